@@ -1,0 +1,56 @@
+"""Differentiable pricing of performance-sensitive debt, in JAX.
+
+Names load on first use, so that the command line can start without JAX, and the models without
+a table library.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from psdjax import book as book
+    from psdjax import loans as loans
+    from psdjax import numerics as numerics
+    from psdjax._status import Solution as Solution
+    from psdjax._status import Status as Status
+    from psdjax.loans import Borrower as Borrower
+    from psdjax.loans import ClosedForm as ClosedForm
+    from psdjax.loans import Greeks as Greeks
+    from psdjax.loans import Grid as Grid
+    from psdjax.loans import Loan as Loan
+    from psdjax.loans import greeks as greeks
+    from psdjax.loans import implied_volatility as implied_volatility
+    from psdjax.loans import price as price
+    from psdjax.numerics import blockwise as blockwise
+
+__version__ = "0.1.0"
+
+_PACKAGES = ("book", "loans", "numerics")
+_HOMES = {
+    "Borrower": "loans",
+    "ClosedForm": "loans",
+    "Greeks": "loans",
+    "Grid": "loans",
+    "Loan": "loans",
+    "Solution": "_status",
+    "Status": "_status",
+    "blockwise": "numerics",
+    "greeks": "loans",
+    "implied_volatility": "loans",
+    "price": "loans",
+}
+
+__all__ = [*_HOMES, *_PACKAGES]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in _PACKAGES:
+            return importlib.import_module(f"psdjax.{name}")
+        if name in _HOMES:
+            globals()[name] = getattr(importlib.import_module(f"psdjax.{_HOMES[name]}"), name)
+            return globals()[name]
+        raise AttributeError(f"module 'psdjax' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

@@ -1,0 +1,91 @@
+"""How every solver reports success and failure."""
+
+import enum
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+
+class Status(enum.IntEnum):
+    """What became of one element of a solve. `Status(code).message` gives cause and remedy.
+
+    The codes are stable. The value is NaN for every status but `OK` and `SEVERAL_ROOTS`.
+    """
+
+    OK = 0
+    INVALID = 1
+    NO_ROOT = 2
+    SEVERAL_ROOTS = 3
+    INSENSITIVE = 4
+    NOT_CONVERGED = 5
+    IN_BREACH = 6
+    MATURED = 7
+
+    @property
+    def message(self) -> str:
+        """The cause and a remedy, or the empty string for `OK`."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "",
+    Status.INVALID: (
+        "An input is not finite or is outside its range. Build the inputs from concrete "
+        "values, outside jit and vmap, to see which."
+    ),
+    Status.NO_ROOT: (
+        "No value in the range searched reaches the target. Check the target and its unit, "
+        "or evaluate over the range to see what can be reached."
+    ),
+    Status.SEVERAL_ROOTS: (
+        "More than one value reaches the target, and this is the lowest. Evaluate over the "
+        "range to see the others."
+    ),
+    Status.INSENSITIVE: (
+        "The target is met, but so is it by any value nearby, to within rounding. Solve for "
+        "an input that the result depends on."
+    ),
+    Status.NOT_CONVERGED: (
+        "The iteration stopped before it converged. Use float64, and check the inputs for "
+        "extreme values."
+    ),
+    Status.IN_BREACH: (
+        "The borrower is at or past the covenant, so the loan is worth its recovery whatever "
+        "its other terms. Check the level and the covenant."
+    ),
+    Status.MATURED: (
+        "The loan has matured, so it is worth par whatever its other terms. Check the maturity."
+    ),
+}
+
+
+def first_status(outcomes: dict[Status, Array], otherwise: Array | Status = Status.OK) -> Array:
+    """For each element, the first status whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for outcome, condition in reversed(outcomes.items()):
+        status = jnp.where(condition, jnp.int32(outcome), status)
+    return status
+
+
+class Result(eqx.Module):
+    """The base of every solver's result: a `Status` code for each element."""
+
+    status: Int[Array, "*batch"]
+
+    @property
+    def message(self) -> str | np.ndarray:
+        """The message of each element's status: one string, or an array of them."""
+        return np.array([status.message for status in Status], object)[np.asarray(self.status)]
+
+
+class Solution(Result):
+    """The answer to a problem with one unknown.
+
+    Attributes:
+        value: The answer; NaN where the solve failed.
+        status: A `Status` code for each element.
+    """
+
+    value: Float[Array, "*batch"]

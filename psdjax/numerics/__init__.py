@@ -1,0 +1,5 @@
+"""Numerical building blocks. Nothing here knows any finance."""
+
+from psdjax.numerics.blocks import blockwise
+
+__all__ = ["blockwise"]

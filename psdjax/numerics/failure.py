@@ -1,0 +1,92 @@
+"""Failed elements: NaN in value and in every derivative, with their neighbours untouched.
+
+`jnp.where(failed, nan, value)` gives a failed element the derivative 0, which shows a bad loan
+as riskless. Multiplying by NaN spoils the neighbours: in reverse mode the failed element's zero
+cotangent becomes NaN and is summed into any input that the batch shares. What is needed is a
+product in which zero times NaN is zero, in both modes, and that takes a primitive.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool
+
+from psdjax.numerics.fields import select
+
+_Inputs = TypeVar("_Inputs")
+_Outputs = TypeVar("_Outputs")
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.where((a == 0) | (b == 0), 0, a * b)
+
+
+def _batch_product(args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+    aligned = (batching.bdim_at_front(x, axis, size) for x, axis in zip(args, axes, strict=True))
+    return _product_p.bind(*aligned), 0
+
+
+_product_p = Primitive("zero_absorbing_product")
+_product_p.def_impl(_product)
+_product_p.def_abstract_eval(lambda a, _: a)
+mlir.register_lowering(_product_p, mlir.lower_fun(_product, multiple_results=False))
+batching.primitive_batchers[_product_p] = _batch_product
+ad.defbilinear(
+    _product_p,
+    lambda cotangent, _, b: _product_p.bind(cotangent, b),
+    lambda cotangent, a, _: _product_p.bind(a, cotangent),
+)
+
+
+@jax.custom_jvp
+def _nan_where(failed: Array, inputs: Sequence[Array]) -> Array:
+    """NaN where `failed` and 0 elsewhere, and the same for its derivatives in `inputs`."""
+    return jnp.where(failed, jnp.nan, 0).astype(inputs[0].dtype)
+
+
+def _nan_where_jvp(
+    primals: tuple[Array, Sequence[Array]], tangents: tuple[object, Sequence[Array | SymbolicZero]]
+) -> tuple[Array, Array]:
+    flag = _nan_where(*primals)
+    total = jnp.zeros_like(flag)
+    for tangent in tangents[1]:
+        if not isinstance(tangent, SymbolicZero):
+            spread = _product_p.bind(jnp.broadcast_to(flag, tangent.shape), tangent)
+            total += spread.sum(range(tangent.ndim - flag.ndim))
+    return flag, total
+
+
+_nan_where.defjvp(_nan_where_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _shield(failed: Array, x: Array) -> Array:
+    """`x`, through which no derivative passes where `failed`, not even a NaN."""
+    return x
+
+
+@_shield.defjvp
+def _shield_jvp(
+    primals: tuple[Array, Array], tangents: tuple[object, Array]
+) -> tuple[Array, Array]:
+    return _shield(*primals), select(primals[0], jnp.zeros_like(tangents[1]), tangents[1])
+
+
+def guarded(
+    fn: Callable[[_Inputs], _Outputs], inputs: _Inputs, failed: Bool[Array, "*batch"]
+) -> _Outputs:
+    """`fn(inputs)`, but NaN where `failed`, as are its derivatives of any order.
+
+    Every array in `inputs` and in the result is of floats, and has the batch as its last axes.
+    What `fn` makes of a failed element does not matter.
+    """
+    flag = _nan_where(failed, jax.tree.leaves(inputs))
+    outputs = fn(jax.tree.map(lambda x: _shield(failed, x), inputs))
+    kept = select(failed, jax.tree.map(jnp.zeros_like, outputs), outputs)
+    return jax.tree.map(lambda x: x + jnp.broadcast_to(flag, x.shape), kept)

@@ -1,0 +1,141 @@
+"""Array fields of modules: conversion, checks, precision and batch shape."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+_Tree = TypeVar("_Tree")
+
+Numbers = ArrayLike | Sequence[Any] | Any
+"""Anything that NumPy reads as numbers: a float, a list, an array, a table's column."""
+
+OWN_AXES = "own_axes"
+"""Field metadata: how many trailing axes belong to one element rather than to the batch."""
+
+
+def is_traced(tree: object) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(value: Numbers, name: str) -> Array:
+    """`value` as a JAX array of floats. Concrete values are converted without compiling."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+        exact = jnp.issubdtype(array.dtype, jnp.floating) and not array.weak_type
+        return array if exact else array.astype(float)
+    if isinstance(value, jax.Array) and value.dtype.kind == "f" and not value.weak_type:
+        return value
+    try:
+        host = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths; pad them to one.") from None
+    if host.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be a number or an array of numbers, not {value!r:.60}.")
+    dtype = np.float32 if host.dtype == np.float32 and not _is_weak(value) else float
+    return jax.device_put(np.array(host, jax.dtypes.canonicalize_dtype(dtype), order="C"))
+
+
+def _is_weak(value: object) -> bool:
+    return isinstance(value, jax.Array) and value.weak_type
+
+
+class Range(NamedTuple):
+    """The values that a field may take: a test for NumPy and JAX arrays, and its wording."""
+
+    holds: Callable[[Any], Any]
+    wording: str
+
+    def check(self, value: Array, name: str) -> None:
+        """Raise `ValueError` naming the first concrete element that is out of range."""
+        if is_traced(value):
+            return
+        host = np.asarray(value)
+        holds = self.holds(host)
+        if not holds.all():
+            index = np.unravel_index(np.argmin(holds), holds.shape)
+            place = f"{name}{[int(i) for i in index]}" if index else name
+            raise ValueError(f"{place} must be {self.wording}, but is {host[index]}.")
+
+
+FINITE = Range(lambda x: abs(x) < np.inf, "finite")
+POSITIVE = Range(lambda x: (x > 0) & (x < np.inf), "positive and finite")
+NON_NEGATIVE = Range(lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
+SHARE = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+
+
+def checked(value: Numbers, name: str, allowed: Range) -> Array:
+    """`as_floats`, refusing concrete values that are outside `allowed`."""
+    array = as_floats(value, name)
+    allowed.check(array, name)
+    return array
+
+
+def common_dtype(tree: object) -> np.dtype:
+    """The precision in which to compute with these arrays. Warns, once, about float32."""
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree)]
+    if any(dtype.itemsize < 8 for dtype in dtypes):
+        _warn_float32()
+    return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *dtypes))
+
+
+@functools.cache
+def _warn_float32() -> None:
+    warnings.warn(
+        "psdjax was given float32 numbers, which are good to about four digits of a price. For "
+        'float64, run jax.config.update("jax_enable_x64", True) before you build the inputs.',
+        stacklevel=5,
+    )
+
+
+def select(condition: Array, where_true: _Tree, where_false: _Tree) -> _Tree:
+    """`jnp.where` over two pytrees whose arrays end in the axes of `condition`."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(condition, b.shape), a, b), where_true, where_false
+    )
+
+
+def named_leaves(tree: object, name: str = "") -> Iterator[tuple[str, Any, int | None]]:
+    """Each leaf in `jax.tree.leaves` order, with its path and its number of own axes.
+
+    The number is None for a leaf that is not the field of a module.
+    """
+    found = jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, eqx.Module))
+    for path, node in found:
+        place = name + jax.tree_util.keystr(path)
+        if not isinstance(node, eqx.Module):
+            yield place, node, None
+            continue
+        for field in dataclasses.fields(node):
+            if not field.metadata.get("static"):
+                inner = named_leaves(getattr(node, field.name), f"{place}.{field.name}")
+                for leaf_name, leaf, own in inner:
+                    yield leaf_name, leaf, field.metadata.get(OWN_AXES, 0) if own is None else own
+
+
+def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """`np.broadcast_shapes`, with an error that names the inputs."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"The leading axes do not broadcast: {listing}.") from None
+
+
+def batch_shape(**trees: object) -> tuple[int, ...]:
+    """The shape to which the leading axes of these modules and arrays broadcast."""
+    return broadcast_shapes(
+        {
+            place: leaf.shape[: leaf.ndim - (own or 0)]
+            for name, tree in trees.items()
+            for place, leaf, own in named_leaves(tree, name)
+        }
+    )

@@ -1,0 +1,189 @@
+"""The lowest root of a function on an interval, for a batch of functions at once.
+
+The search marches up the interval with the function's value and slope, halving any step in
+which the two ends leave the number of roots in doubt, and then polishes the first bracket by
+Newton's method. It is never differentiated: `implicit_root` supplies the derivatives.
+
+optimistix's solvers do not serve here: they find some root rather than the lowest, its
+`Bisection` raises on a bad bracket even with `throw=False`, and a failed `Newton` has gradient 0.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from psdjax._status import Status, first_status
+from psdjax.numerics.fields import select
+from psdjax.numerics.lanes import iterate, over_lanes
+
+Residual = Callable[[Array, Any], tuple[Array, Array]]
+"""`fn(x, args)`: the value and its slope in x, element by element."""
+
+_REACH = 0.5  # of a tangent, as a share of the step: a cubic's is 1/3, and more is cautious
+_LEAST_SLOPE = 30  # in units of the noise; with less, a root has not two good digits
+_MAX_STEPS = 200
+
+
+class _Point(NamedTuple):
+    x: Array
+    value: Array
+    slope: Array
+
+
+class _March(NamedTuple):
+    left: _Point
+    trial: Array
+    roots: Array
+    steps: Array
+    low: Array  # the first bracket, the value at its low end, and a guess inside it
+    high: Array
+    low_value: Array
+    guess: Array
+
+
+class _Polish(NamedTuple):
+    low: Array
+    high: Array
+    x: Array
+    slope: Array
+    change: Array
+    steps: Array
+
+
+def lowest_root(
+    fn: Residual, args: Any, *, cells: int, noise: float, skip: Bool[Array, "*batch"]
+) -> tuple[Float[Array, "*batch"], Int[Array, "*batch"]]:
+    """The lowest x in (0, `cells`) at which `fn(x, args)` is zero, and a `Status`.
+
+    Args:
+        fn: The value and slope. Scale x so that it turns at most once between whole numbers.
+        args: A pytree of float arrays that have the batch as their last axes.
+        cells: The upper end of the interval.
+        noise: The rounding error in the value.
+        skip: Elements to leave alone. Their status is `INVALID`.
+
+    Returns:
+        The root, which carries no derivative and means nothing on failure, and its status: `OK`,
+        `SEVERAL_ROOTS`, `NO_ROOT`, `INSENSITIVE` or `NOT_CONVERGED`.
+    """
+    search = functools.partial(_search, fn, cells, noise)
+    return over_lanes(search, (skip, lax.stop_gradient(args)), skip.shape)
+
+
+def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array, Array]:
+    skip, args = inputs
+    zero = jnp.zeros(skip.shape, jax.tree.leaves(args)[0].dtype)
+    tolerance = 4 * float(jnp.finfo(zero.dtype).eps) ** 0.5
+
+    def marching(state: _March) -> Array:
+        return (state.left.x < cells) & (state.roots < 2) & (state.steps < _MAX_STEPS)
+
+    def polishing(state: _Polish) -> Array:
+        return (state.change > tolerance) & (state.steps < _MAX_STEPS)
+
+    start = _March(_Point(jnp.where(skip, cells, zero), zero, zero), *[zero] * 7)
+    march = iterate(functools.partial(_march, fn, noise, tolerance), marching, start, args)
+    found = march.roots > 0
+    polish = iterate(
+        functools.partial(_polish, fn, noise),
+        polishing,
+        _Polish(march.low, march.high, march.guess, zero, found.astype(zero.dtype), zero),
+        (march.low_value, args),
+    )
+    outcomes = {
+        Status.INVALID: skip,
+        Status.NOT_CONVERGED: (jnp.maximum(march.steps, polish.steps) >= _MAX_STEPS),
+        Status.NO_ROOT: ~found,
+        Status.INSENSITIVE: jnp.abs(polish.slope) < _LEAST_SLOPE * noise,
+        Status.SEVERAL_ROOTS: march.roots > 1,
+    }
+    return polish.x, first_status(outcomes)
+
+
+def _march(fn: Residual, noise: float, shortest: float, state: _March, args: Any) -> _March:
+    left, right = state.left, _Point(state.trial, *fn(state.trial, args))
+    width, first = right.x - left.x, state.steps == 0
+
+    # By Descartes' rule, a cubic has no more roots than its Bézier points have changes of sign.
+    inner = left.value + _REACH * width * left.slope, right.value - _REACH * width * right.slope
+    signs = [value > 0 for value in (left.value, *inner, right.value)]
+    changes = sum((a != b).astype(width.dtype) for a, b in itertools.pairwise(signs))
+    settled = (changes < 2) | (width < shortest)
+    accepted = (first | settled) & ~jnp.isnan(right.value)
+
+    # A stretch that is zero to within rounding is a continuum of roots, and ends the march.
+    flat = (jnp.abs(right.value) <= noise) & (jnp.abs(right.slope) < _LEAST_SLOPE * noise)
+    crossed = (signs[0] != signs[-1]) & ~first
+    roots = jnp.where(accepted, jnp.where(flat, 2, crossed.astype(width.dtype)), 0)
+    low, high, low_value, guess = select(
+        (roots > 0) & (state.roots == 0),
+        (
+            left.x,
+            right.x,
+            left.value,
+            left.x + width * jnp.where(crossed, _crossing(left, right), 1),
+        ),
+        (state.low, state.high, state.low_value, state.guess),
+    )
+    onwards = jnp.minimum(right.x + jnp.where(first, 1, 2 * width), jnp.floor(right.x) + 1)
+    return _March(
+        left=select(accepted, right, left),
+        trial=jnp.where(accepted, onwards, left.x + width / 2),
+        roots=state.roots + roots,
+        steps=state.steps + 1,
+        low=low,
+        high=high,
+        low_value=low_value,
+        guess=guess,
+    )
+
+
+def _crossing(left: _Point, right: _Point) -> Array:
+    """Roughly where, from 0 to 1, the cubic through both points crosses zero."""
+    rise, width = right.value - left.value, right.x - left.x
+    a = width * left.slope
+    b, c = 3 * rise - 2 * a - width * right.slope, a + width * right.slope - 2 * rise
+    t = jnp.where(rise == 0, 0, -left.value / rise)
+    for _ in range(2):
+        better = t - (left.value + t * (a + t * (b + t * c))) / (a + t * (2 * b + 3 * t * c))
+        t = jnp.where((better > 0) & (better < 1), better, t)
+    return t
+
+
+def _polish(fn: Residual, noise: float, state: _Polish, inputs: Any) -> _Polish:
+    """One Newton step, or a bisection where Newton leaves the bracket or is slow."""
+    low_value, args = inputs
+    value, slope = fn(state.x, args)
+    beyond = (value > 0) != (low_value > 0)
+    low, high = jnp.where(beyond, state.low, state.x), jnp.where(beyond, state.x, state.high)
+    newton = state.x - value / slope
+    inside = (newton >= low) & (newton <= high)
+    quick = inside & (jnp.abs(newton - state.x) < 0.75 * state.change)
+    exact = jnp.abs(value) <= noise
+    x = jnp.where(
+        exact, jnp.where(inside, newton, state.x), jnp.where(quick, newton, (low + high) / 2)
+    )
+    # Only a Newton step squares the error, so a short bisection step proves less.
+    change = jnp.where(exact, 0, jnp.where(quick, jnp.abs(x - state.x), jnp.sqrt(high - low)))
+    return _Polish(low, high, x, slope, change, state.steps + 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit_root(fn: Residual, root: Float[Array, "*batch"], args: Any) -> Float[Array, "*batch"]:
+    """`root`, with the derivatives in `args` that keep `fn(root, args)` at zero, to any order."""
+    return root
+
+
+@implicit_root.defjvp
+def _implicit_root_jvp(
+    fn: Residual, primals: tuple[Array, Any], tangents: tuple[Array, Any]
+) -> tuple[Array, Array]:
+    root, args = implicit_root(fn, *primals), primals[1]
+    (_, slope), (change, _) = jax.jvp(functools.partial(fn, root), (args,), (tangents[1],))
+    return root, -change / slope

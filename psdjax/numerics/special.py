@@ -1,0 +1,98 @@
+"""Special functions as straight-line arithmetic, which XLA vectorises.
+
+On a CPU, `jnp.log` and `jax.scipy.special.ndtr` cost several times as much as these.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+# From scripts/fit_mills_ratio.py, lowest power first. Relative error on [0, inf): 4.2e-8 and
+# 3.9e-16. Every coefficient is positive, so Horner's rule loses nothing to cancellation.
+# fmt: off
+_MILLS_32 = (
+    (1.2533141903494853, 1.1895464149436985, 0.5297016647395055, 0.12643090434868778,
+     0.014188941012059529),
+    (1.0, 1.7470079100114788, 1.3165254681141951, 0.543870461188443, 0.126431183575952,
+     0.014188940411280557),
+)
+_MILLS_64 = (
+    (1.2533141373154997, 2.0112649231363506, 1.5907336398014182, 0.7990348384983782,
+     0.2785440347469704, 0.06966638669322088, 0.012511710389174159, 0.001563109899323278,
+     0.0001244393770352475, 4.899248673757947e-06),
+    (1.0, 2.402641790657649, 2.686252601454928, 1.8454976632128388, 0.8656240400293954,
+     0.29080686510228576, 0.0712196981210314, 0.012636149765894068, 0.0015680091479990325,
+     0.00012443937703524263, 4.89924867375795e-06),
+)
+# fmt: on
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        total = total * x + coefficient
+    return total
+
+
+@jax.jit
+def mills_ratio(z: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """N(-z) / φ(z), for z ≥ 0."""
+    (numerator, denominator), cap = (_MILLS_64, 1e14) if z.dtype.itemsize == 8 else (_MILLS_32, 1e6)
+    z = jnp.where(z > cap, cap, z)  # keeps the denominator finite
+    return _horner(numerator, z) / _horner(denominator, z)
+
+
+def scaled_normal_cdf(
+    z: Float[Array, "*#batch"],
+    scaled_density: Float[Array, "*#batch"],
+    scale: Float[Array, "*#batch"],
+) -> Float[Array, "*batch"]:
+    """k N(z), given `scaled_density` = k φ(z) and `scale` = k.
+
+    `scale` is read only where z > 0, so k may be too large to represent elsewhere, and terms
+    that share k φ(z) share its exponential.
+    """
+    upper = z > 0
+    tail = scaled_density * mills_ratio(jnp.where(upper, z, -z))
+    return jnp.where(upper, scale - tail, tail)
+
+
+@jax.custom_jvp
+@jax.jit
+def log_ratio(a: Float[Array, "*#batch"], b: Float[Array, "*#batch"]) -> Float[Array, "*batch"]:
+    """ln(a / b) for positive a and b, to full relative accuracy even where a is close to b."""
+    info = jnp.finfo(a.dtype)
+    integer = jnp.dtype(f"int{info.bits}")
+    a_bits, b_bits = (lax.bitcast_convert_type(x, integer) for x in (a, b))
+    # Take a power of two out of a, leaving a / b between 2/3 and 3/2, and so |z| ≤ 1/5.
+    power = (a_bits - b_bits + (1 << (info.nmant - 1))) >> info.nmant
+    a = lax.bitcast_convert_type(a_bits - (power << info.nmant), a.dtype)
+    z = (a - b) / (a + b)
+    series = [2 / (2 * k + 1) for k in range(11 if info.bits == 64 else 5)]
+    return power.astype(jnp.int32).astype(a.dtype) * math.log(2) + z * _horner(series, z * z)
+
+
+@log_ratio.defjvp
+def _log_ratio_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (a, b), (a_dot, b_dot) = primals, tangents
+    return log_ratio(a, b), a_dot / a - b_dot / b
+
+
+@jax.jit
+def mean_decay(x: Float[Array, "*batch"]) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """(1 - exp(-x)) / x, the mean of exp(-x t) over t in [0, 1], and its derivative in x."""
+    small = jnp.abs(x) < 0.25
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series = [(-1) ** k / math.factorial(k + 1) for k in range(14)]
+    slope_series = [k * c for k, c in enumerate(series)][1:]
+    decay = jnp.exp(-x)
+    mean = jnp.where(small, _horner(series, near), (1 - decay) / far)
+    return mean, jnp.where(small, _horner(slope_series, near), (decay - mean) / far)
