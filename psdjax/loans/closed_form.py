@@ -1,0 +1,232 @@
+"""The price of a grid loan and all its derivatives, in one pass over the barriers.
+
+The model is that of Mjøs, Myklebust and Persson (2011), equation (5). In place of their
+equation (6), interest is a sum of annuities, each paid while the loan is alive and the ratio is
+above one barrier. docs/loans.md has the formulas and the symbols.
+
+Whatever a caller leaves unused is never computed: `price` and the search for an implied
+volatility call the same function as `greeks`, and JAX prunes it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from psdjax.loans.occupation import Occupation, by_closed_form, by_series, motion_of, needs_series
+from psdjax.loans.terms import PAR, Terms
+from psdjax.numerics.fields import select
+from psdjax.numerics.special import LOG_SQRT_2PI, log_ratio, mean_decay, scaled_normal_cdf
+
+
+class Valuation(NamedTuple):
+    """A price per 100, its derivative in each term, and its second derivative in the level."""
+
+    price: Float[Array, "*batch"]
+    gradient: Terms
+    gamma: Float[Array, "*batch"]
+
+
+class _Scaled(NamedTuple):
+    """A loan with time in maturities and distance in standard deviations at maturity."""
+
+    per_deviation: Array
+    D: Array  # the distance to the covenant
+    M: Array  # the drift
+    R: Array  # the risk-free rate
+
+
+class _Annuity(NamedTuple):
+    """An annuity of 1 a maturity, paid above a barrier at distance X while the loan is alive."""
+
+    value: Array
+    d_volatility: Array  # per unit of its logarithm
+    d_maturity: Array  # of maturity * value
+    d_level: Array  # X and D together
+    d_covenant: Array  # D alone
+    d_drift: Array
+    d_rate: Array
+    flow: Array  # the second derivative in the level, plus 2 M d_level
+
+
+def _scale(terms: Terms) -> _Scaled:
+    deviation = terms.volatility * jnp.sqrt(terms.maturity)
+    per_deviation = 1 / deviation
+    return _Scaled(
+        per_deviation,
+        D=log_ratio(terms.level, terms.covenant) * per_deviation,
+        M=terms.drift * terms.maturity * per_deviation - 0.5 * deviation,
+        R=terms.rate * terms.maturity,
+    )
+
+
+def _default_terms(D: Array, M: Array, R: Array) -> tuple[Array, Array, Array]:
+    """exp(-R) times: the probability of default, its mirror-image part, and φ(D + M)."""
+    gaussian = jnp.exp(-0.5 * (D + M) ** 2 - (R + LOG_SQRT_2PI))
+    image = scaled_normal_cdf(M - D, gaussian, _image_scale(D, M, R))
+    return scaled_normal_cdf(-D - M, gaussian, jnp.exp(-R)) + image, image, gaussian
+
+
+def _image_scale(D: Array, M: Array, R: Array) -> Array:
+    return jnp.exp(-R - 2 * D * jnp.where(M > 0, M, 0))
+
+
+def _annuities(
+    occupation: Callable[..., Occupation], terms: Terms, scaled: _Scaled, paired: bool
+) -> tuple[_Annuity, Array, Array]:
+    """The annuities summed, each weighted by the step in the rate at its barrier.
+
+    Also returns the value of each, and the weighted derivative of each in its barrier. All work
+    by level is inside the scan, where loans are contiguous even under `vmap`.
+    """
+    per_deviation, D, M, R = scaled
+    motion, deviation = motion_of(M, R), 1 / per_deviation
+    discount, image_scale = jnp.exp(-R), _image_scale(D, M, R)
+    riskless, riskless_d_rate = mean_decay(R)
+
+    def add_barrier(carry: tuple, level: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (total, rate_below), (threshold, rate) = carry, level
+        active = threshold > terms.covenant
+        barrier = jnp.where(active, threshold, terms.covenant)
+        X = log_ratio(terms.level, barrier) * per_deviation
+        # Above a barrier, count the time below it and subtract that from the riskless annuity.
+        above = (X > 0).astype(X.dtype)
+        side = 1 - 2 * above
+        own = occupation(jnp.zeros_like(X), -side * X, motion._replace(M=side * M), discount)
+        image = occupation(D, jnp.where(active, D - X, 0), motion, image_scale)
+
+        tails, terminal = side * own.value - image.value, side * own.terminal - image.terminal
+        d_barrier = own.density - image.density
+        d_covenant = 2 * (image.density + M * image.value)
+        d_drift = own.d_drift - image.d_drift + 2 * D * image.value
+        annuity = _Annuity(
+            value=above * riskless + tails,
+            d_volatility=-X * d_barrier - D * d_covenant - (M + deviation) * d_drift,
+            d_maturity=above * discount + terminal,
+            d_level=d_barrier + d_covenant,
+            d_covenant=d_covenant,
+            d_drift=d_drift,
+            d_rate=above * riskless_d_rate + side * own.d_rate - image.d_rate,
+            # From the pricing equation. On the barrier it jumps by 2; take the mean of the sides.
+            flow=2 * (terminal + R * tails) - (X == 0).astype(X.dtype),
+        )
+        step = rate - rate_below
+        total = jax.tree.map(jnp.add, total, pack(jax.tree.map(lambda x: step * x, annuity)))
+        d_threshold = jnp.where(active, -step * d_barrier * per_deviation / barrier, 0)
+        return (total, rate), (annuity.value, d_threshold)
+
+    # XLA makes a separate loop of each sum. Two sums held as one complex number share a loop.
+    def pack(sums: Sequence[Array]) -> list[Array]:
+        return list(map(lax.complex, sums[::2], sums[1::2]) if paired else sums)
+
+    # The worst level's barrier is the covenant. Below it the lender earns the risk-free rate on
+    # the recovery: a payment at default is one today, less the interest on it until then.
+    start = pack([jnp.zeros_like(M)] * len(_Annuity._fields)), terms.recovery * terms.rate
+    (total, _), (values, d_thresholds) = lax.scan(add_barrier, start, terms.levels, reverse=True)
+    sums = [part for pair in total for part in (pair.real, pair.imag)] if paired else total
+    return _Annuity(*sums), values, d_thresholds[:-1]
+
+
+def _annuities_at_any_rate(
+    terms: Terms, scaled: _Scaled, paired: bool
+) -> tuple[_Annuity, Array, Array]:
+    """`_annuities` in closed form, and by series in those batches only that have a rare row."""
+    rare = needs_series(scaled.M, scaled.R, terms.maturity)
+    ordinary, low = (
+        scaled._replace(R=R) for R in (jnp.where(rare, 1, scaled.R), jnp.where(rare, scaled.R, 0))
+    )
+    common = _annuities(by_closed_form, terms, ordinary, paired)
+
+    def with_series(common: tuple) -> tuple:
+        return select(rare, _annuities(by_series, terms, low, paired), common)
+
+    # A predicate that vmap cannot batch keeps this a branch, where it would become a select.
+    return lax.cond(unvmap_any(rare), with_series, lambda common: common, common)
+
+
+def _value_live(terms: Terms, paired: bool) -> Valuation:
+    """The valuation of loans that are above their covenant and have time left."""
+    T, loss = terms.maturity, 1 - terms.recovery
+    per_deviation, D, M, R = scaled = _scale(terms)
+    interest, annuities, d_thresholds = _annuities_at_any_rate(terms, scaled, paired)
+    defaulted, image, gaussian = _default_terms(D, M, R)
+    repaid = jnp.exp(-R) - defaulted
+    price = terms.recovery + loss * repaid + T * interest.value
+
+    principal_d_level = 2 * loss * (gaussian + M * image)
+    principal_d_drift = 2 * loss * D * image
+    principal_d_volatility = -D * principal_d_level - (M + 1 / per_deviation) * principal_d_drift
+    erosion = loss * D * gaussian
+    d_level = T * interest.d_level + principal_d_level
+    gradient = Terms(
+        thresholds=T[None] * d_thresholds,
+        rates=T[None] * jnp.diff(annuities, axis=0, prepend=0),
+        covenant=-(T * interest.d_covenant + principal_d_level) * per_deviation / terms.covenant,
+        maturity=interest.d_maturity - terms.rate * loss * repaid - erosion / T,
+        recovery=defaulted + R * (mean_decay(R)[0] - annuities[-1]),
+        level=d_level * per_deviation / terms.level,
+        drift=(T * interest.d_drift + principal_d_drift) * T * per_deviation,
+        volatility=(T * interest.d_volatility + principal_d_volatility) / terms.volatility,
+        rate=T * (T * interest.d_rate - loss * repaid - terms.recovery * annuities[-1]),
+    )
+    curvature = T * interest.flow - 2 * (erosion + M * d_level)
+    gamma = (curvature * per_deviation - d_level) * per_deviation / terms.level**2
+    return jax.tree.map(lambda x: PAR * x, Valuation(price, gradient, gamma))
+
+
+def _live(terms: Terms) -> tuple[Array, Terms]:
+    """Which loans are live, and terms on which the formulas are finite for the others too."""
+    live = ~(terms.in_breach | terms.matured)
+    return live, terms._replace(
+        level=jnp.where(live, terms.level, 2 * terms.covenant),
+        maturity=jnp.where(live, terms.maturity, 1),
+    )
+
+
+def default_probability(terms: Terms) -> Float[Array, "*batch"]:
+    """The probability of default by maturity, for any valid loan."""
+    live, going = _live(terms)
+    _, D, M, _ = _scale(going)
+    probability, _, _ = _default_terms(D, M, jnp.zeros_like(D))
+    return jnp.where(live, jnp.minimum(probability, 1), terms.in_breach.astype(D.dtype))
+
+
+def value(terms: Terms, paired: bool = True) -> Valuation:
+    """The valuation of any valid loan: live, in breach or matured.
+
+    `paired` changes speed alone: it suits a caller that wants vega as well as the price.
+    """
+    (live, going), breach = _live(terms), terms.in_breach
+    valuation = _value_live(going, paired)
+    nothing = jax.tree.map(jnp.zeros_like, valuation)
+    ended = nothing._replace(
+        price=PAR * jnp.where(breach, terms.recovery, 1),
+        gradient=nothing.gradient._replace(
+            recovery=PAR * breach.astype(terms.recovery.dtype),
+            maturity=PAR * jnp.where(breach, 0, terms.current_rate - terms.rate),
+        ),
+    )
+    return select(live, valuation, ended)
+
+
+@jax.custom_jvp
+def price(terms: Terms) -> Float[Array, "*batch"]:
+    """`value(terms).price`, differentiated by its own gradient rather than step by step."""
+    return value(terms, paired=False).price
+
+
+def _price_jvp(primals: tuple[Terms], tangents: tuple[Terms]) -> tuple[Array, Array]:
+    valuation = value(*primals)
+    total = jnp.zeros_like(valuation.price)
+    for partial, tangent in zip(valuation.gradient, *tangents, strict=True):
+        if not isinstance(tangent, SymbolicZero):
+            total += jnp.sum(partial * tangent, axis=range(partial.ndim - total.ndim))
+    return valuation.price, total
+
+
+price.defjvp(_price_jvp, symbolic_zeros=True)

@@ -1,0 +1,138 @@
+"""The volatility, spread or fixed rate at which a loan is worth a given price."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from psdjax._status import Solution, Status, first_status
+from psdjax.loans.contract import Borrower, Loan
+from psdjax.loans.pricing import ClosedForm, Method
+from psdjax.loans.terms import PAR, Terms, checked_rate, lay_out
+from psdjax.numerics.failure import guarded
+from psdjax.numerics.fields import FINITE, Numbers, as_floats
+from psdjax.numerics.roots import implicit_root, lowest_root
+
+LOWEST_VOLATILITY = 0.001
+HIGHEST_VOLATILITY = 5.0
+
+# The search steps evenly in x, where ln(volatility) is a sinh of x: the steps are shortest near
+# _CENTRE, where prices turn fastest, and grow towards both ends, where they level off.
+_CELLS = 10
+_CENTRE = 0.15
+_SPREAD = 1.3
+_START, _END = (
+    math.asinh(math.log(end / _CENTRE) / _SPREAD) for end in (LOWEST_VOLATILITY, HIGHEST_VOLATILITY)
+)
+
+
+def implied_volatility(
+    loan: Loan,
+    borrower: Borrower,
+    rate: Numbers,
+    price: Numbers = PAR,
+    *,
+    method: Method | None = None,
+) -> Solution:
+    """The lowest volatility, from 0.1% to 500%, at which the loan is worth `price` per 100.
+
+    Price need not be monotone in volatility. The status is `OK` for one root, `SEVERAL_ROOTS`
+    for more, and `NO_ROOT` for none. The borrower's own volatility plays no part.
+    """
+    rate = checked_rate(loan, borrower, rate)
+    return _implied_volatility(
+        loan, borrower, rate, as_floats(price, "price"), method or ClosedForm()
+    )
+
+
+def par_spread(
+    loan: Loan,
+    borrower: Borrower,
+    rate: Numbers,
+    price: Numbers = PAR,
+    *,
+    method: Method | None = None,
+) -> Solution:
+    """What to add to every level's rate, as a decimal, to make the loan worth `price` per 100."""
+    rate = checked_rate(loan, borrower, rate)
+    return _spread(loan, borrower, rate, as_floats(price, "price"), method or ClosedForm())
+
+
+def fair_fixed_rate(
+    loan: Loan,
+    borrower: Borrower,
+    rate: Numbers,
+    price: Numbers = PAR,
+    *,
+    method: Method | None = None,
+) -> Solution:
+    """The fixed rate that, in place of the grid, makes the loan worth `price` per 100.
+
+    This is the fair Black-Cox rate of Mjøs et al. (2011), Table 18.
+    """
+    rate = checked_rate(loan, borrower, rate)
+    target = as_floats(price, "price")
+    return _spread(loan, borrower, rate, target, method or ClosedForm(), fixed=True)
+
+
+def _problem(
+    loan: Loan, borrower: Borrower, rate: Array, price: Array
+) -> tuple[Terms, Array, Array]:
+    """The terms, the target, and the status of the loans for which there is nothing to solve."""
+    terms = lay_out(loan, borrower, rate, price=price)
+    target = jnp.broadcast_to(price, terms.level.shape).astype(terms.level.dtype)
+    obstacles = {
+        Status.INVALID: ~(terms.valid & FINITE.holds(target)),
+        Status.IN_BREACH: terms.in_breach,
+        Status.MATURED: terms.matured,
+    }
+    return terms, target, first_status(obstacles)
+
+
+@functools.partial(jax.jit, static_argnames="fixed")
+def _spread(
+    loan: Loan, borrower: Borrower, rate: Array, price: Array, method: Method, fixed: bool = False
+) -> Solution:
+    """Price is linear in the rates, so one Newton step is exact."""
+
+    def solve(problem: tuple[Terms, Array]) -> Array:
+        terms, target = problem
+        if fixed:
+            terms = terms.at_fixed_rate(jnp.zeros_like(target))
+        value, gradient, _ = method.value(terms)
+        return (target - value) / gradient.rates.sum(0)
+
+    terms, target, status = _problem(loan, borrower, rate, price)
+    return Solution(status, guarded(solve, (terms, target), status != Status.OK))
+
+
+def _volatility_at(x: Array) -> tuple[Array, Array]:
+    """The volatility at a point of the search, and its derivative."""
+    pace = (_END - _START) / _CELLS
+    growth = jnp.exp(_START + pace * x)
+    volatility = _CENTRE * jnp.exp(_SPREAD / 2 * (growth - 1 / growth))
+    return volatility, volatility * _SPREAD / 2 * (growth + 1 / growth) * pace
+
+
+@jax.jit
+def _implied_volatility(
+    loan: Loan, borrower: Borrower, rate: Array, price: Array, method: Method
+) -> Solution:
+    def excess(x: Array, problem: tuple[Terms, Array]) -> tuple[Array, Array]:
+        (terms, target), (volatility, pace) = problem, _volatility_at(x)
+        value, gradient, _ = method.value(terms._replace(volatility=volatility))
+        return value - target, gradient.volatility * pace
+
+    terms, target, obstacle = _problem(loan, borrower, rate, price)
+    skip = obstacle != Status.OK
+    noise = 8 * PAR * float(jnp.finfo(target.dtype).eps)
+    x, status = lowest_root(excess, (terms, target), cells=_CELLS, noise=noise, skip=skip)
+    status = jnp.where(skip, obstacle, status)
+    value = guarded(
+        lambda problem: _volatility_at(implicit_root(excess, x, problem))[0],
+        (terms, target),
+        failed=(status != Status.OK) & (status != Status.SEVERAL_ROOTS),
+    )
+    return Solution(status, value)

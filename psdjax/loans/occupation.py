@@ -1,0 +1,136 @@
+"""The discounted time that a Brownian motion spends beyond a barrier, and its derivatives.
+
+Time is measured in maturities and distance in standard deviations at maturity. For a barrier at
+distance y = p + q, a drift M towards it and a discount rate R, the quantity is
+
+    exp(-2 M p) ∫₀¹ exp(-R t) N((M t - y) / √t) dt.
+
+With p = 0 it is the motion's own. With p the distance to an absorbing barrier it is that of the
+mirror image. docs/loans.md derives both forms below, in these symbols.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from psdjax.numerics.special import LOG_SQRT_2PI, mills_ratio, scaled_normal_cdf
+
+_SERIES_TERMS = 60
+_FAR_ROOT = 0.5
+
+
+class Occupation(NamedTuple):
+    """The integral, and its partial derivatives with the factor exp(-2 M p) held."""
+
+    value: Float[Array, "*batch"]
+    density: Float[Array, "*batch"]  # minus the derivative in y
+    d_drift: Float[Array, "*batch"]
+    d_rate: Float[Array, "*batch"]
+    terminal: Float[Array, "*batch"]  # the integrand at t = 1
+
+
+class Motion(NamedTuple):
+    """The drift and the discount rate, with what every barrier of a loan shares."""
+
+    M: Array
+    R: Array
+    W: Array  # √(M² + 2R)
+    gap: Array  # W - |M|, without the cancellation
+
+
+def motion_of(M: Array, R: Array, real: Array | bool = True) -> Motion:
+    """W and the gap are stand-ins where not `real`."""
+    W = jnp.sqrt(jnp.where(real, M * M + 2 * R, 1))
+    return Motion(M, R, W, 2 * R / (W + jnp.where(M > 0, M, -M)))
+
+
+def needs_series(M: Array, R: Array, maturity: Array) -> Bool[Array, "*batch"]:
+    """Where the closed form loses digits: it divides by R, and by W = √(M² + 2R)."""
+    lowest_rate = 5e-4 if R.dtype.itemsize == 8 else 5e-3
+    near_zero = jnp.abs(R) < jnp.minimum(lowest_rate * maturity, 0.5)
+    return near_zero | (16 * (M * M + 2 * R) < -R)
+
+
+def _gaussian(p: Array, q: Array, M: Array, R: Array) -> Array:
+    """exp(-2 M p - R) φ(y - M), which all three terms share. No part of it can overflow."""
+    return jnp.exp(-0.5 * (q - p - M) ** 2 - 2 * p * q - (R + LOG_SQRT_2PI))
+
+
+def _towards(p: Array, q: Array, motion: Motion, gaussian: Array) -> Array:
+    """exp(-2 M p - y (W - M)) N(W - y)."""
+    y, (M, _, W, gap) = p + q, motion
+    exponent = -y * gap - 2 * M * jnp.where(M > 0, p, -q)
+    return scaled_normal_cdf(W - y, gaussian, jnp.exp(jnp.where(y < W, exponent, 0)))
+
+
+@jax.jit  # so that it is traced once, not at each use
+def by_closed_form(p: Array, q: Array, motion: Motion, scale: Array) -> Occupation:
+    """Three normal tails. `scale` is exp(-2 M p - R), and is read only where M > 0."""
+    y, (M, R, W, gap) = p + q, motion
+    per_rate, per_root = 1 / R, 1 / W
+    gaussian = _gaussian(p, q, M, R)
+    towards = _towards(p, q, motion, gaussian)
+    away = gaussian * mills_ratio(y + W)
+    terminal = scaled_normal_cdf(M - y, gaussian, scale)
+
+    plus, minus = jnp.where(M > 0, W + M, gap), jnp.where(M > 0, gap, W - M)
+    value = (0.5 * per_root * (plus * towards + minus * away) - terminal) * per_rate
+    density = (towards - away) * per_root
+    d_drift = (density + y * (towards + away) - 2 * gaussian) * per_root**2
+    # Rescaling time changes y, M, R and the horizon together, which ties the derivatives.
+    d_rate = (terminal - value - 0.5 * (y * density + M * d_drift)) * per_rate
+    return Occupation(value, density, d_drift, d_rate, terminal)
+
+
+@jax.jit
+def by_series(p: Array, q: Array, motion: Motion, scale: Array) -> Occupation:
+    """The same where `needs_series`, including R = 0 and imaginary W."""
+    M, R, _, _ = motion
+    (value, density, terminal), (d_rate, density_d_rate, _) = jax.jvp(
+        lambda R, scale: _divided_differences(p, q, M, R, scale),
+        (R, scale),
+        (jnp.ones_like(R), -scale),
+    )
+    return Occupation(value, density, -density_d_rate, d_rate, terminal)
+
+
+def _divided_differences(
+    p: Array, q: Array, M: Array, R: Array, scale: Array
+) -> tuple[Array, Array, Array]:
+    """2 F[-W, M, W], 2 F[-W, W] and F(M), for F(u) = gaussian * mills_ratio(y - u).
+
+    F is expanded about M. If W is small, both roots ±W are within reach, and only their sum and
+    product enter, which are real. Otherwise the root on M's side is, and the other is far enough
+    away to be differenced directly.
+    """
+    y, split = p + q, M * M + 2 * R > _FAR_ROOT**2
+    _, _, W, gap = apart = motion_of(M, R, real=split)
+    root, offset = jnp.where(M > 0, W, -W), jnp.where(M > 0, gap, -gap)  # offset = root - M
+
+    gaussian = _gaussian(p, q, M, R)
+    terminal = scaled_normal_cdf(M - y, gaussian, scale)
+    slope = gaussian + (M - y) * terminal
+    unit = lax.stop_gradient(1 / jnp.maximum(1, jnp.abs(M)))  # keeps the coefficients in range
+    roots_sum = jnp.where(split, offset, -2 * M) / unit
+    roots_product = jnp.where(split, 0, -2 * R) / unit**2
+
+    # The Taylor coefficients obey (n + 1) c[n + 1] = (M - y) c[n] + c[n - 1]. A divided difference
+    # of a power is a complete symmetric polynomial h of the roots, measured from M.
+    def add_term(carry: tuple, n: Array) -> tuple[tuple, None]:
+        c_before, c, h_before, h, first, second = carry
+        c_next = ((M - y) * c + unit * c_before) * (unit / n)
+        h_next = roots_sum * h - roots_product * h_before
+        return (c, c_next, h, h_next, first + c_next * h_next, second + c_next * h), None
+
+    zero = jnp.zeros_like(slope)
+    start = (terminal, unit * slope, zero, zero + 1, unit * slope, zero)
+    (*_, first, second), _ = lax.scan(add_term, start, jnp.arange(2, _SERIES_TERMS, dtype=y.dtype))
+    first, second = first / unit, second / unit**2
+
+    far = jnp.where(M > 0, gaussian * mills_ratio(y + W), _towards(p, q, apart, gaussian))
+    value = jnp.where(split, (first - (terminal - far) / (root + M)) / root, 2 * second)
+    density = jnp.where(split, (terminal + offset * first - far) / root, 2 * first)
+    return value, density, terminal
