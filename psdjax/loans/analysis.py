@@ -60,7 +60,7 @@ def decompose(
 @jax.jit
 def _decompose(loan: Loan, borrower: Borrower, rate: Array, method: Method) -> Decomposition:
     def parts(terms: Terms) -> Decomposition:
-        price, gradient, _ = method.value(terms)
+        price, gradient, *_ = method.value(terms)
         current = terms.current_rate
         steps = terms.rates - current[None]
         ups = jnp.sum(jnp.where(steps > 0, steps, 0) * gradient.rates, axis=0)

@@ -25,11 +25,12 @@ from psdjax.numerics.special import LOG_SQRT_2PI, log_ratio, mean_decay, scaled_
 
 
 class Valuation(NamedTuple):
-    """A price per 100, its derivative in each term, and its second derivative in the level."""
+    """A price per 100, its derivative in each term, twice in the level, and in all rates."""
 
     price: Float[Array, "*batch"]
     gradient: Terms
     gamma: Float[Array, "*batch"]
+    d_margin: Float[Array, "*batch"]
 
 
 class _Scaled(NamedTuple):
@@ -176,7 +177,7 @@ def _value_live(terms: Terms, paired: bool) -> Valuation:
     )
     curvature = T * interest.flow - 2 * (erosion + M * d_level)
     gamma = (curvature * per_deviation - d_level) * per_deviation / terms.level**2
-    return jax.tree.map(lambda x: PAR * x, Valuation(price, gradient, gamma))
+    return jax.tree.map(lambda x: PAR * x, Valuation(price, gradient, gamma, T * annuities[-1]))
 
 
 def _live(terms: Terms) -> tuple[Array, Terms]:

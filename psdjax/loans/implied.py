@@ -5,6 +5,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from psdjax._status import Solution, Status, first_status
@@ -97,12 +98,16 @@ def _spread(
 ) -> Solution:
     """Price is linear in the rates, so one Newton step is exact."""
 
+    def excess(spread: Array, problem: tuple[Terms, Array]) -> Array:
+        terms, target = problem
+        return method.price(terms._replace(rates=terms.rates + spread[None])) - target
+
     def solve(problem: tuple[Terms, Array]) -> Array:
         terms, target = problem
         if fixed:
             terms = terms.at_fixed_rate(jnp.zeros_like(target))
-        value, gradient, _ = method.value(terms)
-        return (target - value) / gradient.rates.sum(0)
+        value, *_, d_margin = method.value(lax.stop_gradient(terms))
+        return implicit_root(excess, (target - value) / d_margin, (terms, target))
 
     terms, target, status = _problem(loan, borrower, rate, price)
     return Solution(status, guarded(solve, (terms, target), status != Status.OK))
@@ -120,18 +125,21 @@ def _volatility_at(x: Array) -> tuple[Array, Array]:
 def _implied_volatility(
     loan: Loan, borrower: Borrower, rate: Array, price: Array, method: Method
 ) -> Solution:
-    def excess(x: Array, problem: tuple[Terms, Array]) -> tuple[Array, Array]:
+    def excess(volatility: Array, problem: tuple[Terms, Array]) -> Array:
+        return method.price(problem[0]._replace(volatility=volatility)) - problem[1]
+
+    def excess_and_slope(x: Array, problem: tuple[Terms, Array]) -> tuple[Array, Array]:
         (terms, target), (volatility, pace) = problem, _volatility_at(x)
-        value, gradient, _ = method.value(terms._replace(volatility=volatility))
+        value, gradient, *_ = method.value(terms._replace(volatility=volatility))
         return value - target, gradient.volatility * pace
 
     terms, target, obstacle = _problem(loan, borrower, rate, price)
     skip = obstacle != Status.OK
     noise = 8 * PAR * float(jnp.finfo(target.dtype).eps)
-    x, status = lowest_root(excess, (terms, target), cells=_CELLS, noise=noise, skip=skip)
+    x, status = lowest_root(excess_and_slope, (terms, target), cells=_CELLS, noise=noise, skip=skip)
     status = jnp.where(skip, obstacle, status)
     value = guarded(
-        lambda problem: _volatility_at(implicit_root(excess, x, problem))[0],
+        lambda problem: implicit_root(excess, _volatility_at(x)[0], problem),
         (terms, target),
         failed=(status != Status.OK) & (status != Status.SEVERAL_ROOTS),
     )

@@ -16,7 +16,7 @@ from psdjax.numerics.fields import OWN_AXES, Numbers
 
 
 class Method(eqx.Module):
-    """A way to value loans."""
+    """A way to value loans. Its settings are static fields."""
 
     @abc.abstractmethod
     def price(self, terms: Terms) -> Float[Array, "*batch"]: ...
@@ -103,7 +103,7 @@ def _price(loan: Loan, borrower: Borrower, rate: Array, method: Method) -> Array
 @jax.jit
 def _greeks(loan: Loan, borrower: Borrower, rate: Array, method: Method) -> Greeks:
     terms = lay_out(loan, borrower, rate)
-    value, gradient, gamma = guarded(method.value, terms, ~terms.valid)
+    value, gradient, gamma, d_margin = guarded(method.value, terms, ~terms.valid)
     return Greeks(
         price=value,
         delta=gradient.level,
@@ -114,7 +114,7 @@ def _greeks(loan: Loan, borrower: Borrower, rate: Array, method: Method) -> Gree
         d_drift=gradient.drift,
         d_covenant=gradient.covenant,
         d_recovery=gradient.recovery,
-        d_margin=gradient.rates.sum(0),
+        d_margin=d_margin,
         d_thresholds=jnp.moveaxis(gradient.thresholds, 0, -1),
         d_rates=jnp.moveaxis(gradient.rates, 0, -1),
     )

@@ -11,11 +11,11 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
+from psdjax.numerics.derivatives import with_derivative
 from psdjax.numerics.fields import select
 
 _Inputs = TypeVar("_Inputs")
@@ -44,38 +44,25 @@ ad.defbilinear(
 )
 
 
-@jax.custom_jvp
-def _nan_where(failed: Array, inputs: Sequence[Array]) -> Array:
+def _nan_where(failed: Array, inputs: list[Array]) -> Array:
     """NaN where `failed` and 0 elsewhere, and the same for its derivatives in `inputs`."""
-    return jnp.where(failed, jnp.nan, 0).astype(inputs[0].dtype)
+
+    def tangent(flag: Array, _: object, dots: list[Array | None]) -> Array:
+        spread = (
+            _product_p.bind(jnp.broadcast_to(flag, x.shape), x) for x in jax.tree.leaves(dots)
+        )
+        return sum((x.sum(range(x.ndim - flag.ndim)) for x in spread), jnp.zeros_like(flag))
+
+    return with_derivative(tangent, jnp.where(failed, jnp.nan, 0).astype(inputs[0].dtype), inputs)
 
 
-def _nan_where_jvp(
-    primals: tuple[Array, Sequence[Array]], tangents: tuple[object, Sequence[Array | SymbolicZero]]
-) -> tuple[Array, Array]:
-    flag = _nan_where(*primals)
-    total = jnp.zeros_like(flag)
-    for tangent in tangents[1]:
-        if not isinstance(tangent, SymbolicZero):
-            spread = _product_p.bind(jnp.broadcast_to(flag, tangent.shape), tangent)
-            total += spread.sum(range(tangent.ndim - flag.ndim))
-    return flag, total
-
-
-_nan_where.defjvp(_nan_where_jvp, symbolic_zeros=True)
-
-
-@jax.custom_jvp
 def _shield(failed: Array, x: Array) -> Array:
     """`x`, through which no derivative passes where `failed`, not even a NaN."""
-    return x
 
+    def tangent(x: Array, args: tuple[Array, Array], dots: tuple[None, Array]) -> Array:
+        return select(args[0], jnp.zeros_like(x), dots[1])
 
-@_shield.defjvp
-def _shield_jvp(
-    primals: tuple[Array, Array], tangents: tuple[object, Array]
-) -> tuple[Array, Array]:
-    return _shield(*primals), select(primals[0], jnp.zeros_like(tangents[1]), tangents[1])
+    return with_derivative(tangent, x, (failed, x))
 
 
 def guarded(

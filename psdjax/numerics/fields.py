@@ -54,7 +54,7 @@ class Range(NamedTuple):
     holds: Callable[[Any], Any]
     wording: str
 
-    def check(self, value: Array, name: str) -> None:
+    def check(self, value: ArrayLike, name: str) -> None:
         """Raise `ValueError` naming the first concrete element that is out of range."""
         if is_traced(value):
             return

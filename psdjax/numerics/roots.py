@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from psdjax._status import Status, first_status
+from psdjax.numerics.derivatives import linearize, with_derivative
 from psdjax.numerics.fields import select
 from psdjax.numerics.lanes import iterate, over_lanes
 
@@ -174,16 +175,13 @@ def _polish(fn: Residual, noise: float, state: _Polish, inputs: Any) -> _Polish:
     return _Polish(low, high, x, slope, change, state.steps + 1)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit_root(fn: Residual, root: Float[Array, "*batch"], args: Any) -> Float[Array, "*batch"]:
+def implicit_root(
+    fn: Callable[[Array, Any], Array], root: Float[Array, "*batch"], args: Any
+) -> Float[Array, "*batch"]:
     """`root`, with the derivatives in `args` that keep `fn(root, args)` at zero, to any order."""
-    return root
 
+    def tangent(root: Array, args: Any, args_dot: Any) -> Array:
+        in_root, change = linearize(fn, root, args, args_dot)
+        return -change / in_root(jnp.ones_like(root))
 
-@implicit_root.defjvp
-def _implicit_root_jvp(
-    fn: Residual, primals: tuple[Array, Any], tangents: tuple[Array, Any]
-) -> tuple[Array, Array]:
-    root, args = implicit_root(fn, *primals), primals[1]
-    (_, slope), (change, _) = jax.jvp(functools.partial(fn, root), (args,), (tangents[1],))
-    return root, -change / slope
+    return with_derivative(tangent, root, args)

@@ -40,12 +40,20 @@ def _horner(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
+@jax.custom_jvp
 @jax.jit
 def mills_ratio(z: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """N(-z) / φ(z), for z ≥ 0."""
     (numerator, denominator), cap = (_MILLS_64, 1e14) if z.dtype.itemsize == 8 else (_MILLS_32, 1e6)
     z = jnp.where(z > cap, cap, z)  # keeps the denominator finite
     return _horner(numerator, z) / _horner(denominator, z)
+
+
+@mills_ratio.defjvp
+def _mills_ratio_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (z,), (z_dot,) = primals, tangents
+    ratio = mills_ratio(z)
+    return ratio, (z * ratio - 1) * z_dot
 
 
 def scaled_normal_cdf(
@@ -63,7 +71,6 @@ def scaled_normal_cdf(
     return jnp.where(upper, scale - tail, tail)
 
 
-@jax.custom_jvp
 @jax.jit
 def log_ratio(a: Float[Array, "*#batch"], b: Float[Array, "*#batch"]) -> Float[Array, "*batch"]:
     """ln(a / b) for positive a and b, to full relative accuracy even where a is close to b."""
@@ -72,18 +79,11 @@ def log_ratio(a: Float[Array, "*#batch"], b: Float[Array, "*#batch"]) -> Float[A
     a_bits, b_bits = (lax.bitcast_convert_type(x, integer) for x in (a, b))
     # Take a power of two out of a, leaving a / b between 2/3 and 3/2, and so |z| ≤ 1/5.
     power = (a_bits - b_bits + (1 << (info.nmant - 1))) >> info.nmant
-    a = lax.bitcast_convert_type(a_bits - (power << info.nmant), a.dtype)
+    power = jnp.clip(power, info.minexp, -info.minexp)
+    a = a * lax.bitcast_convert_type((1 - info.minexp - power) << info.nmant, a.dtype)
     z = (a - b) / (a + b)
     series = [2 / (2 * k + 1) for k in range(11 if info.bits == 64 else 5)]
     return power.astype(jnp.int32).astype(a.dtype) * math.log(2) + z * _horner(series, z * z)
-
-
-@log_ratio.defjvp
-def _log_ratio_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    (a, b), (a_dot, b_dot) = primals, tangents
-    return log_ratio(a, b), a_dot / a - b_dot / b
 
 
 @jax.jit

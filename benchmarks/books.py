@@ -1,0 +1,59 @@
+"""A whole book from file to file, and the memory that blockwise saves."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import polars as pl
+
+import psdjax as psd
+from benchmarks.timing import median_seconds, table
+
+SIZE = 1_000_000
+
+PEAK = """
+import re, pathlib, jax, psdjax as psd
+from benchmarks.loans import synthetic_loans
+def kibibytes(field):
+    return int(re.search(field + r":\\s+(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+jax.config.update("jax_enable_x64", True)
+book = synthetic_loans({size})
+pathlib.Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+before = kibibytes("VmRSS")
+jax.block_until_ready({function}(*book))
+print(kibibytes("VmHWM") - before)
+"""
+
+
+def file_to_file(folder, ending, read, write):
+    tape, out = Path(folder, f"tape.{ending}"), Path(folder, f"out.{ending}")
+    psd.book.write(psd.book.synthetic_book(SIZE), tape)
+    priced = psd.book.price(tape, greeks=True)
+    bare, own = median_seconds(
+        {
+            "bare": lambda: (read(tape).height, write(priced, out)),
+            "own": lambda: psd.book.write(psd.book.price(tape, greeks=True), out),
+        },
+        rounds=3,
+    ).values()
+    return [ending, f"{own:.2f}", f"{bare:.2f}", f"{own / bare:.1f}"]
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [
+            file_to_file(folder, "parquet", pl.read_parquet, pl.DataFrame.write_parquet),
+            file_to_file(folder, "csv", pl.read_csv, pl.DataFrame.write_csv),
+        ]
+    header = ["", "seconds", "polars reading and writing alone", "ratio"]
+    table(f"{SIZE:,} loans from file to file with greeks, start-up apart", header, rows)
+
+    if sys.platform == "linux":
+        peaks = {}
+        for function in ("psd.greeks", "psd.blockwise(psd.greeks)"):
+            command = [sys.executable, "-c", PEAK.format(size=4 * SIZE, function=function)]
+            peaks[function] = int(subprocess.check_output(command)) / 1024
+        rows = [[k, f"{x:,.0f}", f"{x / peaks['psd.greeks']:.2f}"] for k, x in peaks.items()]
+        title = f"Peak memory beyond the inputs for {4 * SIZE:,} loans, with results and compiler"
+        table(title, ["", "MiB", "ratio"], rows)

@@ -1,0 +1,56 @@
+"""The baselines: the textbook closed form, in NumPy and in C. Symbols as in docs/loans.md."""
+
+import ctypes
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.special import ndtr
+
+
+def numpy_price(thresholds, rates, covenant, maturity, recovery, level, drift, volatility, rate):
+    T, r, root = maturity, rate, np.sqrt(maturity)
+    m = drift / volatility - volatility / 2
+    w, h = np.sqrt(m * m + 2 * r), np.log(covenant / level) / volatility
+    discount, image = np.exp(-r * T), np.exp(2 * m * h)
+
+    def above(x):
+        side = np.where(x > 0, -1.0, 1.0)
+        x, u = side * x, side * m
+        tail = (
+            (w + u) / (2 * w) * np.exp(x * (w - u)) * ndtr((x + w * T) / root)
+            + (w - u) / (2 * w) * np.exp(-x * (w + u)) * ndtr((x - w * T) / root)
+            - discount * ndtr((x + u * T) / root)
+        )
+        return np.where(side > 0, tail, 1 - discount - tail)
+
+    alive = above(-h) - image * above(h)
+    interest = rates[:, -1] * alive
+    for k, threshold in enumerate(thresholds.T):
+        x = np.log(level / np.maximum(threshold, covenant)) / volatility
+        interest += (rates[:, k] - rates[:, k + 1]) * (above(x) - image * above(x + 2 * h))
+    repaid = discount * (ndtr((m * T - h) / root) - image * ndtr((m * T + h) / root))
+    return 100 * (interest / r + repaid + recovery * (1 - repaid - alive))
+
+
+def compile_c_price():
+    """The same function, from textbook.c."""
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder, "textbook.so")
+        flags = ["-O3", "-march=native", "-fopenmp", "-shared", "-fPIC"]
+        source = Path(__file__).with_suffix(".c")
+        subprocess.run(
+            [os.environ.get("CC", "cc"), *flags, source, "-o", library, "-lm"], check=True
+        )
+        function = ctypes.CDLL(str(library)).price
+    doubles = np.ctypeslib.ndpointer(np.float64, flags="C")
+    function.argtypes, function.restype = [ctypes.c_long] * 2 + [doubles] * 10, None
+
+    def c_price(thresholds, *others):
+        prices = np.empty(len(thresholds))
+        function(*thresholds.shape, thresholds, *others, prices)
+        return prices
+
+    return c_price

@@ -1,0 +1,3 @@
+from psdjax.cli import main
+
+main()

@@ -1,0 +1,107 @@
+"""Sample tapes."""
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.problems import as_text
+
+# Mjøs et al. (2011), Table 6: mean, standard deviation, minimum and maximum.
+_DRIFT = (0.031, 0.019, 0.002, 0.06)
+_VOLATILITY = (0.204, 0.12, 0.02, 0.66)
+_AMOUNT = (290, 448, 20, 5500)
+_MATURITY = (5.21, 1.38, 0.92, 9.08)
+_SPREAD = (229, 71, 50, 400)
+_BARRIERS = (4.42, 1.488, 2, 8)
+# The number of loans of each kind, and their distance to default (Tables 6 and 17).
+_KINDS = {
+    "increasing": (54, (1.01, 0.81, 0.15, 3.60)),
+    "decreasing": (86, (0.43, 0.33, 0.03, 1.48)),
+    "both": (130, (0.61, 0.46, 0.07, 2.82)),
+}
+
+
+def paper_loan() -> pl.DataFrame:
+    """The loan to Actuant Corporation of July 2000, from Mjøs et al. (2011), Tables 7 to 9."""
+    row = {
+        "loan_id": "actuant_2000",
+        "face": 100e6,
+        "measure": "cash_flow_to_debt",
+        "current": 0.24,
+        "covenant": 0.22,
+        "thresholds": "0.57|0.5|0.4|0.33|0.29|0.24",
+        "margins_bp": "175|200|225|250|275|300|325",
+        "base_rate": 0.0717,
+        "rate": 0.0583,
+        "drift": 0.0583,
+        "volatility": 0.1368,
+        "recovery": 0.73,
+        "maturity": 6.0,
+    }
+    return pl.DataFrame([row])
+
+
+def synthetic_book(loans: int = 270, *, seed: int = 0) -> pl.DataFrame:
+    """A synthetic tape with the statistics of the sample in Mjøs et al. (2011), Table 6.
+
+    Drift, volatility, amount, maturity, today's margin, the number of thresholds and the distance
+    to default have the table's mean, standard deviation and range, and are drawn independently.
+    The kinds of grid have the sample's shares. docs/tape.md lists what is assumed beyond that.
+    """
+    if loans < 1 or seed < 0:
+        raise ValueError(f"loans must be positive and seed not negative, not {loans} and {seed}.")
+    random = np.random.default_rng(seed)
+
+    def draw(mean: float, deviation: float, low: float, high: float) -> np.ndarray:
+        """From the beta distribution with these moments and this range."""
+        share, variance = (mean - low) / (high - low), (deviation / (high - low)) ** 2
+        size = share * (1 - share) / variance - 1
+        return low + (high - low) * random.beta(share * size, (1 - share) * size, loans)
+
+    def draw_skewed(mean: float, deviation: float, low: float, high: float) -> np.ndarray:
+        """From a shifted lognormal, which has the table's median too."""
+        variance = np.log1p((deviation / (mean - low)) ** 2)
+        excess = random.lognormal(np.log(mean - low) - variance / 2, variance**0.5, loans)
+        return np.minimum(low + excess, high)
+
+    counts = np.array([count for count, _ in _KINDS.values()])
+    kind = random.choice(len(_KINDS), loans, p=counts / counts.sum())
+    distance = np.choose(kind, [draw(*moments) for _, moments in _KINDS.values()])
+    volatility, drift = draw(*_VOLATILITY).round(3), draw(*_DRIFT).round(4)
+    covenant = random.integers(12, 21, loans) / 4
+    current = (1 / (1 / covenant + distance * volatility)).round(4)
+
+    # Thresholds are spaced evenly on each side of today's ratio, half a turn apart if they fit.
+    steps = draw(*_BARRIERS).round().astype(int)
+    better = np.choose(kind, [0, steps, random.integers(1, steps)])
+    places = np.arange(_BARRIERS[-1] + 1)
+    offsets = places - better[:, None] + 0.5
+    with np.errstate(divide="ignore"):
+        below = np.minimum(0.5, 0.8 * current / better)
+        above = np.minimum(0.5, (covenant - current) / (steps - better))
+    thresholds = current[:, None] + offsets * np.where(offsets < 0, below[:, None], above[:, None])
+    spread = 12.5 * (draw(*_SPREAD) / 12.5).round()
+    step = np.where(spread > 25 * better, 25, 6.25)
+    margins = spread[:, None] + step[:, None] * (places - better[:, None])
+
+    def joined(matrix: np.ndarray, lengths: np.ndarray) -> pl.Series:
+        items = pl.lit(pl.Series(matrix)).arr.to_list().list.head(pl.lit(pl.Series(lengths)))
+        return as_text(pl.select(items).to_series())
+
+    rate = (drift + random.uniform(0, 0.01, loans)).round(4)
+    return pl.DataFrame(
+        {
+            "loan_id": "synthetic_" + pl.int_range(1, loans + 1, eager=True).cast(pl.String),
+            "face": 1e6 * draw_skewed(*_AMOUNT).round(),
+            "measure": "debt_to_cash_flow",
+            "current": current,
+            "covenant": covenant,
+            "thresholds": joined(thresholds.round(5), steps),
+            "margins_bp": joined(margins, steps + 1),
+            "base_rate": (rate + 0.003).round(4),
+            "rate": rate,
+            "drift": drift,
+            "volatility": volatility,
+            "recovery": 0.73,
+            "maturity": draw(*_MATURITY).round(2),
+        }
+    )

@@ -1,0 +1,62 @@
+"""What is wrong with a table: with the whole of it, or with some rows."""
+
+import numpy as np
+import polars as pl
+
+_SHOWN_LENGTH = 60
+
+
+class TapeError(ValueError):
+    """A table that cannot be read or written at all. The message names the place and the cause."""
+
+
+class Problems:
+    """The faults found in the rows of one table. A clean table costs nothing here."""
+
+    def __init__(self, rows: int) -> None:
+        self.invalid = np.zeros(rows, bool)
+        self._found: list[pl.DataFrame] = []
+
+    def add(self, where: np.ndarray, cells: pl.Series, cause: str, *details: np.ndarray) -> None:
+        """Mark rows as invalid. `cause` has a `{}` for the cell, and one for each detail."""
+        if not where.any():
+            return
+        rows = np.flatnonzero(where)
+        text = as_text(cells.gather(rows)).fill_null("")
+        shown = text.str.head(_SHOWN_LENGTH)
+        shown = shown.zip_with(text.str.len_chars() <= _SHOWN_LENGTH, shown + "...")
+        fills = [pl.lit("'" + shown + "'"), *(pl.lit(pl.Series(x[rows])) for x in details)]
+        said = pl.format(cause, *fills[: cause.count("{}")])
+        self._add(rows, pl.concat_str(pl.lit(f", column {cells.name}: "), said))
+
+    def add_rows(self, causes: dict[int, str]) -> None:
+        """Mark rows whose fault is in no one column."""
+        if causes:
+            self._add(np.array([*causes]), ": " + pl.lit(pl.Series([*causes.values()])))
+
+    def _add(self, rows: np.ndarray, text: pl.Expr) -> None:
+        self.invalid[rows] = True
+        found = pl.DataFrame({"row": rows})
+        self._found.append(found.with_columns(text=pl.format("row {}{}", pl.col("row") + 1, text)))
+
+    def messages(self) -> pl.Series:
+        """Every fault of each row, or null. Rows are counted from 1, below the header."""
+        messages = pl.repeat(None, len(self.invalid), dtype=pl.String, eager=True)
+        if not self._found:
+            return messages
+        by_row = pl.concat(self._found).group_by("row").agg(pl.col("text").str.join("; "))
+        by_row = by_row.sort("row")
+        return messages.scatter(by_row["row"], by_row["text"])
+
+
+def as_text(cells: pl.Series) -> pl.Series:
+    """A column as it would be typed, with lists separated by `|`."""
+    try:
+        if isinstance(cells.dtype, pl.List | pl.Array):
+            items = cells.cast(pl.List(pl.String)).list.eval(pl.element().fill_null(""))
+            return items.list.join("|")
+        return cells.cast(pl.String)
+    except pl.exceptions.PolarsError:
+        return pl.Series(
+            cells.name, [None if x is None else str(x) for x in cells.to_list()], pl.String
+        )

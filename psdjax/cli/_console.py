@@ -1,0 +1,61 @@
+"""What every command says beside its results: warnings, errors and progress."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import NoReturn
+
+import typer
+from rich.console import Console
+from rich.progress import Progress
+
+_PATIENCE = 1.0  # seconds before a progress bar appears
+
+
+def printable(text: str) -> str:
+    """Users' text with control characters spelled out, so that it cannot drive the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def say(text: str) -> None:
+    typer.echo(printable(text), err=True)
+
+
+def fail(text: str) -> NoReturn:
+    """Stop with status 2: nothing usable, and nothing written."""
+    say(f"error: {text}")
+    raise typer.Exit(2)
+
+
+@contextlib.contextmanager
+def plain_messages() -> Iterator[None]:
+    """Show warnings and a user's mistakes as one line each."""
+    from psdjax.book import TapeError
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            yield
+        except TapeError as error:
+            fail(str(error))
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A function to report progress to. A bar shows only on a terminal, and on a long run."""
+    console, began = Console(stderr=True), time.monotonic()
+    bar = Progress(console=console, transient=True, disable=not console.file.isatty())
+    task = bar.add_task(label)
+
+    def report(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
+        if done < total and time.monotonic() - began > _PATIENCE:
+            bar.start()
+
+    try:
+        yield report
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,33 @@
+"""psdjax example"""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from psdjax.cli._console import fail, plain_messages
+
+
+def example(
+    folder: Annotated[Path, typer.Argument(help="Where to write; made if need be.")] = Path(),
+    loans: Annotated[int, typer.Option(min=1, max=20_000_000, help="The book's size.")] = 270,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same book.")] = 0,
+    format: Annotated[Literal["csv", "parquet"], typer.Option(help="The kind of file.")] = "csv",
+    force: Annotated[bool, typer.Option("--force", help="Replace files of these names.")] = False,
+) -> None:
+    """Write two sample tapes: the real loan of Mjøs et al. (2011), and a synthetic book."""
+    from psdjax import book
+
+    paper, synthetic = (folder / f"{name}.{format}" for name in ("paper_loan", "synthetic_book"))
+    for path in (paper, synthetic):
+        if os.path.exists(path) and not force:
+            fail(f"{path} exists. Choose another folder, or replace it with --force.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        fail(f"Cannot make the folder {folder}: {error.strerror}.")
+    with plain_messages():
+        book.write(book.paper_loan(), paper)
+        book.write(book.synthetic_book(loans, seed=seed), synthetic)
+    typer.echo(f"Wrote {paper} and {synthetic}. Try: psdjax price {synthetic}")

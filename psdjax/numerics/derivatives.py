@@ -1,0 +1,85 @@
+"""Give a value the derivatives that it should have, however it was found.
+
+`jax.custom_jvp` does the same, but JAX drops its rule from the forward pass of a `scan` or
+`lax.map` once that has been differentiated in reverse mode, and a Hessian is then silently wrong
+wherever the rule is not just a faster way to the same derivative. A primitive keeps its rule.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+_Value = TypeVar("_Value")
+_FlatRule = Callable[[list[Array], list[Array], list[Array | None]], list[Array]]
+
+
+def with_derivative(rule: Callable[[_Value, Any, Any], _Value], value: _Value, args: Any) -> _Value:
+    """`value`, whose tangent is `rule(value, args, args_dot)`, to any order and in both modes.
+
+    `value` and `args` are pytrees of arrays, and `value`'s own derivatives are dropped. `args_dot`
+    has None for each array that is held. `rule` is linear in it, and closes over no tracer.
+    """
+    value_tree: Any
+    args_tree: Any
+    values, value_tree = jax.tree.flatten(lax.stop_gradient(value))
+    leaves, args_tree = jax.tree.flatten(args)
+
+    def flat_rule(values: list[Array], leaves: list[Array], dots: list[Any]) -> list[Array]:
+        trees = value_tree.unflatten(values), args_tree.unflatten(leaves), args_tree.unflatten(dots)
+        return jax.tree.leaves(rule(*trees))
+
+    return value_tree.unflatten(_attach_p.bind(*values, *leaves, rule=flat_rule, count=len(values)))
+
+
+def linearize(
+    fn: Callable[[Any, Any], _Value], x: Any, args: Any, args_dot: Any
+) -> tuple[Callable[[Any], _Value], _Value]:
+    """The derivative of `fn(x, args)` in x, as a linear map, and its change along `args_dot`.
+
+    `fn` is evaluated once, and nothing is spent on the arrays whose tangent is None.
+    """
+    tree: Any
+    leaves, tree = jax.tree.flatten(args)
+    dots = {k: dot for k, dot in enumerate(tree.flatten_up_to(args_dot)) if dot is not None}
+    moving = {k: leaves[k] for k in dots}
+
+    def of_moving(x: Any, moved: dict[int, Array]) -> _Value:
+        return fn(x, tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+    _, linear = jax.linearize(of_moving, x, moving)
+    x_held, args_held = jax.tree.map(jnp.zeros_like, (x, moving))
+    return lambda x_dot: linear(x_dot, args_held), linear(x_held, dots)
+
+
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, rule: _FlatRule, count: int
+) -> tuple[Sequence[Array], list[Any]]:
+    values = _attach_p.bind(*primals, rule=rule, count=count)
+    dots = [None if isinstance(dot, ad.Zero) else dot for dot in tangents[count:]]
+    return values, rule(list(values), list(primals[count:]), dots)
+
+
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, rule: _FlatRule, count: int
+) -> tuple[Sequence[Array], list[int]]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    values = [batching.bdim_at_front(x, axis, size) for x, axis in pairs[:count]]
+    args_axes = list(axes[count:])
+    batched = jax.vmap(rule, (0, args_axes, args_axes))
+    return _attach_p.bind(*values, *operands[count:], rule=batched, count=count), [0] * count
+
+
+_attach_p = Primitive("with_derivative")
+_attach_p.multiple_results = True
+_attach_p.def_impl(lambda *operands, rule, count: list(operands[:count]))
+_attach_p.def_abstract_eval(lambda *operands, rule, count: list(operands[:count]))
+mlir.register_lowering(_attach_p, lambda _, *operands, rule, count: operands[:count])
+ad.primitive_jvps[_attach_p] = _jvp
+batching.primitive_batchers[_attach_p] = _batch

@@ -1,0 +1,108 @@
+import io
+import os
+import subprocess
+import sys
+
+import polars as pl
+import pytest
+from typer.testing import CliRunner
+
+from psdjax.cli import _cache, _console, app
+from tests.helpers import tape
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_cache, "use_compilation_cache", lambda: None)
+    tape({}, {"loan_id": "[red]\x1b[2J"}).write_csv("good.csv")
+    tape({}, {"volatility": "-1"}).write_csv("mixed.csv")
+    tape({"volatility": "-1"}).write_csv("bad.csv")
+    tape({}).drop("drift").write_csv("short.csv")
+    tape({}).clear().write_csv("none.csv")
+    return lambda line: CliRunner().invoke(app, line, catch_exceptions=False)
+
+
+def test_the_table_and_totals(run):
+    result = run("price good.csv --greeks --implied")
+    assert (result.exit_code, result.stderr) == (0, "")
+    for shown in ("95.7303", "-27,256.927", "11.869%", "191,460,641.52", r"[red]\x1b[2J"):
+        assert shown in result.stdout
+
+
+def test_some_rows_invalid(run):
+    result = run("price mixed.csv -o out.csv")
+    assert result.exit_code == 1
+    assert "row 2, column volatility" in result.stderr
+    assert pl.read_csv("out.csv")["status"].to_list() == ["ok", "invalid"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("bad.csv -o out.csv", "no valid rows"),
+        ("none.csv -o out.csv", "has no rows"),
+        ("short.csv -o out.csv", "Missing column: drift"),
+        ("absent.csv -o out.csv", "No such file"),
+        (". -o out.csv", "Cannot read"),
+        ("good.csv -o out.txt", "must end in"),
+        ("good.csv -o nowhere/out.csv", "no folder"),
+        ("good.csv -o ./good.csv", "it is the input"),
+        ("good.csv -o link.csv", "it is the input"),
+    ],
+)
+def test_nothing_usable_and_nothing_written(run, tmp_path, line, cause):
+    os.link("good.csv", "link.csv")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    result = run(f"price {line}")
+    assert result.exit_code == 2
+    assert cause in result.stderr
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_examples_price_alike_through_csv_and_parquet(run):
+    assert run("example a --loans 60").exit_code == 0
+    assert run("example a --loans 60 --format parquet").exit_code == 0
+    assert run("price a/synthetic_book.csv -o out.parquet").exit_code == 0
+    assert run("price a/synthetic_book.parquet -o out.csv").exit_code == 0
+    assert pl.read_csv("out.csv")["price"].equals(pl.read_parquet("out.parquet")["price"])
+    assert "The first 50 of 60 rows" in run("price out.csv").stdout
+    assert "95.7303" in run("price a/paper_loan.csv").stdout
+    assert run("example a").exit_code == 2
+    assert run("example a --force").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("terminal", "patience", "shown"), [(True, -1, True), (True, 1e9, False), (False, -1, False)]
+)
+def test_a_progress_bar_needs_a_terminal_and_a_long_run(monkeypatch, terminal, patience, shown):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr(_console, "_PATIENCE", patience)
+    with _console.progress_bar("Pricing") as report:
+        report(1, 2)
+    assert ("Pricing" in screen.getvalue()) == shown
+
+
+def price_in_new_process(tmp_path, cache):
+    tape({}).write_csv(tmp_path / "tape.csv")
+    command = [sys.executable, "-m", "psdjax", "price", tmp_path / "tape.csv"]
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    environment["XDG_CACHE_HOME"] = str(cache)
+    result = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert "95.7303" in result.stdout
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")
+def test_the_cache_is_reused_and_is_not_needed(tmp_path):
+    def entries():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/psdjax/*-cache")}
+
+    price_in_new_process(tmp_path, tmp_path / "cache")
+    first = entries()
+    price_in_new_process(tmp_path, tmp_path / "cache")
+    assert entries() == first != {}
+    price_in_new_process(tmp_path, tmp_path / "tape.csv" / "cannot be a folder")

@@ -1,0 +1,31 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from psdjax.numerics.failure import guarded
+
+OWN = jnp.array([4.0, -1.0, 9.0])
+
+
+def root(shared, own=OWN):
+    inputs = (jnp.broadcast_to(shared, own.shape), own)
+    return guarded(lambda x: x[0] ** 3 * jnp.sqrt(x[1]), inputs, own < 0)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_a_failure_is_nan_to_every_order_and_spares_its_neighbours(outer, inner):
+    np.testing.assert_allclose(root(1.0), [2, np.nan, 3])
+    np.testing.assert_allclose(inner(root)(1.0), [6, np.nan, 9])
+    np.testing.assert_allclose(outer(inner(root))(1.0), [12, np.nan, 18])
+
+
+def test_a_failure_that_is_left_out_leaves_a_finite_gradient():
+    assert jax.grad(lambda shared: jnp.nansum(root(shared)))(1.0) == 15
+    assert np.isnan(jax.grad(lambda shared: root(shared).sum())(1.0))
+
+
+def test_under_vmap():
+    gradients = jax.vmap(jax.grad(root, 1), (None, 0))(1.0, OWN)
+    np.testing.assert_allclose(gradients, [1 / 4, np.nan, 1 / 6])

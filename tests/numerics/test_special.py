@@ -1,0 +1,38 @@
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from psdjax.numerics.special import log_ratio, mean_decay, mills_ratio
+from tests.helpers import approx
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 2e-15), (np.float32, 6e-7)])
+def test_mills_ratio(dtype, tolerance):
+    z = np.concatenate([np.linspace(0, 12, 200), np.geomspace(12, 1e6, 50)]).astype(dtype)
+    with mp.workdps(40):
+        exact = [float(mp.ncdf(-mp.mpf(float(x))) / mp.npdf(float(x))) for x in z]
+    np.testing.assert_allclose(mills_ratio(jnp.asarray(z)), exact, rtol=tolerance)
+
+
+@given(st.floats(1e-200, 1e200), st.floats(-60, 60))
+def test_log_ratio_is_accurate_near_one_and_far_from_it(b, distance):
+    a = b * np.exp(distance)
+    with mp.workdps(50):
+        exact = float(mp.log(mp.mpf(a) / mp.mpf(b)))
+    assert log_ratio(jnp.float64(a), jnp.float64(b)) == pytest.approx(exact, rel=1e-15, abs=0)
+
+
+def test_log_ratio_derivatives():
+    assert list(jax.grad(log_ratio, (0, 1))(jnp.float64(2), jnp.float64(5))) == approx(
+        (0.5, -0.2), rel=1e-14
+    )
+
+
+@pytest.mark.parametrize("x", [0.0, 1e-12, -0.2499, 0.2499, 0.2501, -3.0, 40.0])
+def test_mean_decay(x):
+    exact = [mp.quad(lambda t, k=k: (-t) ** k * mp.exp(-x * t), [0, 1]) for k in (0, 1)]
+    np.testing.assert_allclose(mean_decay(jnp.float64(x)), np.array(exact, float), rtol=1e-14)
