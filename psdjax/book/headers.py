@@ -34,6 +34,11 @@ def match_headers(
         for name in required
         if name not in found
     ]
+    if len(missing) == len(required):
+        raise TapeError(
+            f"The first row must be the header, with {', '.join(required)}; "
+            f"but it begins {', '.join(headers)[:40]!r}."
+        )
     if missing:
         raise TapeError(f"Missing column{'s' * (len(missing) > 1)}: {', '.join(missing)}.")
     for name in optional:

@@ -35,7 +35,7 @@ def blockwise(fn: Callable[_P, _T], *, block_size: int = 2240) -> Callable[_P, _
     ```
 
     It compiles once, whatever the size of the book, uses every core, and holds temporaries for
-    one block a core. Under `jit`, `grad` or `vmap` it is an ordinary loop over the blocks.
+    about one block a core. Under `jit`, `grad` or `vmap` it is an ordinary loop over the blocks.
 
     The leading axes of modules' fields broadcast to the shape of the book. A bare array's first
     axes are the book's too, and `fn` sees any that remain. Scalars and whatever is not an array
@@ -203,7 +203,8 @@ def _map_on_threads(
             result[start:stop] = rows[: stop - start]
 
     # XLA does not spread a small block over cores, but it releases the GIL while it runs one.
-    with ThreadPoolExecutor(cores) as pool:
+    # The extra thread keeps the cores busy while another waits for its call to be dispatched.
+    with ThreadPoolExecutor(cores + 1) as pool:
         list(pool.map(fill, range(0, size, step)))
     return jax.tree.unflatten(
         structure, [jax.device_put(x.reshape(shape + x.shape[1:])) for x in results]

@@ -53,6 +53,7 @@ def test_a_row_of_the_wrong_length_is_invalid(priced, new, count):
     ("data", "cause"),
     [
         (b"", "it is empty"),
+        ("Loans at year end\n" + CLEAN, "must be the header.*begins 'Loans at"),
         (bytes(range(256)), "neither CSV"),
         (b"PK\x03\x04", "workbook"),
         (b"PAR1 cut short", "Cannot read"),
@@ -61,7 +62,7 @@ def test_a_row_of_the_wrong_length_is_invalid(priced, new, count):
         (CLEAN.replace("note", "rate"), "2 columns are named 'rate'"),
         (CLEAN + '"unclosed,1\n', "line 4 is not valid CSV"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_an_unusable_file_gets_one_line(priced, data, cause):
     with pytest.raises(psd.book.TapeError, match=cause) as caught:
