@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from psdjax import book as book
     from psdjax import loans as loans
     from psdjax import numerics as numerics
+    from psdjax import perpetual as perpetual
     from psdjax._status import Solution as Solution
     from psdjax._status import Status as Status
     from psdjax.loans import Borrower as Borrower
     from psdjax.loans import ClosedForm as ClosedForm
+    from psdjax.loans import FiniteDifference as FiniteDifference
     from psdjax.loans import Greeks as Greeks
     from psdjax.loans import Grid as Grid
     from psdjax.loans import Loan as Loan
@@ -25,10 +27,11 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_PACKAGES = ("book", "loans", "numerics")
+_PACKAGES = ("book", "loans", "numerics", "perpetual")
 _HOMES = {
     "Borrower": "loans",
     "ClosedForm": "loans",
+    "FiniteDifference": "loans",
     "Greeks": "loans",
     "Grid": "loans",
     "Loan": "loans",

@@ -22,6 +22,11 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 5
     IN_BREACH = 6
     MATURED = 7
+    ILL_POSED = 8
+    INACCURATE = 9
+    SEVERAL_REGIONS = 10
+    PAST_CAPACITY = 11
+    NO_EQUILIBRIUM = 12
 
     @property
     def message(self) -> str:
@@ -58,7 +63,40 @@ _MESSAGES = {
     Status.MATURED: (
         "The loan has matured, so it is worth par whatever its other terms. Check the maturity."
     ),
+    Status.ILL_POSED: (
+        "The problem has no single finite solution. Check that the discount rate is positive and "
+        "above the growth rate, that volatility is positive, and that the nodes rise."
+    ),
+    Status.INACCURATE: (
+        "The error estimate is above the tolerance. Use more cells and float64, and list any "
+        "jump or kink in the flow."
+    ),
+    Status.SEVERAL_REGIONS: (
+        "The best policy is not one stopping boundary a side with few switches between. Check "
+        "for a flow that turns positive again beyond the boundary, or allow more switches."
+    ),
+    Status.PAST_CAPACITY: (
+        "No coupon raises this amount: past a point, a higher one only brings default nearer. "
+        "Raise less."
+    ),
+    Status.NO_EQUILIBRIUM: (
+        "No such pair of contracts keeps each type of firm from taking the other's. Put less "
+        "weight on market capitalisation, or raise more."
+    ),
 }
+
+
+def failed(status: Array) -> Array:
+    """Where there is no value."""
+    return (status != Status.OK) & (status != Status.SEVERAL_ROOTS)
+
+
+def first_failure(*statuses: Array) -> Array:
+    """For each element, the first of these statuses that is a failure, or else `OK`."""
+    status = jnp.int32(Status.OK)
+    for earlier in reversed(statuses):
+        status = jnp.where(failed(earlier), earlier, status)
+    return status
 
 
 def first_status(outcomes: dict[Status, Array], otherwise: Array | Status = Status.OK) -> Array:

@@ -13,7 +13,7 @@ from psdjax.book.problems import Problems, as_text
 from psdjax.book.reading import Source, read_table
 from psdjax.loans import Borrower, Grid, Loan
 from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR
-from psdjax.numerics.fields import Range
+from psdjax.numerics.checks import Range
 
 BASIS_POINTS = 1e4
 

@@ -9,6 +9,7 @@ from psdjax.loans.analysis import (
     grid_kind,
 )
 from psdjax.loans.contract import Borrower, Grid, Loan
+from psdjax.loans.finite_difference import FiniteDifference
 from psdjax.loans.implied import fair_fixed_rate, implied_volatility, par_spread
 from psdjax.loans.pricing import ClosedForm, Greeks, greeks, price
 
@@ -16,6 +17,7 @@ __all__ = [
     "Borrower",
     "ClosedForm",
     "Decomposition",
+    "FiniteDifference",
     "Greeks",
     "Grid",
     "GridKind",

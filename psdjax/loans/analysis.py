@@ -11,8 +11,9 @@ from psdjax.loans import closed_form
 from psdjax.loans.contract import Borrower, Loan
 from psdjax.loans.pricing import ClosedForm, Method
 from psdjax.loans.terms import PAR, Terms, checked_rate, lay_out
+from psdjax.numerics.checks import NON_NEGATIVE, checked
 from psdjax.numerics.failure import guarded
-from psdjax.numerics.fields import NON_NEGATIVE, Numbers, checked
+from psdjax.numerics.fields import Numbers
 from psdjax.numerics.special import mean_decay
 
 

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from psdjax.loans.occupation import Occupation, by_closed_form, by_series, motion_of, needs_series
 from psdjax.loans.terms import PAR, Terms
 from psdjax.numerics.fields import select
-from psdjax.numerics.special import LOG_SQRT_2PI, log_ratio, mean_decay, scaled_normal_cdf
+from psdjax.numerics.special import first_passage, log_ratio, mean_decay, mirror_scale
 
 
 class Valuation(NamedTuple):
@@ -66,17 +66,6 @@ def _scale(terms: Terms) -> _Scaled:
     )
 
 
-def _default_terms(D: Array, M: Array, R: Array) -> tuple[Array, Array, Array]:
-    """exp(-R) times: the probability of default, its mirror-image part, and φ(D + M)."""
-    gaussian = jnp.exp(-0.5 * (D + M) ** 2 - (R + LOG_SQRT_2PI))
-    image = scaled_normal_cdf(M - D, gaussian, _image_scale(D, M, R))
-    return scaled_normal_cdf(-D - M, gaussian, jnp.exp(-R)) + image, image, gaussian
-
-
-def _image_scale(D: Array, M: Array, R: Array) -> Array:
-    return jnp.exp(-R - 2 * D * jnp.where(M > 0, M, 0))
-
-
 def _annuities(
     occupation: Callable[..., Occupation], terms: Terms, scaled: _Scaled, paired: bool
 ) -> tuple[_Annuity, Array, Array]:
@@ -87,7 +76,7 @@ def _annuities(
     """
     per_deviation, D, M, R = scaled
     motion, deviation = motion_of(M, R), 1 / per_deviation
-    discount, image_scale = jnp.exp(-R), _image_scale(D, M, R)
+    discount, image_scale = jnp.exp(-R), mirror_scale(D, M, R)
     riskless, riskless_d_rate = mean_decay(R)
 
     def add_barrier(carry: tuple, level: tuple[Array, Array]) -> tuple[tuple, tuple]:
@@ -155,7 +144,7 @@ def _value_live(terms: Terms, paired: bool) -> Valuation:
     T, loss = terms.maturity, 1 - terms.recovery
     per_deviation, D, M, R = scaled = _scale(terms)
     interest, annuities, d_thresholds = _annuities_at_any_rate(terms, scaled, paired)
-    defaulted, image, gaussian = _default_terms(D, M, R)
+    defaulted, image, gaussian = first_passage(D, M, R)
     repaid = jnp.exp(-R) - defaulted
     price = terms.recovery + loss * repaid + T * interest.value
 
@@ -180,7 +169,7 @@ def _value_live(terms: Terms, paired: bool) -> Valuation:
     return jax.tree.map(lambda x: PAR * x, Valuation(price, gradient, gamma, T * annuities[-1]))
 
 
-def _live(terms: Terms) -> tuple[Array, Terms]:
+def live_terms(terms: Terms) -> tuple[Array, Terms]:
     """Which loans are live, and terms on which the formulas are finite for the others too."""
     live = ~(terms.in_breach | terms.matured)
     return live, terms._replace(
@@ -191,9 +180,9 @@ def _live(terms: Terms) -> tuple[Array, Terms]:
 
 def default_probability(terms: Terms) -> Float[Array, "*batch"]:
     """The probability of default by maturity, for any valid loan."""
-    live, going = _live(terms)
+    live, going = live_terms(terms)
     _, D, M, _ = _scale(going)
-    probability, _, _ = _default_terms(D, M, jnp.zeros_like(D))
+    probability, _, _ = first_passage(D, M, jnp.zeros_like(D))
     return jnp.where(live, jnp.minimum(probability, 1), terms.in_breach.astype(D.dtype))
 
 
@@ -202,8 +191,13 @@ def value(terms: Terms, paired: bool = True) -> Valuation:
 
     `paired` changes speed alone: it suits a caller that wants vega as well as the price.
     """
-    (live, going), breach = _live(terms), terms.in_breach
-    valuation = _value_live(going, paired)
+    return or_ended(terms, lambda going: _value_live(going, paired))
+
+
+def or_ended(terms: Terms, value_live: Callable[[Terms], Valuation]) -> Valuation:
+    """A method's valuation of the loans that are live, and the plain one of the others."""
+    (live, going), breach = live_terms(terms), terms.in_breach
+    valuation = value_live(going)
     nothing = jax.tree.map(jnp.zeros_like, valuation)
     ended = nothing._replace(
         price=PAR * jnp.where(breach, terms.recovery, 1),

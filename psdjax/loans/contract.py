@@ -1,23 +1,21 @@
 """The loan and its borrower."""
 
-import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Float
 
-from psdjax.numerics.fields import (
+from psdjax.numerics.checks import (
+    FALLING,
     FINITE,
     NON_NEGATIVE,
-    OWN_AXES,
     POSITIVE,
     SHARE,
-    Numbers,
-    batch_shape,
-    checked,
-    is_traced,
+    Checked,
+    checked_field,
+    set_fields,
 )
+from psdjax.numerics.fields import Numbers
 
 
-class Grid(eqx.Module):
+class Grid(Checked):
     """A pricing grid: the interest rate at each level of the borrower's ratio.
 
     To batch grids of different lengths, pad the thresholds with 0 and repeat the last rate.
@@ -29,34 +27,19 @@ class Grid(eqx.Module):
             a decimal a year, paid continuously.
     """
 
-    thresholds: Float[Array, "... thresholds"] = eqx.field(metadata={OWN_AXES: 1})
-    rates: Float[Array, "... levels"] = eqx.field(metadata={OWN_AXES: 1})
+    thresholds: Float[Array, "... thresholds"] = checked_field(NON_NEGATIVE, FALLING, own_axes=1)
+    rates: Float[Array, "... levels"] = checked_field(FINITE, own_axes=1)
 
     def __init__(self, thresholds: Numbers, rates: Numbers) -> None:
-        self.thresholds = checked(thresholds, "thresholds", NON_NEGATIVE)
-        self.rates = checked(rates, "rates", FINITE)
-
-    def __check_init__(self) -> None:
-        if self.thresholds.ndim == 0 or self.rates.ndim == 0:
-            raise ValueError("thresholds and rates must be lists; a fixed rate is Grid([], [c]).")
+        set_fields(self, thresholds=thresholds, rates=rates)
         count = self.thresholds.shape[-1]
         if self.rates.shape[-1] != count + 1:
             raise ValueError(
                 f"{count} thresholds need {count + 1} rates, but there are {self.rates.shape[-1]}."
             )
-        batch_shape(grid=self)
-        if not is_traced(self.thresholds):
-            thresholds = np.asarray(self.thresholds)
-            rising = thresholds[..., 1:] > thresholds[..., :-1]
-            if rising.any():
-                row = np.argwhere(rising)[0, :-1].tolist()
-                raise ValueError(
-                    f"thresholds{row or ''} must fall, best level first, but are "
-                    f"{thresholds[tuple(row)].tolist()}. Invert a ratio where lower is better."
-                )
 
 
-class Loan(eqx.Module):
+class Loan(Checked):
     """A bullet loan whose rate follows a grid and whose covenant is watched continuously.
 
     Attributes:
@@ -67,23 +50,18 @@ class Loan(eqx.Module):
     """
 
     grid: Grid
-    covenant: Float[Array, "..."]
-    maturity: Float[Array, "..."]
-    recovery: Float[Array, "..."]
+    covenant: Float[Array, "..."] = checked_field(POSITIVE)
+    maturity: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    recovery: Float[Array, "..."] = checked_field(SHARE)
 
     def __init__(self, grid: Grid, covenant: Numbers, maturity: Numbers, recovery: Numbers) -> None:
         if not isinstance(grid, Grid):
             raise TypeError(f"grid must be a Grid, not {type(grid).__name__}.")
         self.grid = grid
-        self.covenant = checked(covenant, "covenant", POSITIVE)
-        self.maturity = checked(maturity, "maturity", NON_NEGATIVE)
-        self.recovery = checked(recovery, "recovery", SHARE)
-
-    def __check_init__(self) -> None:
-        batch_shape(loan=self)
+        set_fields(self, covenant=covenant, maturity=maturity, recovery=recovery)
 
 
-class Borrower(eqx.Module):
+class Borrower(Checked):
     """A borrower whose ratio, such as cash flow to debt, follows a geometric Brownian motion.
 
     Attributes:
@@ -92,14 +70,9 @@ class Borrower(eqx.Module):
         volatility: Its volatility, as a decimal a year.
     """
 
-    level: Float[Array, "..."]
-    drift: Float[Array, "..."]
-    volatility: Float[Array, "..."]
+    level: Float[Array, "..."] = checked_field(POSITIVE)
+    drift: Float[Array, "..."] = checked_field(FINITE)
+    volatility: Float[Array, "..."] = checked_field(POSITIVE)
 
     def __init__(self, level: Numbers, drift: Numbers, volatility: Numbers) -> None:
-        self.level = checked(level, "level", POSITIVE)
-        self.drift = checked(drift, "drift", FINITE)
-        self.volatility = checked(volatility, "volatility", POSITIVE)
-
-    def __check_init__(self) -> None:
-        batch_shape(borrower=self)
+        set_fields(self, level=level, drift=drift, volatility=volatility)

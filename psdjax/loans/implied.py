@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from psdjax._status import Solution, Status, first_status
+from psdjax._status import Solution, Status, failed, first_status
 from psdjax.loans.contract import Borrower, Loan
 from psdjax.loans.pricing import ClosedForm, Method
 from psdjax.loans.terms import PAR, Terms, checked_rate, lay_out
+from psdjax.numerics.checks import FINITE
 from psdjax.numerics.failure import guarded
-from psdjax.numerics.fields import FINITE, Numbers, as_floats
+from psdjax.numerics.fields import Numbers, as_floats
 from psdjax.numerics.roots import implicit_root, lowest_root
 
 LOWEST_VOLATILITY = 0.001
@@ -141,6 +142,6 @@ def _implied_volatility(
     value = guarded(
         lambda problem: implicit_root(excess, _volatility_at(x)[0], problem),
         (terms, target),
-        failed=(status != Status.OK) & (status != Status.SEVERAL_ROOTS),
+        failed(status),
     )
     return Solution(status, value)

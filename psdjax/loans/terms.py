@@ -9,18 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from psdjax.loans.contract import Borrower, Loan
-from psdjax.numerics.fields import (
-    FINITE,
-    NON_NEGATIVE,
-    POSITIVE,
-    SHARE,
-    Numbers,
-    Range,
-    as_floats,
-    batch_shape,
-    common_dtype,
-    is_traced,
-)
+from psdjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
+from psdjax.numerics.fields import Numbers, as_floats, batch_shape, common_dtype, is_traced
 
 PAR = 100.0
 

@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 _Value = TypeVar("_Value")
-_FlatRule = Callable[[list[Array], list[Array], list[Array | None]], list[Array]]
+_FlatRule = Callable[[list[Array], list[Any], list[Any]], list[Array]]
 
 
 def with_derivative(rule: Callable[[_Value, Any, Any], _Value], value: _Value, args: Any) -> _Value:
@@ -30,11 +30,32 @@ def with_derivative(rule: Callable[[_Value, Any, Any], _Value], value: _Value, a
     values, value_tree = jax.tree.flatten(lax.stop_gradient(value))
     leaves, args_tree = jax.tree.flatten(args)
 
-    def flat_rule(values: list[Array], leaves: list[Array], dots: list[Any]) -> list[Array]:
+    def flat_rule(values: list[Array], leaves: list[Any], dots: list[Any]) -> list[Array]:
         trees = value_tree.unflatten(values), args_tree.unflatten(leaves), args_tree.unflatten(dots)
         return jax.tree.leaves(rule(*trees))
 
     return value_tree.unflatten(_attach_p.bind(*values, *leaves, rule=flat_rule, count=len(values)))
+
+
+def hoist(fn: Callable[..., _Value], *like: Any) -> tuple[Callable[..., _Value], list[Array]]:
+    """`pure` and `arrays`, such that `fn(*args)` is `pure(*args, arrays)` for `args` like these.
+
+    `pure` closes over nothing, so the arrays that `fn` does close over can be held or moved.
+    """
+    closed, result = jax.make_jaxpr(fn, return_shape=True)(*like)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(result)
+
+    def pure(*args: Any) -> _Value:
+        outputs = jax.core.eval_jaxpr(jaxpr, args[-1], *jax.tree.leaves(args[:-1]))
+        return jax.tree.unflatten(structure, outputs)
+
+    return pure, [jnp.asarray(array) for array in closed.consts]
+
+
+def held(fn: Callable[[], _Value]) -> _Value:
+    """`fn()`, which differentiation neither enters nor stores, whatever it closes over."""
+    pure, arrays = hoist(fn)
+    return pure(lax.stop_gradient(arrays))
 
 
 def linearize(
@@ -58,7 +79,7 @@ def linearize(
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Any], *, rule: _FlatRule, count: int
+    primals: Sequence[Any], tangents: Sequence[Any], *, rule: _FlatRule, count: int
 ) -> tuple[Sequence[Array], list[Any]]:
     values = _attach_p.bind(*primals, rule=rule, count=count)
     dots = [None if isinstance(dot, ad.Zero) else dot for dot in tangents[count:]]
@@ -66,7 +87,7 @@ def _jvp(
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], *, rule: _FlatRule, count: int
+    operands: Sequence[Any], axes: Sequence[int | None], *, rule: _FlatRule, count: int
 ) -> tuple[Sequence[Array], list[int]]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)

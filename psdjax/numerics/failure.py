@@ -7,19 +7,23 @@ product in which zero times NaN is zero, in both modes, and that takes a primiti
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
-from psdjax.numerics.derivatives import with_derivative
+from psdjax import _status
+from psdjax.numerics.derivatives import hoist, with_derivative
 from psdjax.numerics.fields import select
 
 _Inputs = TypeVar("_Inputs")
 _Outputs = TypeVar("_Outputs")
+_Result = TypeVar("_Result", bound=_status.Result)
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -65,6 +69,12 @@ def _shield(failed: Array, x: Array) -> Array:
     return with_derivative(tangent, x, (failed, x))
 
 
+def _marked(outputs: _Outputs, failed: Array, inputs: list[Array]) -> _Outputs:
+    flag = _nan_where(failed, inputs)
+    kept = select(failed, jax.tree.map(jnp.zeros_like, outputs), outputs)
+    return jax.tree.map(lambda x: x + jnp.broadcast_to(flag, x.shape).astype(x.dtype), kept)
+
+
 def guarded(
     fn: Callable[[_Inputs], _Outputs], inputs: _Inputs, failed: Bool[Array, "*batch"]
 ) -> _Outputs:
@@ -73,7 +83,30 @@ def guarded(
     Every array in `inputs` and in the result is of floats, and has the batch as its last axes.
     What `fn` makes of a failed element does not matter.
     """
-    flag = _nan_where(failed, jax.tree.leaves(inputs))
     outputs = fn(jax.tree.map(lambda x: _shield(failed, x), inputs))
-    kept = select(failed, jax.tree.map(jnp.zeros_like, outputs), outputs)
-    return jax.tree.map(lambda x: x + jnp.broadcast_to(flag, x.shape), kept)
+    return _marked(outputs, failed, jax.tree.leaves(inputs))
+
+
+def guarded_solve(solve: Callable[[], _Result]) -> _Result:
+    """`guarded` for one problem, whose failure shows only in the status of its result."""
+    pure, arrays = hoist(solve)
+
+    @jax.jit
+    def split(arrays: list[Array]) -> tuple[_Result, _Result]:
+        return eqx.partition(pure(arrays), eqx.is_inexact_array)
+
+    def shielded_jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
+        dots = {k: x for k, x in enumerate(*tangents) if not isinstance(x, SymbolicZero)}
+        floats, linear, others = jax.linearize(
+            lambda moved: split([moved.get(k, x) for k, x in enumerate(*primals)]),
+            {k: primals[0][k] for k in dots},
+            has_aux=True,
+        )
+        kept = select(_status.failed(others.status), jax.tree.map(jnp.zeros_like, dots), dots)
+        return (floats, others), (linear(kept), zero_from_primal(others, symbolic_zeros=True))
+
+    shielded = jax.custom_jvp(split)
+    shielded.defjvp(shielded_jvp, symbolic_zeros=True)
+    floats, others = shielded(arrays)
+    inputs = [x for x in arrays if eqx.is_inexact_array(x)] or [jnp.zeros(())]
+    return eqx.combine(_marked(floats, _status.failed(others.status), inputs), others)

@@ -1,10 +1,10 @@
-"""Array fields of modules: conversion, checks, precision and batch shape."""
+"""Array fields of modules: conversion, precision and batch shape."""
 
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -46,37 +46,6 @@ def as_floats(value: Numbers, name: str) -> Array:
 
 def _is_weak(value: object) -> bool:
     return isinstance(value, jax.Array) and value.weak_type
-
-
-class Range(NamedTuple):
-    """The values that a field may take: a test for NumPy and JAX arrays, and its wording."""
-
-    holds: Callable[[Any], Any]
-    wording: str
-
-    def check(self, value: ArrayLike, name: str) -> None:
-        """Raise `ValueError` naming the first concrete element that is out of range."""
-        if is_traced(value):
-            return
-        host = np.asarray(value)
-        holds = self.holds(host)
-        if not holds.all():
-            index = np.unravel_index(np.argmin(holds), holds.shape)
-            place = f"{name}{[int(i) for i in index]}" if index else name
-            raise ValueError(f"{place} must be {self.wording}, but is {host[index]}.")
-
-
-FINITE = Range(lambda x: abs(x) < np.inf, "finite")
-POSITIVE = Range(lambda x: (x > 0) & (x < np.inf), "positive and finite")
-NON_NEGATIVE = Range(lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
-SHARE = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-
-
-def checked(value: Numbers, name: str, allowed: Range) -> Array:
-    """`as_floats`, refusing concrete values that are outside `allowed`."""
-    array = as_floats(value, name)
-    allowed.check(array, name)
-    return array
 
 
 def common_dtype(tree: object) -> np.dtype:

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from psdjax._status import Status, first_status
-from psdjax.numerics.derivatives import linearize, with_derivative
+from psdjax._status import Solution, Status, first_status
+from psdjax.numerics.derivatives import hoist, linearize, with_derivative
 from psdjax.numerics.fields import select
 from psdjax.numerics.lanes import iterate, over_lanes
 
@@ -64,6 +64,7 @@ def lowest_root(
 
     Args:
         fn: The value and slope. Scale x so that it turns at most once between whole numbers.
+            Where it is NaN at the low end, the search starts further up.
         args: A pytree of float arrays that have the batch as their last axes.
         cells: The upper end of the interval.
         noise: The rounding error in the value.
@@ -77,6 +78,38 @@ def lowest_root(
     return over_lanes(search, (skip, lax.stop_gradient(args)), skip.shape)
 
 
+def find_root(
+    fn: Callable[[Array], Array],
+    span: Callable[[Array], Array],
+    *,
+    cells: int = 1,
+    skip: Array | bool = False,
+) -> Solution:
+    """`lowest_root` for one function, which may close over anything, with implicit derivatives.
+
+    Args:
+        fn: A function of one number, scaled so that its terms are about 1.
+        span: Maps 0 to 1 onto the range to search.
+        cells: The number of equal steps in which to march over it.
+        skip: Whether to leave the search out.
+    """
+    zero = jnp.zeros(())
+    like = jax.eval_shape(span, zero)
+    (at, limits), (pure, arrays) = hoist(span, zero), hoist(fn, like)
+
+    def with_slope(x: Array, args: tuple[Array, list[Array], list[Array]]) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: pure(at(x / cells, args[1]), args[2]), (x,), (jnp.ones_like(x),))
+
+    x, status = lowest_root(
+        jax.vmap(with_slope, -1),
+        (zero, limits, arrays),
+        cells=cells,
+        noise=8 * float(jnp.finfo(like.dtype).eps),
+        skip=jnp.asarray(skip),
+    )
+    return Solution(status, implicit_root(pure, at(x / cells, limits), arrays))
+
+
 def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array, Array]:
     skip, args = inputs
     zero = jnp.zeros(skip.shape, jax.tree.leaves(args)[0].dtype)
@@ -88,7 +121,7 @@ def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array,
     def polishing(state: _Polish) -> Array:
         return (state.change > tolerance) & (state.steps < _MAX_STEPS)
 
-    start = _March(_Point(jnp.where(skip, cells, zero), zero, zero), *[zero] * 7)
+    start = _March(_Point(jnp.where(skip, cells, zero), zero + jnp.nan, zero), *[zero] * 7)
     march = iterate(functools.partial(_march, fn, noise, tolerance), marching, start, args)
     found = march.roots > 0
     polish = iterate(
@@ -97,9 +130,12 @@ def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array,
         _Polish(march.low, march.high, march.guess, zero, found.astype(zero.dtype), zero),
         (march.low_value, args),
     )
+    stuck = (march.steps >= _MAX_STEPS) | jnp.isnan(march.left.value)
     outcomes = {
         Status.INVALID: skip,
-        Status.NOT_CONVERGED: (jnp.maximum(march.steps, polish.steps) >= _MAX_STEPS),
+        Status.NOT_CONVERGED: (polish.steps >= _MAX_STEPS)
+        | jnp.isnan(polish.slope)
+        | (~found & stuck),
         Status.NO_ROOT: ~found,
         Status.INSENSITIVE: jnp.abs(polish.slope) < _LEAST_SLOPE * noise,
         Status.SEVERAL_ROOTS: march.roots > 1,
@@ -109,14 +145,14 @@ def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array,
 
 def _march(fn: Residual, noise: float, shortest: float, state: _March, args: Any) -> _March:
     left, right = state.left, _Point(state.trial, *fn(state.trial, args))
-    width, first = right.x - left.x, state.steps == 0
+    width, first = right.x - left.x, jnp.isnan(left.value)
 
     # By Descartes' rule, a cubic has no more roots than its Bézier points have changes of sign.
     inner = left.value + _REACH * width * left.slope, right.value - _REACH * width * right.slope
     signs = [value > 0 for value in (left.value, *inner, right.value)]
     changes = sum((a != b).astype(width.dtype) for a, b in itertools.pairwise(signs))
     settled = (changes < 2) | (width < shortest)
-    accepted = (first | settled) & ~jnp.isnan(right.value)
+    accepted = first | (settled & ~jnp.isnan(right.value))
 
     # A stretch that is zero to within rounding is a continuum of roots, and ends the march.
     flat = (jnp.abs(right.value) <= noise) & (jnp.abs(right.slope) < _LEAST_SLOPE * noise)

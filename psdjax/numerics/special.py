@@ -71,6 +71,19 @@ def scaled_normal_cdf(
     return jnp.where(upper, scale - tail, tail)
 
 
+def first_passage(D: Array, M: Array, R: Array) -> tuple[Array, Array, Array]:
+    """exp(-R) times: the chance that D + M t + B(t) reaches 0 by t = 1; its mirror-image part;
+    and φ(D + M)."""
+    gaussian = jnp.exp(-0.5 * (D + M) ** 2 - (R + LOG_SQRT_2PI))
+    image = scaled_normal_cdf(M - D, gaussian, mirror_scale(D, M, R))
+    return scaled_normal_cdf(-D - M, gaussian, jnp.exp(-R)) + image, image, gaussian
+
+
+def mirror_scale(D: Array, M: Array, R: Array) -> Array:
+    """exp(-2 M D - R) where M > 0, and something finite elsewhere."""
+    return jnp.exp(-R - 2 * D * jnp.where(M > 0, M, 0))
+
+
 @jax.jit
 def log_ratio(a: Float[Array, "*#batch"], b: Float[Array, "*#batch"]) -> Float[Array, "*batch"]:
     """ln(a / b) for positive a and b, to full relative accuracy even where a is close to b."""

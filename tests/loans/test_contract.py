@@ -13,7 +13,7 @@ NONSENSE = [
     ({"covenant": 0.0}, "covenant must be positive"),
     ({"maturity": -1.0}, "maturity must be zero or more"),
     ({"recovery": 73.0}, "recovery must be between 0 and 1"),
-    ({"thresholds": [0.5, 0.57, 0.4, 0.33, 0.29, 0.24]}, "thresholds must fall"),
+    ({"thresholds": [0.5, 0.57, 0.4, 0.33, 0.29, 0.24]}, r"thresholds\[1\] must be no higher"),
     ({"thresholds": [0.57, 0.5, 0.4, 0.33, 0.29, -1.0]}, r"thresholds\[5\] must be zero or more"),
     ({"rates": [np.inf] + [0.1] * 6}, r"rates\[0\] must be finite"),
     ({"rate": -0.6}, r"rate \* maturity\) must be at least -3"),
@@ -32,7 +32,7 @@ def test_nonsense_is_refused_or_under_a_trace_is_nan(changes, message):
     [
         ({"volatility": [0.1, 0.2, -0.3]}, r"volatility\[2\] .* -0.3"),
         ({"rates": [0.1] * 6}, "6 thresholds need 7 rates"),
-        ({"rates": 0.1}, "must be lists"),
+        ({"rates": 0.1}, "rates must be a list"),
         ({"thresholds": [[0.5, 0.4], [0.5]]}, "different lengths"),
         ({"level": "0.3"}, "level must be a number"),
         ({"level": [0.3, 0.4], "rate": [0.01, 0.02, 0.03]}, r"borrower.level \(2,\), rate \(3,\)"),

@@ -1,0 +1,25 @@
+"""Finite differences for one-dimensional diffusions. docs/engine.md is the guide.
+
+Each call solves one problem, whose functions may close over any parameters. Use `jax.vmap` or
+`psd.blockwise` for many.
+"""
+
+from psdjax.numerics.fd.curve import Curve
+from psdjax.numerics.fd.mesh import natural_nodes
+from psdjax.numerics.fd.problem import Equation, Far, Slope, Stop, Value
+from psdjax.numerics.fd.stationary import Stationary, solve
+from psdjax.numerics.fd.stepping import Evolution, step_back
+
+__all__ = [
+    "Curve",
+    "Equation",
+    "Evolution",
+    "Far",
+    "Slope",
+    "Stationary",
+    "Stop",
+    "Value",
+    "natural_nodes",
+    "solve",
+    "step_back",
+]

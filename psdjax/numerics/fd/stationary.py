@@ -1,0 +1,189 @@
+"""Stationary problems: boundary values, optimal stopping and control, by policy iteration."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from psdjax._status import Result, Status, first_status
+from psdjax.numerics.derivatives import held, hoist
+from psdjax.numerics.failure import guarded_solve
+from psdjax.numerics.fd import policy as policies
+from psdjax.numerics.fd.curve import Curve
+from psdjax.numerics.fd.policy import LOWER, UPPER, Policy, Problem, Valued, cell_ends, value_of
+from psdjax.numerics.fd.problem import Condition, Equation, Far, checked_nodes
+from psdjax.numerics.fd.sweep import extrapolate
+from psdjax.numerics.fields import Numbers
+from psdjax.numerics.roots import implicit_root
+
+
+class Stationary(Result):
+    """The solution of a stationary problem.
+
+    Attributes:
+        value: The solution: `value(x)`, `value.slope(x)` and `value.error(x)`.
+        lower: Where the holder stops on the way down; minus infinity if nowhere among the nodes.
+        upper: The same on the way up.
+        switches: Where the control changes, in rising order; infinity for those not needed.
+        choices: The index of the control below the first switch, and above each.
+        iterations: The number of policies tried.
+        status: A `Status` code.
+    """
+
+    value: Curve
+    lower: Float[Array, "*batch"]
+    upper: Float[Array, "*batch"]
+    switches: Float[Array, "*batch switches"]
+    choices: Int[Array, "*batch stretches"]
+    iterations: Int[Array, "*batch"]
+
+
+def solve(
+    equation: Equation,
+    nodes: Numbers,
+    *,
+    lower: Condition = Far(),  # noqa: B008 (frozen)
+    upper: Condition = Far(),  # noqa: B008
+    max_switches: int = 4,
+    max_iterations: int = 40,
+) -> Stationary:
+    """Solve a stationary equation between the first and the last of `nodes`.
+
+    Jumps, free boundaries and switches of control are added to the nodes, wherever they fall.
+    Their derivatives come from the implicit function theorem, and not from the iterations.
+
+    Args:
+        equation: What holds between the ends.
+        nodes: Rising states, spaced as you like. `natural_nodes` chooses them.
+        lower: The condition at the first node: `Value`, `Slope`, `Far` or `Stop`.
+        upper: The condition at the last.
+        max_switches: The most changes of control that the best policy may need.
+        max_iterations: The most policies to try.
+    """
+    problem = Problem(equation, checked_nodes(nodes), (lower, upper))
+    if not all(isinstance(condition, Condition) for condition in problem.conditions):
+        raise TypeError("lower and upper must each be a Value, a Slope, Far() or a Stop.")
+    if equation.controls is not None and len(jnp.asarray(equation.controls)) < 2:
+        raise ValueError("controls must offer at least two choices.")
+    return guarded_solve(lambda: solve_unguarded(problem, max_switches, max_iterations))
+
+
+def solve_unguarded(
+    problem: Problem, max_switches: int = 4, max_iterations: int = 40
+) -> Stationary:
+    """`solve`, for a caller that marks failures itself: only the status shows them."""
+    count = 0 if problem.equation.controls is None else max_switches
+    ends = problem.nodes[jnp.array([0, -1])]
+    policy = Policy(ends, jnp.zeros(2, bool), jnp.full(count, ends[1]), jnp.zeros(count + 1, int))
+    iterations, converged, fits = jnp.int32(1), jnp.array(True), jnp.array(True)
+    if count or problem.stopping_sides:
+        best, iterations, converged, fits = held(lambda: _iterate(problem, policy, max_iterations))
+        policy = _with_derivatives(problem, best)
+
+    valued = value_of(problem, policy)
+    outcomes = {
+        Status.ILL_POSED: ~valued.well_posed | _outgrows_discount(problem, policy),
+        Status.SEVERAL_REGIONS: ~fits,
+        Status.NOT_CONVERGED: ~converged,
+    }
+    status = first_status(outcomes, held(lambda: _verify_stopping(problem, policy, valued)))
+    lower, upper = jnp.where(policy.stops, policy.ends, jnp.array([-jnp.inf, jnp.inf]))
+    switches = jnp.where(policy.switches < ends[1], policy.switches, jnp.inf)
+    return Stationary(status, valued.curve, lower, upper, switches, policy.choices, iterations)
+
+
+def _iterate(problem: Problem, start: Policy, most: int) -> tuple[Policy, Array, Array, Array]:
+    eps = jnp.finfo(problem.nodes.dtype).eps
+
+    def improve(state: tuple) -> tuple:
+        old, count, *_ = state
+        new, valued, fits = old, value_of(problem, old), jnp.array(True)
+        for side in problem.stopping_sides:
+            end, stops = policies.better_end(problem, new, valued, side)
+            new = new._replace(ends=new.ends.at[side].set(end), stops=new.stops.at[side].set(stops))
+        if old.switches.size:
+            switches, choices, fits = policies.better_controls(problem, old, valued)
+            new = new._replace(switches=switches, choices=choices)
+
+        # Newton's steps square the error; the switches' only shrink it.
+        before, after = (jnp.concatenate([x.ends, x.switches]) for x in (old, new))
+        cell = jnp.clip(jnp.sum(problem.nodes[None] < after[:, None], 1), 1, problem.nodes.size - 1)
+        tolerance = eps ** (0.45 if old.switches.size else 0.3) * jnp.diff(problem.nodes)[cell - 1]
+        still = jnp.abs(after - before) <= tolerance + 4 * eps * jnp.abs(after)
+        same = (new.choices == old.choices).all() & (new.stops == old.stops).all()
+        return new, count + 1, (still.all() & same) | jnp.isnan(after).any(), fits
+
+    first = (start, jnp.int32(0), jnp.array(False), jnp.array(True))
+    return lax.while_loop(lambda state: ~state[2] & (state[1] < most), improve, first)
+
+
+def _with_derivatives(problem: Problem, best: Policy) -> Policy:
+    """The best policy, its points moving so as to stay the best.
+
+    By the envelope theorem, no point's condition depends to first order on another point, so the
+    system's Jacobian is diagonal, and `implicit_root` may treat its rows one by one.
+    """
+    jumps = jnp.append(problem.equation.jumps_within(problem.nodes), problem.nodes[-1])
+
+    def policy_at(points: Array) -> Policy:
+        return best._replace(ends=points[:2], switches=points[2:])
+
+    def conditions(points: Array) -> Array:
+        policy = policy_at(points)
+        valued = value_of(problem, policy)
+        at_ends = policy.ends - problem.nodes[jnp.array([0, -1])]
+        for side in problem.stopping_sides:
+            node = jnp.sum(valued.curve.nodes <= policy.ends[side]) - 1
+            mismatch = extrapolate(policies.pasting(problem, valued, side)[0])[0][node]
+            at_ends = at_ends.at[side].set(jnp.where(best.stops[side], mismatch, at_ends[side]))
+
+        def at_switch(x: Array, below: Array, above: Array) -> Array:
+            u, slope = valued.curve(x), valued.curve.slope(x)
+            gap = problem.system(x, below).curvature(u, slope)
+            gap -= problem.system(x, above).curvature(u, slope)
+            # A switch that a jump causes moves with the jump.
+            distance = x - jumps[jnp.argmin(jnp.abs(x - jumps))]
+            widths = jnp.diff(problem.nodes)
+            width = widths[jnp.clip(jnp.sum(problem.nodes < x) - 1, 0, widths.size - 1)]
+            return jnp.where(
+                jnp.abs(distance) < 4 * jnp.finfo(x.dtype).eps ** 0.5 * width, distance, gap
+            )
+
+        at_switches = jax.vmap(at_switch)(policy.switches, best.choices[:-1], best.choices[1:])
+        return jnp.concatenate([at_ends, at_switches])
+
+    points = jnp.concatenate([best.ends, best.switches])
+    pure, arrays = hoist(conditions, points)
+    return policy_at(implicit_root(pure, points, arrays))
+
+
+def _outgrows_discount(problem: Problem, policy: Policy) -> Array:
+    """Whether the state runs off a far end as fast as it is discounted, or faster."""
+    outgrows = jnp.array(False)
+    for side, (end, inner) in ((LOWER, (0, 1)), (UPPER, (-1, -2))):
+        if isinstance(problem.conditions[side], Far):
+            x, y = problem.nodes[end], problem.nodes[inner]
+            control = problem.control(policies.chosen(policy, x))
+            drift, _, discount, _ = problem.equation.at(x, *control)
+            growth = (drift - problem.equation.at(y, *control)[0]) / (x - y)
+            margin = 1 - jnp.finfo(x.dtype).eps ** 0.5
+            outgrows |= (drift * (x - y) > 0) & (growth >= margin * discount)
+    return outgrows
+
+
+def _verify_stopping(problem: Problem, policy: Policy, valued: Valued) -> Array:
+    """Nowhere should the holder gain by going on where it stops, or by stopping where it goes on."""
+    curve, wrong = valued.curve, jnp.array(False)
+    slack = jnp.finfo(curve.nodes.dtype).eps ** 0.4
+    for side in problem.stopping_sides:
+        end = policy.ends[side]
+        payoff, slope, curvature = problem.payoff(side, curve.nodes)
+        stopped = cell_ends(curve.nodes < end if side == LOWER else curve.nodes > end).any(1)
+        needed = valued.systems.curvature(cell_ends(payoff), cell_ends(slope))
+        size = jnp.abs(valued.systems.F) + jnp.abs(valued.systems.A * cell_ends(payoff))
+        wrong |= (stopped[:, None] & (needed < cell_ends(curvature) - slack * size)).any()
+        allowance = 10 * curve.errors + slack * (
+            jnp.abs(payoff) + jnp.median(jnp.abs(curve.values))
+        )
+        wrong |= (curve.values < payoff - allowance).any()
+    return first_status({Status.SEVERAL_REGIONS: wrong})

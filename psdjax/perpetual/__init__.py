@@ -1,0 +1,38 @@
+"""Perpetual performance-sensitive debt (Manso, Strulovici and Tchistyi 2004, 2010)."""
+
+from psdjax.perpetual.claims import Claims, FiniteDifference, default_probability, value
+from psdjax.perpetual.coupons import (
+    Coupon,
+    FixedCoupon,
+    LinearCoupon,
+    Obligation,
+    RatingCoupon,
+    StepCoupon,
+)
+from psdjax.perpetual.equilibrium import Screening, screening
+from psdjax.perpetual.financing import Comparison, compare, coupon_shift, optimal_coupon
+from psdjax.perpetual.firm import DiffusionFirm, Firm
+from psdjax.perpetual.ratings import credit_cliff, rating_ratios
+
+__all__ = [
+    "Claims",
+    "Comparison",
+    "Coupon",
+    "DiffusionFirm",
+    "FiniteDifference",
+    "Firm",
+    "FixedCoupon",
+    "LinearCoupon",
+    "Obligation",
+    "RatingCoupon",
+    "Screening",
+    "StepCoupon",
+    "compare",
+    "coupon_shift",
+    "credit_cliff",
+    "default_probability",
+    "optimal_coupon",
+    "rating_ratios",
+    "screening",
+    "value",
+]

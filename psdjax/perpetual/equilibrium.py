@@ -1,0 +1,155 @@
+"""Performance-sensitive debt as a screening device (Manso et al. 2010, section 6)."""
+
+import functools
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from psdjax._status import Result, Status, failed, first_failure, first_status
+from psdjax.numerics.batches import solve_each
+from psdjax.numerics.checks import FINITE, POSITIVE, SHARE, checked
+from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.roots import find_root
+from psdjax.perpetual.claims import Variant, claims_of
+from psdjax.perpetual.coupons import FixedCoupon, LinearCoupon, Obligation
+from psdjax.perpetual.financing import shift_to_raise
+from psdjax.perpetual.firm import Firm
+
+
+class Screening(Result):
+    """A menu of two contracts that each raise the amount, from the firm that chooses it.
+
+    Attributes:
+        fixed: The contract that the low-growth firm takes.
+        sensitive: The one that the high-growth firm takes, on the assets of such a firm.
+        low_slack: What the low-growth manager would lose by taking the other: equation (16).
+        high_slack: The same for the high-growth manager: equation (17).
+        status: A `Status` code; `NO_EQUILIBRIUM` if either would gain.
+    """
+
+    fixed: FixedCoupon
+    sensitive: LinearCoupon
+    low_slack: Float[Array, "*batch"]
+    high_slack: Float[Array, "*batch"]
+
+
+def screening(
+    *,
+    cash_flow: Numbers,
+    volatility: Numbers,
+    low_drift: Numbers,
+    high_drift: Numbers,
+    rate: Numbers,
+    amount: Numbers,
+    bankruptcy_loss: Numbers,
+    market_weight: Numbers = 0.0,
+    contract: Literal["flattest", "deterrent"] = "flattest",
+) -> Screening:
+    """The separating equilibrium between two firms that differ only in their hidden growth.
+
+    As in the paper there is no tax, and the linear coupon has no floor.
+
+    Args:
+        cash_flow: Each firm's cash flow today.
+        volatility: Its volatility.
+        low_drift: The growth of the low type.
+        high_drift: The growth of the high type: above the low type's and below the rate.
+        rate: The risk-free rate.
+        amount: What each firm must raise.
+        bankruptcy_loss: The share of the assets lost at default.
+        market_weight: The manager's weight on market capitalisation, against the true value of
+            the equity. It is 1 − φ in the paper.
+        contract: `"flattest"`: the least slope that separates, which the paper selects.
+            `"deterrent"`: Theorem 4's, on which the low type would default at once.
+    """
+    if contract not in ("flattest", "deterrent"):
+        raise ValueError(f'contract must be "flattest" or "deterrent", not {contract!r}.')
+    inputs = {
+        "cash_flow": checked(cash_flow, "cash_flow", POSITIVE),
+        "volatility": checked(volatility, "volatility", POSITIVE),
+        "low_drift": checked(low_drift, "low_drift", FINITE),
+        "high_drift": checked(high_drift, "high_drift", FINITE),
+        "rate": as_floats(rate, "rate"),
+        "amount": checked(amount, "amount", POSITIVE),
+        "loss": checked(bankruptcy_loss, "bankruptcy_loss", SHARE),
+        "weight": checked(market_weight, "market_weight", SHARE),
+    }
+    gap = jnp.subtract(*jnp.broadcast_arrays(inputs["high_drift"], inputs["low_drift"]))
+    POSITIVE.check(gap, "(high_drift - low_drift)")
+    return _screening(inputs, contract)
+
+
+@functools.partial(jax.jit, static_argnames="contract")
+def _screening(inputs: dict[str, Array], contract: str) -> Screening:
+    return solve_each(functools.partial(_screen, contract), **inputs)
+
+
+def _screen(
+    contract: str,
+    cash_flow: Array,
+    volatility: Array,
+    low_drift: Array,
+    high_drift: Array,
+    rate: Array,
+    amount: Array,
+    loss: Array,
+    weight: Array,
+) -> Screening:
+    low, high = (
+        Firm(cash_flow / (rate - drift), drift, volatility, 0.0, loss)
+        for drift in (low_drift, high_drift)
+    )
+    low_power, power = low.powers(rate)[0], high.powers(rate)[0]
+
+    def equity(debt: Obligation, firm: Firm) -> Array:
+        return claims_of(debt, firm, rate, Variant()).equity
+
+    raised = [shift_to_raise(FixedCoupon(0.0), firm, rate, amount) for firm in (low, high)]
+    fixed = FixedCoupon(raised[0].value)
+    low_equity = equity(fixed, low)
+
+    def sensitive(boundary: Array) -> LinearCoupon:
+        """The linear contract that raises the amount from a high type that defaults here."""
+        default = (boundary / high.assets) ** power
+        owed = boundary * (1 + power) / power
+        # Equation (10): equity is λ times that of a fixed coupon with the same boundary.
+        multiple = (high.assets - amount - loss * boundary * default) / (
+            high.assets - boundary * default - owed * (1 - default)
+        )
+        return LinearCoupon(multiple * owed * rate, (multiple - 1) * (rate - high_drift))
+
+    def slacks(debt: LinearCoupon) -> tuple[Array, Array]:
+        high_equity = equity(debt, high)
+        # Equation (15): the low type is charged as if its cash flow came from the high type.
+        mimicking = equity(LinearCoupon(debt.intercept, debt.slope * high.assets / low.assets), low)
+        return (
+            low_equity - (1 - weight) * mimicking - weight * high_equity,
+            high_equity - (1 - weight) * equity(fixed, high) - weight * low_equity,
+        )
+
+    if contract == "deterrent":
+        boundary = low.assets * power * (1 + low_power) / (low_power * (1 + power))
+        found = jnp.int32(Status.OK)
+    else:
+        flat = raised[1].value * power / ((1 + power) * rate)
+        root = find_root(
+            lambda boundary: slacks(sensitive(boundary))[0] / amount,
+            lambda share: flat + 0.999 * share * (high.assets - flat),
+            cells=8,
+            skip=failed(raised[1].status),
+        )
+        boundary, found = root.value, root.status
+
+    debt = sensitive(boundary)
+    low_slack, high_slack = slacks(debt)
+    rounding = 1e3 * jnp.finfo(amount.dtype).eps * high.assets
+    separates = (jnp.minimum(low_slack, high_slack) >= -rounding) & (debt.slope >= 0)
+    standing = {
+        Status.ILL_POSED: rate <= high_drift,
+        Status.INVALID: ~(SHARE.holds(weight) & (high_drift > low_drift)),
+    }
+    outcome = first_status({Status.NO_EQUILIBRIUM: (found == Status.NO_ROOT) | ~separates}, found)
+    status = first_failure(first_status(standing), raised[0].status, raised[1].status, outcome)
+    return Screening(status, fixed, debt, low_slack, high_slack)

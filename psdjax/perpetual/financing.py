@@ -1,0 +1,134 @@
+"""How much to borrow, what coupon raises an amount, and which contract raises it more cheaply."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
+from psdjax.numerics.batches import solve_each
+from psdjax.numerics.checks import POSITIVE, checked
+from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.roots import find_root
+from psdjax.perpetual.claims import Claims, Variant, check_kinds, claims_of, model_of, standing
+from psdjax.perpetual.coupons import FixedCoupon, Obligation
+from psdjax.perpetual.firm import AnyFirm, Firm
+
+
+class Comparison(Result):
+    """Two contracts that raise the same cash. The one that leaves more equity is more efficient.
+
+    Attributes:
+        first: The claims under the first contract.
+        second: The claims under the second, once shifted.
+        shift: What was added to the second's coupon for it to raise as much as the first.
+        equity_loss: `second.equity - first.equity`: what the first costs the shareholders.
+        status: A `Status` code.
+    """
+
+    first: Claims
+    second: Claims
+    shift: Float[Array, "*batch"]
+    equity_loss: Float[Array, "*batch"]
+
+
+def optimal_coupon(firm: AnyFirm, rate: Numbers) -> Solution:
+    """The fixed coupon that makes the firm worth most (Leland 1994). Without tax it is 0.
+
+    The optimal leverage is `value(FixedCoupon(coupon), firm, rate).leverage`.
+    """
+    check_kinds(FixedCoupon(0.0), firm)
+    return _optimal_coupon(firm, as_floats(rate, "rate"))
+
+
+@jax.jit
+def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
+    def solve(firm: AnyFirm, rate: Array) -> Solution:
+        model = model_of(FixedCoupon(0.0), firm, rate, Variant())
+        taxed, status = firm.tax > 0, standing(model, Variant())
+        tax = jnp.where(taxed, firm.tax, 0.5)
+        if isinstance(firm, Firm):
+            power, _ = firm.powers(rate)
+            defaulting = firm.assets * rate * (1 + power) / ((1 - tax) * power)
+            cost = 1 + power + firm.bankruptcy_loss * (1 - tax) * power / tax
+            return Solution(status, jnp.where(taxed, defaulting * cost ** (-1 / power), 0))
+
+        scale = lax.stop_gradient(rate * model.measure("assets", model.today))
+
+        def gain(coupon: Array) -> Array:
+            def worth(coupon: Array) -> Array:
+                return claims_of(FixedCoupon(coupon), firm, rate, Variant()).firm
+
+            return rate * jax.jvp(worth, (coupon,), (jnp.ones_like(coupon),))[1]
+
+        root = find_root(
+            gain, lambda share: scale * 0.05 * 100**share, cells=8, skip=failed(status) | ~taxed
+        )
+        found = jnp.where(taxed, root.status, jnp.int32(Status.OK))
+        return Solution(first_failure(status, found), jnp.where(taxed, root.value, 0))
+
+    return solve_each(solve, firm=firm, rate=rate)
+
+
+def coupon_shift(debt: Obligation, firm: AnyFirm, rate: Numbers, amount: Numbers) -> Solution:
+    """What to add to the coupon, in every state, for the debt to be worth `amount`.
+
+    Debt value is humped in the coupon. This is the lower root, and an amount above the peak has
+    the status `PAST_CAPACITY`. `debt.shifted(shift)` is the contract, and the shift of
+    `FixedCoupon(0)` is the fixed coupon that raises the amount.
+    """
+    check_kinds(debt, firm)
+    return _coupon_shift(debt, firm, as_floats(rate, "rate"), checked(amount, "amount", POSITIVE))
+
+
+@jax.jit
+def _coupon_shift(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) -> Solution:
+    return solve_each(shift_to_raise, debt=debt, firm=firm, rate=rate, amount=amount)
+
+
+def shift_to_raise(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) -> Solution:
+    """`coupon_shift` for one firm. Only the status shows a failure."""
+    model = model_of(debt, firm, rate, Variant())
+    status = first_status({Status.INVALID: ~POSITIVE.holds(amount)}, standing(model, Variant()))
+    # Debt is worth no more than its coupons would be without default, so start where those are
+    # worth a little less than the amount.
+    safe = model.legs(model.lowest, rate).coupons
+    start = (
+        rate * (0.9 * amount - safe)
+        if not debt.is_circular
+        else -model.payment(model.today, model.today)
+    )
+
+    def excess(shift: Array) -> Array:
+        return claims_of(debt.shifted(shift), firm, rate, Variant()).debt / amount - 1
+
+    root = find_root(
+        excess,
+        lambda share: start + rate * amount * jnp.expm1(6 * share) / 4,
+        cells=10,
+        skip=failed(status),
+    )
+    reached = first_status({Status.PAST_CAPACITY: root.status == Status.NO_ROOT}, root.status)
+    sound = claims_of(debt.shifted(lax.stop_gradient(root.value)), firm, rate, Variant()).status
+    return Solution(first_failure(status, reached, sound), root.value)
+
+
+def compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Numbers) -> Comparison:
+    """Shift `second` until it raises what `first` does, and compare them (Theorems 2 and 3)."""
+    check_kinds(first, firm)
+    check_kinds(second, firm)
+    return _compare(first, second, firm, as_floats(rate, "rate"))
+
+
+@jax.jit
+def _compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Array) -> Comparison:
+    def solve(first: Obligation, second: Obligation, firm: AnyFirm, rate: Array) -> Comparison:
+        one = claims_of(first, firm, rate, Variant())
+        shift = shift_to_raise(second, firm, rate, one.debt)
+        other = claims_of(second.shifted(shift.value), firm, rate, Variant())
+        status = first_failure(one.status, shift.status)
+        one, other = (eqx.tree_at(lambda claims: claims.status, x, status) for x in (one, other))
+        return Comparison(status, one, other, shift.value, other.equity - one.equity)
+
+    return solve_each(solve, first=first, second=second, firm=firm, rate=rate)

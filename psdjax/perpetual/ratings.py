@@ -1,0 +1,88 @@
+"""Rating agencies: their thresholds, and the credit cliff (Manso et al. 2004, sections 6 and 7)."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from psdjax._status import Solution, Status, first_failure, first_status
+from psdjax.numerics.batches import solve_each
+from psdjax.numerics.checks import POSITIVE, Range, all_valid, checked
+from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.roots import find_root
+from psdjax.perpetual.claims import Variant, check_kinds, claims_of
+from psdjax.perpetual.closed_form import chance_of_reaching
+from psdjax.perpetual.coupons import FixedCoupon, Obligation, RatingCoupon
+from psdjax.perpetual.firm import AnyFirm, Firm
+
+_PROBABILITY = Range(lambda x: (x >= 1e-30) & (x < 1), "above 0 and below 1")
+
+
+def rating_ratios(default_probabilities: Numbers, firm: Firm, horizon: Numbers = 1.0) -> Solution:
+    """The ratios of assets to the default boundary at which default has these probabilities.
+
+    An agency that rates by the probability of default within `horizon` changes its rating at
+    them, so they are a `RatingCoupon`'s `ratios`. The probabilities broadcast against the firm:
+    for a batch of firms, give the firm's fields a last axis of length 1.
+    """
+    if not isinstance(firm, Firm):
+        raise TypeError("Rating ratios are constant only for a Firm, with geometric assets.")
+    chances = checked(default_probabilities, "default_probabilities", _PROBABILITY)
+    return _rating_ratios(chances, firm, checked(horizon, "horizon", POSITIVE))
+
+
+@jax.jit
+def _rating_ratios(chances: Array, firm: Firm, horizon: Array) -> Solution:
+    def solve(chance: Array, firm: Firm, horizon: Array) -> Solution:
+        def miss(distance: Array) -> Array:
+            found = chance_of_reaching(jnp.exp(distance), firm, horizon)
+            return jnp.log(jnp.maximum(found, 1e-36) / chance)
+
+        trend = (firm.drift - firm.volatility**2 / 2) * horizon
+        furthest = 12 * firm.volatility * jnp.sqrt(horizon) + jnp.maximum(-trend, 0)
+        valid = all_valid(firm) & _PROBABILITY.holds(chance) & POSITIVE.holds(horizon)
+        root = find_root(miss, lambda share: share * furthest, cells=4, skip=~valid)
+        return Solution(root.status, jnp.exp(root.value))
+
+    return solve_each(solve, chance=chances, firm=firm, horizon=horizon)
+
+
+def credit_cliff(
+    debt: RatingCoupon,
+    firm: AnyFirm,
+    rate: Numbers,
+    *,
+    before: Obligation | None = None,
+    rounds: int = 8,
+) -> Solution:
+    """The assets at default as an agency and the shareholders answer each other in turn.
+
+    The firm replaces `before`, by default a fixed coupon at `debt`'s best level, with `debt`. The
+    value has a last axis of `rounds + 1`: the old boundary, the one under an unresponsive agency
+    that keeps its old thresholds, and so on up to that of an accurate agency, which `value` gives.
+    """
+    check_kinds(debt, firm)
+    if not isinstance(debt, RatingCoupon):
+        raise TypeError(f"debt must be a RatingCoupon, not {type(debt).__name__}.")
+    before = FixedCoupon(debt.coupons[..., 0]) if before is None else before
+    return _credit_cliff(debt, firm, as_floats(rate, "rate"), before, rounds)
+
+
+@functools.partial(jax.jit, static_argnames="rounds")
+def _credit_cliff(
+    debt: RatingCoupon, firm: AnyFirm, rate: Array, before: Obligation, rounds: int
+) -> Solution:
+    def solve(debt: RatingCoupon, firm: AnyFirm, rate: Array, before: Obligation) -> Solution:
+        def answer(believed: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            claims = claims_of(debt.frozen(believed[0]), firm, rate, Variant())
+            status = first_failure(believed[1], claims.status)
+            return (claims.default_assets, status), claims.default_assets
+
+        old = claims_of(before, firm, rate, Variant())
+        start = old.default_assets, first_status({Status.INVALID: ~all_valid(debt)}, old.status)
+        (_, status), path = lax.scan(answer, start, length=rounds)
+        return Solution(status, jnp.append(old.default_assets, path))
+
+    return solve_each(solve, debt=debt, firm=firm, rate=rate, before=before)
