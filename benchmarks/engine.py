@@ -75,7 +75,7 @@ def by_shooting(rate, drift, volatility, coupon):
 
     def slopes(y, state):  # u' = R u + S, and today's value is P u + Q
         R, S, P, _ = state
-        flow, below = (rate - drift) * np.exp(y) - coupon, y < 0
+        flow, below = (rate - drift) * np.exp(y) - coupon, float(y < 0)
         return [
             scale * (rate - trend * R) - R * R,
             -scale * (trend * S + flow) - R * S,

@@ -174,12 +174,15 @@ def better_end(problem: Problem, policy: Policy, valued: Valued, side: int) -> t
     payoff, slope, curvature = (x[::order] for x in problem.payoff(side, valued.curve.nodes))
     mismatches, responses = (order * x[:, ::order] for x in pasting(problem, valued, side))
     mismatch, response = extrapolate(mismatches)[0], responses[FINEST]
-    inside = nodes < other
+    systems = System(*(x[::order, ::order] for x in valued.systems))
+    # Stopping can be best only in a cell where waiting a moment loses money.
+    losing = systems.curvature(cell_ends(payoff), cell_ends(slope)) >= cell_ends(curvature)
+    possible = losing.any(1) & (nodes[:-1] < other)
 
     # Going up, carry what the best stop so far is worth over stopping here. Where that is
     # nothing, a new best stop begins, and it lasts for as long as the mismatch is negative.
     # The finest pass is used, since extrapolation can misbehave in the wide cells far away.
-    def climb(lead: Array, cell: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def climb(lead: Array, cell: tuple[Array, ...]) -> tuple[Array, Array]:
         width, mismatch, response = cell
         decay = jnp.minimum(response * width, 0)
         lead = jnp.maximum(lead * jnp.exp(decay) + width * mismatch * mean_decay(-decay)[0], 0)
@@ -187,14 +190,14 @@ def better_end(problem: Problem, policy: Policy, valued: Valued, side: int) -> t
 
     cells = (jnp.diff(nodes), *(cell_ends(x).mean(1) for x in (mismatches[FINEST], response)))
     _, leads = lax.scan(climb, jnp.zeros_like(other), cells)
-    best = jnp.max(jnp.where((leads <= 0) & inside[1:], jnp.arange(1, nodes.size), 0))
-    rising = (mismatch[:-1] <= 0) & (mismatch[1:] > 0) & inside[:-1]
+    best = jnp.max(jnp.where((leads <= 0) & possible, jnp.arange(1, nodes.size), 0))
+    rising = (mismatch[:-1] <= 0) & (mismatch[1:] > 0) & possible
     cell = jnp.argmin(jnp.where(rising, jnp.abs(nodes[1:] + nodes[:-1] - 2 * nodes[best]), jnp.inf))
 
     # Newton's step from the nearer end of that cell, or else the secant's.
     end = (jnp.abs(mismatch[cell + 1]) < jnp.abs(mismatch[cell])).astype(cell.dtype)
     k, low, high = cell + end, nodes[cell], nodes[cell + 1]
-    system = System(*(x[::order, ::order][cell, end] for x in valued.systems))
+    system = System(*(x[cell, end] for x in systems))
     gradient = system.curvature(payoff[k], slope[k] + order * mismatch[k]) - curvature[k]
     newton = nodes[k] - mismatch[k] / (gradient - response[k] * mismatch[k])
     secant = low - mismatch[cell] * (high - low) / (mismatch[cell + 1] - mismatch[cell])
