@@ -1,5 +1,7 @@
 """The finite-difference engine against SciPy and QuantLib, on problems with a known answer."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,7 @@ SAMPLE = 50  # the rivals solve one problem at a time, so a sample times them
 BLOCK = 125
 
 
-def equity(terms, max_iterations=40):
+def equity(terms, cells, max_iterations=40):
     """Leland's shareholders, with assets of 1: their value, and where they default."""
     rate, drift, volatility, coupon = terms
     equation = fd.Equation(
@@ -26,13 +28,10 @@ def equity(terms, max_iterations=40):
         discount=rate,
         flow=lambda x: (rate - drift) * x - coupon,
     )
-    nodes = fd.natural_nodes(equation.drift, equation.volatility, rate, around=[1.0, coupon / rate])
+    around = [1.0, coupon / rate]
+    nodes = fd.natural_nodes(equation.drift, equation.volatility, rate, around=around, cells=cells)
     found = fd.solve(equation, nodes, lower=fd.Stop(), max_iterations=max_iterations)
     return found.value(1.0), found.lower
-
-
-def gradient(terms, max_iterations=40):
-    return jax.grad(lambda terms: equity(terms, max_iterations)[0])(terms)
 
 
 def all_claims(terms):
@@ -44,8 +43,9 @@ def all_claims(terms):
     return claims.equity, claims.default_assets
 
 
-def claims_gradient(terms):
-    return jax.grad(lambda terms: all_claims(terms)[0])(terms)
+def gradient(solve):
+    """Of the equity, in all four parameters."""
+    return jax.grad(lambda terms: solve(terms)[0])
 
 
 def by_collocation(rate, drift, volatility, coupon):
@@ -63,7 +63,7 @@ def by_collocation(rate, drift, volatility, coupon):
 
     start = 0.6 * coupon / rate
     guess = start * np.stack([np.expm1(y), np.exp(y)])
-    found = integrate.solve_bvp(slopes, ends, y, guess, [start], tol=1e-5)
+    found = integrate.solve_bvp(slopes, ends, y, guess, [start], tol=2e-6)
     return found.sol(-np.log(found.p[0]))[0], found.p[0]
 
 
@@ -90,7 +90,7 @@ def by_shooting(rate, drift, volatility, coupon):
     state = [power, np.exp(top) * (1 - power) + power * coupon / rate, 1, 0]
     for span in ((top, 0), (-1e-300, -20)):
         found = integrate.solve_ivp(
-            slopes, span, state, "DOP853", events=pastes, rtol=1e-7, atol=1e-9
+            slopes, span, state, "DOP853", events=pastes, rtol=3e-9, atol=3e-11
         )
         state = found.y[:, -1]
     return state[3], np.exp(found.t[-1])
@@ -110,17 +110,18 @@ def free_boundaries():
     def tuned(fn):
         return lambda: psd.blockwise(fn, block_size=BLOCK)(terms)
 
+    own = {
+        "fd.solve, 32 cells": functools.partial(equity, cells=32),
+        "fd.solve, 64 cells": functools.partial(equity, cells=64),
+        "perpetual.value, all claims": all_claims,
+    }
     solvers = {
         "SciPy solve_bvp": lambda: np.array([by_collocation(*row) for row in terms[:SAMPLE]]).T,
         "SciPy shooting": lambda: np.array([by_shooting(*row) for row in terms[:SAMPLE]]).T,
-        "fd.solve, with its nodes": tuned(equity),
-        "perpetual.value, all claims": tuned(all_claims),
+        **{name: tuned(solve) for name, solve in own.items()},
     }
-    gradients = {
-        "fd.solve, with its nodes": tuned(gradient),
-        "perpetual.value, all claims": tuned(claims_gradient),
-    }
-    seconds = median_seconds(solvers | {(name,): run for name, run in gradients.items()}, rounds=7)
+    gradients = {name: tuned(gradient(solve)) for name, solve in own.items()}
+    seconds = median_seconds(solvers | {(name,): run for name, run in gradients.items()}, rounds=15)
     found = {name: np.array(run()) for name, run in solvers.items()}
     each = {name: seconds[name] / x.shape[1] for name, x in found.items()}
     rival = min(each["SciPy solve_bvp"], each["SciPy shooting"])
@@ -144,7 +145,9 @@ def free_boundaries():
     table(f"{SIZE:,} free-boundary problems", header, rows)
 
     def working_memory(limit):
-        compiled = jax.jit(lambda x: gradient(x, limit)).lower(jnp.asarray(terms[0])).compile()
+        compiled = (
+            jax.jit(gradient(lambda x: equity(x, 32, limit))).lower(jnp.asarray(terms[0])).compile()
+        )
         return compiled.memory_analysis().temp_size_in_bytes
 
     few, many = working_memory(5), working_memory(5000)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -55,6 +55,7 @@ def checked_field(*allowed: Range, own_axes: int = 0) -> Any:
     return eqx.field(metadata={_RANGES: allowed, OWN_AXES: own_axes})
 
 
+@dataclass_transform(field_specifiers=(eqx.field, checked_field))
 class Checked(eqx.Module):
     """A module of inputs, whose fields' leading axes must broadcast."""
 

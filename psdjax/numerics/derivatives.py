@@ -58,24 +58,37 @@ def held(fn: Callable[[], _Value]) -> _Value:
     return pure(lax.stop_gradient(arrays))
 
 
-def linearize(
-    fn: Callable[[Any, Any], _Value], x: Any, args: Any, args_dot: Any
-) -> tuple[Callable[[Any], _Value], _Value]:
-    """The derivative of `fn(x, args)` in x, as a linear map, and its change along `args_dot`.
-
-    `fn` is evaluated once, and nothing is spent on the arrays whose tangent is None.
-    """
+def _of_moving(
+    fn: Callable[[Any], _Value], args: Any, args_dot: Any
+) -> tuple[Callable[[dict[int, Array]], _Value], dict[int, Array], dict[int, Array]]:
+    """`fn` as a function of only the arrays that have a tangent; those arrays; their tangents."""
     tree: Any
     leaves, tree = jax.tree.flatten(args)
     dots = {k: dot for k, dot in enumerate(tree.flatten_up_to(args_dot)) if dot is not None}
-    moving = {k: leaves[k] for k in dots}
 
-    def of_moving(x: Any, moved: dict[int, Array]) -> _Value:
-        return fn(x, tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)]))
+    def of_moving(moved: dict[int, Array]) -> _Value:
+        return fn(tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
-    _, linear = jax.linearize(of_moving, x, moving)
-    x_held, args_held = jax.tree.map(jnp.zeros_like, (x, moving))
-    return lambda x_dot: linear(x_dot, args_held), linear(x_held, dots)
+    return of_moving, {k: jnp.asarray(leaves[k]) for k in dots}, dots
+
+
+def partial_jvp(fn: Callable[[Any], _Value], args: Any, args_dot: Any) -> tuple[_Value, _Value]:
+    """`jax.jvp`, spending nothing on the arrays whose tangent is None."""
+    of_moving, moving, dots = _of_moving(fn, args, args_dot)
+    return jax.jvp(of_moving, (moving,), (dots,))
+
+
+def linearize(
+    fn: Callable[[Array, Any], Array], x: Array, args: Any, args_dot: Any
+) -> tuple[Array, Array]:
+    """The slope of an elementwise `fn(x, args)` in x, and its change along `args_dot`.
+
+    `fn` is evaluated once, and nothing is spent on the arrays whose tangent is None.
+    """
+    of_moving, moving, dots = _of_moving(lambda both: fn(*both), (x, args), (x, args_dot))
+    _, linear = jax.linearize(of_moving, moving)
+    still = jax.tree.map(jnp.zeros_like, moving)
+    return linear(still | {0: jnp.ones_like(x)}), linear(dots | {0: still[0]})
 
 
 def _jvp(

@@ -1,7 +1,7 @@
 """Functions that users supply: held safely under `jit`, and searched for jumps and kinks."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -38,7 +38,7 @@ def as_formula(fn: Any, name: str, arguments: int = 1) -> Callable[..., Array]:
     if not callable(fn):
         raise TypeError(f"{name} must be a function, such as lambda x: 0.2 * x, not {fn!r:.40}.")
     if isinstance(fn, eqx.Module):
-        return fn
+        return cast(Callable[..., Array], fn)
     try:
         traced = jax.make_jaxpr(lambda *args: fn(*args))(*[jnp.ones(())] * arguments)
     except jax.errors.JAXTypeError as error:

@@ -144,7 +144,9 @@ def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array,
 
 
 def _march(fn: Residual, noise: float, shortest: float, state: _March, args: Any) -> _March:
-    left, right = state.left, _Point(state.trial, *fn(state.trial, args))
+    value, slope = fn(state.trial, args)
+    value = jnp.where(value == 0, 1e-3 * noise * jnp.sign(slope), value)  # the sign just beyond
+    left, right = state.left, _Point(state.trial, value, slope)
     width, first = right.x - left.x, jnp.isnan(left.value)
 
     # By Descartes' rule, a cubic has no more roots than its Bézier points have changes of sign.
@@ -217,7 +219,7 @@ def implicit_root(
     """`root`, with the derivatives in `args` that keep `fn(root, args)` at zero, to any order."""
 
     def tangent(root: Array, args: Any, args_dot: Any) -> Array:
-        in_root, change = linearize(fn, root, args, args_dot)
-        return -change / in_root(jnp.ones_like(root))
+        slope, change = linearize(fn, root, args, args_dot)
+        return -change / slope
 
     return with_derivative(tangent, root, args)

@@ -224,7 +224,7 @@ def _split(model: Model, variant: Variant, boundary: Array) -> _Split:
         retired = 1 / variant.maturity
         own = model.legs(boundary, model.rate + retired)
 
-    # Leland (1998): debt is discounted at the rate plus the share retired, and is repaid as it goes.
+    # Leland (1998): debt is discounted at the rate plus the share retired, and repaid as it goes.
     repaid_share = retired / (model.rate + retired)
     debt = own.coupons + (1 - loss) * left * own.default
     principal = debt / (1 - repaid_share * (1 - own.default))

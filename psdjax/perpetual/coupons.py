@@ -303,7 +303,9 @@ class _Sum(Obligation):
         intercepts, slopes, *lists = zip(
             *(p.pieces(scales, boundary) for p in self.parts), strict=True
         )
-        return Pieces(sum(intercepts), sum(slopes), *map(jnp.concatenate, lists))
+        return Pieces(
+            jnp.stack(intercepts).sum(), jnp.stack(slopes).sum(), *map(jnp.concatenate, lists)
+        )
 
     @property
     def has_formula(self) -> bool:

@@ -147,7 +147,8 @@ class Diffusive(Model):
         if self.assets is not None:
             error += self.assets.value.error(alive) + values[1] * self.assets.value.error(nodes[0])
         outside = first_status({Status.INACCURATE: boundary >= self.nodes[-4]})
-        return Legs(*values, *slopes, error / assets, first_failure(outside, *statuses))
+        status = first_failure(outside, *statuses)
+        return Legs(values[0], values[1], slopes[0], slopes[1], error / assets, status)
 
     def optimal_boundary(self) -> Solution:
         flow = functools.partial(self.net_flow, boundary=self.today)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 from psdjax import Status
@@ -21,6 +21,8 @@ def search(fn, args, shape=()):
 solve = jax.jit(lambda roots: search(cubic, roots, roots.shape[1:]))
 
 
+@example([1.0, 0.5, -1.0])
+@example([1.0, 1.5, 9.0])
 @given(st.lists(st.floats(-2, 10), min_size=3, max_size=3))
 def test_finds_the_lowest_root_of_a_cubic_and_tells_how_many(roots):
     assume(np.diff(np.sort([0, 8, *roots])).min() > 1e-3)

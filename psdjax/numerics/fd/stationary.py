@@ -6,15 +6,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from psdjax._status import Result, Status, first_status
-from psdjax.numerics.derivatives import held, hoist
+from psdjax.numerics.derivatives import held, hoist, partial_jvp, with_derivative
 from psdjax.numerics.failure import guarded_solve
 from psdjax.numerics.fd import policy as policies
 from psdjax.numerics.fd.curve import Curve
 from psdjax.numerics.fd.policy import LOWER, UPPER, Policy, Problem, Valued, cell_ends, value_of
 from psdjax.numerics.fd.problem import Condition, Equation, Far, checked_nodes
 from psdjax.numerics.fd.sweep import extrapolate
-from psdjax.numerics.fields import Numbers
-from psdjax.numerics.roots import implicit_root
+from psdjax.numerics.fields import Numbers, select
 
 
 class Stationary(Result):
@@ -107,8 +106,8 @@ def _iterate(problem: Problem, start: Policy, most: int) -> tuple[Policy, Array,
 
         # Newton's steps square the error; the switches' only shrink it.
         before, after = (jnp.concatenate([x.ends, x.switches]) for x in (old, new))
-        cell = jnp.clip(jnp.sum(problem.nodes[None] < after[:, None], 1), 1, problem.nodes.size - 1)
-        tolerance = eps ** (0.45 if old.switches.size else 0.3) * jnp.diff(problem.nodes)[cell - 1]
+        widths = jax.vmap(_width_at, (None, 0))(problem.nodes, after)
+        tolerance = eps ** (0.45 if old.switches.size else 0.3) * widths
         still = jnp.abs(after - before) <= tolerance + 4 * eps * jnp.abs(after)
         same = (new.choices == old.choices).all() & (new.stops == old.stops).all()
         return new, count + 1, (still.all() & same) | jnp.isnan(after).any(), fits
@@ -121,40 +120,54 @@ def _with_derivatives(problem: Problem, best: Policy) -> Policy:
     """The best policy, its points moving so as to stay the best.
 
     By the envelope theorem, no point's condition depends to first order on another point, so the
-    system's Jacobian is diagonal, and `implicit_root` may treat its rows one by one.
+    implicit function theorem needs only each condition's slope in its own point, which is local.
     """
-    jumps = jnp.append(problem.equation.jumps_within(problem.nodes), problem.nodes[-1])
 
     def policy_at(points: Array) -> Policy:
         return best._replace(ends=points[:2], switches=points[2:])
 
-    def conditions(points: Array) -> Array:
-        policy = policy_at(points)
-        valued = value_of(problem, policy)
-        at_ends = policy.ends - problem.nodes[jnp.array([0, -1])]
-        for side in problem.stopping_sides:
-            node = jnp.sum(valued.curve.nodes <= policy.ends[side]) - 1
-            mismatch = extrapolate(policies.pasting(problem, valued, side)[0])[0][node]
-            at_ends = at_ends.at[side].set(jnp.where(best.stops[side], mismatch, at_ends[side]))
-
-        def at_switch(x: Array, below: Array, above: Array) -> Array:
-            u, slope = valued.curve(x), valued.curve.slope(x)
-            gap = problem.system(x, below).curvature(u, slope)
-            gap -= problem.system(x, above).curvature(u, slope)
-            # A switch that a jump causes moves with the jump.
-            distance = x - jumps[jnp.argmin(jnp.abs(x - jumps))]
-            widths = jnp.diff(problem.nodes)
-            width = widths[jnp.clip(jnp.sum(problem.nodes < x) - 1, 0, widths.size - 1)]
-            return jnp.where(
-                jnp.abs(distance) < 4 * jnp.finfo(x.dtype).eps ** 0.5 * width, distance, gap
-            )
-
-        at_switches = jax.vmap(at_switch)(policy.switches, best.choices[:-1], best.choices[1:])
-        return jnp.concatenate([at_ends, at_switches])
-
     points = jnp.concatenate([best.ends, best.switches])
-    pure, arrays = hoist(conditions, points)
-    return policy_at(implicit_root(pure, points, arrays))
+    pure, arrays = hoist(lambda points: _optimality(problem, policy_at(points)), points)
+
+    def tangent(points: Array, arrays: list[Array], dots: list[Array | None]) -> Array:
+        (_, slopes), (changes, _) = partial_jvp(lambda arrays: pure(points, arrays), arrays, dots)
+        return -changes / slopes
+
+    return policy_at(with_derivative(tangent, points, arrays))
+
+
+def _optimality(problem: Problem, policy: Policy) -> tuple[Array, Array]:
+    """For each end and each switch: what is zero if it is in the best place, and its slope."""
+    valued, nodes = value_of(problem, policy), problem.nodes
+
+    def at_end(side: int) -> tuple[Array, Array]:
+        x = policy.ends[side]
+        fixed = x - nodes[-side], jnp.ones_like(x)
+        if side not in problem.stopping_sides:
+            return fixed
+        mismatch, _ = extrapolate(policies.pasting(problem, valued, side)[0])
+        payoff, slope, curvature = (part[0] for part in problem.payoff(side, x[None]))
+        needed = problem.system(x, policies.chosen(policy, x)).curvature(payoff, slope)
+        free = mismatch[jnp.sum(valued.curve.nodes <= x) - 1], needed - curvature
+        return select(policy.stops[side], free, fixed)
+
+    def at_switch(x: Array, below: Array, above: Array) -> Array:
+        u, slope = valued.curve(x), valued.curve.slope(x)
+        gaps = [problem.system(x, choice).curvature(u, slope) for choice in (below, above)]
+        # A switch that a jump causes moves with the jump, and a spare one with the last node.
+        jumps = jnp.append(problem.equation.jumps_within(nodes), nodes[-1])
+        distance = x - jumps[jnp.argmin(jnp.abs(x - jumps))]
+        pinned = jnp.abs(distance) < 4 * jnp.finfo(x.dtype).eps ** 0.5 * _width_at(nodes, x)
+        return jnp.where(pinned, distance, gaps[0] - gaps[1])
+
+    switches = jax.vmap(jax.value_and_grad(at_switch))(
+        policy.switches, policy.choices[:-1], policy.choices[1:]
+    )
+    return jax.tree.map(lambda *parts: jnp.hstack(parts), at_end(LOWER), at_end(UPPER), switches)
+
+
+def _width_at(nodes: Array, x: Array) -> Array:
+    return jnp.diff(nodes)[jnp.clip(jnp.sum(nodes < x) - 1, 0, nodes.size - 2)]
 
 
 def _outgrows_discount(problem: Problem, policy: Policy) -> Array:
@@ -172,7 +185,7 @@ def _outgrows_discount(problem: Problem, policy: Policy) -> Array:
 
 
 def _verify_stopping(problem: Problem, policy: Policy, valued: Valued) -> Array:
-    """Nowhere should the holder gain by going on where it stops, or by stopping where it goes on."""
+    """The holder must not gain by going on where it stops, or by stopping where it goes on."""
     curve, wrong = valued.curve, jnp.array(False)
     slack = jnp.finfo(curve.nodes.dtype).eps ** 0.4
     for side in problem.stopping_sides:
@@ -183,7 +196,7 @@ def _verify_stopping(problem: Problem, policy: Policy, valued: Valued) -> Array:
         size = jnp.abs(valued.systems.F) + jnp.abs(valued.systems.A * cell_ends(payoff))
         wrong |= (stopped[:, None] & (needed < cell_ends(curvature) - slack * size)).any()
         allowance = 10 * curve.errors + slack * (
-            jnp.abs(payoff) + jnp.median(jnp.abs(curve.values))
+            jnp.abs(payoff) + jnp.abs(curve.values[curve.nodes.size // 2])
         )
         wrong |= (curve.values < payoff - allowance).any()
     return first_status({Status.SEVERAL_REGIONS: wrong})

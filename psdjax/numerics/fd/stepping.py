@@ -153,7 +153,7 @@ def _march(
         )
 
     # A Crank-Nicolson step is an implicit half step, continued as far again in a straight line.
-    half = horizon / (2 * steps)
+    half = jnp.asarray(horizon) / (2 * steps)
     matrix = (-half * below, 1 + half * (below + above + discount), -half * above)
 
     def advance(values: Array, further: Array) -> tuple[Array, None]:

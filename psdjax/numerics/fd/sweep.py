@@ -10,6 +10,7 @@ The error is a series in even powers of the width. Every cell is therefore solve
 shows how much the choice of that end matters.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -91,6 +92,8 @@ def sweep(
     restart = np.zeros(len(cell), np.int32)
     restart[edges[1:] - 1 if downwards else edges[:-1]] = 1 + which_start
 
+    # Recomputing a step is cheaper than storing its intermediate results for reverse mode.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def cross(relation: Relation, step: tuple) -> tuple[Relation, Relation]:
         (A, B, F), h, restart = step
         a, b, c = jax.tree.map(lambda *choices: lax.select_n(restart, *choices), relation, *starts)
