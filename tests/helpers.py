@@ -56,8 +56,9 @@ def approx(expected, **tolerances):
 
 
 def lightly_jit(fn):
-    """For high derivatives that run a few times, where optimising would take most of the test."""
-    return jax.jit(fn, compiler_options={"xla_backend_optimization_level": 0})
+    """For large programs that run a few times, where optimising would take most of the test."""
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    return jax.jit(fn, compiler_options=options)
 
 
 def bumped(fn, x, step=1e-4):

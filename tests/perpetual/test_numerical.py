@@ -16,6 +16,11 @@ from psdjax.perpetual import (
 from tests.helpers import approx, bumped, lightly_jit
 from tests.perpetual.cases import RATE, STEPS, firm, headline
 
+def value(*args, **options):
+    """`perpetual.value`, compiled quickly."""
+    return lightly_jit(lambda args: perpetual.value(*args, **options))(args)
+
+
 ENGINE = perpetual.FiniteDifference()
 COSTS = {"tax": 0.2, "bankruptcy_loss": 0.3}
 REVERTING = DiffusionFirm.mean_reverting(5, mean=5, speed=0.1, volatility=1.5, **COSTS)
@@ -98,7 +103,7 @@ def test_any_function_with_its_jumps_found_and_differentiated():
 
 def test_a_jump_that_cannot_be_found_is_reported():
     debt = Coupon(lambda x: 6.0 - jnp.floor(jnp.tanh(x / 150) * 4))
-    claims = perpetual.value(debt, firm(), RATE)
+    claims = value(debt, firm(), RATE)
     assert claims.status == Status.INACCURATE
     assert np.isnan(claims.debt)
 
@@ -118,8 +123,8 @@ def test_derivatives_in_what_the_functions_close_over_and_in_asset_thresholds():
 
 def test_a_general_performance_measure_is_a_fixed_point():
     measure = Coupon(lambda x, boundary: jnp.where(x < 1.6 * boundary, 6.0, 4.0), circular=True)
-    exact = perpetual.value(RatingCoupon([1.6], [4, 6]), firm(), RATE)
-    found = perpetual.value(measure, firm(), RATE)
+    exact = value(RatingCoupon([1.6], [4, 6]), firm(), RATE)
+    found = value(measure, firm(), RATE)
     assert found.status == Status.OK
     assert headline(found) == approx(headline(exact), rel=1e-6)
 
@@ -130,7 +135,7 @@ def test_variants_under_a_diffusion_that_is_geometric(variant):
         6, drift=0.02, volatility=0.25, elasticity=1, tax=0.35, bankruptcy_loss=0.25
     )
     debt = StepCoupon(**STEPS, on="assets")
-    found, exact = (perpetual.value(debt, x, RATE, **variant) for x in (company, firm(assets=150)))
+    found, exact = (value(debt, x, RATE, **variant) for x in (company, firm(assets=150)))
     assert [found.default_assets, found.equity, found.debt] == approx(headline(exact), rel=1e-6)
 
 
@@ -147,10 +152,11 @@ def test_growth_above_the_rate_no_debt_and_default_today():
     company = DiffusionFirm.constant_elasticity(
         5, drift=[0.06, 0.01], volatility=0.6, elasticity=0.5, **COSTS
     )
-    never = perpetual.value(StepCoupon([4, 2.5], [[0, 0, 0]] * 2), company, 0.05)
+    solve = lightly_jit(perpetual.value)
+    never = solve(StepCoupon([4, 2.5], [[0, 0, 0]] * 2), company, 0.05)
     assert never.status.tolist() == [Status.ILL_POSED, Status.OK]
     assert [x[1] for x in headline(never)] == approx([-np.inf, 125, 0], abs=1e-7)
-    today = perpetual.value(StepCoupon([4, 2.5], [[50, 50, 50]] * 2), company, 0.05)
+    today = solve(StepCoupon([4, 2.5], [[50, 50, 50]] * 2), company, 0.05)
     assert [today.equity[1], today.debt[1]] == approx([0, 0.7 * 125], abs=1e-7)
 
 

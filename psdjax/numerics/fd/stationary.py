@@ -160,9 +160,8 @@ def _optimality(problem: Problem, policy: Policy) -> tuple[Array, Array]:
         pinned = jnp.abs(distance) < 4 * jnp.finfo(x.dtype).eps ** 0.5 * _width_at(nodes, x)
         return jnp.where(pinned, distance, gaps[0] - gaps[1])
 
-    switches = jax.vmap(jax.value_and_grad(at_switch))(
-        policy.switches, policy.choices[:-1], policy.choices[1:]
-    )
+    sides = policy.choices[:-1], policy.choices[1:]
+    switches = jax.vmap(jax.value_and_grad(at_switch))(policy.switches, *sides)
     return jax.tree.map(lambda *parts: jnp.hstack(parts), at_end(LOWER), at_end(UPPER), switches)
 
 
