@@ -192,7 +192,7 @@ def time_stepping():
             [by_quantlib(*x) for x in rows[:SAMPLE].tolist()]
         ),
         "FiniteDifference()": own(psd.FiniteDifference()),
-        "FiniteDifference(cells=12, steps=12)": own(psd.FiniteDifference(12, 12, tolerance=1.0)),
+        "FiniteDifference(cells=24, steps=12)": own(psd.FiniteDifference(24, 12, tolerance=0.01)),
     }
     seconds, exact = median_seconds(solvers, rounds=5), psd.price(loan, borrower, rate)
     found = {name: run() for name, run in solvers.items()}

@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from psdjax._status import Status as Status
     from psdjax.loans import Borrower as Borrower
     from psdjax.loans import ClosedForm as ClosedForm
-    from psdjax.loans import FiniteDifference as FiniteDifference
     from psdjax.loans import Greeks as Greeks
     from psdjax.loans import Grid as Grid
     from psdjax.loans import Loan as Loan
     from psdjax.loans import greeks as greeks
     from psdjax.loans import implied_volatility as implied_volatility
     from psdjax.loans import price as price
+    from psdjax.numerics import FiniteDifference as FiniteDifference
     from psdjax.numerics import blockwise as blockwise
 
 __version__ = "0.1.0"
@@ -31,7 +31,7 @@ _PACKAGES = ("book", "loans", "numerics", "perpetual")
 _HOMES = {
     "Borrower": "loans",
     "ClosedForm": "loans",
-    "FiniteDifference": "loans",
+    "FiniteDifference": "numerics",
     "Greeks": "loans",
     "Grid": "loans",
     "Loan": "loans",

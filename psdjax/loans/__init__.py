@@ -9,15 +9,14 @@ from psdjax.loans.analysis import (
     grid_kind,
 )
 from psdjax.loans.contract import Borrower, Grid, Loan
-from psdjax.loans.finite_difference import FiniteDifference
 from psdjax.loans.implied import fair_fixed_rate, implied_volatility, par_spread
-from psdjax.loans.pricing import ClosedForm, Greeks, greeks, price
+from psdjax.loans.methods import ClosedForm
+from psdjax.loans.pricing import Greeks, greeks, price
 
 __all__ = [
     "Borrower",
     "ClosedForm",
     "Decomposition",
-    "FiniteDifference",
     "Greeks",
     "Grid",
     "GridKind",

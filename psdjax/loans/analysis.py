@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from psdjax.loans import closed_form
 from psdjax.loans.contract import Borrower, Loan
-from psdjax.loans.pricing import ClosedForm, Method
+from psdjax.loans.methods import Choice, Method, chosen
 from psdjax.loans.terms import PAR, Terms, checked_rate, lay_out
 from psdjax.numerics.checks import NON_NEGATIVE, checked
 from psdjax.numerics.failure import guarded
@@ -52,10 +52,10 @@ class GridKind(enum.IntEnum):
 
 
 def decompose(
-    loan: Loan, borrower: Borrower, rate: Numbers, *, method: Method | None = None
+    loan: Loan, borrower: Borrower, rate: Numbers, *, method: Choice = None
 ) -> Decomposition:
     """Split the price into a risk-free loan, the cost of default and the grid's options."""
-    return _decompose(loan, borrower, checked_rate(loan, borrower, rate), method or ClosedForm())
+    return _decompose(loan, borrower, checked_rate(loan, borrower, rate), chosen(method))
 
 
 @jax.jit

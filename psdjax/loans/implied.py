@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from psdjax._status import Solution, Status, failed, first_status
 from psdjax.loans.contract import Borrower, Loan
-from psdjax.loans.pricing import ClosedForm, Method
+from psdjax.loans.methods import Choice, Method, chosen
 from psdjax.loans.terms import PAR, Terms, checked_rate, lay_out
 from psdjax.numerics.checks import FINITE
 from psdjax.numerics.failure import guarded
@@ -36,7 +36,7 @@ def implied_volatility(
     rate: Numbers,
     price: Numbers = PAR,
     *,
-    method: Method | None = None,
+    method: Choice = None,
 ) -> Solution:
     """The lowest volatility, from 0.1% to 500%, at which the loan is worth `price` per 100.
 
@@ -44,9 +44,7 @@ def implied_volatility(
     for more, and `NO_ROOT` for none. The borrower's own volatility plays no part.
     """
     rate = checked_rate(loan, borrower, rate)
-    return _implied_volatility(
-        loan, borrower, rate, as_floats(price, "price"), method or ClosedForm()
-    )
+    return _implied_volatility(loan, borrower, rate, as_floats(price, "price"), chosen(method))
 
 
 def par_spread(
@@ -55,11 +53,11 @@ def par_spread(
     rate: Numbers,
     price: Numbers = PAR,
     *,
-    method: Method | None = None,
+    method: Choice = None,
 ) -> Solution:
     """What to add to every level's rate, as a decimal, to make the loan worth `price` per 100."""
     rate = checked_rate(loan, borrower, rate)
-    return _spread(loan, borrower, rate, as_floats(price, "price"), method or ClosedForm())
+    return _spread(loan, borrower, rate, as_floats(price, "price"), chosen(method))
 
 
 def fair_fixed_rate(
@@ -68,7 +66,7 @@ def fair_fixed_rate(
     rate: Numbers,
     price: Numbers = PAR,
     *,
-    method: Method | None = None,
+    method: Choice = None,
 ) -> Solution:
     """The fixed rate that, in place of the grid, makes the loan worth `price` per 100.
 
@@ -76,7 +74,7 @@ def fair_fixed_rate(
     """
     rate = checked_rate(loan, borrower, rate)
     target = as_floats(price, "price")
-    return _spread(loan, borrower, rate, target, method or ClosedForm(), fixed=True)
+    return _spread(loan, borrower, rate, target, chosen(method), fixed=True)
 
 
 def _problem(

@@ -1,38 +1,15 @@
 """Prices and greeks."""
 
-import abc
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from psdjax.loans import closed_form
-from psdjax.loans.closed_form import Valuation
 from psdjax.loans.contract import Borrower, Loan
-from psdjax.loans.terms import Terms, checked_rate, lay_out
+from psdjax.loans.methods import Choice, Method, chosen
+from psdjax.loans.terms import checked_rate, lay_out
 from psdjax.numerics.failure import guarded
 from psdjax.numerics.fields import OWN_AXES, Numbers
-
-
-class Method(eqx.Module):
-    """A way to value loans. Its settings are static fields."""
-
-    @abc.abstractmethod
-    def price(self, terms: Terms) -> Float[Array, "*batch"]: ...
-
-    @abc.abstractmethod
-    def value(self, terms: Terms) -> Valuation: ...
-
-
-class ClosedForm(Method):
-    """The exact formula for a continuously watched loan (Mjøs, Myklebust and Persson 2011)."""
-
-    def price(self, terms: Terms) -> Float[Array, "*batch"]:
-        return closed_form.price(terms)
-
-    def value(self, terms: Terms) -> Valuation:
-        return closed_form.value(terms)
 
 
 class Greeks(eqx.Module):
@@ -68,7 +45,7 @@ class Greeks(eqx.Module):
 
 
 def price(
-    loan: Loan, borrower: Borrower, rate: Numbers, *, method: Method | None = None
+    loan: Loan, borrower: Borrower, rate: Numbers, *, method: Choice = None
 ) -> Float[Array, "*batch"]:
     """The value of a loan per 100 of balance.
 
@@ -79,19 +56,17 @@ def price(
         loan: The contract.
         borrower: The ratio today, and how it moves.
         rate: The risk-free rate, continuously compounded, as a decimal a year.
-        method: How to compute it; by default `ClosedForm()`.
+        method: How to compute it; `ClosedForm()`, the default, or `FiniteDifference()`.
 
     Returns:
         An array in the shape to which the inputs' leading axes broadcast.
     """
-    return _price(loan, borrower, checked_rate(loan, borrower, rate), method or ClosedForm())
+    return _price(loan, borrower, checked_rate(loan, borrower, rate), chosen(method))
 
 
-def greeks(
-    loan: Loan, borrower: Borrower, rate: Numbers, *, method: Method | None = None
-) -> Greeks:
+def greeks(loan: Loan, borrower: Borrower, rate: Numbers, *, method: Choice = None) -> Greeks:
     """The price and its derivative in every input. The arguments are those of `price`."""
-    return _greeks(loan, borrower, checked_rate(loan, borrower, rate), method or ClosedForm())
+    return _greeks(loan, borrower, checked_rate(loan, borrower, rate), chosen(method))
 
 
 @jax.jit

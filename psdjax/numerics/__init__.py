@@ -2,5 +2,6 @@
 
 from psdjax.numerics import fd
 from psdjax.numerics.blocks import blockwise
+from psdjax.numerics.fd.settings import FiniteDifference
 
-__all__ = ["blockwise", "fd"]
+__all__ = ["FiniteDifference", "blockwise", "fd"]

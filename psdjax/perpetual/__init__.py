@@ -1,6 +1,6 @@
 """Perpetual performance-sensitive debt (Manso, Strulovici and Tchistyi 2004, 2010)."""
 
-from psdjax.perpetual.claims import Claims, FiniteDifference, default_probability, value
+from psdjax.perpetual.claims import Claims, default_probability, value
 from psdjax.perpetual.coupons import (
     Coupon,
     FixedCoupon,
@@ -19,7 +19,6 @@ __all__ = [
     "Comparison",
     "Coupon",
     "DiffusionFirm",
-    "FiniteDifference",
     "Firm",
     "FixedCoupon",
     "LinearCoupon",

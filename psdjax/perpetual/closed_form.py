@@ -89,7 +89,8 @@ class Geometric(Model):
 
         never = self.lowest
         intercept, slope, knots, steps, bends = self.debt.pieces(self, never)
-        growth = 1 - kept * (slope + jnp.sum(jnp.maximum(bends, 0))) / (self.rate - self.firm.drift)
+        steepest = slope + jnp.sum(jnp.maximum(bends, 0))
+        growth = 1 - kept * steepest / (self.rate - self.firm.drift)  # the papers' λ
         if not knots.size:
             boundary = jnp.where(intercept > 0, years * intercept / growth, never)
             status = jnp.int32(Status.OK)

@@ -12,7 +12,8 @@ from psdjax.numerics.batches import solve_each
 from psdjax.numerics.checks import FINITE, POSITIVE, SHARE, checked
 from psdjax.numerics.fields import Numbers, as_floats
 from psdjax.numerics.roots import find_root
-from psdjax.perpetual.claims import Variant, claims_of
+from psdjax.perpetual.boundary import Variant
+from psdjax.perpetual.claims import claims_of
 from psdjax.perpetual.coupons import FixedCoupon, LinearCoupon, Obligation
 from psdjax.perpetual.financing import shift_to_raise
 from psdjax.perpetual.firm import Firm

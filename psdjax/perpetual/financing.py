@@ -11,7 +11,8 @@ from psdjax.numerics.batches import solve_each
 from psdjax.numerics.checks import POSITIVE, checked
 from psdjax.numerics.fields import Numbers, as_floats
 from psdjax.numerics.roots import find_root
-from psdjax.perpetual.claims import Claims, Variant, check_kinds, claims_of, model_of, standing
+from psdjax.perpetual.boundary import Variant, model_of, standing
+from psdjax.perpetual.claims import Claims, check_kinds, claims_of
 from psdjax.perpetual.coupons import FixedCoupon, Obligation
 from psdjax.perpetual.firm import AnyFirm, Firm
 

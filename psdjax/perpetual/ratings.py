@@ -12,7 +12,8 @@ from psdjax.numerics.batches import solve_each
 from psdjax.numerics.checks import POSITIVE, Range, all_valid, checked
 from psdjax.numerics.fields import Numbers, as_floats
 from psdjax.numerics.roots import find_root
-from psdjax.perpetual.claims import Variant, check_kinds, claims_of
+from psdjax.perpetual.boundary import Variant
+from psdjax.perpetual.claims import check_kinds, claims_of
 from psdjax.perpetual.closed_form import chance_of_reaching
 from psdjax.perpetual.coupons import FixedCoupon, Obligation, RatingCoupon
 from psdjax.perpetual.firm import AnyFirm, Firm

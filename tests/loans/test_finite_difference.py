@@ -21,7 +21,7 @@ def test_the_reference_loans_are_right_or_nan_and_the_ordinary_ones_are_right():
 
 def test_it_converges_as_the_grid_is_refined():
     book = inputs(random_terms(100))
-    methods = [psd.FiniteDifference(cells=n, steps=n, tolerance=10.0) for n in (12, 24, 48)]
+    methods = [psd.FiniteDifference(cells=2 * n, steps=n, tolerance=10.0) for n in (12, 24, 48)]
     errors = [abs(psd.price(*book, method=method) - psd.price(*book)).max() for method in methods]
     assert errors[1] < 1e-3
     assert errors[0] > 6 * errors[1] > 36 * errors[2]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from psdjax import Status, perpetual
+from psdjax import FiniteDifference, Status, perpetual
 from psdjax.perpetual import (
     Coupon,
     DiffusionFirm,
@@ -16,12 +16,13 @@ from psdjax.perpetual import (
 from tests.helpers import approx, bumped, lightly_jit
 from tests.perpetual.cases import RATE, STEPS, firm, headline
 
+
 def value(*args, **options):
     """`perpetual.value`, compiled quickly."""
     return lightly_jit(lambda args: perpetual.value(*args, **options))(args)
 
 
-ENGINE = perpetual.FiniteDifference()
+ENGINE = FiniteDifference()
 COSTS = {"tax": 0.2, "bankruptcy_loss": 0.3}
 REVERTING = DiffusionFirm.mean_reverting(5, mean=5, speed=0.1, volatility=1.5, **COSTS)
 ELASTIC = DiffusionFirm.constant_elasticity(5, drift=0.01, volatility=0.6, elasticity=0.5, **COSTS)

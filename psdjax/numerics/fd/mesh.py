@@ -12,7 +12,7 @@ from psdjax.numerics.fd.problem import Coefficient, evaluate
 from psdjax.numerics.fields import Numbers
 
 _STRIDES = 96  # of the survey, on each side
-_MARGIN = 11.0  # e-foldings of each solution, from the outermost point of interest to the end
+_MARGIN = 12.0  # e-foldings of each solution, from the outermost point of interest to the end
 _CORE = 1.5  # the half-width of the fine region around a point of interest, in natural lengths
 
 

@@ -12,7 +12,7 @@ from psdjax.numerics.fd import policy as policies
 from psdjax.numerics.fd.curve import Curve
 from psdjax.numerics.fd.policy import LOWER, UPPER, Policy, Problem, Valued, cell_ends, value_of
 from psdjax.numerics.fd.problem import Condition, Equation, Far, checked_nodes
-from psdjax.numerics.fd.sweep import extrapolate
+from psdjax.numerics.fd.sweep import extrapolate, trimmed_cells
 from psdjax.numerics.fields import Numbers, select
 
 
@@ -197,5 +197,8 @@ def _verify_stopping(problem: Problem, policy: Policy, valued: Valued) -> Array:
         allowance = 10 * curve.errors + slack * (
             jnp.abs(payoff) + jnp.abs(curve.values[curve.nodes.size // 2])
         )
-        wrong |= (curve.values < payoff - allowance).any()
+        # Beside an end, a boundary that lies just past the nodes also shows as such a gain.
+        trim = trimmed_cells(problem.nodes)
+        inner = (curve.nodes > problem.nodes[trim]) & (curve.nodes < problem.nodes[-1 - trim])
+        wrong |= (inner & (curve.values < payoff - allowance)).any()
     return first_status({Status.SEVERAL_REGIONS: wrong})

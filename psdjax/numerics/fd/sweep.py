@@ -52,7 +52,7 @@ class System(NamedTuple):
 
 def trimmed_cells(nodes: Array) -> int:
     """How many cells the last pass leaves out at a far end."""
-    return max(1, nodes.size // 20)
+    return max(1, nodes.size // 32)
 
 
 def _plan(cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -116,7 +116,10 @@ def _limit(passes: Array, parts: Sequence[int]) -> Array:
 
 
 def extrapolate(passes: Float[Array, "passes nodes"]) -> tuple[Array, Array]:
-    """The limit, and its error: the last correction, plus the effect of the far ends."""
+    """The limit, and its error: the last correction, plus the effect of the far ends.
+
+    Trimming shows only a part of that effect where it dies away slowly, so it is scaled up.
+    """
     limit = _limit(passes, _PARTS)
-    error = jnp.abs(limit - _limit(passes, _PARTS[1:])) + jnp.abs(passes[-1] - passes[0])
+    error = jnp.abs(limit - _limit(passes, _PARTS[1:])) + 4 * jnp.abs(passes[-1] - passes[0])
     return limit, lax.stop_gradient(error)
