@@ -1,4 +1,4 @@
-"""Loans on the finite-difference engine: a second method, and a base for loans with no formula."""
+"""Loans on the finite-difference engine: a second method beside the formula."""
 
 import functools
 import math
@@ -42,10 +42,8 @@ def _price_one(settings: FiniteDifference, terms: Terms) -> Array:
         bend = jnp.arcsinh(_STRETCH * jnp.abs(end) / reach)
         return end * jnp.sinh(bend * shares) / jnp.sinh(bend)
 
-    jumps = jnp.log(
-        jnp.where(terms.thresholds > terms.covenant, terms.thresholds, terms.covenant / 2)
-        / terms.level
-    )
+    reachable = jnp.where(terms.thresholds > terms.covenant, terms.thresholds, terms.covenant / 2)
+    jumps = jnp.log(reachable / terms.level)
     equation = fd.Equation(
         drift=trend,
         volatility=terms.volatility,

@@ -122,6 +122,39 @@ def test_control_switches_between_nodes_and_has_derivatives():
     np.testing.assert_allclose(slopes, bumped(exact, 0.123), rtol=1e-5)
 
 
+def test_stopping_and_control_together():
+    # Shareholders default at b, and below s they gamble, which costs a tenth of the cash flow.
+    def solved(coupon):
+        equation = fd.Equation(
+            drift=lambda x, risk: 0.02 * x,
+            volatility=lambda x, risk: risk * x,
+            discount=0.06,
+            flow=lambda x, risk: (0.04 - 0.02 * (risk - 0.15)) * x - coupon,
+            controls=[0.15, 0.35],
+        )
+        nodes = fd.natural_nodes(lambda x: 0.02 * x, lambda x: 0.25 * x, 0.06, around=[100, 30])
+        found = fd.solve(equation, nodes, lower=fd.Stop())
+        points = jnp.stack([found.lower, found.switches[0]])
+        return points, points
+
+    def conditions(unknowns):
+        b, s, *weights = unknowns
+        wild, calm = (np.sort(np.roots([v / 2, 0.02 - v / 2, -0.06])) for v in (0.35**2, 0.15**2))
+
+        def derivatives(x, share, powers, weights):
+            terms = np.array(weights) * (x / s) ** powers
+            value = share * x - 4 / 0.06 + terms.sum()
+            return np.array([value, share * x + terms @ powers, terms @ (powers * (powers - 1))])
+
+        gap = derivatives(s, 0.9, wild, weights[:2]) - derivatives(s, 1, calm[:1], weights[2:])
+        return [*derivatives(b, 0.9, wild, weights[:2])[:2], *gap]
+
+    exact = optimize.fsolve(conditions, [35, 90, 10, 1, 3], xtol=1e-12)[:2]
+    slopes, points = lightly_jit(jax.jacfwd(solved, has_aux=True))(4.0)
+    np.testing.assert_allclose(points, exact, rtol=1e-6)
+    np.testing.assert_allclose(slopes, exact / 4, rtol=1e-5)  # both scale with the coupon
+
+
 @pytest.mark.parametrize(
     ("equation", "options", "status"),
     [

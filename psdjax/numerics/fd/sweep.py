@@ -118,8 +118,9 @@ def _limit(passes: Array, parts: Sequence[int]) -> Array:
 def extrapolate(passes: Float[Array, "passes nodes"]) -> tuple[Array, Array]:
     """The limit, and its error: the last correction, plus the effect of the far ends.
 
-    Trimming shows only a part of that effect where it dies away slowly, so it is scaled up.
+    Both have a safety factor: wide cells converge at less than full order, and trimming shows only
+    a part of an end's effect where that dies away slowly.
     """
     limit = _limit(passes, _PARTS)
-    error = jnp.abs(limit - _limit(passes, _PARTS[1:])) + 4 * jnp.abs(passes[-1] - passes[0])
+    error = 2 * jnp.abs(limit - _limit(passes, _PARTS[1:])) + 4 * jnp.abs(passes[-1] - passes[0])
     return limit, lax.stop_gradient(error)
