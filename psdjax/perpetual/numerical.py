@@ -139,7 +139,12 @@ class Diffusive(Model):
             # A firm that never defaults pays its coupon at the lowest state for ever.
             last = jnp.where(never, flow(nodes[0]) / discount, 1 - coupons)
             found = self._solve(nodes, flow, jumps, discount, fd.Value(last))
-            return found.value(alive), found.value.slopes[0], found.value.error(alive), found.status
+            curve = found.value
+            # At one state the estimate can vanish by chance, so take the worst of those nearby.
+            away = jnp.abs(jnp.arange(curve.nodes.size) - jnp.sum(curve.nodes < alive))
+            worst = jnp.max(jnp.where(away <= 3, curve.errors, 0))
+            error = jnp.maximum(curve.error(alive), worst)
+            return curve(alive), curve.slopes[0], error, found.status
 
         values, slopes, errors, statuses = jax.vmap(leg)(jnp.array([1.0, 0.0]))
         assets, at_default = (jnp.abs(self.measure("assets", x)) for x in (alive, nodes[0]))
