@@ -132,12 +132,12 @@ def find_boundary(model: Model, variant: Variant) -> Solution:
 def _first_shortfall(model: Model) -> Solution:
     """The highest state, up to today's, at which the net flow is not positive."""
     lowest = model.lowest
-    breaks = jnp.zeros(0) if model.debt.is_circular else model.debt.breaks(model, model.today)
+    breaks = model.debt.breaks(model, model.today)
     inner = jnp.where(breaks > lowest, jnp.where(breaks < model.today, breaks, model.today), lowest)
     edges = jnp.sort(jnp.concatenate([lowest[None], inner, model.today[None]]))
     scale = jax.lax.stop_gradient(model.rate * jnp.abs(model.measure("assets", model.today)))
 
-    def highest_between(low: Array, high: Array) -> Array:
+    def highest_between(low: Array, high: Array) -> tuple[Array, Array]:
         inset = jax.lax.stop_gradient((high - low) * jnp.finfo(high.dtype).eps ** 0.7)
 
         def down(share: Array) -> Array:
@@ -145,7 +145,10 @@ def _first_shortfall(model: Model) -> Solution:
 
         root = find_root(lambda x: model.net_flow(x, x) / scale, down, cells=4, skip=low >= high)
         short_at_top = (low < high) & (model.net_flow(high - inset, high - inset) <= 0)
-        return jnp.where(short_at_top, high, jnp.where(failed(root.status), lowest, root.value))
+        found = jnp.where(short_at_top, high, jnp.where(failed(root.status), lowest, root.value))
+        return found, ~short_at_top & (root.status == Status.NOT_CONVERGED)
 
-    found = jax.vmap(highest_between)(edges[:-1], edges[1:])
-    return Solution(jnp.int32(Status.OK), found[jnp.argmax(found)])
+    found, stuck = jax.vmap(highest_between)(edges[:-1], edges[1:])
+    boundary = found[jnp.argmax(found)]
+    doubt = (stuck & (edges[1:] > boundary)).any()
+    return Solution(first_status({Status.NOT_CONVERGED: doubt}), boundary)

@@ -37,10 +37,20 @@ class Comparison(Result):
 def optimal_coupon(firm: AnyFirm, rate: Numbers) -> Solution:
     """The fixed coupon that makes the firm worth most (Leland 1994). Without tax it is 0.
 
-    The optimal leverage is `value(FixedCoupon(coupon), firm, rate).leverage`.
+    The optimal leverage is `value(FixedCoupon(coupon), firm, rate).leverage`. For a
+    `DiffusionFirm` it is sought between 0.05 and 5 times rate × assets.
     """
     check_kinds(FixedCoupon(0.0), firm)
     return _optimal_coupon(firm, as_floats(rate, "rate"))
+
+
+def leland_coupon(firm: Firm, rate: Array) -> Array:
+    """Leland (1994), equation 21."""
+    taxed, (power, _) = firm.tax > 0, firm.powers(rate)
+    tax = jnp.where(taxed, firm.tax, 0.5)
+    defaulting = firm.assets * rate * (1 + power) / ((1 - tax) * power)
+    cost = 1 + power + firm.bankruptcy_loss * (1 - tax) * power / tax
+    return jnp.where(taxed, defaulting * cost ** (-1 / power), 0)
 
 
 @jax.jit
@@ -48,12 +58,8 @@ def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
     def solve(firm: AnyFirm, rate: Array) -> Solution:
         model = model_of(FixedCoupon(0.0), firm, rate, Variant())
         taxed, status = firm.tax > 0, standing(model, Variant())
-        tax = jnp.where(taxed, firm.tax, 0.5)
         if isinstance(firm, Firm):
-            power, _ = firm.powers(rate)
-            defaulting = firm.assets * rate * (1 + power) / ((1 - tax) * power)
-            cost = 1 + power + firm.bankruptcy_loss * (1 - tax) * power / tax
-            return Solution(status, jnp.where(taxed, defaulting * cost ** (-1 / power), 0))
+            return Solution(status, leland_coupon(firm, rate))
 
         scale = lax.stop_gradient(rate * model.measure("assets", model.today))
 
@@ -67,7 +73,9 @@ def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
             gain, lambda share: scale * 0.05 * 100**share, cells=8, skip=failed(status) | ~taxed
         )
         found = jnp.where(taxed, root.status, jnp.int32(Status.OK))
-        return Solution(first_failure(status, found), jnp.where(taxed, root.value, 0))
+        coupon = jnp.where(taxed, root.value, 0)
+        sound = claims_of(FixedCoupon(lax.stop_gradient(coupon)), firm, rate, Variant()).status
+        return Solution(first_failure(status, found, sound), coupon)
 
     return solve_each(solve, firm=firm, rate=rate)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import psdjax as psd
 from psdjax import Status, perpetual
 from psdjax.perpetual import FixedCoupon, LinearCoupon, RatingCoupon, StepCoupon
-from tests.helpers import approx, bumped, lightly_jit
+from tests.helpers import approx, bumped
 from tests.perpetual.cases import RATE, STEPS, firm, headline
 
 
@@ -115,10 +115,10 @@ def test_first_and_second_derivatives_match_bumps(debt_at):
         moved = firm(assets=100 + 20 * h, drift=0.02 + h / 20, volatility=0.25 - h, tax=0.35 + h)
         return jnp.stack(headline(perpetual.value(debt_at(h), moved, RATE + h / 10)))
 
-    slope = lightly_jit(jax.jacrev(at))
+    slope = jax.jit(jax.jacrev(at))
     np.testing.assert_allclose(slope(0.0), bumped(at, 0.0), rtol=1e-7)
     np.testing.assert_allclose(
-        lightly_jit(jax.jacfwd(jax.jacrev(at)))(0.0), bumped(slope, 0.0), rtol=1e-6
+        jax.jit(jax.jacfwd(jax.jacrev(at)))(0.0), bumped(slope, 0.0), rtol=1e-6
     )
 
 
@@ -163,3 +163,11 @@ def test_blockwise_and_broadcasting():
 def test_nonsense_is_refused(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_shortfall_on_a_step_moves_with_it_beside_a_rating_coupon():
+    def boundary(threshold):
+        debt = RatingCoupon([1.5], [0.5, 1.0]) + StepCoupon([threshold], [1.0, 6.0])
+        return perpetual.value(debt, firm(), RATE, default="cash_flow").default_boundary
+
+    assert list(jax.jit(jax.value_and_grad(boundary))(70.0)) == approx([70, 1])
