@@ -1,6 +1,12 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
+
+# Nearly all of the tests' time is compilation, and optimising would double it. The tests of
+# accuracy use `helpers.fully_jit`, which compiles as a user's program does.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

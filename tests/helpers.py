@@ -55,9 +55,9 @@ def approx(expected, **tolerances):
     return pytest.approx(np.asarray(expected).tolist(), **tolerances)
 
 
-def lightly_jit(fn):
-    """For large programs that run a few times, where optimising would take most of the test."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+def fully_jit(fn):
+    """With XLA's usual optimisations, which conftest.py turns off."""
+    options = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
     return jax.jit(fn, compiler_options=options)
 
 

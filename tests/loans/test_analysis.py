@@ -5,7 +5,7 @@ import pytest
 import psdjax as psd
 from psdjax import loans
 from psdjax.loans import GridKind
-from tests.helpers import PAPER, approx, bumped, inputs, lightly_jit, random_terms
+from tests.helpers import PAPER, approx, bumped, inputs, random_terms
 
 
 def test_the_papers_example_at_its_printed_volatility():
@@ -51,7 +51,7 @@ def test_derivatives_match_bumps(figure):
     def at(h):
         return figure(*inputs(level=0.31 + h, volatility=0.2 + 2 * h, drift=h, rate=0.05 - h))
 
-    assert lightly_jit(jax.grad(at))(0.0) == approx(bumped(at, 0.0), rel=1e-8)
+    assert jax.jit(jax.grad(at))(0.0) == approx(bumped(at, 0.0), rel=1e-8)
 
 
 def test_default_probability_from_now_to_for_ever():

@@ -7,7 +7,7 @@ import pytest
 
 import psdjax as psd
 from psdjax.book.tape import read_tape
-from tests.helpers import PAPER, REFERENCE, approx, bumped, inputs, lightly_jit
+from tests.helpers import PAPER, REFERENCE, approx, bumped, inputs
 
 NAMES = {
     "level": "delta",
@@ -38,7 +38,7 @@ def price(terms):
 
 
 gradient = jax.jit(jax.grad(price))
-hessian = lightly_jit(jax.hessian(price))
+hessian = jax.jit(jax.hessian(price))
 
 
 def by_bump(fn, terms, name):
@@ -79,7 +79,7 @@ def test_reverse_over_reverse_and_forward_mode():
 
     expected = psd.greeks(*inputs(level=0.31))
     assert jax.jacfwd(at)(0.31) == approx(expected.delta, rel=1e-12)
-    assert lightly_jit(jax.grad(jax.grad(at)))(0.31) == approx(expected.gamma, rel=1e-9)
+    assert jax.jit(jax.grad(jax.grad(at)))(0.31) == approx(expected.gamma, rel=1e-9)
 
 
 def test_gamma_on_a_threshold_is_the_mean_of_both_sides():

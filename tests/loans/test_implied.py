@@ -5,7 +5,7 @@ import pytest
 
 import psdjax as psd
 from psdjax import Status, loans
-from tests.helpers import PAPER, approx, bumped, inputs, lightly_jit, random_terms
+from tests.helpers import PAPER, approx, bumped, inputs, random_terms
 
 # Far from its covenant, with steep steps: a little volatility earns more than it risks.
 HUMPED = {**PAPER, "level": 0.6, "drift": 0.02, "rates": 0.07 + 0.02 * np.arange(7)}
@@ -83,16 +83,16 @@ def test_derivatives_through_the_root_match_bumps(solve):
         moved = {k: np.array(x) + h * direction[k] for k, x in {**PAPER, "level": 0.26}.items()}
         return solve(*inputs(moved), price=100 + 5 * h).value
 
-    slope = lightly_jit(jax.grad(at))
+    slope = jax.jit(jax.grad(at))
     assert slope(0.0) == approx(bumped(at, 0.0), rel=1e-7)
-    assert lightly_jit(jax.jacfwd(jax.grad(at)))(0.0) == approx(bumped(slope, 0.0), rel=1e-6)
+    assert jax.jit(jax.jacfwd(jax.grad(at)))(0.0) == approx(bumped(slope, 0.0), rel=1e-6)
 
 
 def test_a_failure_has_nan_derivatives_and_spares_its_neighbours():
     def volatilities(rate, targets):
         return psd.implied_volatility(*inputs(rate=rate), price=targets).value
 
-    slopes = lightly_jit(jax.jacrev(volatilities))(0.0583, jnp.array([100.0, 150.0]))
+    slopes = jax.jit(jax.jacrev(volatilities))(0.0583, jnp.array([100.0, 150.0]))
     expected = bumped(lambda rate: volatilities(rate, 100.0), 0.0583)
     np.testing.assert_allclose(slopes, [expected, np.nan], rtol=1e-7)
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import psdjax as psd
 from psdjax import loans
-from tests.helpers import PAPER, approx, inputs, random_terms
+from tests.helpers import PAPER, approx, fully_jit, inputs, random_terms
 from tests.loans import exact
 
 
@@ -32,11 +32,14 @@ def hard_terms(draw):
     }
 
 
+OPTIMISED = fully_jit(lambda *args: (psd.price(*args), psd.greeks(*args)))
+
+
 @given(hard_terms())
 def test_against_the_textbook_formula_at_120_digits(terms):
     terms |= {"thresholds": [0.4, 0.25], "rates": [0.05, 0.06, 0.08]}
-    found, expected = psd.greeks(*inputs(terms)), exact.textbook_greeks(terms)
-    assert psd.price(*inputs(terms)) == approx(expected["price"], rel=0, abs=2e-10)
+    (price, found), expected = OPTIMISED(*inputs(terms)), exact.textbook_greeks(terms)
+    assert price == approx(expected["price"], rel=0, abs=2e-10)
     for name, value in expected.items():
         assert getattr(found, name) == approx(value, rel=1e-7, abs=1e-7), name
 

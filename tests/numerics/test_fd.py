@@ -7,7 +7,7 @@ from scipy import optimize, special
 from psdjax import Status
 from psdjax.numerics import fd
 from psdjax.numerics.fd import policy, sweep
-from tests.helpers import approx, bumped, lightly_jit
+from tests.helpers import approx, bumped
 
 LINE = np.linspace(-8, 8, 49)
 
@@ -77,7 +77,7 @@ def perpetual_option_formula(terms, call):
 def test_stopping_on_either_side_with_derivatives(call, mode):
     terms = jnp.array([0.25, 1.1])
     for transform in (lambda f: f, mode):
-        found = lightly_jit(transform(lambda t: perpetual_option(t, call)))(terms)
+        found = jax.jit(transform(lambda t: perpetual_option(t, call)))(terms)
         np.testing.assert_allclose(found, transform(perpetual_option_formula)(terms, call), 2e-7)
 
 
@@ -114,7 +114,7 @@ def test_control_switches_between_nodes_and_has_derivatives():
         y, power = 1 - target, 1 - np.sqrt(3)
         return np.array([target, -(y * y - 2 * y + 3) - 2 / power * np.exp(power * y)])
 
-    slopes, found = lightly_jit(jax.jacrev(solved, has_aux=True))(0.123)
+    slopes, found = jax.jit(jax.jacrev(solved, has_aux=True))(0.123)
     assert found.status == Status.OK
     assert found.choices[:2].tolist() == [1, 0]
     assert [found.switches[0], found.value(1.0)] == approx(exact(0.123), rel=1e-6)
@@ -150,7 +150,7 @@ def test_stopping_and_control_together():
         return [*derivatives(b, 0.9, wild, weights[:2])[:2], *gap]
 
     exact = optimize.fsolve(conditions, [35, 90, 10, 1, 3], xtol=1e-12)[:2]
-    slopes, points = lightly_jit(jax.jacfwd(solved, has_aux=True))(4.0)
+    slopes, points = jax.jit(jax.jacfwd(solved, has_aux=True))(4.0)
     np.testing.assert_allclose(points, exact, rtol=1e-6)
     np.testing.assert_allclose(slopes, exact / 4, rtol=1e-5)  # both scale with the coupon
 
@@ -179,7 +179,7 @@ def test_stopping_and_control_together():
     ],
 )
 def test_failures_say_so(equation, options, status):
-    found = lightly_jit(lambda: fd.solve(equation, LINE, **options))()
+    found = jax.jit(lambda: fd.solve(equation, LINE, **options))()
     assert found.status == status
     assert np.isnan(found.value(0.0))
 
@@ -191,7 +191,7 @@ def test_a_failed_problem_spares_its_neighbours_derivatives():
 
         return jax.vmap(one)(jnp.array([1.0, 0.0]))
 
-    np.testing.assert_allclose(lightly_jit(jax.jacrev(values))(1.0), [2, np.nan])
+    np.testing.assert_allclose(jax.jit(jax.jacrev(values))(1.0), [2, np.nan])
 
 
 def test_the_error_estimate_sees_ends_that_are_too_near():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from psdjax import Status, perpetual
 from psdjax.perpetual import FixedCoupon, LinearCoupon, RatingCoupon, StepCoupon, value
-from tests.helpers import ROOT, approx, bumped, lightly_jit
+from tests.helpers import ROOT, approx, bumped
 from tests.perpetual.cases import RATE, STEPS, firm
 
 MARKET = {
@@ -96,7 +96,7 @@ def test_the_optimal_coupon_under_a_diffusion():
     company = perpetual.DiffusionFirm.constant_elasticity(
         4, drift=0.02, volatility=0.25, elasticity=1, tax=0.35, bankruptcy_loss=0.25
     )
-    found = lightly_jit(perpetual.optimal_coupon)(company, RATE)
+    found = jax.jit(perpetual.optimal_coupon)(company, RATE)
     assert found.value == approx(perpetual.optimal_coupon(firm(), RATE).value, rel=1e-6)
 
 
@@ -143,7 +143,7 @@ def test_screening_with_weight_on_the_market_and_its_derivatives():
         menu = perpetual.screening(**{**MARKET, "amount": 50 + 10 * h}, market_weight=0.1 + h)
         return jnp.stack([menu.fixed.coupon, menu.sensitive.intercept, menu.sensitive.slope]), menu
 
-    slopes, menu = lightly_jit(jax.jacrev(contract, has_aux=True))(0.0)
+    slopes, menu = jax.jit(jax.jacrev(contract, has_aux=True))(0.0)
     np.testing.assert_allclose(slopes, bumped(lambda h: contract(h)[0], 0.0), rtol=1e-7)
     assert menu.low_slack == approx(0, abs=1e-10)
     assert menu.high_slack > 0

@@ -13,13 +13,13 @@ from psdjax.perpetual import (
     RatingCoupon,
     StepCoupon,
 )
-from tests.helpers import approx, bumped, lightly_jit
+from tests.helpers import approx, bumped
 from tests.perpetual.cases import RATE, STEPS, firm, headline
 
 
 def value(*args, **options):
     """`perpetual.value`, compiled quickly."""
-    return lightly_jit(lambda args: perpetual.value(*args, **options))(args)
+    return jax.jit(lambda args: perpetual.value(*args, **options))(args)
 
 
 ENGINE = FiniteDifference()
@@ -96,8 +96,7 @@ def test_any_function_with_its_jumps_found_and_differentiated():
         return found, found
 
     found, exact = (
-        lightly_jit(jax.jacrev(lambda h, f=f: claims(h, f), has_aux=True))(0.0)
-        for f in (True, False)
+        jax.jit(jax.jacrev(lambda h, f=f: claims(h, f), has_aux=True))(0.0) for f in (True, False)
     )
     np.testing.assert_allclose(found, exact, rtol=1e-6)
 
@@ -118,7 +117,7 @@ def test_derivatives_in_what_the_functions_close_over_and_in_asset_thresholds():
         found = jnp.stack(headline(perpetual.value(debt, company, 0.05 + h / 50)))
         return found, found
 
-    both = lightly_jit(jax.jacrev(at, has_aux=True))
+    both = jax.jit(jax.jacrev(at, has_aux=True))
     np.testing.assert_allclose(both(0.0)[0], bumped(lambda h: both(h)[1], 0.0, 2e-3), rtol=2e-5)
 
 
@@ -153,7 +152,7 @@ def test_growth_above_the_rate_no_debt_and_default_today():
     company = DiffusionFirm.constant_elasticity(
         5, drift=[0.06, 0.01], volatility=0.6, elasticity=0.5, **COSTS
     )
-    solve = lightly_jit(perpetual.value)
+    solve = jax.jit(perpetual.value)
     never = solve(StepCoupon([4, 2.5], [[0, 0, 0]] * 2), company, 0.05)
     assert never.status.tolist() == [Status.ILL_POSED, Status.OK]
     assert [x[1] for x in headline(never)] == approx([-np.inf, 125, 0], abs=1e-7)
