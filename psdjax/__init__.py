@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from psdjax import loans as loans
     from psdjax import numerics as numerics
     from psdjax import perpetual as perpetual
+    from psdjax import triggers as triggers
     from psdjax._status import Solution as Solution
     from psdjax._status import Status as Status
     from psdjax.loans import Borrower as Borrower
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_PACKAGES = ("book", "loans", "numerics", "perpetual")
+_PACKAGES = ("book", "loans", "numerics", "perpetual", "triggers")
 _HOMES = {
     "Borrower": "loans",
     "ClosedForm": "loans",

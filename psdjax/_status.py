@@ -27,6 +27,10 @@ class Status(enum.IntEnum):
     SEVERAL_REGIONS = 10
     PAST_CAPACITY = 11
     NO_EQUILIBRIUM = 12
+    PAST_TRIGGER = 13
+    NO_ISSUE_PRICE = 14
+    ABOVE_PAR = 15
+    UNORDERED = 16
 
     @property
     def message(self) -> str:
@@ -80,9 +84,22 @@ _MESSAGES = {
         "Raise less."
     ),
     Status.NO_EQUILIBRIUM: (
-        "No such pair of contracts keeps each type of firm from taking the other's. Put less "
-        "weight on market capitalisation, or raise more."
+        "Whatever the lenders expect, the firm gains by doing otherwise. In screening, put less "
+        "weight on market capitalisation, or raise more; with a trigger, change its terms."
     ),
+    Status.PAST_TRIGGER: (
+        "The assets are below a trigger that has not fired. Lower the trigger, or say how many "
+        "have fired."
+    ),
+    Status.NO_ISSUE_PRICE: (
+        "The bond has no price at issue: if lenders expect the trigger to be honoured, they pay so "
+        "much that the shareholders refuse it, and the reverse. Give par, or a smaller fraction."
+    ),
+    Status.ABOVE_PAR: (
+        "A cash crunch at the trigger would hand the lenders more than par, which the model "
+        "excludes. Lower the trigger, or check the bankruptcy loss."
+    ),
+    Status.UNORDERED: "The low volatility is not below the high one. Swap them, or skip the pair.",
 }
 
 

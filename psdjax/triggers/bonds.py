@@ -1,0 +1,155 @@
+"""Perpetual bonds with rating triggers: what each trigger asks of the firm."""
+
+from typing import ClassVar, Literal
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from psdjax.numerics.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    SHARE,
+    Checked,
+    checked,
+    checked_field,
+    set_fields,
+)
+from psdjax.numerics.fields import Numbers, batch_shape, is_traced
+
+Funding = Literal["equity", "assets"] | None
+"""Where the money for a prepayment comes from. None is a trigger that only steps the coupon."""
+
+
+class Clause(Checked):
+    """One trigger. It fires once, when the assets first fall to `trigger`."""
+
+    trigger: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    repaid: Float[Array, "..."] = checked_field(SHARE)
+    step: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    crunch_probability: Float[Array, "..."] | None = checked_field(SHARE)
+    funding: Funding = eqx.field(static=True)
+
+    def __init__(
+        self,
+        funding: Funding,
+        trigger: Numbers,
+        fraction: Numbers,
+        crunch_probability: Numbers | None,
+    ) -> None:
+        if crunch_probability is not None and funding != "equity":
+            raise ValueError(
+                "crunch_probability applies only to a Prepayment, which needs the shareholders' "
+                "own cash."
+            )
+        fraction = checked(fraction, "fraction", SHARE if funding else NON_NEGATIVE)
+        self.funding = funding
+        set_fields(self, repaid=fraction if funding else 0.0, step=0.0 if funding else fraction)
+        set_fields(self, trigger=trigger, crunch_probability=crunch_probability)
+
+
+class Bond(Checked):
+    """The base of all bonds with triggers. `then` adds more triggers, of any kind.
+
+    Attributes:
+        coupon: In money a year, until the first trigger fires.
+        trigger: The assets at which the first trigger fires. At 0 it never does.
+        fraction: The share that it repays, or by which it raises the coupon.
+        par: The principal. None: the bond is issued today, and par is its value.
+    """
+
+    coupon: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    par: Float[Array, "..."] | None = checked_field(POSITIVE)
+    clauses: tuple[Clause, ...] = eqx.field()
+    _funding: eqx.AbstractClassVar[Funding]
+
+    @property
+    def trigger(self) -> Float[Array, "..."]:
+        return self.clauses[0].trigger
+
+    @property
+    def fraction(self) -> Float[Array, "..."]:
+        return self.clauses[0].repaid if self._funding else self.clauses[0].step
+
+    def then(
+        self,
+        trigger: Numbers,
+        fraction: Numbers,
+        *,
+        kind: "type[Bond] | None" = None,
+        crunch_probability: Numbers | None = None,
+    ) -> "Bond":
+        """This bond with one more trigger, no higher than its last.
+
+        Args:
+            trigger: The assets at which it fires.
+            fraction: A share of the principal or the coupon as they stand by then.
+            kind: `Prepayment`, `AssetSale` or `CouponStep`. By default, that of the last trigger.
+            crunch_probability: As for a `Prepayment`.
+        """
+        if kind not in (None, Prepayment, AssetSale, CouponStep):
+            raise TypeError(f"kind must be Prepayment, AssetSale or CouponStep, not {kind!r}.")
+        last = self.clauses[-1]
+        funding = last.funding if kind is None else kind._funding
+        clause = Clause(funding, trigger, fraction, crunch_probability)
+        batch_shape(bond=self, then=clause)
+        if not is_traced((last, clause)) and (clause.trigger > last.trigger).any():
+            raise ValueError("trigger must be no higher than the one before it.")
+        return eqx.tree_at(lambda bond: bond.clauses, self, (*self.clauses, clause))
+
+
+class Prepayment(Bond):
+    """At the trigger, the shareholders repay `fraction` of par out of their own pockets.
+
+    With `crunch_probability` they cannot raise the cash, and the firm defaults there (section 5.5).
+    """
+
+    _funding: ClassVar[Funding] = "equity"
+
+    def __init__(
+        self,
+        coupon: Numbers,
+        trigger: Numbers,
+        fraction: Numbers,
+        par: Numbers | None = None,
+        *,
+        crunch_probability: Numbers | None = None,
+    ) -> None:
+        self.clauses = (Clause(self._funding, trigger, fraction, crunch_probability),)
+        set_fields(self, coupon=coupon, par=par)
+
+
+class AssetSale(Bond):
+    """At the trigger, the firm sells assets at their value to repay `fraction` of par."""
+
+    _funding: ClassVar[Funding] = "assets"
+
+    def __init__(
+        self, coupon: Numbers, trigger: Numbers, fraction: Numbers, par: Numbers | None = None
+    ) -> None:
+        self.clauses = (Clause(self._funding, trigger, fraction, None),)
+        set_fields(self, coupon=coupon, par=par)
+
+
+class CouponStep(Bond):
+    """At the trigger, the coupon rises for good by `fraction` of itself."""
+
+    _funding: ClassVar[Funding] = None
+
+    def __init__(
+        self, coupon: Numbers, trigger: Numbers, fraction: Numbers, par: Numbers | None = None
+    ) -> None:
+        self.clauses = (Clause(self._funding, trigger, fraction, None),)
+        set_fields(self, coupon=coupon, par=par)
+
+
+def with_terms(bond: Bond, coupon: Array, par: Array | None) -> Bond:
+    return eqx.tree_at(
+        lambda b: (b.coupon, b.par), bond, (coupon, par), is_leaf=lambda x: x is None
+    )
+
+
+def without_crunch(bond: Bond) -> Bond:
+    def chances(bond: Bond) -> list[object]:
+        return [clause.crunch_probability for clause in bond.clauses]
+
+    return eqx.tree_at(chances, bond, [None] * len(bond.clauses), is_leaf=lambda x: x is None)
