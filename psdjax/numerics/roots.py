@@ -125,7 +125,7 @@ def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array,
     march = iterate(functools.partial(_march, fn, noise, tolerance), marching, start, args)
     found = march.roots > 0
     polish = iterate(
-        functools.partial(_polish, fn, noise),
+        functools.partial(_polish, fn, noise, tolerance),
         polishing,
         _Polish(march.low, march.high, march.guess, zero, found.astype(zero.dtype), zero),
         (march.low_value, args),
@@ -195,7 +195,7 @@ def _crossing(left: _Point, right: _Point) -> Array:
     return t
 
 
-def _polish(fn: Residual, noise: float, state: _Polish, inputs: Any) -> _Polish:
+def _polish(fn: Residual, noise: float, shortest: float, state: _Polish, inputs: Any) -> _Polish:
     """One Newton step, or a bisection where Newton leaves the bracket or is slow."""
     low_value, args = inputs
     value, slope = fn(state.x, args)
@@ -203,10 +203,14 @@ def _polish(fn: Residual, noise: float, state: _Polish, inputs: Any) -> _Polish:
     low, high = jnp.where(beyond, state.low, state.x), jnp.where(beyond, state.x, state.high)
     newton = state.x - value / slope
     inside = (newton >= low) & (newton <= high)
-    quick = inside & (jnp.abs(newton - state.x) < 0.75 * state.change)
+    # XLA may round `value` differently for each use, so at a root no choice may hang on its sign.
+    step = jnp.abs(newton - state.x)
+    quick = (inside & (step < 0.75 * state.change)) | (step < shortest)
     exact = jnp.abs(value) <= noise
     x = jnp.where(
-        exact, jnp.where(inside, newton, state.x), jnp.where(quick, newton, (low + high) / 2)
+        exact,
+        jnp.where(inside | quick, newton, state.x),
+        jnp.where(quick, newton, (low + high) / 2),
     )
     # Only a Newton step squares the error, so a short bisection step proves less.
     change = jnp.where(exact, 0, jnp.where(quick, jnp.abs(x - state.x), jnp.sqrt(high - low)))
