@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from psdjax import agency as agency
     from psdjax import book as book
     from psdjax import loans as loans
     from psdjax import numerics as numerics
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_PACKAGES = ("book", "loans", "numerics", "perpetual", "triggers")
+_PACKAGES = ("agency", "book", "loans", "numerics", "perpetual", "triggers")
 _HOMES = {
     "Borrower": "loans",
     "ClosedForm": "loans",

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     NO_ISSUE_PRICE = 14
     ABOVE_PAR = 15
     UNORDERED = 16
+    OFF_THE_LINE = 17
 
     @property
     def message(self) -> str:
@@ -100,6 +101,7 @@ _MESSAGES = {
         "excludes. Lower the trigger, or check the bankruptcy loss."
     ),
     Status.UNORDERED: "The low volatility is not below the high one. Swap them, or skip the pair.",
+    Status.OFF_THE_LINE: "The balance is negative or above the credit limit. Check it.",
 }
 
 

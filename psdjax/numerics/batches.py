@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -17,12 +18,15 @@ _Result = TypeVar("_Result", bound=Result)
 def solve_each(solve: Callable[..., _Result], **inputs: Any) -> _Result:
     """`solve(**inputs)` for each element of the inputs' broadcast leading axes, failures marked.
 
-    The inputs are modules, arrays or None. `solve` sees them in JAX's default precision.
+    The inputs are modules, results, arrays or None. `solve` sees floats in JAX's default precision.
     """
     common_dtype(inputs)  # for its warning
     shape = batch_shape(**inputs)
     structure = jax.tree.structure(inputs)
-    leaves = [(leaf.astype(float), own or 0) for _, leaf, own in named_leaves(inputs)]
+    leaves = [
+        (leaf.astype(float) if eqx.is_inexact_array(leaf) else leaf, own or 0)
+        for _, leaf, own in named_leaves(inputs)
+    ]
 
     def one(leaves: list[Any]) -> _Result:
         return guarded_solve(lambda: solve(**jax.tree.unflatten(structure, leaves)))

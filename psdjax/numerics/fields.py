@@ -50,7 +50,7 @@ def _is_weak(value: object) -> bool:
 
 def common_dtype(tree: object) -> np.dtype:
     """The precision in which to compute with these arrays. Warns, once, about float32."""
-    dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree)]
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
     if any(dtype.itemsize < 8 for dtype in dtypes):
         _warn_float32()
     return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *dtypes))

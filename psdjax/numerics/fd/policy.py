@@ -155,6 +155,18 @@ def value_of(problem: Problem, policy: Policy) -> Valued:
     return Valued(curve, points, at_points, (down, up), well_posed)
 
 
+def value_between_ends(problem: Problem) -> Valued:
+    """`value_of` for a problem with nothing to choose."""
+    ends = problem.nodes[jnp.array([0, -1])]
+    return value_of(problem, Policy(ends, jnp.zeros(2, bool), jnp.zeros(0), jnp.zeros(1, int)))
+
+
+def value_if_reflected(valued: Valued, side: int, slope: Array) -> Array:
+    """u at each node, were this end moved there, with u' given."""
+    a, b, c = valued.opposite[side]
+    return extrapolate((c - b * slope) / a)[0]
+
+
 def cell_ends(at_nodes: Array) -> Array:
     return jnp.stack([at_nodes[:-1], at_nodes[1:]], axis=1)
 

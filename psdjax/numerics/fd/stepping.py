@@ -100,6 +100,19 @@ def step_back_unguarded(
     return Evolution(status, fine[::2] + correction, lax.stop_gradient(jnp.abs(correction)))
 
 
+def cubic_through(nodes: Array, found: Evolution, x: Array, bend: Array) -> tuple[Array, Array]:
+    """The value at x and its error, from four nodes that are on its side of the node `bend`."""
+    cell, edge = jnp.sum(nodes[1:-1] <= x), jnp.sum(nodes < bend)
+    first = jnp.where(x < bend, jnp.minimum(cell - 1, edge - 3), jnp.maximum(cell - 1, edge))
+    near = jnp.clip(first, 0, nodes.size - 4) + jnp.arange(4)
+    points, differences, terms, basis = nodes[near], found.values[near], [], jnp.ones_like(x)
+    for order in range(1, 5):  # Newton's form
+        terms.append(differences[0] * basis)
+        differences = jnp.diff(differences) / (points[order:] - points[:-order])
+        basis *= x - points[order - 1]
+    return jnp.stack(terms).sum(), found.errors[near].max() + jnp.abs(terms[-1])
+
+
 def _onto_nodes(from_left_end: Array, from_right_end: Array) -> Array:
     """Add what each cell gives to its two nodes."""
     return jnp.pad(from_left_end, (0, 1)) + jnp.pad(from_right_end, (1, 0))
@@ -134,10 +147,13 @@ def _march(
         return _hat_integrals(lambda x: evaluate(coefficient, x), nodes, jumps) / mass
 
     # du/dτ = below u[i - 1] + centre u[i] + above u[i + 1] + flow
-    drift, volatility, discount, _ = jax.vmap(equation.at)(nodes)
+    drift, volatility, *_ = jax.vmap(equation.at)(nodes)
+    # The drift is taken at the middle of each cell, so it may jump at a node.
+    carried = jax.vmap(equation.at)((nodes[:-1] + nodes[1:]) / 2)[0] / 2
+    discount = averaged(equation.discount)
     spread, flow, values = volatility**2 / 2, averaged(equation.flow), averaged(terminal)
-    below = jnp.pad((spread[1:] / widths - drift[1:] / 2) / mass[1:], (1, 0))
-    above = jnp.pad((spread[:-1] / widths + drift[:-1] / 2) / mass[:-1], (0, 1))
+    below = jnp.pad((spread[1:] / widths - carried) / mass[1:], (1, 0))
+    above = jnp.pad((spread[:-1] / widths + carried) / mass[:-1], (0, 1))
     for end, outwards, condition in zip((0, -1), (-1, 1), conditions, strict=True):
         inwards = above[0] if end == 0 else below[-1]
         if isinstance(condition, Slope):

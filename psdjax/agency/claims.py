@@ -1,0 +1,168 @@
+"""What each security is worth, at any draw on the credit line (Lemma 3 and section 6.1)."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from psdjax._status import Result, first_failure
+from psdjax.agency.contract import (
+    Contract,
+    accuracy,
+    cells_of,
+    check_contract,
+    promise_at,
+    regions_of,
+)
+from psdjax.agency.structure import CapitalStructure, Kind, checked_kind, structure_of
+from psdjax.numerics.batches import solve_each
+from psdjax.numerics.fields import Numbers, as_floats
+
+
+class Securities(Result):
+    """Market values, in money. They add up: `total = investors + diversion × dividends`.
+
+    Attributes:
+        long_term_debt: 0 where the firm holds a deposit instead.
+        cash_deposit: That deposit, which joins what is shared out when the firm ends.
+        contingent_debt: 0 with preferred stock.
+        preferred_stock: 0 with contingent debt.
+        credit_line: Both lines, with preferred stock. Its lender bears the cost of searching.
+        equity: All shares, the manager's included.
+        dividends: The part of `equity` that is dividends. The rest is what shares recover when the
+            firm ends, of which the manager gets none.
+        investors: The value to all but the manager: `contract.value` at this draw.
+        error: An estimate of the error in any of these.
+        status: A `Status` code.
+    """
+
+    long_term_debt: Float[Array, "*batch"]
+    cash_deposit: Float[Array, "*batch"]
+    contingent_debt: Float[Array, "*batch"]
+    preferred_stock: Float[Array, "*batch"]
+    credit_line: Float[Array, "*batch"]
+    equity: Float[Array, "*batch"]
+    dividends: Float[Array, "*batch"]
+    investors: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
+
+    @property
+    def total(self) -> Float[Array, "*batch"]:
+        """All securities, less the deposit."""
+        debt = self.long_term_debt - self.cash_deposit + self.contingent_debt + self.credit_line
+        return debt + self.preferred_stock + self.equity
+
+
+def securities(
+    contract: Contract,
+    balance: Numbers | None = None,
+    *,
+    kind: Kind = "contingent",
+    pari_passu: bool = False,
+) -> Securities:
+    """Value every security.
+
+    When the firm is liquidated or reorganised, they are paid up to their faces in this order:
+    long-term debt, contingent debt, the credit line, preferred stock, equity.
+
+    Args:
+        contract: From `solve`.
+        balance: The draw on the credit line, from 0 to its limit. By default, the initial one.
+        kind: The capital structure.
+        pari_passu: Whether long-term and contingent debt instead share in proportion to face.
+    """
+    check_contract(contract)
+    check_ranking(kind, pari_passu)
+    draw = None if balance is None else as_floats(balance, "balance")
+    return _securities(contract, draw, kind, pari_passu)
+
+
+def check_ranking(kind: Kind, pari_passu: bool) -> None:
+    if checked_kind(kind) == "preferred" and pari_passu:
+        raise ValueError("pari_passu ranks contingent debt, and this structure has none.")
+
+
+class Holders(NamedTuple):
+    """An amount for each security."""
+
+    long_term_debt: Array
+    contingent_debt: Array
+    credit_line: Array
+    preferred_stock: Array
+    equity: Array
+
+
+def recoveries(s: CapitalStructure, firm: Array, balance: Array, pari_passu: bool) -> Holders:
+    """Who gets what when a firm of this value ends."""
+    left, paid = firm + s.cash_deposit, []
+    for face in (s.long_term_debt, s.contingent_debt, balance, s.preferred_stock):
+        paid.append(jnp.where(face < left, face, left))
+        left -= paid[-1]
+    if pari_passu:
+        faces, pool = s.long_term_debt + s.contingent_debt, paid[0] + paid[1]
+        share = s.long_term_debt / jnp.where(faces > 0, faces, 1)
+        paid[:2] = share * pool, (1 - share) * pool
+    return Holders(*paid, left)  # type: ignore[call-arg]
+
+
+def coupons(s: CapitalStructure, contract: Contract, distressed: Array) -> Holders:
+    """The mean flow to each, but for dividends. The credit line takes what the others leave."""
+    model = contract.model
+    contingent, preferred = (
+        jnp.where(distressed, 0, x) for x in (s.contingent_coupon, s.preferred_dividend)
+    )
+    net = model.cash_flow - jnp.where(distressed, model.search_cost, 0) - s.long_term_coupon
+    line, zero = net - contingent - preferred, jnp.zeros_like(net)
+    return Holders(model.rate * s.long_term_debt, contingent, line, preferred, zero)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _securities(
+    contract: Contract, balance: Array | None, kind: Kind, pari_passu: bool
+) -> Securities:
+    def one(contract: Contract, balance: Array | None) -> Securities:
+        model, regions, s = contract.model, regions_of(contract), structure_of(contract, kind)
+        promise, status = promise_at(contract, balance)
+
+        def in_reorganisation(draw: Array) -> Holders:
+            return recoveries(s, contract.monitoring_value, draw, pari_passu)
+
+        # What the junior claims recover bends where the credit line would just be repaid in full.
+        spare = in_reorganisation(jnp.zeros_like(promise))
+        bends = regions.promise(spare.equity + jnp.stack([0 * promise, spare.preferred_stock]))
+        jumps = jnp.append(bends, regions.distress)
+        at_liquidation = jnp.stack(recoveries(s, model.liquidation, s.credit_limit, pari_passu))
+
+        def worth(weights: Array, per_payout: Array) -> tuple[Array, Array]:
+            def flow(promise: Array) -> Array:
+                hazard, ended = regions.hazard(promise), in_reorganisation(regions.balance(promise))
+                return weights @ (
+                    jnp.stack(coupons(s, contract, hazard > 0)) + hazard * jnp.stack(ended)
+                )
+
+            equation, cells = regions.equation(model.rate, flow, jumps), cells_of(contract.method)
+            curve = regions.claim(equation, cells, weights @ at_liquidation, per_payout).curve
+            return curve(promise), curve.error(promise)
+
+        # Each holder but for dividends, then the dividends, which the credit line pays for.
+        rows = jnp.eye(len(Holders._fields) + 1, dtype=promise.dtype)
+        values, errors = jax.vmap(worth)(rows[:, :-1], rows[:, -1] / model.diversion)
+        found, dividends = Holders(*values[:-1]), values[-1]
+        error = jax.lax.stop_gradient(errors.max() + errors[-1])
+        size = model.cash_flow / model.rate + s.cash_deposit
+        return Securities(
+            status=first_failure(status, accuracy(contract.method, error / size)),
+            long_term_debt=found.long_term_debt,
+            cash_deposit=s.cash_deposit,
+            contingent_debt=found.contingent_debt,
+            preferred_stock=found.preferred_stock,
+            credit_line=found.credit_line - dividends,
+            equity=found.equity + dividends,
+            dividends=dividends,
+            investors=contract.curve(promise),
+            error=error,
+        )
+
+    return solve_each(one, contract=contract, balance=balance)

@@ -1,0 +1,84 @@
+"""How the manager's tenure ends: in liquidation or in reorganisation."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from psdjax._status import Result, Status, first_failure, first_status
+from psdjax.agency.contract import (
+    Contract,
+    accuracy,
+    cells_of,
+    check_contract,
+    promise_at,
+    regions_of,
+)
+from psdjax.numerics import fd
+from psdjax.numerics.batches import solve_each
+from psdjax.numerics.checks import POSITIVE, checked
+from psdjax.numerics.fd.stepping import cubic_through, step_back_unguarded
+from psdjax.numerics.fields import Numbers, as_floats
+
+_STEPS = 32
+_ROUGHEST = 1e-2  # the largest estimate that passes in time stepping, where it is very cautious
+
+
+class Probabilities(Result):
+    """The chance of each ending. Without a horizon, one of the two is certain.
+
+    Attributes:
+        liquidation: That the credit line runs out first.
+        reorganisation: That a search succeeds first.
+        error: An estimate of the error in either.
+        status: A `Status` code.
+    """
+
+    liquidation: Float[Array, "*batch"]
+    reorganisation: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
+
+
+def probabilities(
+    contract: Contract, balance: Numbers | None = None, *, horizon: Numbers | None = None
+) -> Probabilities:
+    """The probabilities of liquidation and of reorganisation, under the present manager.
+
+    Args:
+        contract: From `solve`.
+        balance: The draw on the credit line, from 0 to its limit. By default, the initial one.
+        horizon: In years. By default, for ever.
+    """
+    check_contract(contract)
+    draw = None if balance is None else as_floats(balance, "balance")
+    years = None if horizon is None else checked(horizon, "horizon", POSITIVE)
+    return _probabilities(contract, draw, years)
+
+
+@jax.jit
+def _probabilities(
+    contract: Contract, balance: Array | None, horizon: Array | None
+) -> Probabilities:
+    def one(contract: Contract, balance: Array | None, horizon: Array | None) -> Probabilities:
+        regions, method = regions_of(contract), contract.method
+        promise, status = promise_at(contract, balance)
+
+        def chance(liquidated: Array) -> tuple[Array, Array, Array]:
+            equation = regions.equation(0.0, lambda w: (1 - liquidated) * regions.hazard(w))
+            if horizon is None:
+                curve = regions.claim(equation, cells_of(method), liquidated, 0.0).curve
+                return curve(promise), curve.error(promise), accuracy(method, curve.error(promise))
+            nodes, ends = regions.nodes(3 * cells_of(method)), (fd.Value(liquidated), fd.Slope(0.0))
+            found = step_back_unguarded(equation, nodes, 0.0, horizon, ends, method.steps or _STEPS)
+            value, error = cubic_through(nodes, found, promise, bend=regions.distress)
+            outcomes = {
+                Status.INVALID: ~POSITIVE.holds(horizon),
+                Status.INACCURATE: ~(error <= _ROUGHEST),
+            }
+            return value, error, first_status(outcomes, found.status)
+
+        values, errors, statuses = jax.vmap(chance)(jnp.array([1, 0], promise.dtype))
+        values += jax.lax.stop_gradient(jnp.clip(values, 0, 1) - values)
+        error = jax.lax.stop_gradient(errors.max())
+        return Probabilities(first_failure(status, *statuses), values[0], values[1], error)
+
+    return solve_each(one, contract=contract, balance=balance, horizon=horizon)

@@ -1,0 +1,121 @@
+"""The firm, its manager and the search for a monitor (Grochulski and Wong 2018, section 2)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from psdjax.numerics.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Checked,
+    Range,
+    all_valid,
+    checked_field,
+    set_fields,
+)
+from psdjax.numerics.fields import Numbers, batch_shape, is_traced
+
+_DIVERSION = Range(lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+
+
+class Model(Checked):
+    """A firm whose manager can divert its cash flow, dY = cash_flow dt + volatility dZ.
+
+    Without a `search_rate` it is the model of DeMarzo and Sannikov (2006), and the three fields
+    after that play no part.
+
+    Attributes:
+        cash_flow: μ, the mean in money a year.
+        volatility: σ, in money.
+        rate: r, at which investors discount.
+        manager_rate: γ, at which the manager does. It is above the rate.
+        diversion: λ, the share of what is diverted that the manager keeps.
+        liquidation: L, what investors get if the firm is wound up.
+        outside_option: R, what the manager gets on dismissal.
+        search_rate: ρ, how often a year a search for reorganisation succeeds.
+        search_cost: κ, in money a year while searching.
+        exit_rate: φ, how often a year a reorganising firm finds a new manager.
+        monitoring_cost: κ_B, in money a year while reorganising. It is at least the cash flow.
+    """
+
+    cash_flow: Float[Array, "..."] = checked_field(POSITIVE)
+    volatility: Float[Array, "..."] = checked_field(POSITIVE)
+    rate: Float[Array, "..."] = checked_field(POSITIVE)
+    manager_rate: Float[Array, "..."] = checked_field(POSITIVE)
+    diversion: Float[Array, "..."] = checked_field(_DIVERSION)
+    liquidation: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    outside_option: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    search_rate: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    search_cost: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    exit_rate: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    monitoring_cost: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+
+    def __init__(
+        self,
+        cash_flow: Numbers,
+        volatility: Numbers,
+        rate: Numbers,
+        manager_rate: Numbers,
+        diversion: Numbers,
+        liquidation: Numbers,
+        outside_option: Numbers = 0.0,
+        search_rate: Numbers = 0.0,
+        search_cost: Numbers = 0.0,
+        exit_rate: Numbers = 0.0,
+        monitoring_cost: Numbers = 0.0,
+    ) -> None:
+        set_fields(self, cash_flow=cash_flow, volatility=volatility, rate=rate)
+        set_fields(self, manager_rate=manager_rate, diversion=diversion, liquidation=liquidation)
+        set_fields(self, outside_option=outside_option, search_rate=search_rate)
+        set_fields(self, search_cost=search_cost, exit_rate=exit_rate)
+        set_fields(self, monitoring_cost=monitoring_cost)
+
+    def __check_init__(self) -> None:
+        shape = batch_shape(Model=self)
+        if is_traced(self):
+            return
+        host = jax.tree.map(lambda x: np.broadcast_to(x, shape), self)
+        for wording, (holds, *sides) in _conditions(host).items():
+            if not holds.all():
+                index = np.unravel_index(np.argmin(holds), shape)
+                place = f" at {[int(i) for i in index]}" if index else ""
+                values = " and ".join(f"{side[index]:.10g}" for side in sides)
+                raise ValueError(f"{wording}; but{place} they are {values}.")
+
+    @property
+    def noise(self) -> Array:
+        """The volatility of the manager's promised value: just enough to deter diversion."""
+        return self.diversion * self.volatility
+
+
+def _conditions(m: Model) -> dict[str, tuple[Any, Any, Any]]:
+    """Each condition that ties fields together: where it holds, and its two sides."""
+    ended, idle = m.rate * m.liquidation + m.manager_rate * m.outside_option, m.search_rate == 0
+    return {
+        "manager_rate must be above rate, or the manager is never paid": (
+            m.manager_rate > m.rate,
+            m.manager_rate,
+            m.rate,
+        ),
+        "rate × liquidation + manager_rate × outside_option must be below cash_flow, or the firm "
+        "is best wound up at once": (ended < m.cash_flow, ended, m.cash_flow),
+        "monitoring_cost must be at least cash_flow, so that monitoring for ever does not pay": (
+            idle | (m.monitoring_cost >= m.cash_flow),
+            m.monitoring_cost,
+            m.cash_flow,
+        ),
+        "exit_rate must be positive where search_rate is, or reorganisation never ends": (
+            idle | (m.exit_rate > 0),
+            m.exit_rate,
+            m.search_rate,
+        ),
+    }
+
+
+def is_admissible(model: Model) -> Array:
+    return (
+        all_valid(model) & jnp.stack([holds for holds, _, _ in _conditions(model).values()]).all()
+    )
