@@ -18,9 +18,14 @@ if TYPE_CHECKING:
     from psdjax._status import Status as Status
     from psdjax.loans import Borrower as Borrower
     from psdjax.loans import ClosedForm as ClosedForm
+    from psdjax.loans import Curve as Curve
+    from psdjax.loans import DatedSchedule as DatedSchedule
     from psdjax.loans import Greeks as Greeks
     from psdjax.loans import Grid as Grid
     from psdjax.loans import Loan as Loan
+    from psdjax.loans import Quadrature as Quadrature
+    from psdjax.loans import Schedule as Schedule
+    from psdjax.loans import ScheduledLoan as ScheduledLoan
     from psdjax.loans import greeks as greeks
     from psdjax.loans import implied_volatility as implied_volatility
     from psdjax.loans import price as price
@@ -33,10 +38,15 @@ _PACKAGES = ("agency", "book", "loans", "numerics", "perpetual", "triggers")
 _HOMES = {
     "Borrower": "loans",
     "ClosedForm": "loans",
+    "Curve": "loans",
+    "DatedSchedule": "loans",
     "FiniteDifference": "numerics",
     "Greeks": "loans",
     "Grid": "loans",
     "Loan": "loans",
+    "Quadrature": "loans",
+    "Schedule": "loans",
+    "ScheduledLoan": "loans",
     "Solution": "_status",
     "Status": "_status",
     "blockwise": "numerics",

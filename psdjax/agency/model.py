@@ -86,6 +86,11 @@ class Model(Checked):
                 raise ValueError(f"{wording}; but{place} they are {values}.")
 
     @property
+    def preferred_block(self) -> int:
+        """For `blockwise`."""
+        return 125
+
+    @property
     def noise(self) -> Array:
         """The volatility of the manager's promised value: just enough to deter diversion."""
         return self.diversion * self.volatility

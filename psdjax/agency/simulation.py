@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +14,7 @@ from psdjax.agency.claims import Holders, check_ranking, coupons, recoveries
 from psdjax.agency.contract import Contract, check_contract, promise_at, regions_of
 from psdjax.agency.structure import Kind, structure_of
 from psdjax.numerics.batches import solve_each
-from psdjax.numerics.derivatives import with_derivative
+from psdjax.numerics.derivatives import without_derivative
 from psdjax.numerics.fields import Numbers, as_floats, select
 
 _MOST_STEPS = 10**7
@@ -111,13 +110,6 @@ def simulate(
     )
 
 
-def _refuse(*_: Any) -> Any:
-    raise TypeError(
-        "Simulated paths have no derivatives, since a path's ending jumps. Differentiate "
-        "agency.securities or agency.probabilities instead."
-    )
-
-
 @functools.partial(jax.jit, static_argnums=3)
 def _simulate(contract: Contract, key: Array, balance: Array | None, plan: _Plan) -> Paths:
     def one(contract: Contract, balance: Array | None) -> Paths:
@@ -127,12 +119,12 @@ def _simulate(contract: Contract, key: Array, balance: Array | None, plan: _Plan
         times = jnp.linspace(0, plan.years, plan.records + 1)
         return Paths(status, times, *found)
 
-    inputs = contract, balance
-    contract, balance = lax.stop_gradient(inputs)
-    floats, others = eqx.partition(
-        solve_each(one, contract=contract, balance=balance), eqx.is_inexact_array
+    return without_derivative(
+        lambda inputs: solve_each(one, **inputs),
+        {"contract": contract, "balance": balance},
+        "Simulated paths have no derivatives, since a path's ending jumps. Differentiate "
+        "agency.securities or agency.probabilities instead.",
     )
-    return eqx.combine(with_derivative(_refuse, floats, inputs), others)
 
 
 def _one_path(contract: Contract, start: Array, key: Array, plan: _Plan) -> tuple[Any, ...]:

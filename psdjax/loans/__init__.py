@@ -1,26 +1,40 @@
-"""Finite-maturity loans whose rate follows a grid (Mjøs, Myklebust and Persson 2011)."""
+"""Finite-maturity loans whose rate follows a grid.
 
-from psdjax.loans.analysis import (
-    Decomposition,
-    GridKind,
-    decompose,
-    default_probability,
-    distance_to_default,
-    grid_kind,
-)
+A `Loan` is that of Mjøs, Myklebust and Persson (2011), watched continuously. A `ScheduledLoan` is
+tested on dates, and can float, amortise and be prepaid. The same functions take both.
+"""
+
+from psdjax.loans.analysis import decompose, default_probability, distance_to_default, grid_kind
 from psdjax.loans.contract import Borrower, Grid, Loan
+from psdjax.loans.curve import Curve
 from psdjax.loans.implied import fair_fixed_rate, implied_volatility, par_spread
 from psdjax.loans.methods import ClosedForm
-from psdjax.loans.pricing import Greeks, greeks, price
+from psdjax.loans.pricing import greeks, price
+from psdjax.loans.results import Decomposition, Estimate, Greeks, GridKind, Outlook, Yields
+from psdjax.loans.returns import Revolver, accrued_interest, outlook, revolver_value, yields
+from psdjax.loans.scheduled.contract import ScheduledLoan
+from psdjax.loans.scheduled.induction import Quadrature
+from psdjax.loans.scheduled.schedule import DatedSchedule, Schedule
+from psdjax.loans.scheduled.simulation import simulated_price
 
 __all__ = [
     "Borrower",
     "ClosedForm",
+    "Curve",
+    "DatedSchedule",
     "Decomposition",
+    "Estimate",
     "Greeks",
     "Grid",
     "GridKind",
     "Loan",
+    "Outlook",
+    "Quadrature",
+    "Revolver",
+    "Schedule",
+    "ScheduledLoan",
+    "Yields",
+    "accrued_interest",
     "decompose",
     "default_probability",
     "distance_to_default",
@@ -28,6 +42,10 @@ __all__ = [
     "greeks",
     "grid_kind",
     "implied_volatility",
+    "outlook",
     "par_spread",
     "price",
+    "revolver_value",
+    "simulated_price",
+    "yields",
 ]

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from psdjax.loans.occupation import Occupation, by_closed_form, by_series, motion_of, needs_series
 from psdjax.loans.terms import PAR, Terms
 from psdjax.numerics.fields import select
-from psdjax.numerics.special import first_passage, log_ratio, mean_decay, mirror_scale
+from psdjax.numerics.special import first_passage, log_ratio, mean_decay, mills_ratio, mirror_scale
 
 
 class Valuation(NamedTuple):
@@ -184,6 +184,21 @@ def default_probability(terms: Terms) -> Float[Array, "*batch"]:
     _, D, M, _ = _scale(going)
     probability, _, _ = first_passage(D, M, jnp.zeros_like(D))
     return jnp.where(live, jnp.minimum(probability, 1), terms.in_breach.astype(D.dtype))
+
+
+def expected_life(terms: Terms) -> Float[Array, "*batch"]:
+    """The mean time to default or maturity, for any valid loan."""
+    live, going = live_terms(terms)
+    _, D, M, _ = _scale(going)
+    probability, image, gaussian = first_passage(D, M, jnp.zeros_like(D))
+    # E[τ; τ < 1] is D / M times the difference of that probability's two parts.
+    slow = jnp.abs(M) < jnp.finfo(M.dtype).eps ** 0.25
+    mills = mills_ratio(D)
+    slope = D * mills - 1
+    third = 2 * slope + D * (mills + D * slope)
+    limit = -2 * gaussian * (slope + third * M * M / 6)
+    early = D * jnp.where(slow, limit, (2 * image - probability) / jnp.where(slow, 1, M))
+    return jnp.where(live, going.maturity * (1 - probability + early), 0)
 
 
 def value(terms: Terms, paired: bool = True) -> Valuation:

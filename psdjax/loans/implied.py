@@ -1,7 +1,6 @@
 """The volatility, spread or fixed rate at which a loan is worth a given price."""
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -11,27 +10,19 @@ from jaxtyping import Array
 from psdjax._status import Solution, Status, failed, first_status
 from psdjax.loans.contract import Borrower, Loan
 from psdjax.loans.methods import Choice, Method, chosen
+from psdjax.loans.scheduled import implied as scheduled
+from psdjax.loans.scheduled.contract import ScheduledLoan
+from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
 from psdjax.loans.terms import PAR, Terms, checked_rate, lay_out
+from psdjax.loans.volatilities import CELLS, volatility_at
 from psdjax.numerics.checks import FINITE
 from psdjax.numerics.failure import guarded
 from psdjax.numerics.fields import Numbers, as_floats
 from psdjax.numerics.roots import implicit_root, lowest_root
 
-LOWEST_VOLATILITY = 0.001
-HIGHEST_VOLATILITY = 5.0
-
-# The search steps evenly in x, where ln(volatility) is a sinh of x: the steps are shortest near
-# _CENTRE, where prices turn fastest, and grow towards both ends, where they level off.
-_CELLS = 10
-_CENTRE = 0.15
-_SPREAD = 1.3
-_START, _END = (
-    math.asinh(math.log(end / _CENTRE) / _SPREAD) for end in (LOWEST_VOLATILITY, HIGHEST_VOLATILITY)
-)
-
 
 def implied_volatility(
-    loan: Loan,
+    loan: AnyLoan,
     borrower: Borrower,
     rate: Numbers,
     price: Numbers = PAR,
@@ -41,14 +32,18 @@ def implied_volatility(
     """The lowest volatility, from 0.1% to 500%, at which the loan is worth `price` per 100.
 
     Price need not be monotone in volatility. The status is `OK` for one root, `SEVERAL_ROOTS`
-    for more, and `NO_ROOT` for none. The borrower's own volatility plays no part.
+    for more, and `NO_ROOT` for none. The borrower's own volatility plays no part. The price is
+    clean, as it is for `par_spread` and `fair_fixed_rate`.
     """
+    if isinstance(loan, ScheduledLoan):
+        inputs = inputs_of(loan, borrower, rate, method)
+        return scheduled.solve_for(*inputs, as_floats(price, "price"), scheduled.Unknown.VOLATILITY)
     rate = checked_rate(loan, borrower, rate)
     return _implied_volatility(loan, borrower, rate, as_floats(price, "price"), chosen(method))
 
 
 def par_spread(
-    loan: Loan,
+    loan: AnyLoan,
     borrower: Borrower,
     rate: Numbers,
     price: Numbers = PAR,
@@ -56,12 +51,15 @@ def par_spread(
     method: Choice = None,
 ) -> Solution:
     """What to add to every level's rate, as a decimal, to make the loan worth `price` per 100."""
+    if isinstance(loan, ScheduledLoan):
+        inputs = inputs_of(loan, borrower, rate, method)
+        return scheduled.solve_for(*inputs, as_floats(price, "price"), scheduled.Unknown.SPREAD)
     rate = checked_rate(loan, borrower, rate)
     return _spread(loan, borrower, rate, as_floats(price, "price"), chosen(method))
 
 
 def fair_fixed_rate(
-    loan: Loan,
+    loan: AnyLoan,
     borrower: Borrower,
     rate: Numbers,
     price: Numbers = PAR,
@@ -70,8 +68,12 @@ def fair_fixed_rate(
 ) -> Solution:
     """The fixed rate that, in place of the grid, makes the loan worth `price` per 100.
 
-    This is the fair Black-Cox rate of Mjøs et al. (2011), Table 18.
+    This is the fair Black-Cox rate of Mjøs et al. (2011), Table 18. It replaces any base
+    rate and floor too.
     """
+    if isinstance(loan, ScheduledLoan):
+        inputs = inputs_of(loan, borrower, rate, method)
+        return scheduled.solve_for(*inputs, as_floats(price, "price"), scheduled.Unknown.FIXED_RATE)
     rate = checked_rate(loan, borrower, rate)
     target = as_floats(price, "price")
     return _spread(loan, borrower, rate, target, chosen(method), fixed=True)
@@ -112,14 +114,6 @@ def _spread(
     return Solution(status, guarded(solve, (terms, target), status != Status.OK))
 
 
-def _volatility_at(x: Array) -> tuple[Array, Array]:
-    """The volatility at a point of the search, and its derivative."""
-    pace = (_END - _START) / _CELLS
-    growth = jnp.exp(_START + pace * x)
-    volatility = _CENTRE * jnp.exp(_SPREAD / 2 * (growth - 1 / growth))
-    return volatility, volatility * _SPREAD / 2 * (growth + 1 / growth) * pace
-
-
 @jax.jit
 def _implied_volatility(
     loan: Loan, borrower: Borrower, rate: Array, price: Array, method: Method
@@ -128,17 +122,17 @@ def _implied_volatility(
         return method.price(problem[0]._replace(volatility=volatility)) - problem[1]
 
     def excess_and_slope(x: Array, problem: tuple[Terms, Array]) -> tuple[Array, Array]:
-        (terms, target), (volatility, pace) = problem, _volatility_at(x)
+        (terms, target), (volatility, pace) = problem, volatility_at(x)
         value, gradient, *_ = method.value(terms._replace(volatility=volatility))
         return value - target, gradient.volatility * pace
 
     terms, target, obstacle = _problem(loan, borrower, rate, price)
     skip = obstacle != Status.OK
     noise = 8 * PAR * float(jnp.finfo(target.dtype).eps)
-    x, status = lowest_root(excess_and_slope, (terms, target), cells=_CELLS, noise=noise, skip=skip)
+    x, status = lowest_root(excess_and_slope, (terms, target), cells=CELLS, noise=noise, skip=skip)
     status = jnp.where(skip, obstacle, status)
     value = guarded(
-        lambda problem: implicit_root(excess, _volatility_at(x)[0], problem),
+        lambda problem: implicit_root(excess, volatility_at(x)[0], problem),
         (terms, target),
         failed(status),
     )

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from psdjax.loans import closed_form, finite_difference
 from psdjax.loans.closed_form import Valuation
+from psdjax.loans.scheduled.induction import Quadrature
 from psdjax.loans.terms import Terms
 from psdjax.numerics import FiniteDifference
 
@@ -41,10 +42,12 @@ class _Stepping(Method):
         return finite_difference.value(terms, self.settings)
 
 
-Choice = ClosedForm | FiniteDifference | None
+Choice = ClosedForm | FiniteDifference | Quadrature | None
 
 
 def chosen(method: Choice) -> Method:
-    if not isinstance(method, Choice):
-        raise TypeError(f"method must be ClosedForm() or FiniteDifference(), not {method!r:.40}.")
+    if not isinstance(method, ClosedForm | FiniteDifference | None):
+        raise TypeError(
+            f"A Loan's method must be ClosedForm() or FiniteDifference(), not {method!r:.40}."
+        )
     return _Stepping(method) if isinstance(method, FiniteDifference) else method or ClosedForm()

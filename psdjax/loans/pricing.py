@@ -1,71 +1,49 @@
 """Prices and greeks."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from psdjax.loans.contract import Borrower, Loan
 from psdjax.loans.methods import Choice, Method, chosen
+from psdjax.loans.results import Greeks
+from psdjax.loans.scheduled import pricing as scheduled
+from psdjax.loans.scheduled.contract import ScheduledLoan
+from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
 from psdjax.loans.terms import checked_rate, lay_out
 from psdjax.numerics.failure import guarded
-from psdjax.numerics.fields import OWN_AXES, Numbers
-
-
-class Greeks(eqx.Module):
-    """A price per 100 and its partial derivatives, each per unit of its input, all else held.
-
-    Attributes:
-        price: The price.
-        delta: In the borrower's level.
-        gamma: Twice in the level. It jumps on a threshold, where this is the mean of both sides.
-        vega: In volatility.
-        rho: In the risk-free rate, with the drift and the grid's rates held.
-        theta: Minus the derivative in maturity: the change a year as time passes.
-        d_drift: In the drift.
-        d_covenant: In the covenant.
-        d_recovery: In the recovery.
-        d_margin: In the rates of all levels together.
-        d_thresholds: Shape `(..., K)`. In each threshold.
-        d_rates: Shape `(..., K + 1)`. In each level's rate.
-    """
-
-    price: Float[Array, "*batch"]
-    delta: Float[Array, "*batch"]
-    gamma: Float[Array, "*batch"]
-    vega: Float[Array, "*batch"]
-    rho: Float[Array, "*batch"]
-    theta: Float[Array, "*batch"]
-    d_drift: Float[Array, "*batch"]
-    d_covenant: Float[Array, "*batch"]
-    d_recovery: Float[Array, "*batch"]
-    d_margin: Float[Array, "*batch"]
-    d_thresholds: Float[Array, "*batch thresholds"] = eqx.field(metadata={OWN_AXES: 1})
-    d_rates: Float[Array, "*batch levels"] = eqx.field(metadata={OWN_AXES: 1})
+from psdjax.numerics.fields import Numbers
 
 
 def price(
-    loan: Loan, borrower: Borrower, rate: Numbers, *, method: Choice = None
+    loan: AnyLoan, borrower: Borrower, rate: Numbers, *, method: Choice = None
 ) -> Float[Array, "*batch"]:
     """The value of a loan per 100 of balance.
 
-    A loan at or past its covenant is worth its recovery, and any other with no time left is
-    worth 100. An element whose inputs are out of range, which only a trace lets through, is NaN.
+    A `Loan` at or past its covenant is worth its recovery, and any other with no time left is
+    worth 100. Accrued interest is included. An element whose inputs are out of range, which only a
+    trace lets through, is NaN.
 
     Args:
-        loan: The contract.
+        loan: A `Loan` or a `ScheduledLoan`.
         borrower: The ratio today, and how it moves.
-        rate: The risk-free rate, continuously compounded, as a decimal a year.
-        method: How to compute it; `ClosedForm()`, the default, or `FiniteDifference()`.
+        rate: The risk-free rate, continuously compounded, as a decimal a year; or, for a
+            `ScheduledLoan`, a `Curve`.
+        method: For a `Loan`, `ClosedForm()` or `FiniteDifference()`; for a `ScheduledLoan`,
+            `Quadrature()`. The first of each is the default.
 
     Returns:
         An array in the shape to which the inputs' leading axes broadcast.
     """
+    if isinstance(loan, ScheduledLoan):
+        return scheduled.price(*inputs_of(loan, borrower, rate, method))
     return _price(loan, borrower, checked_rate(loan, borrower, rate), chosen(method))
 
 
-def greeks(loan: Loan, borrower: Borrower, rate: Numbers, *, method: Choice = None) -> Greeks:
+def greeks(loan: AnyLoan, borrower: Borrower, rate: Numbers, *, method: Choice = None) -> Greeks:
     """The price and its derivative in every input. The arguments are those of `price`."""
+    if isinstance(loan, ScheduledLoan):
+        return scheduled.greeks(*inputs_of(loan, borrower, rate, method))
     return _greeks(loan, borrower, checked_rate(loan, borrower, rate), chosen(method))
 
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from psdjax.loans.contract import Borrower, Loan
+from psdjax.loans.curve import Curve
 from psdjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
 from psdjax.numerics.fields import Numbers, as_floats, batch_shape, common_dtype, is_traced
 
@@ -93,6 +94,8 @@ def checked_rate(loan: Loan, borrower: Borrower, rate: Numbers) -> Array:
     if not isinstance(loan, Loan) or not isinstance(borrower, Borrower):
         kinds = f"{type(loan).__name__} and {type(borrower).__name__}"
         raise TypeError(f"Expected a Loan and a Borrower, in that order, not {kinds}.")
+    if isinstance(rate, Curve):
+        raise TypeError("A continuously tested Loan takes one rate. A Curve needs a ScheduledLoan.")
     rate = as_floats(rate, "rate")
     batch_shape(loan=loan, borrower=borrower, rate=rate)
     if not is_traced((rate, loan.maturity)):

@@ -19,6 +19,7 @@ from psdjax.numerics.fields import broadcast_shapes, named_leaves
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
+_BLOCK = 2240
 _BLOCKS_PER_CALL = 8
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # capped at what the processor has
@@ -27,7 +28,7 @@ _CPU_OPTIONS = {
 _ALIGNMENT = 64  # bytes; JAX reads and adopts NumPy memory without a copy if it is aligned so
 
 
-def blockwise(fn: Callable[_P, _T], *, block_size: int = 2240) -> Callable[_P, _T]:
+def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callable[_P, _T]:
     """The tuned way to apply `fn`, a function of one loan, to a book.
 
     ```python
@@ -44,13 +45,14 @@ def blockwise(fn: Callable[_P, _T], *, block_size: int = 2240) -> Callable[_P, _
     Args:
         fn: Any function that `jax.vmap` can transform. Compiled code is found again by `fn`, so
             define it once rather than as a new lambda for each call.
-        block_size: The number of loans computed together. Avoid powers of two, which put the
-            same element of every temporary in one set of the cache.
+        block_size: The number of loans computed together: by default 2,240, or fewer if an argument
+            has a smaller `preferred_block`. Avoid powers of two, which put the same element of
+            every temporary in one set of the cache.
 
     Returns:
         A function with the arguments of `fn`, whose results have the book's axes in front.
     """
-    if not isinstance(block_size, int) or block_size < 1:
+    if block_size is not None and (not isinstance(block_size, int) or block_size < 1):
         raise ValueError(f"block_size must be a positive integer, not {block_size!r}.")
 
     @functools.wraps(fn)
@@ -58,9 +60,9 @@ def blockwise(fn: Callable[_P, _T], *, block_size: int = 2240) -> Callable[_P, _
         call, shape, own, shared = _split(fn, args, kwargs)
         if not shape:
             return fn(*args, **kwargs)
-        if _tracing():
-            return _map_traced(call, shape, own, shared, block_size)
-        return _map_on_threads(call, shape, own, shared, block_size)
+        preferred = (getattr(x, "preferred_block", _BLOCK) for x in (*args, *kwargs.values()))
+        run = _map_traced if _tracing() else _map_on_threads
+        return run(call, shape, own, shared, block_size or min(preferred))
 
     return over_book
 

@@ -8,6 +8,7 @@ wherever the rule is not just a faster way to the same derivative. A primitive k
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -35,6 +36,16 @@ def with_derivative(rule: Callable[[_Value, Any, Any], _Value], value: _Value, a
         return jax.tree.leaves(rule(*trees))
 
     return value_tree.unflatten(_attach_p.bind(*values, *leaves, rule=flat_rule, count=len(values)))
+
+
+def without_derivative(fn: Callable[[Any], _Value], args: Any, reason: str) -> _Value:
+    """`fn(args)`, which raises a `TypeError` if it is differentiated, rather than give 0."""
+
+    def refuse(*_: Any) -> Any:
+        raise TypeError(reason)
+
+    floats, others = eqx.partition(fn(lax.stop_gradient(args)), eqx.is_inexact_array)
+    return eqx.combine(with_derivative(refuse, floats, args), others)
 
 
 def hoist(fn: Callable[..., _Value], *like: Any) -> tuple[Callable[..., _Value], list[Array]]:
@@ -89,6 +100,26 @@ def linearize(
     _, linear = jax.linearize(of_moving, moving)
     still = jax.tree.map(jnp.zeros_like, moving)
     return linear(still | {0: jnp.ones_like(x)}), linear(dots | {0: still[0]})
+
+
+def bilinear(name: str, fn: Callable[[Array, Array], Array], *transposes: Any) -> Primitive:
+    """A primitive that is linear in each of two arrays, with these transposes in each.
+
+    The result is shaped like the first, and `fn` takes any leading axes that the two share.
+    """
+
+    def batch(args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+        pairs = list(zip(args, axes, strict=True))
+        size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+        return primitive.bind(*(batching.bdim_at_front(x, axis, size) for x, axis in pairs)), 0
+
+    primitive = Primitive(name)
+    primitive.def_impl(fn)
+    primitive.def_abstract_eval(lambda first, _: first)
+    mlir.register_lowering(primitive, mlir.lower_fun(fn, multiple_results=False))
+    batching.primitive_batchers[primitive] = batch
+    ad.defbilinear(primitive, *transposes)
+    return primitive
 
 
 def _jvp(

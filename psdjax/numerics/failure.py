@@ -6,7 +6,7 @@ cotangent becomes NaN and is summed into any input that the batch shares. What i
 product in which zero times NaN is zero, in both modes, and that takes a primitive.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 from psdjax import _status
-from psdjax.numerics.derivatives import hoist, with_derivative
+from psdjax.numerics.derivatives import bilinear, hoist, with_derivative
 from psdjax.numerics.fields import select
 
 _Inputs = TypeVar("_Inputs")
@@ -30,19 +29,9 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.where((a == 0) | (b == 0), 0, a * b)
 
 
-def _batch_product(args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
-    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
-    aligned = (batching.bdim_at_front(x, axis, size) for x, axis in zip(args, axes, strict=True))
-    return _product_p.bind(*aligned), 0
-
-
-_product_p = Primitive("zero_absorbing_product")
-_product_p.def_impl(_product)
-_product_p.def_abstract_eval(lambda a, _: a)
-mlir.register_lowering(_product_p, mlir.lower_fun(_product, multiple_results=False))
-batching.primitive_batchers[_product_p] = _batch_product
-ad.defbilinear(
-    _product_p,
+_product_p: Primitive = bilinear(
+    "zero_absorbing_product",
+    _product,
     lambda cotangent, _, b: _product_p.bind(cotangent, b),
     lambda cotangent, a, _: _product_p.bind(a, cotangent),
 )

@@ -5,6 +5,7 @@ On a CPU, `jnp.log` and `jax.scipy.special.ndtr` cost several times as much as t
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,8 @@ _MILLS_64 = (
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
+def horner(coefficients: Sequence[Any], x: Array) -> Array:
+    """A polynomial of degree 1 or more, lowest power first."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in reversed(coefficients[:-2]):
         total = total * x + coefficient
@@ -46,7 +48,7 @@ def mills_ratio(z: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """N(-z) / φ(z), for z ≥ 0."""
     (numerator, denominator), cap = (_MILLS_64, 1e14) if z.dtype.itemsize == 8 else (_MILLS_32, 1e6)
     z = jnp.where(z > cap, cap, z)  # keeps the denominator finite
-    return _horner(numerator, z) / _horner(denominator, z)
+    return horner(numerator, z) / horner(denominator, z)
 
 
 @mills_ratio.defjvp
@@ -96,7 +98,7 @@ def log_ratio(a: Float[Array, "*#batch"], b: Float[Array, "*#batch"]) -> Float[A
     a = a * lax.bitcast_convert_type((1 - info.minexp - power) << info.nmant, a.dtype)
     z = (a - b) / (a + b)
     series = [2 / (2 * k + 1) for k in range(11 if info.bits == 64 else 5)]
-    return power.astype(jnp.int32).astype(a.dtype) * math.log(2) + z * _horner(series, z * z)
+    return power.astype(jnp.int32).astype(a.dtype) * math.log(2) + z * horner(series, z * z)
 
 
 @jax.jit
@@ -107,5 +109,5 @@ def mean_decay(x: Float[Array, "*batch"]) -> tuple[Float[Array, "*batch"], Float
     series = [(-1) ** k / math.factorial(k + 1) for k in range(14)]
     slope_series = [k * c for k, c in enumerate(series)][1:]
     decay = jnp.exp(-x)
-    mean = jnp.where(small, _horner(series, near), (1 - decay) / far)
-    return mean, jnp.where(small, _horner(slope_series, near), (decay - mean) / far)
+    mean = jnp.where(small, horner(series, near), (1 - decay) / far)
+    return mean, jnp.where(small, horner(slope_series, near), (decay - mean) / far)

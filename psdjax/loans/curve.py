@@ -1,0 +1,59 @@
+"""Deterministic interest rates that differ by term."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from psdjax.numerics.checks import POSITIVE, Checked, Range, checked_field, set_fields
+from psdjax.numerics.fd.mesh import interpolate
+from psdjax.numerics.fields import Numbers
+
+_RISING = Range(
+    lambda x: (x > x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)]) | _first(x),
+    "above the one before it",
+)
+_DECIMAL = Range(lambda x: abs(x) <= 1, "a decimal from -1 to 1 (write 4.5% as 0.045)")
+
+
+def _first(x: np.ndarray | Array) -> np.ndarray:
+    return np.broadcast_to(np.arange(x.shape[-1]) == 0, x.shape)
+
+
+class Curve(Checked):
+    """Zero rates by tenor. A `ScheduledLoan` takes one in place of `rate`.
+
+    Forward rates are flat between tenors, and zero rates are flat beyond the first and the last.
+
+    Attributes:
+        tenors: Shape `(..., P)`. In years, rising.
+        zero_rates: Shape `(..., P)`. For discounting; continuously compounded.
+        index_rates: Shape `(..., P)`. The zero rates whose forwards a floating loan pays. With
+            None, those are `zero_rates`.
+    """
+
+    tenors: Float[Array, "... pillars"] = checked_field(POSITIVE, _RISING, own_axes=1)
+    zero_rates: Float[Array, "... pillars"] = checked_field(_DECIMAL, own_axes=1)
+    index_rates: Float[Array, "... pillars"] | None = checked_field(_DECIMAL, own_axes=1)
+
+    def __init__(
+        self, tenors: Numbers, zero_rates: Numbers, index_rates: Numbers | None = None
+    ) -> None:
+        set_fields(self, tenors=tenors, zero_rates=zero_rates, index_rates=index_rates)
+        counts = {
+            x.shape[-1] for x in (self.tenors, self.zero_rates, self.index_rates) if x is not None
+        }
+        if len(counts) > 1 or 0 in counts:
+            raise ValueError("A curve needs at least one tenor, and one rate for each.")
+
+
+Rates = Curve | Array
+"""A curve, or one rate for all terms."""
+
+
+def growth(rates: Rates, times: Array, *, index: bool = False) -> Array:
+    """The logarithm of what 1 grows to by each time, on one curve."""
+    if not isinstance(rates, Curve):
+        return rates * times
+    zeros = rates.index_rates if index and rates.index_rates is not None else rates.zero_rates
+    within = interpolate(times, jnp.append(0, rates.tenors), jnp.append(0, rates.tenors * zeros))
+    return jnp.where(times > rates.tenors[-1], zeros[-1] * times, within)

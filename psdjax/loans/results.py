@@ -1,0 +1,147 @@
+"""What the functions of a loan return, whichever kind of loan it is."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from psdjax._status import Result
+from psdjax.numerics.fields import OWN_AXES
+
+
+def _optional_list() -> Any:
+    return eqx.field(default=None, metadata={OWN_AXES: 1})
+
+
+class Greeks(eqx.Module):
+    """A price per 100 and its partial derivatives, each per unit of its input, all else held.
+
+    Attributes:
+        price: The price.
+        delta: In the borrower's level.
+        gamma: Twice in the level. A `Loan`'s jumps on a threshold, where this is the mean.
+        vega: In volatility.
+        rho: In the risk-free rate, or in all of a curve's `zero_rates` together. The drift and the
+            grid's rates are held.
+        theta: The change a year as time passes: minus the derivative in maturity.
+        d_drift: In the drift.
+        d_covenant: In the covenant, with any steps moved as far.
+        d_recovery: In the recovery.
+        d_margin: In the rates of all levels together, and in that now in force.
+        d_thresholds: Shape `(..., K)`. In each threshold.
+        d_rates: Shape `(..., K + 1)`. In each level's rate.
+        d_covenant_steps: Shape `(..., M)`. In each of a `ScheduledLoan`'s; otherwise None.
+        d_zero_rates: Shape `(..., P)`. In each of a curve's `zero_rates`; None without a curve.
+        d_index_rates: The same for its `index_rates`.
+    """
+
+    price: Float[Array, "*batch"]
+    delta: Float[Array, "*batch"]
+    gamma: Float[Array, "*batch"]
+    vega: Float[Array, "*batch"]
+    rho: Float[Array, "*batch"]
+    theta: Float[Array, "*batch"]
+    d_drift: Float[Array, "*batch"]
+    d_covenant: Float[Array, "*batch"]
+    d_recovery: Float[Array, "*batch"]
+    d_margin: Float[Array, "*batch"]
+    d_thresholds: Float[Array, "*batch thresholds"] = eqx.field(metadata={OWN_AXES: 1})
+    d_rates: Float[Array, "*batch levels"] = eqx.field(metadata={OWN_AXES: 1})
+    d_covenant_steps: Float[Array, "*batch steps"] | None = _optional_list()
+    d_zero_rates: Float[Array, "*batch pillars"] | None = _optional_list()
+    d_index_rates: Float[Array, "*batch pillars"] | None = _optional_list()
+
+
+class Decomposition(eqx.Module):
+    """A price per 100, split in two ways. The first follows Mjøs et al. (2011), section 5.1.
+
+    `price = risk_free_price - default_cost + step_ups - step_downs`
+
+    `price = continuous_price + testing_value + terms_value + call_value`
+
+    Attributes:
+        price: The loan.
+        risk_free_price: A loan at today's rate that cannot default (equation 9).
+        default_cost: `risk_free_price - fixed_rate_price`.
+        fixed_rate_price: The Black-Cox loan: today's rate, with the covenant (equation 7).
+        step_ups: The lender's digital puts: what the levels above today's rate add to that.
+        step_downs: The borrower's digital calls: what those below then take away.
+        grid_value: `step_ups - step_downs`, which is `price - fixed_rate_price`.
+        continuous_price: The paper's loan: a bullet with this grid and the first covenant, watched
+            continuously, at flat rates.
+        testing_value: What testing and paying that loan on dates adds.
+        terms_value: What the other terms then add: amortisation, covenant steps, waivers, the day
+            count, accrued interest, the margin in force, the lag and the shape of the curve.
+        call_value: What the borrower's call then adds. It is normally negative.
+        error: For a `ScheduledLoan`, an estimate of the error in `price`; otherwise 0.
+    """
+
+    price: Float[Array, "*batch"]
+    risk_free_price: Float[Array, "*batch"]
+    default_cost: Float[Array, "*batch"]
+    fixed_rate_price: Float[Array, "*batch"]
+    step_ups: Float[Array, "*batch"]
+    step_downs: Float[Array, "*batch"]
+    grid_value: Float[Array, "*batch"]
+    continuous_price: Float[Array, "*batch"]
+    testing_value: Float[Array, "*batch"]
+    terms_value: Float[Array, "*batch"]
+    call_value: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
+
+
+class Outlook(eqx.Module):
+    """How a loan ends, under the measure of the borrower's drift.
+
+    Attributes:
+        default_probability: That it defaults.
+        call_probability: That it is prepaid.
+        expected_life: The mean years for which each unit of today's balance stays lent.
+    """
+
+    default_probability: Float[Array, "*batch"]
+    call_probability: Float[Array, "*batch"]
+    expected_life: Float[Array, "*batch"]
+
+
+class Yields(Result):
+    """The return at a price, if the margin stays as it is and the loan runs to maturity.
+
+    Both compound as the loan pays: on its dates and its day count, or else continuously.
+
+    Attributes:
+        to_maturity: The flat rate that discounts those payments to the price.
+        discount_margin: What does so when added to each period's base rate, before any floor.
+            Where the grid's rates are all-in, as a `Loan`'s are, it is the same.
+        status: A `Status` code.
+    """
+
+    to_maturity: Float[Array, "*batch"]
+    discount_margin: Float[Array, "*batch"]
+
+
+class Estimate(Result):
+    """A price per 100 by simulation, with its standard error."""
+
+    price: Float[Array, "*batch"]
+    standard_error: Float[Array, "*batch"]
+
+
+class GridKind(enum.IntEnum):
+    """Which way the rate can move from today's, before the covenant is reached."""
+
+    INVALID = -1
+    FIXED = 0
+    INCREASING = 1
+    DECREASING = 2
+    BOTH = 3
+
+
+def kind_of(lower: Array, rates: Array, covenant: Array, current: Array) -> Array:
+    """The `GridKind` of levels that have these lowest ratios and rates, along the first axis."""
+    upper = jnp.concatenate([jnp.full_like(lower[:1], jnp.inf), lower[:-1]])
+    reachable, now = upper > jnp.maximum(lower, covenant[None]), current[None]
+    rises, falls = ((reachable & moves).any(0) for moves in (rates > now, rates < now))
+    return rises.astype(jnp.int32) + 2 * falls.astype(jnp.int32)

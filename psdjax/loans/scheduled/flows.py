@@ -1,0 +1,132 @@
+"""One scheduled loan laid out by date, and what each claim on it receives there."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from psdjax.loans.contract import Loan
+from psdjax.loans.curve import Rates, growth
+from psdjax.loans.scheduled.calendar import DAYS_A_YEAR
+from psdjax.loans.scheduled.contract import ScheduledLoan
+from psdjax.loans.scheduled.schedule import Periods
+from psdjax.loans.terms import PAR
+
+
+class Timeline(NamedTuple):
+    """By period, and so by the date that ends it. Money is per 1 of today's balance."""
+
+    periods: Periods
+    readings: (
+        Array  # from the last certificate to the ratio that the test reads; not above 0 if known
+    )
+    covenants: Array
+    balances: Array  # over the period
+    discounts: Array
+    base_rates: Array
+    floored: Array  # the base rate that is paid
+
+    @property
+    def live(self) -> Array:
+        return self.periods.lengths > 0
+
+    @property
+    def maturity(self) -> Array:
+        return self.periods.times[jnp.maximum(self.live.sum() - 1, 0)]
+
+    @property
+    def principal(self) -> Array:
+        return self.balances - following(self.balances)
+
+
+def following(by_date: Array) -> Array:
+    """For each date, that of the next."""
+    return jnp.append(by_date[1:], 0)
+
+
+def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> Timeline:
+    periods, size = loan.schedule.periods(ageing), loan.schedule.size
+    times, first = periods.times, jnp.arange(size) == 0
+    covenants = jnp.append(loan.covenant, loan.covenant_steps)[:size]
+    instalments = loan.instalments[:size]
+    repaid = loan.amortisation * periods.lengths + jnp.pad(
+        instalments, (0, size - instalments.size)
+    )
+    left = 1 - jnp.append(0, jnp.cumsum(repaid)[:-1])
+
+    base_rates = jnp.full(size, 0 if loan.base_rate is None else loan.base_rate, times.dtype)
+    if loan.floating is not None:
+        accruals = periods.accruals - jnp.where(first, periods.accrued, 0)
+        earned = jnp.expm1(jnp.diff(growth(rates, times, index=True), prepend=0))
+        # 30/360 can count no day between two dates.
+        forwards = earned / jnp.where(accruals > 0, accruals, 1 / DAYS_A_YEAR)
+        fixed = (loan.floating == 0) | (first & (loan.base_rate is not None))
+        base_rates = jnp.where(fixed, base_rates, forwards)
+    lag = 0 if loan.reporting_lag is None else loan.reporting_lag
+    return Timeline(
+        periods=periods,
+        readings=times - lag + loan.certificate_age,
+        covenants=jnp.pad(covenants, (0, size - covenants.size), "edge"),
+        balances=jnp.where((periods.lengths > 0) & (left > 4 * jnp.finfo(left.dtype).eps), left, 0),
+        discounts=jnp.exp(-growth(rates, times)),
+        base_rates=base_rates,
+        floored=base_rates if loan.floor is None else jnp.maximum(base_rates, loan.floor),
+    )
+
+
+class Claim(NamedTuple):
+    """What a claim gets at each date, in today's money, by what the loan does there."""
+
+    certain: Float[Array, ""]  # whatever happens
+    going: Float[Array, " dates"]  # if it goes on, plus `per_rate` times the rate of its level
+    per_rate: Float[Array, " dates"]
+    rates: Float[Array, " levels"]
+    called: Float[Array, " dates"]
+    defaulted: Float[Array, " dates"]
+
+    @classmethod
+    def nothing(cls, loan: ScheduledLoan, line: Timeline) -> "Claim":
+        zeros = jnp.zeros_like(line.balances)
+        return cls(zeros[0], zeros, zeros, jnp.zeros_like(loan.grid.rates), zeros, zeros)
+
+
+def level_of(loan: Loan | ScheduledLoan, ratio: Array) -> Array:
+    """The index of the grid's level. The dearer level owns a threshold."""
+    thresholds = loan.grid.thresholds
+    lower, upper = jnp.append(thresholds, 0), jnp.append(jnp.inf, thresholds)
+    here = (lower <= ratio) & (ratio <= upper) & (lower < upper)
+    return jnp.argmax(jnp.where(here, loan.grid.rates, -jnp.inf))
+
+
+def rate_in_force(loan: ScheduledLoan, ratio: Array) -> Array:
+    return (
+        loan.grid.rates[level_of(loan, ratio)] if loan.current_rate is None else loan.current_rate
+    )
+
+
+def lenders(loan: ScheduledLoan, line: Timeline, ratio: Array) -> Claim:
+    """Each period's interest is counted on the date that fixes it, from which it is certain."""
+    per_rate = line.discounts * line.balances * line.periods.accruals
+    principal = line.discounts * line.principal
+    strike = 0 if loan.call_price is None else loan.call_price / PAR
+    return Claim(
+        certain=per_rate[0] * (line.floored[0] + rate_in_force(loan, ratio)),
+        going=principal + following(per_rate * line.floored),
+        per_rate=following(per_rate),
+        rates=loan.grid.rates,
+        called=principal + line.discounts * following(line.balances) * strike,
+        defaulted=line.discounts * line.balances * loan.recovery,
+    )
+
+
+def borrowers(loan: ScheduledLoan, line: Timeline, lender: Claim) -> Claim:
+    """What the loan costs the borrower, who prepays so as to make it least."""
+    if loan.refinancing_cost is None:
+        return lender
+    cost = line.discounts * following(line.balances) * loan.refinancing_cost / PAR
+    return lender._replace(called=lender.called + cost)
+
+
+def accrued_interest(loan: ScheduledLoan, line: Timeline, ratio: Array) -> Array:
+    """Per 100."""
+    return PAR * line.periods.accrued * (line.floored[0] + rate_in_force(loan, ratio))
