@@ -34,7 +34,7 @@ def match_headers(
         for name in required
         if name not in found
     ]
-    if len(missing) == len(required):
+    if len(missing) == len(required) > 0:
         raise TapeError(
             f"The first row must be the header, with {', '.join(required)}; "
             f"but it begins {', '.join(headers)[:40]!r}."

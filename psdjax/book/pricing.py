@@ -1,44 +1,33 @@
 """Price a tape: its rows in their order, with the results beside them."""
 
+import datetime
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
-from jaxtyping import Array
 
-from psdjax import loans
-from psdjax._status import Status, first_status
+from psdjax._status import Status
+from psdjax.book import figures
+from psdjax.book.columns import BASIS_POINTS
+from psdjax.book.curves import read_curve
+from psdjax.book.figures import (
+    DETAIL_COLUMNS,
+    GREEK_COLUMNS,
+    IMPLIED_COLUMNS,
+    PILLAR_PREFIXES,
+    PRICE_COLUMNS,
+)
+from psdjax.book.problems import TapeError
 from psdjax.book.reading import Source
-from psdjax.book.tape import BASIS_POINTS, Tape, read_tape
-from psdjax.loans import Borrower, GridKind, Loan
+from psdjax.book.tape import Group, Setting, Tape, read_tape
+from psdjax.loans import Curve, GridKind, Loan
+from psdjax.loans.scheduled.calendar import as_dates
+from psdjax.loans.scheduled.implied import Unknown
 from psdjax.loans.terms import PAR
 from psdjax.numerics import blockwise
-from psdjax.numerics.fields import select
-
-PRICE_COLUMNS = (
-    "price",
-    "market_value",
-    "fixed_rate_price",
-    "grid_value",
-    "risk_free_price",
-    "default_probability",
-    "distance_to_default",
-    "grid_kind",
-)
-GREEK_COLUMNS = (
-    "delta",
-    "gamma",
-    "vega",
-    "rho",
-    "theta",
-    "d_drift",
-    "d_covenant",
-    "d_recovery",
-    "d_margin",
-)
-IMPLIED_COLUMNS = ("implied_volatility", "implied_status", "par_spread_bp", "fair_fixed_rate")
 
 _ROWS_AT_A_TIME = 2**18
 
@@ -48,6 +37,10 @@ def price(
     *,
     greeks: bool = False,
     implied: bool = False,
+    details: bool = False,
+    valuation_date: datetime.date | str | None = None,
+    curve: Source | Curve | None = None,
+    ratings: Source | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> pl.DataFrame:
     """Price a book of loans, in float64 whatever JAX's setting. docs/tape.md has the columns.
@@ -56,30 +49,41 @@ def price(
 
     Args:
         tape: The path of a CSV or Parquet file, or a polars, pandas or Arrow table.
-        greeks: Add the derivatives of the price in the tape's own columns.
+        greeks: Add the derivatives of the price in the tape's own columns, and in the curve's.
         implied: Add the volatility, spread and fixed rate that give `market_price`.
+        details: Add yields, expected life and the value of each feature. A tape that has the
+            column `tests_per_year` always gets them.
+        valuation_date: Today, as a date or as text such as "2026-06-30". Dates on the tape need it.
+        curve: Zero rates by tenor, for scheduled loans: a table like the tape, or a `Curve`.
+        ratings: A table of one-year default probabilities by rating.
         progress: Called now and then with the number of loans priced, and the number to price.
 
     Raises:
-        TapeError: The table cannot be read, or lacks a column.
+        TapeError: A table cannot be read or lacks a column; or the curve or the ratings are wrong.
     """
-    checked = read_tape(tape)
-    names = PRICE_COLUMNS + GREEK_COLUMNS * greeks + IMPLIED_COLUMNS * implied
+    pillars = None if curve is None else read_curve(curve)
+    checked = read_tape(tape, Setting(_today(valuation_date), pillars, ratings))
+    _warn_of_short_curve(checked)
+    details = details or "tests_per_year" in checked.headers
+    names = [
+        *PRICE_COLUMNS,
+        *DETAIL_COLUMNS * details,
+        *["revolver_value"] * (checked.fees is not None),
+    ]
+    names += [*GREEK_COLUMNS, *_pillar_columns(checked)] * greeks + [*IMPLIED_COLUMNS] * implied
     results = {name: np.full(checked.table.height, np.nan) for name in ("status", *names)}
+
     done, total = 0, int((~checked.problems.invalid).sum())
     with jax.enable_x64(True):
-        for rows, loan, borrower in checked.groups(_ROWS_AT_A_TIME):
+        for group in checked.groups(_ROWS_AT_A_TIME):
             if progress is not None:
                 progress(done, total)
-            rate, target = checked.numbers["rate"][rows], checked.numbers["market_price"][rows]
-            found = blockwise(_prices)(loan, borrower, rate)
-            if greeks:
-                found |= blockwise(_greeks)(loan, borrower, rate, checked.inverted[rows])
-            if implied:
-                found |= blockwise(_implied)(loan, borrower, rate, target)
+            found = _prices(checked, group, details)
+            found |= _greeks(checked, group) if greeks else {}
+            found |= _implied(checked, group) if implied else {}
             for name, values in found.items():
-                results[name][rows] = values
-            done += len(rows)
+                results[name][group.rows] = values
+            done += len(group.rows)
     if progress is not None:
         progress(done, total)
 
@@ -89,41 +93,77 @@ def price(
     return _beside(checked.table, _as_columns(results, checked))
 
 
-def _prices(loan: Loan, borrower: Borrower, rate: Array) -> dict[str, Array]:
-    parts = loans.decompose(loan, borrower, rate)
-    ended = {Status.IN_BREACH: borrower.level <= loan.covenant, Status.MATURED: loan.maturity == 0}
-    return {
-        "status": first_status(ended),
-        "price": parts.price,
-        "fixed_rate_price": parts.fixed_rate_price,
-        "grid_value": parts.grid_value,
-        "risk_free_price": parts.risk_free_price,
-        "default_probability": loans.default_probability(loan, borrower),
-        "distance_to_default": loans.distance_to_default(loan, borrower),
-        "grid_kind": loans.grid_kind(loan, borrower),
-    }
+def _today(valuation_date: object) -> Any:
+    if valuation_date is None:
+        return None
+    try:
+        return as_dates(valuation_date, "The valuation date").reshape(())[()]
+    except ValueError as error:
+        raise TapeError(str(error)) from None
 
 
-def _greeks(loan: Loan, borrower: Borrower, rate: Array, inverted: Array) -> dict[str, Array]:
-    """The greeks in the tape's measure, which for an inverted one is 1 / level."""
-    found, level = loans.greeks(loan, borrower, rate), borrower.level
-    own = {name: getattr(found, name) for name in GREEK_COLUMNS}
-    of_inverse = {
-        "delta": -(level**2) * found.delta,
-        "gamma": level**3 * (level * found.gamma + 2 * found.delta),
-        "d_covenant": -(loan.covenant**2) * found.d_covenant,
-    }
-    return select(inverted, own | of_inverse, own)
+def _warn_of_short_curve(tape: Tape) -> None:
+    if (pillars := tape.setting.curve) is not None:
+        beyond = tape.on_dates & (tape.numbers["maturity"] > pillars.tenors[-1] + 0.05)
+        if count := beyond.sum():
+            last = pillars.labels[-1]
+            message = f"{count:,} loans mature after the curve's last tenor, {last}, "
+            warnings.warn(message + "whose zero rate is carried on.", stacklevel=3)
 
 
-def _implied(loan: Loan, borrower: Borrower, rate: Array, target: Array) -> dict[str, Array]:
-    volatility = loans.implied_volatility(loan, borrower, rate, target)
-    return {
-        "implied_volatility": volatility.value,
-        "implied_status": volatility.status,
-        "par_spread_bp": BASIS_POINTS * loans.par_spread(loan, borrower, rate, target).value,
-        "fair_fixed_rate": loans.fair_fixed_rate(loan, borrower, rate, target).value,
-    }
+def _pillar_columns(tape: Tape) -> list[str]:
+    if (pillars := tape.setting.curve) is None:
+        return []
+    prefixes = PILLAR_PREFIXES[: 1 + (pillars.index_rates is not None)]
+    return [prefix + label for prefix in prefixes for label in pillars.labels]
+
+
+def _prices(tape: Tape, group: Group, details: bool) -> dict[str, Any]:
+    rows = group.rows
+    found: dict[str, Any] = blockwise(figures.prices)(*group[1:], details)
+    if details and isinstance(group.loan, Loan):  # whose grid has the base rate in it
+        over_zero = np.asarray(found["discount_margin_bp"])
+        found["discount_margin_bp"] = over_zero - BASIS_POINTS * tape.numbers["base_rate"][rows]
+    if tape.fees is not None:
+        each = blockwise(figures.revolver)(*group[1:], tape.revolvers(group))
+        found["revolver_value"] = (
+            np.asarray(each) * np.nan_to_num(tape.numbers["undrawn"][rows]) / PAR
+        )
+    return found
+
+
+def _greeks(tape: Tape, group: Group) -> dict[str, Any]:
+    found: dict[str, Any] = blockwise(figures.greeks)(*group[1:], tape.inverted[group.rows])
+    if by_pillar := [found.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in found]:
+        found |= zip(_pillar_columns(tape), np.hstack(by_pillar).T, strict=True)
+    if (rated := tape.rated[group.rows]).any():
+        # A rating is not a number, and so has no derivative.
+        held: dict[str, Any] = blockwise(figures.rated_greeks)(*group[1:])
+        for name in ("delta", "gamma", "d_covenant", *held):
+            found[name] = np.where(rated, held.get(name, np.nan), found[name])
+    return found
+
+
+def _implied(tape: Tape, group: Group) -> dict[str, Any]:
+    rows, loan, borrower, rate = group
+    target = tape.numbers["market_price"][rows]
+    found: dict[str, Any]
+    if isinstance(loan, Loan):
+        found = blockwise(figures.implied)(loan, borrower, rate, target)
+    else:
+        solve, kinds = blockwise(figures.implied_on_dates), (np.full(len(rows), x) for x in Unknown)
+        volatility, spread, fixed = (solve(loan, borrower, rate, target, kind) for kind in kinds)
+        spreads = BASIS_POINTS * np.asarray(spread.value)
+        found = dict(
+            zip(
+                IMPLIED_COLUMNS,
+                (volatility.value, volatility.status, spreads, fixed.value),
+                strict=True,
+            )
+        )
+    # The rating fixes the probability of default, and leaves volatility almost no say.
+    instead = {"implied_volatility": np.nan, "implied_status": Status.INSENSITIVE}
+    return found | {k: np.where(tape.rated[rows], x, found[k]) for k, x in instead.items()}
 
 
 def _as_columns(results: dict[str, np.ndarray], tape: Tape) -> pl.DataFrame:
@@ -137,12 +177,18 @@ def _as_columns(results: dict[str, np.ndarray], tape: Tape) -> pl.DataFrame:
         int(Status.IN_BREACH): "current is at or past the covenant: valued at its recovery",
         int(Status.MATURED): "no time is left: valued at par",
     }
+    past = tape.on_dates & (results["distance_to_default"] <= 0)
+    awaiting = pl.when(pl.Series(past)).then(
+        pl.lit("current is at or past the covenant, which is next tested on a date")
+    )
     # Adding 0 turns -0.0 into 0.0.
     table = pl.DataFrame({name: values + 0.0 for name, values in results.items()}, nan_to_null=True)
     table = table.with_columns(
         *(in_words(name, statuses, "invalid") for name in results if name.endswith("status")),
         in_words("grid_kind", kinds, None),
-        message=in_words("status", notes, None).fill_null(tape.problems.messages()),
+        message=in_words("status", notes, None)
+        .fill_null(tape.problems.messages())
+        .fill_null(awaiting),
     )
     return table.select("status", "message", pl.exclude("status", "message"))
 
@@ -150,7 +196,11 @@ def _as_columns(results: dict[str, np.ndarray], tape: Tape) -> pl.DataFrame:
 def _beside(table: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
     """Both, with earlier results replaced, and the user's own columns moved out of the way."""
     if {"status", "message", *PRICE_COLUMNS} <= {*table.columns}:
-        table = table.drop(*results.columns, *GREEK_COLUMNS, *IMPLIED_COLUMNS, strict=False)
+        earlier = [name for name in table.columns if name.startswith(PILLAR_PREFIXES)]
+        earlier += [*GREEK_COLUMNS, *IMPLIED_COLUMNS]
+        earlier += DETAIL_COLUMNS * ({*DETAIL_COLUMNS} <= {*table.columns})
+        clashing = [name for name in results.columns if name not in DETAIL_COLUMNS]
+        table = table.drop(*clashing, *earlier, strict=False)
     for name in results.columns:
         if name in table.columns:
             moved = f"{name}_input"

@@ -6,8 +6,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from psdjax.book.figures import DETAIL_COLUMNS, GREEK_COLUMNS
 from psdjax.book.headers import plain
-from psdjax.book.pricing import GREEK_COLUMNS
 from psdjax.cli._console import printable
 
 _MOST_ROWS = 50
@@ -20,6 +20,15 @@ _PRICES = {
     "grid_value": ".4f",
     "default_probability": ".2%",
     "grid_kind": "",
+}
+_DETAILS = {
+    "clean_price": ".4f",
+    "testing_value": ".4f",
+    "terms_value": ".4f",
+    "call_value": ".4f",
+    "expected_life": ".2f",
+    "yield": ".3%",
+    "discount_margin_bp": ",.1f",
 }
 _GREEKS = dict.fromkeys(GREEK_COLUMNS, ",.3f")
 _IMPLIED = {
@@ -35,7 +44,8 @@ def show_loans(book: pl.DataFrame, *, greeks: bool, implied: bool) -> None:
     header = next((name for name in book.columns if plain(name) == "loan_id"), None)
     ids = shown[header] if header else [None] * shown.height
     names = [_short(name or f"row {row}") for row, name in enumerate(ids, start=1)]
-    for formats in [_PRICES] + [_GREEKS] * greeks + [_IMPLIED] * implied:
+    details = {*DETAIL_COLUMNS} <= {*book.columns}
+    for formats in [_PRICES] + [_DETAILS] * details + [_GREEKS] * greeks + [_IMPLIED] * implied:
         table = Table("loan", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for column, spec in formats.items():
             label = column if column in _GREEKS else column.replace("_", "\n", 1).replace("_", " ")
@@ -65,6 +75,8 @@ def show_totals(book: pl.DataFrame) -> None:
     table.add_row("Total face priced", f"{total:,.2f}")
     table.add_row("Total market value", f"{value:,.2f}")
     table.add_row("  of which the grids", f"{(face * priced['grid_value']).sum() / 100:,.2f}")
+    if "revolver_value" in book.columns and any(plain(name) == "undrawn" for name in book.columns):
+        table.add_row("Undrawn revolvers, in addition", f"{priced['revolver_value'].sum():,.2f}")
     if total > 0:
         table.add_row("Price, weighted by face", f"{100 * value / total:.4f}")
     _print(table)

@@ -23,6 +23,19 @@ def price(
         bool,
         typer.Option("--implied", help="Add implied volatility, par spread and fair fixed rate."),
     ] = False,
+    details: Annotated[
+        bool,
+        typer.Option("--details", help="Add yields, expected life and each feature's value."),
+    ] = False,
+    valuation_date: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM-DD", help="Today. Dates on the tape need it.")
+    ] = None,
+    curve: Annotated[
+        Path | None, typer.Option(help="Zero rates for scheduled loans: tenor, zero_rate.")
+    ] = None,
+    ratings: Annotated[
+        Path | None, typer.Option(help="One-year default odds: rating, default_probability.")
+    ] = None,
 ) -> None:
     """Price a tape of loans.
 
@@ -35,10 +48,20 @@ def price(
 
     with plain_messages():
         if output is not None:
-            check_destination(output.expanduser(), source=tape.expanduser())
+            for source in filter(None, (tape, curve, ratings)):
+                check_destination(output.expanduser(), source=source.expanduser())
         use_compilation_cache()
         with progress_bar("Pricing") as report:
-            priced = book.price(tape, greeks=greeks, implied=implied, progress=report)
+            priced = book.price(
+                tape,
+                greeks=greeks,
+                implied=implied,
+                details=details,
+                valuation_date=valuation_date,
+                curve=curve,
+                ratings=ratings,
+                progress=report,
+            )
 
         problems = priced["message"].filter(priced["status"] == "invalid")
         for problem in problems.head(_MOST_PROBLEMS):

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from typer.testing import CliRunner
 
+import psdjax as psd
 from psdjax.cli import _cache, _console, app
 from tests.helpers import tape
 
@@ -106,3 +107,14 @@ def test_the_cache_is_reused_and_is_not_needed(tmp_path):
     price_in_new_process(tmp_path, tmp_path / "cache")
     assert entries() == first != {}
     price_in_new_process(tmp_path, tmp_path / "tape.csv" / "cannot be a folder")
+
+
+def test_the_options_of_scheduled_loans_reach_the_pricer(run, monkeypatch):
+    def price(tape, **options):
+        raise psd.book.TapeError(" ".join(f"{name}={value}" for name, value in options.items()))
+
+    monkeypatch.setattr(psd.book, "price", price)
+    said = run(
+        "price t.csv --valuation-date 2026-12-20 --curve c.csv --ratings r.csv --details"
+    ).stderr
+    assert "details=True valuation_date=2026-12-20 curve=c.csv ratings=r.csv" in said

@@ -135,7 +135,7 @@ def test_a_bad_element_is_nan_and_spares_its_neighbours():
 def test_float32_is_within_a_cent_on_the_reference_loans():
     tape, expected = read_tape(REFERENCE), pl.read_csv(REFERENCE)["expected_price"]
     with jax.enable_x64(False):
-        ((rows, loan, borrower),) = tape.groups(100)
+        ((rows, loan, borrower, _),) = tape.groups(100)
         found = psd.price(loan, borrower, tape.numbers["rate"][rows])
     assert found.dtype == np.float32
     np.testing.assert_allclose(found, expected, rtol=0, atol=0.01)

@@ -1,0 +1,149 @@
+"""The result columns of one loan. `pricing` runs these functions over a book."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from psdjax import loans, perpetual
+from psdjax._status import Status, first_status
+from psdjax.book.columns import BASIS_POINTS
+from psdjax.loans import Borrower, Loan, ScheduledLoan
+from psdjax.loans.scheduled.implied import solve_for
+from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
+from psdjax.numerics.fields import select
+from psdjax.numerics.roots import implicit_root
+from psdjax.perpetual.closed_form import chance_of_reaching
+
+PRICE_COLUMNS = (
+    "price",
+    "market_value",
+    "fixed_rate_price",
+    "grid_value",
+    "risk_free_price",
+    "default_probability",
+    "distance_to_default",
+    "grid_kind",
+)
+DETAIL_COLUMNS = (
+    "clean_price",
+    "accrued_interest",
+    "price_error",
+    "continuous_price",
+    "testing_value",
+    "terms_value",
+    "call_value",
+    "call_probability",
+    "expected_life",
+    "yield",
+    "discount_margin_bp",
+)
+GREEK_COLUMNS = (
+    "delta",
+    "gamma",
+    "vega",
+    "rho",
+    "theta",
+    "d_drift",
+    "d_covenant",
+    "d_recovery",
+    "d_margin",
+)
+IMPLIED_COLUMNS = ("implied_volatility", "implied_status", "par_spread_bp", "fair_fixed_rate")
+PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_")
+
+
+def prices(loan: AnyLoan, borrower: Borrower, rate: Any, details: bool) -> dict[str, Array]:
+    parts, outlook = loans.decompose(loan, borrower, rate), loans.outlook(loan, borrower, rate)
+    if isinstance(loan, Loan):
+        ended = {
+            Status.IN_BREACH: borrower.level <= loan.covenant,
+            Status.MATURED: loan.maturity == 0,
+        }
+    else:
+        ended = {Status.MATURED: loan.schedule.count(jnp) == 0}
+    found = {
+        "status": first_status(ended),
+        "default_probability": outlook.default_probability,
+        "distance_to_default": loans.distance_to_default(loan, borrower),
+        "grid_kind": loans.grid_kind(loan, borrower),
+    }
+    names = ["price", "fixed_rate_price", "grid_value", "risk_free_price"]
+    if details:
+        names += ["continuous_price", "testing_value", "terms_value", "call_value"]
+        accrued = loans.accrued_interest(loan, borrower, rate)
+        yields = loans.yields(loan, borrower, rate, parts.price - accrued)
+        found |= {
+            "clean_price": parts.price - accrued,
+            "accrued_interest": accrued,
+            "price_error": parts.error,
+            "call_probability": outlook.call_probability,
+            "expected_life": outlook.expected_life,
+            "yield": yields.to_maturity,
+            "discount_margin_bp": BASIS_POINTS * yields.discount_margin,
+        }
+    return found | {name: getattr(parts, name) for name in names}
+
+
+def greeks(loan: AnyLoan, borrower: Borrower, rate: Any, inverted: Any) -> dict[str, Array]:
+    """The greeks in the tape's measure, which for an inverted one is 1 / level."""
+    found, level = loans.greeks(loan, borrower, rate), borrower.level
+    own = {name: getattr(found, name) for name in GREEK_COLUMNS}
+    of_inverse = {
+        "delta": -(level**2) * found.delta,
+        "gamma": level**3 * (level * found.gamma + 2 * found.delta),
+        "d_covenant": -(loan.covenant**2) * found.d_covenant,
+    }
+    if isinstance(loan, ScheduledLoan) and found.d_covenant_steps is not None:
+        of_inverse["d_covenant"] += (
+            loan.covenant**2 - loan.covenant_steps**2
+        ) @ found.d_covenant_steps
+    pillars = zip(PILLAR_PREFIXES, (found.d_zero_rates, found.d_index_rates), strict=True)
+    return select(inverted, own | of_inverse, own) | {k: x for k, x in pillars if x is not None}
+
+
+def rated_greeks(loan: AnyLoan, borrower: Borrower, rate: Any) -> dict[str, Array]:
+    """With the ratings held, so that every ratio moves to keep its probability of default."""
+
+    def chance(ratio: Array, motion: tuple[Array, Array]) -> Array:
+        return chance_of_reaching(ratio, perpetual.Firm(1.0, *motion, 0.0, 0.0), jnp.ones(()))
+
+    def price(motion: tuple[Array, Array]) -> Array:
+        def moved(ratios: Array) -> Array:
+            safe = jnp.where(
+                ratios > 1, ratios, borrower.level * jnp.exp(borrower.volatility)
+            ).ravel()
+            roots = jax.vmap(lambda ratio: implicit_root(chance, ratio, motion))(safe)
+            return jnp.where(ratios > 1, roots.reshape(ratios.shape), ratios)
+
+        def ratios(loan: Any) -> list[Any]:
+            steps = [loan.covenant_steps] if isinstance(loan, ScheduledLoan) else []
+            return [loan.grid.thresholds, loan.covenant, *steps]
+
+        contract = eqx.tree_at(ratios, loan, replace_fn=moved)
+        return loans.price(contract, Borrower(moved(borrower.level), *motion), rate)
+
+    d_drift, vega = jax.grad(price)((borrower.drift, borrower.volatility))
+    return {"d_drift": d_drift, "vega": vega}
+
+
+def implied(loan: Loan, borrower: Borrower, rate: Any, target: Any) -> dict[str, Array]:
+    volatility = loans.implied_volatility(loan, borrower, rate, target)
+    return {
+        "implied_volatility": volatility.value,
+        "implied_status": volatility.status,
+        "par_spread_bp": BASIS_POINTS * loans.par_spread(loan, borrower, rate, target).value,
+        "fair_fixed_rate": loans.fair_fixed_rate(loan, borrower, rate, target).value,
+    }
+
+
+def implied_on_dates(
+    loan: ScheduledLoan, borrower: Borrower, rate: Any, target: Any, unknown: Any
+) -> Any:
+    return solve_for(*inputs_of(loan, borrower, rate, None), target, unknown)
+
+
+def revolver(loan: AnyLoan, borrower: Borrower, rate: Any, undrawn: loans.Revolver) -> Array:
+    return loans.revolver_value(undrawn, loan, borrower, rate)

@@ -1,0 +1,248 @@
+"""The tape's columns for scheduled loans, and the loans that they describe."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from psdjax.book import cells
+from psdjax.book.columns import BASIS_POINTS, MARGIN, RATE, SHARE, Columns, between
+from psdjax.loans import DatedSchedule, Grid, Schedule, ScheduledLoan
+from psdjax.loans.scheduled import calendar
+from psdjax.loans.scheduled.contract import CALL_PRICE, oldest_certificate
+from psdjax.loans.scheduled.schedule import SIZES, count_regular
+from psdjax.numerics.checks import Range
+
+MOST_DATES = SIZES[-1]
+_SIZES = (40, 128, MOST_DATES)  # fewer than the model has, since each is compiled
+_NO_FLOOR = -1e3
+
+_NUMBERS = {
+    "floor": RATE,
+    "waiver_probability": SHARE,
+    "call_price": CALL_PRICE,
+    "refinancing_cost": between(0, 100, " (it is per 100)"),
+    "current_margin_bp": MARGIN,
+    "reporting_lag_days": between(0, 365),
+}
+_HARMLESS_AT_ZERO = ("amortisation", "waiver_probability", "refinancing_cost", "reporting_lag_days")
+_OF_DATES = ("day_count", "start_date", "end_of_month")
+TERMS = (*_NUMBERS, "amortisation", *_OF_DATES, "certificate_date")
+COLUMNS = ("tests_per_year", "rate_type", *TERMS)
+
+_FREQUENCY = Range(
+    lambda x: np.isin(x, (1, 2, 4, 12)), "1, 2, 4 or 12, or empty for a continuous loan"
+)
+_DAY_COUNTS = {
+    spelling: place
+    for place, spellings in enumerate(
+        [
+            ("act/360", "actual/360", "a/360"),
+            (
+                "act/365f",
+                "act/365",
+                "actual/365",
+                "actual/365f",
+                "act/365_fixed",
+                "actual/365_fixed",
+            ),
+            ("30/360", "30/360_bond_basis"),
+        ]
+    )
+    for spelling in spellings
+}
+_YES_OR_NO = dict.fromkeys(("no", "false", "0", "0.0"), 0) | dict.fromkeys(
+    ("yes", "true", "1", "1.0"), 1
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class ScheduledTerms:
+    """Each array has a place for every row, and is NaN or empty where a term is absent."""
+
+    numbers: dict[str, np.ndarray]
+    instalments: cells.Lists
+    counts: np.ndarray
+    today: np.datetime64 | None
+    last_dates: np.ndarray
+    starts: np.ndarray
+    day_counts: np.ndarray
+    to_month_ends: np.ndarray
+
+    def alike(self, rows: np.ndarray, base_rates: np.ndarray) -> Iterator[np.ndarray]:
+        """These rows in groups that can share a compilation, each sorted by its number of dates."""
+        rows = rows[np.argsort(self.counts[rows], kind="stable")]
+        flags = (
+            np.isnat(self.last_dates),
+            np.isnan(self.numbers["call_price"]),
+            np.isnan(base_rates),
+        )
+        keys = 8 * np.searchsorted(_SIZES, self.counts[rows]) + sum(
+            x[rows] << k for k, x in enumerate(flags)
+        )
+        return (rows[keys == key] for key in np.unique(keys))
+
+    def size_of(self, rows: np.ndarray) -> int:
+        return _SIZES[np.searchsorted(_SIZES, self.counts[rows].max())]
+
+    def loans(
+        self,
+        rows: np.ndarray,
+        grid: Grid,
+        covenants: np.ndarray,
+        common: dict[str, np.ndarray],
+        floating: np.ndarray | None,
+    ) -> ScheduledLoan:
+        """For rows that are alike. A term that no row of the tape has is left out of the model."""
+        size, frequency = self.size_of(rows), self.numbers["tests_per_year"][rows]
+
+        def given(name: str, otherwise: Any, unit: float = 1.0) -> Any:
+            values = self.numbers[name]
+            if np.isnan(values).all() or (name in _HARMLESS_AT_ZERO and not (values > 0).any()):
+                return None
+            return np.where(np.isnan(values[rows]), otherwise, values[rows] / unit)
+
+        schedule: Schedule | DatedSchedule
+        if np.isnat(self.last_dates[rows[0]]):
+            schedule = Schedule(common["maturity"], frequency, most_tests=size)
+        else:
+            schedule = DatedSchedule(
+                self.today,
+                self.last_dates[rows],
+                frequency,
+                np.array(calendar.DAY_COUNTS)[self.day_counts[rows]],
+                start=self.starts[rows],
+                end_of_month=self.to_month_ends[rows],
+                most_tests=size,
+            )
+        call_price, base_rate = (
+            None if np.isnan(x[0]) else x
+            for x in (self.numbers["call_price"][rows], common["base_rate"])
+        )
+        return ScheduledLoan(
+            grid,
+            covenants[:, 0],
+            schedule,
+            common["recovery"],
+            covenant_steps=covenants[:, 1:],
+            base_rate=base_rate,
+            floating=False if floating is None else floating,
+            floor=given("floor", _NO_FLOOR),
+            amortisation=np.nan_to_num(self.numbers["amortisation"][rows]),
+            instalments=self.instalments.padded(
+                rows, size * bool(len(self.instalments.values)), 0.0
+            ),
+            waiver_probability=np.nan_to_num(self.numbers["waiver_probability"][rows]),
+            call_price=call_price,
+            refinancing_cost=None if call_price is None else given("refinancing_cost", 0),
+            current_rate=given("current_margin_bp", _rate_at(grid, common["level"]), BASIS_POINTS),
+            reporting_lag=given("reporting_lag_days", 0, calendar.DAYS_A_YEAR),
+            certificate_age=self.numbers["certificate_age"][rows],
+        )
+
+
+def _rate_at(grid: Grid, level: np.ndarray) -> np.ndarray:
+    """The dearer level owns a threshold."""
+    thresholds, rates = np.asarray(grid.thresholds), np.asarray(grid.rates)
+    sides = (thresholds > level[:, None]).sum(1), (thresholds >= level[:, None]).sum(1)
+    return np.take_along_axis(rates, np.stack(sides, 1), 1).max(1)
+
+
+def refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
+    for name in TERMS:
+        stray = columns.filled(name) & ~scheduled
+        if stray.any() and name in _HARMLESS_AT_ZERO:
+            stray &= cells.floats(columns[name]) != 0
+        cause = (
+            "{} applies only to a loan that is tested on dates. Set tests_per_year, or empty this"
+        )
+        columns.refuse(name, stray, cause)
+
+
+def read_scheduled(
+    columns: Columns,
+    scheduled: np.ndarray,
+    maturity: np.ndarray,
+    last_dates: np.ndarray,
+    covenants: cells.Lists,
+    today: np.datetime64 | None,
+) -> ScheduledTerms:
+    numbers = {name: columns.numbers(name, allowed) for name, allowed in _NUMBERS.items()}
+    numbers["tests_per_year"] = columns.numbers("tests_per_year", _FREQUENCY)
+    frequency = np.nan_to_num(numbers["tests_per_year"], nan=1)
+    costly = scheduled & (numbers["refinancing_cost"] > 0) & ~columns.filled("call_price")
+    columns.refuse("refinancing_cost", costly, "{} applies only to a loan with a call_price")
+
+    day_counts = np.maximum(
+        columns.words("day_count", _DAY_COUNTS, "ACT/360, ACT/365F or 30/360"), 0
+    )
+    to_month_ends = columns.words("end_of_month", _YES_OR_NO, "yes or no") != 0
+    starts, dated = columns.dates("start_date"), ~np.isnat(last_dates)
+    for name in _OF_DATES:
+        in_years = scheduled & columns.filled(name) & ~np.isnan(maturity) & ~dated
+        columns.refuse(name, in_years, "{} applies only where the maturity is a date")
+
+    counts, terms = count_regular(np.nan_to_num(maturity), frequency), np.maximum(maturity, 0)
+    if today is not None:
+        columns.refuse("start_date", starts > today, "{} is after the valuation date")
+        starts = np.where(starts <= today, starts, calendar.LONG_AGO)
+        rolls = last_dates[dated], (12 // frequency[dated]).astype(int), to_month_ends[dated]
+        counts[dated] = left = calendar.count_dates(np.asarray(today), *rolls)
+        stub = calendar.stub_share(starts[dated], rolls[0], np.maximum(left, 1), *rolls[1:])
+        terms[dated] = np.where(left > 0, left - 1 + stub, 0) / frequency[dated]
+    counts = np.where(scheduled, counts, 0).astype(int)
+    cause = f"{{}} gives {{}} dates, and the limit is {MOST_DATES}"
+    columns.refuse("maturity", counts > MOST_DATES, cause, counts)
+
+    sound = scheduled & ~np.isnan(maturity) & ~np.isnan(numbers["tests_per_year"]) & (counts > 0)
+    numbers["amortisation"], instalments = _amortisation(columns, sound, terms)
+    for name, lists in (("covenant", covenants), ("amortisation", instalments)):
+        too_long, cause = (
+            sound & (lists.lengths > counts),
+            "{} has {} entries, but only {} dates are left",
+        )
+        columns.refuse(name, too_long, cause, lists.lengths, counts)
+    lag = np.nan_to_num(numbers["reporting_lag_days"]) / calendar.DAYS_A_YEAR
+    numbers["certificate_age"] = _certificate_age(
+        columns, today, oldest_certificate(lag, frequency)
+    )
+    return ScheduledTerms(
+        numbers, instalments, counts, today, last_dates, starts, day_counts, to_month_ends
+    )
+
+
+def _amortisation(
+    columns: Columns, sound: np.ndarray, terms: np.ndarray
+) -> tuple[np.ndarray, cells.Lists]:
+    """One number is a share a year, and a list is a share for each date."""
+    share = between(0, 12, " (a share of today's balance: write 5% as 0.05)")
+    if cells.has_lists(columns["amortisation"]):
+        found, _ = columns.lists("amortisation", share, longest=MOST_DATES)
+    else:
+        found = cells.Lists.singles(columns.numbers("amortisation", share))
+    single = found.lengths == 1
+    yearly = np.where(single, found.first(), np.nan)
+    listed = cells.Lists(found.values[~single[found.rows()]], np.where(single, 0, found.lengths))
+    total = np.nan_to_num(yearly) * terms + np.bincount(listed.rows(), listed.values, len(terms))
+    cause = "{} repays {}% of the balance by maturity, which is more than all of it"
+    columns.refuse("amortisation", sound & (total > 1 + 1e-9), cause, (100 * total).round(4))
+    # A loan that has matured has no dates left to repay on.
+    return np.where(sound, yearly, 0), listed._replace(
+        values=np.where(sound[listed.rows()], listed.values, 0)
+    )
+
+
+def _certificate_age(
+    columns: Columns, today: np.datetime64 | None, oldest: np.ndarray
+) -> np.ndarray:
+    dates = columns.dates("certificate_date")
+    given = ~np.isnat(dates)
+    if today is None:
+        columns.refuse("certificate_date", given, "{} needs --valuation-date")
+        return np.zeros(len(dates))
+    age = np.where(given, calendar.years_between(dates, np.asarray(today)), 0)
+    columns.refuse("certificate_date", age < 0, "{} is after the valuation date")
+    cause = "{} is older than the reporting lag and two periods, so a later certificate is overdue"
+    columns.refuse("certificate_date", age > oldest, cause)
+    return age
