@@ -9,6 +9,7 @@ import polars as pl
 
 import psdjax as psd
 from benchmarks.timing import median_seconds, table
+from psdjax.book.tape import read_tape
 
 SIZE = 1_000_000
 
@@ -40,12 +41,29 @@ def file_to_file(folder, ending, read, write):
     return [ending, f"{own:.2f}", f"{bare:.2f}", f"{own / bare:.1f}"]
 
 
+def reading(folder):
+    """Of the clean CSV file that `file_to_file` wrote."""
+    tape = Path(folder, "tape.csv")
+    rivals = {
+        "bare": lambda: pl.read_csv(tape).height,
+        "own": lambda: read_tape(tape).problems.invalid,
+    }
+    bare, own = median_seconds(rivals, rounds=9).values()
+    header = ["seconds", "polars' read_csv", "ratio"]
+    table(
+        f"Reading and checking {SIZE:,} rows",
+        header,
+        [[f"{own:.2f}", f"{bare:.2f}", f"{own / bare:.1f}"]],
+    )
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder:
         rows = [
             file_to_file(folder, "parquet", pl.read_parquet, pl.DataFrame.write_parquet),
             file_to_file(folder, "csv", pl.read_csv, pl.DataFrame.write_csv),
         ]
+        reading(folder)
     header = ["", "seconds", "polars reading and writing alone", "ratio"]
     table(f"{SIZE:,} loans from file to file with greeks, start-up apart", header, rows)
 

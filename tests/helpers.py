@@ -69,7 +69,8 @@ def bumped(fn, x, step=1e-4):
 def tape(*changes):
     """A tape of text, with the paper's loan in each row but for that row's changes."""
     base = psd.book.paper_loan().cast(pl.String).row(0, named=True)
-    return pl.DataFrame([{**base, **row} for row in changes], infer_schema_length=None)
+    rows = [{**base, "loan_id": f"loan_{k}", **row} for k, row in enumerate(changes, 1)]
+    return pl.DataFrame(rows, infer_schema_length=None)
 
 
 def python(code, **options):

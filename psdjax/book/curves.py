@@ -1,20 +1,38 @@
 """A table of zero rates by tenor."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
-from psdjax.book import cells
-from psdjax.book.columns import AS_DECIMAL, Columns, between
-from psdjax.book.problems import TapeError, as_text
-from psdjax.book.reading import Source
+from psdjax.book import fields
+from psdjax.book.tables import numbers
+from psdjax.book.tables.columns import Columns, Style
+from psdjax.book.tables.headers import Field, Schema
+from psdjax.book.tables.problems import TapeError, as_text
+from psdjax.book.tables.sources import Source
 from psdjax.loans import Curve
+from psdjax.numerics.checks import Range
 
 _MOST_PILLARS = 200
-_LONGEST_TENOR = 100
-_ZERO_RATE = between(-0.3, 0.3, AS_DECIMAL + ", and be a rate and not a discount factor")
-_YEARS_IN = {"D": 1 / 365, "W": 7 / 365, "M": 1 / 12, "Y": 1.0}
+_TENOR = Field(
+    "term, maturity, years",
+    numbers.Kind({"years": 0}, {"months": 12, "weeks": 365 / 7, "days": 365}),
+    Range(lambda x: (x > 0) & (x <= 100), "in years, above 0 and up to 100, or like 1W, 3M or 5Y"),
+)
+_BARE = Range(
+    lambda x: abs(x) <= 0.3,
+    "be a rate and not a discount factor, and say its unit if it is above 0.3 (write 5% as 0.05)",
+)
+SCHEMA = Schema(
+    "curve",
+    {
+        "tenor": _TENOR,
+        "zero_rate": fields.rate("zero rates, zero, rate, spot rate")._replace(bare=_BARE),
+        "index_rate": fields.rate("index rates, index zero rate")._replace(bare=_BARE),
+    },
+    core=("tenor", "zero_rate"),
+)
 
 
 class Pillars(NamedTuple):
@@ -29,35 +47,37 @@ class Pillars(NamedTuple):
         return Curve(self.tenors, self.zero_rates, self.index_rates)
 
 
-def read_curve(source: Source | Curve) -> Pillars:
+def read_curve(source: Source | Curve, style: Style) -> Pillars:
     if isinstance(source, Curve):
         return _of_curve(source)
-    columns = Columns(source, required=("tenor", "zero_rate"), optional=("index_rate",))
+    columns = Columns(source, SCHEMA, style)
+    columns.require(*SCHEMA.core)
     if columns.table.height > _MOST_PILLARS:
         raise TapeError(
             f"The curve has {columns.table.height:,} rows; the limit is {_MOST_PILLARS}."
         )
-    labels = as_text(columns["tenor"]).str.replace_all(r"\s", "").str.to_uppercase()
-    unit = labels.str.tail(1).replace_strict(_YEARS_IN, default=None, return_dtype=pl.Float64)
-    counts = cells.floats(labels.str.replace(r"[DWMY]$", ""))
-    tenors = counts * unit.fill_null(1.0).to_numpy()
-    columns.refuse(
-        "tenor",
-        ~((tenors > 0) & (tenors <= _LONGEST_TENOR)),
-        f"{{}} must be in years, above 0 and up to {_LONGEST_TENOR}, or be like 1W, 3M or 5Y",
-    )
+    tenors = columns.numbers("tenor", required=True, hint=" of years, or like 1W, 3M or 5Y")
     rising = "{} is not above the tenor before it. Sort the rows by tenor, each once"
     columns.refuse("tenor", np.diff(tenors, prepend=np.nan) <= 0, rising)
-    zero_rates = columns.numbers("zero_rate", _ZERO_RATE, required=True)
-    index_rates = columns.numbers("index_rate", _ZERO_RATE, required="index_rate" in columns)
-    columns.refuse_all_if_any("curve")
+    zero_rates = columns.numbers("zero_rate", required=True)
+    index_rates = columns.numbers("index_rate", required=True) if "index_rate" in columns else None
+    columns.refuse_all_if_any()
+    used = {header.text for header in columns.headers.values()}
+    for header in columns.table.columns:
+        if header not in used and re.search("(?i)forward|fwd", header):
+            raise TapeError(
+                f"The curve's column {header!r} would not be used. Forwards come from zero rates: "
+                "give a second curve's as index_rate, or remove it."
+            )
 
-    late = counts[counts > 2]
-    if unit.is_null().all() and 12 in late and 24 in late and (late % 3 == 0).all():
-        raise TapeError("The curve's tenors look like months. Write them as 3M or 3Y to say which.")
-    return Pillars(
-        labels.to_list(), tenors, zero_rates, index_rates if "index_rate" in columns else None
+    labels = as_text(columns["tenor"]).str.replace_all(r"\s|\.0$", "").str.to_uppercase()
+    late, bare = (
+        tenors[tenors > 2],
+        not columns.headers["tenor"].unit and not labels.str.contains("[A-Z]").any(),
     )
+    if bare and 12 in late and 24 in late and (late % 3 == 0).all():
+        raise TapeError("The curve's tenors look like months. Write them as 3M or 3Y to say which.")
+    return Pillars(labels.to_list(), tenors, zero_rates, index_rates)
 
 
 def _of_curve(curve: Curve) -> Pillars:

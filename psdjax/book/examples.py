@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from psdjax.book.problems import as_text
+from psdjax.book.tables.problems import as_text
 
 # Mjøs et al. (2011), Table 6: mean, standard deviation, minimum and maximum.
 _DRIFT = (0.031, 0.019, 0.002, 0.06)

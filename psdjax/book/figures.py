@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from psdjax import loans, perpetual
 from psdjax._status import Status, first_status
-from psdjax.book.columns import BASIS_POINTS
+from psdjax.book.fields import BASIS_POINTS
 from psdjax.loans import Borrower, Loan, ScheduledLoan
 from psdjax.loans.scheduled.implied import solve_for
 from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of

@@ -1,8 +1,7 @@
 """Price a tape: its rows in their order, with the results beside them."""
 
 import datetime
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,8 +10,8 @@ import polars as pl
 
 from psdjax._status import Status
 from psdjax.book import figures
-from psdjax.book.columns import BASIS_POINTS
-from psdjax.book.curves import read_curve
+from psdjax.book.contracts import Group, Tape
+from psdjax.book.fields import BASIS_POINTS
 from psdjax.book.figures import (
     DETAIL_COLUMNS,
     GREEK_COLUMNS,
@@ -20,11 +19,12 @@ from psdjax.book.figures import (
     PILLAR_PREFIXES,
     PRICE_COLUMNS,
 )
-from psdjax.book.problems import TapeError
-from psdjax.book.reading import Source
-from psdjax.book.tape import Group, Setting, Tape, read_tape
+from psdjax.book.tables.dates import Order
+from psdjax.book.tables.numbers import Mark
+from psdjax.book.tables.problems import as_text, warn
+from psdjax.book.tables.sources import Source
+from psdjax.book.tape import read_tape
 from psdjax.loans import Curve, GridKind, Loan
-from psdjax.loans.scheduled.calendar import as_dates
 from psdjax.loans.scheduled.implied import Unknown
 from psdjax.loans.terms import PAR
 from psdjax.numerics import blockwise
@@ -41,6 +41,11 @@ def price(
     valuation_date: datetime.date | str | None = None,
     curve: Source | Curve | None = None,
     ratings: Source | None = None,
+    grids: Source | None = None,
+    sheet: str | None = None,
+    headers: Mapping[str, str] | None = None,
+    decimal: Mark | None = None,
+    date_order: Order | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> pl.DataFrame:
     """Price a book of loans, in float64 whatever JAX's setting. docs/tape.md has the columns.
@@ -48,7 +53,7 @@ def price(
     A bad row has the status `invalid`, a message and null results; every other row is priced.
 
     Args:
-        tape: The path of a CSV or Parquet file, or a polars, pandas or Arrow table.
+        tape: The path of a CSV, TSV, XLSX or Parquet file, or a polars, pandas or Arrow table.
         greeks: Add the derivatives of the price in the tape's own columns, and in the curve's.
         implied: Add the volatility, spread and fixed rate that give `market_price`.
         details: Add yields, expected life and the value of each feature. A tape that has the
@@ -56,22 +61,47 @@ def price(
         valuation_date: Today, as a date or as text such as "2026-06-30". Dates on the tape need it.
         curve: Zero rates by tenor, for scheduled loans: a table like the tape, or a `Curve`.
         ratings: A table of one-year default probabilities by rating.
+        grids: A table of named grids. Like the last two, it may be the name of a sheet in the
+            tape's workbook, or "FILE.xlsx:SHEET".
+        sheet: The tape's sheet, if several could be it.
+        headers: Your own header for a field, as in `{"volatility": "Sigma 1y"}`.
+        decimal: "point" or "comma", where the tables do not show which is their decimal mark.
+        date_order: "dmy" or "mdy", where their dates do not show it.
         progress: Called now and then with the number of loans priced, and the number to price.
 
     Raises:
         TapeError: A table cannot be read or lacks a column; or the curve or the ratings are wrong.
     """
-    pillars = None if curve is None else read_curve(curve)
-    checked = read_tape(tape, Setting(_today(valuation_date), pillars, ratings))
-    _warn_of_short_curve(checked)
-    details = details or "tests_per_year" in checked.headers
+    checked = read_tape(
+        tape,
+        valuation_date=valuation_date,
+        curve=curve,
+        ratings=ratings,
+        grids=grids,
+        sheet=sheet,
+        headers=headers,
+        decimal=decimal,
+        date_order=date_order,
+    )
+    return price_tape(checked, greeks=greeks, implied=implied, details=details, progress=progress)
+
+
+def price_tape(
+    checked: Tape,
+    *,
+    greeks: bool,
+    implied: bool,
+    details: bool,
+    progress: Callable[[int, int], object] | None,
+) -> pl.DataFrame:
+    details = details or "tests_per_year" in checked.columns
     names = [
         *PRICE_COLUMNS,
         *DETAIL_COLUMNS * details,
         *["revolver_value"] * (checked.fees is not None),
     ]
     names += [*GREEK_COLUMNS, *_pillar_columns(checked)] * greeks + [*IMPLIED_COLUMNS] * implied
-    results = {name: np.full(checked.table.height, np.nan) for name in ("status", *names)}
+    results = {name: np.full(len(checked.rated), np.nan) for name in ("status", *names)}
 
     done, total = 0, int((~checked.problems.invalid).sum())
     with jax.enable_x64(True):
@@ -90,29 +120,14 @@ def price(
     results["market_value"] = results["price"] * checked.numbers["face"] / PAR
     if greeks:
         results["theta"][(checked.numbers["maturity"] < 0) & ~checked.problems.invalid] = 0
-    return _beside(checked.table, _as_columns(results, checked))
-
-
-def _today(valuation_date: object) -> Any:
-    if valuation_date is None:
-        return None
-    try:
-        return as_dates(valuation_date, "The valuation date").reshape(())[()]
-    except ValueError as error:
-        raise TapeError(str(error)) from None
-
-
-def _warn_of_short_curve(tape: Tape) -> None:
-    if (pillars := tape.setting.curve) is not None:
-        beyond = tape.on_dates & (tape.numbers["maturity"] > pillars.tenors[-1] + 0.05)
-        if count := beyond.sum():
-            last = pillars.labels[-1]
-            message = f"{count:,} loans mature after the curve's last tenor, {last}, "
-            warnings.warn(message + "whose zero rate is carried on.", stacklevel=3)
+    table = checked.columns.plain()
+    if "loan_id" in checked.columns:
+        table = table.with_columns(as_text(checked.columns["loan_id"]))
+    return _beside(table, _as_columns(results, checked))
 
 
 def _pillar_columns(tape: Tape) -> list[str]:
-    if (pillars := tape.setting.curve) is None:
+    if (pillars := tape.curve) is None:
         return []
     prefixes = PILLAR_PREFIXES[: 1 + (pillars.index_rates is not None)]
     return [prefix + label for prefix in prefixes for label in pillars.labels]
@@ -206,6 +221,6 @@ def _beside(table: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
             moved = f"{name}_input"
             while moved in table.columns:
                 moved += "_input"
-            warnings.warn(f"Column {name} is a result; yours is kept as {moved}.", stacklevel=3)
+            warn(f"Column {name} is a result; yours is kept as {moved}.")
             table = table.rename({name: moved})
     return table.hstack(results)

@@ -5,7 +5,6 @@ the checks on ratios apply. Once a row is known to be sound, its scores become r
 """
 
 import importlib.resources
-import warnings
 from typing import Any
 
 import jax
@@ -14,54 +13,72 @@ import polars as pl
 from jaxtyping import Array
 
 from psdjax import perpetual
-from psdjax.book import cells
-from psdjax.book.columns import Columns, between
-from psdjax.book.problems import as_text
-from psdjax.book.reading import Source
+from psdjax.book.tables import lists, numbers
+from psdjax.book.tables.columns import Columns, Style
+from psdjax.book.tables.headers import Field, Schema
+from psdjax.book.tables.lists import Lists
+from psdjax.book.tables.problems import as_text, warn
+from psdjax.book.tables.sources import Source
 from psdjax.numerics import blockwise
 from psdjax.numerics.checks import Range
 
-COLUMNS = ("split_rating", "step_up_bp", "step_up_cap_bp")
-
 _NOTCHES = ("-", "", "+")
-_LETTERS = ["D", "C", "CC"]
-_LETTERS += [grade + x for grade in ("CCC", "B", "BB", "BBB", "A", "AA") for x in _NOTCHES] + [
-    "AAA"
+_LETTERS = ["D", "C", "CC"] + [
+    g + x for g in ("CCC", "B", "BB", "BBB", "A", "AA") for x in _NOTCHES
 ]
-_MOODYS = ["D", "C", "CA"]
-_MOODYS += [grade + x for grade in ("CAA", "B", "BA", "BAA", "A", "AA") for x in "321"] + ["AAA"]
+_MOODYS = ["D", "C", "CA"] + [g + x for g in ("CAA", "B", "BA", "BAA", "A", "AA") for x in "321"]
+_LETTERS.append("AAA")
+BEST = len(_LETTERS)
 _SCORES = {name: float(k) for scale in (_LETTERS, _MOODYS) for k, name in enumerate(scale, 1)}
 _SCORES |= {"SD": 1.0, "RD": 1.0}
 _HIGHEST_JUNK = int(_SCORES["BB+"])
 _USUAL_STEP = 25.0
 _SPLITS = ("higher", "lower", "one_below_higher", "one_below_if_wide")
-_PROBABILITY = Range(lambda x: (x >= 1e-12) & (x < 1), "above 0 and below 1 (write 2% as 0.02)")
+_PROBABILITY = Range(lambda x: (x >= 1e-12) & (x <= 1), "above 0 and up to 1 (write 2% as 0.02)")
+SCHEMA = Schema(
+    "table of ratings",
+    {
+        "rating": Field("ratings, grade"),
+        "default_probability": Field(
+            "pd, probability of default, one year default probability, default rate",
+            numbers.DECIMAL,
+            _PROBABILITY,
+        ),
+    },
+    core=("rating", "default_probability"),
+)
 
 
-def scores(text: pl.Series) -> np.ndarray:
-    """NaN for all that is not a rating of S&P, Fitch or Moody's."""
-    names = as_text(text).str.replace_all(r"\s", "").str.replace_all("[−–]", "-").str.to_uppercase()
-    return names.replace_strict(_SCORES, default=None, return_dtype=pl.Float64).to_numpy()
+def score(text: str) -> float | None:
+    """None for all that is not a rating of S&P, Fitch or Moody's."""
+    return _SCORES.get(numbers.tidy(text).replace(" ", "").upper())
 
 
-def read_probabilities(source: Source | None) -> np.ndarray:
+def scores(cells: pl.Series) -> np.ndarray:
+    text = as_text(cells)
+    known = {x: score(x) for x in text.filter(text.str.contains("[A-Da-d]")).unique()}
+    return text.replace_strict(known, default=None, return_dtype=pl.Float64).to_numpy()
+
+
+def name_of(score: float) -> str:
+    return _LETTERS[min(max(round(score), 1), BEST) - 1]
+
+
+def read_probabilities(source: Source | None, style: Style) -> np.ndarray:
     """The one-year default probability of each score; NaN beyond the table's first and last."""
     if source is None:
-        warnings.warn(
+        warn(
             "Ratings are priced with psdjax's illustrative default probabilities, which are "
-            "synthetic. Give your own with --ratings.",
-            stacklevel=4,
+            "synthetic. Give your own with --ratings."
         )
         shipped = importlib.resources.files("psdjax.book") / "data" / "illustrative_ratings.csv"
-        source = pl.read_csv(shipped.read_bytes())
-    columns = Columns(source, required=("rating", "default_probability"), optional=())
+        source, style = pl.read_csv(shipped.read_bytes()), Style()
+    columns = Columns(source, SCHEMA, style)
+    columns.require(*SCHEMA.core)
     score = scores(columns["rating"])
     columns.refuse("rating", np.isnan(score), "{} is not a rating of S&P, Fitch or Moody's")
-    chance = columns.numbers(
-        "default_probability",
-        _PROBABILITY._replace(holds=lambda x: _PROBABILITY.holds(x) | ((score == 1) & (x == 1))),
-        required=True,
-    )
+    chance = columns.numbers("default_probability", required=True)
+    columns.refuse("default_probability", (chance == 1) & (score > 1), "{} must be below 1")
     order, unordered, repeated = np.argsort(score), columns.nowhere.copy(), columns.nowhere.copy()
     repeated[order[1:]], unordered[order[1:]] = (
         np.diff(score[order]) == 0,
@@ -69,8 +86,8 @@ def read_probabilities(source: Source | None) -> np.ndarray:
     )
     columns.refuse("rating", repeated, "{} is a rating that an earlier row has")
     columns.refuse("default_probability", unordered, "{} must be below that of every worse rating")
-    columns.refuse_all_if_any("table of ratings")
-    every = np.arange(len(_LETTERS) + 2)
+    columns.refuse_all_if_any()
+    every = np.arange(BEST + 2)
     chances = np.exp(np.interp(every, score[order], np.log(chance[order]), np.nan, np.nan))
     chances[1] = 1
     return chances
@@ -79,18 +96,13 @@ def read_probabilities(source: Source | None) -> np.ndarray:
 def current_scores(columns: Columns, rated: np.ndarray) -> np.ndarray:
     """Today's rating, where the agencies that differ are separated by / or |."""
     text = as_text(columns["current"]).str.replace_all("/", "|", literal=True)
-    found, too_many = cells.lists(
-        text.zip_with(pl.Series(rated), text.clear(len(text))), 2, lambda x, _: scores(x)
-    )
-    both = (
-        found.padded(np.arange(len(rated)), 2)
-        if len(found.values)
-        else np.full((len(rated), 2), np.nan)
-    )
+    items, lengths = lists.split(text.zip_with(pl.Series(rated), text.clear(len(text))))
+    found, too_many = Lists(scores(items), lengths), lengths > 2
+    both = found.padded(np.arange(len(rated)), 2)
     both[found.lengths == 0] = np.nan
     higher, lower = both.max(1), both.min(1)
-    columns.refuse("current", too_many > 0, "{} has more than two ratings. Give the two that count")
-    unread = rated & np.isnan(higher) & (too_many == 0)
+    columns.refuse("current", too_many, "{} has more than two ratings. Give the two that count")
+    unread = rated & np.isnan(higher) & ~too_many
     columns.refuse(
         "current", unread, "{} is not a rating of S&P, Fitch or Moody's, or two such as BBB-/Ba1"
     )
@@ -104,38 +116,25 @@ def current_scores(columns: Columns, rated: np.ndarray) -> np.ndarray:
     return np.choose(np.maximum(rule, 0), choices)
 
 
-def with_step_ups(columns: Columns, rated: np.ndarray) -> tuple[pl.Series, pl.Series]:
-    """The columns of thresholds and margins, with each step-up bond's written out."""
-    step = columns.numbers("step_up_bp", between(1, 1000))
-    cap = columns.numbers("step_up_cap_bp", between(1, 10_000))
-    thresholds, margins = columns["thresholds"], columns["margins_bp"]
+def with_step_ups(
+    columns: Columns, rated: np.ndarray, thresholds: Lists, margins: Lists
+) -> tuple[Lists, Lists]:
+    """The thresholds and margins, with each step-up bond's written out."""
+    step, cap = columns.numbers("step_up_bp"), columns.numbers("step_up_cap_bp")
     stepping = rated & ~(np.isnan(step) & np.isnan(cap))
-    if not stepping.any():
-        return thresholds, margins
-
-    margin = cells.floats(as_text(margins))
-    own_grid = stepping & (columns.filled("thresholds") | np.isnan(margin))
+    own_grid = stepping & ((thresholds.lengths > 0) | (margins.lengths != 1))
     cause = "{} must be one margin, with no thresholds, since the step-up makes the grid"
     columns.refuse("margins_bp", own_grid, cause)
+
     rows = np.flatnonzero(stepping & ~own_grid)
     step, cap = np.nan_to_num(step[rows], nan=_USUAL_STEP), np.nan_to_num(cap[rows], nan=np.inf)
-    notches = np.minimum(np.ceil(cap / step - 1e-9), _HIGHEST_JUNK - 1).astype(int)
-    ladder = _LETTERS[_HIGHEST_JUNK - 1 : 0 : -1]
-    levels = margin[rows, None] + np.minimum(
-        step[:, None] * np.arange(len(ladder) + 1), cap[:, None]
-    )
-    written = (
-        ["|".join(ladder[:count]) for count in notches],
-        [
-            "|".join(map(repr, row[: count + 1]))
-            for row, count in zip(levels.tolist(), notches, strict=True)
-        ],
-    )
-    if not len(rows):
-        return thresholds, margins
+    counts = np.minimum(np.ceil(cap / step - 1e-9), _HIGHEST_JUNK - 1).astype(int)
+    notches, picks = np.arange(_HIGHEST_JUNK, dtype=float), np.arange(len(rows))
+    levels = margins.first()[rows, None] + np.minimum(step[:, None] * notches, cap[:, None])
+    ladder = np.broadcast_to(_HIGHEST_JUNK - notches, levels.shape)
     return (
-        as_text(thresholds).clone().scatter(rows, written[0]),
-        as_text(margins).clone().scatter(rows, written[1]),
+        thresholds.replaced(rows, Lists(ladder[notches < counts[:, None]], counts), picks),
+        margins.replaced(rows, Lists(levels[notches <= counts[:, None]], counts + 1), picks),
     )
 
 
@@ -164,10 +163,10 @@ def as_ratios(
     columns: Columns,
     rated: np.ndarray,
     chances: np.ndarray,
-    numbers: dict[str, np.ndarray],
-    covenants: cells.Lists,
-    thresholds: cells.Lists,
-    margins: cells.Lists,
+    known: dict[str, np.ndarray],
+    covenants: Lists,
+    thresholds: Lists,
+    margins: Lists,
 ) -> None:
     """Replace the scores of the valid rated rows, in place.
 
@@ -175,17 +174,21 @@ def as_ratios(
     that is a threshold belongs to the dearer level.
     """
     sound = rated & ~columns.problems.invalid
-    current = cells.Lists(numbers["current"], np.ones(len(rated), int))
-    for name, lists in (("current", current), ("covenant", covenants), ("thresholds", thresholds)):
-        at = np.flatnonzero(sound[lists.rows()])
-        rows, score = lists.rows()[at], lists.values[at].astype(int)
-        if name == "thresholds":
-            better = at + (np.cumsum(margins.lengths - lists.lengths) - 1)[rows]
-            score -= (margins.values[better] > margins.values[better + 1]) & (score > 1)
-        found = chances[score] if name == "current" else _edge_above(chances, score)
-        unknown = np.isin(np.arange(len(rated)), rows[np.isnan(found)])
-        columns.refuse(name, unknown, "{} is at or beyond an end of the table of ratings")
-        lists.values[at] = _ratios(
-            np.nan_to_num(found, nan=1), numbers["drift"][rows], numbers["volatility"][rows]
-        )
-    numbers["covenant"] = covenants.first()
+    current = Lists(known["current"], np.ones(len(rated), int))
+    for name, found in (("current", current), ("covenant", covenants), ("thresholds", thresholds)):
+        at = np.flatnonzero(sound[found.rows()])
+        rows, score = found.rows()[at], found.values[at].astype(int)
+        if name == "thresholds":  # those of a named grid lie between two scores already
+            better = at + (margins.starts() - found.starts())[rows]
+            dearer = margins.values[better] > margins.values[better + 1]
+            score -= dearer & (score > 1) & (score == found.values[at])
+        chance = chances[score] if name == "current" else _edge_above(chances, score)
+        unknown = np.isin(np.arange(len(rated)), rows[np.isnan(chance)])
+        named = columns.filled("grid") & (name == "thresholds")
+        for column, where in ((name, ~named), ("grid", named)):
+            columns.refuse(
+                column, unknown & where, "{} is at or beyond an end of the table of ratings"
+            )
+        motion = known["drift"][rows], known["volatility"][rows]
+        found.values[at] = _ratios(np.nan_to_num(chance, nan=1), *motion)
+    known["covenant"] = covenants.first()

@@ -5,56 +5,42 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import polars as pl
 
-from psdjax.book import cells
-from psdjax.book.columns import BASIS_POINTS, MARGIN, RATE, SHARE, Columns, between
+from psdjax.book.fields import BASIS_POINTS, OF_SCHEDULED_LOANS
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.headers import key
+from psdjax.book.tables.lists import Lists, has_lists
+from psdjax.book.tables.problems import as_text
 from psdjax.loans import DatedSchedule, Grid, Schedule, ScheduledLoan
 from psdjax.loans.scheduled import calendar
-from psdjax.loans.scheduled.contract import CALL_PRICE, oldest_certificate
+from psdjax.loans.scheduled.contract import oldest_certificate
 from psdjax.loans.scheduled.schedule import SIZES, count_regular
-from psdjax.numerics.checks import Range
 
 MOST_DATES = SIZES[-1]
 _SIZES = (40, 128, MOST_DATES)  # fewer than the model has, since each is compiled
 _NO_FLOOR = -1e3
 
-_NUMBERS = {
-    "floor": RATE,
-    "waiver_probability": SHARE,
-    "call_price": CALL_PRICE,
-    "refinancing_cost": between(0, 100, " (it is per 100)"),
-    "current_margin_bp": MARGIN,
-    "reporting_lag_days": between(0, 365),
-}
+_NUMBERS = (
+    "floor",
+    "waiver_probability",
+    "call_price",
+    "refinancing_cost",
+    "current_margin_bp",
+    "reporting_lag_days",
+)
 _HARMLESS_AT_ZERO = ("amortisation", "waiver_probability", "refinancing_cost", "reporting_lag_days")
 _OF_DATES = ("day_count", "start_date", "end_of_month")
-TERMS = (*_NUMBERS, "amortisation", *_OF_DATES, "certificate_date")
-COLUMNS = ("tests_per_year", "rate_type", *TERMS)
 
-_FREQUENCY = Range(
-    lambda x: np.isin(x, (1, 2, 4, 12)), "1, 2, 4 or 12, or empty for a continuous loan"
-)
-_DAY_COUNTS = {
-    spelling: place
-    for place, spellings in enumerate(
-        [
-            ("act/360", "actual/360", "a/360"),
-            (
-                "act/365f",
-                "act/365",
-                "actual/365",
-                "actual/365f",
-                "act/365_fixed",
-                "actual/365_fixed",
-            ),
-            ("30/360", "30/360_bond_basis"),
-        ]
-    )
-    for spelling in spellings
+_FREQUENCIES = {"annual": 1, "annually": 1, "yearly": 1, "quarterly": 4, "monthly": 12}
+_FREQUENCIES |= {"semiannual": 2, "semiannually": 2, "halfyearly": 2}
+_DAY_COUNTS = {"30/360": 2, "30/360 bond basis": 2} | {
+    f"{actual}/{year}": int(year != "360")
+    for actual in ("a", "act", "actual")
+    for year in ("360", "365", "365F", "365 fixed")
 }
-_YES_OR_NO = dict.fromkeys(("no", "false", "0", "0.0"), 0) | dict.fromkeys(
-    ("yes", "true", "1", "1.0"), 1
-)
+_YES_OR_NO = dict.fromkeys(("no", "n", "false", "0", "0.0"), 0)
+_YES_OR_NO |= dict.fromkeys(("yes", "y", "true", "1", "1.0"), 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +48,7 @@ class ScheduledTerms:
     """Each array has a place for every row, and is NaN or empty where a term is absent."""
 
     numbers: dict[str, np.ndarray]
-    instalments: cells.Lists
+    instalments: Lists
     counts: np.ndarray
     today: np.datetime64 | None
     last_dates: np.ndarray
@@ -150,10 +136,10 @@ def _rate_at(grid: Grid, level: np.ndarray) -> np.ndarray:
 
 
 def refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
-    for name in TERMS:
+    for name in OF_SCHEDULED_LOANS:
         stray = columns.filled(name) & ~scheduled
         if stray.any() and name in _HARMLESS_AT_ZERO:
-            stray &= cells.floats(columns[name]) != 0
+            stray &= columns.peek(name) != 0
         cause = (
             "{} applies only to a loan that is tested on dates. Set tests_per_year, or empty this"
         )
@@ -165,11 +151,11 @@ def read_scheduled(
     scheduled: np.ndarray,
     maturity: np.ndarray,
     last_dates: np.ndarray,
-    covenants: cells.Lists,
+    covenants: Lists,
     today: np.datetime64 | None,
 ) -> ScheduledTerms:
-    numbers = {name: columns.numbers(name, allowed) for name, allowed in _NUMBERS.items()}
-    numbers["tests_per_year"] = columns.numbers("tests_per_year", _FREQUENCY)
+    numbers = {name: columns.numbers(name) for name in _NUMBERS}
+    numbers["tests_per_year"] = _frequencies(columns)
     frequency = np.nan_to_num(numbers["tests_per_year"], nan=1)
     costly = scheduled & (numbers["refinancing_cost"] > 0) & ~columns.filled("call_price")
     columns.refuse("refinancing_cost", costly, "{} applies only to a loan with a call_price")
@@ -178,7 +164,7 @@ def read_scheduled(
         columns.words("day_count", _DAY_COUNTS, "ACT/360, ACT/365F or 30/360"), 0
     )
     to_month_ends = columns.words("end_of_month", _YES_OR_NO, "yes or no") != 0
-    starts, dated = columns.dates("start_date"), ~np.isnat(last_dates)
+    starts, dated = columns.dates("start_date")[0], ~np.isnat(last_dates)
     for name in _OF_DATES:
         in_years = scheduled & columns.filled(name) & ~np.isnan(maturity) & ~dated
         columns.refuse(name, in_years, "{} applies only where the maturity is a date")
@@ -212,18 +198,27 @@ def read_scheduled(
     )
 
 
+def _frequencies(columns: Columns) -> np.ndarray:
+    text = as_text(columns["tests_per_year"])
+    meanings = {x: _FREQUENCIES.get(key(x), np.nan) for x in text.drop_nulls().unique()}
+    in_words = text.replace_strict(meanings, default=None, return_dtype=pl.Float64).to_numpy()
+    numbers = columns.numbers(
+        "tests_per_year", others=in_words > 0, hint=", or a word such as quarterly"
+    )
+    return np.where(in_words > 0, in_words, numbers)
+
+
 def _amortisation(
     columns: Columns, sound: np.ndarray, terms: np.ndarray
-) -> tuple[np.ndarray, cells.Lists]:
+) -> tuple[np.ndarray, Lists]:
     """One number is a share a year, and a list is a share for each date."""
-    share = between(0, 12, " (a share of today's balance: write 5% as 0.05)")
-    if cells.has_lists(columns["amortisation"]):
-        found, _ = columns.lists("amortisation", share, longest=MOST_DATES)
+    if has_lists(columns["amortisation"]):
+        found, _ = columns.lists("amortisation", longest=MOST_DATES)
     else:
-        found = cells.Lists.singles(columns.numbers("amortisation", share))
+        found = Lists.singles(columns.numbers("amortisation"))
     single = found.lengths == 1
     yearly = np.where(single, found.first(), np.nan)
-    listed = cells.Lists(found.values[~single[found.rows()]], np.where(single, 0, found.lengths))
+    listed = Lists(found.values[~single[found.rows()]], np.where(single, 0, found.lengths))
     total = np.nan_to_num(yearly) * terms + np.bincount(listed.rows(), listed.values, len(terms))
     cause = "{} repays {}% of the balance by maturity, which is more than all of it"
     columns.refuse("amortisation", sound & (total > 1 + 1e-9), cause, (100 * total).round(4))
@@ -236,7 +231,7 @@ def _amortisation(
 def _certificate_age(
     columns: Columns, today: np.datetime64 | None, oldest: np.ndarray
 ) -> np.ndarray:
-    dates = columns.dates("certificate_date")
+    dates, _ = columns.dates("certificate_date")
     given = ~np.isnat(dates)
     if today is None:
         columns.refuse("certificate_date", given, "{} needs --valuation-date")

@@ -1,311 +1,280 @@
-"""The loan tape: its columns, their limits, and the loans that its valid rows describe."""
+"""Read a loan tape and the tables that go with it, and check every row."""
 
-import dataclasses
-import warnings
-from collections.abc import Iterator
-from typing import NamedTuple
+import contextlib
+import datetime
+from collections.abc import Mapping
 
 import numpy as np
-import polars as pl
 
-from psdjax.book import cells, ratings, scheduled
-from psdjax.book.columns import BASIS_POINTS, MARGIN, RATE, SHARE, Columns, between
-from psdjax.book.curves import Pillars
-from psdjax.book.problems import Problems, as_text
-from psdjax.book.reading import Source
-from psdjax.loans import Borrower, Curve, Grid, Loan, Revolver, ScheduledLoan
+from psdjax.book import curves, fields, scheduled
+from psdjax.book import grids as named
+from psdjax.book import ratings as rating
+from psdjax.book.contracts import Tape
+from psdjax.book.tables import dates
+from psdjax.book.tables.columns import Columns, Style, checked_style
+from psdjax.book.tables.headers import Schema
+from psdjax.book.tables.lists import Lists, has_lists
+from psdjax.book.tables.problems import TapeError, as_text, warn
+from psdjax.book.tables.sources import File, Source, located
+from psdjax.loans import Curve
 from psdjax.loans.scheduled import calendar
 from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR
-from psdjax.numerics.checks import Range
 
-_WIDTHS = (8, 16, 32, 64)
-"""Grids are padded to one of these numbers of thresholds, which bounds the compilations."""
-
-_RATIO = Range(lambda x: (x >= 1e-12) & (x <= 1e12), "positive (from 1e-12 to 1e12)")
-_YEARS = Range(lambda x: abs(x) <= 200, "the years left, at most 200")
-_MONEY = between(0, 1e18)
-_OF_BORROWER = {
-    "drift": RATE,
-    "volatility": Range(
-        lambda x: (x >= 1e-6) & (x <= 5), "positive (from 1e-06 to 5; write 25% as 0.25)"
-    ),
-    "recovery": SHARE,
+_LOWER, _HIGHER, _RATING = range(3)
+_MEASURES = {
+    spelling: code
+    for code, spellings in enumerate(
+        (fields.LOWER_IS_BETTER, fields.HIGHER_IS_BETTER, "rating, credit rating")
+    )
+    for spelling in spellings.split(",")
 }
-_RATES = ("base_rate", "rate")
-_REQUIRED = (
-    "measure",
-    "current",
-    "covenant",
-    *_RATES,
-    *_OF_BORROWER,
-    "maturity",
-    "thresholds",
-    "margins_bp",
-)
-_REVOLVER = ("undrawn", "commitment_fees_bp", "drawn_at_default")
-_OPTIONAL = (
-    "loan_id",
-    "face",
-    "market_price",
-    "grid",
-    *_REVOLVER,
-    *scheduled.COLUMNS,
-    *ratings.COLUMNS,
-)
-_MEASURES = {"debt_to_cash_flow": 0, "cash_flow_to_debt": 1, "rating": 2}
+_SCHEMAS = (fields.TAPE, named.SCHEMA, curves.SCHEMA, rating.SCHEMA)
 
 
-class Setting(NamedTuple):
-    """What the whole book shares."""
-
-    today: np.datetime64 | None = None
-    curve: Pillars | None = None
-    ratings: Source | None = None
-
-
-class Group(NamedTuple):
-    """Valid rows that can be priced together."""
-
-    rows: np.ndarray
-    loan: Loan | ScheduledLoan
-    borrower: Borrower
-    rate: np.ndarray | Curve
-
-
-@dataclasses.dataclass(frozen=True)
-class Tape:
-    """A checked tape. The arrays have a place for every row, but mean nothing in invalid ones."""
-
-    table: pl.DataFrame
-    headers: dict[str, str]
-    problems: Problems
-    setting: Setting
-    numbers: dict[str, np.ndarray]
-    inverted: np.ndarray  # lower is better, so the model sees one over the ratio
-    rated: np.ndarray
-    on_dates: np.ndarray
-    floating: np.ndarray
-    thresholds: cells.Lists
-    margins: cells.Lists
-    covenants: cells.Lists
-    fees: cells.Lists | None
-    terms: scheduled.ScheduledTerms | None
-
-    def groups(self, most: int) -> Iterator[Group]:
-        """The valid rows with their loans, padded to one width: at most `most` continuous ones."""
-        widths = np.searchsorted(_WIDTHS, self.thresholds.lengths)
-        for place, width in enumerate(_WIDTHS):
-            valid = (widths == place) & ~self.problems.invalid
-            kinds = [(np.flatnonzero(valid & ~self.on_dates), most)]
-            if self.terms is not None:
-                alike = self.terms.alike(
-                    np.flatnonzero(valid & self.on_dates), self.numbers["base_rate"]
-                )
-                kinds += [(rows, max(1, most // self.terms.size_of(rows))) for rows in alike]
-            for rows, step in kinds:
-                for start in range(0, len(rows), step):
-                    yield self._group(rows[start : start + step], width)
-
-    def _group(self, rows: np.ndarray, width: int) -> Group:
-        numbers = {name: values[rows] for name, values in self.numbers.items()}
-
-        def as_level(ratios: np.ndarray) -> np.ndarray:
-            inverted = self.inverted[rows].reshape(-1, *[1] * (ratios.ndim - 1))
-            return np.divide(1, ratios, out=ratios, where=inverted & (ratios > 0))
-
-        numbers |= {
-            "level": as_level(numbers["current"]),
-            "maturity": np.maximum(numbers["maturity"], 0),
-        }
-        borrower = Borrower(numbers["level"], numbers["drift"], numbers["volatility"])
-        thresholds = as_level(self.thresholds.padded(rows, width, fill=0.0))
-        margins = self.margins.padded(rows, width + 1) / BASIS_POINTS
-        if self.terms is None or not self.on_dates[rows[0]]:
-            grid = Grid(thresholds, numbers["base_rate"][:, None] + margins)
-            loan = Loan(
-                grid, as_level(numbers["covenant"]), numbers["maturity"], numbers["recovery"]
-            )
-            return Group(rows, loan, borrower, numbers["rate"])
-
-        steps = self.terms.size_of(rows) if self.covenants.lengths.max() > 1 else 1
-        covenants = as_level(self.covenants.padded(rows, steps))
-        matured = self.terms.counts[rows] == 0
-        covenants[matured] = covenants[matured, :1]
-        pillars = self.setting.curve
-        floating = None if pillars is None else self.floating[rows]
-        loans = self.terms.loans(rows, Grid(thresholds, margins), covenants, numbers, floating)
-        return Group(rows, loans, borrower, numbers["rate"] if pillars is None else pillars.curve())
-
-    def revolvers(self, group: Group) -> Revolver:
-        """A row without one has no fee."""
-        assert self.fees is not None
-        rows, width = group.rows, group.loan.grid.rates.shape[-1]
-        fees = (
-            self.fees.padded(rows, width) if len(self.fees.values) else np.zeros((len(rows), width))
-        )
-        fees = np.where(self.fees.lengths[rows, None] > 0, fees / BASIS_POINTS, 0)
-        return Revolver(fees, np.nan_to_num(self.numbers["drawn_at_default"][rows]))
-
-
-def read_tape(source: Source, setting: Setting = Setting()) -> Tape:  # noqa: B008 (immutable)
-    spared = _RATES * (setting.curve is not None)
-    columns = Columns(
-        source, [name for name in _REQUIRED if name not in spared], _OPTIONAL + spared
+def read_tape(
+    source: Source,
+    *,
+    valuation_date: datetime.date | str | None = None,
+    curve: Source | Curve | None = None,
+    ratings: Source | None = None,
+    grids: Source | None = None,
+    sheet: str | None = None,
+    headers: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+) -> Tape:
+    """The arguments are those of `price`."""
+    given = [
+        x
+        for x, table in zip(_SCHEMAS[1:], (grids, curve, ratings), strict=True)
+        if table is not None
+    ]
+    style, others = _styles(checked_style(headers, decimal, date_order, _SCHEMAS), given)
+    source, today = located(source, sheet), _today(valuation_date, style)
+    curve, ratings, grids = (located(x, beside=source) for x in (curve, ratings, grids))
+    pillars = None if curve is None else curves.read_curve(curve, others)
+    columns = Columns(source, fields.TAPE, style)
+    columns.require(
+        *["measure"] * ("leverage" not in columns and "coverage" not in columns),
+        *("current", "covenant", *("base_rate", "rate") * (curve is None)),
+        *("drift", "volatility", "recovery", "maturity"),
+        *["margins_bp"] * ("grid" not in columns),
     )
-    measure = columns.words("measure", _MEASURES, "debt_to_cash_flow, cash_flow_to_debt or rating")
-    if (measure < 0).any():
-        columns.refuse("measure", ~columns.filled("measure"), "it is empty")
-    inverted, rated, on_dates = measure == 0, measure == 2, columns.filled("tests_per_year")
-    floating = columns.words("rate_type", {"fixed": 0, "floating": 1}, "fixed or floating") != 0
-
-    current = columns.numbers("current", _RATIO, required=True, others=rated)
-    if rated.any():
-        current = np.where(rated, ratings.current_scores(columns, rated), current)
+    measure, current = _current(columns)
+    inverted, rated, on_dates = (
+        measure == _LOWER,
+        measure == _RATING,
+        columns.filled("tests_per_year"),
+    )
+    floating = (
+        columns.words("rate_type", {"fixed": 0, "floating": 1, "float": 1}, "fixed or floating")
+        != 0
+    )
     covenants = _covenants(columns, rated, on_dates)
-    numbers = {"current": current, "covenant": covenants.first()}
-    numbers |= _rates(columns, on_dates, floating, setting)
-    numbers |= {name: columns.numbers(name, x, required=True) for name, x in _OF_BORROWER.items()}
-    numbers["maturity"], last_dates = _maturity(columns, setting)
-    columns.refuse(
-        "rate",
-        numbers["rate"] * np.maximum(numbers["maturity"], 0) < LOWEST_RATE_TIMES_MATURITY,
-        f"{{}} times the maturity must be at least {LOWEST_RATE_TIMES_MATURITY:g}",
-    )
-    thresholds, margins = _grid(columns, measure)
-    cause = "{} cannot be priced: give the grid in thresholds and margins_bp"
-    columns.refuse("grid", columns.filled("grid"), cause)
+    numbers = {"current": current, "covenant": covenants.first(), "recovery": _recovery(columns)}
+    numbers |= {name: columns.numbers(name, required=True) for name in ("drift", "volatility")}
+    numbers["maturity"], last_dates = _maturity(columns, today)
+    numbers |= _rates(columns, on_dates, floating, numbers["maturity"], pillars)
+
+    thresholds, margins = _own_grids(columns, measure)
+    by_name = _named_grids(columns, source, grids, others)
+    if by_name and columns.filled("grid").any():
+        known = (inverted, rated), (current, covenants), (thresholds, margins)
+        thresholds, margins = named.with_grids(columns, by_name, *known)
 
     scheduled.refuse_on_continuous_loans(columns, on_dates)
-    for name in ratings.COLUMNS:
+    terms, fees = None, None
+    if on_dates.any():
+        timing = numbers["maturity"], last_dates, covenants, today
+        terms = scheduled.read_scheduled(columns, on_dates, *timing)
+    if any(name in columns for name in fields.OF_REVOLVERS):
+        fees = _revolvers(columns, numbers, margins)
+    numbers |= {name: _par_if_empty(columns, name) for name in ("market_price", "face")}
+    for name in fields.OF_RATINGS:
         columns.refuse(
             name, columns.filled(name) & ~rated, "{} applies only where measure is rating"
         )
-    terms, fees = None, None
-    if on_dates.any():
-        known = numbers["maturity"], last_dates, covenants, setting.today
-        terms = scheduled.read_scheduled(columns, on_dates, *known)
-    if any(name in columns for name in _REVOLVER):
-        fees = _revolvers(columns, numbers, margins)
-    face = columns.numbers("face", _MONEY)
-    target = columns.numbers("market_price", between(0, 1e4))
-    if rated.any():
-        chances = ratings.read_probabilities(setting.ratings)
-        ratings.as_ratios(columns, rated, chances, numbers, covenants, thresholds, margins)
+    if rated.any() or ratings is not None:
+        chances = rating.read_probabilities(ratings, others)
+        if rated.any():
+            rating.as_ratios(columns, rated, chances, numbers, covenants, thresholds, margins)
+    _warn_of_repeated_ids(columns)
+    kinds, lists = (inverted, rated, on_dates, floating), (thresholds, margins, covenants, fees)
+    return Tape(columns, pillars, by_name, numbers, *kinds, *lists, terms)
 
-    if "face" in columns and (count := (np.isnan(face) & ~columns.problems.invalid).sum()):
-        warnings.warn(f"Column face is empty in {count} of the rows; 100 is used.", stacklevel=3)
-    numbers |= {
-        "face": np.nan_to_num(face, nan=PAR),
-        "market_price": np.nan_to_num(target, nan=PAR),
-    }
-    table = columns.typed()
-    if "loan_id" in columns:
-        table = table.with_columns(as_text(columns["loan_id"]))
-    kinds = inverted, rated, on_dates, floating
-    lists = thresholds, margins, covenants, fees
-    return Tape(table, columns.headers, columns.problems, setting, numbers, *kinds, *lists, terms)
+
+def _styles(style: Style, tables: list[Schema]) -> tuple[Style, Style]:
+    """For the tape and for these other tables. A rename that both could take is the tape's."""
+    theirs = {name for schema in tables for name in schema.fields} - {*fields.TAPE.fields}
+    own = {field: header for field, header in style.renames.items() if field not in theirs}
+    for field in own:
+        if not fields.TAPE.usual(field):
+            raise TapeError(f"--map names {field!r}, a field of a table that is not given.")
+    others = {field: header for field, header in style.renames.items() if field in theirs}
+    return style._replace(renames=own), style._replace(renames=others)
+
+
+def _today(valuation_date: object, style: Style) -> np.datetime64 | None:
+    if valuation_date is None:
+        return None
+    date, fault = dates.meaning(str(valuation_date), style.date_order)
+    if date is None:
+        cause = fault or "is not a date such as 2031-06-30"
+        raise TapeError(f"The valuation date, {str(valuation_date)!r:.40}, {cause}.")
+    return np.datetime64(date, "D")
+
+
+def _current(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """The measure, which a header such as Debt/EBITDA also gives, and today's value of it."""
+    measure = columns.words("measure", _MEASURES, "debt_to_cash_flow, cash_flow_to_debt or rating")
+    name = next(name for name in ("current", "leverage", "coverage") if name in columns)
+    if name != "current":
+        implied = _LOWER if name == "leverage" else _HIGHER
+        header = columns.headers[name].text.replace("{", "{{").replace("}", "}}")
+        columns.refuse(
+            "measure",
+            (measure >= 0) & (measure != implied),
+            f"{{}} is not what column {header} holds",
+        )
+        measure = np.full(len(measure), implied)
+    elif (measure < 0).any():
+        columns.refuse("measure", ~columns.filled("measure"), "it is empty")
+    if not (rated := measure == _RATING).any():
+        return measure, columns.numbers(name, required=True)
+    current = columns.numbers(name, required=~rated, others=rated)
+    return measure, np.where(rated, rating.current_scores(columns, rated), current)
 
 
 def _ratios(
-    columns: Columns, name: str, column: pl.Series, rated: np.ndarray, longest: int
-) -> tuple[cells.Lists, np.ndarray]:
+    columns: Columns, name: str, rated: np.ndarray, longest: int
+) -> tuple[Lists, np.ndarray]:
     """Lists in each row's measure, with ratings as their scores."""
-    if not rated.any():
-        return columns.lists(name, _RATIO, longest=longest, column=column)
-
-    def read(items: pl.Series, rows: np.ndarray) -> np.ndarray:
-        return np.where(rated[rows], ratings.scores(items), cells.floats(items))
-
-    items = "numbers, or of ratings where that is the measure,"
-    return columns.lists(name, _RATIO, longest=longest, column=column, read=read, items=items)
+    return columns.lists(
+        name, longest=longest, words=(rated, rating.scores) if rated.any() else None
+    )
 
 
-def _covenants(columns: Columns, rated: np.ndarray, on_dates: np.ndarray) -> cells.Lists:
-    column = columns["covenant"]
-    if not rated.any() and not cells.has_lists(column):
-        return cells.Lists.singles(columns.numbers("covenant", _RATIO, required=True))
+def _covenants(columns: Columns, rated: np.ndarray, on_dates: np.ndarray) -> Lists:
+    if not rated.any() and not has_lists(columns["covenant"]):
+        return Lists.singles(columns.numbers("covenant", required=True))
     empty = ~columns.filled("covenant")
     columns.refuse("covenant", empty & ~rated, "it is empty")
-    column = as_text(column).clone().scatter(np.flatnonzero(empty & rated), "D")
-    found, _ = _ratios(columns, "covenant", column, rated, scheduled.MOST_DATES)
+    found, _ = _ratios(columns, "covenant", rated, scheduled.MOST_DATES)
     cause = "{} steps, which needs a loan that is tested on dates. Set tests_per_year"
     columns.refuse("covenant", (found.lengths > 1) & ~on_dates, cause)
-    return found
+    at_default = np.flatnonzero(empty & rated)
+    return found.replaced(at_default, Lists.of([[1.0]]), 0 * at_default)
+
+
+def _recovery(columns: Columns) -> np.ndarray:
+    if "lgd" in columns:
+        return (1 - columns.numbers("lgd", required=True)).round(15)
+    return columns.numbers("recovery", required=True)
+
+
+def _maturity(columns: Columns, today: np.datetime64 | None) -> tuple[np.ndarray, np.ndarray]:
+    """The years left, and the date where one is given."""
+    last_dates, dated = columns.dates(
+        "maturity", among=~fields.YEARS.holds(columns.peek("maturity"))
+    )
+    hint = " of years, or a date such as 2031-06-30"
+    years = columns.numbers(
+        "maturity", required=True, others=dated if dated.any() else None, hint=hint
+    )
+    if dated.any() and today is None:
+        columns.refuse(
+            "maturity", ~np.isnat(last_dates), "{} is a date, which needs --valuation-date"
+        )
+    elif dated.any():
+        left = np.where(
+            np.isnat(last_dates), np.nan, calendar.years_between(np.asarray(today), last_dates)
+        )
+        columns.refuse("maturity", abs(left) > 200, "{} is over 200 years away")
+        years = np.where(dated, np.where(abs(left) > 200, np.nan, left), years)
+    return years, last_dates
 
 
 def _rates(
-    columns: Columns, on_dates: np.ndarray, floating: np.ndarray, setting: Setting
+    columns: Columns,
+    on_dates: np.ndarray,
+    floating: np.ndarray,
+    maturity: np.ndarray,
+    curve: curves.Pillars | None,
 ) -> dict[str, np.ndarray]:
-    on_curve = on_dates & (setting.curve is not None)
-    if setting.curve is not None:
+    on_curve = on_dates & (curve is not None)
+    if curve is not None:
         if count := (on_curve & columns.filled("rate")).sum():
-            warnings.warn(
+            warn(
                 f"The curve replaces column rate in {count:,} scheduled loans. Where they float, "
-                "base_rate is the rate fixed for the running period.",
-                stacklevel=4,
+                "base_rate is the rate fixed for the running period."
             )
         if count := (~on_dates).sum():
-            warnings.warn(
+            warn(
                 f"The curve does not apply to {count:,} continuous loans, which use their own rate "
-                "and base_rate. Set tests_per_year to price them on the curve.",
-                stacklevel=4,
+                "and base_rate. Set tests_per_year to price them on the curve."
             )
-    return {
-        "base_rate": columns.numbers("base_rate", RATE, required=~(on_curve & floating)),
-        "rate": columns.numbers("rate", RATE, required=~on_curve),
-    }
+        if count := (on_dates & (maturity > curve.tenors[-1] + 0.05)).sum():
+            last = f"the curve's last tenor, {curve.labels[-1]}"
+            warn(f"{count:,} loans mature after {last}, whose zero rate is carried on.")
+    base_rate = columns.numbers("base_rate", required=~(on_curve & floating))
+    rate = columns.numbers("rate", required=~on_curve)
+    cause = f"{{}} times the maturity must be at least {LOWEST_RATE_TIMES_MATURITY:g}"
+    columns.refuse("rate", rate * np.maximum(maturity, 0) < LOWEST_RATE_TIMES_MATURITY, cause)
+    return {"base_rate": base_rate, "rate": rate}
 
 
-def _maturity(columns: Columns, setting: Setting) -> tuple[np.ndarray, np.ndarray]:
-    """The years left, and the date where one is given."""
-    column = columns["maturity"]
-    numeric = column.dtype.is_numeric() or not np.isnan(cells.floats(column)).any()
-    dates = cells.dates(column.clear(len(column)).cast(pl.Float64) if numeric else column)
-    dated = ~np.isnat(dates)
-    hint = " of years, or a date such as 2031-06-30"
-    years = columns.numbers("maturity", _YEARS, required=True, others=dated, hint=hint)
-    if setting.today is None:
-        columns.refuse("maturity", dated, "{} is a date, which needs --valuation-date")
-    elif dated.any():
-        years[dated] = calendar.years_between(np.asarray(setting.today), dates[dated])
-        columns.refuse("maturity", dated & ~_YEARS.holds(years), "{} is over 200 years away")
-    return years, dates
-
-
-def _grid(columns: Columns, measure: np.ndarray) -> tuple[cells.Lists, cells.Lists]:
-    rated = measure == 2
-    bounds, prices = columns["thresholds"], columns["margins_bp"]
-    if rated.any():
-        bounds, prices = ratings.with_step_ups(columns, rated)
-    thresholds, bad_thresholds = _ratios(columns, "thresholds", bounds, rated, _WIDTHS[-1])
-    margins, bad_margins = columns.lists(
-        "margins_bp", MARGIN, longest=_WIDTHS[-1] + 1, column=prices
-    )
-
-    steps, order = thresholds.steps(), "{} is out of order: best level first, they must "
+def _own_grids(columns: Columns, measure: np.ndarray) -> tuple[Lists, Lists]:
+    rated, most, by_name = measure == _RATING, fields.WIDTHS[-1], columns.filled("grid")
+    thresholds, bad_thresholds = _ratios(columns, "thresholds", rated, most)
+    margins, bad_margins = columns.lists("margins_bp", longest=most + 1)
+    stepping = rated & (columns.filled("step_up_bp") | columns.filled("step_up_cap_bp"))
+    twice = by_name & ((thresholds.lengths > 0) | (margins.lengths > 0))
     columns.refuse(
-        "thresholds", (measure == 0) & thresholds.any(steps <= 0), order + "rise for this measure"
+        "grid", twice, "{} is named, but the row has its own thresholds or margins. Keep one"
     )
-    columns.refuse(
-        "thresholds", (measure > 0) & thresholds.any(steps >= 0), order + "fall for this measure"
-    )
+
+    after, before = thresholds.values[1:], thresholds.values[:-1]
+    for rising, wrong in ((True, np.less_equal), (False, np.greater_equal)):
+        if (rows := measure == _LOWER if rising else measure > _LOWER).any():
+            cause = (
+                f"{{}} is out of order: best level first, they must {'rise' if rising else 'fall'}"
+            )
+            columns.refuse(
+                "thresholds",
+                rows & thresholds.any_pair(wrong(after, before)),
+                cause + " for this measure",
+            )
     columns.refuse(
         "margins_bp",
-        (margins.lengths != thresholds.lengths + 1) & ~bad_thresholds & ~bad_margins,
+        (margins.lengths != thresholds.lengths + 1)
+        & ~(bad_thresholds | bad_margins | by_name | stepping),
         "{} has {} margins, but needs {}: one more than there are thresholds",
         margins.lengths,
         thresholds.lengths + 1,
     )
+    if stepping.any():
+        return rating.with_step_ups(columns, rated, thresholds, margins)
     return thresholds, margins
 
 
-def _revolvers(
-    columns: Columns, numbers: dict[str, np.ndarray], margins: cells.Lists
-) -> cells.Lists:
-    numbers["undrawn"] = columns.numbers("undrawn", _MONEY)
+def _named_grids(
+    columns: Columns, tape: Source, grids: Source | None, style: Style
+) -> dict[str, named.Named]:
+    """A workbook's own sheet of grids needs no option."""
+    if grids is not None:
+        return named.read_grids(grids, style)
+    if columns.filled("grid").any() and isinstance(tape, File) and tape.is_workbook:
+        with contextlib.suppress(TapeError):
+            return named.read_grids(File(tape.path), style)
+    columns.refuse("grid", columns.filled("grid"), "{} names a grid, which needs --grids")
+    return {}
+
+
+def _revolvers(columns: Columns, numbers: dict[str, np.ndarray], margins: Lists) -> Lists:
+    numbers["undrawn"] = columns.numbers("undrawn")
     undrawn = numbers["undrawn"] > 0
-    numbers["drawn_at_default"] = columns.numbers("drawn_at_default", SHARE, required=undrawn)
-    fees, bad = columns.lists("commitment_fees_bp", MARGIN, longest=_WIDTHS[-1] + 1)
+    numbers["drawn_at_default"] = columns.numbers("drawn_at_default", required=undrawn)
+    fees, bad = columns.lists("commitment_fees_bp", longest=fields.WIDTHS[-1] + 1)
     columns.refuse(
         "commitment_fees_bp", undrawn & ~columns.filled("commitment_fees_bp"), "it is empty"
     )
@@ -316,7 +285,23 @@ def _revolvers(
         fees.lengths,
         margins.lengths,
     )
-    for name in _REVOLVER[1:]:
+    for name in ("commitment_fees_bp", "drawn_at_default"):
         stray = columns.filled(name) & ~columns.filled("undrawn")
         columns.refuse(name, stray, "{} applies only to a revolver. Set undrawn, if only to 0")
     return fees
+
+
+def _par_if_empty(columns: Columns, name: str) -> np.ndarray:
+    values = columns.numbers(name)
+    empty = np.isnan(values)
+    if name == "face" and name in columns and (count := (empty & ~columns.problems.invalid).sum()):
+        warn(f"Column {columns[name].name} is empty in {count} of the rows; 100 is used.")
+    return np.where(empty, PAR, values) if empty.any() else values
+
+
+def _warn_of_repeated_ids(columns: Columns) -> None:
+    ids = as_text(columns["loan_id"]).drop_nulls()
+    if ids.hash().n_unique() < len(ids):  # quicker than comparing text
+        repeated = ids.filter(ids.is_duplicated()).unique(maintain_order=True)
+        others = f", and so are {len(repeated) - 1:,} others" * (len(repeated) > 1)
+        warn(f"The loan id {repeated[0]!r:.60} is repeated{others}. Every row is priced.")

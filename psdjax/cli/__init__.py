@@ -1,15 +1,19 @@
 """The command line. Each command imports the engine itself, so that `--help` is instant."""
 
+import io
+import sys
 from typing import Annotated
 
 import typer
 
 import psdjax
+from psdjax.cli.check import check
 from psdjax.cli.example import example
 from psdjax.cli.price import price
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(price)
+app.command()(check)
 app.command()(example)
 
 
@@ -29,4 +33,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a name that the terminal lacks is no reason to stop
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="psdjax")

@@ -1,13 +1,16 @@
-"""A priced book, laid out for a terminal."""
+"""A book, priced or only read, laid out for a terminal."""
 
 import polars as pl
+import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from psdjax.book import Findings
+from psdjax.book.contracts import Tape
 from psdjax.book.figures import DETAIL_COLUMNS, GREEK_COLUMNS
-from psdjax.book.headers import plain
+from psdjax.book.tables.problems import as_text
 from psdjax.cli._console import printable
 
 _MOST_ROWS = 50
@@ -39,10 +42,9 @@ _IMPLIED = {
 }
 
 
-def show_loans(book: pl.DataFrame, *, greeks: bool, implied: bool) -> None:
+def show_loans(tape: Tape, book: pl.DataFrame, *, greeks: bool, implied: bool) -> None:
     shown = book.head(_MOST_ROWS)
-    header = next((name for name in book.columns if plain(name) == "loan_id"), None)
-    ids = shown[header] if header else [None] * shown.height
+    ids = as_text(tape.columns["loan_id"].head(_MOST_ROWS))
     names = [_short(name or f"row {row}") for row, name in enumerate(ids, start=1)]
     details = {*DETAIL_COLUMNS} <= {*book.columns}
     for formats in [_PRICES] + [_DETAILS] * details + [_GREEKS] * greeks + [_IMPLIED] * implied:
@@ -58,13 +60,9 @@ def show_loans(book: pl.DataFrame, *, greeks: bool, implied: bool) -> None:
         Console().print(f" The first {shown.height} of {book.height:,} rows. -o FILE writes all.\n")
 
 
-def show_totals(book: pl.DataFrame) -> None:
-    priced = book.filter(pl.col("status") != "invalid")
-    header = next((name for name in book.columns if plain(name) == "face"), None)
-    face = pl.repeat(100.0, priced.height, eager=True)
-    if header:
-        face = priced[header].cast(pl.String).str.strip_chars().cast(float, strict=False)
-        face = face.fill_nan(None).fill_null(100.0)
+def show_totals(tape: Tape, book: pl.DataFrame) -> None:
+    valid = ~tape.problems.invalid
+    priced, face = book.filter(valid), pl.Series(tape.numbers["face"][valid])
     total, value = float(face.sum()), float(priced["market_value"].sum())
     counts = book["status"].value_counts(sort=True).rows()
 
@@ -75,15 +73,29 @@ def show_totals(book: pl.DataFrame) -> None:
     table.add_row("Total face priced", f"{total:,.2f}")
     table.add_row("Total market value", f"{value:,.2f}")
     table.add_row("  of which the grids", f"{(face * priced['grid_value']).sum() / 100:,.2f}")
-    if "revolver_value" in book.columns and any(plain(name) == "undrawn" for name in book.columns):
+    if tape.fees is not None:
         table.add_row("Undrawn revolvers, in addition", f"{priced['revolver_value'].sum():,.2f}")
     if total > 0:
         table.add_row("Price, weighted by face", f"{100 * value / total:.4f}")
     _print(table)
 
 
-def _short(name: str) -> str:
-    return printable(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "...")
+def show_findings(found: Findings) -> None:
+    typer.echo(printable(f" {found.rows:,} rows of {found.source}."))
+    columns = found.columns.with_columns(pl.col("field").fill_null("(passes through)"))
+    for frame in [columns] + [found.grids] * bool(found.grids.height):
+        shown = [column for column in frame if column.null_count() < len(column)]
+        table = Table(*(x.name for x in shown), box=box.SIMPLE_HEAD, pad_edge=False)
+        for row in zip(*(as_text(column).fill_null("") for column in shown), strict=True):
+            table.add_row(*(Text(_short(x, 40 if frame is columns else 200)) for x in row))
+        _print(table)
+    for line in [f"warning: {x}" for x in found.warnings] + found.problems["message"].to_list():
+        typer.echo(printable(line))
+    typer.echo(f" {found.rows - found.problems.height:,} of {found.rows:,} rows are valid.")
+
+
+def _short(name: str, longest: int = _LONGEST_NAME) -> str:
+    return printable(name if len(name) <= longest else name[: longest - 3] + "...")
 
 
 def _print(table: Table) -> None:

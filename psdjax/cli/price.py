@@ -5,16 +5,21 @@ from typing import Annotated
 
 import typer
 
+from psdjax.cli import _options
 from psdjax.cli._console import fail, plain_messages, progress_bar, say
 
 _MOST_PROBLEMS = 20
 
 
 def price(
-    tape: Annotated[Path, typer.Argument(help="A CSV or Parquet file with one row a loan.")],
+    tape: _options.Tape,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="Write every row and digit to this .csv or .parquet."),
+        typer.Option(
+            "--output",
+            "-o",
+            help="Write all to this .csv, .tsv, .xlsx or .parquet; - for CSV on standard output.",
+        ),
     ] = None,
     greeks: Annotated[
         bool, typer.Option("--greeks", help="Add the price's derivatives in the tape's columns.")
@@ -27,54 +32,60 @@ def price(
         bool,
         typer.Option("--details", help="Add yields, expected life and each feature's value."),
     ] = False,
-    valuation_date: Annotated[
-        str | None, typer.Option(metavar="YYYY-MM-DD", help="Today. Dates on the tape need it.")
-    ] = None,
-    curve: Annotated[
-        Path | None, typer.Option(help="Zero rates for scheduled loans: tenor, zero_rate.")
-    ] = None,
-    ratings: Annotated[
-        Path | None, typer.Option(help="One-year default odds: rating, default_probability.")
-    ] = None,
+    valuation_date: _options.ValuationDate = None,
+    curve: _options.Curve = None,
+    ratings: _options.Ratings = None,
+    grids: _options.Grids = None,
+    sheet: _options.Sheet = None,
+    pairs: _options.Map = None,
+    decimal: _options.Decimal = None,
+    date_order: _options.DateOrder = None,
 ) -> None:
     """Price a tape of loans.
 
     Exit status: 0, every row priced; 1, some rows invalid; 2, nothing usable and nothing written.
     """
-    from psdjax import book
-    from psdjax.book.writing import check_destination
+    from psdjax.book.pricing import price_tape
+    from psdjax.book.tables.writing import check_destination, write
+    from psdjax.book.tape import read_tape
     from psdjax.cli._cache import use_compilation_cache
     from psdjax.cli._tables import show_loans, show_totals
 
     with plain_messages():
         if output is not None:
-            for source in filter(None, (tape, curve, ratings)):
-                check_destination(output.expanduser(), source=source.expanduser())
+            check_destination(output.expanduser(), inputs=[tape, curve, ratings, grids])
         use_compilation_cache()
-        with progress_bar("Pricing") as report:
-            priced = book.price(
-                tape,
-                greeks=greeks,
-                implied=implied,
-                details=details,
-                valuation_date=valuation_date,
-                curve=curve,
-                ratings=ratings,
-                progress=report,
-            )
-
-        problems = priced["message"].filter(priced["status"] == "invalid")
+        tables = {"curve": curve, "ratings": ratings, "grids": grids, "sheet": sheet}
+        checked = read_tape(
+            tape,
+            valuation_date=valuation_date,
+            headers=_options.renames(pairs),
+            decimal=decimal,
+            date_order=date_order,
+            **tables,
+        )
+        problems, rows = checked.problems.messages().drop_nulls(), len(checked.problems.invalid)
         for problem in problems.head(_MOST_PROBLEMS):
             say(problem)
         if len(problems) > _MOST_PROBLEMS:
-            say(f"... and {len(problems) - _MOST_PROBLEMS:,} more invalid rows.")
-        if len(problems) == priced.height:
-            fail(f"{tape} has no {'valid ' if priced.height else ''}rows.")
+            say(
+                f"... and {len(problems) - _MOST_PROBLEMS:,} more invalid rows. psdjax "
+                "check shows all."
+            )
+        if len(problems) == rows:
+            fail(f"{tape} has no {'valid ' if rows else ''}rows.")
+        if output is not None:
+            check_destination(output.expanduser(), rows=rows)
 
+        with progress_bar("Pricing") as report:
+            priced = price_tape(
+                checked, greeks=greeks, implied=implied, details=details, progress=report
+            )
         if output is None:
-            show_loans(priced, greeks=greeks, implied=implied)
+            show_loans(checked, priced, greeks=greeks, implied=implied)
         else:
-            book.write(priced, output)
-            typer.echo(f"Wrote {output}")
-        show_totals(priced)
+            write(priced, output)
+        if str(output) != "-":
+            typer.echo(f"Wrote {output}\n" * (output is not None), nl=False)
+            show_totals(checked, priced)
     raise typer.Exit(1 if len(problems) else 0)

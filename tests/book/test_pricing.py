@@ -125,7 +125,7 @@ def test_a_pandas_column_of_mixed_types():
     frame = tape({}, {}, {}).to_pandas()
     frame["volatility"] = pd.Series([0.1368, "high", 0.1368], dtype=object)
     frame["thresholds"] = pd.Series([[0.5, 0.3], "0.5|0.3", np.nan], dtype=object)
-    frame["margins_bp"] = pd.Series(["1|2|3", "1|2|3", 200], dtype=object)
+    frame["margins_bp"] = pd.Series(["10|20|30", "10|20|30", 200], dtype=object)
     assert psd.book.price(frame)["status"].to_list() == ["ok", "invalid", "ok"]
 
 

@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize, special
 
 import psdjax as psd
-from psdjax.book.curves import read_curve
 from psdjax.book.ratings import read_probabilities
-from psdjax.book.tape import Setting, read_tape
+from psdjax.book.tables.columns import Style
+from psdjax.book.tape import read_tape
 from tests.helpers import ROOT, approx, tape
 
 TODAY = np.datetime64("2026-12-20")
@@ -32,7 +32,9 @@ RATED = {
 def test_the_reference_loans_beside_a_continuous_and_a_matured_one():
     table = pl.read_csv(ROOT / "tests/data/scheduled_loans.csv")
     extra = table.head(2).with_columns(
-        tests_per_year=pl.Series([None, 4]), maturity=pl.Series([1.75, -1.0])
+        loan_id=pl.Series(["a", "b"]),
+        tests_per_year=pl.Series([None, 4]),
+        maturity=pl.Series([1.75, -1.0]),
     )
     book = psd.book.price(pl.concat([table, extra]))
     errors = (book["price"] - book["expected_price"]).abs()[:20]
@@ -144,7 +146,7 @@ def test_ratings_step_ups_and_splits():
 
 def test_the_shipped_ratings_say_that_they_are_illustrative():
     with pytest.warns(UserWarning, match="illustrative"):
-        assert (np.diff(read_probabilities(None)[1:-1]) < 0).all()
+        assert (np.diff(read_probabilities(None, Style())[1:-1]) < 0).all()
 
 
 @pytest.mark.parametrize(
@@ -175,7 +177,7 @@ def test_the_shipped_ratings_say_that_they_are_illustrative():
         ({"tests_per_year": "12", "maturity": "50"}, "maturity", "600 dates, and the limit is 512"),
         ({"undrawn": "5", "commitment_fees_bp": "25"}, "drawn_at_default", "it is empty"),
         (
-            {"undrawn": "5", "commitment_fees_bp": "1|2", "drawn_at_default": "1"},
+            {"undrawn": "5", "commitment_fees_bp": "10|20", "drawn_at_default": "1"},
             "commitment_fees_bp",
             "1 or 7",
         ),
@@ -184,13 +186,13 @@ def test_the_shipped_ratings_say_that_they_are_illustrative():
         (RATED | {"current": "BBB/Ba1"}, "current", "Set split_rating"),
         (RATED | {"current": "3.5"}, "current", "is not a rating"),
         (RATED | {"current": "AA"}, "current", "end of the table of ratings"),
-        (RATED | {"thresholds": "BB|BBB", "margins_bp": "1|2|3"}, "thresholds", "out of order"),
+        (RATED | {"thresholds": "BB|BBB", "margins_bp": "10|20|30"}, "thresholds", "out of order"),
         (RATED | {"step_up_bp": "25"}, "margins_bp", "the step-up makes the grid"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )
 def test_a_term_that_cannot_apply_is_named(changes, column, cause):
-    checked = read_tape(tape(QUARTERLY, changes), Setting(TODAY, None, RATINGS))
+    checked = read_tape(tape(QUARTERLY, changes), valuation_date=TODAY, ratings=RATINGS)
     first, message = checked.problems.messages()
     assert first is None
     assert message.startswith(f"row 2, column {column}: ")
@@ -200,7 +202,7 @@ def test_a_term_that_cannot_apply_is_named(changes, column, cause):
 
 def test_what_a_curve_replaces_and_what_it_does_not_reach_are_announced():
     with pytest.warns(UserWarning, match="The curve") as caught:
-        read_tape(tape(QUARTERLY, {}), Setting(curve=read_curve(CURVE)))
+        read_tape(tape(QUARTERLY, {}), curve=CURVE)
     assert ["replaces column rate" in str(x.message) for x in caught] == [True, False]
     assert "does not apply to 1 continuous" in str(caught[1].message)
 
@@ -225,6 +227,7 @@ def test_a_bad_curve_is_refused(tenors, rates, words):
 
 def test_a_table_of_ratings_must_rise_as_they_worsen():
     with pytest.raises(psd.book.TapeError, match="row 1, column default_probability"):
-        read_probabilities(
-            RATINGS.with_columns(default_probability=pl.Series([0.1, 0.01, 0.2, 0.3, 0.4]))
+        psd.book.check(
+            tape({}),
+            ratings=RATINGS.with_columns(default_probability=pl.Series([0.1, 0.01, 0.2, 0.3, 0.4])),
         )

@@ -7,9 +7,8 @@ import polars as pl
 import pytest
 from typer.testing import CliRunner
 
-import psdjax as psd
 from psdjax.cli import _cache, _console, app
-from tests.helpers import tape
+from tests.helpers import ROOT, tape
 
 
 @pytest.fixture
@@ -109,12 +108,36 @@ def test_the_cache_is_reused_and_is_not_needed(tmp_path):
     price_in_new_process(tmp_path, tmp_path / "tape.csv" / "cannot be a folder")
 
 
-def test_the_options_of_scheduled_loans_reach_the_pricer(run, monkeypatch):
-    def price(tape, **options):
-        raise psd.book.TapeError(" ".join(f"{name}={value}" for name, value in options.items()))
+def test_check_shows_columns_grids_and_every_problem(run):
+    bad = [{"Vol": "25"}] * 30
+    tape({"Vol": "25%", "grid": "times", "thresholds": None, "margins_bp": None}, *bad).write_csv(
+        "t.csv"
+    )
+    grids = ROOT / "tests/data/grids.csv"
+    result = run(["check", "t.csv", "--map", "volatility=Vol", "--grids", str(grids)])
+    shown = " ".join(result.stdout.split())
+    assert result.exit_code == 1
+    for part in (
+        "Vol volatility 25% 0.25",
+        "volatility (passes through)",
+        "> 1.50 and <= 2.25 135",
+    ):
+        assert part in shown
+    assert shown.count("write 25% as 0.25") == 30
+    assert [run(f"check {name}.csv").exit_code for name in ("good", "bad", "short")] == [0, 2, 2]
 
-    monkeypatch.setattr(psd.book, "price", price)
-    said = run(
-        "price t.csv --valuation-date 2026-12-20 --curve c.csv --ratings r.csv --details"
-    ).stderr
-    assert "details=True valuation_date=2026-12-20 curve=c.csv ratings=r.csv" in said
+
+def test_the_options_for_reading_reach_the_reader(run):
+    dated = {"maturity": "03/04/2032", "tests_per_year": "quarterly"}
+    tape(dated).drop("rate").write_csv("t.csv")
+    flags = ["--valuation-date", "2026-12-20", "--curve", str(ROOT / "examples/curve.csv")]
+    assert run(["check", "t.csv", *flags]).exit_code == 2
+    assert "2032-04-03" in run(["check", "t.csv", *flags, "--date-order", "dmy"]).stdout
+    assert "has a decimal point" in run("price good.csv --decimal comma").stderr
+
+
+def test_standard_input_and_output(run):
+    text = tape({"loan_id": "007"}).write_csv(separator="\t")
+    result = CliRunner().invoke(app, "price - -o - --details", input=text, catch_exceptions=False)
+    (row,) = pl.read_csv(result.stdout_bytes, infer_schema=False).rows(named=True)
+    assert (result.exit_code, row["loan_id"], row["clean_price"][:7]) == (0, "007", "95.7303")

@@ -7,13 +7,16 @@ So does text that already looks escaped, so that every cell comes back as it was
 import polars as pl
 
 _FORMULA = r"'*(?:[\t\r]|\s*[=+\-@])"
-_NUMBER = r"^[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?$"
+_NUMBER = r"^-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?$"
+_KEPT_AS_TEXT = r'^="([^"]*)"$'  # how some systems protect leading zeros
 
 
 def escape(text: pl.Expr) -> pl.Expr:
-    formula = text.str.contains(f"^{_FORMULA}") & ~text.str.contains(_NUMBER)
+    """A column that is all numbers is left alone, since a negative number is no formula."""
+    formula = text.str.contains(f"^{_FORMULA}") & ~text.str.contains(_NUMBER).all()
     return pl.when(formula).then("'" + text).otherwise(text).name.keep()
 
 
 def unescape(text: pl.Expr) -> pl.Expr:
-    return pl.when(text.str.contains(f"^'{_FORMULA}")).then(text.str.slice(1)).otherwise(text)
+    plain = text.str.replace(_KEPT_AS_TEXT, "$1")
+    return pl.when(text.str.contains(f"^'{_FORMULA}")).then(text.str.slice(1)).otherwise(plain)

@@ -1,5 +1,10 @@
 """What is wrong with a table: with the whole of it, or with some rows."""
 
+import sys
+import warnings
+from collections.abc import Mapping
+from types import FrameType
+
 import numpy as np
 import polars as pl
 
@@ -10,6 +15,15 @@ class TapeError(ValueError):
     """A table that cannot be read or written at all. The message names the place and the cause."""
 
 
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("psdjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 class Problems:
     """The faults found in the rows of one table. A clean table costs nothing here."""
 
@@ -17,7 +31,9 @@ class Problems:
         self.invalid = np.zeros(rows, bool)
         self._found: list[pl.DataFrame] = []
 
-    def add(self, where: np.ndarray, cells: pl.Series, cause: str, *details: np.ndarray) -> None:
+    def add(
+        self, where: np.ndarray, cells: pl.Series, cause: str, *details: np.ndarray | pl.Series
+    ) -> None:
         """Mark rows as invalid. `cause` has a `{}` for the cell, and one for each detail."""
         if not where.any():
             return
@@ -29,7 +45,7 @@ class Problems:
         said = pl.format(cause, *fills[: cause.count("{}")])
         self._add(rows, pl.concat_str(pl.lit(f", column {cells.name}: "), said))
 
-    def add_rows(self, causes: dict[int, str]) -> None:
+    def add_rows(self, causes: Mapping[int, str]) -> None:
         """Mark rows whose fault is in no one column."""
         if causes:
             self._add(np.array([*causes]), ": " + pl.lit(pl.Series([*causes.values()])))

@@ -1,0 +1,125 @@
+"""How a tape was read, without pricing it."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.contracts import Tape
+from psdjax.book.grids import Named
+from psdjax.book.tables.lists import Lists
+from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.sources import Source
+from psdjax.book.tape import read_tape
+
+_IMPLIES = {
+    "leverage": "current, as debt_to_cash_flow",
+    "coverage": "current, as cash_flow_to_debt",
+    "lgd": "lgd, which is 1 - recovery",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """What `check` found.
+
+    Attributes:
+        source: The kind of file, and where its header is.
+        rows: The number of rows.
+        columns: For each `header`: the `field` that it was taken for (null if it only passes
+            through), the `unit` that it states, and its first cell, as `written` and as `read`.
+        grids: For each level of each named `grid`: its `bound` as it was understood, and its
+            `margin_bp`. A grid that cannot be used has one row, with its `fault`.
+        problems: For each invalid `row`, counted from 1, its `message`.
+        warnings: What did not make any row invalid, but may be a mistake.
+    """
+
+    source: str
+    rows: int
+    columns: pl.DataFrame
+    grids: pl.DataFrame
+    problems: pl.DataFrame
+    warnings: list[str]
+
+
+def check(tape: Source, **options: Any) -> Findings:
+    """Read a tape as `price` does, with its options for reading, and price nothing.
+
+    Raises:
+        TapeError: As `price` does.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        checked = read_tape(tape, **options)
+    columns = checked.columns
+    problems = columns.problems.messages().to_frame("message").with_row_index("row", 1).drop_nulls()
+    how = columns.page.how + (f", with a decimal {columns.marks.usual}" * bool(columns.marks.usual))
+    said = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    return Findings(how, columns.table.height, _columns(checked), _grids(checked), problems, said)
+
+
+def _columns(tape: Tape) -> pl.DataFrame:
+    columns, rows = tape.columns, []
+    names = {header.text: name for name, header in columns.headers.items()}
+    for column in columns.table:
+        name = names.get(column.name)
+        filled = np.flatnonzero(columns.filled(name) if name else column.is_not_null().to_numpy())
+        written = read = as_text(column[filled[:1]]).first()
+        if name and len(filled) and columns.found[name]:
+            read = next(filter(None, (_shown(x, filled[0]) for x in columns.found[name])), None)
+        unit = columns.headers[name].unit or None if name else None
+        rows.append(
+            (column.name, _IMPLIES.get(name or "", name), unit, written, read if name else None)
+        )
+    return pl.DataFrame(
+        rows, dict.fromkeys(("header", "field", "unit", "written", "read"), pl.String), orient="row"
+    )
+
+
+def _shown(found: np.ndarray | Lists, row: int) -> str | None:
+    if isinstance(found, Lists):
+        values = found.values[found.starts()[row] :][: found.lengths[row]]
+    elif found.dtype.kind == "M":
+        return None if np.isnat(found[row]) else str(found[row])
+    else:
+        values = found[row : row + 1]
+    return None if np.isnan(values).any() else "|".join(f"{x:.12g}" for x in values)
+
+
+def _grids(tape: Tape) -> pl.DataFrame:
+    rows: list[tuple[Any, ...]] = []
+    for grid in tape.grids.values():
+        rows += [(grid.name, None, None, grid.fault)] * bool(grid.fault)
+        rows += [
+            (grid.name, _bound(grid, k), margin, None) for k, (_, margin) in enumerate(grid.levels)
+        ]
+    schema = {"grid": pl.String, "bound": pl.String, "margin_bp": pl.Float64, "fault": pl.String}
+    return pl.DataFrame(rows, schema, orient="row")
+
+
+def _bound(grid: Named, place: int) -> str:
+    """With each threshold given to the level that owns it."""
+    interval, margin = grid.levels[place]
+
+    def owns(own: bool, neighbour: int, side: str) -> bool:
+        if interval.of_ratings or not 0 <= neighbour < len(grid.levels):
+            return own or interval.of_ratings
+        other, other_margin = grid.levels[neighbour]
+        return own if own != getattr(other, side) else margin >= other_margin
+
+    parts = []
+    if np.isfinite(interval.low):
+        parts.append(
+            (">=" if owns(interval.owns_low, place - 1, "owns_high") else ">")
+            + " "
+            + grid.spell(interval.low)
+        )
+    if np.isfinite(interval.high):
+        parts.append(
+            ("<=" if owns(interval.owns_high, place + 1, "owns_low") else "<")
+            + " "
+            + grid.spell(interval.high, upper=True)
+        )
+    return " and ".join(parts) or "any"

@@ -1,0 +1,156 @@
+"""The tape's columns: their usual names, units and limits. docs/tape.md explains them."""
+
+import numpy as np
+
+from psdjax.book.tables import numbers
+from psdjax.book.tables.headers import Field, Schema
+from psdjax.loans.scheduled.contract import CALL_PRICE
+from psdjax.numerics.checks import Range
+
+BASIS_POINTS = 1e4
+
+WIDTHS = (8, 16, 32, 64)
+"""Grids are padded to one of these numbers of thresholds, which bounds the compilations."""
+
+LOWER_IS_BETTER = (
+    "debt to cash flow, debt/cash flow, debt/ebitda, debt to ebitda, total debt/ebitda, "
+    "net debt/ebitda, total debt to ebitda, net debt to ebitda, leverage, leverage ratio, "
+    "total leverage, net leverage, total leverage ratio, net leverage ratio, current leverage"
+)
+HIGHER_IS_BETTER = (
+    "cash flow to debt, cash flow/debt, ebitda/debt, ebitda to debt, coverage, coverage ratio, "
+    "interest coverage, interest coverage ratio, interest cover, ebitda/interest, dscr"
+)
+
+
+def between(low: float, high: float, note: str = "") -> Range:
+    return Range(lambda x: (x >= low) & (x <= high), f"between {low:g} and {high:g}{note}")
+
+
+def rate(aliases: str = "", most: float = 0.5) -> Field:
+    """A decimal a year. Without a percent sign, it is believed up to `most`."""
+    note = " (write 5% as 0.05, or with its percent sign)"
+    bare = Range(lambda x: abs(x) <= most, f"be at most {most:g} unless it says its unit{note}")
+    return Field(aliases, numbers.DECIMAL, between(-1, 1, note), bare, unsure=0.1)
+
+
+def share(aliases: str = "") -> Field:
+    allowed = between(0, 1, " (write 70% as 0.7, or with its percent sign)")
+    return Field(aliases, numbers.DECIMAL, allowed, unsure=1)
+
+
+def margin(aliases: str = "", least: float = 10) -> Field:
+    """In basis points. A bare number below `least` is more likely a decimal or a percentage."""
+    wording = (
+        f"be 0, or at least {least:g} basis points, or say its unit (write 1.75% as 175, 175 bp "
+        "or 1.75%)"
+    )
+    bare = Range(lambda x: (x == 0) | (abs(x) >= least), wording)
+    return Field(
+        aliases, numbers.BASIS_POINTS, between(-BASIS_POINTS, BASIS_POINTS), bare, sure=2.5 * least
+    )
+
+
+def _ratio(aliases: str) -> Field:
+    allowed = Range(lambda x: (x >= 1e-12) & (x <= 1e12), "positive (from 1e-12 to 1e12)")
+    return Field(aliases, numbers.RATIO, allowed)
+
+
+def _money(aliases: str) -> Field:
+    return Field(aliases, numbers.MONEY, between(0, 1e18))
+
+
+YEARS = Range(lambda x: abs(x) <= 200, "the years left, at most 200, or a date")
+_VOLATILITY = Range(
+    lambda x: (x >= 1e-6) & (x <= 5),
+    "positive (from 1e-06 to 5; write 25% as 0.25, or with its percent sign)",
+)
+_FREQUENCY = Range(
+    lambda x: np.isin(x, (1, 2, 4, 12)), "1, 2, 4 or 12, or empty for a continuous loan"
+)
+_AMORTISATION = Range(lambda x: x <= 1, "be a share of today's balance (write 5% as 0.05)")
+_STEP = between(1, 10_000)
+
+_LOAN = {
+    "loan_id": Field("id, loan, loan name, loan no, loan number, facility id, facility, deal id"),
+    "face": _money(
+        "face value, face amount, par amount, principal, notional, balance, current balance, "
+        "outstanding, outstanding balance, amount outstanding"
+    ),
+    "measure": Field("measure type, ratio type, metric"),
+    "current": _ratio("current level, current value"),
+    "leverage": _ratio(LOWER_IS_BETTER)._replace(stands_for="current"),
+    "coverage": _ratio(HIGHER_IS_BETTER)._replace(stands_for="current"),
+    "covenant": _ratio(
+        "covenant level, covenant ratio, financial covenant, leverage covenant, max leverage, "
+        "maximum leverage, min coverage, minimum coverage"
+    ),
+    "thresholds": _ratio("threshold, grid thresholds, breakpoints")._replace(in_lists=True),
+    "margins_bp": margin("margin, margins, spread, spreads, applicable margin")._replace(
+        in_lists=True
+    ),
+    "grid": Field("grid name, grid id, pricing grid"),
+    "base_rate": rate("base, reference rate, index rate, benchmark rate, sofr, libor, euribor"),
+    "rate": rate("risk free rate, risk free, discount rate, rf"),
+    "drift": rate("growth, growth rate, cash flow growth, ebitda growth, mu", most=1),
+    "volatility": Field(
+        "vol, sigma, cash flow volatility, ebitda volatility, asset volatility",
+        numbers.DECIMAL,
+        _VOLATILITY,
+        unsure=1,
+    ),
+    "recovery": share("recovery rate"),
+    "lgd": share("loss given default")._replace(stands_for="recovery"),
+    "maturity": Field(
+        "maturity date, final maturity, years to maturity, time to maturity, remaining term",
+        numbers.YEARS,
+        YEARS,
+        dated=True,
+    ),
+    "market_price": Field("quoted price, mid price", numbers.PER_100, between(0, 1e4)),
+}
+OF_SCHEDULED_LOANS = {
+    "floor": rate("rate floor, base rate floor, sofr floor, libor floor, euribor floor", most=0.15),
+    "amortisation": Field("amortization", numbers.DECIMAL, between(0, 12), _AMORTISATION),
+    "waiver_probability": share(),
+    "call_price": Field("", numbers.PER_100, CALL_PRICE),
+    "refinancing_cost": Field("refi cost", numbers.PER_100, between(0, 100, " (it is per 100)")),
+    "current_margin_bp": margin("current margin, current spread"),
+    "reporting_lag_days": Field("reporting lag", numbers.DAYS, between(0, 365)),
+    "certificate_date": Field("last certificate, last certificate date", dated=True),
+    "day_count": Field("day count basis, day count convention"),
+    "start_date": Field("accrual start, accrual start date", dated=True),
+    "end_of_month": Field(),
+}
+OF_REVOLVERS = {
+    "undrawn": _money("undrawn amount"),
+    "commitment_fees_bp": margin("commitment fee, commitment fees", least=2)._replace(
+        in_lists=True
+    ),
+    "drawn_at_default": share("credit conversion factor, ccf"),
+}
+OF_RATINGS = {
+    "split_rating": Field(),
+    "step_up_bp": margin("step up", least=2)._replace(allowed=_STEP),
+    "step_up_cap_bp": margin("step up cap")._replace(allowed=_STEP),
+}
+_SWITCHES = {
+    "tests_per_year": Field("test frequency, testing frequency", numbers.COUNT, _FREQUENCY),
+    "rate_type": Field(),
+}
+
+TAPE = Schema(
+    "tape",
+    _LOAN | _SWITCHES | OF_SCHEDULED_LOANS | OF_REVOLVERS | OF_RATINGS,
+    core=(
+        "measure",
+        "current",
+        "leverage",
+        "coverage",
+        "drift",
+        "volatility",
+        "recovery",
+        "lgd",
+        "maturity",
+    ),
+)

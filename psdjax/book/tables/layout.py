@@ -1,0 +1,132 @@
+"""Find the table on a page: under any title, and without its blank rows, totals and footnotes."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.tables.headers import Schema
+from psdjax.book.tables.numbers import is_empty, parse
+from psdjax.book.tables.problems import TapeError, as_text, warn
+
+HEADER_ROWS = 100
+"""The header must be among this many first rows."""
+
+MOST_COLUMNS = 4096
+SHEET_ROWS = 2**20 - 1  # below a header
+LONGEST_CELL = 32_767  # as in a spreadsheet
+
+_TOTAL = (
+    r"(?i)^\W*(?:(?:grand|sub|portfolio|book)[ -]?)?(?:totals?|sum|(?:weighted )?(?:average|avg))\b"
+)
+_ONLY_TOTAL = _TOTAL + r"(?: (?:loans|portfolio|book)| ?\(.*\))?\W*$"
+
+
+class Page(NamedTuple):
+    """A table as it was found."""
+
+    table: pl.DataFrame
+    how: str  # for `psdjax check`
+    broken: Mapping[int, str] = MappingProxyType({})  # the rows that were so in the file, and why
+    semicolons: bool = False
+
+
+def header_among(rows: Sequence[Sequence[Any]], schema: Schema) -> tuple[int, int]:
+    """How many fields the likeliest header names, and its place."""
+    check_width(max(map(len, rows), default=0))
+    scores = []
+    for row in rows[:HEADER_ROWS]:
+        scores.append(schema.score(row))
+        if scores[-1] > len(schema.core):
+            break
+    if max(scores, default=0) > 1:
+        return max(scores), scores.index(max(scores))
+    return 0, next((k for k, row in enumerate(rows) if any(str(x or "").strip() for x in row)), 0)
+
+
+def check_width(columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise TapeError(f"it has {columns:,} columns, and the limit is {MOST_COLUMNS:,}")
+
+
+def named(table: pl.DataFrame, header: Sequence[str | None]) -> pl.DataFrame:
+    """With this header, and without the columns that have neither a name nor a cell."""
+    names = {
+        column.name: name if name and name.strip() else f"column_{place}"
+        for place, (column, name) in enumerate(zip(table, header, strict=True), 1)
+        if (name and name.strip()) or not is_empty(column).all()
+    }
+    refuse_repeats([*names.values()])
+    return pl.DataFrame([table[old].alias(new) for old, new in names.items()])
+
+
+def refuse_repeats(header: Sequence[str]) -> None:
+    for name, count in Counter(header).items():
+        if count > 1 and parse(name):
+            raise TapeError("it has no header row, or none with the usual names")
+        if count > 1:
+            raise TapeError(f"{count} columns are named {name!r}. Rename or remove all but one")
+
+
+def check_cells(table: pl.DataFrame) -> None:
+    check_width(table.width)
+    for column in table.select(pl.col(pl.String)):
+        if (column.str.len_bytes() > LONGEST_CELL).any():
+            lengths = column.str.len_chars().fill_null(0).to_numpy()
+            if lengths.max() > LONGEST_CELL:
+                place = f"row {lengths.argmax() + 1}, column {column.name:.60}"
+                limit = f"the limit is {LONGEST_CELL:,}"
+                raise TapeError(f"{place}, has {lengths.max():,} characters, and {limit}")
+
+
+def without_extras(page: Page, schema: Schema) -> Page:
+    """Leave out blank rows, repeats of the header, totals, and notes at the foot."""
+    table = page.table
+    core = [name for name in table.columns if (schema.meaning(name) or [None])[0] in schema.core]
+    if not core or not table.height:
+        return page
+
+    def suspect(column: pl.Series) -> pl.Series:
+        if column.dtype != pl.String:
+            return column.is_null()
+        return (
+            (column == column.name) | (column.str.len_bytes() < 2) | column.str.starts_with(" ")
+        ).fill_null(True)
+
+    places = (
+        pl.DataFrame([suspect(table[name]) for name in core])
+        .select(pl.any_horizontal(pl.all()))
+        .to_series()
+        .arg_true()
+    )
+    if not len(places):
+        return page
+    rows = pl.DataFrame([as_text(x).str.strip_chars().replace("", None) for x in table[places]])
+    filled = rows.select(pl.sum_horizontal(pl.all().is_not_null())).to_series().to_numpy()
+    lacking = sum(is_empty(rows[name]).astype(int) for name in core) + np.zeros(len(places), int)
+    label = rows.select(pl.coalesce(pl.all()).fill_null("")).to_series()
+    repeats = np.all([(rows[name] == name.strip()).fill_null(False).to_numpy() for name in core], 0)
+    totals = label.str.contains(_ONLY_TOTAL).to_numpy() & (lacking > 0)
+    totals |= label.str.contains(_TOTAL).to_numpy() & (2 * lacking > len(core))
+
+    keep, at = np.ones(table.height, bool), places.to_numpy()
+    keep[at[(filled == 0) | repeats | totals]] = False
+    prose = np.zeros(table.height, bool)
+    prose[at] = (filled == 1) & label.str.contains(r"\p{L}.*(?: .* |:)|^[*#`]").to_numpy()
+    last = max(np.flatnonzero(keep & ~prose), default=-1)
+    notes = prose[at] & (at > last) & ~totals
+    keep[at[notes]] = False
+    for what, found in (("totals", totals), ("notes", notes)):
+        if found.any():
+            first = label.filter(found)[0]
+            warn(
+                f"Left out of the {schema.title} as {what}: {found.sum():,} of its rows, "
+                f"from {first!r:.50}."
+            )
+
+    moved = np.cumsum(keep) - 1
+    broken = {int(moved[row]): cause for row, cause in page.broken.items() if keep[row]}
+    return page._replace(table=table.filter(keep), broken=broken)

@@ -1,0 +1,133 @@
+"""Any table, from a file, from standard input or from memory, as a polars DataFrame."""
+
+import mmap
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from psdjax.book.tables import layout
+from psdjax.book.tables.headers import Schema
+from psdjax.book.tables.layout import Page
+from psdjax.book.tables.problems import TapeError
+from psdjax.book.tables.text import read_text
+
+Source = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | Any
+"""A file's path; "FILE.xlsx:SHEET"; "-" for standard input; or a polars, pandas or Arrow table."""
+
+_LARGE = 2**22  # bytes, from which a file is mapped rather than read
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old XLS workbook, or one with a password. Save it as plain XLSX",
+    b"\x1f\x8b": "compressed. Unpack it",
+    b"%PDF": "a PDF document. Copy its table into a spreadsheet",
+}
+
+
+class File(NamedTuple):
+    """A file, and perhaps one of its sheets."""
+
+    path: Path
+    sheet: str | None = None
+
+    @property
+    def is_workbook(self) -> bool:
+        return self.path.suffix.lower() in (".xlsx", ".xlsm")
+
+
+def located(source: Source, sheet: str | None = None, beside: Source | None = None) -> Source:
+    """A `File`, if the source is one. A bare name that is no file is a sheet of `beside`."""
+    if not isinstance(source, str | os.PathLike):
+        if sheet is not None:
+            raise TapeError("sheet applies only to a workbook.")
+        return source
+    name = os.fspath(source)
+    if not os.path.exists(os.path.expanduser(name)) and name != "-":
+        if parts := re.fullmatch(r"(?is)(.+\.xls[xm]):(.+)", name):
+            if sheet not in (None, parts[2]):
+                raise TapeError(f"Two sheets are named: {parts[2]!r} and {sheet!r}. Give one.")
+            name, sheet = parts.groups()
+        elif isinstance(beside, File) and beside.is_workbook and not Path(name).suffix:
+            return File(beside.path, name)
+    return File(Path(os.path.expanduser(name)), sheet)
+
+
+def read_table(source: Source, schema: Schema) -> Page:
+    """A table in memory keeps all its rows, so that the results line up with them."""
+    source = located(source)
+    name = "the table"
+    try:
+        if isinstance(source, File):
+            name = "standard input" if str(source.path) == "-" else str(source.path)
+            page = _read_file(source, schema)
+        else:
+            page = Page(_in_memory(source), "a table in memory")
+        layout.check_cells(page.table)
+        return page
+    except OSError as error:
+        raise TapeError(f"Cannot read {name}: {error.strerror or error}.") from None
+    except (TapeError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise TapeError(f"Cannot read {name}: {str(error).splitlines()[0].rstrip('.')}.") from None
+
+
+def _read_file(file: File, schema: Schema) -> Page:
+    if str(file.path) == "-":
+        return _read_bytes(sys.stdin.buffer.read(), file, schema)
+    with file.path.open("rb") as opened:
+        if file.path.is_file() and file.path.stat().st_size > _LARGE:
+            return _read_bytes(mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ), file, schema)
+        return _read_bytes(opened.read(), file, schema)
+
+
+def _read_bytes(data: bytes | mmap.mmap, file: File, schema: Schema) -> Page:
+    start, path = data[:4], file.path.absolute() if isinstance(data, mmap.mmap) else None
+    for magic, what in _FOREIGN.items():
+        if start.startswith(magic):
+            raise TapeError(f"it is {what}")
+    if start == b"PK\x03\x04":
+        from psdjax.book.tables.workbook import read_workbook  # openpyxl is slow to import
+
+        return layout.without_extras(read_workbook(data[:], file.sheet, schema), schema)
+    if file.sheet is not None:
+        raise TapeError(f"it is not a workbook, so it has no sheet {file.sheet!r}")
+    if start != b"PAR1":
+        return layout.without_extras(read_text(data, schema, path), schema)
+    if len(data) < 12 or data[-4:] != b"PAR1":
+        raise TapeError("the Parquet file is cut short")
+    return Page(pl.read_parquet(path or data[:], glob=False, hive_partitioning=False), "Parquet")
+
+
+def _in_memory(source: Any) -> pl.DataFrame:
+    if isinstance(source, pl.DataFrame | pl.LazyFrame):
+        return source.lazy().collect()
+    if type(source).__module__.startswith("pandas") and hasattr(source, "columns"):
+        return _from_pandas(source)
+    if hasattr(source, "__arrow_c_stream__"):
+        return pl.DataFrame(source)
+    raise TypeError(
+        f"Expected a path or a polars, pandas or Arrow table, not {type(source).__name__}."
+    )
+
+
+def _from_pandas(frame: Any) -> pl.DataFrame:
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index()
+    layout.refuse_repeats([str(name) for name in frame.columns])
+    return pl.DataFrame([_from_pandas_column(frame[name]).alias(str(name)) for name in frame])
+
+
+def _from_pandas_column(column: Any) -> pl.Series:
+    try:
+        return pl.from_pandas(column.to_frame("cells")).to_series()
+    except (ImportError, TypeError, ValueError):  # no pyarrow, or numbers mixed with text
+        return pl.Series(
+            [None if empty else _typed(x) for x, empty in zip(column, column.isna(), strict=True)],
+            dtype=pl.String,
+        )
+
+
+def _typed(cell: Any) -> str:
+    several = not isinstance(cell, str) and hasattr(cell, "__len__")
+    return "|".join(map(str, cell)) if several else str(cell)

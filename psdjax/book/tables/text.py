@@ -1,0 +1,207 @@
+"""Tables in text files: any usual encoding, line ending and separator."""
+
+import codecs
+import csv
+import io
+import itertools
+import mmap
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.tables import formulas, layout
+from psdjax.book.tables.headers import Schema
+from psdjax.book.tables.layout import Page
+from psdjax.book.tables.problems import TapeError, warn
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_MARKED = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_HEAD = 2**20  # bytes, in which the header must be
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+
+
+def read_text(raw: bytes | mmap.mmap, schema: Schema, path: Path | None = None) -> Page:
+    """`path` is that of a mapped file, which polars can then read without a copy."""
+    data, encoding = _as_utf8(raw)
+    head = data[:_HEAD].decode(errors="ignore")
+    if not head.strip():
+        raise TapeError("it is empty")
+    separator, rows = _from_header(head, schema)
+    (line, header), *first_rows = rows
+    start = sum(len(x.encode()) for x in itertools.islice(io.StringIO(head, newline=""), line))
+    body = data[start:] if start else data
+    source = path if path is not None and body is raw else body[:]
+    quotes = body.find(b'"') >= 0
+
+    numeric = (
+        _plain_numbers(header, [row for _, row in first_rows], schema)
+        if separator != ";" and not schema.decimal_comma
+        else set()
+    )
+    table = _split_quickly(source, separator, len(header), numeric)
+    if table is not None and not _is_whole(table, body, separator, quotes):
+        table = None
+    if table is not None and quotes:
+        table = table.with_columns(pl.col(pl.String).replace("", None))
+    broken: dict[int, str] = {}
+    if table is None:
+        table, broken = _split_carefully(body[:].decode(), separator, line)
+    if body.find(b"'") >= 0 or (quotes and body.find(b'="') >= 0):
+        table = table.with_columns(formulas.unescape(pl.col(pl.String)))
+        header = (
+            pl.DataFrame({"name": header})
+            .select(formulas.unescape(pl.col("name")))["name"]
+            .to_list()
+        )
+    how = f"{encoding} text with {_SEPARATORS[separator]}, its header on line {line + 1}"
+    return Page(layout.named(table, header), how, broken, separator == ";")
+
+
+def _from_header(head: str, schema: Schema) -> tuple[str, list[tuple[int, list[str]]]]:
+    """The separator under which most fields are named; and the header, with some rows below."""
+    best: tuple[int, str, list[tuple[int, list[str]]]] = -1, ",", []
+    for separator in _SEPARATORS:
+        rows = _sample(head, separator)
+        score, place = layout.header_among([row for _, row in rows], schema)
+        best = max(best, (score, separator, rows[place:]), key=lambda found: found[0])
+        if score > len(schema.core):
+            break
+    return best[1], best[2]
+
+
+def _as_utf8(raw: bytes | mmap.mmap) -> tuple[bytes | mmap.mmap, str]:
+    """The text, and the name of the encoding that it was in."""
+    plain = len(raw) and np.frombuffer(raw, np.int8).min() > 0 and raw[-1:] != b"\x1a"
+    if plain and len(_CONTROL.findall(raw[:1000])) <= 5:
+        return raw, "UTF-8"
+    data = raw[:]
+    encoding = next((name for mark, name in _MARKED.items() if data.startswith(mark)), None)
+    halves = [data[k:200:2] for k in (0, 1)]
+    for order, (low, high) in (("le", halves), ("be", halves[::-1])):
+        if not encoding and high.count(0) > 0.8 * len(high) and not low.count(0):
+            encoding = f"utf-16-{order}"
+    if not encoding and (b"\0" in data or len(_CONTROL.findall(data[:1000])) > 5):
+        raise TapeError("it is not text, a workbook or Parquet")
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        if encoding or error.reason == "unexpected end of data" or data.startswith(codecs.BOM_UTF8):
+            raise TapeError(f"its text is damaged or cut short on line {line}") from None
+        if _UTF8_LETTER.search(data):
+            raise TapeError(
+                f"it is UTF-8 but for a byte on line {line}. Save it as UTF-8"
+            ) from None
+        text, encoding = data.decode("cp1252", "replace"), "Windows-1252"
+        if "\ufffd" in text:
+            raise TapeError("it is neither UTF-8 nor Windows-1252. Save it as UTF-8") from None
+        warn(
+            "A file is not UTF-8, and is read as Windows-1252. Check any accents, as on "
+            f"line {line}."
+        )
+    name = encoding.upper() if encoding and encoding.islower() else encoding or "UTF-8"
+    return text.lstrip("\ufeff").removesuffix("\x1a").encode(), name
+
+
+def _rows(
+    text: str, separator: str, *, strict: bool, first_line: int = 0
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row, with the number of lines before it."""
+    lines = io.StringIO(text, newline="")
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict), 0
+    try:
+        for row in reader:
+            yield line, row
+            line = reader.line_num
+    except csv.Error as error:
+        place = f"line {first_line + line + 1}"
+        if "field larger" in str(error):
+            limit = f"{layout.LONGEST_CELL:,} characters"
+            raise TapeError(
+                f"{place} has an open quote, or a cell past the limit of {limit}"
+            ) from None
+        raise TapeError(
+            f"{place} is cut short or is not valid CSV ({error}). Check its quotes"
+        ) from None
+
+
+def _sample(head: str, separator: str) -> list[tuple[int, list[str]]]:
+    rows: list[tuple[int, list[str]]] = []
+    try:
+        rows.extend(itertools.islice(_rows(head, separator, strict=False), 2 * layout.HEADER_ROWS))
+    except TapeError:
+        if not rows and separator == ",":
+            raise
+    return rows
+
+
+def _plain_numbers(header: list[str], rows: list[list[str]], schema: Schema) -> set[int]:
+    """The places of the fields that look like plain numbers, which polars can parse at once."""
+    if not rows or any(
+        len(row) != len(header) or re.search(r"\d,\d", "|".join(row)) for row in rows
+    ):
+        return set()
+    return {
+        place
+        for place, (name, *cells) in enumerate(zip(header, *rows, strict=True))
+        if (meaning := schema.meaning(name))
+        and (field := schema.fields[meaning[0]]).kind is not None
+        and not field.in_lists
+        and all(re.fullmatch(r"[-+\d.eE]*", cell) for cell in cells)
+    }
+
+
+def _split_quickly(
+    source: Path | bytes, separator: str, width: int, numeric: set[int]
+) -> pl.DataFrame | None:
+    schema = {str(k): pl.Float64 if k in numeric else pl.String for k in range(width)}
+    options: dict[str, Any] = {"has_header": False, "skip_rows": 1, "glob": False}
+    try:
+        return pl.read_csv(source, separator=separator, schema=schema, **options)
+    except pl.exceptions.PolarsError:
+        return _split_quickly(source, separator, width, set()) if numeric else None
+
+
+def _is_whole(table: pl.DataFrame, body: bytes | mmap.mmap, separator: str, quotes: bool) -> bool:
+    """Whether every line was a full row. polars pads short rows unasked."""
+    if not table.height or (quotes and body.find((separator + ' "').encode()) >= 0):
+        return False
+    if not quotes and not table.to_series(table.width - 1).null_count():
+        return True
+    codes = np.frombuffer(body, np.uint8)
+    count: Any = sum(
+        np.count_nonzero(codes[k : k + _HEAD] == ord(separator))
+        for k in range(0, len(codes), _HEAD)
+    )
+    if quotes:
+        inside = table.select(pl.col(pl.String).str.count_matches(separator, literal=True).sum())
+        count -= sum(x.item() for x in inside)
+    return bool(count == (table.height + 1) * (table.width - 1))
+
+
+def _split_carefully(
+    text: str, separator: str, first_line: int
+) -> tuple[pl.DataFrame, dict[int, str]]:
+    """The cells, and the rows of the wrong length."""
+    header, *rows = (row for _, row in _rows(text, separator, strict=True, first_line=first_line))
+    width, broken = len(header), {}
+    needed = max((k for k, name in enumerate(header, 1) if name.strip()), default=0)
+    for place, row in enumerate(rows):
+        if len(row) < needed or any(cell.strip() for cell in row[width:]):
+            broken[place] = f"it has {len(row)} cells where the header has {width}"
+            if place == len(rows) - 1 and len(row) < needed:
+                broken[place] += ", so the file may be cut short"
+            row[width - 1 :] = [separator.join(row[width - 1 :])]  # so that no text is lost
+        row[:] = row[:width] + [""] * (width - len(row))
+    schema = {str(place): pl.String for place in range(width)}
+    return pl.DataFrame(rows, schema, orient="row").select(pl.all().replace("", None)), broken

@@ -1,0 +1,189 @@
+"""XLSX workbooks, in and out.
+
+openpyxl is slower than the readers built on calamine, but it tells an error such as #REF! from an
+empty cell, and gives each cell's format, which says what is a percentage or has leading zeros.
+"""
+
+import datetime
+import decimal
+import io
+import itertools
+import math
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from typing import Any, BinaryIO
+
+import openpyxl
+import polars as pl
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.utils import get_column_letter
+from openpyxl.utils.escape import unescape
+
+from psdjax.book.tables import layout
+from psdjax.book.tables.headers import Schema
+from psdjax.book.tables.layout import Page
+from psdjax.book.tables.problems import TapeError, as_text
+
+MOST_BYTES = 2**29
+"""Of a workbook, unpacked."""
+
+_MOST_CELLS = 30_000_000
+
+# A formula with no value; or with the 0 that a program leaves in a workbook it has not calculated.
+_FORMULA = (
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f\b[^>]*?(?:/>|>([^<]*)</f>)(?:<v ?/>|<v>%s</v>)?</c>'
+)
+_UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+
+
+def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
+    """The sheet of that name, or else the only one that has the schema's header."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
+            if (size := sum(part.file_size for part in archive.infolist())) > MOST_BYTES:
+                raise TapeError(
+                    f"it unpacks to {size / 2**20:,.0f} MiB, and the limit is "
+                    f"{MOST_BYTES >> 20} MiB. "
+                    "Save the table as CSV"
+                )
+            if "xl/workbook.xml" not in archive.namelist():
+                raise TapeError(
+                    "it is an archive, but not an XLSX workbook. Save it as XLSX or CSV"
+                )
+            warnings.simplefilter("ignore")  # of styles and extensions that no table needs
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheet = _named(book, name) if name is not None else _likeliest(book, schema)
+            rows = [*_rows(sheet, _uncalculated(archive, sheet))]
+    except TapeError:
+        raise
+    except Exception as error:  # a damaged file can fail anywhere in zipfile, XML or openpyxl
+        raise TapeError(f"the workbook is damaged or cut short ({type(error).__name__})") from None
+
+    if not any(rows):
+        raise TapeError(f"its sheet {sheet.title!r} is empty")
+    _, first = layout.header_among(rows, schema)
+    columns = [*itertools.zip_longest(*rows[first:])]
+    table = pl.DataFrame([_column(cells[1:]).alias(str(k)) for k, cells in enumerate(columns)])
+    header = [None if cells[0] is None else str(cells[0]) for cells in columns]
+    return Page(
+        layout.named(table, header), f"sheet {sheet.title!r}, its header on row {first + 1}"
+    )
+
+
+def _named(book: Any, name: str) -> Any:
+    for sheet in book.worksheets:
+        if sheet.title.strip().casefold() == name.strip().casefold():
+            return sheet
+    raise TapeError(f"it has no sheet {name!r}, only {', '.join(map(repr, book.sheetnames))}")
+
+
+def _likeliest(book: Any, schema: Schema) -> Any:
+    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    heads = [[*itertools.islice(_rows(sheet, {}), layout.HEADER_ROWS)] or [[]] for sheet in sheets]
+    scores, places = zip(*(layout.header_among(head, schema) for head in heads), strict=True)
+    rivals = [k for k, score in enumerate(scores) if score >= 0.6 * max(scores)]
+    # A tape has some of a small table's headers too, among many others.
+    narrow = [k for k in rivals if 3 * scores[k] > len(heads[k][places[k]])]
+    rivals = narrow if narrow and len(schema.fields) <= 3 else rivals
+    if len(rivals) > 1:
+        names = ", ".join(repr(sheets[k].title) for k in rivals)
+        cause = "could each be" if max(scores) else "do not look like"
+        raise TapeError(
+            f"its sheets {names} {cause} the {schema.title}. Name one, as in FILE.xlsx:SHEET"
+        )
+    return sheets[rivals[0]]
+
+
+def _uncalculated(archive: zipfile.ZipFile, sheet: Any) -> dict[str, str]:
+    """The formulas that have no saved value, by cell. They would read as empty, or as 0."""
+    stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+    xml = archive.read(sheet._worksheet_path)
+    found = re.findall(_FORMULA % (b"0?" if stale else b""), xml) if b"<f" in xml else []
+    return {cell.decode(): "=" + formula.decode(errors="replace") for cell, formula in found}
+
+
+def _rows(sheet: Any, formulas: dict[str, str]) -> Iterator[list[Any]]:
+    sheet.reset_dimensions()  # which files often misstate
+    widest = 0
+    for count, cells in enumerate(sheet.iter_rows(), 1):
+        row = [_value(cell, formulas) for cell in cells]
+        while row and row[-1] is None:
+            row.pop()
+        layout.check_width(widest := max(widest, len(row)))
+        if count > layout.SHEET_ROWS + 1 or (row and count * widest > _MOST_CELLS):
+            raise TapeError(
+                f"its sheet {sheet.title!r} spans over {_MOST_CELLS:,} cells. Save it as CSV"
+            )
+        yield row
+
+
+def _value(cell: Any, formulas: dict[str, str]) -> Any:
+    value = cell.value
+    if formulas and not value and (formula := formulas.get(getattr(cell, "coordinate", ""))):
+        return formula
+    if isinstance(value, str):
+        return unescape(value) or None
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date()
+    if type(value) in (int, float) and (shown := cell.number_format) != "General":
+        shown = re.sub(r'"[^"]*"|\\.', "", shown or "")
+        if "%" in shown:
+            return _unmistakable(f"{decimal.Decimal(repr(value)).scaleb(2):f}") + "%"
+        if re.fullmatch("00+", shown) and value == int(value):
+            return f"{int(value):0{len(shown)}d}"
+    return value
+
+
+def _unmistakable(number: str) -> str:
+    """Among text, 1.234 could be taken for a thousand."""
+    return number + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", number))
+
+
+def _column(cells: Sequence[Any]) -> pl.Series:
+    kinds = {type(cell) for cell in cells} - {type(None)}
+    if kinds == {int} and all(abs(cell or 0) < 2**63 for cell in cells):
+        return pl.Series(cells, dtype=pl.Int64)
+    if kinds in ({float}, {int, float}):
+        return pl.Series([None if x is None else float(x) for x in cells], dtype=pl.Float64)
+    if kinds in ({datetime.date}, {bool}):
+        return pl.Series(cells)
+    text = (
+        _unmistakable(repr(x)) if isinstance(x, float) else None if x is None else str(x)
+        for x in cells
+    )
+    return pl.Series([*text], dtype=pl.String)
+
+
+def write_workbook(table: pl.DataFrame, file: BinaryIO) -> None:
+    """Text stays text, whatever it begins with, and numbers keep every digit."""
+    native = (
+        x if x.dtype.is_numeric() or x.dtype in (pl.Date, pl.Boolean) else as_text(x) for x in table
+    )
+    table = pl.DataFrame([*native])
+    layout.check_cells(table)
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("psdjax")
+    sheet.freeze_panes = "A2"
+    for place, name in enumerate(table.columns, 1):
+        sheet.column_dimensions[get_column_letter(place)].width = min(max(len(name) + 2, 12), 40)
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, bool | datetime.date | None):
+            return value
+        if isinstance(value, float) and math.isnan(value):
+            return None
+        exact = isinstance(value, float) and math.isfinite(value)
+        exact = exact or (isinstance(value, int | decimal.Decimal) and abs(float(value)) < 1e15)
+        # openpyxl would round a number to 16 digits, and take "=1" for a formula.
+        made: Any = WriteOnlyCell(sheet)
+        made._value = _UNSAFE.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value))
+        made.data_type = "n" if exact else "s"
+        if not exact and made._value.startswith(("=", "+", "-", "@")):
+            made.quotePrefix = True
+        return made
+
+    for row in itertools.chain([table.columns], table.iter_rows()):
+        sheet.append([cell(value) for value in row])
+    book.save(file)

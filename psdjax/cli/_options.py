@@ -1,0 +1,53 @@
+"""The options for reading a tape, which several commands share."""
+
+from typing import Annotated, Any, Literal
+
+import typer
+
+from psdjax.cli._console import fail
+
+
+def _option(*names: str, metavar: str | None = None, help: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel="Reading the tape")
+
+
+Tape = Annotated[
+    str, typer.Argument(help="CSV, TSV, XLSX or Parquet, one row a loan; - for standard input.")
+]
+ValuationDate = Annotated[
+    str | None, _option(metavar="YYYY-MM-DD", help="Today. Dates on the tape need it.")
+]
+Curve = Annotated[
+    str | None, _option(metavar="TABLE", help="For scheduled loans: tenor, zero_rate.")
+]
+Ratings = Annotated[
+    str | None, _option(metavar="TABLE", help="One-year odds: rating, default_probability.")
+]
+Grids = Annotated[
+    str | None,
+    _option(
+        metavar="TABLE",
+        help="Named grids: grid, bound, margin. A TABLE is a file, FILE.xlsx:SHEET, or a sheet "
+        "of the tape's workbook.",
+    ),
+]
+Sheet = Annotated[str | None, _option(metavar="NAME", help="The tape's sheet in a workbook.")]
+Map = Annotated[
+    list[str] | None,
+    _option("--map", metavar="FIELD=HEADER", help="Use your own header. Repeat it for each."),
+]
+Decimal = Annotated[Literal["point", "comma"] | None, _option(help="Where 1,250 could be either.")]
+DateOrder = Annotated[
+    Literal["dmy", "mdy"] | None, _option(help="Where 03/04/2030 could be either.")
+]
+
+
+def renames(pairs: list[str] | None) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for pair in pairs or []:
+        field, _, header = (part.strip() for part in pair.partition("="))
+        if not field or not header:
+            fail(f"--map takes FIELD=HEADER, not {pair!r}.")
+        if found.setdefault(field, header) != header:
+            fail(f"--map gives {field!r} twice.")
+    return found

@@ -1,0 +1,33 @@
+"""psdjax check"""
+
+import typer
+
+from psdjax.cli import _options
+from psdjax.cli._console import plain_messages
+
+
+def check(
+    tape: _options.Tape,
+    valuation_date: _options.ValuationDate = None,
+    curve: _options.Curve = None,
+    ratings: _options.Ratings = None,
+    grids: _options.Grids = None,
+    sheet: _options.Sheet = None,
+    pairs: _options.Map = None,
+    decimal: _options.Decimal = None,
+    date_order: _options.DateOrder = None,
+) -> None:
+    """Show how each column and grid is read, and every problem. Price nothing.
+
+    Exit status: 0, every row valid; 1, some rows invalid; 2, nothing usable.
+    """
+    from psdjax import book
+    from psdjax.cli._tables import show_findings
+
+    with plain_messages():
+        tables = {"curve": curve, "ratings": ratings, "grids": grids, "sheet": sheet}
+        style = {"headers": _options.renames(pairs), "decimal": decimal, "date_order": date_order}
+        found = book.check(tape, valuation_date=valuation_date, **tables, **style)
+        show_findings(found)
+    invalid = found.problems.height
+    raise typer.Exit(2 if invalid == found.rows else 1 if invalid else 0)
