@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-NAMES = ["loans", "scheduled", "books", "engine", "triggers", "agency"]
+NAMES = ["loans", "scheduled", "books", "engine", "triggers", "agency", "calibration"]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"No benchmark is named {', '.join(unknown)}. There are: {', '.join(NAMES)}.")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from psdjax import agency as agency
     from psdjax import book as book
+    from psdjax import calibrate as calibrate
     from psdjax import loans as loans
     from psdjax import numerics as numerics
     from psdjax import perpetual as perpetual
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_PACKAGES = ("agency", "book", "loans", "numerics", "perpetual", "triggers")
+_PACKAGES = ("agency", "book", "calibrate", "loans", "numerics", "perpetual", "triggers")
 _HOMES = {
     "Borrower": "loans",
     "ClosedForm": "loans",

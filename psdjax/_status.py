@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     ABOVE_PAR = 15
     UNORDERED = 16
     OFF_THE_LINE = 17
+    NO_ROOM = 18
 
     @property
     def message(self) -> str:
@@ -102,6 +103,10 @@ _MESSAGES = {
     ),
     Status.UNORDERED: "The low volatility is not below the high one. Swap them, or skip the pair.",
     Status.OFF_THE_LINE: "The balance is negative or above the credit limit. Check it.",
+    Status.NO_ROOM: (
+        "So many thresholds do not fit between the covenant and the best ratio that is likely. Ask "
+        "for fewer levels or a smaller threshold_step, and check as_leverage."
+    ),
 }
 
 

@@ -73,6 +73,8 @@ class Tape:
             "level": as_level(numbers["current"]),
             "maturity": np.maximum(numbers["maturity"], 0),
         }
+        spread = numbers.get("liquidity_spread")
+        rate = numbers["rate"] if spread is None else numbers["rate"] + spread
         borrower = Borrower(numbers["level"], numbers["drift"], numbers["volatility"])
         thresholds = as_level(self.thresholds.padded(rows, width, fill=0.0))
         margins = self.margins.padded(rows, width + 1) / BASIS_POINTS
@@ -81,7 +83,7 @@ class Tape:
             loan = Loan(
                 grid, as_level(numbers["covenant"]), numbers["maturity"], numbers["recovery"]
             )
-            return Group(rows, loan, borrower, numbers["rate"])
+            return Group(rows, loan, borrower, rate)
 
         steps = self.terms.size_of(rows) if self.covenants.lengths.max() > 1 else 1
         covenants = as_level(self.covenants.padded(rows, steps))
@@ -90,7 +92,7 @@ class Tape:
         pillars = self.curve
         floating = None if pillars is None else self.floating[rows]
         loans = self.terms.loans(rows, Grid(thresholds, margins), covenants, numbers, floating)
-        return Group(rows, loans, borrower, numbers["rate"] if pillars is None else pillars.curve())
+        return Group(rows, loans, borrower, rate if pillars is None else pillars.curve(spread))
 
     def revolvers(self, group: Group) -> Revolver:
         """A row without one has no fee."""

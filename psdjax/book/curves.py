@@ -43,8 +43,8 @@ class Pillars(NamedTuple):
     zero_rates: np.ndarray
     index_rates: np.ndarray | None
 
-    def curve(self) -> Curve:
-        return Curve(self.tenors, self.zero_rates, self.index_rates)
+    def curve(self, spread: np.ndarray | None) -> Curve:
+        return Curve(self.tenors, self.zero_rates, self.index_rates, spread=spread)
 
 
 def read_curve(source: Source | Curve, style: Style) -> Pillars:
@@ -81,6 +81,10 @@ def read_curve(source: Source | Curve, style: Style) -> Pillars:
 
 
 def _of_curve(curve: Curve) -> Pillars:
+    if curve.spread is not None:
+        raise TapeError(
+            "Give a spread in the tape's column liquidity_spread, and not in the Curve."
+        )
     parts = [None if x is None else np.asarray(x) for x in (curve.zero_rates, curve.index_rates)]
     tenors = np.asarray(curve.tenors)
     if any(x is not None and (x.ndim != 1 or x.dtype != np.float64) for x in (tenors, *parts)):

@@ -92,6 +92,7 @@ _LOAN = {
     "grid": Field("grid name, grid id, pricing grid"),
     "base_rate": rate("base, reference rate, index rate, benchmark rate, sofr, libor, euribor"),
     "rate": rate("risk free rate, risk free, discount rate, rf"),
+    "liquidity_spread": rate(most=0.2),
     "drift": rate("growth, growth rate, cash flow growth, ebitda growth, mu", most=1),
     "volatility": Field(
         "vol, sigma, cash flow volatility, ebitda volatility, asset volatility",

@@ -11,6 +11,7 @@ from psdjax import loans, perpetual
 from psdjax._status import Status, first_status
 from psdjax.book.fields import BASIS_POINTS
 from psdjax.loans import Borrower, Loan, ScheduledLoan
+from psdjax.loans.scheduled import flows
 from psdjax.loans.scheduled.implied import solve_for
 from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
 from psdjax.numerics.fields import select
@@ -147,3 +148,10 @@ def implied_on_dates(
 
 def revolver(loan: AnyLoan, borrower: Borrower, rate: Any, undrawn: loans.Revolver) -> Array:
     return loans.revolver_value(undrawn, loan, borrower, rate)
+
+
+def coupon(loan: AnyLoan, borrower: Borrower, rate: Any) -> Array:
+    """The whole rate that the loan pays today."""
+    if isinstance(loan, Loan):
+        return loan.grid.rates[flows.level_of(loan, borrower.level)]
+    return flows.lay_out(loan, rate).floored[0] + flows.rate_in_force(loan, borrower.level)

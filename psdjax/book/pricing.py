@@ -29,7 +29,7 @@ from psdjax.loans.scheduled.implied import Unknown
 from psdjax.loans.terms import PAR
 from psdjax.numerics import blockwise
 
-_ROWS_AT_A_TIME = 2**18
+ROWS_AT_A_TIME = 2**18
 
 
 def price(
@@ -105,7 +105,7 @@ def price_tape(
 
     done, total = 0, int((~checked.problems.invalid).sum())
     with jax.enable_x64(True):
-        for group in checked.groups(_ROWS_AT_A_TIME):
+        for group in checked.groups(ROWS_AT_A_TIME):
             if progress is not None:
                 progress(done, total)
             found = _prices(checked, group, details)
@@ -120,10 +120,27 @@ def price_tape(
     results["market_value"] = results["price"] * checked.numbers["face"] / PAR
     if greeks:
         results["theta"][(checked.numbers["maturity"] < 0) & ~checked.problems.invalid] = 0
-    table = checked.columns.plain()
-    if "loan_id" in checked.columns:
-        table = table.with_columns(as_text(checked.columns["loan_id"]))
-    return _beside(table, _as_columns(results, checked))
+    return _beside(table_of(checked), _as_columns(results, checked))
+
+
+def table_of(tape: Tape) -> pl.DataFrame:
+    """The tape's own columns, without the results of an earlier run."""
+    table = tape.columns.plain()
+    if "loan_id" in tape.columns:
+        table = table.with_columns(as_text(tape.columns["loan_id"]))
+    if not {"status", "message", *PRICE_COLUMNS} <= {*table.columns}:
+        return table
+    earlier = [name for name in table.columns if name.startswith(PILLAR_PREFIXES)]
+    earlier += [
+        "status",
+        "message",
+        "revolver_value",
+        *PRICE_COLUMNS,
+        *GREEK_COLUMNS,
+        *IMPLIED_COLUMNS,
+    ]
+    earlier += DETAIL_COLUMNS * ({*DETAIL_COLUMNS} <= {*table.columns})
+    return table.drop(earlier, strict=False)
 
 
 def _pillar_columns(tape: Tape) -> list[str]:
@@ -209,13 +226,7 @@ def _as_columns(results: dict[str, np.ndarray], tape: Tape) -> pl.DataFrame:
 
 
 def _beside(table: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
-    """Both, with earlier results replaced, and the user's own columns moved out of the way."""
-    if {"status", "message", *PRICE_COLUMNS} <= {*table.columns}:
-        earlier = [name for name in table.columns if name.startswith(PILLAR_PREFIXES)]
-        earlier += [*GREEK_COLUMNS, *IMPLIED_COLUMNS]
-        earlier += DETAIL_COLUMNS * ({*DETAIL_COLUMNS} <= {*table.columns})
-        clashing = [name for name in results.columns if name not in DETAIL_COLUMNS]
-        table = table.drop(*clashing, *earlier, strict=False)
+    """Both, with the user's own columns moved out of the way."""
     for name in results.columns:
         if name in table.columns:
             moved = f"{name}_input"

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.fields import BASIS_POINTS, OF_SCHEDULED_LOANS
-from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.columns import YES_OR_NO, Columns
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.lists import Lists, has_lists
 from psdjax.book.tables.problems import as_text
@@ -39,8 +39,6 @@ _DAY_COUNTS = {"30/360": 2, "30/360 bond basis": 2} | {
     for actual in ("a", "act", "actual")
     for year in ("360", "365", "365F", "365 fixed")
 }
-_YES_OR_NO = dict.fromkeys(("no", "n", "false", "0", "0.0"), 0)
-_YES_OR_NO |= dict.fromkeys(("yes", "y", "true", "1", "1.0"), 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,7 +161,7 @@ def read_scheduled(
     day_counts = np.maximum(
         columns.words("day_count", _DAY_COUNTS, "ACT/360, ACT/365F or 30/360"), 0
     )
-    to_month_ends = columns.words("end_of_month", _YES_OR_NO, "yes or no") != 0
+    to_month_ends = columns.words("end_of_month", YES_OR_NO, "yes or no") != 0
     starts, dated = columns.dates("start_date")[0], ~np.isnat(last_dates)
     for name in _OF_DATES:
         in_years = scheduled & columns.filled(name) & ~np.isnan(maturity) & ~dated

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 from collections.abc import Mapping
+from types import MappingProxyType
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _MEASURES = {
     )
     for spelling in spellings.split(",")
 }
+_OF_BORROWER = ("drift", "volatility", "recovery")
 _SCHEMAS = (fields.TAPE, named.SCHEMA, curves.SCHEMA, rating.SCHEMA)
 
 
@@ -42,8 +44,12 @@ def read_tape(
     headers: Mapping[str, str] | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    unknown: Mapping[str, float] = MappingProxyType({}),
 ) -> Tape:
-    """The arguments are those of `price`."""
+    """The arguments are those of `price`.
+
+    `unknown` has the fields that are to be fitted, with a value for cells that are empty.
+    """
     given = [
         x
         for x, table in zip(_SCHEMAS[1:], (grids, curve, ratings), strict=True)
@@ -57,7 +63,7 @@ def read_tape(
     columns.require(
         *["measure"] * ("leverage" not in columns and "coverage" not in columns),
         *("current", "covenant", *("base_rate", "rate") * (curve is None)),
-        *("drift", "volatility", "recovery", "maturity"),
+        *(name for name in (*_OF_BORROWER, "maturity") if name not in unknown),
         *["margins_bp"] * ("grid" not in columns),
     )
     measure, current = _current(columns)
@@ -71,10 +77,18 @@ def read_tape(
         != 0
     )
     covenants = _covenants(columns, rated, on_dates)
-    numbers = {"current": current, "covenant": covenants.first(), "recovery": _recovery(columns)}
-    numbers |= {name: columns.numbers(name, required=True) for name in ("drift", "volatility")}
+    numbers = {"current": current, "covenant": covenants.first()}
+    numbers |= {name: _of_borrower(columns, name, unknown.get(name)) for name in _OF_BORROWER}
     numbers["maturity"], last_dates = _maturity(columns, today)
     numbers |= _rates(columns, on_dates, floating, numbers["maturity"], pillars)
+    if "liquidity_spread" in columns:
+        spread = np.nan_to_num(columns.numbers("liquidity_spread"))
+        numbers["liquidity_spread"] = spread * ("liquidity_spread" not in unknown)
+    discounting = numbers["rate"] + numbers.get("liquidity_spread", 0)
+    cause = f"{{}} times the maturity must be at least {LOWEST_RATE_TIMES_MATURITY:g}"
+    columns.refuse(
+        "rate", discounting * np.maximum(numbers["maturity"], 0) < LOWEST_RATE_TIMES_MATURITY, cause
+    )
 
     thresholds, margins = _own_grids(columns, measure)
     by_name = _named_grids(columns, source, grids, others)
@@ -166,10 +180,12 @@ def _covenants(columns: Columns, rated: np.ndarray, on_dates: np.ndarray) -> Lis
     return found.replaced(at_default, Lists.of([[1.0]]), 0 * at_default)
 
 
-def _recovery(columns: Columns) -> np.ndarray:
-    if "lgd" in columns:
-        return (1 - columns.numbers("lgd", required=True)).round(15)
-    return columns.numbers("recovery", required=True)
+def _of_borrower(columns: Columns, name: str, otherwise: float | None) -> np.ndarray:
+    if name == "recovery" and "lgd" in columns:
+        values = (1 - columns.numbers("lgd", required=otherwise is None)).round(15)
+    else:
+        values = columns.numbers(name, required=otherwise is None)
+    return values if otherwise is None else np.nan_to_num(values, nan=otherwise)
 
 
 def _maturity(columns: Columns, today: np.datetime64 | None) -> tuple[np.ndarray, np.ndarray]:
@@ -217,10 +233,7 @@ def _rates(
             last = f"the curve's last tenor, {curve.labels[-1]}"
             warn(f"{count:,} loans mature after {last}, whose zero rate is carried on.")
     base_rate = columns.numbers("base_rate", required=~(on_curve & floating))
-    rate = columns.numbers("rate", required=~on_curve)
-    cause = f"{{}} times the maturity must be at least {LOWEST_RATE_TIMES_MATURITY:g}"
-    columns.refuse("rate", rate * np.maximum(maturity, 0) < LOWEST_RATE_TIMES_MATURITY, cause)
-    return {"base_rate": base_rate, "rate": rate}
+    return {"base_rate": base_rate, "rate": columns.numbers("rate", required=~on_curve)}
 
 
 def _own_grids(columns: Columns, measure: np.ndarray) -> tuple[Lists, Lists]:

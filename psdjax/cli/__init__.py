@@ -7,14 +7,16 @@ from typing import Annotated
 import typer
 
 import psdjax
+from psdjax.cli.calibrate import calibrate
 from psdjax.cli.check import check
 from psdjax.cli.example import example
 from psdjax.cli.price import price
+from psdjax.cli.probit import probit
+from psdjax.cli.study import study
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command()(price)
-app.command()(check)
-app.command()(example)
+for command in (price, check, calibrate, study, probit, example):
+    app.command()(command)
 
 
 def _show_version(asked: bool) -> None:

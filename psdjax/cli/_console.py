@@ -3,13 +3,14 @@
 import contextlib
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn
 
 import typer
 from rich.console import Console
 from rich.progress import Progress
 
+_MOST_LINES = 20
 _PATIENCE = 1.0  # seconds before a progress bar appears
 
 
@@ -20,6 +21,13 @@ def printable(text: str) -> str:
 
 def say(text: str) -> None:
     typer.echo(printable(text), err=True)
+
+
+def say_some(lines: Sequence[str], what: str) -> None:
+    for line in lines[:_MOST_LINES]:
+        say(line)
+    if len(lines) > _MOST_LINES:
+        say(f"... and {len(lines) - _MOST_LINES:,} more {what}.")
 
 
 def fail(text: str) -> NoReturn:

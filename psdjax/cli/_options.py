@@ -1,5 +1,7 @@
-"""The options for reading a tape, which several commands share."""
+"""The options that several commands share."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
@@ -41,8 +43,29 @@ DateOrder = Annotated[
     Literal["dmy", "mdy"] | None, _option(help="Where 03/04/2030 could be either.")
 ]
 
+Controls = Annotated[
+    list[str] | None,
+    typer.Option("--control", metavar="COLUMN", help="Numbers to hold fixed. Repeat it for each."),
+]
+Factors = Annotated[
+    list[str] | None,
+    typer.Option("--factor", metavar="COLUMN", help="Groups to hold fixed, as dummies. Likewise."),
+]
+Folder = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FOLDER", help="Write each table here as CSV."),
+]
 
-def renames(pairs: list[str] | None) -> dict[str, str]:
+
+def for_reading(context: typer.Context) -> dict[str, Any]:
+    """A command's options for reading, as `psdjax.book` takes them."""
+    names = ("valuation_date", "curve", "ratings", "grids", "sheet", "decimal", "date_order")
+    return {name: context.params[name] for name in names} | {
+        "headers": renames(context.params["pairs"])
+    }
+
+
+def renames(pairs: Sequence[str] | None) -> dict[str, str]:
     found: dict[str, str] = {}
     for pair in pairs or []:
         field, _, header = (part.strip() for part in pair.partition("="))

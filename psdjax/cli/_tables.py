@@ -1,4 +1,6 @@
-"""A book, priced or only read, laid out for a terminal."""
+"""Books and results, laid out for a terminal."""
+
+from pathlib import Path
 
 import polars as pl
 import typer
@@ -11,7 +13,8 @@ from psdjax.book import Findings
 from psdjax.book.contracts import Tape
 from psdjax.book.figures import DETAIL_COLUMNS, GREEK_COLUMNS
 from psdjax.book.tables.problems import as_text
-from psdjax.cli._console import printable
+from psdjax.book.tables.writing import check_destination, write
+from psdjax.cli._console import fail, printable, say_some
 
 _MOST_ROWS = 50
 _LONGEST_NAME = 32
@@ -92,6 +95,43 @@ def show_findings(found: Findings) -> None:
     for line in [f"warning: {x}" for x in found.warnings] + found.problems["message"].to_list():
         typer.echo(printable(line))
     typer.echo(f" {found.rows - found.problems.height:,} of {found.rows:,} rows are valid.")
+
+
+def show_table(frame: pl.DataFrame, title: str) -> None:
+    typer.echo(f" {title}")
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for column in frame:
+        table.add_column(column.name, justify="right" if column.dtype.is_numeric() else "left")
+    for row in frame.rows():
+        cells = (
+            "" if x is None else f"{x:.5g}" if isinstance(x, float) else _short(str(x)) for x in row
+        )
+        table.add_row(*map(Text, cells))
+    _print(table)
+
+
+def show_and_write(
+    found: object, titles: dict[str, str], folder: Path | None, inputs: list[str | None]
+) -> None:
+    """Each of a result's tables, by the name of its attribute."""
+    if folder is not None:
+        try:
+            folder.expanduser().mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            fail(f"Cannot make the folder {folder}: {error.strerror}.")
+        for name in titles:
+            check_destination(folder.expanduser() / f"{name}.csv", inputs=inputs)
+    for name, title in titles.items():
+        show_table(getattr(found, name), title)
+        if folder is not None:
+            write(getattr(found, name), folder / f"{name}.csv")
+
+
+def name_left_out(loans: pl.DataFrame) -> None:
+    name = pl.col("loan_id").fill_null(pl.format("row {}", "row"))
+    say_some(
+        loans.select(pl.format("left out {}: {}", name, "reason")).to_series().to_list(), "left out"
+    )
 
 
 def _short(name: str, longest: int = _LONGEST_NAME) -> str:

@@ -7,6 +7,7 @@ from psdjax.cli._console import plain_messages
 
 
 def check(
+    context: typer.Context,
     tape: _options.Tape,
     valuation_date: _options.ValuationDate = None,
     curve: _options.Curve = None,
@@ -25,9 +26,7 @@ def check(
     from psdjax.cli._tables import show_findings
 
     with plain_messages():
-        tables = {"curve": curve, "ratings": ratings, "grids": grids, "sheet": sheet}
-        style = {"headers": _options.renames(pairs), "decimal": decimal, "date_order": date_order}
-        found = book.check(tape, valuation_date=valuation_date, **tables, **style)
+        found = book.check(tape, **_options.for_reading(context))
         show_findings(found)
     invalid = found.problems.height
     raise typer.Exit(2 if invalid == found.rows else 1 if invalid else 0)

@@ -6,12 +6,11 @@ from typing import Annotated
 import typer
 
 from psdjax.cli import _options
-from psdjax.cli._console import fail, plain_messages, progress_bar, say
-
-_MOST_PROBLEMS = 20
+from psdjax.cli._console import fail, plain_messages, progress_bar, say_some
 
 
 def price(
+    context: typer.Context,
     tape: _options.Tape,
     output: Annotated[
         Path | None,
@@ -55,23 +54,9 @@ def price(
         if output is not None:
             check_destination(output.expanduser(), inputs=[tape, curve, ratings, grids])
         use_compilation_cache()
-        tables = {"curve": curve, "ratings": ratings, "grids": grids, "sheet": sheet}
-        checked = read_tape(
-            tape,
-            valuation_date=valuation_date,
-            headers=_options.renames(pairs),
-            decimal=decimal,
-            date_order=date_order,
-            **tables,
-        )
+        checked = read_tape(tape, **_options.for_reading(context))
         problems, rows = checked.problems.messages().drop_nulls(), len(checked.problems.invalid)
-        for problem in problems.head(_MOST_PROBLEMS):
-            say(problem)
-        if len(problems) > _MOST_PROBLEMS:
-            say(
-                f"... and {len(problems) - _MOST_PROBLEMS:,} more invalid rows. psdjax "
-                "check shows all."
-            )
+        say_some(problems.to_list(), "invalid rows. psdjax check shows all")
         if len(problems) == rows:
             fail(f"{tape} has no {'valid ' if rows else ''}rows.")
         if output is not None:

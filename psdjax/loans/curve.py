@@ -29,16 +29,25 @@ class Curve(Checked):
         zero_rates: Shape `(..., P)`. For discounting; continuously compounded.
         index_rates: Shape `(..., P)`. The zero rates whose forwards a floating loan pays. With
             None, those are `zero_rates`.
+        spread: Added to `zero_rates` for discounting, but not for forwards.
     """
 
     tenors: Float[Array, "... pillars"] = checked_field(POSITIVE, _RISING, own_axes=1)
     zero_rates: Float[Array, "... pillars"] = checked_field(_DECIMAL, own_axes=1)
     index_rates: Float[Array, "... pillars"] | None = checked_field(_DECIMAL, own_axes=1)
+    spread: Float[Array, "..."] | None = checked_field(_DECIMAL)
 
     def __init__(
-        self, tenors: Numbers, zero_rates: Numbers, index_rates: Numbers | None = None
+        self,
+        tenors: Numbers,
+        zero_rates: Numbers,
+        index_rates: Numbers | None = None,
+        *,
+        spread: Numbers | None = None,
     ) -> None:
-        set_fields(self, tenors=tenors, zero_rates=zero_rates, index_rates=index_rates)
+        set_fields(
+            self, tenors=tenors, zero_rates=zero_rates, index_rates=index_rates, spread=spread
+        )
         counts = {
             x.shape[-1] for x in (self.tenors, self.zero_rates, self.index_rates) if x is not None
         }
@@ -56,4 +65,5 @@ def growth(rates: Rates, times: Array, *, index: bool = False) -> Array:
         return rates * times
     zeros = rates.index_rates if index and rates.index_rates is not None else rates.zero_rates
     within = interpolate(times, jnp.append(0, rates.tenors), jnp.append(0, rates.tenors * zeros))
-    return jnp.where(times > rates.tenors[-1], zeros[-1] * times, within)
+    found = jnp.where(times > rates.tenors[-1], zeros[-1] * times, within)
+    return found if index or rates.spread is None else found + rates.spread * times

@@ -141,3 +141,27 @@ def test_standard_input_and_output(run):
     result = CliRunner().invoke(app, "price - -o - --details", input=text, catch_exceptions=False)
     (row,) = pl.read_csv(result.stdout_bytes, infer_schema=False).rows(named=True)
     assert (result.exit_code, row["loan_id"], row["clean_price"][:7]) == (0, "007", "95.7303")
+
+
+def test_calibrate_writes_a_tape_that_price_reads(run):
+    rows = [{"market_price": "97", "sector": "[b]"}] * 2 + [{"market_price": "x", "sector": "a"}]
+    tape(*rows).write_csv("market.csv")
+    result = run("calibrate market.csv --fit volatility:sector -o fit.csv --parameters found.csv")
+    assert result.exit_code == 1
+    assert "loan_3" in result.stderr
+    assert "[b]" in result.stdout
+    assert pl.read_csv("found.csv")["loans"].to_list() == [2]
+    run("price fit.csv -o out.csv")
+    assert pl.read_csv("out.csv")["price"].to_list() == [pytest.approx(97)] * 2 + [None]
+    for wrong in ("--bounds volatility=5", "-o market.csv", "--fit beta"):
+        assert run(f"calibrate market.csv {wrong}").exit_code == 2
+
+
+def test_study_and_probit_show_and_write_their_tables(run):
+    result = run("study mixed.csv -o tables")
+    assert (result.exit_code, "Table 18" in result.stdout) == (1, True)
+    assert pl.read_csv("tables/prices.csv")["mean"][0] == pytest.approx(95.7303, abs=1e-4)
+    deals = {"Firm": range(40), "PSD": ["yes", "no"] * 20, "Rating change": [1, 0, -1, -2, 1] * 8}
+    pl.DataFrame(deals).write_csv("panel.csv")
+    assert "downgrade" in run("probit panel.csv -o tables").stdout
+    assert pl.read_csv("tables/effects.csv")["effect"].abs().max() < 1e-6

@@ -18,6 +18,12 @@ from psdjax.book.tables.sources import Source, read_table
 from psdjax.numerics.checks import Range
 
 _SAMPLE = 300  # rows, from which a table's decimal mark is judged
+_ANYTHING = numbers.Kind(
+    {"%": -2, "bp": -4, "x": 0, **numbers.MONEY.powers}, large=True, money=True
+)
+
+YES_OR_NO = dict.fromkeys(("no", "n", "false", "0", "0.0"), 0)
+YES_OR_NO |= dict.fromkeys(("yes", "y", "true", "1", "1.0"), 1)
 
 
 class Style(NamedTuple):
@@ -59,6 +65,20 @@ class Columns:
         if name in self:
             return self.table.get_column(self.headers[name].text)
         return pl.repeat(None, self.table.height, dtype=pl.Float64, eager=True).alias(name)
+
+    def other(self, name: str) -> pl.Series:
+        """A column that the user names, by its header or by its field."""
+        alike = [header for header in self.table.columns if key(header) == key(name)]
+        if name in self.table.columns or len(alike) == 1:
+            return self.table[name if name in self.table.columns else alike[0]]
+        if name in self:
+            return self[name]
+        raise TapeError(f"The {self.schema.title} has no column {name!r}.")
+
+    def any_numbers(self, column: pl.Series) -> np.ndarray:
+        """Of such a column; NaN where a cell is not one."""
+        cells = column.cast(pl.Int8) if column.dtype == pl.Boolean else column
+        return numbers.read(cells, _ANYTHING, "", self.marks).values
 
     def filled(self, name: str) -> np.ndarray:
         if name in self and name not in self._filled:

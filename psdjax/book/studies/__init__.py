@@ -1,0 +1,1 @@
+"""The papers' empirical methods, for the user's own data. They need the extra `study`."""

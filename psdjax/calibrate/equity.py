@@ -1,0 +1,251 @@
+"""A firm's assets and their volatility, from its equity as a call on them (Merton 1974).
+
+Money is in units of the discounted debt throughout, so no result depends on its unit.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from psdjax._status import Result, Solution, Status, first_failure, first_status
+from psdjax.calibrate.series import Series, alongside, series, yearly
+from psdjax.numerics.batches import solve_each
+from psdjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE
+from psdjax.numerics.derivatives import held
+from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.roots import find_root, implicit_root
+from psdjax.numerics.special import LOG_SQRT_2PI, log_ratio, scaled_normal_cdf
+
+_FEWEST_DATES = 10
+_MOST_STEPS = 100
+
+
+class Assets(Result):
+    """A firm's assets today, in the money of its equity, and their volatility."""
+
+    assets: Float[Array, "*batch"]
+    volatility: Float[Array, "*batch"]
+
+
+class AssetHistory(Assets):
+    """The same from a history of equity.
+
+    Attributes:
+        path: The assets at each date. `assets` is the last.
+        drift: Their growth rate in the real world, which is not the drift to price with.
+    """
+
+    path: Float[Array, "*batch dates"]
+    drift: Float[Array, "*batch"]
+
+
+class Likeliest(AssetHistory):
+    """With the standard errors of `volatility` and of `drift`, from the likelihood's Hessian."""
+
+    volatility_error: Float[Array, "*batch"]
+    drift_error: Float[Array, "*batch"]
+
+
+def from_equity(
+    equity: Numbers, equity_volatility: Numbers, debt: Numbers, rate: Numbers, horizon: Numbers
+) -> Assets:
+    """Solve Merton's two equations, for the value of equity and for its volatility.
+
+    `debt` falls due in `horizon` years. A firm whose data make no sense has the status `INVALID`.
+    """
+    given = {"equity": equity, "equity_volatility": equity_volatility, "debt": debt}
+    given |= {"rate": rate, "horizon": horizon}
+    return _from_equity({name: as_floats(x, name) for name, x in given.items()})
+
+
+def kmv(
+    equity: Numbers,
+    debt: Numbers,
+    rate: Numbers,
+    horizon: Numbers,
+    *,
+    periods_per_year: float | int = 252,
+) -> AssetHistory:
+    """The fixed point of the KMV iteration (Vassalou and Xing 2004).
+
+    It is the volatility at which the assets that the equity implies have that very volatility.
+
+    Args:
+        equity: Shape `(..., dates)`. Its market value at ten or more evenly spaced dates.
+        debt: One for each firm or, with as many axes as `equity`, one for each date.
+        rate: The risk-free rate, likewise.
+        horizon: The years until the debt falls due, likewise.
+        periods_per_year: Of the dates.
+    """
+    return _from_history(_kmv, _histories(equity, debt, rate, horizon), yearly(periods_per_year))
+
+
+def maximum_likelihood(
+    equity: Numbers,
+    debt: Numbers,
+    rate: Numbers,
+    horizon: Numbers,
+    *,
+    periods_per_year: float | int = 252,
+) -> Likeliest:
+    """Duan's (1994) estimate, given the first date's equity. The arguments are those of `kmv`.
+
+    It makes no correction for the firm's having survived.
+    """
+    return _from_history(_duan, _histories(equity, debt, rate, horizon), yearly(periods_per_year))
+
+
+def _normal(z: Array) -> Array:
+    return scaled_normal_cdf(z, jnp.exp(-0.5 * z * z - LOG_SQRT_2PI), jnp.ones_like(z))
+
+
+def _unit(equity: Array, debt: Array, rate: Array, horizon: Array) -> tuple[Array, Array]:
+    """The discounted debt, and whether the data make sense. No debt is as good as very little."""
+    valid = POSITIVE.holds(equity) & NON_NEGATIVE.holds(debt) & FINITE.holds(rate)
+    least = lax.stop_gradient(jnp.finfo(equity.dtype).eps * equity)
+    return debt * jnp.exp(-rate * horizon) + least, (valid & POSITIVE.holds(horizon)).all()
+
+
+@jax.jit
+def _from_equity(inputs: dict[str, Array]) -> Assets:
+    def one(
+        equity: Array, equity_volatility: Array, debt: Array, rate: Array, horizon: Array
+    ) -> Assets:
+        unit, valid = _unit(equity, debt, rate, horizon)
+        e, v = equity / unit, equity_volatility * jnp.sqrt(horizon)
+
+        # Given d₂, the second equation gives the assets' deviation s, and d₂ then gives the assets.
+        def given(d2: Array) -> tuple[Array, Array, Array]:
+            exposure = e + _normal(d2)
+            s = v * e / exposure
+            return s, s * (d2 + s / 2), exposure
+
+        def miss(d2: Array) -> Array:
+            s, log_assets, exposure = given(d2)
+            return log_assets + log_ratio(_normal(d2 + s), exposure)
+
+        lowest = jnp.arcsinh(-jnp.sqrt(2 * jnp.log1p(1 / e)) - v)
+        highest = jnp.arcsinh(1 + 1.1 * jnp.log1p(e) * (1 + e) / (v * e))
+        root = find_root(
+            miss,
+            lambda share: jnp.sinh(lowest + share * (highest - lowest)),
+            skip=~(valid & POSITIVE.holds(equity_volatility)),
+        )
+        s, log_assets, _ = given(root.value)
+        return Assets(root.status, unit * jnp.exp(log_assets), s / jnp.sqrt(horizon))
+
+    return solve_each(one, **inputs)
+
+
+def _call(assets: Array, deviation: Array) -> tuple[Array, Array]:
+    """Equity and its slope in the assets."""
+    d1 = log_ratio(assets, jnp.ones_like(assets)) / deviation + deviation / 2
+    density, one = jnp.exp(-0.5 * d1 * d1 - LOG_SQRT_2PI), jnp.ones_like(assets)
+    slope = scaled_normal_cdf(d1, density, one)
+    return assets * slope - scaled_normal_cdf(d1 - deviation, assets * density, one), slope
+
+
+def _assets_behind(equity: Array, deviation: Array) -> Array:
+    """Equity is convex in the assets, so Newton's method falls to the root from above, unaided."""
+    tolerance = jnp.finfo(equity.dtype).eps ** 0.55
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        value, slope = _call(state[0], deviation)
+        assets = state[0] - (value - equity) / slope
+        return assets, (jnp.abs(value - equity) > tolerance * equity).any(), state[2] + 1
+
+    def search() -> Array:
+        start = 1 + equity, jnp.array(True), jnp.int32(0)
+        return lax.while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), step, start)[0]
+
+    return implicit_root(
+        lambda x, args: _call(x, args[1])[0] - args[0], held(search), (equity, deviation)
+    )
+
+
+class _History(NamedTuple):
+    equity: Array
+    unit: Array
+    horizon: Array
+    periods: Array
+    valid: Array
+
+    def path(self, volatility: Array) -> tuple[Array, Array]:
+        """The assets in money, and the slope of equity in them."""
+        deviation = jnp.broadcast_to(volatility * jnp.sqrt(self.horizon), self.equity.shape)
+        assets = _assets_behind(self.equity / self.unit, deviation)
+        return assets * self.unit, _call(assets, deviation)[1]
+
+    def volatility_of(self, path: Array) -> Array:
+        return jnp.sqrt(self.periods * _returns(path).var(ddof=1))
+
+    def drift_at(self, volatility: Array) -> Array:
+        return self.periods * _returns(self.path(volatility)[0]).mean() + volatility**2 / 2
+
+    def solve(self, miss: Callable[[Array], Array]) -> Solution:
+        """From far below the volatility that riskless debt implies to above that of equity."""
+        bounds = jnp.stack([*map(self.volatility_of, (self.equity, self.equity + self.unit))])
+        low, high = lax.stop_gradient((bounds.min() / 10, 3 * bounds.max()))
+        return find_root(
+            miss, lambda share: low * (high / low) ** share, cells=2, skip=~(self.valid & (low > 0))
+        )
+
+
+def _returns(path: Array) -> Array:
+    return log_ratio(path[1:], path[:-1])
+
+
+def _histories(
+    equity: Numbers, debt: Numbers, rate: Numbers, horizon: Numbers
+) -> dict[str, Series]:
+    history, others = (
+        series(equity, "equity", least=_FEWEST_DATES),
+        {"debt": debt, "rate": rate, "horizon": horizon},
+    )
+    return {"equity": history} | {name: alongside(history, x, name) for name, x in others.items()}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _from_history(
+    estimate: Callable[[_History], Any], inputs: dict[str, Series], periods: Array
+) -> Any:
+    def one(equity: Series, debt: Series, rate: Series, horizon: Series) -> Any:
+        unit, valid = _unit(equity.values, debt.values, rate.values, horizon.values)
+        return estimate(_History(equity.values, unit, horizon.values, periods, valid))
+
+    return solve_each(one, **inputs)
+
+
+def _kmv(history: _History) -> AssetHistory:
+    root = history.solve(lambda x: jnp.log(history.volatility_of(history.path(x)[0]) / x))
+    path, _ = history.path(root.value)
+    drift = history.periods * _returns(path).mean() + root.value**2 / 2
+    return AssetHistory(root.status, path[-1], root.value, path, drift)
+
+
+def _duan(history: _History) -> Likeliest:
+    count = history.equity.size - 1
+
+    def likelihood(volatility: Array) -> Array:
+        """Its logarithm for each date, at the likeliest drift, less a constant."""
+        path, slope = history.path(volatility)
+        jacobian = log_ratio((path * slope)[1:], history.equity[1:]).mean()
+        misfit = history.periods * _returns(path).var() / (2 * volatility**2)
+        return -jnp.log(volatility) - misfit - jacobian
+
+    def slope_of(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
+
+    root = history.solve(lambda x: jnp.arcsinh(x * slope_of(likelihood)(x)))
+    volatility, (path, _) = root.value, history.path(root.value)
+    variance = -1 / (count * slope_of(slope_of(likelihood))(volatility))
+    drift, carried = jax.jvp(history.drift_at, (volatility,), (jnp.ones_like(volatility),))
+    own = volatility**2 * history.periods / count
+    status = first_failure(root.status, first_status({Status.NOT_CONVERGED: ~(variance > 0)}))
+    errors = jnp.sqrt(variance), jnp.sqrt(own + carried**2 * variance)
+    return Likeliest(status, path[-1], volatility, path, drift, *errors)

@@ -1,0 +1,61 @@
+"""The estimates of Mjøs, Myklebust and Persson (2011), section 5."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from psdjax._status import Solution, Status, first_status
+from psdjax.calibrate.series import Series, alongside, series, yearly
+from psdjax.numerics.batches import solve_each
+from psdjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE
+from psdjax.numerics.fields import Numbers, as_floats
+
+
+def volatility_from_returns(
+    returns: Numbers, leverage: Numbers, *, periods_per_year: float | int = 12
+) -> Solution:
+    """The volatility of a firm's stock, times the mean share of equity in the firm.
+
+    That takes its debt to be riskless, and so understates the volatility of a weak firm.
+
+    Args:
+        returns: Shape `(..., dates)`. As decimals; monthly by default.
+        leverage: Debt over debt plus equity: one for each firm, or one for each date.
+        periods_per_year: Of the returns.
+    """
+    history = series(returns, "returns", least=3)
+    return _volatility(history, alongside(history, leverage, "leverage"), yearly(periods_per_year))
+
+
+@jax.jit
+def _volatility(returns: Series, leverage: Series, periods: Array) -> Solution:
+    def one(returns: Series, leverage: Series) -> Solution:
+        share = 1 - leverage.values
+        valid = POSITIVE.holds(1 + returns.values).all() & ((share > 0) & (share <= 1)).all()
+        volatility = jnp.sqrt(periods * returns.values.var(ddof=1)) * share.mean()
+        return Solution(first_status({Status.INVALID: ~(valid & (volatility > 0))}), volatility)
+
+    return solve_each(one, returns=returns, leverage=leverage)
+
+
+def drift_from_payout(dividends: Numbers, earnings: Numbers, rate: Numbers) -> Solution:
+    """The drift under the pricing measure: the rate, times one less the mean payout ratio.
+
+    Args:
+        dividends: Shape `(..., dates)`, over the years of the present dividend policy.
+        earnings: Likewise. A dividend out of a loss has no ratio, and makes the firm `INVALID`.
+        rate: The risk-free rate.
+    """
+    paid = series(dividends, "dividends", least=1)
+    return _drift(paid, alongside(paid, earnings, "earnings"), as_floats(rate, "rate"))
+
+
+@jax.jit
+def _drift(dividends: Series, earnings: Series, rate: Array) -> Solution:
+    def one(dividends: Series, earnings: Series, rate: Array) -> Solution:
+        paid, earned = dividends.values, earnings.values
+        sound = NON_NEGATIVE.holds(paid) & FINITE.holds(earned) & ((earned > 0) | (paid == 0))
+        status = first_status({Status.INVALID: ~(sound.all() & FINITE.holds(rate))})
+        return Solution(status, rate * (1 - (paid / jnp.where(earned > 0, earned, 1)).mean()))
+
+    return solve_each(one, dividends=dividends, earnings=earnings, rate=rate)

@@ -1,0 +1,283 @@
+"""Fit borrowers' parameters, shared by groups, to the market prices of their loans."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy import special
+
+from psdjax.calibrate import regression
+from psdjax.calibrate.terms import clean_price
+from psdjax.loans import Borrower, Curve, ScheduledLoan
+from psdjax.loans.scheduled.pricing import AnyLoan
+from psdjax.numerics import blockwise
+from psdjax.numerics.fields import Numbers, as_floats, batch_shape
+
+BOUNDS = {
+    "volatility": (0.01, 2.0),
+    "drift": (-0.3, 0.3),
+    "recovery": (0.0, 1.0),
+    "liquidity_spread": (-0.02, 0.2),
+}
+"""What can be fitted, and between what by default."""
+
+_WIDEST = {
+    "volatility": (1e-3, 5),
+    "drift": (-1, 1),
+    "recovery": (0, 1),
+    "liquidity_spread": (-0.5, 0.5),
+}
+_FIRST_TRIES = (0.05, 0.1, 0.2, 0.4, 0.8)  # volatilities, since price can be flat or humped in it
+_MOST_PARAMETERS = 2000
+
+Loss = Literal["squares", "huber"]
+
+
+class Parameter(NamedTuple):
+    """One fitted number, with its 95% interval.
+
+    `status` is `ok`; `at_bound`; `exact`, where the fit leaves no residual from which to judge the
+    error; or `unidentified`, where the prices do not settle it. Only `ok` has an error.
+    """
+
+    name: str
+    group: Any
+    value: float
+    standard_error: float
+    low: float
+    high: float
+    loans: int
+    status: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """The result of `fit`.
+
+    Attributes:
+        parameters: One for each name and group.
+        values: For each name, each loan's fitted value; NaN if its group had no loan to fit.
+        residuals: The model's clean price less the market's; NaN for a loan that was left out.
+        steps: The number that the search took.
+        converged: Whether it came to rest.
+    """
+
+    parameters: list[Parameter]
+    values: dict[str, np.ndarray]
+    residuals: np.ndarray
+    steps: int
+    converged: bool
+
+
+def fit(
+    loan: AnyLoan,
+    borrower: Borrower,
+    rate: Numbers,
+    price: Numbers,
+    unknowns: Mapping[str, Any],
+    *,
+    weights: Numbers = 1.0,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    loss: Loss = "squares",
+    scale: float | int = 1.0,
+) -> Fit:
+    """Fit a book of one kind of loan. It runs its own loop, and so not under `jit` or `grad`.
+
+    Args:
+        loan: With `borrower` and `rate`, a book along one axis. Their values start the search.
+        borrower: As for `price`.
+        rate: Likewise.
+        price: The clean market price of each loan. One that is NaN is left out.
+        unknowns: For `"volatility"`, `"drift"`, `"recovery"` or `"liquidity_spread"`, each loan's
+            group; or None, for one value for all. The spread adds to the discount rate only.
+        weights: Of each loan's squared residual. They are scaled to a mean of 1.
+        bounds: In place of those of `BOUNDS`.
+        loss: `"huber"` is linear beyond `scale`, so that a few bad prices do little harm.
+        scale: A weighted residual, per 100.
+    """
+    if not jax.enable_x64.value:
+        raise ValueError(
+            'A fit needs float64. Run jax.config.update("jax_enable_x64", True) first.'
+        )
+    rates = rate if isinstance(rate, Curve) else as_floats(rate, "rate")
+    prices = np.asarray(price, float)
+    if len(shape := batch_shape(loan=loan, borrower=borrower, rate=rates, price=prices)) != 1:
+        raise ValueError(f"A book must have one axis, not the shape {shape}.")
+    part = Part(np.arange(shape[0]), loan, borrower, rates)
+    return fit_parts([part], np.broadcast_to(prices, shape), unknowns, weights, bounds, loss, scale)
+
+
+class Part(NamedTuple):
+    """Some rows of a book, which are loans of one kind."""
+
+    rows: np.ndarray
+    loan: Any
+    borrower: Borrower
+    rate: Any
+
+
+def _clean_price(loan: AnyLoan, borrower: Borrower, rate: Any, values: dict[str, Array]) -> Array:
+    drift, volatility = (
+        values.get(name, getattr(borrower, name)) for name in ("drift", "volatility")
+    )
+    borrower = Borrower(borrower.level, drift, volatility)
+    loan = eqx.tree_at(lambda loan: loan.recovery, loan, values.get("recovery", loan.recovery))
+    if (spread := values.get("liquidity_spread")) is not None:
+        if (
+            isinstance(loan, ScheduledLoan)
+            and loan.floating is not None
+            and not isinstance(rate, Curve)
+        ):
+            rate = Curve([1.0], rate[None])  # so that the forwards stay as they are
+        if isinstance(rate, Curve):
+            rate = Curve(
+                rate.tenors,
+                rate.zero_rates,
+                rate.index_rates,
+                spread=spread + (0 if rate.spread is None else rate.spread),
+            )
+        else:
+            rate += spread
+    return clean_price(loan, borrower, rate)
+
+
+def _price_and_slopes(loan: AnyLoan, borrower: Borrower, rate: Any, values: Any) -> Any:
+    return jax.value_and_grad(_clean_price, 3)(loan, borrower, rate, values)
+
+
+def _checked_bounds(names: Sequence[str], bounds: Mapping[str, Any] | None) -> np.ndarray:
+    if not names or not {*names} <= {*BOUNDS}:
+        raise ValueError(
+            f"Fit one or more of {', '.join(BOUNDS)}; not {', '.join(names) or 'nothing'}."
+        )
+    for name, (low, high) in (bounds or {}).items():
+        if name not in names:
+            raise ValueError(f"There are bounds for {name}, which is not fitted.")
+        if not _WIDEST[name][0] <= low < high <= _WIDEST[name][1]:
+            raise ValueError(
+                f"The bounds of {name} must rise, within {_WIDEST[name]}; not {(low, high)}."
+            )
+    return np.array([{**BOUNDS, **(bounds or {})}[name] for name in names], float)
+
+
+def fit_parts(
+    parts: Sequence[Part],
+    prices: np.ndarray,
+    unknowns: Mapping[str, Any],
+    weights: Numbers,
+    bounds: Mapping[str, tuple[float, float]] | None,
+    loss: str,
+    scale: float | int,
+) -> Fit:
+    """`fit`, for a book of several kinds of loan. A row that is in no part is left out."""
+    names, size = [*unknowns], len(prices)
+    limits, weights = (
+        _checked_bounds(names, bounds),
+        np.broadcast_to(np.asarray(weights, float), size),
+    )
+    if loss not in ("squares", "huber") or not 0 < scale < np.inf:
+        raise ValueError(
+            f'loss must be "squares" or "huber", and scale positive; not {loss!r} and {scale}.'
+        )
+    if not ((weights >= 0) & (weights < np.inf)).all():
+        raise ValueError("weights must be finite, and not negative.")
+    own = np.full((size, len(names)), np.nan)
+    for part in parts:
+        own[part.rows] = np.stack(
+            [np.broadcast_to(_start(part, x), len(part.rows)) for x in names], 1
+        )
+    used = np.isfinite(prices) & (weights > 0) & ~np.isnan(own[:, 0])
+    if not used.any():
+        raise ValueError("No loan has both a market price and a weight.")
+    keys, index = _parameters(unknowns, used)
+    low, high = limits[[names.index(name) for name, _ in keys]].T
+    roots = np.sqrt(weights[used] / weights[used].mean())
+
+    def model(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, found = np.where(index >= 0, x[index], own), np.zeros((size, 1 + len(names)))
+        for rows, loan, borrower, rate in parts:
+            tried = dict(zip(names, np.ascontiguousarray(values[rows].T), strict=True))
+            price, slopes = blockwise(_price_and_slopes)(loan, borrower, rate, tried)
+            found[rows] = np.stack([price, *(slopes[name] for name in names)], 1)
+        found = found[used]
+        return roots * (found[:, 0] - prices[used]), roots[:, None] * found[:, 1:]
+
+    problem = regression.Problem(
+        model, index[used], low, high, float(scale) if loss == "huber" else None
+    )
+    counts = problem.total(np.ones_like(problem.places))
+    start = np.clip(problem.total(own[used]) / counts, low, high)
+    if "volatility" in names:
+        start = _best_volatilities(problem, start, names.index("volatility"))
+    best = regression.minimise(problem, start)
+    if not np.isfinite(best.residuals).all():
+        raise ValueError(
+            f"Loan {np.flatnonzero(used)[~np.isfinite(best.residuals)][0]} has no price at "
+            "the start."
+        )
+    residuals = np.full(size, np.nan)
+    residuals[used] = best.residuals / roots
+    values = dict(zip(names, np.where(index >= 0, best.x[index], np.nan).T, strict=True))
+    return Fit(_report(problem, best, keys, counts), values, residuals, best.steps, best.converged)
+
+
+def _start(part: Part, name: str) -> Any:
+    if name == "liquidity_spread":
+        return 0.0
+    return getattr(part.loan if name == "recovery" else part.borrower, name)
+
+
+def _parameters(
+    unknowns: Mapping[str, Any], used: np.ndarray
+) -> tuple[list[tuple[str, Any]], np.ndarray]:
+    """Each name and group that has a loan to fit; and each loan's places among them, or −1."""
+    keys: list[tuple[str, Any]] = []
+    index = np.zeros((len(used), len(unknowns)), int)
+    for kind, (name, groups) in enumerate(unknowns.items()):
+        if groups is not None and np.shape(groups) != used.shape:
+            raise ValueError(
+                f"The groups of {name} must be one for each of the {len(used):,} loans."
+            )
+        labels, codes = np.unique(
+            np.zeros(len(used)) if groups is None else groups, return_inverse=True
+        )
+        fitted = np.bincount(codes[used], minlength=len(labels)) > 0
+        index[:, kind] = np.where(fitted, len(keys) + np.cumsum(fitted) - 1, -1)[codes]
+        keys += [(name, None if groups is None else label) for label in labels[fitted].tolist()]
+    if len(keys) > _MOST_PARAMETERS:
+        raise ValueError(
+            f"That is {len(keys):,} parameters, and the limit is {_MOST_PARAMETERS:,}."
+        )
+    return keys, index
+
+
+def _best_volatilities(problem: regression.Problem, start: np.ndarray, kind: int) -> np.ndarray:
+    groups = problem.places[:, kind]
+    own = np.isin(np.arange(len(start)), groups)
+    tries = np.clip(
+        [start, *(np.where(own, x, start) for x in _FIRST_TRIES)], problem.low, problem.high
+    )
+    losses = [np.bincount(groups, problem.losses(problem.model(x)[0]), len(start)) for x in tries]
+    return tries[np.argmin(losses, 0), np.arange(len(start))]
+
+
+def _report(
+    problem: regression.Problem,
+    best: regression.Minimum,
+    keys: list[tuple[str, Any]],
+    counts: np.ndarray,
+) -> list[Parameter]:
+    errors, at_bound, identified = regression.precision(problem, best)
+    reach = special.stdtrit(np.maximum(counts - problem.places.shape[1], 1), 0.975) * errors
+    vague = ~identified | (2 * reach > problem.high - problem.low)
+    statuses = np.select(
+        [vague, at_bound, np.isnan(errors)], ["unidentified", "at_bound", "exact"], "ok"
+    )
+    errors, reach = (np.where(vague, np.nan, x) for x in (errors, reach))
+    interval = np.maximum(best.x - reach, problem.low), np.minimum(best.x + reach, problem.high)
+    columns = (x.tolist() for x in (best.x, errors, *interval, counts.astype(int), statuses))
+    return [Parameter(*key, *row) for key, *row in zip(keys, *columns, strict=True)]

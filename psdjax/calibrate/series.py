@@ -1,0 +1,39 @@
+"""Histories of market data: a row for each firm, and time along the last axis."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from psdjax.numerics.fields import OWN_AXES, Numbers, as_floats
+
+
+class Series(eqx.Module):
+    """Its values are not checked here: one firm's bad data is a status, and stops no other."""
+
+    values: Float[Array, "... dates"] = eqx.field(metadata={OWN_AXES: 1})
+
+
+def series(values: Numbers, name: str, *, least: int) -> Series:
+    array = as_floats(values, name)
+    if array.ndim < 1 or array.shape[-1] < least:
+        raise ValueError(
+            f"{name} needs {least} or more dates along its last axis, but has shape {array.shape}."
+        )
+    return Series(array)
+
+
+def alongside(history: Series, values: Numbers, name: str) -> Series:
+    """A value for each date if it has as many axes as the history, and otherwise for each firm."""
+    array, shape = as_floats(values, name), history.values.shape
+    if array.ndim != len(shape):
+        return Series(jnp.expand_dims(array, -1))
+    if array.shape[-1] not in (1, shape[-1]):
+        raise ValueError(f"{name} has {array.shape[-1]} dates, where the history has {shape[-1]}.")
+    return Series(array)
+
+
+def yearly(periods_per_year: float | int) -> float:
+    if not 0 < periods_per_year < np.inf:
+        raise ValueError(f"periods_per_year must be positive, not {periods_per_year!r}.")
+    return float(periods_per_year)

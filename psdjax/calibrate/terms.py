@@ -1,0 +1,115 @@
+"""The one term of a loan that gives it a target price."""
+
+import functools
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from psdjax import loans
+from psdjax._status import Solution, Status, failed, first_status
+from psdjax.loans import Borrower, DatedSchedule, Loan, ScheduledLoan
+from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
+from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR, checked_rate
+from psdjax.numerics.batches import solve_each
+from psdjax.numerics.checks import FINITE, all_valid
+from psdjax.numerics.derivatives import held
+from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.roots import find_root
+
+_SHORTEST, _LONGEST = 1 / 52, 50.0
+
+
+def solve_term(
+    loan: AnyLoan,
+    borrower: Borrower,
+    rate: Numbers,
+    term: Literal["margin", "covenant", "maturity"],
+    price: Numbers = PAR,
+) -> Solution:
+    """The lowest value of one term at which the loan has this clean price per 100.
+
+    `"margin"` is what to add to every level's rate. `"covenant"` is sought up to the borrower's
+    level, and any steps keep their proportion to it. `"maturity"` is sought from a week to 50
+    years; for a `ScheduledLoan`, as far as its amortisation and `most_tests` allow.
+    """
+    if term == "margin":
+        return loans.par_spread(loan, borrower, rate, price)
+    if term not in ("covenant", "maturity"):
+        raise ValueError(f'term must be "margin", "covenant" or "maturity", not {term!r}.')
+    if term == "maturity" and isinstance(getattr(loan, "schedule", None), DatedSchedule):
+        raise ValueError("Calendar dates do not move smoothly. Solve with a Schedule in years.")
+    return _solve_term(
+        loan, borrower, checked_rates(loan, borrower, rate), as_floats(price, "price"), term
+    )
+
+
+def checked_rates(loan: Any, borrower: Borrower, rate: Numbers) -> Any:
+    if isinstance(loan, ScheduledLoan):
+        return inputs_of(loan, borrower, rate, None)[2]
+    return checked_rate(loan, borrower, rate)
+
+
+def clean_price(loan: AnyLoan, borrower: Borrower, rate: Any) -> Array:
+    accrued = loans.accrued_interest(loan, borrower, rate) if isinstance(loan, ScheduledLoan) else 0
+    return loans.price(loan, borrower, rate) - accrued
+
+
+def maturity_of(loan: AnyLoan) -> Array:
+    return loan.maturity if isinstance(loan, Loan) else loan.schedule.term(jnp)
+
+
+def _with_term(loan: Any, term: str, x: Array) -> Any:
+    if isinstance(loan, Loan):
+        return eqx.tree_at(lambda loan: getattr(loan, term), loan, x)
+    if term == "maturity":
+        return eqx.tree_at(lambda loan: loan.schedule.maturity, loan, x)
+    steps = loan.covenant_steps / loan.covenant * x
+    return eqx.tree_at(lambda loan: (loan.covenant, loan.covenant_steps), loan, (x, steps))
+
+
+def _longest(loan: Any, rate: Any) -> Array:
+    if isinstance(loan, Loan):
+        return LOWEST_RATE_TIMES_MATURITY / jnp.minimum(
+            1.001 * rate, LOWEST_RATE_TIMES_MATURITY / _LONGEST
+        )
+    repaid_by = (1 - loan.instalments.sum()) / jnp.maximum(loan.amortisation, 1e-3)
+    return jnp.minimum(
+        jnp.minimum(loan.schedule.size / loan.schedule.tests_per_year, repaid_by), _LONGEST
+    )
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _solve_term(loan: AnyLoan, borrower: Borrower, rate: Any, price: Array, term: str) -> Solution:
+    def one(loan: AnyLoan, borrower: Borrower, rate: Any, price: Array) -> Solution:
+        def excess(x: Array) -> Array:
+            return (clean_price(_with_term(loan, term, x), borrower, rate) - price) / PAR
+
+        years, volatility = maturity_of(loan), borrower.volatility
+        fall = (
+            7 * volatility * jnp.sqrt(years)
+            + jnp.maximum(volatility**2 / 2 - borrower.drift, 0) * years
+        )
+        fall, longest = lax.stop_gradient((fall, _longest(loan, rate)))
+
+        def span(share: Array) -> Array:
+            if term == "maturity":
+                return _SHORTEST * (longest / _SHORTEST) ** share
+            return borrower.level * jnp.exp(-fall * ((1 - share) ** 2 + 1e-6))
+
+        obstacles = {Status.INVALID: ~(all_valid((loan, borrower)) & FINITE.holds(price))}
+        if term == "covenant":
+            obstacles[Status.MATURED] = years == 0
+        elif isinstance(loan, Loan):
+            obstacles[Status.IN_BREACH] = borrower.level <= loan.covenant
+        obstacle = first_status(obstacles)
+        root = find_root(excess, span, cells=12, skip=failed(obstacle))
+        # A scheduled loan's price jumps as a date is added, and may jump over the target.
+        missed = ~(jnp.abs(held(lambda: excess(root.value))) < jnp.finfo(price.dtype).eps ** 0.5)
+        status = first_status({Status.NO_ROOT: missed & ~failed(root.status)}, root.status)
+        return Solution(jnp.where(failed(obstacle), obstacle, status), root.value)
+
+    return solve_each(one, loan=loan, borrower=borrower, rate=rate, price=price)

@@ -1,0 +1,103 @@
+"""psdjax calibrate"""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from psdjax.cli import _options
+from psdjax.cli._console import fail, plain_messages, say
+
+
+def calibrate(
+    context: typer.Context,
+    tape: _options.Tape,
+    fit: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[:COLUMN]",
+            help="volatility (the default), drift, recovery or liquidity_spread, shared within "
+            "the groups of a column. Repeat it for each.",
+        ),
+    ] = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The groups, for names without their own.")
+    ] = None,
+    bounds: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH", help="As decimals. Repeat it for each."),
+    ] = None,
+    weights: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Of the squared residuals.")
+    ] = None,
+    loss: Annotated[
+        Literal["squares", "huber"], typer.Option(help="huber resists bad prices.")
+    ] = "squares",
+    scale: Annotated[
+        float, typer.Option(help="The residual per 100 past which huber is linear.")
+    ] = 1.0,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write the fitted tape here.")
+    ] = None,
+    parameters: Annotated[Path | None, typer.Option(help="Write the parameters here.")] = None,
+    valuation_date: _options.ValuationDate = None,
+    curve: _options.Curve = None,
+    ratings: _options.Ratings = None,
+    grids: _options.Grids = None,
+    sheet: _options.Sheet = None,
+    pairs: _options.Map = None,
+    decimal: _options.Decimal = None,
+    date_order: _options.DateOrder = None,
+) -> None:
+    """Fit parameters, shared by groups, to the tape's market prices.
+
+    Exit status: 0, fitted; 1, some rows invalid, or no convergence; 2, nothing usable.
+    """
+    from psdjax import book
+    from psdjax.book.tables.writing import check_destination
+    from psdjax.cli._cache import use_compilation_cache
+    from psdjax.cli._tables import name_left_out, show_table
+
+    names = (
+        part.strip().partition(":")
+        for option in fit or ["volatility"]
+        for part in option.split(",")
+    )
+    shared = {name: column or by for name, _, column in names}
+    with plain_messages():
+        for path in filter(None, (output, parameters)):
+            check_destination(path.expanduser(), inputs=[tape, curve, ratings, grids])
+        if output is not None and output == parameters:
+            fail("--output and --parameters must differ.")
+        use_compilation_cache()
+        options: dict[str, Any] = {
+            "weights": weights,
+            "bounds": _bounds(bounds or []),
+            "loss": loss,
+            "scale": scale,
+        }
+        found = book.calibrate(tape, shared, **options, **_options.for_reading(context))
+        name_left_out(found.left_out)
+        for target, table in ((output, found.tape), (parameters, found.parameters)):
+            if target is not None:
+                book.write(table, target)
+        residuals = found.tape["residual"].drop_nulls().to_numpy()
+        summary = f"{len(residuals):,} loans fitted. Residuals per 100: root mean square "
+        summary += f"{(residuals**2).mean() ** 0.5:.4f}, largest {abs(residuals).max():.4f}."
+        if "-" in (str(output), str(parameters)):
+            say(summary)
+        else:
+            show_table(found.parameters, summary)
+    raise typer.Exit(1 if found.left_out["invalid"].any() or not found.converged else 0)
+
+
+def _bounds(options: list[str]) -> dict[str, tuple[float, float]]:
+    found = {}
+    for option in options:
+        try:
+            name, span = option.split("=")
+            low, high = map(float, span.split(":"))
+        except ValueError:
+            fail(f"--bounds takes NAME=LOW:HIGH, as in volatility=0.05:0.6, not {option!r}.")
+        found[name.strip()] = low, high
+    return found

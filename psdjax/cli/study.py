@@ -1,0 +1,43 @@
+"""psdjax study"""
+
+import typer
+
+from psdjax.cli import _options
+from psdjax.cli._console import plain_messages
+
+_TITLES = {
+    "prices": "Model prices against par (Table 10)",
+    "volatilities": "Estimated and implied volatility (Table 11)",
+    "fixed_rates": "The fair fixed rate less the rate in force (Table 18)",
+    "regression": "Least squares of the price (Table 19)",
+}
+
+
+def study(
+    context: typer.Context,
+    tape: _options.Tape,
+    controls: _options.Controls = None,
+    factors: _options.Factors = None,
+    output: _options.Folder = None,
+    valuation_date: _options.ValuationDate = None,
+    curve: _options.Curve = None,
+    ratings: _options.Ratings = None,
+    grids: _options.Grids = None,
+    sheet: _options.Sheet = None,
+    pairs: _options.Map = None,
+    decimal: _options.Decimal = None,
+    date_order: _options.DateOrder = None,
+) -> None:
+    """Compare a book's prices with par, and explain the gaps (Mjøs et al. 2011)."""
+    from psdjax import book
+    from psdjax.cli._cache import use_compilation_cache
+    from psdjax.cli._tables import name_left_out, show_and_write
+
+    with plain_messages():
+        use_compilation_cache()
+        found = book.study(
+            tape, controls=controls or [], factors=factors or [], **_options.for_reading(context)
+        )
+        name_left_out(found.left_out)
+        show_and_write(found, _TITLES, output, inputs=[tape, curve, ratings, grids])
+    raise typer.Exit(1 if found.left_out["reason"].str.starts_with("row ").any() else 0)
