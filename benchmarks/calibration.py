@@ -15,7 +15,8 @@ from benchmarks.timing import median_seconds, table
 from psdjax import calibrate
 from tests.calibrate.firms import HORIZON, RATE, histories
 
-FIRMS, SAMPLE = 1000, 10  # merton takes one firm at a time, so a sample times it
+FIRMS = 1000
+SAMPLES = FIRMS, 10, 2  # merton takes one firm at a time, so a sample times its slow methods
 LOANS, GROUPS = 100_000, 50
 
 
@@ -42,16 +43,18 @@ def equity():
         ),
     }
     rows = []
-    for name, (ours, one) in pairs.items():
+    for (name, (ours, one)), sample in zip(pairs.items(), SAMPLES, strict=True):
         found = {}
 
-        def theirs(one=one, found=found):
-            found["volatility"] = [one(k).asset_vol for k in range(SAMPLE)]
+        def theirs(one=one, found=found, sample=sample):
+            found["volatility"] = [one(k).asset_vol for k in range(sample)]
 
-        seconds = median_seconds({"psdjax": ours, "merton": theirs}, rounds=3)
+        seconds = median_seconds(
+            {"psdjax": ours, "merton": theirs}, rounds=15 if sample == FIRMS else 3
+        )
         assert not ours().status.any()
-        gap = abs(np.divide(found["volatility"], ours().volatility[:SAMPLE]) - 1).max()
-        fast, slow = 1e6 * seconds["psdjax"] / FIRMS, 1e6 * seconds["merton"] / SAMPLE
+        gap = abs(np.divide(found["volatility"], ours().volatility[:sample]) - 1).max()
+        fast, slow = 1e6 * seconds["psdjax"] / FIRMS, 1e6 * seconds["merton"] / sample
         rows.append([name, f"{fast:,.1f}", f"{slow:,.0f}", f"{slow / fast:,.0f}", f"{gap:.0e}"])
     header = ["", "psdjax, µs a firm", "merton", "throughput against merton", "gap in volatility"]
     table(f"{FIRMS:,} firms of 253 days.", header, rows)

@@ -231,7 +231,7 @@ def _starts(levels: int) -> np.ndarray:
     One that starts far from where it is wanted loses its step, and with it its gradient.
     """
     bunched = ([place, *[0.1 / levels] * (levels - 2), 1 - place] for place in (0.25, 0.5, 0.8))
-    return np.log([np.ones(levels), *bunched])
+    return np.log([[1.0] * levels, *bunched])
 
 
 def _minimise(loss: Callable[[Any], Array], start: Any) -> tuple[Any, Array]:

@@ -17,7 +17,7 @@ from psdjax.calibrate.series import Series, alongside, series, yearly
 from psdjax.numerics.batches import solve_each
 from psdjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE
 from psdjax.numerics.derivatives import held
-from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.fields import Numbers, as_argument
 from psdjax.numerics.roots import find_root, implicit_root
 from psdjax.numerics.special import LOG_SQRT_2PI, log_ratio, scaled_normal_cdf
 
@@ -60,7 +60,7 @@ def from_equity(
     """
     given = {"equity": equity, "equity_volatility": equity_volatility, "debt": debt}
     given |= {"rate": rate, "horizon": horizon}
-    return _from_equity({name: as_floats(x, name) for name, x in given.items()})
+    return _from_equity({name: as_argument(x, name) for name, x in given.items()})
 
 
 def kmv(
@@ -117,29 +117,48 @@ def _from_equity(inputs: dict[str, Array]) -> Assets:
         equity: Array, equity_volatility: Array, debt: Array, rate: Array, horizon: Array
     ) -> Assets:
         unit, valid = _unit(equity, debt, rate, horizon)
-        e, v = equity / unit, equity_volatility * jnp.sqrt(horizon)
-
-        # Given d₂, the second equation gives the assets' deviation s, and d₂ then gives the assets.
-        def given(d2: Array) -> tuple[Array, Array, Array]:
-            exposure = e + _normal(d2)
-            s = v * e / exposure
-            return s, s * (d2 + s / 2), exposure
-
-        def miss(d2: Array) -> Array:
-            s, log_assets, exposure = given(d2)
-            return log_assets + log_ratio(_normal(d2 + s), exposure)
-
-        lowest = jnp.arcsinh(-jnp.sqrt(2 * jnp.log1p(1 / e)) - v)
-        highest = jnp.arcsinh(1 + 1.1 * jnp.log1p(e) * (1 + e) / (v * e))
-        root = find_root(
-            miss,
-            lambda share: jnp.sinh(lowest + share * (highest - lowest)),
-            skip=~(valid & POSITIVE.holds(equity_volatility)),
-        )
-        s, log_assets, _ = given(root.value)
-        return Assets(root.status, unit * jnp.exp(log_assets), s / jnp.sqrt(horizon))
+        known = equity / unit, equity_volatility * jnp.sqrt(horizon)
+        status, d2 = held(lambda: _distance(known, valid & POSITIVE.holds(equity_volatility)))
+        s, log_assets, _ = _given(implicit_root(_miss, d2, known), known)
+        return Assets(status, unit * jnp.exp(log_assets), s / jnp.sqrt(horizon))
 
     return solve_each(one, **inputs)
+
+
+def _given(d2: Array, known: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    """Given d₂, the second equation gives the assets' deviation s, and d₂ then gives the assets."""
+    equity, deviation = known
+    exposure = equity + _normal(d2)
+    s = deviation * equity / exposure
+    return s, s * (d2 + s / 2), exposure
+
+
+def _miss(d2: Array, known: tuple[Array, Array]) -> Array:
+    s, log_assets, exposure = _given(d2, known)
+    return log_assets + log_ratio(_normal(d2 + s), exposure)
+
+
+def _distance(known: tuple[Array, Array], valid: Array) -> tuple[Array, Array]:
+    """A status and d₂. Newton's method from riskless debt settles all firms but the weakest."""
+    e, v = known
+    s = v * e / (1 + e)
+    riskless = jnp.log1p(e) / s
+
+    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        value, slope = jax.jvp(lambda x: _miss(x, known), state[:1], (jnp.ones_like(e),))
+        return state[0] - value / slope, jnp.abs(value / slope), state[2] + 1
+
+    tolerance = jnp.finfo(e.dtype).eps ** 0.55 * (1 + riskless)
+    start = riskless - s / 2, 2 * tolerance, jnp.int32(0)
+    d2, step, _ = lax.while_loop(lambda x: (x[1] > tolerance) & (x[2] < 12), newton, start)
+    settled = valid & (step <= tolerance)
+    low, high = jnp.arcsinh(-jnp.sqrt(2 * jnp.log1p(1 / e)) - v), jnp.arcsinh(1 + 1.1 * riskless)
+    root = find_root(
+        lambda x: _miss(x, known),
+        lambda share: jnp.sinh(low + share * (high - low)),
+        skip=settled | ~valid,
+    )
+    return jnp.where(settled, Status.OK, root.status), jnp.where(settled, d2, root.value)
 
 
 def _call(assets: Array, deviation: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Least squares in which each observation depends on one parameter of each of a few kinds.
 
 The Jacobian then has a few entries a row, and the normal equations are sums by group. So
-Levenberg-Marquardt needs one pass over the data a step, and far fewer steps than optax's L-BFGS
+Levenberg-Marquardt needs one pass over the data a step, and fewer passes than optax's L-BFGS
 (docs/benchmarks.md). It also leaves the Hessian, from which the standard errors come.
 """
 

@@ -28,6 +28,12 @@ def is_traced(tree: object) -> bool:
 
 def as_floats(value: Numbers, name: str) -> Array:
     """`value` as a JAX array of floats. Concrete values are converted without compiling."""
+    array = as_argument(value, name)
+    return jax.device_put(array) if isinstance(array, np.ndarray) else array
+
+
+def as_argument(value: Numbers, name: str) -> Array | np.ndarray:
+    """The same, but left on the host, from where a jitted function takes it in less time."""
     if is_traced(value):
         array = jnp.asarray(value)
         exact = jnp.issubdtype(array.dtype, jnp.floating) and not array.weak_type
@@ -41,7 +47,7 @@ def as_floats(value: Numbers, name: str) -> Array:
     if host.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be a number or an array of numbers, not {value!r:.60}.")
     dtype = np.float32 if host.dtype == np.float32 and not _is_weak(value) else float
-    return jax.device_put(np.array(host, jax.dtypes.canonicalize_dtype(dtype), order="C"))
+    return np.array(host, jax.dtypes.canonicalize_dtype(dtype), order="C")
 
 
 def _is_weak(value: object) -> bool:

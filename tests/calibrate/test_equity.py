@@ -138,3 +138,14 @@ def test_drift_from_payout():
     found = calibrate.drift_from_payout([[1, 3], [0, 0], [1, 1]], [[4, 4], [-1, 2], [-1, 2]], 0.06)
     assert found.status.tolist() == [Status.OK, Status.OK, Status.INVALID]
     assert found.value[:2].tolist() == approx([0.03, 0.06])
+
+
+def test_weak_and_wild_firms():
+    random = np.random.default_rng(0)
+    debt, volatility, horizon = np.exp(random.uniform([-1, -5, -3], [1.5, 0.7, 3.4], (4000, 3))).T
+    equity, slope = call(1.0, volatility, debt, horizon=horizon)
+    kept = equity > 1e-6
+    own = (volatility * slope)[kept] / equity[kept]
+    found = calibrate.from_equity(equity[kept], own, debt[kept], RATE, horizon[kept])
+    np.testing.assert_allclose(found.assets, 1, rtol=1e-9)
+    np.testing.assert_allclose(found.volatility, volatility[kept], rtol=1e-9)
