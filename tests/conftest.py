@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -7,6 +8,8 @@ from hypothesis import settings
 # Nearly all of the tests' time is compilation, and optimising would double it. The tests of
 # accuracy use `helpers.fully_jit`, which compiles as a user's program does.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, each of which has one core
+gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few are garbage
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
