@@ -203,8 +203,9 @@ class _History(NamedTuple):
     def volatility_of(self, path: Array) -> Array:
         return jnp.sqrt(self.periods * _returns(path).var(ddof=1))
 
-    def drift_at(self, volatility: Array) -> Array:
-        return self.periods * _returns(self.path(volatility)[0]).mean() + volatility**2 / 2
+    def drift_and_path(self, volatility: Array) -> tuple[Array, Array]:
+        path, _ = self.path(volatility)
+        return self.periods * _returns(path).mean() + volatility**2 / 2, path
 
     def solve(self, miss: Callable[[Array], Array]) -> Solution:
         """From far below the volatility that riskless debt implies to above that of equity."""
@@ -242,8 +243,7 @@ def _from_history(
 
 def _kmv(history: _History) -> AssetHistory:
     root = history.solve(lambda x: jnp.log(history.volatility_of(history.path(x)[0]) / x))
-    path, _ = history.path(root.value)
-    drift = history.periods * _returns(path).mean() + root.value**2 / 2
+    drift, path = history.drift_and_path(root.value)
     return AssetHistory(root.status, path[-1], root.value, path, drift)
 
 
@@ -261,9 +261,11 @@ def _duan(history: _History) -> Likeliest:
         return lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
 
     root = history.solve(lambda x: jnp.arcsinh(x * slope_of(likelihood)(x)))
-    volatility, (path, _) = root.value, history.path(root.value)
+    volatility = root.value
     variance = -1 / (count * slope_of(slope_of(likelihood))(volatility))
-    drift, carried = jax.jvp(history.drift_at, (volatility,), (jnp.ones_like(volatility),))
+    drift, carried, path = jax.jvp(
+        history.drift_and_path, (volatility,), (jnp.ones_like(volatility),), has_aux=True
+    )
     own = volatility**2 * history.periods / count
     status = first_failure(root.status, first_status({Status.NOT_CONVERGED: ~(variance > 0)}))
     errors = jnp.sqrt(variance), jnp.sqrt(own + carried**2 * variance)

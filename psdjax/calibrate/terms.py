@@ -54,8 +54,7 @@ def checked_rates(loan: Any, borrower: Borrower, rate: Numbers) -> Any:
 
 
 def clean_price(loan: AnyLoan, borrower: Borrower, rate: Any) -> Array:
-    accrued = loans.accrued_interest(loan, borrower, rate) if isinstance(loan, ScheduledLoan) else 0
-    return loans.price(loan, borrower, rate) - accrued
+    return loans.price(loan, borrower, rate) - loans.accrued_interest(loan, borrower, rate)
 
 
 def maturity_of(loan: AnyLoan) -> Array:

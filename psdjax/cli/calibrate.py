@@ -1,7 +1,7 @@
 """psdjax calibrate"""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
@@ -70,13 +70,15 @@ def calibrate(
         if output is not None and output == parameters:
             fail("--output and --parameters must differ.")
         use_compilation_cache()
-        options: dict[str, Any] = {
-            "weights": weights,
-            "bounds": _bounds(bounds or []),
-            "loss": loss,
-            "scale": scale,
-        }
-        found = book.calibrate(tape, shared, **options, **_options.for_reading(context))
+        found = book.calibrate(
+            tape,
+            shared,
+            weights=weights,
+            bounds=_bounds(bounds or []),
+            loss=loss,
+            scale=scale,
+            **_options.for_reading(context),
+        )
         name_left_out(found.left_out)
         for target, table in ((output, found.tape), (parameters, found.parameters)):
             if target is not None:
