@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 from jaxtyping import Array
 
 from psdjax.numerics.derivatives import pruned
@@ -87,7 +87,7 @@ def _jitted(found: tuple[Any, ...]) -> Any:
     """`_run_blocks`, with each device taking its share of every block."""
     jit = functools.partial(jax.jit, static_argnums=0, compiler_options=tuning().compiler_options)
     if len(found) == 1:
-        return jit(_run_blocks, in_shardings=SingleDeviceSharding(*found))
+        return jit(_run_blocks, in_shardings=make_single_device_sharding(*found))
     mesh, specs = Mesh(found, "loans"), (_WHOLE, _ACROSS, _WHOLE)
 
     def on_each(on_loan: OnLoan, *arrays: Any) -> Any:

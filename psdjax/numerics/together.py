@@ -45,8 +45,9 @@ def _batch(
     return _together_p.bind(*aligned), [0] * len(aligned)
 
 
-def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _prune(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """An array that nothing reads is not computed."""
+    equation = others[-1]  # JAX 0.12 passes the live inputs before it, and 0.10 does not
     inputs, outputs = ([*itertools.compress(x, used)] for x in (equation.invars, equation.outvars))
     return used, equation.replace(invars=inputs, outvars=outputs) if inputs else None
 

@@ -8,6 +8,7 @@ DAY_COUNTS = ("ACT/360", "ACT/365F", "30/360")
 DAYS_A_YEAR = 365.0
 """Time, for diffusion and discounting, is ACT/365F whatever a loan accrues on."""
 LONG_AGO = np.datetime64("0001-01-01")
+DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 def as_dates(value: Any, name: str) -> np.ndarray:
@@ -45,10 +46,11 @@ def months_before(anchor: np.ndarray, months: np.ndarray, end_of_month: np.ndarr
     With `end_of_month`, an anchor on the last day of its month gives the last of every month.
     """
     month, day = _split(anchor)
-    day = np.where(end_of_month & (_split(anchor + 1)[1] == 1), 31, day)
+    day = np.where(end_of_month & (_split(anchor + DAY)[1] == 1), 31, day)
     month = month - months.astype("timedelta64[M]")
     return np.minimum(
-        month.astype("datetime64[D]") + (day - 1), (month + 1).astype("datetime64[D]") - 1
+        month.astype("datetime64[D]") + (day - 1) * DAY,
+        (month + _MONTH).astype("datetime64[D]") - DAY,
     )
 
 
