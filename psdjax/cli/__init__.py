@@ -5,6 +5,7 @@ import gc
 import io
 import signal
 import sys
+import traceback
 from typing import Annotated
 
 import typer
@@ -18,6 +19,8 @@ from psdjax.cli.price import price
 from psdjax.cli.probit import probit
 from psdjax.cli.replicate import replicate
 from psdjax.cli.study import study
+
+_CRASHED = 3  # Python's own status for a crash is 1, which here means that some rows are invalid
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (price, check, losses, calibrate, study, probit, replicate, example):
@@ -49,4 +52,11 @@ def main() -> None:
     # Imports make objects by the million and no garbage, and at exit there is no need to look.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
-    app(prog_name="psdjax")
+    try:
+        app(prog_name="psdjax")
+    except (SystemExit, KeyboardInterrupt):
+        raise
+    except BaseException:  # a panic in polars is not an Exception
+        traceback.print_exc()
+        print("error: psdjax crashed, which is a fault in psdjax itself.", file=sys.stderr)
+        sys.exit(_CRASHED)

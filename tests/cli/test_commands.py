@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from psdjax.cli import _cache, _console, app
 from psdjax.numerics import programs
-from tests.helpers import ROOT, tape
+from tests.helpers import ROOT, python, tape
 
 
 @pytest.fixture
@@ -65,6 +65,16 @@ def test_nothing_usable_and_nothing_written(run, tmp_path, line, cause):
     assert result.exit_code == 2
     assert cause in result.stderr
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_crash_is_not_taken_for_invalid_rows(tmp_path):
+    result = python(
+        "import sys, psdjax.book, psdjax.cli\n"
+        "psdjax.book.paper_loan = lambda: 1 / 0\n"
+        "sys.argv = ['psdjax', 'example']; psdjax.cli.main()",
+        cwd=tmp_path,
+    )
+    assert (result.returncode, "ZeroDivisionError" in result.stderr) == (3, True)
 
 
 def test_examples_price_alike_through_csv_and_parquet(run):
