@@ -19,7 +19,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 PACKAGES = "loans perpetual triggers agency calibrate book report replicate numerics numerics.fd"
 MODULES = ["psdjax", *(f"psdjax.{name}" for name in PACKAGES.split())]
 FOR_SOLVERS = {"at", "breaks", "count", "has_formula", "is_circular", "jumps_within", "payment"}
-FOR_SOLVERS |= {"periods", "pieces", "powers", "preferred_block", "term"}
+FOR_SOLVERS |= {"may_end_short", "periods", "pieces", "powers", "preferred_block", "term"}
 MADE = "<!-- Made from the docstrings by scripts/write_reference.py. -->\n"
 
 

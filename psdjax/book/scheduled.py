@@ -13,8 +13,10 @@ from psdjax.book.tables.headers import key
 from psdjax.book.tables.lists import Lists, has_lists
 from psdjax.book.tables.problems import as_text
 from psdjax.loans import DatedSchedule, Grid, Schedule, ScheduledLoan
-from psdjax.loans.scheduled import calendar
+from psdjax.loans.market import dates as calendar
+from psdjax.loans.market.day_counts import DAY_COUNTS
 from psdjax.loans.scheduled.contract import oldest_certificate
+from psdjax.loans.scheduled.cycle import Cycle
 from psdjax.loans.scheduled.schedule import SIZES, count_regular
 
 MOST_DATES = SIZES[-1]
@@ -96,7 +98,7 @@ class ScheduledTerms:
                 self.today,
                 self.last_dates[rows],
                 frequency,
-                np.array(calendar.DAY_COUNTS)[self.day_counts[rows]],
+                np.array(DAY_COUNTS)[self.day_counts[rows]],
                 start=self.starts[rows],
                 end_of_month=self.to_month_ends[rows],
                 most_tests=size,
@@ -171,9 +173,9 @@ def read_scheduled(
         columns.refuse("start_date", starts > today, "{} is after the valuation date")
         starts = np.where(starts <= today, starts, calendar.LONG_AGO)
         rolls = last_dates[dated], (12 // frequency[dated]).astype(int), to_month_ends[dated]
-        counts[dated] = left = calendar.count_dates(np.asarray(today), *rolls)
-        stub = calendar.stub_share(starts[dated], rolls[0], np.maximum(left, 1), *rolls[1:])
-        terms[dated] = np.where(left > 0, left - 1 + stub, 0) / frequency[dated]
+        cycle = Cycle(*rolls, np.array(calendar.NO_DATE), np.array(0), np.array(0))
+        counts[dated] = left = cycle.count_after(np.asarray(today))
+        terms[dated] = cycle.term(np.asarray(today), starts[dated], left)
     counts = np.where(scheduled, counts, 0).astype(int)
     cause = f"{{}} gives {{}} dates, and the limit is {MOST_DATES}"
     columns.refuse("maturity", counts > MOST_DATES, cause, counts)

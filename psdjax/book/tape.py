@@ -17,7 +17,7 @@ from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.lists import Lists, has_lists
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import File, Source
-from psdjax.loans.scheduled import calendar
+from psdjax.loans.market import dates as calendar
 from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR
 
 _LOWER, _HIGHER, _RATING = range(3)

@@ -5,13 +5,31 @@ tested on dates, and can float, amortise and be prepaid. The same functions take
 """
 
 from psdjax.loans.analysis import decompose, default_probability, distance_to_default, grid_kind
+from psdjax.loans.analytics.matching import implied_level, implied_spread
+from psdjax.loans.analytics.risk import rate_risk
+from psdjax.loans.analytics.yields import yields
 from psdjax.loans.contract import Borrower, Grid, Loan
 from psdjax.loans.curve import Curve
 from psdjax.loans.implied import fair_fixed_rate, implied_volatility, par_spread
+from psdjax.loans.market.bootstrap import swap_curve, treasury_curve
 from psdjax.loans.methods import ClosedForm
 from psdjax.loans.pricing import greeks, price
-from psdjax.loans.results import Decomposition, Estimate, Greeks, GridKind, Outlook, Yields
-from psdjax.loans.returns import Revolver, accrued_interest, outlook, revolver_value, yields
+from psdjax.loans.results import (
+    Decomposition,
+    Estimate,
+    Greeks,
+    GridKind,
+    Outlook,
+    RateRisk,
+    Yields,
+)
+from psdjax.loans.returns import (
+    Revolver,
+    accrued_interest,
+    margin_in_force,
+    outlook,
+    revolver_value,
+)
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.induction import Quadrature
 from psdjax.loans.scheduled.schedule import DatedSchedule, Schedule
@@ -30,6 +48,7 @@ __all__ = [
     "Loan",
     "Outlook",
     "Quadrature",
+    "RateRisk",
     "Revolver",
     "Schedule",
     "ScheduledLoan",
@@ -41,11 +60,17 @@ __all__ = [
     "fair_fixed_rate",
     "greeks",
     "grid_kind",
+    "implied_level",
+    "implied_spread",
     "implied_volatility",
+    "margin_in_force",
     "outlook",
     "par_spread",
     "price",
+    "rate_risk",
     "revolver_value",
     "simulated_price",
+    "swap_curve",
+    "treasury_curve",
     "yields",
 ]

@@ -12,7 +12,10 @@ _RISING = Range(
     lambda x: (x > x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)]) | _first(x),
     "above the one before it",
 )
-_DECIMAL = Range(lambda x: abs(x) <= 1, "a decimal from -1 to 1 (write 4.5% as 0.045)")
+DECIMAL = Range(lambda x: abs(x) <= 1, "a decimal from -1 to 1 (write 4.5% as 0.045)")
+WIDEST_SPREAD = 10.0
+"""A loan that is marked in single figures, months from maturity, has a spread of this order."""
+_SPREAD = Range(lambda x: (x >= -1) & (x <= WIDEST_SPREAD), "a decimal from -1 to 10")
 
 
 def _first(x: np.ndarray | Array) -> np.ndarray:
@@ -33,9 +36,9 @@ class Curve(Checked):
     """
 
     tenors: Float[Array, "... pillars"] = checked_field(POSITIVE, _RISING, own_axes=1)
-    zero_rates: Float[Array, "... pillars"] = checked_field(_DECIMAL, own_axes=1)
-    index_rates: Float[Array, "... pillars"] | None = checked_field(_DECIMAL, own_axes=1)
-    spread: Float[Array, "..."] | None = checked_field(_DECIMAL)
+    zero_rates: Float[Array, "... pillars"] = checked_field(DECIMAL, own_axes=1)
+    index_rates: Float[Array, "... pillars"] | None = checked_field(DECIMAL, own_axes=1)
+    spread: Float[Array, "..."] | None = checked_field(_SPREAD)
 
     def __init__(
         self,

@@ -165,7 +165,9 @@ def _on_dates(
         ratio = ratio_at(time, noise)
         waived = 0.5 * lax.erfc(waiver * 0.5**0.5) < loan.waiver_probability
         fails = (ratio <= line.covenants[date]) & ~waived
-        paid = jnp.where(fails, loan.recovery * line.balances[date], line.principal[date])
+        paid = jnp.where(fails, loan.recovery * line.owed[date], line.principal[date])
+        if loan.pik is not None:  # which is interest too
+            paid -= line.owed[date] - line.balances[date]
         received = before.received + jnp.where(before.alive, paid, 0)
         return _Tested(
             time,
@@ -188,6 +190,9 @@ def _on_dates(
     running = tested.alive & ~case.matured
     left = PAR * case.worth()[0] - case.line.balances[0] * case.accrued_interest
     value = PAR * tested.received + jnp.where(running, left, 0)
+    if loan.pik is not None:  # what has accrued in kind by then, less what had by today
+        accrued = jnp.where(running, case.line.balances[0] * case.line.periods.accrued, 0)
+        value -= PAR * loan.pik * (accrued - line.periods.accrued)
     if revolver is None:
         return Holding(value, None)
     fee = revolver.fees_for(loan.grid)[flows.level_of(loan, case.borrower.level)]
@@ -219,5 +224,6 @@ def _aged(line: Timeline, past: Array, horizon: Array, span: Array, grown: Array
         periods=periods,
         readings=later.readings - span,
         balances=jnp.where(within, later.balances, 0),
+        owed=jnp.where(within, later.owed, 0),
         discounts=later.discounts * grown,
     )

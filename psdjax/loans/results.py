@@ -75,7 +75,8 @@ class Decomposition(Legible, eqx.Module):
             continuously, at flat rates.
         testing_value: What testing and paying that loan on dates adds.
         terms_value: What the other terms then add: amortisation, covenant steps, waivers, the day
-            count, accrued interest, the margin in force, the lag and the shape of the curve.
+            count, accrued interest, the margin in force, the lag, payment in kind and the shape of
+            the curve.
         call_value: What the borrower's call then adds. It is normally negative.
         error: For a `ScheduledLoan`, an estimate of the error in `price`; otherwise 0.
     """
@@ -109,19 +110,41 @@ class Outlook(Legible, eqx.Module):
 
 
 class Yields(Result):
-    """The return at a price, if the margin stays as it is and the loan runs to maturity.
+    """The return at a price, if the margin stays as it is and the loan does not default.
 
-    Both compound as the loan pays: on its dates and its day count, or else continuously.
+    All compound as the loan pays: on its dates and its day count, or else continuously.
 
     Attributes:
-        to_maturity: The flat rate that discounts those payments to the price.
+        to_maturity: The flat rate that discounts the payments until maturity to the price.
         discount_margin: What does so when added to each period's base rate, before any floor.
             Where the grid's rates are all-in, as a `Loan`'s are, it is the same.
+        to_worst: The lowest yield to maturity or to a call on any date.
+        discount_margin_3y: The discount margin if the loan is repaid at par in three years, or
+            when it matures if that is sooner.
         status: A `Status` code.
     """
 
     to_maturity: Float[Array, "*batch"]
     discount_margin: Float[Array, "*batch"]
+    to_worst: Float[Array, "*batch"] | None = None
+    discount_margin_3y: Float[Array, "*batch"] | None = None
+
+
+class RateRisk(Legible, eqx.Module):
+    """What a loan loses, per 100, when a rate rises.
+
+    Attributes:
+        price: With accrued interest.
+        cs01: For a basis point on the spread, which moves only the discounting.
+        dv01: For a basis point on the risk-free rate at every tenor, which moves a floating
+            loan's coupons too.
+        spread_duration: In years: `cs01` as a share of the price, per unit of spread.
+    """
+
+    price: Float[Array, "*batch"]
+    cs01: Float[Array, "*batch"]
+    dv01: Float[Array, "*batch"]
+    spread_duration: Float[Array, "*batch"]
 
 
 class Estimate(Result):

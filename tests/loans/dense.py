@@ -7,12 +7,15 @@ from scipy import signal, special
 
 
 def dense_price(t):
-    """For one loan with a maturity in years, flat rates and one covenant."""
-    count, gap = math.ceil(t["maturity"] * t["tests_per_year"] - 1e-9), 1 / t["tests_per_year"]
-    times = t["maturity"] - gap * np.arange(count)[::-1]
-    lengths = np.diff(times, prepend=0)
+    """For one loan with flat rates and one covenant; with a maturity in years, or its `times`."""
+    if (times := t.get("times")) is None:
+        count, gap = math.ceil(t["maturity"] * t["tests_per_year"] - 1e-9), 1 / t["tests_per_year"]
+        times = t["maturity"] - gap * np.arange(count)[::-1]
+    count, lengths = len(times), np.diff(times, prepend=0)
     readings = np.maximum(times - t["reporting_lag"] + t["certificate_age"], 0)
-    balances = np.append(1 - t["amortisation"] * np.append(0, times[:-1]), 0)
+    growth, balances = 1 + lengths * t.get("pik", 0), np.append(1, np.zeros(count))
+    for i in range(count - 1):
+        balances[i + 1] = balances[i] * growth[i] - t["amortisation"] * lengths[i]
     sigma, trend = t["volatility"], t["drift"] - t["volatility"] ** 2 / 2
 
     # The covenant is on the edge of a cell, and today's ratio is in the middle of one.
@@ -34,7 +37,7 @@ def dense_price(t):
 
     lender = borrower = np.zeros_like(x)
     for i in reversed(range(count)):
-        before, after = balances[i], balances[i + 1]
+        before, owed, after = balances[i], balances[i] * growth[i], balances[i + 1]
         if t["call_price"] is not None:
             paid, cost = after * t["call_price"] / 100, after * t["refinancing_cost"] / 100
             calls = borrower > paid + cost
@@ -46,9 +49,7 @@ def dense_price(t):
         lender, borrower = (
             discount
             * (
-                step_back(
-                    fails * t["recovery"] * before + (1 - fails) * (before - after + v), years
-                )
+                step_back(fails * t["recovery"] * owed + (1 - fails) * (owed - after + v), years)
                 + before * lengths[i] * coupon
             )
             for v in (lender, borrower)

@@ -85,6 +85,7 @@ def _plain_prices(case: Case) -> tuple[Array, Array]:
         readings=times,
         covenants=jnp.full_like(times, loan.covenant),
         balances=line.live.astype(times.dtype),
+        owed=line.live.astype(times.dtype),
         discounts=jnp.exp(-rate * times),
         floored=base,
     )
@@ -102,7 +103,8 @@ def outlook(loan: Any, borrower: Any, rates: Any, method: Any, horizon: Array | 
         if horizon is not None:
             soon = times <= horizon * (1 + 16 * jnp.finfo(times.dtype).eps)
             within = jnp.where(NON_NEGATIVE.holds(horizon), jnp.where(soon, owing, 0), jnp.nan)
-        lent = line.balances * jnp.diff(times, prepend=0)
+        in_cash = line if case.loan.pik is None else case.with_terms(pik=None).line
+        lent = in_cash.balances * jnp.diff(times, prepend=0)
         claims = [
             nothing._replace(defaulted=within),
             nothing._replace(called=following(owing)),
@@ -140,6 +142,11 @@ def revolver_of(case: Case, revolver: Any) -> Array:
 @jax.jit
 def accrued_interest(*inputs: Any) -> Array:
     return each(lambda case: case.accrued_interest, inputs)
+
+
+@jax.jit
+def margin_in_force(*inputs: Any) -> Array:
+    return each(lambda case: flows.rate_in_force(case.loan, case.borrower.level), inputs)
 
 
 @jax.jit

@@ -25,6 +25,7 @@ from psdjax.numerics.fields import Numbers, batch_shape, is_traced
 
 CALL_PRICE = Range(lambda x: (x >= 10) & (x <= 1e4), "a price per 100, from 10 to 10,000")
 LAG = Range(lambda x: (x >= 0) & (x <= 1), "in years, from 0 to 1")
+_IN_KIND = Range(SHARE.holds, "a decimal a year, from 0 to 1 (write 250 bp as 0.025)")
 _SWITCH = Range(lambda x: (x == 0) | (x == 1), "true or false")
 
 
@@ -51,6 +52,7 @@ class ScheduledLoan(Checked):
         current_rate: The grid's rate now in force. By default, that of the borrower's level.
         reporting_lag: Years by which the ratio that a test reads is older than the test.
         certificate_age: Years by which the borrower's `level` is older than today.
+        pik: The rate paid in kind, on top of the cash interest. It joins the balance on each date.
     """
 
     grid: Grid
@@ -69,6 +71,7 @@ class ScheduledLoan(Checked):
     current_rate: Float[Array, "..."] | None = checked_field(FINITE)
     reporting_lag: Float[Array, "..."] | None = checked_field(LAG)
     certificate_age: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    pik: Float[Array, "..."] | None = checked_field(_IN_KIND)
 
     def __init__(
         self,
@@ -89,6 +92,7 @@ class ScheduledLoan(Checked):
         current_rate: Numbers | None = None,
         reporting_lag: Numbers | None = None,
         certificate_age: Numbers = 0.0,
+        pik: Numbers | None = None,
     ) -> None:
         if not isinstance(grid, Grid) or not isinstance(schedule, Dates):
             kinds = f"{type(grid).__name__} and {type(schedule).__name__}"
@@ -105,7 +109,7 @@ class ScheduledLoan(Checked):
         set_fields(self, amortisation=amortisation, instalments=instalments)
         set_fields(self, call_price=call_price, refinancing_cost=refinancing_cost)
         set_fields(self, waiver_probability=waiver_probability, current_rate=current_rate)
-        set_fields(self, reporting_lag=reporting_lag, certificate_age=certificate_age)
+        set_fields(self, reporting_lag=reporting_lag, certificate_age=certificate_age, pik=pik)
 
     @property
     def preferred_block(self) -> int:

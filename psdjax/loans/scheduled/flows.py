@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.contract import Loan
 from psdjax.loans.curve import Rates, growth
-from psdjax.loans.scheduled.calendar import DAYS_A_YEAR
+from psdjax.loans.market.dates import DAYS_A_YEAR
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.schedule import Periods
 from psdjax.loans.terms import PAR
@@ -22,6 +22,7 @@ class Timeline(NamedTuple):
     )
     covenants: Array
     balances: Array  # over the period
+    owed: Array  # at its end, with what was paid in kind
     discounts: Array
     base_rates: Array
     floored: Array  # the base rate that is paid
@@ -36,7 +37,7 @@ class Timeline(NamedTuple):
 
     @property
     def principal(self) -> Array:
-        return self.balances - following(self.balances)
+        return self.owed - following(self.balances)
 
 
 def following(by_date: Array) -> Array:
@@ -52,7 +53,7 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
     repaid = loan.amortisation * periods.lengths + jnp.pad(
         instalments, (0, size - instalments.size)
     )
-    left = 1 - jnp.append(0, jnp.cumsum(repaid)[:-1])
+    balances, owed = _balances(periods, repaid, loan.pik)
 
     base_rates = jnp.full(size, 0 if loan.base_rate is None else loan.base_rate, times.dtype)
     if loan.floating is not None:
@@ -67,11 +68,23 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
         periods=periods,
         readings=times - lag + loan.certificate_age,
         covenants=jnp.pad(covenants, (0, size - covenants.size), "edge"),
-        balances=jnp.where((periods.lengths > 0) & (left > 4 * jnp.finfo(left.dtype).eps), left, 0),
+        balances=balances,
+        owed=owed,
         discounts=jnp.exp(-growth(rates, times)),
         base_rates=base_rates,
         floored=base_rates if loan.floor is None else jnp.maximum(base_rates, loan.floor),
     )
+
+
+def _balances(periods: Periods, repaid: Array, pik: Array | None) -> tuple[Array, Array]:
+    """Over each period, and at its end before any principal is paid."""
+    if pik is None:
+        left = 1 - jnp.append(0, jnp.cumsum(repaid)[:-1])
+    else:  # a repayment also removes all that it would have grown to
+        grown = jnp.exp(jnp.cumsum(jnp.log1p(periods.accruals * pik)))
+        left = jnp.append(1, (grown * (1 - jnp.cumsum(repaid / grown)))[:-1])
+    left = jnp.where((periods.lengths > 0) & (left > 4 * jnp.finfo(left.dtype).eps), left, 0)
+    return left, left if pik is None else left * (1 + periods.accruals * pik)
 
 
 class Claim(NamedTuple):
@@ -115,7 +128,7 @@ def lenders(loan: ScheduledLoan, line: Timeline, ratio: Array) -> Claim:
         per_rate=following(per_rate),
         rates=loan.grid.rates,
         called=principal + line.discounts * following(line.balances) * strike,
-        defaulted=line.discounts * line.balances * loan.recovery,
+        defaulted=line.discounts * line.owed * loan.recovery,
     )
 
 
@@ -128,5 +141,5 @@ def borrowers(loan: ScheduledLoan, line: Timeline, lender: Claim) -> Claim:
 
 
 def accrued_interest(loan: ScheduledLoan, line: Timeline, ratio: Array) -> Array:
-    """Per 100."""
+    """Per 100, of what is paid in cash."""
     return PAR * line.periods.accrued * (line.floored[0] + rate_in_force(loan, ratio))

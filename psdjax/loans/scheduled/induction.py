@@ -20,8 +20,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from psdjax.loans.contract import Borrower
+from psdjax.loans.scheduled import last_stub
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.flows import Claim, Timeline, level_of
+from psdjax.loans.scheduled.payment_date import FAR, Amounts, PaymentDate, tie, weighted
 from psdjax.numerics import lattice
 from psdjax.numerics.fields import select
 
@@ -30,7 +32,6 @@ _BELOW, _ABOVE = 4.7, 3.9
 _FIRST_DENSITY, _FIRST_REACH = 3.1, 6.4
 _WINDOW = 12.0  # a period's standard deviations, beyond which the first two steps do not go
 _NEAR = 1000
-_FAR = 1e6  # nodes away: the ends of the grid's first and last levels
 
 
 class Quadrature(eqx.Module):
@@ -46,67 +47,6 @@ class Quadrature(eqx.Module):
     def __check_init__(self) -> None:
         if not 1 <= self.refinement <= 8:
             raise ValueError(f"refinement must be from 1 to 8, not {self.refinement!r}.")
-
-
-class _Amounts(NamedTuple):
-    """What a date makes of one function, by what the loan does."""
-
-    going: Float[Array, " levels"]  # worst level first
-    called: Array
-    defaulted: Array
-
-
-class _Date(NamedTuple):
-    """Each claim's amounts on one date, and the places of its barriers among the nodes."""
-
-    amounts: list[_Amounts]
-    thresholds: Float[Array, " thresholds"]  # rising
-    covenant: Array
-
-
-def _weighted(
-    date: _Date, ahead: list[Array], waiver: Array, pairs: int, unrolled: bool
-) -> list[Array]:
-    """What stands for each claim's value on a date, given the value of what comes after it.
-
-    `pairs` is the most stretches in each level over which the borrower's choice differs from that
-    at the level's foot. It is 0 for a loan with no call.
-    """
-    places, count = [date.thresholds], ahead[0].size
-    if pairs:
-        cost = date.amounts[0]
-        lows, highs = jnp.append(-_FAR, date.thresholds), jnp.append(date.thresholds, _FAR)
-        find = functools.partial(lattice.crossings, ahead[0], pairs=pairs)
-        calls, turns = jax.vmap(find)(cost.called + _tie(cost.called) - cost.going, lows, highs)
-        places += turns
-    below = [place < date.covenant for place in places]
-
-    def on_nodes(going: Array, called: Array, defaulted: Array) -> Array:
-        starts, jumps = going, []
-        if pairs:
-            starts = jnp.where(calls, called, going)
-            flips = jnp.where(calls, going - called, called - going)
-            jumps = [flips, -flips] * pairs
-        parts = [*zip(below, [jnp.diff(starts), *jumps], strict=True)]
-        passing = starts[0] + sum(jnp.where(low, jump, 0).sum() for low, jump in parts)
-        sizes = [jnp.where(low, waiver * jump, jump) for low, jump in parts]
-        at_covenant = (date.covenant[None], (1 - waiver) * (passing - defaulted)[None])
-        lowest = waiver * starts[0] + (1 - waiver) * defaulted
-        return lowest + lattice.on_nodes(
-            [*zip(places, sizes, strict=True), at_covenant], count, unrolled
-        )
-
-    zero = jnp.zeros_like(waiver)
-    if pairs:
-        kept = on_nodes(jnp.ones_like(calls, waiver.dtype), zero, zero)
-    else:
-        kept = waiver + lattice.on_nodes([(date.covenant[None], 1 - waiver[None])], count, True)
-    return [kept * x + on_nodes(*own) for x, own in zip(ahead, date.amounts, strict=True)]
-
-
-def _tie(cost: Array) -> Array:
-    """A borrower that gains only rounding error does not prepay."""
-    return 64 * jnp.finfo(cost.dtype).eps * cost
 
 
 class FirstTest(NamedTuple):
@@ -153,26 +93,32 @@ class Induction:
     def _place(self, ratio: Array) -> Array:
         anchor = self.loan.covenant
         place = self.origin + jnp.log(jnp.where(ratio > 0, ratio, anchor) / anchor) / self.spacing
-        return jnp.where(ratio > 0, place, -(_FAR**2))
+        return jnp.where(ratio > 0, place, -(FAR**2))
+
+    def _date(self, row: Any, zero: Array | float = 0.0, unit: Array | float = 1.0) -> PaymentDate:
+        """A row of `by_date`, on nodes `unit` apart from `zero`."""
+        payments, covenant, drift = row
+        amounts = [
+            Amounts(going + per_rate * claim.rates[::-1], *ended)
+            for claim, (going, per_rate, *ended) in zip(self.claims, payments, strict=True)
+        ]
+        thresholds, covenant = (
+            jnp.clip((x - drift - zero) / unit, -FAR, FAR) for x in (self.thresholds, covenant)
+        )
+        return PaymentDate(amounts, thresholds, covenant)
 
     def _on_date(
         self, row: Any, ahead: list[Array], zero: Array | float = 0.0, unit: Array | float = 1.0
     ) -> list[Array]:
-        """`_weighted` for a row of `by_date`, on nodes `unit` apart from `zero`."""
-        payments, covenant, drift = row
-        amounts = [
-            _Amounts(going + per_rate * claim.rates[::-1], *ended)
-            for claim, (going, per_rate, *ended) in zip(self.claims, payments, strict=True)
-        ]
-        thresholds, covenant = (
-            jnp.clip((x - drift - zero) / unit, -_FAR, _FAR) for x in (self.thresholds, covenant)
-        )
-        date = _Date(amounts, thresholds, covenant)
         unrolled = isinstance(zero, float) and len(ahead) <= 2 and self.fine == 1
-        return _weighted(date, ahead, self.loan.waiver_probability, self.pairs, unrolled)
+        date = self._date(row, zero, unit)
+        return weighted(date, ahead, self.loan.waiver_probability, self.pairs, unrolled)
 
-    def _later(self) -> list[Float[Array, " nodes"]]:
-        """The claims at the second test that is still to be read. Nearly all the work is here."""
+    def _later(self, values: list[Array], stop: Array | int) -> list[Float[Array, " nodes"]]:
+        """The claims at the second test that is still to be read, from their values at `stop`.
+
+        Nearly all the work is here.
+        """
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def back(values: list[Array], step: Any) -> tuple[list[Array], None]:
@@ -187,10 +133,10 @@ class Induction:
             return lax.cond(unvmap_any(needed), earlier, lambda values: values, values), None
 
         taps = jax.vmap(lambda x: lattice.taps(x, self.density))(self.deviations)
-        needed = self.line.live & (jnp.arange(self.known.size) > self.first)
+        index = jnp.arange(self.known.size)
+        needed = self.line.live & (index > self.first) & (index < stop)
         steps = jax.tree.map(lambda x: x[1:], (self.by_date, taps, needed))
-        nothing = [jnp.zeros(self.count, self.spacing.dtype)] * len(self.claims)
-        return lax.scan(back, nothing, steps, reverse=True)[0]
+        return lax.scan(back, values, steps, reverse=True)[0]
 
     def first_test(self) -> FirstTest:
         """The claims at the first test that is still to be read, on nodes of its own."""
@@ -208,10 +154,39 @@ class Induction:
         zero = covenant - drift + unit * (whole - half)
         places = zero + unit * np.arange(2 * half, dtype=unit.dtype)
 
-        start = self.centre - math.ceil(_WINDOW * self.density)
-        near = (x[start : 2 * self.centre - start] for x in self._later())
-        ahead = [lattice.smoothed_at(x, places - start, self.deviations[first]) for x in near]
-        return FirstTest(jnp.stack(self._on_date(row, ahead, zero, unit)), places, deviation)
+        def ahead_of(later: list[Array]) -> list[Array]:
+            start = self.centre - math.ceil(_WINDOW * self.density)
+            near = (x[start : 2 * self.centre - start] for x in later)
+            return [lattice.smoothed_at(x, places - start, self.deviations[first]) for x in near]
+
+        nothing = [jnp.zeros(self.count, self.spacing.dtype)] * len(self.claims)
+        if not self.loan.schedule.may_end_short:
+            values = self._on_date(row, ahead_of(self._later(nothing, self.known.size)), zero, unit)
+            return FirstTest(jnp.stack(values), places, deviation)
+
+        # The date before a stub is either a later one, which starts the induction, or this one.
+        eve = jnp.maximum(self.line.live.sum() - 2, 0)
+        short = self.line.live[1] & (self.line.periods.gaps[eve] < last_stub.SHORT * self.longest)
+        is_later, is_first = short & (eve > first), short & (eve == first)
+        stub, on_eve = self._stub(eve, jnp.where(is_first, zero, 0), jnp.where(is_first, unit, 1))
+        stop = jnp.where(is_later, eve, self.known.size)
+        ahead = ahead_of(self._later(select(is_later, on_eve, nothing), stop))
+        # A stub that is longer than the first step is smooth on that step's nodes.
+        ahead = select(is_first, stub.on_nodes(2 * half), ahead)
+        is_sharp = is_first & (self.deviations[eve] < deviation)
+        values = self._on_date(row, ahead, zero, unit)
+        values = select(is_sharp, [x[: 2 * half] for x in on_eve], values)
+        return FirstTest(jnp.stack(values), places, deviation)
+
+    def _stub(self, eve: Array, zero: Array, unit: Array) -> tuple[last_stub.Stub, list[Array]]:
+        """The last period, and the claims on the date before it, on nodes `unit` apart."""
+        before, last = (
+            self._date(jax.tree.map(lambda x, k=k: x[k], self.by_date), zero, unit)
+            for k in (eve, eve + 1)
+        )
+        waiver, is_callable = self.loan.waiver_probability, self.pairs > 0
+        stub = last_stub.Stub.of(last, waiver, self.deviations[eve] / unit)
+        return stub, stub.weighted(before, waiver, is_callable, self.count, self.fine)
 
     def today(self, test: FirstTest, ratio: Array) -> Float[Array, " claims"]:
         """The claims' values, at a ratio within a node of the borrower's."""
@@ -240,7 +215,7 @@ def without_chance(
         going, per_rate, called, defaulted, fails, wanted = step
         found = going + per_rate * rates + values
         if loan.call_price is not None:
-            found = jnp.where(found[0] > called[0] + _tie(called[0]), called, found)
+            found = jnp.where(found[0] > called[0] + tie(called[0]), called, found)
         chance = jnp.where(fails, 1 - loan.waiver_probability, 0)
         return jnp.where(wanted, found + chance * (defaulted - found), values), None
 

@@ -60,6 +60,12 @@ class Case(NamedTuple):
         """With other values for fields of the loan, which are not checked."""
         return Case.of(replaced(self.loan, **terms), self.borrower, self.rates, self.method)
 
+    def with_spread(self, spread: Array) -> "Case":
+        """Discounted at this much more. The forward rates are as they were."""
+        times = jnp.where(self.line.live, self.line.periods.times, 0)
+        discounts = self.line.discounts * jnp.exp(-spread * times)
+        return self._replace(line=self.line._replace(discounts=discounts))
+
     @property
     def status(self) -> Array:
         sound = all_valid(self.rates) if isinstance(self.rates, Curve) else FINITE.holds(self.rates)

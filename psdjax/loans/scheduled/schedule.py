@@ -1,4 +1,4 @@
-"""The dates on which a loan pays and is tested, counted back from maturity."""
+"""The dates on which a loan pays and is tested."""
 
 import abc
 from typing import Any, NamedTuple
@@ -9,7 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from psdjax.loans.scheduled import calendar
+from psdjax.loans.market import dates
+from psdjax.loans.market.business_days import CALENDARS, CONVENTIONS
+from psdjax.loans.market.day_counts import DAY_COUNTS, year_fraction
+from psdjax.loans.scheduled.cycle import Cycle
 from psdjax.numerics.checks import (
     FINITE,
     NON_NEGATIVE,
@@ -43,6 +46,11 @@ class Dates(Checked):
 
     tests_per_year: eqx.AbstractVar[Array]
     size: eqx.AbstractVar[int]
+
+    @property
+    def may_end_short(self) -> bool:
+        """Whether a loan's last period can be a stub."""
+        return False
 
     @abc.abstractmethod
     def periods(self, ageing: Array | float = 0.0) -> Periods:
@@ -113,18 +121,25 @@ class Schedule(Dates):
 
 
 class DatedSchedule(Dates):
-    """Calendar dates, every so many months back from maturity. It is built from concrete values.
+    """Calendar dates, every so many months. It is built from concrete values.
 
-    A payment on the valuation date has been made. No date is moved off a holiday.
+    They count back from maturity, or on from `first_payment_date`. A payment on the valuation
+    date has been made. Interest accrues between the dates as they are after any adjustment.
 
     Args:
         valuation_date: A `datetime.date`, a `numpy.datetime64`, or text such as "2031-06-30".
         maturity: The last date, likewise.
         tests_per_year: 1, 2, 3, 4, 6 or 12.
-        day_count: "ACT/360", "ACT/365F" or "30/360" (the bond basis).
+        day_count: "ACT/360", "ACT/365F", "ACT/ACT" (ISDA), "30/360" (the bond basis), "30E/360" or
+            "30/360 US".
         start: When interest began to accrue. If that is within the running period, it is a stub.
-        end_of_month: Whether a maturity on a month's last day puts every date on a last day.
+        end_of_month: Whether dates that count from a month's last day all fall on last days.
         most_tests: The most dates to make room for, up to 512. By default, as many as there are.
+        first_payment_date: Past, or at most two periods ahead. If the maturity is off its cycle,
+            the last period is a stub.
+        business_day_convention: How a date moves off a weekend or a holiday: "unadjusted",
+            "following", "modified following", "preceding" or "modified preceding".
+        calendar: Whose holidays: "US", "UK", "TARGET", or "weekends" for none.
     """
 
     times: Float[Array, "... dates"] = checked_field(FINITE, own_axes=1)
@@ -133,6 +148,7 @@ class DatedSchedule(Dates):
     accrued: Float[Array, "..."] = checked_field(NON_NEGATIVE)
     tests_per_year: Float[Array, "..."] = checked_field(POSITIVE)
     size: int = eqx.field(static=True)
+    _counts_forward: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -144,45 +160,53 @@ class DatedSchedule(Dates):
         start: Any = None,
         end_of_month: Any = True,
         most_tests: int | None = None,
+        first_payment_date: Any = None,
+        business_day_convention: Any = "unadjusted",
+        calendar: Any = "US",
     ) -> None:
-        today = calendar.as_dates(valuation_date, "valuation_date")
-        last = calendar.as_dates(maturity, "maturity")
-        began = calendar.LONG_AGO if start is None else calendar.as_dates(start, "start")
+        _MONTHLY.check(np.asarray(tests_per_year), "tests_per_year")
+        inputs = (
+            dates.as_dates(valuation_date, "valuation_date"),
+            dates.LONG_AGO if start is None else dates.as_dates(start, "start"),
+            _places(day_count, DAY_COUNTS, "day_count"),
+            dates.as_dates(maturity, "maturity"),
+            12 // np.asarray(tests_per_year, int),
+            np.asarray(end_of_month, bool),
+            dates.as_dates(first_payment_date, "first_payment_date", optional=True),
+            _places(business_day_convention, CONVENTIONS, "business_day_convention"),
+            _places(calendar, CALENDARS, "calendar"),
+        )
+        today, began, basis, *rules = (x[..., None] for x in np.broadcast_arrays(*inputs))
+        cycle = Cycle(*rules)
         if (began > today).any():
             raise ValueError("start must not be after the valuation date.")
-        _MONTHLY.check(np.asarray(tests_per_year), "tests_per_year")
-        names = np.asarray(day_count)[..., None] == np.array(calendar.DAY_COUNTS)
-        if not names.any(-1).all():
-            raise ValueError(
-                f"day_count must be one of {calendar.DAY_COUNTS}, not {day_count!r:.60}."
-            )
+        if (cycle.first_payment > cycle.maturity).any():
+            raise ValueError("first_payment_date must not be after the maturity.")
+        if cycle.starts_late(today).any():
+            raise ValueError("first_payment_date must be at most two periods away.")
 
-        inputs = (
-            today,
-            last,
-            began,
-            12 // np.asarray(tests_per_year, int),
-            names.argmax(-1),
-            end_of_month,
-        )
-        today, last, began, months, basis, to_ends = (
-            x[..., None] for x in np.broadcast_arrays(*inputs)
-        )
-        count = calendar.count_dates(today, last, months, to_ends)
+        count = cycle.count_after(today)
         self.size = size_for(int(count.max(initial=0)), most_tests)
-        left = count - np.arange(self.size + 1)
-        dates = calendar.months_before(last, left * months, to_ends)
-        starts, ends, live = np.maximum(dates[..., :-1], began), dates[..., 1:], left[..., 1:] >= 0
-        share = (ends - starts) / np.diff(dates)
-        past = calendar.year_fraction(starts[..., :1], today, basis)
+        self._counts_forward = first_payment_date is not None
+        left = count - 1 - np.arange(self.size)
+        began, first_share = cycle.running_period(today, began, count)
+        ends = cycle.date(left)
+        starts = np.concatenate([began, ends[..., :-1]], -1)
+        shares = np.where(left == count - 1, first_share, 1)
+        shares = shares * np.where(left == 0, cycle.last_share(), 1)
         set_fields(
             self,
-            times=calendar.years_between(today, ends),
-            accruals=np.where(live, calendar.year_fraction(starts, ends, basis), 0),
-            lengths=np.where(live, share * months / 12, 0),
-            accrued=np.where(count > 0, past, 0)[..., 0],
-            tests_per_year=12 / months[..., 0],
+            times=dates.years_between(today, ends),
+            accruals=np.where(left >= 0, year_fraction(starts, ends, basis), 0),
+            lengths=np.where(left >= 0, shares * cycle.months / 12, 0),
+            accrued=np.where(count > 0, year_fraction(began, today, basis), 0)[..., 0],
+            tests_per_year=12 / cycle.months[..., 0],
         )
+
+    @property
+    def may_end_short(self) -> bool:
+        """Whether a loan's last period can be a stub."""
+        return self._counts_forward
 
     def count(self, xp: Any) -> Any:
         return (xp.asarray(self.lengths) > 0).sum(-1)
@@ -193,3 +217,10 @@ class DatedSchedule(Dates):
     def periods(self, ageing: Array | float = 0.0) -> Periods:
         gaps = jnp.append(jnp.diff(self.times), 1 / self.tests_per_year)
         return Periods(self.times - ageing, gaps, self.accruals, self.lengths, self.accrued)
+
+
+def _places(given: Any, names: tuple[str, ...], argument: str) -> np.ndarray:
+    matches = np.asarray(given)[..., None] == np.array(names)
+    if not matches.any(-1).all():
+        raise ValueError(f"{argument} must be one of {names}, not {given!r:.60}.")
+    return np.asarray(matches.argmax(-1))

@@ -66,14 +66,14 @@ def _paths(case: Case, key: Array) -> Array:
 
     def advance(state: tuple[Array, ...], date: tuple[Array, ...]) -> tuple[Any, None]:
         ratio, margin, alive, paid = state
-        key, years, covenant, balance, principal, accrual, base, discount = date
+        key, years, covenant, balance, owed, principal, accrual, base, discount = date
         paid += alive * discount * balance * accrual * (base + margin)
         shock = jax.random.normal(key, (_PAIRS_AT_A_TIME,), ratio.dtype)
         moves = volatility * jnp.sqrt(years) * jnp.stack([shock, -shock])
         ratio *= jnp.exp((borrower.drift - volatility**2 / 2) * years + moves)
         ending = jnp.where(ratio <= covenant, alive * (1 - waiver), 0)
         alive -= ending
-        paid += discount * (ending * loan.recovery * balance + alive * principal)
+        paid += discount * (ending * loan.recovery * owed + alive * principal)
         margin = loan.grid.rates[jax.vmap(jax.vmap(functools.partial(level_of, loan)))(ratio)]
         return (ratio, margin, alive, paid), None
 
@@ -82,7 +82,7 @@ def _paths(case: Case, key: Array) -> Array:
     dates = (
         jax.random.split(key, loan.schedule.size),
         jnp.diff(jnp.maximum(line.readings, 0), prepend=0),
-        *(line.covenants, line.balances, line.principal),
+        *(line.covenants, line.balances, line.owed, line.principal),
         *(line.periods.accruals, line.floored, line.discounts),
     )
     return lax.scan(advance, start, dates)[0][-1]

@@ -1,0 +1,128 @@
+"""Zero rates from the par rates that markets quote.
+
+Each quote is the coupon at which some instrument is worth par. Taken from the shortest up, each
+instrument has one unknown, the zero rate at its maturity, since a `Curve` fills in between tenors.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from psdjax.loans.curve import DECIMAL, Curve, growth
+from psdjax.loans.market import business_days, dates
+from psdjax.numerics.checks import checked, unchecked
+from psdjax.numerics.derivatives import held
+from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.roots import implicit_root, newton
+
+_SPOT_DAYS = 2
+_MODIFIED_FOLLOWING = np.array(business_days.CONVENTIONS.index("modified following"))
+_US = np.array(business_days.CALENDARS.index("US"))
+
+
+class ParInstruments(NamedTuple):
+    """A row for each. It lends 1 at `starts`, and gets its rate times `accruals` at `times`."""
+
+    starts: Any
+    times: Any  # latest first, and the first is the maturity, when the 1 is repaid
+    accruals: Any
+
+
+def swap_curve(valuation_date: Any, tenors: Numbers, par_rates: Numbers) -> Curve:
+    """The curve on which SOFR swaps with these fixed rates are worth nothing.
+
+    They start two US business days on, and pay yearly on ACT/360, with dates moved by modified
+    following. The curve's tenors are their maturities, and it is differentiable in `par_rates`.
+
+    Args:
+        valuation_date: As for a `DatedSchedule`.
+        tenors: In years, rising. One that is not a whole number of months is counted in days.
+        par_rates: One for each tenor, as decimals.
+    """
+    return _curve(swaps(valuation_date, tenors), par_rates)
+
+
+def treasury_curve(valuation_date: Any, tenors: Numbers, par_yields: Numbers) -> Curve:
+    """The curve on which Treasuries with these bond-equivalent yields are worth par.
+
+    Up to six months they earn simple interest on ACT/365F, and beyond that they pay half the yield
+    every six months. The arguments are those of `swap_curve`.
+    """
+    return _curve(treasuries(valuation_date, tenors), par_yields)
+
+
+def swaps(valuation_date: Any, tenors: Numbers) -> ParInstruments:
+    today = dates.as_dates(valuation_date, "valuation_date")
+    spot = business_days.business_days_after(today, _SPOT_DAYS, "US")
+    ends = business_days.adjusted(_period_ends(spot, tenors, 12), _MODIFIED_FOLLOWING, _US)
+    return _instruments(today, ends, (ends[:, :-1] - ends[:, 1:]).astype(float) / 360)
+
+
+def treasuries(valuation_date: Any, tenors: Numbers) -> ParInstruments:
+    today = dates.as_dates(valuation_date, "valuation_date")
+    ends = _period_ends(today, tenors, 6)
+    accruals = dates.years_between(ends[:, 1:], ends[:, :-1])
+    whole = (dates.months_between(ends[:, 1:], ends[:, :-1]) == 6) & (ends[:, 1:2] > today)
+    return _instruments(today, ends, np.where(whole, 0.5, accruals))
+
+
+def _period_ends(start: np.ndarray, tenors: Numbers, months_apart: int) -> np.ndarray:
+    """For each tenor, dates back from its maturity. Those before the start are at the start."""
+    years = np.asarray(tenors, float)
+    if start.ndim or years.ndim != 1 or not years.size or not ((years > 0) & (years <= 100)).all():
+        raise ValueError(
+            "A curve takes one date, and a list of tenors above 0 and up to 100 years."
+        )
+    months, back = np.round(12 * years).astype(int), np.arange(12 * years.max() // months_apart + 2)
+    back = back.astype(int) * months_apart
+    by_months = dates.months_after(start, months[:, None] - back, dates.is_month_end(start))
+    last_days = start + np.maximum(np.round(dates.DAYS_A_YEAR * years), 1).astype(int) * dates.DAY
+    by_days = dates.months_after(last_days[:, None], -back)
+    is_whole = (abs(12 * years - months) < 0.006) & (months > 0)
+    return np.maximum(np.where(is_whole[:, None], by_months, by_days), start)
+
+
+def _instruments(today: np.ndarray, ends: np.ndarray, accruals: np.ndarray) -> ParInstruments:
+    times = dates.years_between(today, ends)
+    if (early := np.diff(times[:, 0], prepend=times[0, -1]) <= 0).any():
+        raise ValueError(f"Tenor {early.argmax() + 1} must end on a later day than the one before.")
+    return ParInstruments(times[:, -1], times[:, :-1], accruals)
+
+
+def _curve(instruments: ParInstruments, quotes: Numbers) -> Curve:
+    rates = checked(quotes, "par rates", DECIMAL)
+    if rates.shape != instruments.starts.shape:
+        raise ValueError(f"{len(instruments.starts)} tenors need as many rates, not {rates.shape}.")
+    arrays = ParInstruments(*(as_floats(x, "tenors").astype(rates.dtype) for x in instruments))
+    return Curve(instruments.times[:, 0], zero_rates(arrays, rates))
+
+
+@jax.jit
+def zero_rates(instruments: ParInstruments, quotes: Array) -> Array:
+    """At each instrument's maturity. They are NaN from the first whose quote no rate can meet."""
+    tenors = instruments.times[:, 0]
+    places, tolerance = jnp.arange(tenors.size), jnp.finfo(quotes.dtype).eps ** 0.6
+
+    def above_par(zero: Array, known: tuple[Any, ...]) -> Array:
+        tenors, zeros, is_solved, (start, times, accruals), quote = known
+        trial = zeros * is_solved + zero * (1 - is_solved)
+        curve = unchecked(Curve, tenors=tenors, zero_rates=trial, index_rates=None, spread=None)
+        discounts = jnp.exp(-growth(curve, jnp.append(times, start)))
+        return quote * accruals @ discounts[:-1] + discounts[0] - discounts[-1]
+
+    def solve_next(zeros: Array, step: tuple[Array, ParInstruments, Array]) -> tuple[Array, None]:
+        place, instrument, quote = step
+        known = tenors, zeros, (places < place).astype(zeros.dtype), instrument, quote
+
+        def with_slope(zero: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: above_par(x, known), (zero,), (jnp.ones_like(zero),))
+
+        root, found = held(lambda: newton(with_slope, quote, lambda _, x: abs(x) < tolerance, 50))
+        root = implicit_root(above_par, jnp.where(found, root, jnp.nan), known)
+        return jnp.where(places == place, root, zeros), None
+
+    return lax.scan(solve_next, jnp.zeros_like(quotes), (places, instruments, quotes))[0]
