@@ -3,6 +3,7 @@
 from psdjax.book.calibration import Calibration, calibrate
 from psdjax.book.checking import Findings, check
 from psdjax.book.examples import paper_loan, synthetic_book
+from psdjax.book.inputs.assumptions import typical_assumptions
 from psdjax.book.losses import Losses, losses
 from psdjax.book.pricing import price
 from psdjax.book.studies.pricing import Study, study
@@ -28,5 +29,6 @@ __all__ = [
     "study",
     "summarise",
     "synthetic_book",
+    "typical_assumptions",
     "write",
 ]

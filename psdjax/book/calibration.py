@@ -11,6 +11,7 @@ import polars as pl
 from psdjax._display import Legible
 from psdjax.book.contracts import Tape
 from psdjax.book.parts import table_of
+from psdjax.book.tables.headers import Header
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
 from psdjax.book.tape import read_tape
@@ -145,10 +146,10 @@ def _with_values(tape: Tape, values: Mapping[str, np.ndarray]) -> pl.DataFrame:
     for name, fitted in values.items():
         if name == "recovery" and "lgd" in headers:
             name, fitted = "lgd", 1 - fitted
-        text, unit = headers.get(name, (name, ""))
+        text, unit, _ = headers.get(name, Header(name))
         new = pl.Series(
             text,
-            np.where(tape.problems.invalid, np.nan, fitted) * _PER_UNIT[unit],
+            np.where(tape.priced, fitted, np.nan) * _PER_UNIT[unit],
             nan_to_null=True,
         )
         if text in table.columns and new.null_count():

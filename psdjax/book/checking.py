@@ -10,6 +10,7 @@ import polars as pl
 from psdjax._display import Legible
 from psdjax.book.contracts import Tape
 from psdjax.book.grids import Named
+from psdjax.book.parts import Part
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import as_text
 from psdjax.book.tables.sources import Source
@@ -19,6 +20,8 @@ _IMPLIES = {
     "leverage": "current, as debt_to_cash_flow",
     "coverage": "current, as cash_flow_to_debt",
     "lgd": "lgd, which is 1 - recovery",
+    "quote": "market_price",
+    "fair_value": "fair_value, which gives market_price",
 }
 
 
@@ -35,6 +38,9 @@ class Findings(Legible):
             `margin_bp`. A grid that cannot be used has one row, with its `fault`.
         problems: For each invalid `row`, counted from 1, its `message`.
         warnings: What did not make any row invalid, but may be a mistake.
+        holdings: Each `row` as it was read: its `borrower`, its `status` (`ok`, `invalid` or
+            `not_a_loan`), the terms that a tape may give in several ways, and what was `assumed`.
+        remarks: For each valid `row` in which something is doubtful, a `message`.
     """
 
     source: str
@@ -43,6 +49,8 @@ class Findings(Legible):
     grids: pl.DataFrame
     problems: pl.DataFrame
     warnings: list[str]
+    holdings: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
+    remarks: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
 
 
 def check(tape: Source, **options: Any) -> Findings:
@@ -55,10 +63,42 @@ def check(tape: Source, **options: Any) -> Findings:
         warnings.simplefilter("always", UserWarning)
         checked = read_tape(tape, **options)
     columns = checked.columns
-    problems = columns.problems.messages().to_frame("message").with_row_index("row", 1).drop_nulls()
+    problems, remarks = (
+        found.messages().to_frame("message").with_row_index("row", 1).filter(rows).drop_nulls()
+        for found, rows in ((columns.problems, checked.invalid), (columns.remarks, checked.priced))
+    )
     how = columns.page.how + (f", with a decimal {columns.marks.usual}" * bool(columns.marks.usual))
     said = [str(warning.message) for warning in caught if warning.category is UserWarning]
-    return Findings(how, columns.table.height, _columns(checked), _grids(checked), problems, said)
+    tables = _columns(checked), _grids(checked), problems
+    return Findings(how, columns.table.height, *tables, said, _holdings(checked), remarks)
+
+
+def _holdings(tape: Tape) -> pl.DataFrame:
+    part, numbers, nothing = Part.of(tape), tape.numbers, np.full(len(tape.invalid), np.nan)
+    terms = {} if tape.terms is None else tape.terms.numbers
+    figures = {
+        "face": numbers["face"],
+        "margin_bp": np.where(tape.margins.lengths == 1, tape.margins.first(), np.nan),
+        "base_rate": numbers["base_rate"],
+        "floor": terms.get("floor", nothing),
+        "pik_bp": terms.get("pik_bp", nothing),
+        "years": numbers["maturity"].round(3),
+        "market_price": numbers.get("mark", nothing).round(4),
+    }
+    return pl.DataFrame(
+        {
+            "borrower": as_text(part.table.get_column("borrower", default=tape.columns.nothing())),
+            "status": np.select([tape.invalid, tape.not_loans], ["invalid", "not_a_loan"], "ok"),
+            "lien": as_text(tape.columns["lien"]),
+            "currency": part.currencies,
+            **{name: np.where(tape.priced, x, np.nan) for name, x in figures.items()},
+            "rate_type": pl.Series(np.where(tape.floating, "floating", "fixed")).scatter(
+                np.flatnonzero(~tape.priced), None
+            ),
+            "assumed": part.assumed(),
+        },
+        nan_to_null=True,
+    ).with_row_index("row", 1)
 
 
 def _columns(tape: Tape) -> pl.DataFrame:
@@ -71,9 +111,10 @@ def _columns(tape: Tape) -> pl.DataFrame:
         if name and len(filled) and columns.found[name]:
             read = next(filter(None, (_shown(x, filled[0]) for x in columns.found[name])), None)
         unit = columns.headers[name].unit or None if name else None
-        rows.append(
-            (column.name, _IMPLIES.get(name or "", name), unit, written, read if name else None)
-        )
+        field = _IMPLIES.get(name or "", name)
+        if column.name not in columns.page.table.columns:
+            field, written = f"{field or column.name} (added)", None
+        rows.append((column.name, field, unit, written, read if name else None))
     return pl.DataFrame(
         rows, dict.fromkeys(("header", "field", "unit", "written", "read"), pl.String), orient="row"
     )

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from psdjax.book.curves import Pillars
 from psdjax.book.fields import BASIS_POINTS, WIDTHS
 from psdjax.book.grids import Named
+from psdjax.book.inputs.curves import Pillars
+from psdjax.book.inputs.payment_dates import PaymentDates
 from psdjax.book.scheduled import ScheduledTerms
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.lists import Lists
@@ -17,6 +18,8 @@ from psdjax.book.tables.problems import Problems, as_text
 from psdjax.loans import Borrower, Curve, Grid, Loan, Revolver, ScheduledLoan
 from psdjax.numerics.checks import unchecked
 from psdjax.numerics.devices import devices
+
+NOT_A_LOAN = "it is not a loan"
 
 
 def rows_at_a_time() -> int:
@@ -36,10 +39,11 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Loans:
-    """The arrays have a place for every row, but mean nothing in invalid ones."""
+    """The arrays have a place for every row, but mean nothing in those that are not priced."""
 
     curve: Pillars | None
     invalid: np.ndarray
+    not_loans: np.ndarray  # such as equity
     numbers: dict[str, np.ndarray]
     inverted: np.ndarray  # lower is better, so the model sees one over the ratio
     rated: np.ndarray
@@ -51,10 +55,14 @@ class Loans:
     fees: Lists | None
     terms: ScheduledTerms | None
 
+    @property
+    def priced(self) -> np.ndarray:
+        return ~(self.invalid | self.not_loans)
+
     def cut(self, start: int, stop: int) -> "Loans":
         def rows_of(value: Any) -> Any:
-            if isinstance(value, ScheduledTerms):
-                return ScheduledTerms(**rows_of(vars(value)))
+            if isinstance(value, ScheduledTerms | PaymentDates):
+                return type(value)(**rows_of(vars(value)))
             if isinstance(value, dict):
                 return {name: rows_of(x) for name, x in value.items()}
             if isinstance(value, Lists):
@@ -68,7 +76,7 @@ class Loans:
         most = most or rows_at_a_time()
         widths = np.searchsorted(WIDTHS, self.thresholds.lengths)
         for place, width in enumerate(WIDTHS):
-            valid = (widths == place) & ~self.invalid
+            valid = (widths == place) & self.priced
             kinds = [(np.flatnonzero(valid & ~self.on_dates), most)]
             if self.terms is not None:
                 alike = self.terms.alike(
@@ -149,7 +157,7 @@ class Tape(Loans):
         """The rows that an analysis does without."""
         found = {
             "loan_id": as_text(self.columns["loan_id"]),
-            "reason": reasons,
+            "reason": reasons.clone().scatter(np.flatnonzero(self.not_loans), NOT_A_LOAN),
             "invalid": self.invalid,
         }
         return pl.DataFrame(found).with_row_index("row", 1).filter(where)

@@ -1,5 +1,7 @@
 """Sample tapes."""
 
+import importlib.resources
+
 import numpy as np
 import polars as pl
 
@@ -38,6 +40,13 @@ def paper_loan() -> pl.DataFrame:
         "maturity": 6.0,
     }
     return pl.DataFrame([row])
+
+
+def synthetic_schedule() -> bytes:
+    """A fund's schedule of investments as of 2026-09-30, as the text of a CSV file."""
+    return (
+        importlib.resources.files("psdjax.book") / "data" / "synthetic_schedule.csv"
+    ).read_bytes()
 
 
 def synthetic_book(loans: int = 270, *, seed: int = 0) -> pl.DataFrame:

@@ -4,6 +4,7 @@ import numpy as np
 
 from psdjax.book.tables import numbers
 from psdjax.book.tables.headers import Field, Schema
+from psdjax.loans.curve import WIDEST_SPREAD
 from psdjax.loans.scheduled.contract import CALL_PRICE
 from psdjax.numerics.checks import Range
 
@@ -21,6 +22,15 @@ HIGHER_IS_BETTER = (
     "cash flow to debt, cash flow/debt, ebitda/debt, ebitda to debt, coverage, coverage ratio, "
     "interest coverage, interest coverage ratio, interest cover, ebitda/interest, dscr"
 )
+LOWER, HIGHER, RATING = range(3)
+MEASURES = {
+    spelling: code
+    for code, spellings in enumerate((LOWER_IS_BETTER, HIGHER_IS_BETTER, "rating, credit rating"))
+    for spelling in spellings.split(",")
+}
+RATE_TYPES = dict.fromkeys(("fixed", "fix", "fixedrate"), 0)
+RATE_TYPES |= dict.fromkeys(("floating", "float", "floater", "floatingrate", "variable"), 1)
+_AS_DECIMAL = " (write 5% as 0.05, or with its percent sign)"
 
 
 def between(low: float, high: float, note: str = "") -> Range:
@@ -29,9 +39,9 @@ def between(low: float, high: float, note: str = "") -> Range:
 
 def rate(aliases: str = "", most: float = 0.5) -> Field:
     """A decimal a year. Without a percent sign, it is believed up to `most`."""
-    note = " (write 5% as 0.05, or with its percent sign)"
-    bare = Range(lambda x: abs(x) <= most, f"be at most {most:g} unless it says its unit{note}")
-    return Field(aliases, numbers.DECIMAL, between(-1, 1, note), bare, unsure=0.1)
+    wording = f"be at most {most:g} unless it says its unit{_AS_DECIMAL}"
+    bare = Range(lambda x: abs(x) <= most, wording)
+    return Field(aliases, numbers.DECIMAL, between(-1, 1, _AS_DECIMAL), bare, unsure=0.1)
 
 
 def share(aliases: str = "") -> Field:
@@ -86,6 +96,7 @@ _LOAN = {
         "covenant level, covenant ratio, financial covenant, leverage covenant, max leverage, "
         "maximum leverage, min coverage, minimum coverage"
     ),
+    "default_level": _ratio("")._replace(gentle=True),
     "thresholds": _ratio("threshold, grid thresholds, breakpoints")._replace(in_lists=True),
     "margins_bp": margin("margin, margins, spread, spreads, applicable margin")._replace(
         in_lists=True
@@ -93,7 +104,7 @@ _LOAN = {
     "grid": Field("grid name, grid id, pricing grid"),
     "base_rate": rate("base, reference rate, index rate, benchmark rate, sofr, libor, euribor"),
     "rate": rate("risk free rate, risk free, discount rate, rf"),
-    "liquidity_spread": rate(most=0.2),
+    "liquidity_spread": rate(most=0.2)._replace(allowed=between(-1, WIDEST_SPREAD, _AS_DECIMAL)),
     "drift": rate("growth, growth rate, cash flow growth, ebitda growth, mu", most=1),
     "volatility": Field(
         "vol, sigma, cash flow volatility, ebitda volatility, asset volatility",
@@ -124,6 +135,18 @@ OF_SCHEDULED_LOANS = {
     "start_date": Field("accrual start, accrual start date", dated=True),
     "end_of_month": Field(),
 }
+OF_DATES = {
+    "first_payment_date": Field(
+        dated=True,
+        hints="first payment, first pay date, first coupon date, first interest payment date",
+        gentle=True,
+    ),
+    "business_day_convention": Field(
+        hints="business day adjustment, business day rule, roll convention, date adjustment, bdc",
+        gentle=True,
+    ),
+    "calendar": Field(hints="holiday calendar, payment calendar, business days", gentle=True),
+}
 OF_REVOLVERS = {
     "undrawn": _money("undrawn amount"),
     "commitment_fees_bp": margin("commitment fee, commitment fees", least=2)._replace(
@@ -141,9 +164,84 @@ _SWITCHES = {
     "rate_type": Field(),
 }
 
+
+def _text(hints: str = "", aliases: str = "") -> Field:
+    return Field(aliases, hints=hints, gentle=True)
+
+
+# What lenders' own tapes have in place of the model's inputs. `book.inputs` works those out.
+_AS_PUBLISHED = {
+    "borrower": _text(
+        "borrower name, portfolio company, issuer name, issuer, obligor, obligor name, company, "
+        "company name, portfolio company name, name of issuer, portfolio company/investment, "
+        "portfolio company/type of investment, investments, name"
+    ),
+    "description": _text(
+        "investment, investment type, type of investment, security description, security type, "
+        "security, security name, instrument, instrument type, investment description, asset type, "
+        "facility type, loan type, issue name, asset name, title of issue, type"
+    ),
+    "shares": _text("shares/units, units, number of shares, units/shares"),
+    "lien": _text(),
+    "credit_rating": _text(
+        "moody's rating, s&p rating, fitch rating, corporate family rating, cfr, issuer rating, "
+        "moody's, s&p, facility rating",
+        "rating",
+    ),
+    "currency": _text("ccy, currency code, local currency, loan currency, denomination"),
+    "reference_index": _text(
+        "index, reference, reference rate, benchmark, base rate, index rate, benchmark rate, base, "
+        "rate index, ref rate, ref, index name, base index"
+    ),
+    "coupon": rate()._replace(
+        hints="total rate, all in rate, total coupon, all in coupon, interest rate, coupon rate, "
+        "rate, current rate, current coupon, total interest rate, stated rate, interest, "
+        "interest terms, investment interest rate",
+        gentle=True,
+    ),
+    "cash_coupon": rate()._replace(hints="cash rate, cash interest rate, cash pay", gentle=True),
+    "pik_bp": margin()._replace(
+        allowed=between(0, BASIS_POINTS),
+        hints="pik rate, pik, pik spread, pik margin, pik coupon, pik interest rate, "
+        "payment in kind, paid in kind",
+        gentle=True,
+    ),
+    "pik_included": _text(),
+    "quote": Field(
+        kind=numbers.PER_100,
+        hints="price, clean price, mid, mark price, mark, bid price, bid, last price, "
+        "current price, fair value price",
+        gentle=True,
+    ),
+    "fair_value": _money("")._replace(
+        hints="market value, value, fair market value, fmv, fv, mv, valuation", gentle=True
+    ),
+}
+_HINTS = {
+    "loan_id": "asset id, security id, loanx id, lxid, cusip, isin",
+    "face": "principal amount, principal balance, principal outstanding, outstanding principal, "
+    "current par, current face, funded par, funded amount, par value, par, par held, "
+    "par amount/units, par amount/shares, par/units, par/shares, principal/shares, "
+    "principal/units, principal amount/shares, principal amount/units, shares/principal",
+    "margins_bp": "coupon spread, spread above index, spread over index, interest spread, "
+    "basis spread, basis point spread, floating spread, cash spread, reference rate and spread, "
+    "reference rate & spread, index and spread, index & spread, reference and spread",
+    "recovery": "moody's recovery rate, s&p recovery rate, expected recovery, recovery estimate",
+    "maturity": "stated maturity, legal maturity, due date, due, maturity/expiration, "
+    "maturity/expiration date",
+    "floor": "floor rate, interest rate floor, index floor, reference rate floor",
+    "tests_per_year": "payment frequency, pay frequency, coupon frequency, interest frequency, "
+    "payments per year",
+    "rate_type": "coupon type, interest rate type, fixed/floating, fixed or floating",
+    "day_count": "accrual basis, interest basis",
+    "end_of_month": "pmt eom, eom",
+    "undrawn": "unfunded amount, unfunded commitment, undrawn commitment, unfunded",
+}
+_ALL = _LOAN | _SWITCHES | OF_SCHEDULED_LOANS | OF_DATES | OF_REVOLVERS | OF_RATINGS | _AS_PUBLISHED
+
 TAPE = Schema(
     "tape",
-    _LOAN | _SWITCHES | OF_SCHEDULED_LOANS | OF_REVOLVERS | OF_RATINGS,
+    _ALL | {name: _ALL[name]._replace(hints=hints) for name, hints in _HINTS.items()},
     core=(
         "measure",
         "current",

@@ -45,6 +45,19 @@ DETAIL_COLUMNS = (
     "yield",
     "discount_margin_bp",
 )
+RISK_COLUMNS = (
+    "margin_in_force_bp",
+    "discount_margin_3y_bp",
+    "yield_to_worst",
+    "cs01",
+    "dv01",
+    "spread_duration",
+)
+MATCH_COLUMNS = {
+    "spread": ("oas_bp", "model_price", "match_status"),
+    "volatility": ("matched_volatility", "model_price", "match_status"),
+    "current": ("matched_current", "model_price", "match_status"),
+}
 GREEK_COLUMNS = (
     "delta",
     "gamma",
@@ -57,7 +70,7 @@ GREEK_COLUMNS = (
     "d_margin",
 )
 IMPLIED_COLUMNS = ("implied_volatility", "implied_status", "par_spread_bp", "fair_fixed_rate")
-PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_")
+PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_", "d_quote_")
 PNL_PREFIX = "pnl_"
 
 
@@ -115,6 +128,9 @@ def _prices(
             "expected_life": outlook.expected_life,
             "yield": yields.to_maturity,
             "discount_margin_bp": BASIS_POINTS * yields.discount_margin,
+            "discount_margin_3y_bp": BASIS_POINTS * jnp.asarray(yields.discount_margin_3y),
+            "yield_to_worst": jnp.asarray(yields.to_worst),
+            "margin_in_force_bp": BASIS_POINTS * loans.margin_in_force(loan, borrower),
         }
     return found | {name: getattr(parts, name) for name in names}
 
@@ -134,7 +150,7 @@ def _in_measure(
         of_inverse["d_covenant"] += (
             loan.covenant**2 - loan.covenant_steps**2
         ) @ found.d_covenant_steps
-    pillars = zip(PILLAR_PREFIXES, (found.d_zero_rates, found.d_index_rates), strict=True)
+    pillars = zip(PILLAR_PREFIXES[:2], (found.d_zero_rates, found.d_index_rates), strict=True)
     in_any_measure = {k: x for k, x in pillars if x is not None}
     return (
         select(inverted, own | of_inverse, own)
@@ -180,8 +196,28 @@ def implied(loan: Loan, borrower: Borrower, rate: Any, target: Any) -> dict[str,
 
 def implied_on_dates(
     loan: ScheduledLoan, borrower: Borrower, rate: Any, target: Any, unknown: Any
-) -> Any:
-    return solve_for(*inputs_of(loan, borrower, rate, None), target, unknown)
+) -> tuple[Array, Array]:
+    """The value and the status. A kept program can return plain containers, but no module."""
+    found = solve_for(*inputs_of(loan, borrower, rate, None), target, unknown)
+    return found.value, found.status
+
+
+def implied_spread(loan: AnyLoan, borrower: Borrower, rate: Any, mark: Any) -> tuple[Array, Array]:
+    found = loans.implied_spread(loan, borrower, rate, mark)
+    return found.value, found.status
+
+
+def implied_level(loan: AnyLoan, borrower: Borrower, rate: Any, mark: Any) -> tuple[Array, Array]:
+    found = loans.implied_level(loan, borrower, rate, mark)
+    return found.value, found.status
+
+
+def risk(loan: AnyLoan, borrower: Borrower, rate: Any, floats: Any) -> dict[str, Array]:
+    found = loans.rate_risk(loan, borrower, rate, base_moves=floats)
+    return {
+        "clean": found.price - loans.accrued_interest(loan, borrower, rate),
+        **{name: getattr(found, name) for name in ("cs01", "dv01", "spread_duration")},
+    }
 
 
 def revolver(loan: AnyLoan, borrower: Borrower, rate: Any, undrawn: Revolver) -> Array:

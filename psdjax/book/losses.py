@@ -16,7 +16,7 @@ from psdjax.book.parts import Book, Part, Unchecked
 from psdjax.book.results import Precision, check_precision
 from psdjax.book.run import Progress
 from psdjax.book.summary import nothing_to_price
-from psdjax.book.tables.problems import TapeError, held_warnings
+from psdjax.book.tables.problems import TapeError, held_warnings, warn
 from psdjax.book.tables.sources import Source
 from psdjax.loans import Loan
 from psdjax.loans.horizon import Future, Paths, at_horizon
@@ -107,15 +107,21 @@ def losses(
         return each_part(fn, book.parts(rows_at_a_time(), _PARTS), client)
 
     with connected(client) as client:
-        sample, tables = np.zeros(paths), []
+        sample, tables, currencies = np.zeros(paths), [], set[str]()
         for found in each(np.arange(paths), np.full((1, paths), 1 / paths), client):
             sample += found.by_path
+            currencies |= found.currencies
             tables.append(found.names.with_columns(expected_loss=found.sums[0]))
             if progress is not None:
                 progress(sum(map(len, tables)), book.rows)
         table = pl.concat(tables)
-        if not table["message"].null_count():
-            raise TapeError(nothing_to_price(book.name, table["message"]))
+        if table["expected_loss"].is_nan().all():
+            raise TapeError(nothing_to_price(book.name, table["message"].drop_nulls(), book.rows))
+        if len(currencies) > 1:
+            warn(
+                f"The loans are in {', '.join(sorted(currencies)):.60}, and their losses are added "
+                "up with no conversion. Convert the faces, or take one currency at a time."
+            )
 
         # Reverse mode with the paths run again in place of being stored. Few have any weight.
         tail = tail_of(sample, confidence)
@@ -166,6 +172,7 @@ class _Found(NamedTuple):
     by_path: np.ndarray
     sums: np.ndarray  # of each loan's losses, under each row of weights
     squares: np.ndarray
+    currencies: set[str]
 
 
 def _of_part(
@@ -173,7 +180,7 @@ def _of_part(
 ) -> _Found:
     """On the paths that have these numbers."""
     part, by_path = rows.checked(), np.zeros(len(numbers))
-    sums, squares = np.where(part.loans.invalid, np.nan, np.zeros((2, len(weights), 1)))
+    sums, squares = np.where(part.loans.priced, np.zeros((2, len(weights), 1)), np.nan)
     factor = np.random.default_rng(simulation.seed).standard_normal(
         (simulation.paths, simulation.steps)
     )
@@ -188,7 +195,8 @@ def _of_part(
                 by_path[some] += lost.sum(1)
                 sums[:, group.rows] += weights[:, some] @ lost
                 squares[:, group.rows] += weights[:, some] @ lost**2
-    return _Found(part.names().with_columns(message=part.messages), by_path, sums, squares)
+    names, codes = part.names().with_columns(message=part.messages), part.currencies
+    return _Found(names, by_path, sums, squares, {*codes.filter(part.loans.priced).drop_nulls()})
 
 
 def _values(

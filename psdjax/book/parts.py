@@ -14,9 +14,14 @@ from psdjax.book.figures import (
     DETAIL_COLUMNS,
     GREEK_COLUMNS,
     IMPLIED_COLUMNS,
+    MATCH_COLUMNS,
     PILLAR_PREFIXES,
     PRICE_COLUMNS,
+    RISK_COLUMNS,
 )
+from psdjax.book.inputs import meanings
+from psdjax.book.inputs.currencies import codes_of
+from psdjax.book.inputs.filling import ASSUMED
 from psdjax.book.setting import Setting, read_setting
 from psdjax.book.tables import dates
 from psdjax.book.tables.columns import Columns, named_column
@@ -38,21 +43,30 @@ class Part:
     loans: Loans
     table: pl.DataFrame  # as it is to be written
     headers: dict[str, Header]
-    messages: pl.Series
+    messages: pl.Series  # of faults
+    remarks: pl.Series  # of doubts
+    currencies: pl.Series  # null where the tape does not say
     first_row: int
 
     @classmethod
     def of(cls, tape: Tape) -> "Part":
-        problems = tape.problems
-        loans = tape.cut(0, len(tape.invalid))
+        columns, codes = tape.columns, codes_of(tape.columns)
         return cls(
-            loans, table_of(tape), tape.columns.headers, problems.messages(), problems.first_row
+            tape.cut(0, len(tape.invalid)),
+            table_of(tape),
+            columns.headers,
+            columns.problems.messages(),
+            columns.remarks.messages(),
+            columns.nothing() if codes is None else codes,
+            columns.problems.first_row,
         )
 
     def cut(self, start: int, stop: int) -> "Part":
-        table, messages = self.table[start:stop], self.messages[start:stop]
+        by_row = (x[start:stop] for x in (self.messages, self.remarks, self.currencies))
+        loans, table = self.loans.cut(start, stop), self.table[start:stop]
+        messages, remarks, currencies = by_row
         return Part(
-            self.loans.cut(start, stop), table, self.headers, messages, self.first_row + start
+            loans, table, self.headers, messages, remarks, currencies, self.first_row + start
         )
 
     def checked(self) -> "Part":
@@ -67,6 +81,20 @@ class Part:
         row = pl.int_range(self.first_row, self.first_row + self.table.height)
         return pl.select(row=row).with_columns(loan_id=pl.lit(ids, pl.String))
 
+    def assumed(self) -> pl.Series:
+        """The fields that were assumed in each row, or null."""
+        return as_text(
+            self.table.get_column(ASSUMED, default=self.messages.clear(self.table.height))
+        )
+
+    def labels(self) -> pl.DataFrame:
+        """`names` for a reader: a loan with no id goes by its borrower and its row."""
+        if "borrower" not in self.headers:
+            return self.names()
+        borrower = pl.lit(as_text(self.table["borrower"]))
+        label = pl.format("{} {}", "row", borrower)
+        return self.names().with_columns(pl.col("loan_id").fill_null(label))
+
 
 class Unchecked(NamedTuple):
     """Some rows of a streamed tape, left for whoever prices them to check."""
@@ -76,14 +104,12 @@ class Unchecked(NamedTuple):
     first_row: int
 
     def checked(self) -> Part:
-        part = Part.of(check_rows(self.table, self.setting, self.first_row))
+        tape = check_rows(self.table, self.setting, self.first_row)
+        part = Part.of(tape)
         # Every part must have the same types, so text that this one could make numbers stays text.
-        return dataclasses.replace(
-            part,
-            table=part.table.with_columns(
-                x.cast(pl.String) for x in part.table if self.table[x.name].dtype == pl.String
-            ),
-        )
+        texts = {*self.table.select(pl.col(pl.String)).columns, *tape.columns.written}
+        table = part.table.with_columns(as_text(x) for x in part.table if x.name in texts)
+        return dataclasses.replace(part, table=table)
 
 
 class Book:
@@ -106,7 +132,7 @@ class Book:
             return
         checked = check_whole(self.source, self.setting)
         self.head, self._lazy = Part.of(checked), None
-        self.rows, self.work = len(checked.invalid), int((~checked.invalid).sum())
+        self.rows, self.work = len(checked.invalid), int(checked.priced.sum())
 
     @property
     def is_streamed(self) -> bool:
@@ -116,6 +142,7 @@ class Book:
         """Settle what only the whole file can show, so that all its parts are read alike."""
         style, first = self.setting.style, self._collect(lazy.head(_HEAD))
         columns = Columns(first, fields.TAPE, style)
+        meanings.settle(columns, meanings.is_modelled(columns), self.setting.curve is not None)
         dated = [x.text for name, x in columns.headers.items() if fields.TAPE.fields[name].dated]
         texts = (
             self._collect(lazy.select(pl.col(name).drop_nulls().unique())).to_series()
@@ -125,7 +152,7 @@ class Book:
         order = style.date_order or dates.order_shown(
             x for some in texts for x in some if len(x) > 5
         )
-        style = style._replace(marks=columns.marks, date_order=order)
+        style = style._replace(marks=columns.marks, date_order=order, headers=columns.headers)
         self.setting = self.setting._replace(style=style)
         with held_warnings():  # which the first part gives again
             self.head = Unchecked(first, self.setting, 1).checked()
@@ -169,9 +196,11 @@ def table_of(tape: Tape) -> pl.DataFrame:
         "status",
         "message",
         "revolver_value",
+        "d_default_level",
         *PRICE_COLUMNS,
         *GREEK_COLUMNS,
         *IMPLIED_COLUMNS,
     ]
-    earlier += DETAIL_COLUMNS * ({*DETAIL_COLUMNS} <= {*table.columns})
+    for some in (DETAIL_COLUMNS, RISK_COLUMNS, *MATCH_COLUMNS.values()):
+        earlier += some * ({*some} <= {*table.columns})
     return table.drop(earlier, strict=False)

@@ -6,11 +6,13 @@ from collections.abc import Callable, Mapping
 import polars as pl
 
 from psdjax.book.cluster import Cluster
+from psdjax.book.inputs.curves import CurveKind
 from psdjax.book.results import Precision, Request
 from psdjax.book.run import Job, open_book, outcomes
 from psdjax.book.tables.dates import Order
 from psdjax.book.tables.numbers import Mark
 from psdjax.book.tables.sources import Source
+from psdjax.book.valuation.matching import Match
 from psdjax.loans import Curve
 
 
@@ -32,16 +34,21 @@ def price(
     precision: Precision = "float64",
     client: Cluster = None,
     progress: Callable[[int, int], object] | None = None,
+    match: Match | None = None,
+    fill: Mapping[str, object] | None = None,
+    assumptions: Source | None = None,
+    curve_kind: CurveKind | None = None,
 ) -> pl.DataFrame:
     """Price a book of loans, in float64 whatever JAX's setting. docs/tape.md has the columns.
 
-    A bad row has the status `invalid`, a message and null results; every other row is priced.
+    A bad row has the status `invalid`, a message and null results; every other loan is priced.
+    Equity and the like have the status `not_a_loan`.
 
     Args:
         tape: The path of a CSV, TSV, XLSX or Parquet file, or a polars, pandas or Arrow table.
         greeks: Add the derivatives of the price in the tape's own columns, and in the curve's.
         implied: Add the volatility, spread and fixed rate that give `market_price`.
-        details: Add yields, expected life and the value of each feature. A tape that has the
+        details: Add yields, risk, expected life and the value of each feature. A tape that has the
             column `tests_per_year` always gets them.
         scenarios: A table of named shocks. Each adds a column of profit and loss.
         valuation_date: Today, as a date or as text such as "2026-06-30". Dates on the tape need it.
@@ -57,13 +64,19 @@ def price(
         client: A Dask client over which to spread the book; a scheduler's address; or "local", to
             start a cluster on this machine. With None, nothing listens and Dask is not needed.
         progress: Called now and then with the number of loans priced, and the number to price.
+        match: "spread", "volatility" or "current": solve for that input of each loan, so that its
+            clean price is its market price, and compute every other figure there.
+        fill: A value for each field's empty cells, as in `{"rate": "4.2%"}`. This is `--set`.
+        assumptions: A table of values for empty cells by group, or "typical".
+        curve_kind: What the curve's table holds: "zero" rates, par "swap" rates on SOFR, or
+            "treasury" par yields.
 
     Raises:
         TapeError: A table cannot be read or lacks a column; or the curve or the ratings are wrong.
     """
     book, request = open_book(
         tape,
-        Request(greeks, implied, details, precision=precision),
+        Request(greeks, implied, details, precision=precision, match=match),
         stream=False,
         scenarios=scenarios,
         valuation_date=valuation_date,
@@ -74,6 +87,9 @@ def price(
         headers=headers,
         decimal=decimal,
         date_order=date_order,
+        fill=fill,
+        assumptions=assumptions,
+        curve_kind=curve_kind,
     )
     parts = outcomes(book, Job(request, rows_wanted=True, by=None), client, progress)
     return pl.concat([part.table for part in parts])

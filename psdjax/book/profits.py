@@ -16,7 +16,7 @@ def profit_under(
     name: str, shock: Shock, loans: Loans, groups: list[Group], today: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """In money, against today's results. It is exactly 0 for a loan that the shock leaves alone."""
-    profit, touched = np.where(loans.invalid, np.nan, 0), np.any([x != 0 for x in shock], 0)
+    profit, touched = np.where(loans.priced, 0, np.nan), np.any([x != 0 for x in shock], 0)
     stated = np.zeros(len(profit), bool)
     if loans.terms is not None:
         stated = ~np.isnan(loans.terms.numbers["current_margin_bp"])
@@ -42,9 +42,9 @@ def profit_under(
 def _warn_of_limits(name: str, shock: Shock, loans: Loans, profit: np.ndarray) -> None:
     for field, (low, high) in {"volatility": VOLATILITIES, "recovery": (0, 1)}.items():
         moved = loans.numbers[field] + getattr(shock, field)
-        if count := (~loans.invalid & ((moved < low - 1e-12) | (moved > high + 1e-12))).sum():
+        if count := (loans.priced & ((moved < low - 1e-12) | (moved > high + 1e-12))).sum():
             cause = f"Scenario {name!r} takes {field} outside {low:g} to {high:g}"
             warn(cause + " in {count} loans, where it stops at the limit.", count)
-    if count := (np.isnan(profit) & ~loans.invalid).sum():
+    if count := (np.isnan(profit) & loans.priced).sum():
         cause = f"Scenario {name!r} takes rates beyond the model's range"
         warn(cause + " in {count} loans, so they and their totals have no profit or loss.", count)

@@ -175,7 +175,7 @@ def as_ratios(
     A borrower is at its rating's own probability. A rating that is a covenant is a breach, and one
     that is a threshold belongs to the dearer level.
     """
-    sound = rated & ~columns.problems.invalid
+    sound = rated & columns.sound
     current = Lists(known["current"], np.ones(len(rated), int))
     for name, found in (("current", current), ("covenant", covenants), ("thresholds", thresholds)):
         at = np.flatnonzero(sound[found.rows()])

@@ -10,20 +10,23 @@ import polars as pl
 
 from psdjax._status import Status
 from psdjax.book import figures
-from psdjax.book.contracts import Group, Loans
+from psdjax.book.contracts import NOT_A_LOAN, Group, Loans
 from psdjax.book.fields import BASIS_POINTS
 from psdjax.book.figures import (
     DETAIL_COLUMNS,
     GREEK_COLUMNS,
     IMPLIED_COLUMNS,
+    MATCH_COLUMNS,
     PILLAR_PREFIXES,
     PNL_PREFIX,
     PRICE_COLUMNS,
+    RISK_COLUMNS,
 )
 from psdjax.book.parts import Part
 from psdjax.book.profits import profit_under
 from psdjax.book.scenarios import Scenarios, shocks_of
 from psdjax.book.tables.problems import TapeError, warn
+from psdjax.book.valuation.matching import Match, Matches, matched
 from psdjax.loans import GridKind, Loan
 from psdjax.loans.scheduled.implied import Unknown
 from psdjax.loans.terms import PAR
@@ -48,16 +51,22 @@ class Request:
     scenarios: Scenarios = dataclasses.field(default_factory=dict)
     precision: Precision = "float64"
     sources: bool = False  # of value: rate, default, grid and call
+    match: Match | None = None
 
     def __post_init__(self) -> None:
         check_precision(self.precision)
+        if self.match not in (None, *MATCH_COLUMNS):
+            wording = '"spread", "volatility" or "current"'
+            raise TapeError(f"match must be {wording}, not {self.match!r:.40}.")
 
     def columns(self, part: Part) -> list[str]:
         """Those of numbers, and `grid_kind`."""
-        details = self.details or "tests_per_year" in part.headers
-        names = [*PRICE_COLUMNS, *DETAIL_COLUMNS * details]
+        details = self.details or bool(self.match) or "tests_per_year" in part.headers
+        names = [*PRICE_COLUMNS, *(DETAIL_COLUMNS + RISK_COLUMNS) * details]
+        names += MATCH_COLUMNS[self.match] if self.match else ()
         names += ["revolver_value"] * (part.loans.fees is not None)
-        names += [*GREEK_COLUMNS, *pillar_columns(part.loans)] * self.greeks
+        lite = ["d_default_level"] * ("default_level" in part.headers)
+        names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans)] * self.greeks
         return names + [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
 
 
@@ -70,6 +79,7 @@ class Priced(NamedTuple):
     table: pl.DataFrame
     numbers: dict[str, np.ndarray]  # NaN where there is none; with some that only totals use
     matches: Counter[int]  # how many loans each row of the scenarios applied to
+    loans: Loans  # as they were priced, after any matching
 
 
 def price_part(part: Part, request: Request, tick: Callable[[int], object] = int) -> Priced:
@@ -82,7 +92,10 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     results |= {name: np.full(size, np.nan) for name in in_float64}
 
     with in_precision(request.precision):
-        groups = []
+        groups, marks = [], None
+        if request.match is not None:
+            loans, marks = matched(loans, request.match)
+            results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
         for group in loans.groups():
             found = _prices(loans, group, "clean_price" in results, request.greeks)
             found |= _sources(group, found) if request.sources else {}
@@ -101,17 +114,23 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
             tick(share - done)
             done = share
 
+    if "d_default_level" in results:  # the model has a default level as a covenant
+        lite, slope = ~np.isnan(loans.numbers["default_level"]), results["d_covenant"]
+        results["d_default_level"], results["d_covenant"] = (
+            np.where(x, slope, 0 * slope + 0) for x in (lite, ~lite)
+        )
     results["market_value"] = results["price"] * loans.numbers["face"] / PAR
     if request.greeks:
-        results["theta"][(loans.numbers["maturity"] < 0) & ~loans.invalid] = 0
+        results["theta"][(loans.numbers["maturity"] < 0) & loans.priced] = 0
     shown = {name: results[name] for name in ("status", *names)}
-    return Priced(_beside(part.table, _as_columns(shown, part)), results, matches)
+    return Priced(_beside(part.table, _as_columns(shown, part, marks)), results, matches, loans)
 
 
 def pillar_columns(loans: Loans) -> list[str]:
     if (pillars := loans.curve) is None:
         return []
-    prefixes = PILLAR_PREFIXES[: 1 + (pillars.index_rates is not None)]
+    curves = pillars.zero_rates, pillars.index_rates, pillars.in_quotes
+    prefixes = [prefix for prefix, x in zip(PILLAR_PREFIXES, curves, strict=True) if x is not None]
     return [prefix + label for prefix in prefixes for label in pillars.labels]
 
 
@@ -120,19 +139,28 @@ def _prices(loans: Loans, group: Group, details: bool, greeks: bool) -> dict[str
     inverted = loans.inverted[rows] if greeks else None
     found: dict[str, Any]
     if isinstance(loan, Loan):
-        found = blockwise(figures.continuous)(loan, borrower, rate, details, inverted)
+        found = {**blockwise(figures.continuous)(loan, borrower, rate, details, inverted)}
         if details:  # its grid has the base rate in it
             base = BASIS_POINTS * loans.numbers["base_rate"][rows]
-            found["discount_margin_bp"] = np.asarray(found["discount_margin_bp"]) - base
+            for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):
+                found[name] = np.asarray(found[name]) - base
     else:
-        found = blockwise(figures.on_dates)(loan, borrower, rate, details)
+        found = {**blockwise(figures.on_dates)(loan, borrower, rate, details)}
         if greeks:
             found |= blockwise(figures.greeks_on_dates)(loan, borrower, rate, inverted)
+    if details:
+        found |= blockwise(figures.risk)(loan, borrower, rate, loans.floating[rows])
+        del found["clean"]
+        # So that 475 is not 475.00000000000006.
+        found["margin_in_force_bp"] = np.asarray(found["margin_in_force_bp"], float).round(9)
     if by_pillar := [found.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in found]:
+        if loans.curve is not None and loans.curve.in_quotes is not None:
+            by_pillar.append(np.asarray(by_pillar[0]) @ loans.curve.in_quotes)
         found |= zip(pillar_columns(loans), np.hstack(by_pillar).T, strict=True)
     if (revolvers := loans.revolvers(group)) is not None:
-        each = blockwise(figures.revolver)(*group[1:], revolvers)
-        found["revolver_value"] = np.asarray(each) * loans.undrawn(rows) / PAR
+        undrawn = loans.undrawn(rows)
+        each = blockwise(figures.revolver)(*group[1:], revolvers) if undrawn.any() else 0.0
+        found["revolver_value"] = np.asarray(each) * undrawn / PAR
     return found
 
 
@@ -160,20 +188,14 @@ def _implied(loans: Loans, group: Group) -> dict[str, Any]:
     else:
         solve, kinds = blockwise(figures.implied_on_dates), (np.full(len(rows), x) for x in Unknown)
         volatility, spread, fixed = (solve(loan, borrower, rate, target, kind) for kind in kinds)
-        spreads = BASIS_POINTS * np.asarray(spread.value)
-        found = dict(
-            zip(
-                IMPLIED_COLUMNS,
-                (volatility.value, volatility.status, spreads, fixed.value),
-                strict=True,
-            )
-        )
+        values = *volatility, BASIS_POINTS * np.asarray(spread[0]), fixed[0]
+        found = dict(zip(IMPLIED_COLUMNS, values, strict=True))
     # The rating fixes the probability of default, and leaves volatility almost no say.
     instead = {"implied_volatility": np.nan, "implied_status": Status.INSENSITIVE}
     return found | {k: np.where(loans.rated[rows], x, found[k]) for k, x in instead.items()}
 
 
-def _as_columns(results: dict[str, np.ndarray], part: Part) -> pl.DataFrame:
+def _as_columns(results: dict[str, np.ndarray], part: Part, marks: Matches | None) -> pl.DataFrame:
     def in_words(name: str, words: Mapping[Any, str], default: str | None) -> pl.Series:
         table = pl.Series(
             [*(words.get(code) for code in range(len(Status))), default], dtype=pl.String
@@ -187,10 +209,13 @@ def _as_columns(results: dict[str, np.ndarray], part: Part) -> pl.DataFrame:
         if name in results
     }
     words["grid_kind"] = in_words("grid_kind", {x: x.name.lower() for x in GridKind}, None)
-    message = in_words("status", _NOTES, None).fill_null(part.messages)
-    if (past := part.loans.on_dates & (results["distance_to_default"] <= 0)).any():
-        awaiting = "current is at or past the covenant, which is next tested on a date"
-        message = message.scatter(np.flatnonzero(past & message.is_null().to_numpy()), awaiting)
+    if marks is not None:
+        words["match_status"] = marks.statuses
+    message = _messages(results, part, in_words("status", _NOTES, None), marks)
+    if len(others := np.flatnonzero(part.loans.not_loans)):
+        for name in words.keys() - {"grid_kind"}:
+            words[name] = words[name].scatter(others, "not_a_loan")
+        message = message.scatter(others, f"{NOT_A_LOAN}, and is not priced")
     columns = {
         name: words[name]
         if name in words
@@ -198,6 +223,24 @@ def _as_columns(results: dict[str, np.ndarray], part: Part) -> pl.DataFrame:
         for name, values in results.items()
     }
     return pl.DataFrame({"status": words["status"], "message": message} | columns)
+
+
+def _messages(
+    results: dict[str, np.ndarray], part: Part, ended: pl.Series, marks: Matches | None
+) -> pl.Series:
+    """A row's faults; or else how it stands, what is doubtful in it, and why it is not matched."""
+    message = ended.fill_null(part.messages)
+    if (past := part.loans.on_dates & (results["distance_to_default"] <= 0)).any():
+        awaiting = "current is at or past the covenant, which is next tested on a date"
+        message = message.scatter(np.flatnonzero(past & message.is_null().to_numpy()), awaiting)
+    if "default_level" in part.loans.numbers:
+        lite = pl.Series(~np.isnan(part.loans.numbers["default_level"]) & part.loans.priced)
+        message = message.str.replace("the covenant", "the default level").zip_with(lite, message)
+    others = [part.remarks] + ([] if marks is None else [marks.reasons])
+    if all(x.null_count() == len(x) for x in others):
+        return message
+    joined = pl.select(pl.concat_str(message, *others, separator="; ", ignore_nulls=True))
+    return joined.to_series().replace("", None).zip_with(pl.Series(part.loans.priced), message)
 
 
 def _beside(table: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:

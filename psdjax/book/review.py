@@ -1,6 +1,6 @@
 """What a reader wants to know of a book beyond its totals. It is small for a book of any size."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import polars as pl
 from psdjax._status import Status
 from psdjax.book.parts import Part
 from psdjax.book.results import Priced
-from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.numbers import blanked
 from psdjax.loans.terms import PAR
 
 RANKED = 10
@@ -24,45 +24,67 @@ class Review(NamedTuple):
         by_price: The face at each whole price from 0; the last has all above.
         riskiest: The running loans whose default costs most.
         nearest: The running loans with the least headroom: the share by which cash flow can fall
-            before it meets the covenant.
+            before it meets the covenant, or the default level if there is none.
+        assumed: The fields that were assumed in some loan.
     """
 
     sources: np.ndarray
     by_price: np.ndarray
     riskiest: pl.DataFrame
     nearest: pl.DataFrame
+    assumed: frozenset[str]
 
     @classmethod
-    def of(cls, part: Part, priced: Priced) -> "Review":
-        loans, found = part.loans, priced.numbers
-        valid, face = ~loans.invalid, loans.numbers["face"]
+    def of(cls, part: Part, priced: Priced) -> dict[str | None, "Review"]:
+        """One for each currency."""
+        loans, found = priced.loans, priced.numbers
+        face = loans.numbers["face"]
         uncalled = found["price"] - found.get("call_value", 0)
         stages = np.stack([found["risk_free"], found["fixed_rate"], uncalled, found["price"]])
         steps = np.diff(stages.astype(float), axis=0, prepend=PAR) * (face / PAR)
-        bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
 
         share = loans.numbers["covenant"] / loans.numbers["current"]
-        as_written = {
-            name: as_text(part.table[header.text])
-            for field, header in part.headers.items()
-            if (name := "current" if field in ("leverage", "coverage") else field)
-            in ("current", "covenant")
-        }
-        table = part.names().with_columns(
-            **as_written,
+
+        def as_written(*fields: str) -> pl.Expr:
+            headers = (part.headers[x].text for x in fields if x in part.headers)
+            return pl.coalesce(*(blanked(part.table[x]) for x in headers), pl.lit(None, pl.String))
+
+        current = as_written("current", "leverage", "coverage")
+        if "matched_current" in found:
+            solved = pl.Series(found["matched_current"], nan_to_null=True).round_sig_figs(3)
+            current = pl.coalesce(solved.cast(pl.String), current)
+        table = part.labels().with_columns(
+            current=current,
+            covenant=as_written("covenant", "default_level"),
             face=face,
             price=found["price"].astype(float),
             default_probability=found["default_probability"].astype(float),
             default_cost=-steps[1],
             headroom=1 - np.where(loans.inverted, 1 / share, share),
         )
-        running = table.filter((found["status"] == Status.OK) & (face > 0))
-        by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
-        return cls.merged([cls(steps[:, valid].sum(1), by_price, running, running)])
+        assumed = frozenset(part.assumed().drop_nulls().unique().str.split("|").explode())
+        reviews = {}
+        for currency in part.currencies.unique():
+            valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()
+            running = table.filter(valid & (found["status"] == Status.OK) & (face > 0))
+            bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
+            by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
+            whole = cls(steps[:, valid].sum(1), by_price, running, running, assumed)
+            reviews[currency] = cls.merged([whole])
+        return reviews
+
+    @classmethod
+    def by_currency(
+        cls, reviews: Iterable[tuple[str | None, "Review"]]
+    ) -> dict[str | None, "Review"]:
+        found: dict[str | None, Review] = {}
+        for currency, review in reviews:
+            found[currency] = cls.merged([found[currency], review]) if currency in found else review
+        return found
 
     @classmethod
     def merged(cls, reviews: Sequence["Review"]) -> "Review":
-        sources, by_price, riskiest, nearest = zip(*reviews, strict=True)
+        sources, by_price, riskiest, nearest, assumed = zip(*reviews, strict=True)
 
         def lowest(tables: Sequence[pl.DataFrame], order: pl.Expr) -> pl.DataFrame:
             return pl.concat(tables).lazy().sort(order, "row").head(RANKED).collect()
@@ -72,4 +94,5 @@ class Review(NamedTuple):
             np.sum(by_price, 0),
             lowest(riskiest, -pl.col("default_cost")),
             lowest(nearest, pl.col("headroom")),
+            frozenset().union(*assumed),
         )

@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
     names: pl.DataFrame  # of the first few
     failures: pl.DataFrame
     sums: pl.DataFrame
-    review: Review | None
+    reviews: dict[str | None, Review]  # by currency
     matches: Counter[int]
     rows: int
     valid: int
@@ -63,7 +63,7 @@ class Outcome(NamedTuple):
             joined("names", FIRST_ROWS),
             joined("failures", MOST_FAILURES),
             totals.added([self.sums, later.sums]),
-            Review.merged([self.review, later.review]) if self.review and later.review else None,
+            Review.by_currency([*self.reviews.items(), *later.reviews.items()]),
             self.matches + later.matches,
             self.rows + later.rows,
             self.valid + later.valid,
@@ -112,14 +112,14 @@ def outcomes(
 
 def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) -> Outcome:
     part = rows.checked()
-    priced, names, invalid = price_part(part, job.request, tick), part.names(), part.loans.invalid
+    priced, invalid = price_part(part, job.request, tick), part.loans.invalid
     return Outcome(
         priced.table if job.rows_wanted else priced.table.head(FIRST_ROWS),
-        names.head(FIRST_ROWS),
-        names.with_columns(message=part.messages).filter(invalid).head(MOST_FAILURES),
+        part.cut(0, FIRST_ROWS).labels(),
+        part.names().with_columns(message=part.messages).filter(invalid).head(MOST_FAILURES),
         pl.DataFrame() if job.by is None else totals.sums(part, priced, job.by),
-        Review.of(part, priced) if job.request.sources else None,
+        Review.of(part, priced) if job.request.sources else {},
         priced.matches,
         len(invalid),
-        int((~invalid).sum()),
+        int(part.loans.priced.sum()),
     )

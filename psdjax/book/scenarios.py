@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book import fields
+from psdjax.book.inputs import groups
 from psdjax.book.parts import Part
 from psdjax.book.shocks import Shock
 from psdjax.book.tables import numbers
@@ -18,7 +19,6 @@ from psdjax.book.tables.sources import Source
 from psdjax.numerics.checks import Range
 
 MOST_SCENARIOS, _MOST_ROWS, _LONGEST_NAME = 1000, 20_000, 100
-_REMARKS = {"description", "note", "notes", "comment", "comments", "remark", "remarks"}
 
 
 def _shock(names: str, allowed: Range, bare: float, example: str) -> Field:
@@ -56,7 +56,7 @@ class Rule(NamedTuple):
     """One row of the table."""
 
     row: int
-    where: dict[str, tuple[str, ...]]  # the groups that it applies to, by the tape's column
+    where: groups.Where
     shock: Shock  # NaN where a cell is empty
 
 
@@ -74,7 +74,7 @@ def read_scenarios(source: Source, style: Style) -> Scenarios:
         )
     names = as_text(columns["scenario"]).str.strip_chars().fill_null("")
     columns.refuse("scenario", (names == "").to_numpy(), "it is empty")
-    spellings = _labels(names).str.strip_chars_end(".")
+    spellings = groups.labels(names).str.strip_chars_end(".")
     total = spellings.is_in(["total", "totals", "sum"]).to_numpy()
     columns.refuse("scenario", total, "{} looks like a row of totals. Remove it, or rename it")
     both = pl.DataFrame({"name": names, "spelling": spellings})
@@ -86,14 +86,12 @@ def read_scenarios(source: Source, style: Style) -> Scenarios:
             f"There are {names.n_unique():,} scenarios; the limit is {MOST_SCENARIOS:,}."
         )
     shocks = np.stack([columns.numbers(name) for name in Shock._fields], 1)
-    groups = {column.name: _labels(column).to_list() for column in _groupings(columns)}
+    wheres = groups.conditions([*_groupings(columns)], len(names))
     columns.refuse_all_if_any()
 
     scenarios: Scenarios = {}
     first: dict[object, int] = {}
-    for row, name in enumerate(names):
-        cells = {header: some[row] for header, some in groups.items() if some[row]}
-        where = {k: tuple(sorted(x.strip() for x in cell.split("|"))) for k, cell in cells.items()}
+    for row, (name, where) in enumerate(zip(names, wheres, strict=True)):
         for field in np.array(Shock._fields)[~np.isnan(shocks[row])]:
             if (earlier := first.setdefault((name, field, *where.items()), row)) != row:
                 raise TapeError(
@@ -108,21 +106,16 @@ def _groupings(columns: Columns) -> Iterator[pl.Series]:
     """The columns that say to which loans a row applies."""
     used = {header.text for header in columns.headers.values()}
     for column in columns.table:
-        if column.name in used or key(column.name) in _REMARKS:
+        if column.name in used or key(column.name) in groups.REMARKS:
             continue
         field, _ = fields.TAPE.usual(column.name) or ("measure", "")
-        if fields.TAPE.fields[field].kind not in (None, numbers.COUNT):
+        known = fields.TAPE.fields[field]
+        if known.kind not in (None, numbers.COUNT) and not known.gentle:
             raise TapeError(
                 f"The {SCHEMA.title} has the column {column.name!r}, which cannot be shocked. "
                 f"These can: {', '.join(Shock._fields)}."
             )
         yield column
-
-
-def _labels(cells: pl.Series) -> pl.Series:
-    """As they are compared: without case, outer spaces, or the ".0" of a whole number."""
-    text = as_text(cells).str.normalize("NFKC").str.strip_chars().str.to_lowercase()
-    return text.str.replace(r"^(-?\d+)\.0$", "$1").fill_null("")
 
 
 def check_groups(scenarios: Scenarios, part: Part) -> None:
@@ -138,21 +131,11 @@ def check_groups(scenarios: Scenarios, part: Part) -> None:
 
 def shocks_of(scenarios: Scenarios, part: Part, matches: Counter[int]) -> Iterator[Shock]:
     """Each scenario's shock to each loan. `matches` counts the loans that each row applies to."""
-    codes: dict[str, tuple[dict[str, int], np.ndarray]] = {}
-
-    def among(header: str, wanted: tuple[str, ...]) -> np.ndarray:
-        if header not in codes:
-            labels = _labels(part.column(header))
-            known = labels.unique()
-            places = labels.cast(pl.Enum(known)).to_physical().to_numpy()
-            codes[header] = {x: k for k, x in enumerate(known)}, places
-        return np.isin(codes[header][1], [codes[header][0].get(x, -1) for x in wanted])
-
-    floating = part.loans.floating
+    among, floating = groups.Groups(part.column).among, part.loans.floating
     for rules in scenarios.values():
         total = Shock(*np.zeros((len(Shock._fields), len(floating))))
         for row, where, shock in rules:
-            applies = ~part.loans.invalid
+            applies = part.loans.priced
             for header, wanted in where.items():
                 applies &= among(header, wanted)
             matches[row] += int(applies.sum())
@@ -172,6 +155,6 @@ def shocks_of(scenarios: Scenarios, part: Part, matches: Counter[int]) -> Iterat
 
 def warn_of_idle_rows(scenarios: Scenarios, matches: Counter[int]) -> None:
     if idle := [x for rules in scenarios.values() for x in rules if not matches[x.row]]:
-        groups = " and ".join(f"{k} {'|'.join(x)!r:.40}" for k, x in idle[0].where.items())
+        said = " and ".join(f"{k} {'|'.join(x)!r:.40}" for k, x in idle[0].where.items())
         others = f" Nor do {len(idle) - 1:,} other rows apply to any." * (len(idle) > 1)
-        warn(f"Row {idle[0].row} of the {SCHEMA.title} is for {groups}, which no loan has.{others}")
+        warn(f"Row {idle[0].row} of the {SCHEMA.title} is for {said}, which no loan has.{others}")

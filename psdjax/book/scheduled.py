@@ -8,15 +8,14 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.fields import BASIS_POINTS, OF_SCHEDULED_LOANS
-from psdjax.book.tables.columns import YES_OR_NO, Columns
+from psdjax.book.inputs.payment_dates import PaymentDates, read_payment_dates
+from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.lists import Lists, has_lists
-from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.problems import as_text, warn
 from psdjax.loans import DatedSchedule, Grid, Schedule, ScheduledLoan
-from psdjax.loans.market import dates as calendar
-from psdjax.loans.market.day_counts import DAY_COUNTS
+from psdjax.loans.market.dates import DAYS_A_YEAR, years_between
 from psdjax.loans.scheduled.contract import oldest_certificate
-from psdjax.loans.scheduled.cycle import Cycle
 from psdjax.loans.scheduled.schedule import SIZES, count_regular
 
 MOST_DATES = SIZES[-1]
@@ -30,17 +29,18 @@ _NUMBERS = (
     "refinancing_cost",
     "current_margin_bp",
     "reporting_lag_days",
+    "pik_bp",
 )
-_HARMLESS_AT_ZERO = ("amortisation", "waiver_probability", "refinancing_cost", "reporting_lag_days")
-_OF_DATES = ("day_count", "start_date", "end_of_month")
+_HARMLESS_AT_ZERO = (
+    "amortisation",
+    "waiver_probability",
+    "refinancing_cost",
+    "reporting_lag_days",
+    "pik_bp",
+)
 
 _FREQUENCIES = {"annual": 1, "annually": 1, "yearly": 1, "quarterly": 4, "monthly": 12}
 _FREQUENCIES |= {"semiannual": 2, "semiannually": 2, "halfyearly": 2}
-_DAY_COUNTS = {"30/360": 2, "30/360 bond basis": 2} | {
-    f"{actual}/{year}": int(year != "360")
-    for actual in ("a", "act", "actual")
-    for year in ("360", "365", "365F", "365 fixed")
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,17 +51,13 @@ class ScheduledTerms:
     numbers: dict[str, np.ndarray]
     instalments: Lists
     counts: np.ndarray
-    today: np.datetime64 | None
-    last_dates: np.ndarray
-    starts: np.ndarray
-    day_counts: np.ndarray
-    to_month_ends: np.ndarray
+    dates: PaymentDates
 
     def alike(self, rows: np.ndarray, base_rates: np.ndarray) -> Iterator[np.ndarray]:
         """These rows in groups that can share a compilation, each sorted by its number of dates."""
         rows = rows[np.argsort(self.counts[rows], kind="stable")]
         flags = (
-            np.isnat(self.last_dates),
+            np.isnat(self.dates.maturities),
             np.isnan(self.numbers["call_price"]),
             np.isnan(base_rates),
         )
@@ -91,18 +87,10 @@ class ScheduledTerms:
             return np.where(np.isnan(values), otherwise, values / unit)
 
         schedule: Schedule | DatedSchedule
-        if np.isnat(self.last_dates[rows[0]]):
+        if np.isnat(self.dates.maturities[rows[0]]):
             schedule = Schedule(common["maturity"], frequency, most_tests=size)
         else:
-            schedule = DatedSchedule(
-                self.today,
-                self.last_dates[rows],
-                frequency,
-                np.array(DAY_COUNTS)[self.day_counts[rows]],
-                start=self.starts[rows],
-                end_of_month=self.to_month_ends[rows],
-                most_tests=size,
-            )
+            schedule = self.dates.schedule(rows, frequency, size)
         call_price, base_rate = (
             None if np.isnan(x[0]) else x
             for x in (self.numbers["call_price"][rows], common["base_rate"])
@@ -122,8 +110,9 @@ class ScheduledTerms:
             call_price=call_price,
             refinancing_cost=None if call_price is None else given("refinancing_cost", 0),
             current_rate=given("current_margin_bp", _rate_at(grid, common["level"]), BASIS_POINTS),
-            reporting_lag=given("reporting_lag_days", 0, calendar.DAYS_A_YEAR),
+            reporting_lag=given("reporting_lag_days", 0, DAYS_A_YEAR),
             certificate_age=self.numbers["certificate_age"][rows],
+            pik=given("pik_bp", 0, BASIS_POINTS),
         )
 
 
@@ -135,14 +124,27 @@ def _rate_at(grid: Grid, level: np.ndarray) -> np.ndarray:
 
 
 def refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
-    for name in OF_SCHEDULED_LOANS:
-        stray = columns.filled(name) & ~scheduled
+    for name in (*OF_SCHEDULED_LOANS, "pik_bp"):
+        stray = columns.filled(name) & ~scheduled & ~columns.exempt
         if stray.any() and name in _HARMLESS_AT_ZERO:
             stray &= columns.peek(name) != 0
+        if stray.any() and not _is_named_for(columns, name):
+            warn(
+                f"The {name} of {{count}} of the loans is not used, since it needs a loan that is "
+                "tested on dates. Set tests_per_year to use it.",
+                stray.sum(),
+            )
+            continue
         cause = (
             "{} applies only to a loan that is tested on dates. Set tests_per_year, or empty this"
         )
         columns.refuse(name, stray, cause)
+
+
+def _is_named_for(columns: Columns, name: str) -> bool:
+    """Whether the user surely meant this term: it was not guessed from a header, or from text."""
+    text = columns.headers[name].text
+    return text in columns.page.table.columns and columns.schema.meaning(text) is not None
 
 
 def read_scheduled(
@@ -159,23 +161,17 @@ def read_scheduled(
     costly = scheduled & (numbers["refinancing_cost"] > 0) & ~columns.filled("call_price")
     columns.refuse("refinancing_cost", costly, "{} applies only to a loan with a call_price")
 
-    day_counts = np.maximum(
-        columns.words("day_count", _DAY_COUNTS, "ACT/360, ACT/365F or 30/360"), 0
-    )
-    to_month_ends = columns.words("end_of_month", YES_OR_NO, "yes or no") != 0
-    starts, dated = columns.dates("start_date")[0], ~np.isnat(last_dates)
-    for name in _OF_DATES:
-        in_years = scheduled & columns.filled(name) & ~np.isnan(maturity) & ~dated
-        columns.refuse(name, in_years, "{} applies only where the maturity is a date")
-
+    dated = ~np.isnat(last_dates)
+    dates = read_payment_dates(columns, scheduled & ~np.isnan(maturity) & ~dated, last_dates, today)
     counts, terms = count_regular(np.nan_to_num(maturity), frequency), np.maximum(maturity, 0)
     if today is not None:
-        columns.refuse("start_date", starts > today, "{} is after the valuation date")
-        starts = np.where(starts <= today, starts, calendar.LONG_AGO)
-        rolls = last_dates[dated], (12 // frequency[dated]).astype(int), to_month_ends[dated]
-        cycle = Cycle(*rolls, np.array(calendar.NO_DATE), np.array(0), np.array(0))
-        counts[dated] = left = cycle.count_after(np.asarray(today))
-        terms[dated] = cycle.term(np.asarray(today), starts[dated], left)
+        cycle, day, late = dates.cycle(dated, frequency[dated]), np.asarray(today), dated.copy()
+        counts[dated] = left = cycle.count_after(day)
+        terms[dated], late[dated] = (
+            cycle.term(day, dates.starts[dated], left),
+            cycle.starts_late(day),
+        )
+        columns.refuse("first_payment_date", late, "{} is more than two periods away")
     counts = np.where(scheduled, counts, 0).astype(int)
     cause = f"{{}} gives {{}} dates, and the limit is {MOST_DATES}"
     columns.refuse("maturity", counts > MOST_DATES, cause, counts)
@@ -188,7 +184,7 @@ def read_scheduled(
             "{} has {} entries, but only {} dates are left",
         )
         columns.refuse(name, too_long, cause, lists.lengths, counts)
-    lag = np.nan_to_num(numbers["reporting_lag_days"]) / calendar.DAYS_A_YEAR
+    lag = np.nan_to_num(numbers["reporting_lag_days"]) / DAYS_A_YEAR
     numbers["certificate_age"] = _certificate_age(
         columns, today, oldest_certificate(lag, frequency)
     )
@@ -199,17 +195,7 @@ def read_scheduled(
     }
     used |= {"instalments"} if len(instalments.values) else set()
     used |= {"covenant_steps"} if covenants.lengths.max() > 1 else set()
-    return ScheduledTerms(
-        frozenset(used),
-        numbers,
-        instalments,
-        counts,
-        today,
-        last_dates,
-        starts,
-        day_counts,
-        to_month_ends,
-    )
+    return ScheduledTerms(frozenset(used), numbers, instalments, counts, dates)
 
 
 def _frequencies(columns: Columns) -> np.ndarray:
@@ -250,7 +236,7 @@ def _certificate_age(
     if today is None:
         columns.refuse("certificate_date", given, "{} needs --valuation-date")
         return np.zeros(len(dates))
-    age = np.where(given, calendar.years_between(dates, np.asarray(today)), 0)
+    age = np.where(given, years_between(dates, np.asarray(today)), 0)
     columns.refuse("certificate_date", age < 0, "{} is after the valuation date")
     cause = "{} is older than the reporting lag and two periods, so a later certificate is overdue"
     columns.refuse("certificate_date", age > oldest, cause)

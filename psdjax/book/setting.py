@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psdjax.book import curves, fields
+from psdjax.book import fields
 from psdjax.book import grids as named
 from psdjax.book import ratings as rating
+from psdjax.book.inputs import curves
+from psdjax.book.inputs.assumptions import TYPICAL, Assumptions, read_assumptions
 from psdjax.book.tables import dates
 from psdjax.book.tables.columns import Style, checked_style
 from psdjax.book.tables.headers import Schema
@@ -28,6 +30,7 @@ class Setting(NamedTuple):
     curve: curves.Pillars | None
     grids: dict[str, named.Named] | None
     chances: np.ndarray | None  # of default, by rating
+    assumptions: Assumptions
 
 
 def read_setting(
@@ -41,6 +44,9 @@ def read_setting(
     headers: Mapping[str, str] | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    curve_kind: curves.CurveKind | None = None,
+    fill: Mapping[str, object] | None = None,
+    assumptions: Source | None = None,
 ) -> tuple[Source, Setting]:
     """Where the tape is, and its setting. The arguments are those of `price`."""
     tables = zip(_SCHEMAS[1:], (grids, curve, ratings), strict=True)
@@ -48,13 +54,19 @@ def read_setting(
     style, others = _styles(checked_style(headers, decimal, date_order, _SCHEMAS), given)
     tape = located(tape, sheet)
     curve, ratings, grids = (located(x, beside=tape) for x in (curve, ratings, grids))
+    if not (isinstance(assumptions, str) and assumptions == TYPICAL):
+        assumptions = located(assumptions, beside=tape)
+    if curve is None and curve_kind is not None:
+        raise TapeError("--curve-kind applies only with --curve.")
+    today = _today(valuation_date, style)
     return tape, Setting(
         style,
         others,
-        _today(valuation_date, style),
-        None if curve is None else curves.read_curve(curve, others),
+        today,
+        None if curve is None else curves.read_curve(curve, others, curve_kind, today),
         None if grids is None else named.read_grids(grids, others),
         None if ratings is None else rating.read_probabilities(ratings, others),
+        read_assumptions(fill, assumptions, others),
     )
 
 

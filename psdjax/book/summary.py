@@ -20,6 +20,7 @@ from psdjax.book.setting import Setting
 from psdjax.book.tables.problems import TapeError, told_warnings
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.writing import appending, check_destination
+from psdjax.book.valuation.matching import Match
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -31,12 +32,15 @@ class Summary(Legible):
         groups: The same for each group of `by`.
         scenarios: Each `scenario`, with its `pnl` in money and as a `share` of market value.
         failures: The `row`, `loan_id` and `message` of the first 100 invalid rows.
+        currencies: The totals for each `currency`, if the loans have several. The sums of money in
+            `totals` are then null, and `groups` and `scenarios` are by currency too.
     """
 
     totals: pl.DataFrame
     groups: pl.DataFrame
     scenarios: pl.DataFrame
     failures: pl.DataFrame
+    currencies: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
 
 
 class Digest(NamedTuple):
@@ -49,8 +53,13 @@ class Digest(NamedTuple):
     results: list[str]  # the columns that were added
     first: pl.DataFrame  # some rows of results
     names: pl.DataFrame
-    review: Review | None
+    reviews: dict[str | None, Review]  # by currency
     warnings: list[str]
+
+    @property
+    def review(self) -> Review:
+        """Of all currencies together."""
+        return Review.merged([*self.reviews.values()])
 
 
 def summarise(
@@ -89,6 +98,7 @@ def _digest(
     greeks: bool = False,
     implied: bool = False,
     details: bool = False,
+    match: Match | None = None,
     scenarios: Source | None = None,
     precision: Precision = "float64",
     client: Cluster = None,
@@ -97,9 +107,9 @@ def _digest(
 ) -> Digest:
     by = tuple(dict.fromkeys([by] if isinstance(by, str) else by))
     if output is not None:
-        inputs = [tape, scenarios, *map(reading.get, ("curve", "ratings", "grids"))]
+        inputs = [tape, scenarios, *map(reading.get, ("curve", "ratings", "grids", "assumptions"))]
         check_destination(Path(output).expanduser(), inputs=inputs)
-    request = Request(greeks or review or bool(by), implied, details, {}, precision, review)
+    request = Request(greeks or review or bool(by), implied, details, {}, precision, review, match)
     book, request = open_book(tape, request, stream=True, scenarios=scenarios, **reading)
 
     with contextlib.ExitStack() as stack:
@@ -109,18 +119,14 @@ def _digest(
         for part in stack.enter_context(contextlib.closing(found)):
             whole = part.summed() if whole is None else whole.then(part)
             if whole.rows == book.rows and not whole.valid:
-                raise TapeError(nothing_to_price(book.name, whole.failures["message"]))
+                raise TapeError(nothing_to_price(book.name, whole.failures["message"], book.rows))
             if append is not None:
                 append(part.table)
 
     assert whole is not None
-    overall = totals.finished(whole.sums.select(pl.exclude(pl.String)).sum(), ())
-    profits = pl.DataFrame(
-        [(name, overall[PNL_PREFIX + name].item()) for name in request.scenarios],
-        {"scenario": pl.String, "pnl": pl.Float64},
-        orient="row",
-    ).with_columns(share=(pl.col("pnl") / pl.lit(overall["market_value"].item() or None)))
-    summary = Summary(overall, totals.finished(whole.sums, by), profits, whole.failures)
+    overall, groups, currencies = totals.gathered(whole.sums, by)
+    profits = _profits(currencies if currencies.height else overall, [*request.scenarios])
+    summary = Summary(overall, groups, profits, whole.failures, currencies)
     return Digest(
         summary,
         book.name,
@@ -129,13 +135,32 @@ def _digest(
         request.columns(book.head),
         whole.table,
         whole.names,
-        whole.review,
+        whole.reviews,
         [],
     )
 
 
-def nothing_to_price(name: str, messages: pl.Series) -> str:
+def _profits(sums: pl.DataFrame, scenarios: list[str]) -> pl.DataFrame:
+    """Of the whole book, or of each currency."""
+    rows = [
+        (name, own.get(totals.CURRENCY), own[PNL_PREFIX + name], own["market_value"] or None)
+        for own in sums.rows(named=True)
+        for name in scenarios
+    ]
+    kinds = {
+        "scenario": pl.String,
+        totals.CURRENCY: pl.String,
+        "pnl": pl.Float64,
+        "share": pl.Float64,
+    }
+    table = pl.DataFrame(rows, kinds, orient="row").with_columns(
+        share=pl.col("pnl") / pl.col("share")
+    )
+    return table if totals.CURRENCY in sums.columns else table.drop(totals.CURRENCY)
+
+
+def nothing_to_price(name: str, messages: pl.Series, rows: int) -> str:
     if messages.is_empty():
-        return f"{name} has no rows."
+        return f"{name} has no {'loans' if rows else 'rows'}."
     more = " psdjax check shows all." * (len(messages) > 1)
     return f"{name} has no valid rows: {messages[0]}.{more}"

@@ -8,26 +8,27 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psdjax.book import curves, fields, scheduled
+from psdjax.book import fields, scheduled
 from psdjax.book import grids as named
 from psdjax.book import ratings as rating
 from psdjax.book.contracts import Tape
+from psdjax.book.fields import HIGHER, LOWER, RATING
+from psdjax.book.inputs import curves
+from psdjax.book.inputs.payment_dates import pass_over_where_undated
+from psdjax.book.inputs.published import read_columns
 from psdjax.book.setting import Setting, read_setting
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.lists import Lists, has_lists
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import File, Source
-from psdjax.loans.market import dates as calendar
+from psdjax.loans.market.dates import years_between
 from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR
 
-_LOWER, _HIGHER, _RATING = range(3)
-_MEASURES = {
-    spelling: code
-    for code, spellings in enumerate(
-        (fields.LOWER_IS_BETTER, fields.HIGHER_IS_BETTER, "rating, credit rating")
-    )
-    for spelling in spellings.split(",")
-}
+_OFFER = (
+    " If it has none, fill a column with --set FIELD=VALUE, or by group with --assumptions TABLE. "
+    "--assumptions typical is an illustrative table."
+)
+_NO_COVENANT = dict.fromkeys(("cov lite", "covenant lite", "no"), 0)
 _OF_BORROWER = ("drift", "volatility", "recovery")
 _NONE: Mapping[str, float] = MappingProxyType({})
 
@@ -50,29 +51,28 @@ def check_rows(
     source: Source, setting: Setting, first_row: int = 1, unknown: Mapping[str, float] = _NONE
 ) -> Tape:
     """A tape, or those of its rows that begin at `first_row`."""
-    columns, today, curve = (
-        Columns(source, fields.TAPE, setting.style, first_row),
-        setting.today,
-        setting.curve,
-    )
+    columns, today, curve = read_columns(source, setting, first_row), setting.today, setting.curve
     columns.require(
         *["measure"] * ("leverage" not in columns and "coverage" not in columns),
-        *("current", "covenant", *("base_rate", "rate") * (curve is None)),
+        "current",
+        *["covenant"] * ("default_level" not in columns),
+        *("base_rate", "rate") * (curve is None),
         *(name for name in (*_OF_BORROWER, "maturity") if name not in unknown),
         *["margins_bp"] * ("grid" not in columns),
+        offer=_OFFER,
     )
     measure, current = _current(columns)
     inverted, rated, on_dates = (
-        measure == _LOWER,
-        measure == _RATING,
+        measure == LOWER,
+        measure == RATING,
         columns.filled("tests_per_year"),
     )
-    floating = (
-        columns.words("rate_type", {"fixed": 0, "floating": 1, "float": 1}, "fixed or floating")
-        != 0
-    )
+    floating = columns.words("rate_type", fields.RATE_TYPES, "fixed or floating") != 0
     covenants = _covenants(columns, rated, on_dates)
-    numbers = {"current": current, "covenant": covenants.first()}
+    numbers = {"current": current}
+    if "default_level" in columns:
+        covenants, numbers["default_level"] = _default_levels(columns, covenants, measure)
+    numbers["covenant"] = covenants.first()
     numbers |= {name: _of_borrower(columns, name, unknown.get(name)) for name in _OF_BORROWER}
     numbers["maturity"], last_dates = _maturity(columns, today)
     numbers |= _rates(columns, on_dates, floating, numbers["maturity"], curve)
@@ -92,6 +92,9 @@ def check_rows(
         thresholds, margins = named.with_grids(columns, by_name, *known)
 
     scheduled.refuse_on_continuous_loans(columns, on_dates)
+    pass_over_where_undated(
+        columns, ~on_dates | (np.isnat(last_dates) & ~np.isnan(numbers["maturity"]))
+    )
     terms, fees = None, None
     if on_dates.any():
         timing = numbers["maturity"], last_dates, covenants, today
@@ -99,6 +102,8 @@ def check_rows(
     if any(name in columns for name in fields.OF_REVOLVERS):
         fees = _revolvers(columns, numbers, margins)
     numbers |= {name: _par_if_empty(columns, name) for name in ("market_price", "face")}
+    if "market_price" in columns:
+        numbers["mark"] = np.where(columns.filled("market_price"), numbers["market_price"], np.nan)
     for name in fields.OF_RATINGS:
         columns.refuse(
             name, columns.filled(name) & ~rated, "{} applies only where measure is rating"
@@ -108,15 +113,17 @@ def check_rows(
         rating.as_ratios(columns, rated, chances, numbers, covenants, thresholds, margins)
     kinds, lists = (inverted, rated, on_dates, floating), (thresholds, margins, covenants, fees)
     invalid = columns.problems.invalid
-    return Tape(curve, invalid, numbers, *kinds, *lists, terms, columns, by_name)
+    return Tape(curve, invalid, columns.exempt, numbers, *kinds, *lists, terms, columns, by_name)
 
 
 def _current(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
     """The measure, which a header such as Debt/EBITDA also gives, and today's value of it."""
-    measure = columns.words("measure", _MEASURES, "debt_to_cash_flow, cash_flow_to_debt or rating")
+    measure = columns.words(
+        "measure", fields.MEASURES, "debt_to_cash_flow, cash_flow_to_debt or rating"
+    )
     name = next(name for name in ("current", "leverage", "coverage") if name in columns)
     if name != "current":
-        implied = _LOWER if name == "leverage" else _HIGHER
+        implied = LOWER if name == "leverage" else HIGHER
         header = columns.headers[name].text.replace("{", "{{").replace("}", "}}")
         columns.refuse(
             "measure",
@@ -126,7 +133,7 @@ def _current(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         measure = np.full(len(measure), implied)
     elif (measure < 0).any():
         columns.refuse("measure", ~columns.filled("measure"), "it is empty")
-    if not (rated := measure == _RATING).any():
+    if not (rated := measure == RATING).any():
         return measure, columns.numbers(name, required=True)
     current = columns.numbers(name, required=~rated, others=rated)
     return measure, np.where(rated, rating.current_scores(columns, rated), current)
@@ -142,15 +149,42 @@ def _ratios(
 
 
 def _covenants(columns: Columns, rated: np.ndarray, on_dates: np.ndarray) -> Lists:
+    if "default_level" in columns:
+        columns.ignore("covenant", columns.meanings("covenant", _NO_COVENANT) == 0)
+    needed = ~columns.filled("default_level")
     if not rated.any() and not has_lists(columns["covenant"]):
-        return Lists.singles(columns.numbers("covenant", required=True))
+        return Lists.singles(columns.numbers("covenant", required=needed))
     empty = ~columns.filled("covenant")
-    columns.refuse("covenant", empty & ~rated, "it is empty")
+    columns.refuse("covenant", empty & ~rated & needed, "it is empty")
     found, _ = _ratios(columns, "covenant", rated, scheduled.MOST_DATES)
     cause = "{} steps, which needs a loan that is tested on dates. Set tests_per_year"
     columns.refuse("covenant", (found.lengths > 1) & ~on_dates, cause)
     at_default = np.flatnonzero(empty & rated)
     return found.replaced(at_default, Lists.of([[1.0]]), 0 * at_default)
+
+
+def _default_levels(
+    columns: Columns, covenants: Lists, measure: np.ndarray
+) -> tuple[Lists, np.ndarray]:
+    """The covenants, with a default level for each loan that has none; and those levels.
+
+    A default level is a covenant that is never waived. Behind one that is never waived either, it
+    changes nothing.
+    """
+    given, rated = columns.filled("default_level"), measure == RATING
+    columns.refuse("default_level", given & rated, "{} does not apply where measure is rating")
+    levels = columns.numbers("default_level", others=rated)
+    lite, waived = given & ~columns.filled("covenant"), columns.peek("waiver_probability") > 0
+    columns.refuse("waiver_probability", lite & waived, "{} applies only to a loan with a covenant")
+    cause = "{} cannot be used beside a covenant that may be waived. Empty one of the two"
+    columns.refuse("default_level", given & ~lite & waived, cause)
+    own = levels[covenants.rows()]
+    beyond = np.where(
+        measure[covenants.rows()] == LOWER, covenants.values > own, covenants.values < own
+    )
+    columns.refuse("default_level", covenants.any(beyond), "{} is reached before the covenant")
+    rows = np.flatnonzero(lite & ~np.isnan(levels))
+    return covenants.replaced(rows, Lists.singles(levels), rows), np.where(lite, levels, np.nan)
 
 
 def _of_borrower(columns: Columns, name: str, otherwise: float | None) -> np.ndarray:
@@ -164,7 +198,7 @@ def _of_borrower(columns: Columns, name: str, otherwise: float | None) -> np.nda
 def _maturity(columns: Columns, today: np.datetime64 | None) -> tuple[np.ndarray, np.ndarray]:
     """The years left, and the date where one is given."""
     last_dates, dated = columns.dates(
-        "maturity", among=~fields.YEARS.holds(columns.peek("maturity"))
+        "maturity", among=~fields.YEARS.holds(columns.peek("maturity")), months=True
     )
     hint = " of years, or a date such as 2031-06-30"
     years = columns.numbers(
@@ -175,9 +209,7 @@ def _maturity(columns: Columns, today: np.datetime64 | None) -> tuple[np.ndarray
             "maturity", ~np.isnat(last_dates), "{} is a date, which needs --valuation-date"
         )
     elif dated.any():
-        left = np.where(
-            np.isnat(last_dates), np.nan, calendar.years_between(np.asarray(today), last_dates)
-        )
+        left = np.where(np.isnat(last_dates), np.nan, years_between(np.asarray(today), last_dates))
         columns.refuse("maturity", abs(left) > 200, "{} is over 200 years away")
         years = np.where(dated, np.where(abs(left) > 200, np.nan, left), years)
     return years, last_dates
@@ -192,13 +224,13 @@ def _rates(
 ) -> dict[str, np.ndarray]:
     on_curve = on_dates & (curve is not None)
     if curve is not None:
-        if count := (on_curve & columns.filled("rate")).sum():
+        if count := (on_curve & columns.filled("rate") & ~columns.exempt).sum():
             warn(
                 "The curve replaces column rate in {count} scheduled loans. Where they float, "
                 "base_rate is the rate fixed for the running period.",
                 count,
             )
-        if count := (~on_dates).sum():
+        if count := (~on_dates & ~columns.exempt).sum():
             warn(
                 "The curve does not apply to {count} continuous loans, which use their own rate "
                 "and base_rate. Set tests_per_year to price them on the curve.",
@@ -212,7 +244,7 @@ def _rates(
 
 
 def _own_grids(columns: Columns, measure: np.ndarray) -> tuple[Lists, Lists]:
-    rated, most, by_name = measure == _RATING, fields.WIDTHS[-1], columns.filled("grid")
+    rated, most, by_name = measure == RATING, fields.WIDTHS[-1], columns.filled("grid")
     thresholds, bad_thresholds = _ratios(columns, "thresholds", rated, most)
     margins, bad_margins = columns.lists("margins_bp", longest=most + 1)
     stepping = rated & (columns.filled("step_up_bp") | columns.filled("step_up_cap_bp"))
@@ -223,7 +255,7 @@ def _own_grids(columns: Columns, measure: np.ndarray) -> tuple[Lists, Lists]:
 
     after, before = thresholds.values[1:], thresholds.values[:-1]
     for rising, wrong in ((True, np.less_equal), (False, np.greater_equal)):
-        if (rows := measure == _LOWER if rising else measure > _LOWER).any():
+        if (rows := measure == LOWER if rising else measure > LOWER).any():
             cause = (
                 f"{{}} is out of order: best level first, they must {'rise' if rising else 'fall'}"
             )
@@ -272,7 +304,7 @@ def _revolvers(columns: Columns, numbers: dict[str, np.ndarray], margins: Lists)
         margins.lengths,
     )
     for name in ("commitment_fees_bp", "drawn_at_default"):
-        stray = columns.filled(name) & ~columns.filled("undrawn")
+        stray = columns.filled(name) & ~columns.filled("undrawn") & (columns.peek(name) != 0)
         columns.refuse(name, stray, "{} applies only to a revolver. Set undrawn, if only to 0")
     return fees
 
@@ -280,7 +312,7 @@ def _revolvers(columns: Columns, numbers: dict[str, np.ndarray], margins: Lists)
 def _par_if_empty(columns: Columns, name: str) -> np.ndarray:
     values = columns.numbers(name)
     empty = np.isnan(values)
-    if name == "face" and name in columns and (count := (empty & ~columns.problems.invalid).sum()):
+    if name == "face" and name in columns and (count := (empty & columns.sound).sum()):
         warn(f"Column {columns[name].name} is empty in {{count}} of the rows; 100 is used.", count)
     return np.where(empty, PAR, values) if empty.any() else values
 

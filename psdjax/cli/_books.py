@@ -27,6 +27,22 @@ _DETAILS = {
     "yield": ".3%",
     "discount_margin_bp": ",.1f",
 }
+_RISK = {
+    "margin_in_force_bp": ",.1f",
+    "discount_margin_3y_bp": ",.1f",
+    "yield_to_worst": ".3%",
+    "cs01": ".4f",
+    "dv01": ".4f",
+    "spread_duration": ".2f",
+}
+_MATCHES = [
+    {"model_price": ".4f", "clean_price": ".4f", solved: spec, "match_status": ""}
+    for solved, spec in (
+        ("oas_bp", ",.1f"),
+        ("matched_volatility", ".2%"),
+        ("matched_current", ".4f"),
+    )
+]
 _GREEKS = dict.fromkeys(GREEK_COLUMNS, ",.3f")
 _IMPLIED = {
     "implied_volatility": ".3%",
@@ -48,25 +64,28 @@ _SUMMED = dict.fromkeys(
 
 def show_book(found: Digest, *, loans: bool) -> None:
     summary = found.summary
-    profits = {PNL_PREFIX + x: ",.2f" for x in summary.scenarios["scenario"].head(_MOST_SCENARIOS)}
+    scenarios = summary.scenarios["scenario"].unique(maintain_order=True).head(_MOST_SCENARIOS)
+    profits = {PNL_PREFIX + x: ",.2f" for x in scenarios}
     if loans:
         names = named(found.names)
         _show(
             found.first,
             names,
-            [_PRICES, _DETAILS, _GREEKS, _IMPLIED, profits],
+            [_PRICES, _DETAILS, _RISK, *_MATCHES, _GREEKS, _IMPLIED, profits],
             ["status", *found.results],
         )
-        _say_more(names.height, sum(summary.totals.select("loans", "invalid").row(0)), "rows. -o")
+        rows = sum(summary.totals.select("loans", "invalid", "not_a_loan").row(0))
+        _say_more(names.height, rows, "rows. -o")
     if names_of_groups := summary.groups.columns[: summary.groups.get_column_index("loans")]:
         shown = summary.groups.head(_MOST_GROUPS)
         _show(shown, shown[names_of_groups], [_TOTALS, _SUMMED, profits], shown.columns)
         _say_more(shown.height, summary.groups.height, "groups. --totals")
     if summary.scenarios.height:
         table = summary.scenarios.rename({"pnl": "profit_and_loss", "share": "of_market_value"})
-        show_columns(
-            table, table[["scenario"]], {"profit_and_loss": ",.2f", "of_market_value": ".2%"}
-        )
+        formats = {"profit_and_loss": ",.2f", "of_market_value": ".2%"}
+        show_columns(table, table.select(pl.col(pl.String)), formats)
+    if summary.currencies.height and not summary.currencies.equals(summary.groups):
+        show_columns(summary.currencies, summary.currencies[["currency"]], _TOTALS)
     _show_totals(summary.totals.row(0, named=True))
 
 
@@ -92,12 +111,15 @@ def _say_more(shown: int, count: int, what: str) -> None:
 
 def _show_totals(totals: dict[str, float]) -> None:
     counts = {name: totals[name] for name in ("in_breach", "matured")}
-    counts = {"ok": totals["loans"] - sum(counts.values()), **counts, "invalid": totals["invalid"]}
+    counts = {"ok": totals["loans"] - sum(counts.values()), **counts}
+    counts |= {name: totals[name] for name in ("invalid", "not_a_loan")}
     table = Table(box=None, show_header=False)
     table.add_column()
     table.add_column(justify="right")
     table.add_row("Loans", ", ".join(f"{n:,} {status}" for status, n in counts.items() if n))
     for label, name, spec in (
+        ("  with assumed inputs", "assumed", ","),
+        ("  not matched to a market price", "unmatched", ","),
         ("Total face priced", "face", ",.2f"),
         ("Total market value", "market_value", ",.2f"),
         ("  of which the grids", "grid_value", ",.2f"),

@@ -20,7 +20,22 @@ ValuationDate = Annotated[
     str | None, _option(metavar="YYYY-MM-DD", help="Today. Dates on the tape need it.")
 ]
 Curve = Annotated[
-    str | None, _option(metavar="TABLE", help="For scheduled loans: tenor, zero_rate.")
+    str | None,
+    _option(metavar="TABLE", help="For scheduled loans: tenor and rate, or a row a day."),
+]
+CurveKind = Annotated[
+    Literal["zero", "swap", "treasury"] | None,
+    _option(
+        metavar="zero|swap|treasury", help="Zero rates, par SOFR swaps, or Treasury par yields."
+    ),
+]
+Set = Annotated[
+    list[str] | None,
+    _option("--set", metavar="FIELD=VALUE", help="Fill a field's empty cells. Repeat it for each."),
+]
+Assumptions = Annotated[
+    str | None,
+    _option(metavar="TABLE|typical", help="Fill empty cells by group. typical is illustrative."),
 ]
 Ratings = Annotated[
     str | None, _option(metavar="TABLE", help="One-year odds: rating, default_probability.")
@@ -81,16 +96,23 @@ Folder = Annotated[
 def for_reading(context: typer.Context) -> dict[str, Any]:
     """A command's options for reading, as `psdjax.book` takes them."""
     names = ("valuation_date", "curve", "ratings", "grids", "sheet", "decimal", "date_order")
-    return {name: context.params[name] for name in names} | {
-        "headers": renames(context.params["pairs"])
+    return {name: context.params[name] for name in (*names, "curve_kind", "assumptions")} | {
+        "headers": parsed_pairs(context.params["pairs"], "--map", "HEADER"),
+        "fill": parsed_pairs(context.params["values"], "--set", "VALUE"),
     }
+
+
+def inputs_of(context: typer.Context) -> list[str | None]:
+    """The tables that a command reads."""
+    names = ("tape", "curve", "ratings", "grids", "scenarios", "assumptions")
+    return [context.params.get(name) for name in names]
 
 
 def check_outputs(context: typer.Context, *tables: Path | None, page: Path | None = None) -> None:
     """Before any work: that each can be written, and is neither an input nor another output."""
     from psdjax.book.tables.writing import PAGES, check_destination
 
-    inputs = [context.params.get(x) for x in ("tape", "curve", "ratings", "grids", "scenarios")]
+    inputs = inputs_of(context)
     paths = [path.expanduser() for path in tables if path is not None]
     for path in paths:
         check_destination(path, inputs=inputs)
@@ -101,12 +123,12 @@ def check_outputs(context: typer.Context, *tables: Path | None, page: Path | Non
         fail("Two outputs have the same name.")
 
 
-def renames(pairs: Sequence[str] | None) -> dict[str, str]:
+def parsed_pairs(pairs: Sequence[str] | None, option: str, what: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for pair in pairs or []:
-        field, _, header = (part.strip() for part in pair.partition("="))
-        if not field or not header:
-            fail(f"--map takes FIELD=HEADER, not {pair!r}.")
-        if found.setdefault(field, header) != header:
-            fail(f"--map gives {field!r} twice.")
+        field, _, value = (part.strip() for part in pair.partition("="))
+        if not field or not value:
+            fail(f"{option} takes FIELD={what}, not {pair!r}.")
+        if found.setdefault(field, value) != value:
+            fail(f"{option} gives {field!r} twice.")
     return found

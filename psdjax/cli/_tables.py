@@ -14,7 +14,7 @@ from psdjax.book.tables.problems import as_text
 from psdjax.book.tables.writing import check_destination, write
 from psdjax.cli._console import fail, printable, say_some
 
-_LONGEST_NAME = 32
+_LONGEST_NAME, _MOST_HOLDINGS = 32, 50
 
 
 def show_findings(found: Findings) -> None:
@@ -26,19 +26,35 @@ def show_findings(found: Findings) -> None:
         for row in zip(*(as_text(column).fill_null("") for column in shown), strict=True):
             table.add_row(*(Text(short(x, 40 if frame is columns else 200)) for x in row))
         print_table(table)
-    for line in [f"warning: {x}" for x in found.warnings] + found.problems["message"].to_list():
+    holdings = found.holdings.head(_MOST_HOLDINGS)
+    holdings = holdings.select(
+        x for x in holdings if x.null_count() < len(x) and x.name != "assumed"
+    )
+    if holdings.height:
+        first = f"first {holdings.height} " * (holdings.height < found.rows)
+        show_table(holdings, f"The {first}rows, as they are read", figures=9)
+    remarks = ("remark: " + found.remarks["message"]).to_list()
+    for line in [*(f"warning: {x}" for x in found.warnings), *remarks, *found.problems["message"]]:
         typer.echo(printable(line))
-    typer.echo(f" {found.rows - found.problems.height:,} of {found.rows:,} rows are valid.")
+    others = (found.holdings["status"] == "not_a_loan").sum()
+    valid = f" {found.rows - found.problems.height:,} of {found.rows:,} rows are valid."
+    typer.echo(valid + f" Of those, not loans: {others:,}." * bool(others))
 
 
-def show_table(frame: pl.DataFrame, title: str, longest: int = _LONGEST_NAME) -> None:
+def show_table(
+    frame: pl.DataFrame, title: str, longest: int = _LONGEST_NAME, figures: int = 5
+) -> None:
     typer.echo(f" {title}")
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for column in frame:
         table.add_column(column.name, justify="right" if column.dtype.is_numeric() else "left")
     for row in frame.rows():
         cells = (
-            "" if x is None else f"{x:.5g}" if isinstance(x, float) else short(str(x), longest)
+            ""
+            if x is None
+            else f"{x:.{figures}g}"
+            if isinstance(x, float)
+            else short(str(x), longest)
             for x in row
         )
         table.add_row(*map(Text, cells))

@@ -49,6 +49,9 @@ def calibrate(
     pairs: _options.Map = None,
     decimal: _options.Decimal = None,
     date_order: _options.DateOrder = None,
+    curve_kind: _options.CurveKind = None,
+    values: _options.Set = None,
+    assumptions: _options.Assumptions = None,
 ) -> None:
     """Fit parameters, shared by groups, to the tape's market prices.
 

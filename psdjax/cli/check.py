@@ -17,8 +17,11 @@ def check(
     pairs: _options.Map = None,
     decimal: _options.Decimal = None,
     date_order: _options.DateOrder = None,
+    curve_kind: _options.CurveKind = None,
+    values: _options.Set = None,
+    assumptions: _options.Assumptions = None,
 ) -> None:
-    """Show how each column and grid is read, and every problem. Price nothing.
+    """Show how each column, holding and grid is read, and every problem. Price nothing.
 
     Exit status: 0, every row valid; 1, some rows invalid; 2, nothing usable.
     """
@@ -29,4 +32,4 @@ def check(
         found = book.check(tape, **_options.for_reading(context))
         show_findings(found)
     invalid = found.problems.height
-    raise typer.Exit(2 if invalid == found.rows else 1 if invalid else 0)
+    raise typer.Exit(2 if "ok" not in found.holdings["status"] else 1 if invalid else 0)

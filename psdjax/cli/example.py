@@ -18,10 +18,17 @@ def example(
     ] = "csv",
     force: Annotated[bool, typer.Option("--force", help="Replace files of these names.")] = False,
 ) -> None:
-    """Write two sample tapes: the real loan of Mjøs et al. (2011), and a synthetic book."""
+    """Write sample tapes, and the typical assumptions to be edited.
+
+    The tapes are the real loan of Mjøs et al. (2011), a synthetic book, and a synthetic schedule of
+    investments.
+    """
     from psdjax import book
+    from psdjax.book.examples import synthetic_schedule
+    from psdjax.book.tables.writing import replacing
 
     paper, synthetic = (folder / f"{name}.{format}" for name in ("paper_loan", "synthetic_book"))
+    schedule, typical = folder / "synthetic_schedule.csv", folder / "typical_assumptions.csv"
     for path in (paper, synthetic):
         if os.path.exists(path) and not force:
             fail(f"{path} exists. Choose another folder, or replace it with --force.")
@@ -32,4 +39,12 @@ def example(
     with plain_messages():
         book.write(book.paper_loan(), paper)
         book.write(book.synthetic_book(loans, seed=seed), synthetic)
-    typer.echo(f"Wrote {paper} and {synthetic}. Try: psdjax price {synthetic}")
+        # These are the same on every run, so one that is there may have been edited, and is kept.
+        wanted = [path for path in (schedule, typical) if force or not os.path.exists(path)]
+        if typical in wanted:
+            book.write(book.typical_assumptions(), typical)
+        if schedule in wanted:
+            with replacing(schedule) as file:
+                file.write(synthetic_schedule())
+    typer.echo("".join(f"Wrote {path}\n" for path in (paper, synthetic, *wanted)), nl=False)
+    typer.echo(f"Try: psdjax price {synthetic}")

@@ -34,6 +34,9 @@ def losses(
     pairs: _options.Map = None,
     decimal: _options.Decimal = None,
     date_order: _options.DateOrder = None,
+    curve_kind: _options.CurveKind = None,
+    values: _options.Set = None,
+    assumptions: _options.Assumptions = None,
 ) -> None:
     """Simulate the book's loss at a horizon: its mean, value at risk and expected shortfall.
 

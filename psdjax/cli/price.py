@@ -1,12 +1,12 @@
 """psdjax price"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from psdjax.cli import _options
-from psdjax.cli._console import plain_messages, progress_bar, say_some
+from psdjax.cli._console import plain_messages, progress_bar, say, say_some
 
 
 def price(
@@ -29,8 +29,15 @@ def price(
     ] = False,
     details: Annotated[
         bool,
-        typer.Option("--details", help="Add yields, expected life and each feature's value."),
+        typer.Option("--details", help="Add yields, risk, expected life and each feature's value."),
     ] = False,
+    match: Annotated[
+        Literal["spread", "volatility", "current"] | None,
+        typer.Option(
+            metavar="spread|volatility|current",
+            help="Solve for this in each loan, so that its clean price is its market price.",
+        ),
+    ] = None,
     scenarios: Annotated[
         str | None,
         typer.Option(metavar="TABLE", help="Named shocks. Each adds a column of profit and loss."),
@@ -58,6 +65,9 @@ def price(
     pairs: _options.Map = None,
     decimal: _options.Decimal = None,
     date_order: _options.DateOrder = None,
+    curve_kind: _options.CurveKind = None,
+    values: _options.Set = None,
+    assumptions: _options.Assumptions = None,
 ) -> None:
     """Price a tape of loans.
 
@@ -80,6 +90,7 @@ def price(
                 greeks=greeks,
                 implied=implied,
                 details=details,
+                match=match,
                 scenarios=scenarios,
                 precision=precision,
                 client=scheduler,
@@ -89,6 +100,11 @@ def price(
         invalid = found.summary.totals["invalid"].item()
         messages = found.summary.failures["message"].to_list()
         say_some(messages, "invalid rows. psdjax check shows all", invalid)
+        if unmatched := found.summary.totals.row(0, named=True).get("unmatched"):
+            say(
+                f"warning: Not matched to a market price: {unmatched:,} of the loans, which keep "
+                "the model's figures. Their match_status and message say why."
+            )
         if totals is not None:
             write(found.summary.groups, totals)
         if report is not None:

@@ -32,7 +32,7 @@ def probit(
             panel,
             controls=controls or [],
             factors=factors or [],
-            headers=_options.renames(pairs),
+            headers=_options.parsed_pairs(pairs, "--map", "HEADER"),
             decimal=decimal,
         )
         show_and_write(found, _TITLES, output, inputs=[panel])

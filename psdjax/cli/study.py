@@ -27,6 +27,9 @@ def study(
     pairs: _options.Map = None,
     decimal: _options.Decimal = None,
     date_order: _options.DateOrder = None,
+    curve_kind: _options.CurveKind = None,
+    values: _options.Set = None,
+    assumptions: _options.Assumptions = None,
 ) -> None:
     """Compare a book's prices with par, and explain the gaps (Mjøs et al. 2011)."""
     from psdjax import book
@@ -39,5 +42,5 @@ def study(
             tape, controls=controls or [], factors=factors or [], **_options.for_reading(context)
         )
         name_left_out(found.left_out)
-        show_and_write(found, _TITLES, output, inputs=[tape, curve, ratings, grids])
+        show_and_write(found, _TITLES, output, inputs=_options.inputs_of(context))
     raise typer.Exit(1 if found.left_out["invalid"].any() else 0)

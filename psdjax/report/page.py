@@ -13,13 +13,15 @@ import polars as pl
 
 import psdjax
 from psdjax.book.figures import PNL_PREFIX
+from psdjax.book.review import Review
 from psdjax.book.summary import Digest, Summary, digest
+from psdjax.book.tables.headers import key
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.writing import PAGES, check_destination, replacing
 from psdjax.loans.terms import PAR
 
 _MOST_GROUPS, _MOST_SCENARIOS, _SCENARIOS_BY_GROUP, _MOST_FAILURES = 20, 20, 4, 20
-_MOST_BINS, _TAIL = 21, 0.005
+_MOST_BINS, _TAIL, _MOST_CURRENCIES = 21, 0.005, 12
 _SOURCES = ("Rate", "Default", "Grid", "Call")
 _UNITS = ("units", "thousands", "millions", "billions")
 _MOVES = {
@@ -90,9 +92,8 @@ def _price_bands(by_price: np.ndarray) -> list[tuple[_Bar, bool]]:
     return [(bar, start < PAR) for bar, start in bands][::-1]
 
 
-def _groups(summary: Summary) -> tuple[str, list[dict[str, Any]]]:
+def _groups(groups: pl.DataFrame) -> tuple[str, list[dict[str, Any]]]:
     """Their heading; and the largest, with a row for all the rest."""
-    groups = summary.groups
     if not (keys := groups.columns[: groups.get_column_index("loans")]):
         return "", []
     label = pl.concat_str(
@@ -129,25 +130,68 @@ def _text(value: str | None, longest: int = 60) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in shown)
 
 
-def _render(found: Digest) -> str:
-    summary, review = found.summary, found.review
-    assert review is not None
-    totals = summary.totals.row(0, named=True)
-    (money, power), (of_loan, of_loans) = map(
-        _money, (totals["face"], max([0, *review.riskiest["face"]]))
-    )
+def _filled(template: str, filters: dict[str, Any], **values: Any) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters.update(figure=_figure, text=_text, money=money, of_loan=of_loan)
-    template = importlib.resources.files("psdjax.report") / "page.html"
-    scenarios = summary.scenarios.sort("pnl", maintain_order=True).head(_MOST_SCENARIOS)
-    by, groups = _groups(summary)
-    return environment.from_string(template.read_text(encoding="utf-8")).render(
+    environment.filters.update(figure=_figure, text=_text, **filters)
+    source = (importlib.resources.files("psdjax.report") / template).read_text(encoding="utf-8")
+    return environment.from_string(source).render(**values)
+
+
+def _render(found: Digest) -> str:
+    summary, whole = found.summary, found.review
+    books = [
+        _book(
+            _in_currency(summary, code), found.reviews[code], code or "no stated currency", f"-{k}"
+        )
+        for k, code in enumerate(_currencies(summary).head(_MOST_CURRENCIES), 1)
+    ]
+    return _filled(
+        "page.html",
+        {},
         title=os.path.basename(found.source) if found.source != "the table" else "Loan book",
         today=found.setting.today,
         precision=found.precision,
         version=psdjax.__version__,
+        totals=summary.totals.row(0, named=True),
+        books=books or [_book(summary, whole, "", "")],
+        currencies=len(_currencies(summary)),
+        assumed=sorted(whole.assumed),
+        typical=found.setting.assumptions.typical,
+        warnings=found.warnings[:_MOST_FAILURES],
+        failures=summary.failures.head(_MOST_FAILURES).rows(named=True),
+    )
+
+
+def _currencies(summary: Summary) -> pl.Series:
+    """Most loans first. There are none unless there are several."""
+    return summary.currencies.sort("loans", descending=True, maintain_order=True)["currency"]
+
+
+def _in_currency(summary: Summary, code: str | None) -> Summary:
+    def own(table: pl.DataFrame) -> pl.DataFrame:
+        column = next(name for name in table.columns if key(name) == "currency")
+        return table.filter(pl.col(column).eq_missing(code)).drop(column)
+
+    tables = summary.currencies, summary.groups, summary.scenarios
+    totals, groups, scenarios = map(own, tables)
+    return Summary(totals, groups, scenarios, summary.failures)
+
+
+def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
+    """The figures of the loans in one currency. `suffix` keeps its ids apart from another's."""
+    totals = summary.totals.row(0, named=True)
+    (money, power), (of_loan, of_loans) = map(
+        _money, (totals["face"], max([0, *review.riskiest["face"]]))
+    )
+    scenarios = summary.scenarios.sort("pnl", maintain_order=True).head(_MOST_SCENARIOS)
+    by, groups = _groups(summary.groups)
+    return _filled(
+        "book.html",
+        {"money": money, "of_loan": of_loan},
+        currency=currency,
+        suffix=suffix,
         unit=_UNITS[power] * (power > 0),
         loan_unit=f" ({_UNITS[of_loans]})" * (of_loans != power),
         totals=totals,
@@ -161,9 +205,7 @@ def _render(found: Digest) -> str:
         nearest=review.nearest.rows(named=True),
         scenarios=_bars(scenarios["scenario"].to_list(), scenarios["pnl"].to_list()),
         scenario_count=summary.scenarios.height,
-        warnings=found.warnings[:_MOST_FAILURES],
         by=by,
         groups=groups,
         worst={name: PNL_PREFIX + name for name in scenarios["scenario"].head(_SCENARIOS_BY_GROUP)},
-        failures=summary.failures.head(_MOST_FAILURES).rows(named=True),
     )

@@ -12,8 +12,9 @@ import polars as pl
 
 from psdjax.book.tables import dates, lists, numbers
 from psdjax.book.tables.headers import Header, Schema, key
+from psdjax.book.tables.layout import Page
 from psdjax.book.tables.lists import Lists
-from psdjax.book.tables.problems import Problems, TapeError, as_text
+from psdjax.book.tables.problems import Problems, TapeError, as_text, warn
 from psdjax.book.tables.sources import Source, read_table
 from psdjax.numerics.checks import Range
 
@@ -33,22 +34,27 @@ class Style(NamedTuple):
     decimal: numbers.Mark | None = None
     date_order: dates.Order | None = None
     marks: numbers.Marks | None = None
+    headers: Mapping[str, Header] | None = None
 
 
 class Columns:
-    """A field that the table lacks reads as empty. Faults are noted in `problems`, by row."""
+    """A field that the table lacks reads as empty.
+
+    Faults are noted in `problems`, by row, and what is only doubtful in `remarks`. Before it asks
+    for numbers, a reader may `assign` columns to other fields and `supply` cells of its own.
+    """
 
     def __init__(self, source: Source, schema: Schema, style: Style, first_row: int = 1) -> None:
         self.style, commas = style, style.decimal == "comma"
         self.schema = dataclasses.replace(schema, renames=style.renames, decimal_comma=commas)
-        self.page = read_table(source, self.schema, first_row)
-        self.table, self.problems = self.page.table, Problems(self.page.table.height, first_row)
-        self.problems.add_rows(self.page.broken)
-        self.headers = self.schema.match(self.table.columns)
-        self.nowhere = np.zeros(self.table.height, bool)
+        page = read_table(source, self.schema, first_row)
+        if style.renames:
+            renames = _right_way_round(style.renames, page.table.columns, schema)
+            self.schema = dataclasses.replace(self.schema, renames=renames)
+        self.headers = dict(style.headers or self.schema.match(page.table.columns))
         self.found: dict[str, list[np.ndarray | Lists]] = defaultdict(list)  # what each was read as
-        self._filled: dict[str, np.ndarray] = {}
-        self._plain: dict[str, pl.Series] = {}
+        self.written: set[str] = set()  # the headers of the columns that `supply` wrote in
+        self._open(page, first_row)
 
         # Splitting lists is half the work of a large table, and the rest can go on meanwhile.
         pool = ThreadPoolExecutor(2)
@@ -56,13 +62,96 @@ class Columns:
         self._splitting = {name: pool.submit(lists.split_plain, self[name]) for name in listed}
         pool.shutdown(wait=False)
 
-    def require(self, *names: str) -> None:
-        self.schema.require(names, self.headers, self.table.columns)
+    def _open(self, page: Page, first_row: int) -> None:
+        self.page, self.table = page, page.table
+        self.problems, self.remarks = (Problems(page.table.height, first_row) for _ in range(2))
+        self.problems.add_rows(page.broken)
+        self.nowhere = np.zeros(page.table.height, bool)
+        self._filled: dict[str, np.ndarray] = {}
+        self._plain: dict[str, pl.Series] = {}
+        self._read_as: dict[str, pl.Series] = {}
+        self._splitting = {}
+
+    @property
+    def is_part(self) -> bool:
+        """Whether these are some rows of a streamed table, whose headers are already settled."""
+        return self.style.headers is not None
+
+    def nothing(self) -> pl.Series:
+        """A column of text with every cell null."""
+        return pl.Series(dtype=pl.String).clear(self.table.height)
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Leave the other rows out, before anything is read or supplied."""
+        self._open(self.page.only(rows), self.problems.first_row)
+
+    def assign(self, name: str, header: Header | None) -> None:
+        """Take another column for a field, or none."""
+        self._forget(name)
+        self._read_as.pop(name, None)
+        if header is None:
+            del self.headers[name]
+        else:
+            self.headers[name] = header
+
+    def _forget(self, name: str) -> None:
+        self._filled.pop(name, None)
+        self._splitting.pop(name, None)
+
+    def supply(self, name: str, cells: pl.Series, *, write: bool = False) -> None:
+        """Read these cells of text, where they are not null, in place of the table's.
+
+        A field that has no column gets one. A column of the user's keeps its own cells in the
+        output, unless `write` is set.
+        """
+        # All parts of a streamed table must come out with the same columns.
+        if cells.null_count() == len(cells) and not (self.is_part and (write or name not in self)):
+            return
+        if name not in self:
+            taken, field = {key(x) for x in self.table.columns}, self.schema.fields[name]
+            names = [name, *(x.strip().replace(" ", "_") for x in field.aliases.split(",") if x)]
+            self.headers[name] = Header(next((x for x in names if key(x) not in taken), name + "_"))
+            self.table = self.table.with_columns(cells.alias(self.headers[name].text))
+        text = self.headers[name].text
+        if write or text not in self.page.table.columns:
+            merged = cells.fill_null(as_text(self.table[text]))
+            self.table = self.table.with_columns(merged.alias(text))
+            self.written.add(text)
+        if name in self._read_as or text not in self.written:
+            self._read_as[name] = cells.fill_null(as_text(self[name])).alias(text)
+        self._forget(name)
+
+    def ignore(self, name: str, rows: np.ndarray) -> None:
+        """Read these rows' cells as empty."""
+        if (rows := rows & self.filled(name)).any():
+            self._read_as[name] = self[name].clone().scatter(np.flatnonzero(rows), None)
+            self._forget(name)
+
+    def spelled(self, name: str, values: np.ndarray) -> pl.Series:
+        """Text that reads as these numbers in a field's column, whatever its unit and its mark."""
+        field, stated = self.schema.fields[name], self.headers.get(name, Header("")).unit
+        assert field.kind is not None
+        unit, power = next(iter(field.kind.powers.items()), ("", 0))
+        bare = np.full(len(values), not stated)
+        bare &= True if field.bare is None else field.bare.holds(values)
+        text = pl.Series(np.where(bare, values, values / 10.0**power), nan_to_null=True)
+        text = text.round_sig_figs(14).cast(pl.String).str.strip_suffix(".0")
+        text = text.zip_with(pl.Series(bare), text + unit)
+        own = as_text(self[name].head(_SAMPLE)).drop_nulls() if name in self else ()
+        mark = numbers.usual_mark(map(numbers.parse, own), 0.5)[0]
+        mark = self.marks.usual if self.marks.stated else mark or self.marks.usual
+        return text.str.replace(".", ",", literal=True) if mark == "comma" else text
+
+    def require(self, *names: str, offer: str = "") -> None:
+        """`offer` is another remedy for a column that is missing."""
+        self.schema.require(names, self.headers, self.table.columns, offer)
 
     def __contains__(self, name: str) -> bool:
         return name in self.headers
 
     def __getitem__(self, name: str) -> pl.Series:
+        if name in self._read_as:
+            return self._read_as[name]
         if name in self:
             return self.table.get_column(self.headers[name].text)
         return pl.repeat(None, self.table.height, dtype=pl.Float64, eager=True).alias(name)
@@ -75,6 +164,16 @@ class Columns:
         cells = column.cast(pl.Int8) if column.dtype == pl.Boolean else column
         return numbers.read(cells, _ANYTHING, "", self.marks).values
 
+    @property
+    def exempt(self) -> np.ndarray:
+        """The rows that are not of the table's kind, and so can have no fault."""
+        return self.nowhere if self.problems.exempt is None else self.problems.exempt
+
+    @property
+    def sound(self) -> np.ndarray:
+        """The rows that are of its kind and have no fault so far."""
+        return ~(self.problems.invalid | self.exempt)
+
     def filled(self, name: str) -> np.ndarray:
         if name in self and name not in self._filled:
             self._filled[name] = ~numbers.is_empty(self[name])
@@ -86,6 +185,21 @@ class Columns:
         """Mark rows as invalid. `cause` has a `{}` for the cell, and one for each detail."""
         if where.any():
             self.problems.add(where, self[name], cause, *details)
+
+    def remark(
+        self,
+        name: str,
+        where: np.ndarray,
+        cause: str,
+        *details: np.ndarray | pl.Series,
+        warning: str = "",
+    ) -> None:
+        """As `refuse`, but the rows stay valid. `warning` sums them up, with their `{count}`."""
+        if (where := where & ~self.exempt).any():
+            cells = self.table[self.headers[name].text] if name in self else self[name]
+            self.remarks.add(where, cells, cause, *details)
+            if warning:
+                warn(warning, where.sum())
 
     def _texts(self, wanted: Callable[[str], object], rows: int | None = None) -> list[str]:
         """The distinct cells of text in these fields."""
@@ -116,11 +230,27 @@ class Columns:
     def _parse(self, name: str, cells: pl.Series) -> numbers.Parsed:
         kind = self.schema.fields[name].kind
         assert kind is not None
-        return numbers.read(cells, kind, self.headers.get(name, Header("")).unit, self.marks)
+        header = self.headers.get(name, Header(""))
+        parsed = numbers.read(cells, kind, header.unit, self.marks)
+        if header.guessed_for is None:
+            return parsed
+        # A bare figure of quite another size is not in the unit that the others suggest.
+        own = numbers.read(cells, kind, "", self.marks)
+        size, (least, most) = abs(own.values), header.guessed_for
+        stray = own.bare & (size != 0) & ((size < least / 2) | (size > most))
+        cause = pl.Series([None, "is not in the unit of the rest of its column. Write its unit"])
+        faults = cause.gather(stray.astype(np.uint32))
+        return parsed._replace(
+            values=np.where(stray, np.nan, parsed.values),
+            faults=faults if parsed.faults is None else parsed.faults.fill_null(faults),
+        )
+
+    def parsed(self, name: str) -> numbers.Parsed:
+        return self._parse(name, self[name])
 
     def peek(self, name: str) -> np.ndarray:
         """The numbers, unchecked."""
-        return self._parse(name, self[name]).values
+        return self.parsed(name).values
 
     def _judge(self, name: str, parsed: numbers.Parsed) -> list[tuple[np.ndarray, str]]:
         """The places of the numbers that are not to be believed, and why."""
@@ -245,7 +375,7 @@ class Columns:
         self.found[name].append(found)
         return found, bad | wrong
 
-    def words(self, name: str, meanings: Mapping[str, int], wording: str) -> np.ndarray:
+    def meanings(self, name: str, meanings: Mapping[str, int]) -> np.ndarray:
         """What each cell means, whatever its case and spacing; −1 where it is empty or wrong."""
         if name not in self:
             return np.full(self.table.height, -1, np.int8)
@@ -259,14 +389,21 @@ class Columns:
                 .fill_null(-1)
                 .to_numpy()
             )
-        if (codes < 0).any():
+        return codes
+
+    def words(self, name: str, meanings: Mapping[str, int], wording: str) -> np.ndarray:
+        """`meanings`, with a fault for each cell that has none."""
+        if ((codes := self.meanings(name, meanings)) < 0).any():
             self.refuse(name, (codes < 0) & self.filled(name), f"{{}} must be {wording}")
         return codes
 
-    def dates(self, name: str, *, among: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def dates(
+        self, name: str, *, among: np.ndarray | None = None, months: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The dates, with not-a-time for the rest; and which cells are dates, if unclear ones.
 
-        With `among`, only those rows are looked at, and what is no date is not a fault.
+        With `among`, only those rows are looked at, and what is no date is not a fault. With
+        `months`, a month with no day stands for its last.
         """
         wanted = among if among is not None and not among.any() else self.filled(name)
         wanted = wanted if among is None else wanted & among
@@ -274,11 +411,18 @@ class Columns:
             return np.full(self.table.height, np.datetime64("NaT", "D")), wanted
         text = as_text(self[name])
         text = text.zip_with(pl.Series(wanted), text.clear(len(text)))
-        meanings = [(x, *dates.meaning(x, self.date_order)) for x in text.drop_nulls().unique()]
-        table = pl.DataFrame(
-            meanings, {"text": pl.String, "date": pl.Date, "fault": pl.String}, orient="row"
-        )
+        meanings = [
+            (x, *dates.meaning(x, self.date_order), dates.month_end(x) if months else None)
+            for x in text.drop_nulls().unique()
+        ]
+        kinds = {"text": pl.String, "date": pl.Date, "fault": pl.String, "month_end": pl.Date}
+        table = pl.DataFrame(meanings, kinds, orient="row")
         table = text.to_frame("text").join(table, "text", "left", maintain_order="left")
+        in_months = table["month_end"].is_not_null().to_numpy()
+        if count := (in_months & ~self.exempt).sum():
+            place = f"Column {self[name].name!r:.60}"
+            warn(f"{place} has no day in {{count}} of its dates. The month's last is taken.", count)
+        table = table.with_columns(pl.col("date").fill_null(pl.col("month_end")))
         found, unclear = table["date"].to_numpy(), table["fault"].is_not_null().to_numpy()
         self.refuse(name, unclear, "{} {}", table["fault"])
         if among is None:
@@ -301,7 +445,9 @@ class Columns:
     def plain(self) -> pl.DataFrame:
         """The table, with decimal points and ISO dates. Bad cells are kept as they were."""
         return self.table.with_columns(
-            x.alias(self.headers[name].text) for name, x in self._plain.items()
+            x.alias(self.headers[name].text)
+            for name, x in self._plain.items()
+            if name not in self._read_as
         )
 
     def refuse_all_if_any(self) -> None:
@@ -326,6 +472,19 @@ def named_column(
     raise TapeError(f"The {title} has no column {name!r:.60}.")
 
 
+def _right_way_round(
+    renames: Mapping[str, str], headers: Sequence[str], schema: Schema
+) -> dict[str, str]:
+    """Where both sides of a rename could be a field, the table shows which is its header."""
+    there = {key(header) for header in headers}
+    return dict(
+        (header, field)
+        if key(header) not in there and key(field) in there and schema.usual(header)
+        else (field, header)
+        for field, header in renames.items()
+    )
+
+
 def checked_style(
     renames: Mapping[str, str] | None,
     decimal: object,
@@ -338,7 +497,7 @@ def checked_style(
         return any(schema.usual(name) for schema in schemas)
 
     def is_own_name(name: str) -> bool:
-        return any(name in schema.fields for schema in schemas)
+        return any(name in x.fields and not x.fields[name].gentle for x in schemas)
 
     turned = {}
     for field, header in (renames or {}).items():

@@ -1,5 +1,6 @@
 """Dates in their usual spellings, and as the serial numbers of spreadsheets."""
 
+import calendar
 import datetime
 import re
 from collections.abc import Iterable
@@ -53,6 +54,18 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
         return datetime.date(int(full), _MONTH_OF.get(month) or int(month), int(day))
     except (KeyError, ValueError, OverflowError):
         return None
+
+
+def month_end(text: str) -> datetime.date | None:
+    """For a month with no day: 05/2029, 2029-05, May 2029 or May-29."""
+    parts = re.fullmatch(r"([a-z]+|\d+)(?:[/-]|\.?,? )(\d+|[a-z]+)", text.strip().lower(), re.ASCII)
+    if parts is None:
+        return None
+    month, year = parts.groups()
+    if len(month) == 4 and month.isdigit():
+        month, year = year, month
+    first = _date(year, month, "1") if len(year) == 4 or month in _MONTH_OF else None
+    return first and first.replace(day=calendar.monthrange(first.year, first.month)[1])
 
 
 def order_shown(texts: Iterable[str]) -> Order | None:

@@ -32,6 +32,13 @@ class Page(NamedTuple):
     how: str  # for `psdjax check`
     broken: Mapping[int, str] = MappingProxyType({})  # the rows that were so in the file, and why
     semicolons: bool = False
+    title: str = ""  # all that is above the header
+    is_laid_out: bool = False  # for people to read, and so perhaps with headings and totals
+
+    def only(self, keep: np.ndarray) -> "Page":
+        moved = np.cumsum(keep) - 1
+        broken = {int(moved[row]): cause for row, cause in self.broken.items() if keep[row]}
+        return self._replace(table=self.table.filter(keep), broken=broken)
 
 
 def header_among(rows: Sequence[Sequence[Any]], schema: Schema) -> tuple[int, int]:
@@ -84,8 +91,9 @@ def check_cells(table: pl.DataFrame, first_row: int = 1) -> None:
 
 def without_extras(page: Page, schema: Schema) -> Page:
     """Leave out blank rows, repeats of the header, totals, and notes at the foot."""
-    table = page.table
+    page, table = page._replace(is_laid_out=True), page.table
     core = [name for name in table.columns if (schema.meaning(name) or [None])[0] in schema.core]
+    core = core or [name for name in table.columns if schema.likely(name) in schema.core]
     if not core or not table.height:
         return page
 
@@ -126,7 +134,4 @@ def without_extras(page: Page, schema: Schema) -> Page:
                 f"Left out of the {schema.title} as {what}: {found.sum():,} of its rows, "
                 f"from {first!r:.50}."
             )
-
-    moved = np.cumsum(keep) - 1
-    broken = {int(moved[row]): cause for row, cause in page.broken.items() if keep[row]}
-    return page._replace(table=table.filter(keep), broken=broken)
+    return page.only(keep)

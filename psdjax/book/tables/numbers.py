@@ -25,7 +25,7 @@ _UNITS = {
     "m": r"m|mm|mn|millions?",
     "bn": r"bn|billions?",
 }
-CURRENCY = r"(?:us|c|a)?\$|[€£¥]|usd|eur|gbp|jpy|chf|cad|aud|sek|nok|dkk"
+CURRENCY = r"(?:us|c|ca|a|au|nz|hk|s)?\$|[€£¥]|usd|eur|gbp|jpy|chf|cad|aud|nzd|hkd|sgd|sek|nok|dkk"
 UNIT = "|".join(_UNITS.values())
 _NUMBER = re.compile(
     rf"(?P<open>\()?(?P<before>[-+])? ?(?P<money>{CURRENCY})? ?(?P<inner>\()?(?P<sign>[-+])?"
@@ -56,10 +56,10 @@ class Kind(NamedTuple):
 
 
 DECIMAL = Kind({"%": -2, "bp": -4})
-BASIS_POINTS = Kind({"bp": 0, "%": 2}, large=True)
+BASIS_POINTS = Kind({"bp": 0, "%": 2, "decimals": 4}, large=True)
 RATIO = Kind({"x": 0, "%": -2})
 MONEY = Kind({"k": 3, "m": 6, "bn": 9}, large=True, money=True)
-PER_100 = Kind({"%": 0, "bp": -2}, money=True)
+PER_100 = Kind({"%": 0, "bp": -2, "decimals": 2}, money=True)
 YEARS = Kind({"years": 0}, {"months": 12})
 DAYS = Kind({"days": 0})
 COUNT = Kind({})

@@ -62,12 +62,14 @@ class Problems:
 
     def __init__(self, rows: int, first_row: int = 1) -> None:
         self.invalid, self.first_row = np.zeros(rows, bool), first_row
+        self.exempt: np.ndarray | None = None  # rows that are not of the table's kind
         self._found: list[pl.DataFrame] = []
 
     def add(
         self, where: np.ndarray, cells: pl.Series, cause: str, *details: np.ndarray | pl.Series
     ) -> None:
         """Mark rows as invalid. `cause` has a `{}` for the cell, and one for each detail."""
+        where = where if self.exempt is None else where & ~self.exempt
         if not where.any():
             return
         rows = np.flatnonzero(where)

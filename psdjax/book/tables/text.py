@@ -64,7 +64,8 @@ def read_text(raw: bytes | mmap.mmap, schema: Schema, path: Path | None = None) 
             .to_list()
         )
     how = f"{encoding} text with {_SEPARATORS[separator]}, its header on line {line + 1}"
-    return Page(layout.named(table, header), how, broken, separator == ";")
+    title = data[:start].decode(errors="ignore")
+    return Page(layout.named(table, header), how, broken, separator == ";", title)
 
 
 def _from_header(head: str, schema: Schema) -> tuple[str, list[tuple[int, list[str]]]]:
@@ -156,7 +157,7 @@ def _plain_numbers(header: list[str], rows: list[list[str]], schema: Schema) -> 
         for place, (name, *cells) in enumerate(zip(header, *rows, strict=True))
         if (meaning := schema.meaning(name))
         and (field := schema.fields[meaning[0]]).kind is not None
-        and not field.in_lists
+        and not (field.in_lists or field.gentle)
         and all(re.fullmatch(r"[-+\d.eE]*", cell) for cell in cells)
     }
 

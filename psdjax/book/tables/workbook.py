@@ -67,9 +67,9 @@ def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
     columns = [*itertools.zip_longest(*rows[first:])]
     table = pl.DataFrame([_column(cells[1:]).alias(str(k)) for k, cells in enumerate(columns)])
     header = [None if cells[0] is None else str(cells[0]) for cells in columns]
-    return Page(
-        layout.named(table, header), f"sheet {sheet.title!r}, its header on row {first + 1}"
-    )
+    how = f"sheet {sheet.title!r}, its header on row {first + 1}"
+    title = " ".join(str(cell) for row in rows[:first] for cell in row if cell is not None)
+    return Page(layout.named(table, header), how, title=title)
 
 
 def _named(book: Any, name: str) -> Any:

@@ -1,0 +1,50 @@
+"""The loans that a row of scenarios or of assumptions applies to."""
+
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.tables.problems import as_text
+
+Where = dict[str, tuple[str, ...]]
+"""By the tape's column, the values of which a loan must have one."""
+
+REMARKS = {"description", "note", "notes", "comment", "comments", "remark", "remarks"}
+"""Columns that pick out nothing."""
+
+
+def labels(cells: pl.Series) -> pl.Series:
+    """As they are compared: without case, outer spaces, or the ".0" of a whole number."""
+    text = as_text(cells).str.normalize("NFKC").str.strip_chars().str.to_lowercase()
+    return text.str.replace(r"^(-?\d+)\.0$", "$1").fill_null("")
+
+
+def conditions(columns: list[pl.Series], rows: int) -> list[Where]:
+    """For each row of a table. A cell may have several values, and an empty one means all."""
+    cells = {column.name: labels(column).to_list() for column in columns}
+    return [
+        {
+            header: tuple(sorted(x.strip() for x in some[row].split("|")))
+            for header, some in cells.items()
+            if some[row]
+        }
+        for row in range(rows)
+    ]
+
+
+class Groups:
+    """The rows of a tape by their values, given a way to get its columns."""
+
+    def __init__(self, column: Callable[[str], pl.Series]) -> None:
+        self._column = column
+        self._codes: dict[str, tuple[dict[str, int], np.ndarray]] = {}
+
+    def among(self, header: str, wanted: tuple[str, ...]) -> np.ndarray:
+        if header not in self._codes:
+            found = labels(self._column(header))
+            known = found.unique()
+            places = found.cast(pl.Enum(known)).to_physical().to_numpy()
+            self._codes[header] = {x: k for k, x in enumerate(known)}, places
+        codes, places = self._codes[header]
+        return np.isin(places, [codes.get(x, -1) for x in wanted])

@@ -1,0 +1,120 @@
+"""Move one input of each loan until its clean price is its market price."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax._status import Status
+from psdjax.book import figures
+from psdjax.book.contracts import Group, Loans
+from psdjax.book.fields import BASIS_POINTS
+from psdjax.book.inputs.marks import LEAST_PRICE
+from psdjax.loans import Loan, ScheduledLoan
+from psdjax.loans.scheduled.implied import Unknown
+from psdjax.numerics import blockwise
+from psdjax.numerics.checks import replaced
+
+Match = Literal["spread", "volatility", "current"]
+
+_FIELDS = {"spread": "liquidity_spread", "volatility": "volatility", "current": "current"}
+_NO_PRICE, _RATED = -1, -2  # beside the codes of `Status`
+_OUTCOMES = {
+    Status.OK: ("ok", None),
+    Status.SEVERAL_ROOTS: ("ok", None),
+    _NO_PRICE: ("no_price", "it has no market_price"),
+    _RATED: ("insensitive", "its rating fixes its ratio and its chance of default"),
+    Status.NO_ROOT: ("no_root", "no {} gives its market price"),
+    Status.INSENSITIVE: ("insensitive", "its price does not depend on the {}"),
+    Status.NOT_CONVERGED: ("not_converged", "the search for its {} did not converge"),
+    Status.IN_BREACH: ("in_breach", "it is worth its recovery whatever the {}"),
+    Status.MATURED: ("matured", "it is worth par whatever the {}"),
+    Status.INVALID: ("invalid", None),
+}
+
+
+class Matches(NamedTuple):
+    """For each row."""
+
+    numbers: dict[str, np.ndarray]  # result columns, and `unmatched` as 0 or 1
+    statuses: pl.Series
+    reasons: pl.Series
+
+
+def matched(loans: Loans, what: Match) -> tuple[Loans, Matches]:
+    """The loans with that input solved for. One that cannot be matched keeps its own."""
+    size, field = len(loans.invalid), _FIELDS[what]
+    if what == "spread":
+        loans = _with(loans, field, loans.numbers.get(field, np.zeros(size)))
+    marks = loans.numbers.get("mark", np.full(size, np.nan))
+    marks = np.where(marks >= LEAST_PRICE, marks, np.nan)
+    model, solved = np.full((2, size), np.nan)
+    codes = np.full(size, int(Status.INVALID))
+
+    for rows, loan, borrower, rate in loans.groups():
+        model[rows] = blockwise(figures.risk)(loan, borrower, rate, loans.floating[rows])["clean"]
+    # The spread that is found is the whole of it, so the search starts from none.
+    tried = _with(loans, field, np.zeros(size)) if what == "spread" else loans
+    for group in _searches(tried, what, ~np.isnan(marks)):
+        solved[group.rows], codes[group.rows] = _solve(what, group, marks[group.rows])
+    if what != "spread":
+        codes[loans.rated & loans.priced] = _RATED
+    codes[np.isnan(marks) & loans.priced] = _NO_PRICE
+
+    found = np.isin(codes, (Status.OK, Status.SEVERAL_ROOTS))
+    solved = np.where(found, solved, np.nan)
+    if what == "current":
+        solved = np.where(loans.inverted, 1 / solved, solved)
+    numbers = {
+        figures.MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
+        "model_price": model,
+        "unmatched": loans.priced & ~found,
+    }
+    statuses, reasons = (
+        pl.Series(codes).replace_strict(words, return_dtype=pl.String)
+        for words in (
+            {int(k): status for k, (status, _) in _OUTCOMES.items()},
+            {int(k): x and f"not matched: {x.format(what)}" for k, (_, x) in _OUTCOMES.items()},
+        )
+    )
+    moved = _with(loans, field, np.where(found, solved, loans.numbers[field]))
+    return moved, Matches(numbers, statuses, reasons)
+
+
+def _with(loans: Loans, field: str, values: np.ndarray) -> Loans:
+    return dataclasses.replace(loans, numbers=loans.numbers | {field: values})
+
+
+def _searches(loans: Loans, what: Match, marked: np.ndarray) -> Iterator[Group]:
+    """The loans that have something to solve for, in groups."""
+    wanted = marked & (~loans.rated | (what == "spread"))
+
+    def among(rows: np.ndarray) -> Iterator[Group]:
+        return dataclasses.replace(loans, not_loans=loans.not_loans | ~rows).groups()
+
+    if what != "current" or loans.terms is None:
+        yield from among(wanted)
+        return
+    # A margin in force that the tape does not state follows the ratio.
+    stated = ~np.isnan(loans.terms.numbers["current_margin_bp"])
+    yield from among(wanted & stated)
+    for group in among(wanted & ~stated):
+        if isinstance(group.loan, ScheduledLoan):
+            group = group._replace(loan=replaced(group.loan, current_rate=None))
+        yield group
+
+
+def _solve(what: Match, group: Group, marks: np.ndarray) -> tuple[Any, Any]:
+    """Each value and its status."""
+    case: tuple[Any, ...] = *group[1:], marks
+    if what != "volatility":
+        return blockwise(figures.implied_spread if what == "spread" else figures.implied_level)(
+            *case
+        )
+    if isinstance(group.loan, Loan):
+        found = blockwise(figures.implied)(*case)
+        return found["implied_volatility"], found["implied_status"]
+    case += (np.full(len(marks), Unknown.VOLATILITY),)
+    return blockwise(figures.implied_on_dates)(*case)
