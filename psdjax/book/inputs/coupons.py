@@ -11,6 +11,7 @@ from psdjax.book.fields import BASIS_POINTS, RATE_TYPES
 from psdjax.book.inputs import stated_rates
 from psdjax.book.inputs.stated_rates import Stated, first
 from psdjax.book.tables.columns import YES_OR_NO, Columns
+from psdjax.book.tables.problems import as_text
 
 _FIXED, _FLOATING = RATE_TYPES["fixed"], RATE_TYPES["floating"]
 _HIGH_FOR_A_SPREAD = 700
@@ -20,7 +21,9 @@ _BASE_RATES = -150, 3000  # beyond these, a coupon and a margin disagree
 def supply_rates(columns: Columns, modelled: bool, has_curve: bool, short_rate: float) -> None:
     """`short_rate` is a decimal near which a base rate should be, or NaN."""
     is_own = "margins_bp" in columns.table.columns  # which is the cash margin, by definition
-    if is_own and not any(x in columns for x in ("coupon", "cash_coupon")):
+    if not any(x in columns for x in ("coupon", "cash_coupon")) and (
+        is_own or (modelled and _has_plain_margins(columns))
+    ):
         return
     figures, (text, unread) = stated_rates.in_figures(columns), stated_rates.in_text(columns)
     said = Stated(*map(first, figures, text))
@@ -57,6 +60,14 @@ def supply_rates(columns: Columns, modelled: bool, has_curve: bool, short_rate: 
         cause = "{} is not a rate such as 9.75%, S+575 or 9.75% (3.00% PIK)"
         columns.refuse(name, unread[name] & (wanted | ~has_margin), cause)
 
+    columns.remark(
+        "margins_bp",
+        (said.prime > 0) & floats & (has_curve | (no_base & np.isnan(fixing))),
+        "it is over the prime rate, which is above the base rate that is used",
+        warning="The spread is over the prime rate in {count} of the loans, and is added to the "
+        "risk-free rate, which is lower. Give the spread over SOFR instead.",
+    )
+
     def supply(name: str, values: np.ndarray, where: np.ndarray, unit: float = 1.0) -> None:
         columns.supply(name, columns.spelled(name, np.where(where, values.round(8) / unit, np.nan)))
 
@@ -67,6 +78,13 @@ def supply_rates(columns: Columns, modelled: bool, has_curve: bool, short_rate: 
     columns.ignore("floor", fixed)
     unstated = np.flatnonzero(fixed & ~columns.filled("rate_type"))
     columns.supply("rate_type", columns.nothing().scatter(unstated, "fixed"))
+
+
+def _has_plain_margins(columns: Columns) -> bool:
+    """Whether there is nothing to work out, so that a large tape need not be searched."""
+    text = as_text(columns["margins_bp"])
+    is_given = "margins_bp" in columns or "grid" in columns
+    return is_given and "pik_bp" not in columns and not text.str.contains(r"[+(]|PIK|pik").any()
 
 
 def _fixed_under_spread(said: Stated, kind: np.ndarray) -> np.ndarray:
@@ -87,7 +105,7 @@ def _spread_includes_pik(
     if not (doubt := (said.pik > 0) & ~np.isnan(said.margin)).any():
         return doubt
     rest = said.total - said.margin
-    if (plain := ~np.isnan(rest) & ~doubt).any():
+    if (plain := (rest > 0) & (rest < _BASE_RATES[1]) & ~doubt).any():
         usual = first(base, np.asarray(np.median(rest[plain])))
     else:
         usual = first(base, BASIS_POINTS * first(columns.peek("rate"), np.array(short_rate)))

@@ -39,7 +39,7 @@ def supply_currency(columns: Columns) -> pl.Series | None:
     share = columns.peek("fair_value") / np.where((face := columns.peek("face")) > 0, face, np.nan)
 
     if stated is None:
-        if own.null_count() < len(own):
+        if own.null_count() < len(own) and not columns.is_part:  # a part cannot see the rest
             home = home or ("USD" if "USD" in own else own[int(np.argmax(~columns.exempt))])
             own = _carried(columns, own, home or _UNSTATED, share)
         # A dollar sign alone does not say which dollar, and one currency needs no column.
@@ -67,10 +67,10 @@ def _carried(columns: Columns, signs: pl.Series, home: object, share: np.ndarray
     at_home = ((pl.col("share") - 1).abs() < 0.03) & ((above("share") - 1).abs() > 0.1)
     follows = pl.col("name").eq_missing(above("name")) & ~at_home.fill_null(False)
     carried = pl.coalesce("sign", pl.when(follows).then(above("sign")), pl.lit(home))
-    found = rows.select(carried).to_series()
+    found = rows.select(carried).to_series().zip_with(pl.Series(~columns.exempt), signs)
     columns.remark(
         "face",
-        (signs.is_null() & (found != home)).to_numpy(),
+        (signs.is_null() & (found != home)).fill_null(False).to_numpy(),
         "{} has no sign, and is taken to be in {} like the row above",
         found,
         warning="A principal with no sign takes the currency of the same borrower's row above, in "

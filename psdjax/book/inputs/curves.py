@@ -121,8 +121,15 @@ def _todays_row(columns: Columns, across: list[str], today: np.datetime64 | None
         raise TapeError("A curve with a column for each tenor needs one row, or a column of dates.")
     if row in columns.page.broken:
         raise TapeError(f"In the curve, row {row + 1}: {columns.page.broken[row]}.")
-    tenors = [re.sub(_A_TENOR, r"\1\2", x.strip()) for x in across]
-    found = pl.DataFrame({"tenor": tenors, "rate": [as_text(table[x])[row] for x in across]})
+    tenors = pl.Series([re.sub(_A_TENOR, r"\1\2", x.strip()) for x in across])
+    rates = pl.Series([as_text(table[x])[row] for x in across], dtype=pl.String)
+    for header, cell in zip(across, numbers.blanked(rates), strict=True):
+        if cell is not None and numbers.parse(cell) is None:
+            place = f"row {row + 1}, column {header}"
+            raise TapeError(f"In the curve, {place}: {cell!r:.60} is not a number.")
+    assert _TENOR.kind is not None
+    order = np.argsort(numbers.read(tenors, _TENOR.kind, "", numbers.Marks()).values)
+    found = pl.DataFrame({"tenor": tenors, "rate": rates})[order]
     return found.filter(~numbers.is_empty(found["rate"]))
 
 
@@ -133,11 +140,12 @@ def _days(cells: pl.Series, wanted: np.ndarray, order: dates.Order | None) -> np
         return np.array([dates.meaning(x, order)[0] for x in texts], "datetime64[D]")
 
     found = read(shown := dates.order_shown(texts))
-    if shown is None and np.isnat(found[wanted]).any():
+    is_date = wanted & np.array([bool(dates.readings(x)) for x in texts])
+    if shown is None and np.isnat(found[is_date]).any():
         # Days in a row are months apart if they are read the wrong way round.
-        near, far = sorted((read("dmy"), read("mdy")), key=lambda x: np.ptp(x[wanted].astype(int)))
-        is_clear = 3 * np.ptp(near[wanted].astype(int)) < np.ptp(far[wanted].astype(int))
-        found = near if is_clear else read(order)
+        both = read("dmy"), read("mdy")
+        spans = [np.ptp(x[is_date].astype(float)) for x in both]
+        found = both[int(np.argmin(spans))] if 3 * min(spans) < max(spans) else read(order)
     if (unread := wanted & np.isnat(found)).any():
         text = texts[unread.argmax()]
         cause = dates.meaning(text, shown)[1] or "is not a date such as 2031-06-30"

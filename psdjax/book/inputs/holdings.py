@@ -17,9 +17,9 @@ from psdjax.book.tables.problems import warn
 LIENS = {  # the first that fits is taken, since "senior secured second lien" is a second lien
     "subordinated": r"subordinat|\bsub\.? (?:debt|notes?)\b|mezzanine|junior capital|holdco",
     "second lien": r"\b(?:second|2nd|junior)[ -]?(?:lien|priority)|junior secured|\b2l\b",
-    "unsecured": r"unsecured",
+    "unsecured": r"unsecured|senior notes?\b",
     "first lien": r"\b(?:first|1st)[ -]?(?:lien|priority)|(?:senior|sr\.?) secured|unitranche|"
-    r"one[ -]stop|\b1l\b",
+    r"senior (?:term )?loans?\b|one[ -]stop|\b1l\b",
 }
 _RANKS = {"second lien": r"^(?:2|2nd|second)$", "first lien": r"^(?:1|1st|first|senior)$"}
 _DESCRIBES = r"(?i)lien|seniority|priority|ranking|category|\btype\b|_type|tranche|instrument|class"
@@ -27,10 +27,11 @@ _DEBT = (
     r"(?i)\b(?:loans?|liens?|notes?|bonds?|debt|debentures?|revolv\w+|unitranche|delayed draw)\b"
 )
 _SHARES = (
-    r"(?i)\b(?:warrants?|common|preferred|stock|shares|units?|options?|"
+    r"(?i)\b(?:warrants?|common|preferred|stocks?|shares|units?|options?|"
     r"(?:membership|partnership|lp|llc|member) interests?|money market)\b"
 )
 _EQUITY = r"(?i)\bequit(?:y|ies)\b"
+_HOLDING = "|".join([_DEBT, _SHARES, _EQUITY])
 _INSTRUMENT = (
     r"(?:(?:first|second|1st|2nd)[ -]lien|senior (?:secured|unsecured|subordinated|notes?|term)|"
     r"(?:(?:initial|incremental|new|\d{4}) )*term (?:loan|b)|revolv(?:er|ing)|delayed draw|"
@@ -38,6 +39,7 @@ _INSTRUMENT = (
     r"(?:class|series|tranche) [a-z](?:-?\d)?)\b"
 )
 _RATES = ("margins_bp", "grid", "coupon", "cash_coupon", "pik_bp")
+_NAMES = ("borrower", "description", "loan_id")
 _AMOUNTS = ("face", "shares", "fair_value", "quote", "market_price")
 _OF_THE_MODEL = ("current", "leverage", "coverage", "covenant", "volatility", "recovery")
 
@@ -45,9 +47,7 @@ _OF_THE_MODEL = ("current", "leverage", "coverage", "covenant", "volatility", "r
 def sort_rows(columns: Columns, modelled: bool, *, wants_liens: bool) -> pl.Series | None:
     """Leave out or exempt the rows that are no loan, and name each borrower. Gives the liens."""
     headings, subtotals, labels = _extras(columns, modelled)
-    is_section = (
-        _matches(labels, "|".join([_DEBT, _SHARES, _EQUITY])) | lien_of(labels).is_not_null()
-    )
+    is_section = _matches(labels, _HOLDING) | lien_of(labels).is_not_null()
     is_section &= ~_matches(labels, r"(?i)\b(?:inc|llc|ltd|limited|corp|plc|lp|gmbh|holdings)\b")
     # An industry may stand below a lien, so only a heading that names a kind of holding ends one.
     sections = _where(is_section, labels).forward_fill()
@@ -104,14 +104,14 @@ def _extras(columns: Columns, modelled: bool) -> tuple[np.ndarray, np.ndarray, p
     has_figures = cells.select(pl.any_horizontal(pl.all().str.contains(r"\d"))).to_series()
 
     is_total = _matches(label, r"(?i)^\W*(?:sub-?)?total\b|\b(?:sub-?)?total\W*$").to_numpy()
-    subtotals[at] = ((count == 0) | (is_total & (count == 1))) & has_figures.fill_null(
-        False
-    ).to_numpy()
+    names = {cells.columns[0], *(columns[x].name for x in _NAMES if x in columns)}
+    is_named = words.select(pl.any_horizontal(pl.col(names).is_not_null())).to_series().to_numpy()
+    subtotals[at] = (~is_named | is_total) & has_figures.fill_null(False).to_numpy()
     is_heading = (count == 1) | ((count > 1) & ~columns.filled("description")[at])
     is_heading &= ~_any_filled(columns, _AMOUNTS)[at] & (at < len(headings) - 1) & ~subtotals[at]
     if modelled:  # there, a lone id is a loan whose terms are missing
-        is_named = columns.filled("borrower")[at] & ~columns.filled("loan_id")[at]
-        is_heading &= is_named | _matches(label, r"\p{L}{3} \p{L}{3}").to_numpy()
+        is_borrower = columns.filled("borrower")[at] & ~columns.filled("loan_id")[at]
+        is_heading &= is_borrower | _matches(label, r"\p{L}{3} \p{L}{3}").to_numpy()
     headings[at] = is_heading
     return headings, subtotals, _where(headings, labels.scatter(at, label))
 
@@ -150,7 +150,7 @@ def _equity(columns: Columns, described: pl.Series, sections: pl.Series) -> np.n
     """A row with a loan's terms is a loan whatever it is called, since labels are often wrong."""
     if not any(x in columns for x in ("description", "borrower", "shares", "fair_value")):
         return columns.nowhere
-    label = described.fill_null(sections)
+    label = described.zip_with(_matches(described, _HOLDING), sections)
     debt, shares, equity = (_matches(label, x).to_numpy() for x in (_DEBT, _SHARES, _EQUITY))
     dated, pays = columns.filled("maturity"), _any_filled(columns, _RATES)
     pays = pays | _matches(described, r"\+ ?\d").to_numpy()

@@ -38,8 +38,6 @@ def supply_price(columns: Columns, foreign: pl.Series | None) -> None:
             abroad = foreign.is_not_null().to_numpy() & ~np.isnan(values)
             cause = "is in {}, and the principal is not"
             values = no_price(abroad, cause, foreign, why="is not in their principal's currency")
-        # Their mark is the commitment's, and may be below 0.
-        values = np.where(columns.peek("undrawn") > face, np.nan, values)
     values = no_price(values < LEAST_PRICE, "is next to nothing", why="is 0 or nearly so")
     cause = f"gives over {_HIGHEST_PRICE:g} per 100"
     values = no_price(values > _HIGHEST_PRICE, cause, why=f"{cause}. Check its unit")

@@ -16,7 +16,7 @@ _NEEDED = ("margins_bp", "drift", "volatility", "recovery", "maturity")
 _NEAR = 0.0015  # of base rate plus margin to a coupon, given how both are rounded
 _RESULTS = {"status", *figures.PRICE_COLUMNS, *figures.DETAIL_COLUMNS}
 
-# A column of bare numbers is in the first unit whose range has them all, zeros apart.
+# A column of bare numbers is in the first unit whose range has most of them, zeros apart.
 _UNITS: dict[str, dict[str, tuple[float, float]]] = {
     "margins_bp": {"decimals": (1e-4, 0.3), "%": (0.3, 25)},
     "pik_bp": {"decimals": (1e-4, 0.3), "%": (0.1, 25)},
@@ -111,8 +111,10 @@ def _settle_unit(columns: Columns, name: str) -> None:
     if not len(sizes) or (name == "margins_bp" and np.median(sizes) >= 10):
         return
     # One slip must cost its own row, and not change the unit of the rest.
-    low, high = np.quantile(sizes, [0.1, 0.9], method="nearest")
-    unit = next((x for x, (a, b) in _UNITS[name].items() if a <= low and high <= b), "")
+    fitting = (
+        x for x, (a, b) in _UNITS[name].items() if ((a <= sizes) & (sizes <= b)).mean() > 0.7
+    )
+    unit = next(fitting, "")
     if not unit:
         return
     least, most = _UNITS[name][unit]

@@ -97,6 +97,7 @@ class PaymentDates:
 
 def pass_over_where_undated(columns: Columns, undated: np.ndarray) -> None:
     """Many tapes have these columns as a matter of course, so they are no fault there."""
+    columns.ignore("calendar", undated)
     for name in OF_DATES:
         if count := (columns.filled(name) & undated & ~columns.exempt).sum():
             warn(
@@ -143,7 +144,8 @@ def _calendars(columns: Columns, moves: np.ndarray) -> np.ndarray:
     """An empty one is that of the loan's currency, or the US's if it has none."""
     columns.remark(
         "calendar",
-        columns.filled("calendar") & ~moves & ~columns.filled("business_day_convention"),
+        (columns.meanings("calendar", _CALENDARS) >= 0)
+        & ~columns.filled("business_day_convention"),
         "{} moves no date, as there is no business_day_convention",
         warning="A calendar moves no date without a business_day_convention, in {count} of the "
         "loans.",

@@ -36,6 +36,9 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Column
     filling.fill(["pik_included"])
     coupons.supply_rates(columns, modelled, setting.curve is not None, _short_rate(setting))
     filling.fill_the_rest()
+    codes = None if setting.curve is None else currencies.codes_of(columns)
+    if codes is not None and codes.drop_nulls().n_unique() > 1:
+        warn("The loans are in several currencies, and the one curve serves them all.")
     if scale := re.search(_SCALE, columns.page.title):
         warn(f"The title says that money is in {scale[1].lower()}, and so it stays in the results.")
     return columns
@@ -72,6 +75,13 @@ def _nothing_drawn(columns: Columns, modelled: bool) -> None:
         sign = r"(?:[A-Z]{0,2}[$£€¥]\s*)" + "?" * (not modelled)
         dashes = columns["face"].str.contains(rf"^\s*{sign}[-–—]+\s*$").fill_null(False)
         columns.supply("face", columns.spelled("face", np.where(dashes, 0.0, np.nan)))
+    if "fair_value" in columns and not modelled:  # beside money, the usual 100 would be absurd
+        empty = ~columns.filled("face") & ~columns.exempt
+        warning = (
+            "The principal is empty in {count} of the loans, and nothing is taken to be drawn."
+        )
+        columns.remark("face", empty, "it is empty, and is taken as 0", warning=warning)
+        columns.supply("face", columns.spelled("face", np.where(empty, 0.0, np.nan)))
     first = columns["face"].head(1)
     if not modelled and len(first) and (columns.peek("face")[~columns.exempt] == 0).all():
         warn(

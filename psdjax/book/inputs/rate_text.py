@@ -13,8 +13,8 @@ _INDICES = (
     "sofr|tsfr|libor|euribor|sonia|saron|estr|bbsy|bbsw|bkbm|cdor|corra|stibor|nibor|cibor|tibor|"
     "tona|bsby|prime|abr|base rate|fed funds"
 )
-_LETTERS = "s|sf|sr|so|l|e|eu|sa|sn|so|b|bb|c|ca|cd|p|n|st|t"
-_TENOR = r"\d{1,2} ?-?(?:m|mo|mos|mth|months?|d|days?)"
+_LETTERS = "s|sf|sr|so|l|e|eu|sa|sn|b|bb|c|ca|cd|p|n|st|t"
+_TENOR = r"\d{1,2} ?-?(?:months?|mth|mos?|m|days?|d)"
 _INDEX = rf"(?:\b|(?<=\dm))(?:{_INDICES}|{_LETTERS})(?: ?(?:{_TENOR}|rate|\([a-z]{{1,2}}\)))*"
 _PLUS = rf" ?(\+|plus|-|minus) ?{_RATE}(?! ?floor)"
 _FILLER = (
@@ -35,6 +35,7 @@ class Quote(NamedTuple):
     pik_included: float = math.nan  # 1 if the PIK is part of the rate beside it, and 0 if on top
     floats: bool = False  # it names an index
     fixed: bool = False  # it says so
+    prime: bool = False  # its index is the prime rate
 
 
 def parse(text: str, *, in_prose: bool = False) -> Quote | None:
@@ -56,7 +57,8 @@ def parse(text: str, *, in_prose: bool = False) -> Quote | None:
         rf"floor(?: of|:| rate)? ?{_RATE}(?! ?(?:pik|cash))",
         rf"{_RATE} ?(?:(?:{_INDICES}) )?floor",
     )
-    if index := re.search(rf"{_INDEX}(?={_PLUS})", rest):
+    # In prose, "Term Loan B-2" is no rate.
+    if index := re.search(rf"{_INDEX}(?={_PLUS}){'(?! ?-)' * in_prose}", rest):
         margin, end = 0.0, index.end()
         # A second term is a spread adjustment, unless it is the part in kind.
         while (term := re.compile(_PLUS).match(rest, end)) and not (
@@ -64,8 +66,7 @@ def parse(text: str, *, in_prose: bool = False) -> Quote | None:
         ):
             margin += _basis_points(term[2], term[3]) * (1 if term[1] in ("+", "plus") else -1)
             end = term.end()
-        if margin > 0 or not in_prose:  # "Term Loan B-2" is no rate
-            found["margin"], rest = margin, f"{rest[: index.start()]} ; {rest[end:]}"
+        found["margin"], rest = margin, f"{rest[: index.start()]} ; {rest[end:]}"
     if pik := take("pik", rf"{_RATE} ?pik\b", rf"\bpik(?: of|:| rate)? ?{_RATE}"):
         within = r"(?:\(|\bincl(?:\.|udes|uding)?|\bof which) ?$"
         found["pik_included"] = float(bool(re.search(within, pik.string[: pik.start()])))
@@ -76,7 +77,8 @@ def parse(text: str, *, in_prose: bool = False) -> Quote | None:
 
     found.pop("most", None)
     floats = "margin" in found or bool(re.search(rf"\b(?:{_INDICES})\b|^{_INDEX}$", rest))
-    quote = Quote(**found, floats=floats, fixed=not floats and "fixed" in rest)
+    prime = bool(re.match(r"p\b|prime|abr", index[0] if index else rest))
+    quote = Quote(**found, floats=floats, fixed=not floats and "fixed" in rest, prime=prime)
     if in_prose:
         return quote if found else None
     is_whole = not re.search(r"\w", re.sub(_FILLER, "", rest))

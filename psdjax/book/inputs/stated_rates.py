@@ -12,6 +12,7 @@ from psdjax.book.tables.problems import as_text
 
 _IN_CELLS = ("margins_bp", "coupon", "cash_coupon", "reference_index")
 _IN_PROSE = ("description", "borrower", "loan_id")
+_FLAGS = ("floats", "fixed", "prime")
 _HIGHEST_COUPON = 0.6
 
 
@@ -26,6 +27,7 @@ class Stated(NamedTuple):
     pik_included: np.ndarray
     floats: np.ndarray  # 1, 0, or NaN where there is no text that could be read
     fixed: np.ndarray
+    prime: np.ndarray
 
 
 def first(*choices: np.ndarray) -> np.ndarray:
@@ -39,7 +41,7 @@ def first(*choices: np.ndarray) -> np.ndarray:
 def in_figures(columns: Columns) -> Stated:
     nothing = np.full(columns.table.height, np.nan)
     total, cash = (BASIS_POINTS * _coupons(columns, name) for name in ("coupon", "cash_coupon"))
-    return Stated(columns.peek("margins_bp"), total, cash, columns.peek("pik_bp"), *[nothing] * 4)
+    return Stated(columns.peek("margins_bp"), total, cash, columns.peek("pik_bp"), *[nothing] * 5)
 
 
 def _coupons(columns: Columns, name: str) -> np.ndarray:
@@ -61,8 +63,8 @@ def in_text(columns: Columns) -> tuple[Stated, dict[str, np.ndarray]]:
         if wanted.any():
             own = _in_its_column(columns, name, _parsed(cells, wanted, name in _IN_PROSE))
             unread[name] = unread.get(name, False) | (wanted & np.isnan(own.floats))
-            floats, fixed = np.fmax(found.floats, own.floats), np.fmax(found.fixed, own.fixed)
-            found = Stated(*map(first, found, own))._replace(floats=floats, fixed=fixed)
+            flags = {x: np.fmax(getattr(found, x), getattr(own, x)) for x in _FLAGS}
+            found = Stated(*map(first, found, own))._replace(**flags)
     return found, unread
 
 

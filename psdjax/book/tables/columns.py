@@ -131,6 +131,8 @@ class Columns:
         """Text that reads as these numbers in a field's column, whatever its unit and its mark."""
         field, stated = self.schema.fields[name], self.headers.get(name, Header("")).unit
         assert field.kind is not None
+        if np.isnan(values).all():
+            return pl.Series(dtype=pl.String).clear(len(values))
         unit, power = next(iter(field.kind.powers.items()), ("", 0))
         bare = np.full(len(values), not stated)
         bare &= True if field.bare is None else field.bare.holds(values)
@@ -225,7 +227,12 @@ class Columns:
     @functools.cached_property
     def date_order(self) -> dates.Order | None:
         cells = self._texts(lambda name: self.schema.fields[name].dated)
-        return self.style.date_order or dates.order_shown(x for x in cells if len(x) > 5)
+        cells = [x for x in cells if len(x) > 5]
+        if (order := self.style.date_order or dates.order_shown(cells)) or self.is_part:
+            return order
+        # A column that only passes through, such as a date of purchase, can show it too.
+        others = (x for x in self.table.head(_SAMPLE) if "date" in x.name.lower())
+        return dates.order_shown([*cells, *(x for y in others for x in as_text(y).drop_nulls())])
 
     def _parse(self, name: str, cells: pl.Series) -> numbers.Parsed:
         kind = self.schema.fields[name].kind

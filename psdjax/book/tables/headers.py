@@ -16,6 +16,7 @@ _UNIT = re.compile(
     rf"(?P<unit>{numbers.UNIT})?(?: p\.?a\.?)?[)\]]?"
 )
 _LONGEST = 200
+_WIDE = str.maketrans("（）", "()")
 _MOST_BY_HINTS = 4  # so that a sheet of prices is no rival to the sheet that has the table
 
 FOOTNOTES = r"(?:\s*(?:\((?:\d{1,2}|[a-zA-Z]|[a-z]{2})(?:, ?\w{1,2})*\)|[*†‡¹²³⁴⁵⁶⁷⁸⁹⁰⁽⁾]))+\s*$"
@@ -124,7 +125,9 @@ class Schema:
 
     def guesses(self, header: str) -> list[Guess]:
         """The fields that a header may be: by a hint, or by a usual name with a footnote mark."""
-        bare = re.sub(r"(?<=[a-z])-\d\d?$", "", re.sub(FOOTNOTES, "", header[:_LONGEST]))
+        bare = re.sub(
+            r"(?<=[a-z])-\d\d?$", "", re.sub(FOOTNOTES, "", header[:_LONGEST].translate(_WIDE))
+        )
         readings = [*_readings(header), *(_readings(bare) if bare != header else ())]
         found = [(*hint, unit) for x, unit in readings for hint in self._hints.get(x, ())]
         found += [(self._names[x], 0, unit) for x, unit in readings if x in self._names]

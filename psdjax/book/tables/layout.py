@@ -94,6 +94,7 @@ def without_extras(page: Page, schema: Schema) -> Page:
     page, table = page._replace(is_laid_out=True), page.table
     core = [name for name in table.columns if (schema.meaning(name) or [None])[0] in schema.core]
     core = core or [name for name in table.columns if schema.likely(name) in schema.core]
+    core = core if schema.core else table.columns
     if not core or not table.height:
         return page
 

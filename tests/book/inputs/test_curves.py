@@ -1,0 +1,67 @@
+"""Curves as they are published."""
+
+import pytest
+
+import psdjax as psd
+from psdjax.book import TapeError
+from psdjax.book.setting import read_setting
+from tests.book.inputs.reading import quietly, table
+from tests.helpers import approx, tape
+
+WIDE = """Daily yields, synthetic
+Date,"1 Mo","6 Mo","2 Yr","5 Yr","10 Yr"
+10/08/2026,4.10,4.00,3.70,,4.10
+10/06/2026,4.20,4.10,3.80,3.90,4.20
+10/05/2026,4.30,4.20,3.90,4.00,4.30
+"""
+SWAPS = "Term;Rate (%)\n1W;4.1\n6M;4.0\n18M;3.8\n5Y;3.9"
+
+
+def curve(source, day="2026-10-06", kind="treasury"):
+    return read_setting(tape({}), curve=source, valuation_date=day, curve_kind=kind)[1].curve
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_wide_file_gives_the_days_row_or_the_last_before(tmp_path, separator):
+    (path := tmp_path / "yields.csv").write_text(WIDE.replace(",", separator))
+    found = quietly(curve, path)
+    quotes = [0.042, 0.041, 0.038, 0.039, 0.042]
+    expected = psd.loans.treasury_curve("2026-10-06", [1 / 12, 0.5, 2, 5, 10], quotes)
+    assert found.zero_rates == approx(expected.zero_rates, abs=1e-14)
+    with pytest.warns(UserWarning, match="percent|That of 2026-10-08, the last before") as caught:
+        assert curve(path, "2026-10-11").labels == ["1M", "6M", "2Y", "10Y"]
+    assert len(caught) == 2
+    with pytest.raises(TapeError, match="no row on or before"):
+        curve(path, "2026-10-01")
+
+
+def test_a_header_must_say_zero_or_the_user_must():
+    with pytest.warns(UserWarning, match="does not say that it holds zero rates"):
+        curve(table(SWAPS), kind=None)
+    assert curve(table(SWAPS), kind="zero").zero_rates == approx([0.041, 0.04, 0.038, 0.039])
+    assert curve(table(SWAPS.replace("Rate", "Zero rate")), kind=None).in_quotes is None
+
+
+def test_the_zero_rates_slopes_in_the_quotes_match_bumps():
+    def at(quote):
+        return curve(table(SWAPS.replace("3.8", quote)), kind="swap")
+
+    bump = (at("3.801").zero_rates - at("3.799").zero_rates) / 2e-5
+    assert at("3.8").in_quotes[:, 2] == approx(bump, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "words"),
+    [
+        (table(SWAPS), {"day": None}, "needs --valuation-date"),
+        (table(SWAPS), {"kind": "par"}, "curve_kind must be"),
+        (table(SWAPS + "\n30Y;99"), {}, "no zero rate gives the par rate at 30Y"),
+        (table("Date;1M;2Y;5Y\nsoon;4;4;4"), {}, "row 1, column Date: 'soon' is not a date"),
+        (table("Date;1M;2Y;5Y\n2026-10-06;4;4;4\n2026-10-06;4;4;5"), {}, "different rows"),
+        (psd.Curve([1.0], [0.04]), {}, "holds zero rates"),
+        (None, {}, "only with --curve"),
+    ],
+)
+def test_bad_curves_are_refused(source, options, words):
+    with pytest.raises(TapeError, match=words):
+        curve(source, **options)
