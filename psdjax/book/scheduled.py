@@ -41,6 +41,7 @@ _HARMLESS_AT_ZERO = (
 
 _FREQUENCIES = {"annual": 1, "annually": 1, "yearly": 1, "quarterly": 4, "monthly": 12}
 _FREQUENCIES |= {"semiannual": 2, "semiannually": 2, "halfyearly": 2}
+_FREQUENCIES |= {"a": 1, "12m": 1, "s": 2, "6m": 2, "q": 4, "3m": 4, "m": 12, "1m": 12}
 
 
 @dataclasses.dataclass(frozen=True)

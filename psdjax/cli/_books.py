@@ -14,7 +14,7 @@ _PRICES = {
     "status": "",
     "price": ".4f",
     "market_value": ",.2f",
-    "grid_value": ".4f",
+    "grid_value": "z.4f",
     "default_probability": ".2%",
     "grid_kind": "",
 }
@@ -22,7 +22,7 @@ _DETAILS = {
     "clean_price": ".4f",
     "testing_value": ".4f",
     "terms_value": ".4f",
-    "call_value": ".4f",
+    "call_value": "z.4f",
     "expected_life": ".2f",
     "yield": ".3%",
     "discount_margin_bp": ",.1f",
@@ -55,7 +55,7 @@ _TOTALS = {
     "face": ",.2f",
     "market_value": ",.2f",
     "price": ".4f",
-    "grid_value": ",.2f",
+    "grid_value": "z,.2f",
 }
 _SUMMED = dict.fromkeys(
     ("d_cash_flow", "vega", "rho", "theta", "d_drift", "d_recovery", "d_margin"), ",.0f"
@@ -122,7 +122,7 @@ def _show_totals(totals: dict[str, float]) -> None:
         ("  not matched to a market price", "unmatched", ","),
         ("Total face priced", "face", ",.2f"),
         ("Total market value", "market_value", ",.2f"),
-        ("  of which the grids", "grid_value", ",.2f"),
+        ("  of which the grids", "grid_value", "z,.2f"),
         ("Undrawn revolvers, in addition", "revolver_value", ",.2f"),
         ("Price, weighted by face", "price", ".4f"),
     ):

@@ -20,11 +20,16 @@ def codes_of(columns: Columns) -> pl.Series | None:
     """In capitals, with a sign as its code; None if the tape says nothing of currencies."""
     if "currency" not in columns:
         return None
-    return numbers.blanked(columns["currency"]).str.to_uppercase().replace(_CODES)
+    text = as_text(columns["currency"])
+    distinct = text.drop_nulls().unique()
+    codes = numbers.blanked(distinct).str.to_uppercase().replace(_CODES)
+    return text.replace(distinct, codes)
 
 
 def _signs(cells: pl.Series) -> pl.Series:
-    sign = as_text(cells).str.extract(rf"(?i)(?:^|[^a-z])({numbers.CURRENCY})(?:[^a-z]|$)")
+    if cells.dtype != pl.String:
+        return pl.Series(dtype=pl.String).clear(len(cells))
+    sign = cells.str.extract(rf"(?i)(?:^|[^a-z])({numbers.CURRENCY})(?:[^a-z]|$)")
     return sign.str.to_uppercase().replace(_CODES)
 
 
@@ -34,7 +39,7 @@ def supply_currency(columns: Columns) -> pl.Series | None:
         return None
     stated, own = codes_of(columns), _signs(columns["face"])
     mark = columns["fair_value"]
-    of_marks = _signs(mark) if mark.dtype == pl.String else own.clear(len(own))
+    of_marks = _signs(mark)
     home = of_marks.drop_nulls().mode().min() or _signs(pl.Series([mark.name]))[0]
     share = columns.peek("fair_value") / np.where((face := columns.peek("face")) > 0, face, np.nan)
 

@@ -46,6 +46,10 @@ _OF_THE_MODEL = ("current", "leverage", "coverage", "covenant", "volatility", "r
 
 def sort_rows(columns: Columns, modelled: bool, *, wants_liens: bool) -> pl.Series | None:
     """Leave out or exempt the rows that are no loan, and name each borrower. Gives the liens."""
+    if modelled and not wants_liens and columns.filled("maturity").all():  # as in a very large book
+        if "borrower" in columns:
+            _name(columns, _borrowers(columns, columns.nothing(), pl.Series(columns.nowhere)))
+        return None
     headings, subtotals, labels = _extras(columns, modelled)
     is_section = _matches(labels, _HOLDING) | lien_of(labels).is_not_null()
     is_section &= ~_matches(labels, r"(?i)\b(?:inc|llc|ltd|limited|corp|plc|lp|gmbh|holdings)\b")
@@ -68,12 +72,16 @@ def sort_rows(columns: Columns, modelled: bool, *, wants_liens: bool) -> pl.Seri
         not_loans := (extras | _equity(columns, described, sections)) & ~columns.problems.invalid
     ).any():
         columns.problems.exempt = not_loans
+    _name(columns, borrowers)
+    return _liens(columns, described, sections) if wants_liens or not modelled else None
+
+
+def _name(columns: Columns, borrowers: pl.Series | None) -> None:
     if borrowers is not None:
         columns.table = columns.table.with_columns(borrowers.alias("borrower"))
         columns.written.add("borrower")
         if "borrower" not in columns:
             columns.assign("borrower", Header("borrower"))
-    return _liens(columns, described, sections) if wants_liens or not modelled else None
 
 
 def _matches(text: pl.Series, pattern: str) -> pl.Series:

@@ -252,8 +252,9 @@ class Columns:
             faults=faults if parsed.faults is None else parsed.faults.fill_null(faults),
         )
 
-    def parsed(self, name: str) -> numbers.Parsed:
-        return self._parse(name, self[name])
+    def parsed(self, name: str, rows: int | None = None) -> numbers.Parsed:
+        """Of all rows, or so many of the first."""
+        return self._parse(name, self[name].slice(0, rows))
 
     def peek(self, name: str) -> np.ndarray:
         """The numbers, unchecked."""

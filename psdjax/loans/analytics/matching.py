@@ -21,13 +21,14 @@ from psdjax.loans.scheduled.pricing import AnyLoan, Case, inputs_of
 from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR, checked_rate, lay_out
 from psdjax.numerics.batches import solve_each
 from psdjax.numerics.checks import FINITE, replaced
-from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.fields import Numbers, as_floats, select
 from psdjax.numerics.roots import find_root
 
 LOWEST_SPREAD = -0.1
 _TYPICAL_SPREAD, _NEAR_HUMP = 0.02, 0.001
 _CELLS = 10
 _SURE_CALL = 0.1  # the chance of outlasting the first date, below which the call counts as sure
+_HIGHEST_HUMP, _HALVINGS = 0.25, 10
 _DEVIATIONS = 3, 60  # of a year's move in the ratio: how far below and above the covenant to look
 
 
@@ -140,13 +141,32 @@ def _over_the_hump(case: Case, price: Array, skip: Array) -> Solution:
     return Solution(status, roots.value[1])
 
 
-def _is_past_the_hump(case: Case, spread: Array) -> Array:
-    """Far below the hump the call is sure, and the price creeps up again as that one payment is
-    discounted less. A negative spread found there says nothing about the loan."""
-    nothing = Claim.nothing(case.loan, case.line)
-    outlasts = case.with_spread(spread).worth([nothing._replace(going=nothing.going.at[0].set(1))])
-    costly = jnp.asarray(case.loan.refinancing_cost) > 0
-    return costly & (spread < 0) & (outlasts[0] < _SURE_CALL)
+def _is_past_the_hump(case: Case, root: Array) -> Array:
+    """Whether a negative spread gives the price only because the call is sure.
+
+    The price then creeps up as that one payment is discounted less, which says nothing about the
+    loan. Such a root is kept only if it is near 0 and the price has no hump above it. Any hump is
+    where the borrower stops calling, so halving towards that spread comes upon it.
+    """
+
+    def at(spread: Array) -> Array:
+        """The chance of outlasting the first date, and the lender's value."""
+        tried, nothing = case.with_spread(spread), Claim.nothing(case.loan, case.line)
+        outlasts = nothing._replace(going=nothing.going.at[0].set(1))
+        return tried.worth([outlasts, tried.claims()[-1]])
+
+    def halve(bracket: Any, is_first: Array) -> tuple[Any, tuple[Array, Array]]:
+        low, high, at_low = bracket
+        spread = jnp.where(is_first, low, (low + high) / 2)
+        outlasts, value = at(spread)
+        calls = is_first | (outlasts < 0.5)
+        narrower = select(calls, (spread, high, value), (low, spread, at_low))
+        return narrower, (outlasts, value > at_low)
+
+    start = root, jnp.full_like(root, _HIGHEST_HUMP), jnp.full_like(root, jnp.inf)
+    outlasts, rises = lax.scan(halve, start, jnp.arange(_HALVINGS) == 0)[1]
+    is_sure = (jnp.asarray(case.loan.refinancing_cost) > 0) & (outlasts[0] < _SURE_CALL)
+    return is_sure & (root < 0) & (rises.any() | (root < -_TYPICAL_SPREAD))
 
 
 def _level(loan: AnyLoan, borrower: Borrower, rate: Any, price: Array) -> Solution:
