@@ -10,6 +10,7 @@ import polars as pl
 from psdjax._display import Legible
 from psdjax.book.contracts import Tape
 from psdjax.book.grids import Named
+from psdjax.book.inputs.record import recorded
 from psdjax.book.parts import Part
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import as_text
@@ -95,7 +96,7 @@ def _holdings(tape: Tape) -> pl.DataFrame:
             "rate_type": pl.Series(np.where(tape.floating, "floating", "fixed")).scatter(
                 np.flatnonzero(~tape.priced), None
             ),
-            "assumed": part.assumed(),
+            "assumed": recorded(part.table),
         },
         nan_to_null=True,
     ).with_row_index("row", 1)

@@ -11,11 +11,12 @@ import polars as pl
 
 from psdjax.book import bounds, fields, ratings
 from psdjax.book.bounds import Interval
-from psdjax.book.tables.columns import Columns, Style
+from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
 
 SCHEMA = Schema(
     "table of grids",

@@ -21,10 +21,10 @@ from psdjax.book.figures import (
 )
 from psdjax.book.inputs import meanings
 from psdjax.book.inputs.currencies import codes_of
-from psdjax.book.inputs.filling import ASSUMED
 from psdjax.book.setting import Setting, read_setting
 from psdjax.book.tables import dates
-from psdjax.book.tables.columns import Columns, named_column
+from psdjax.book.tables.cells import named_column
+from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Header
 from psdjax.book.tables.problems import TapeError, as_text, held_warnings
 from psdjax.book.tables.sources import File, Source, name_of, reading, scan
@@ -80,12 +80,6 @@ class Part:
         ids = self.table[self.headers["loan_id"].text] if "loan_id" in self.headers else None
         row = pl.int_range(self.first_row, self.first_row + self.table.height)
         return pl.select(row=row).with_columns(loan_id=pl.lit(ids, pl.String))
-
-    def assumed(self) -> pl.Series:
-        """The fields that were assumed in each row, or null."""
-        return as_text(
-            self.table.get_column(ASSUMED, default=self.messages.clear(self.table.height))
-        )
 
     def labels(self) -> pl.DataFrame:
         """`names` for a reader: a loan with no id goes by its borrower and its row."""

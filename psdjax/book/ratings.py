@@ -14,11 +14,12 @@ from jaxtyping import Array
 
 from psdjax import perpetual
 from psdjax.book.tables import lists, numbers
-from psdjax.book.tables.columns import Columns, Style
+from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import as_text, warn
 from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
 from psdjax.numerics import blockwise
 from psdjax.numerics.checks import Range
 

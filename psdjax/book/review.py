@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
+from psdjax.book.inputs.record import recorded
 from psdjax.book.parts import Part
 from psdjax.book.results import Priced
 from psdjax.book.tables.numbers import blanked
@@ -35,8 +36,8 @@ class Review(NamedTuple):
     assumed: frozenset[str]
 
     @classmethod
-    def of(cls, part: Part, priced: Priced) -> dict[str | None, "Review"]:
-        """One for each currency."""
+    def of(cls, part: Part, priced: Priced, currency: str | None = None) -> "Review":
+        """Of the loans in one currency, or of those that state none."""
         loans, found = priced.loans, priced.numbers
         face = loans.numbers["face"]
         uncalled = found["price"] - found.get("call_value", 0)
@@ -62,16 +63,12 @@ class Review(NamedTuple):
             default_cost=-steps[1],
             headroom=1 - np.where(loans.inverted, 1 / share, share),
         )
-        assumed = frozenset(part.assumed().drop_nulls().unique().str.split("|").explode())
-        reviews = {}
-        for currency in part.currencies.unique():
-            valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()
-            running = table.filter(valid & (found["status"] == Status.OK) & (face > 0))
-            bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
-            by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
-            whole = cls(steps[:, valid].sum(1), by_price, running, running, assumed)
-            reviews[currency] = cls.merged([whole])
-        return reviews
+        assumed = frozenset(recorded(part.table).drop_nulls().unique().str.split("|").explode())
+        valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()
+        running = table.filter(valid & (found["status"] == Status.OK) & (face > 0))
+        bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
+        by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
+        return cls.merged([cls(steps[:, valid].sum(1), by_price, running, running, assumed)])
 
     @classmethod
     def by_currency(

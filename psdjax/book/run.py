@@ -118,7 +118,9 @@ def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) ->
         part.cut(0, FIRST_ROWS).labels(),
         part.names().with_columns(message=part.messages).filter(invalid).head(MOST_FAILURES),
         pl.DataFrame() if job.by is None else totals.sums(part, priced, job.by),
-        Review.of(part, priced) if job.request.sources else {},
+        {x: Review.of(part, priced, x) for x in part.currencies.unique()}
+        if job.request.sources
+        else {},
         priced.matches,
         len(invalid),
         int(part.loans.priced.sum()),

@@ -12,10 +12,11 @@ from psdjax.book.inputs import groups
 from psdjax.book.parts import Part
 from psdjax.book.shocks import Shock
 from psdjax.book.tables import numbers
-from psdjax.book.tables.columns import Columns, Style
+from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema, key
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
 from psdjax.numerics.checks import Range
 
 MOST_SCENARIOS, _MOST_ROWS, _LONGEST_NAME = 1000, 20_000, 100

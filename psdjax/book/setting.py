@@ -12,10 +12,10 @@ from psdjax.book import ratings as rating
 from psdjax.book.inputs import curves
 from psdjax.book.inputs.assumptions import TYPICAL, Assumptions, read_assumptions
 from psdjax.book.tables import dates
-from psdjax.book.tables.columns import Style, checked_style
 from psdjax.book.tables.headers import Schema
 from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.sources import Source, located
+from psdjax.book.tables.style import Style, checked_style
 from psdjax.loans import Curve
 
 _SCHEMAS = (fields.TAPE, named.SCHEMA, curves.SCHEMA, rating.SCHEMA)

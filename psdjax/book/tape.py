@@ -264,11 +264,10 @@ def _own_grids(columns: Columns, measure: np.ndarray) -> tuple[Lists, Lists]:
                 rows & thresholds.any_pair(wrong(after, before)),
                 cause + " for this measure",
             )
-    unsettled = ~(bad_thresholds | bad_margins | by_name | stepping)
-    columns.refuse("margins_bp", unsettled & (margins.lengths == 0), "it is empty")
     columns.refuse(
         "margins_bp",
-        unsettled & (margins.lengths > 0) & (margins.lengths != thresholds.lengths + 1),
+        (margins.lengths != thresholds.lengths + 1)
+        & ~(bad_thresholds | bad_margins | by_name | stepping),
         "{} has {} margins, but needs {}: one more than there are thresholds",
         margins.lengths,
         thresholds.lengths + 1,

@@ -9,7 +9,7 @@ import polars as pl
 
 from psdjax._status import Status
 from psdjax.book.figures import GREEK_COLUMNS, PNL_PREFIX
-from psdjax.book.inputs.filling import ASSUMED
+from psdjax.book.inputs.record import ASSUMED, recorded
 from psdjax.book.parts import Part
 from psdjax.book.results import Priced, pillar_columns
 from psdjax.book.tables.headers import key
@@ -46,7 +46,7 @@ def sums(part: Part, priced: Priced, by: Sequence[str]) -> pl.DataFrame:
     }
     others = {"not_a_loan": loans.not_loans} | {k: x for k, x in found.items() if k == "unmatched"}
     if ASSUMED in part.table.columns:
-        others[ASSUMED] = valid & part.assumed().is_not_null().to_numpy()
+        others[ASSUMED] = valid & recorded(part.table).is_not_null().to_numpy()
     if not valid.all():
         money = {name: np.where(valid, values, 0) for name, values in money.items()}
     table = pl.DataFrame(counts).cast(pl.Int64).hstack(pl.DataFrame(money))

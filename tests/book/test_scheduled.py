@@ -73,7 +73,7 @@ def test_the_reference_loans_beside_a_continuous_and_a_matured_one():
     plain, own = (x.filter(pl.col("loan_id").is_in([*callable_["loan_id"]])) for x in (plain, book))
     checked = read_tape(table.with_columns(face=100).filter(pl.col("call_price").is_not_null()))
     part = Part.of(checked)
-    sources = Review.of(part, price_part(part, Request(sources=True)))[None].sources
+    sources = Review.of(part, price_part(part, Request(sources=True))).sources
     stages = [
         100 * own.height,
         *plain.select("risk_free_price", "fixed_rate_price", "price").sum().row(0),

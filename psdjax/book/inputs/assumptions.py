@@ -11,10 +11,11 @@ import polars as pl
 from psdjax.book import fields
 from psdjax.book.inputs import groups
 from psdjax.book.tables import numbers
-from psdjax.book.tables.columns import Columns, Style
+from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Schema, key
 from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
 
 TYPICAL = "typical"
 SAME_AS_RATE = "rate"

@@ -9,10 +9,11 @@ import polars as pl
 
 from psdjax.book import fields
 from psdjax.book.tables import dates, numbers
-from psdjax.book.tables.columns import Columns, Style
+from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Header, Schema
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
 from psdjax.loans import Curve
 from psdjax.loans.market import bootstrap
 from psdjax.numerics import blockwise

@@ -9,12 +9,11 @@ from psdjax.book import fields, ratings
 from psdjax.book.inputs import groups
 from psdjax.book.inputs.assumptions import SAME_AS_RATE, SCHEMA, Assumptions, Rule, Value
 from psdjax.book.inputs.holdings import lien_of
+from psdjax.book.inputs.record import ASSUMED, add_to_record
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.problems import TapeError, warn
-
-ASSUMED = "assumed"
 
 _RATIOS = ("current", "covenant", "default_level", "thresholds")
 # Whether a later field applies to a loan may depend on these.
@@ -48,6 +47,9 @@ class Filling:
         self._warn_of_gaps(rules)
 
     def _warn_of_gaps(self, rules: tuple[Rule, ...]) -> None:
+        unused = [x for x in rules[0].values if not np.any(self.filled.get(x, False))]
+        if rules[0].row == 0 and unused and not self.columns.is_part:
+            warn(f"--set {unused[0]} fills no cell: each loan has its own, or cannot have one.")
         idle = [x for x in rules if x.row not in self._reached]
         # A table may serve many tapes, so some of its groups may well be empty.
         all_idle = 0 < len(idle) == sum(bool(x.where) for x in rules)
@@ -177,17 +179,8 @@ class Filling:
         return _in_one_spelling(kind, cells)
 
     def _record(self) -> None:
-        """In the column `assumed`, after whatever an earlier run put there."""
-        columns, filled = self.columns, {k: x for k, x in self.filled.items() if x.any()}
-        names = [pl.when(pl.Series(x)).then(pl.lit(name)) for name, x in filled.items()]
-        earlier = numbers.blanked(columns.table.get_column(ASSUMED, default=columns.nothing()))
-        if not {*earlier.unique().str.split("|").explode().drop_nulls()} <= {*fields.TAPE.fields}:
-            warn(f"Column {ASSUMED} is a result; yours is kept as {ASSUMED}_input.")
-            columns.table = columns.table.rename({ASSUMED: f"{ASSUMED}_input"})
-            earlier = earlier.clear(len(earlier))
-        record = pl.concat_str(pl.lit(earlier), *names, separator="|", ignore_nulls=True)
-        table = columns.table.drop(ASSUMED, strict=False)
-        columns.table = table.with_columns(record.replace("", None).alias(ASSUMED))
+        filled = {name: rows for name, rows in self.filled.items() if rows.any()}
+        add_to_record(self.columns, filled)
         if filled:
             note = " The typical assumptions are illustrative." * self.assumptions.typical
             warn(

@@ -5,6 +5,7 @@ import polars as pl
 
 from psdjax.book import fields, figures
 from psdjax.book.inputs import rate_text
+from psdjax.book.inputs.record import is_wholly_assumed
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Guess, Header, key
@@ -33,8 +34,12 @@ def is_modelled(columns: Columns) -> bool:
 
     Its other columns are then more likely to be notes than terms, so fewer are guessed at.
     """
-    has_ratio = any(name in columns for name in ("current", "leverage", "coverage"))
-    return has_ratio and "covenant" in columns and "assumed" not in columns.table.columns
+    own = {
+        fields.TAPE.place(name)
+        for name in ("current", "leverage", "coverage", "covenant")
+        if name in columns and not is_wholly_assumed(columns, name)
+    }
+    return own == {"current", "covenant"}
 
 
 def settle(columns: Columns, modelled: bool, has_curve: bool) -> None:
@@ -159,7 +164,10 @@ def _settle_mark(columns: Columns) -> None:
     shares = (values / np.where(face > 0, face, np.nan))[marked & (face > 0)]
     like_money = len(shares) > 0 and 0.5 <= np.median(shares) <= 1.25
     like_price = 50 <= np.median(values[marked]) <= 125 and not header.unit
-    if name == "fair_value" and like_price and not like_money:
+    # A distressed loan's value can be a small share of its principal too, and near 100 by chance.
+    no_money = not len(shares) or not 0.005 < np.median(shares) < 2
+    near_par = np.median(values[marked]) > 75 and "fair" not in key(header.text)
+    if name == "fair_value" and like_price and not like_money and (no_money or near_par):
         _move(columns, name, "quote")
         taken, other = "a price per 100", "fair_value"
     elif name == "quote" and like_money and not like_price and "price" not in key(header.text):

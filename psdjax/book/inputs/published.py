@@ -15,7 +15,7 @@ from psdjax.book.inputs.filling import Filling
 from psdjax.book.setting import Setting
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import FOOTNOTES
-from psdjax.book.tables.problems import as_text, warn
+from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
 
 _SCALE = r"(?i)\bin (thousands|millions|billions)\b"
@@ -27,6 +27,8 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Column
     if not columns.is_part:
         meanings.settle(columns, modelled, has_curve=setting.curve is not None)
     liens = holdings.sort_rows(columns, modelled, wants_liens=bool(setting.assumptions.rules))
+    if len(columns.exempt) and columns.exempt.all() and not columns.is_part:
+        raise TapeError("The tape has no loans: every row is equity, a heading or a subtotal.")
     _without_footnotes(columns)
     _nothing_drawn(columns, modelled)
     foreign = currencies.supply_currency(columns)

@@ -12,10 +12,11 @@ import polars as pl
 from psdjax._display import Legible
 from psdjax.book.studies.regressors import complete, independent, regressors, statsmodels
 from psdjax.book.tables import numbers
-from psdjax.book.tables.columns import YES_OR_NO, Columns, checked_style
+from psdjax.book.tables.columns import YES_OR_NO, Columns
 from psdjax.book.tables.headers import Field, Schema
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import checked_style
 
 SCHEMA = Schema(
     "panel",

@@ -58,6 +58,17 @@ def test_a_term_is_assumed_only_where_it_can_apply():
     assert not found.invalid.any()
 
 
+def test_a_value_that_fills_nothing_is_pointed_out():
+    assert said(check(tape({}), assumptions=None, fill={"drift": 0}), "--set drift fills no cell")
+
+
+def test_a_result_is_read_as_its_tape_was():
+    own = {"Payment Frequency": "4", "rate": None, "assumed": "by the desk"}
+    written = read(tape(own), assumptions=None).columns.plain()
+    assert written.select("assumed_input", "assumed").row(0) == ("by the desk", "rate")
+    assert not read_tape(written).on_dates.any()
+
+
 def test_values_suit_a_table_with_decimal_commas(tmp_path):
     (tmp_path / "t.csv").write_text("Company;Spread;Maturity;Vol\nA;4,125%;5,5;0,3\nB;4,5%;5;\n")
     found = read(tmp_path / "t.csv", fill={"rate": "4.375%", "volatility": 0.125})

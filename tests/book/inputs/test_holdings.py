@@ -70,6 +70,16 @@ def test_a_mark_is_a_price_or_money_by_its_size(header, cells, is_said):
     assert said(found, "by the size of its figures") == is_said
 
 
+def test_a_distressed_loans_value_is_not_taken_for_a_price():
+    rows = {"Principal": [3000, 1000], "Fair Value": [150, 50], "Spread": 400, "Maturity": 5}
+    assert check(pl.DataFrame(rows)).holdings["market_price"].to_list() == [5, 5]
+
+
+def test_a_tape_of_equity_alone_is_refused():
+    with pytest.raises(psd.book.TapeError, match="has no loans"):
+        check("Company;Investment;Spread;Maturity;Fair Value\nAster;Common stock;;;5")
+
+
 def test_marks_that_give_no_price_or_a_doubtful_one():
     found = check("""
         Company;Spread;Maturity;Principal;Fair Value
@@ -119,6 +129,7 @@ NOTES = {
     "Type": "Private equity",
     "Moody's Recovery Rate": "0.1",
     "Unfunded Amount": "5",
+    "assumed": "by the desk",
 }
 
 

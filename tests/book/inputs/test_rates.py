@@ -86,7 +86,8 @@ def test_a_coupon_less_the_margin_is_the_base_rate():
     assert found.problems["message"].to_list() == [
         "row 7, column Coupon (3): '2.00%' less the margin leaves a base rate of -4.0%",
         "row 8, column Coupon (3): 'soon' is not a rate such as 9.75%, S+575 or 9.75% (3.00% PIK)",
-        "row 9, column Spread (3): it is empty",
+        "row 9, column Spread (3): '' has 0 margins, but needs 1: one more than there are "
+        "thresholds",
     ]
 
 
