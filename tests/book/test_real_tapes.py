@@ -218,3 +218,10 @@ def test_the_report_and_the_terminal_say_what_was_assumed(command, tmp_path):
     for words in ("For 33 of 33 loans", "default_level, drift", "illustrative", "2 of 33 loans"):
         assert words in page
     assert command(["price", str(EXAMPLE), "--set", "rate"]).exit_code == 2
+
+
+def test_interest_in_kind_is_left_out_of_a_loss_as_interest_in_cash_is():
+    riskless = {"current": "1000", "thresholds": None, "margins_bp": "0", "maturity": "2"}
+    terms = {"base_rate": "0", "rate": "0", "face": "100", "tests_per_year": "4", "pik_bp": "400"}
+    found = psd.book.losses(tape(riskless | terms), correlation=0, paths=40, confidence=0.5)
+    assert found.measures["value"][0] == approx(100 * (1.01**4 - 1))

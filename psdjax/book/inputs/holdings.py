@@ -15,7 +15,7 @@ from psdjax.book.tables.headers import FOOTNOTES, Header
 from psdjax.book.tables.problems import warn
 
 LIENS = {  # the first that fits is taken, since "senior secured second lien" is a second lien
-    "subordinated": r"subordinat|\bsub\.? (?:debt|notes?)\b|mezzanine|junior capital|holdco",
+    "subordinated": r"\bsubordinat|\b(?:sub\.?|holdco) (?:debt|notes?)\b|mezzanine|junior capital",
     "second lien": r"\b(?:second|2nd|junior)[ -]?(?:lien|priority)|junior secured|\b2l\b",
     "unsecured": r"unsecured|senior notes?\b",
     "first lien": r"\b(?:first|1st)[ -]?(?:lien|priority)|(?:senior|sr\.?) secured|unitranche|"
@@ -68,20 +68,22 @@ def sort_rows(columns: Columns, modelled: bool, *, wants_liens: bool) -> pl.Seri
         borrowers = None if borrowers is None else borrowers.filter(~(headings | subtotals))
 
     described = _descriptions(columns)
-    if (
-        not_loans := (extras | _equity(columns, described, sections)) & ~columns.problems.invalid
-    ).any():
-        columns.problems.exempt = not_loans
+    not_loans = (extras | _equity(columns, described, sections)) & ~columns.problems.invalid
+    columns.problems.exempt = not_loans if not_loans.any() else None
     _name(columns, borrowers)
     return _liens(columns, described, sections) if wants_liens or not modelled else None
 
 
 def _name(columns: Columns, borrowers: pl.Series | None) -> None:
-    if borrowers is not None:
-        columns.table = columns.table.with_columns(borrowers.alias("borrower"))
-        columns.written.add("borrower")
-        if "borrower" not in columns:
-            columns.assign("borrower", Header("borrower"))
+    if borrowers is None:
+        return
+    if "borrower" not in columns:
+        columns.assign("borrower", Header("borrower"))
+    elif "borrower" in columns.table.columns and columns["borrower"].name != "borrower":
+        warn("Column borrower is a result; yours is kept as borrower_input.")
+        columns.table = columns.table.rename({"borrower": "borrower_input"})
+    columns.table = columns.table.with_columns(borrowers.alias("borrower"))
+    columns.written.add("borrower")
 
 
 def _matches(text: pl.Series, pattern: str) -> pl.Series:
@@ -113,7 +115,7 @@ def _extras(columns: Columns, modelled: bool) -> tuple[np.ndarray, np.ndarray, p
 
     is_total = _matches(label, r"(?i)^\W*(?:sub-?)?total\b|\b(?:sub-?)?total\W*$").to_numpy()
     names = {cells.columns[0], *(columns[x].name for x in _NAMES if x in columns)}
-    is_named = words.select(pl.any_horizontal(pl.col(names).is_not_null())).to_series().to_numpy()
+    is_named = np.any([words[x].is_not_null().to_numpy() for x in names], 0)
     subtotals[at] = (~is_named | is_total) & has_figures.fill_null(False).to_numpy()
     is_heading = (count == 1) | ((count > 1) & ~columns.filled("description")[at])
     is_heading &= ~_any_filled(columns, _AMOUNTS)[at] & (at < len(headings) - 1) & ~subtotals[at]
@@ -145,13 +147,11 @@ def _borrowers(columns: Columns, headings: pl.Series, is_section: pl.Series) -> 
 
 def _descriptions(columns: Columns) -> pl.Series:
     """What says what a holding is. A name's column may have that too, after the name."""
-    parts = [numbers.blanked(columns["description"])]
-    if "borrower" in columns:
-        named = numbers.blanked(
-            columns.page.table.get_column(columns["borrower"].name, default=parts[0])
-        )
-        parts.append(named.str.extract(rf"(?i)(?:^|[,:–—-]\s*)({_INSTRUMENT}.*)"))
-    return parts[0] if len(parts) == 1 else parts[0].fill_null(parts[1])
+    described = numbers.blanked(columns["description"])
+    if "borrower" not in columns:
+        return described
+    named = numbers.blanked(columns["borrower"])
+    return described.fill_null(named.str.extract(rf"(?i)(?:^|[,:–—-]\s*)({_INSTRUMENT}.*)"))
 
 
 def _equity(columns: Columns, described: pl.Series, sections: pl.Series) -> np.ndarray:
@@ -187,7 +187,7 @@ def _liens(columns: Columns, described: pl.Series, sections: pl.Series) -> pl.Se
     """The column `lien`; or else the most junior that any description says; or the heading's."""
     own = columns.page.table
     others = (
-        lien_of(numbers.blanked(own[x]), ranks=bool(re.search("(?i)lien|seniority", x)))
+        lien_of(numbers.blanked(own[x]), ranks=bool(re.match("(?i)lien|seniority", x)))
         for x in own.columns
         if own[x].dtype == pl.String and re.search(_DESCRIBES, x)
     )

@@ -17,9 +17,13 @@ _LETTERS = "s|sf|sr|so|l|e|eu|sa|sn|b|bb|c|ca|cd|p|n|st|t"
 _TENOR = r"\d{1,2} ?-?(?:months?|mth|mos?|m|days?|d)"
 _INDEX = rf"(?:\b|(?<=\dm))(?:{_INDICES}|{_LETTERS})(?: ?(?:{_TENOR}|rate|\([a-z]{{1,2}}\)))*"
 _PLUS = rf" ?(\+|plus|-|minus) ?{_RATE}(?! ?floor)"
+# Any other word that a percentage is added to, such as a ticker.
+_ANY_INDEX = (
+    rf"\b(?!cash|pik|fixed|floor)\w*[a-z]\w*(?= ?\+ ?{_FIGURE} ?(?:%|bps?\b)(?! ?(?:pik|floor)))"
+)
 _FILLER = (
-    rf"{_TENOR}(?:\b|(?=[a-z]))|\([a-z]{{1,2}}\)|\(\d\d?\)|\b(?:{_INDICES}|{_LETTERS}|usd|us|gbp|eur|"
-    "cme|term|daily|adj|adjusted|rate|fixed|floating|float|variable|cash|pik|plus|and|with|of|"
+    rf"{_TENOR}(?:\b|(?=[a-z]))|\([a-z]{{1,2}}\)|\(\d\d?\)|\b(?:{_INDICES}|{_LETTERS}|"
+    "usd|us|gbp|eur|ice|cme|term|daily|adj|adjusted|rate|fixed|floating|float|variable|cash|pik|plus|and|with|of|"
     r"which|incl|including|includes|subject|to|a|total|coupon|per annum|interest|csa)\b"
 )
 
@@ -57,16 +61,8 @@ def parse(text: str, *, in_prose: bool = False) -> Quote | None:
         rf"floor(?: of|:| rate)? ?{_RATE}(?! ?(?:pik|cash))",
         rf"{_RATE} ?(?:(?:{_INDICES}) )?floor",
     )
-    # In prose, "Term Loan B-2" is no rate.
-    if index := re.search(rf"{_INDEX}(?={_PLUS}){'(?! ?-)' * in_prose}", rest):
-        margin, end = 0.0, index.end()
-        # A second term is a spread adjustment, unless it is the part in kind.
-        while (term := re.compile(_PLUS).match(rest, end)) and not (
-            end > index.end() and re.match(" ?pik", rest[term.end() :])
-        ):
-            margin += _basis_points(term[2], term[3]) * (1 if term[1] in ("+", "plus") else -1)
-            end = term.end()
-        found["margin"], rest = margin, f"{rest[: index.start()]} ; {rest[end:]}"
+    margin, index, rest = _take_margin(rest, in_prose)
+    found |= {} if margin is None else {"margin": margin}
     if pik := take("pik", rf"{_RATE} ?pik\b", rf"\bpik(?: of|:| rate)? ?{_RATE}"):
         within = r"(?:\(|\bincl(?:\.|udes|uding)?|\bof which) ?$"
         found["pik_included"] = float(bool(re.search(within, pik.string[: pik.start()])))
@@ -77,12 +73,29 @@ def parse(text: str, *, in_prose: bool = False) -> Quote | None:
 
     found.pop("most", None)
     floats = "margin" in found or bool(re.search(rf"\b(?:{_INDICES})\b|^{_INDEX}$", rest))
-    prime = bool(re.match(r"p\b|prime|abr", index[0] if index else rest))
+    prime = bool(re.match(r"p\b|prime|abr", index or rest))
     quote = Quote(**found, floats=floats, fixed=not floats and "fixed" in rest, prime=prime)
     if in_prose:
         return quote if found else None
     is_whole = not re.search(r"\w", re.sub(_FILLER, "", rest))
     return quote if is_whole and (found or quote.floats or quote.fixed) else None
+
+
+def _take_margin(text: str, in_prose: bool) -> tuple[float | None, str, str]:
+    """The margin over an index, the index, and the text that is left."""
+    # In prose, "Term Loan B-2" is no rate.
+    index = re.search(rf"{_INDEX}(?={_PLUS}){'(?! ?-)' * in_prose}", text)
+    index = index or re.search(_ANY_INDEX, text)
+    if index is None:
+        return None, "", text
+    margin, end = 0.0, index.end()
+    while term := re.compile(_PLUS).match(text, end):
+        # A second term is a spread adjustment, unless it is the part in kind.
+        if end > index.end() and re.match(" ?pik", text[term.end() :]):
+            break
+        margin += _basis_points(term[2], term[3]) * (1 if term[1] in ("+", "plus") else -1)
+        end = term.end()
+    return margin, index[0], f"{text[: index.start()]} ; {text[end:]}"
 
 
 def _basis_points(figure: str, unit: str | None) -> float:

@@ -25,6 +25,9 @@ from tests.helpers import approx, tape
         ("SOFR (Q) plus 5.00%", {"margin": 500}),
         ("Term SOFR + 0.10% + 5.00%", {"margin": 510}),
         ("Prime - 0.50%", {"margin": -50}),
+        ("US0003M + 3.25%", {"margin": 325}),
+        ("ICE LIBOR USD 3M + 3.25%", {"margin": 325}),
+        ("10% cash + 2% PIK", {"cash": 1000, "pik": 200, "pik_included": 0}),
         ("SOFR (Q)", {}),
         ("13.75%", {"total": 1375}),
         ("12% Fixed", {"total": 1200}),
@@ -110,7 +113,7 @@ def test_rates_at_the_end_of_a_description():
         Aster, Inc., Term Loan B-2, 3 Mo. LIBOR + 2.50%, 0.50% Floor;2030-05-31
         Briar Ltd., Second Lien Term Loan, 12.33% (3M SOFR + 700 bps);2030-05-31
         Cress Corp., Senior Notes, 7.125%;2030-05-31
-        Dill LLC, Term Loan, P+300;2030-05-31
+        Dill Holdco LLC, Term Loan, P+300;2030-05-31
     """)
     assert terms(found) == [(250, 400, 0), (700, 533, 0), (712.5, 0, 0), (300, 400, 0)]
     assert found.holdings["borrower"].to_list()[:3] == ["Aster, Inc.", "Briar Ltd.", "Cress Corp."]
