@@ -71,12 +71,14 @@ class Loans:
 
         return Loans(*(rows_of(getattr(self, field.name)) for field in dataclasses.fields(Loans)))
 
-    def groups(self, most: int | None = None) -> Iterator[Group]:
+    def groups(
+        self, most: int | None = None, *, among: np.ndarray | bool = True
+    ) -> Iterator[Group]:
         """The valid rows with their loans, padded to one width: at most `most` continuous ones."""
         most = most or rows_at_a_time()
         widths = np.searchsorted(WIDTHS, self.thresholds.lengths)
         for place, width in enumerate(WIDTHS):
-            valid = (widths == place) & self.priced
+            valid = (widths == place) & self.priced & among
             kinds = [(np.flatnonzero(valid & ~self.on_dates), most)]
             if self.terms is not None:
                 alike = self.terms.alike(

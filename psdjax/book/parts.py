@@ -62,11 +62,14 @@ class Part:
         )
 
     def cut(self, start: int, stop: int) -> "Part":
-        by_row = (x[start:stop] for x in (self.messages, self.remarks, self.currencies))
-        loans, table = self.loans.cut(start, stop), self.table[start:stop]
-        messages, remarks, currencies = by_row
-        return Part(
-            loans, table, self.headers, messages, remarks, currencies, self.first_row + start
+        return dataclasses.replace(
+            self,
+            loans=self.loans.cut(start, stop),
+            table=self.table[start:stop],
+            messages=self.messages[start:stop],
+            remarks=self.remarks[start:stop],
+            currencies=self.currencies[start:stop],
+            first_row=self.first_row + start,
         )
 
     def checked(self) -> "Part":

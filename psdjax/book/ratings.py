@@ -17,7 +17,7 @@ from psdjax.book.tables import lists, numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema
 from psdjax.book.tables.lists import Lists
-from psdjax.book.tables.problems import as_text, warn
+from psdjax.book.tables.problems import as_text, one_of, only_where, warn
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.style import Style
 from psdjax.numerics import blockwise
@@ -99,7 +99,7 @@ def read_probabilities(source: Source, style: Style) -> np.ndarray:
 def current_scores(columns: Columns, rated: np.ndarray) -> np.ndarray:
     """Today's rating, where the agencies that differ are separated by / or |."""
     text = as_text(columns["current"]).str.replace_all("/", "|", literal=True)
-    items, lengths = lists.split(text.zip_with(pl.Series(rated), text.clear(len(text))))
+    items, lengths = lists.split(only_where(rated, text))
     found, too_many = Lists(scores(items), lengths), lengths > 2
     both = found.padded(np.arange(len(rated)), 2)
     both[found.lengths == 0] = np.nan
@@ -110,7 +110,7 @@ def current_scores(columns: Columns, rated: np.ndarray) -> np.ndarray:
         "current", unread, "{} is not a rating of S&P, Fitch or Moody's, or two such as BBB-/Ba1"
     )
 
-    wording = ", ".join(_SPLITS[:-1]) + f" or {_SPLITS[-1]}"
+    wording = one_of(_SPLITS)
     rule = columns.words("split_rating", {name: k for k, name in enumerate(_SPLITS)}, wording)
     unsettled = (higher > lower) & ~columns.filled("split_rating")
     columns.refuse("current", unsettled, f"{{}} is split. Set split_rating to {wording}")

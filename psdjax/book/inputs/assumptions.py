@@ -16,6 +16,7 @@ from psdjax.book.tables.headers import Schema, key
 from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.style import Style
+from psdjax.loans.scheduled.schedule import SIZES
 
 TYPICAL = "typical"
 SAME_AS_RATE = "rate"
@@ -145,7 +146,7 @@ def _values(columns: Columns, name: str) -> list[Value | None]:
         text = text.str.to_lowercase()
     columns.ignore(name, is_words)
     if field.in_lists or name in _MAY_BE_LISTS:
-        found, _ = columns.lists(name, longest=512)
+        found, _ = columns.lists(name, longest=SIZES[-1])
         parts = np.split(found.values, np.cumsum(found.lengths)[:-1])
     else:
         parts = [x[~np.isnan(x)] for x in columns.numbers(name)[:, None]]

@@ -8,7 +8,7 @@ import polars as pl
 
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
-from psdjax.book.tables.problems import as_text, warn
+from psdjax.book.tables.problems import as_text, only_where, warn
 
 _CODES = {"$": "USD", "US$": "USD", "£": "GBP", "€": "EUR", "¥": "JPY", "A$": "AUD", "AU$": "AUD"}
 _CODES |= {"C$": "CAD", "CA$": "CAD", "NZ$": "NZD", "HK$": "HKD", "S$": "SGD", "EURO": "EUR"}
@@ -51,14 +51,14 @@ def supply_currency(columns: Columns) -> pl.Series | None:
         if own.drop_nulls().n_unique() > 1 or columns.is_part:
             columns.supply("currency", own)
     else:
-        columns.supply("currency", own.zip_with(stated.is_null(), own.clear(len(own))))
+        columns.supply("currency", only_where(stated.is_null(), own))
         own = stated.fill_null(own)
         if home == "USD" and "USD" not in own and own.str.ends_with("D").all():
             return None  # the marks' $ is the tape's own dollar
         if home is None:
             return _by_size(columns, own, share)
     of_marks = of_marks.fill_null(home or _UNSTATED)
-    return of_marks.zip_with((of_marks != own).fill_null(False), own.clear(len(own)))
+    return only_where((of_marks != own).fill_null(False), of_marks)
 
 
 def _carried(columns: Columns, signs: pl.Series, home: object, share: np.ndarray) -> pl.Series:

@@ -13,7 +13,7 @@ from psdjax.book.inputs.record import ASSUMED, add_to_record
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
-from psdjax.book.tables.problems import TapeError, warn
+from psdjax.book.tables.problems import TapeError, only_where, warn
 
 _RATIOS = ("current", "covenant", "default_level", "thresholds")
 # Whether a later field applies to a loan may depend on these.
@@ -92,10 +92,7 @@ class Filling:
         self._supply(name, target, cells)
         if target == "current":
             measures = picked(rule.measure for rule in rules)
-            stated = pl.Series(columns.filled("measure"))
-            self._supply(
-                "measure", "measure", measures.clear(len(picks)).zip_with(stated, measures)
-            )
+            self._supply("measure", "measure", only_where(~columns.filled("measure"), measures))
 
     def _supply(self, name: str, target: str, cells: pl.Series) -> None:
         self.columns.supply(target, cells, write=True)
@@ -203,7 +200,6 @@ def _in_one_spelling(kind: str, cells: pl.Series) -> pl.Series:
             x: fields.RATE_TYPES.get(key(x)) for x in cells.drop_nulls().unique()
         }
         return cells.replace_strict(known, default=None, return_dtype=pl.Int64)
-    first = cells.str.extract(
-        r"^\s*([A-Za-z]+[123+−–-]?)"
-    )  # of two agencies', or before an outlook
+    # The first of two agencies' ratings, without any outlook.
+    first = cells.str.extract(r"^\s*([A-Za-z]+[123+−–-]?)")
     return pl.Series(ratings.scores(first), nan_to_null=True)

@@ -12,7 +12,7 @@ import polars as pl
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import FOOTNOTES, Header
-from psdjax.book.tables.problems import warn
+from psdjax.book.tables.problems import only_where, warn
 
 LIENS = {  # the first that fits is taken, since "senior secured second lien" is a second lien
     "subordinated": r"\bsubordinat|\b(?:sub\.?|holdco) (?:debt|notes?)\b|mezzanine|junior capital",
@@ -54,8 +54,8 @@ def sort_rows(columns: Columns, modelled: bool, *, wants_liens: bool) -> pl.Seri
     is_section = _matches(labels, _HOLDING) | lien_of(labels).is_not_null()
     is_section &= ~_matches(labels, r"(?i)\b(?:inc|llc|ltd|limited|corp|plc|lp|gmbh|holdings)\b")
     # An industry may stand below a lien, so only a heading that names a kind of holding ends one.
-    sections = _where(is_section, labels).forward_fill()
-    borrowers = _borrowers(columns, _where(~is_section, labels), is_section)
+    sections = only_where(is_section, labels).forward_fill()
+    borrowers = _borrowers(columns, only_where(~is_section, labels), is_section)
 
     extras = headings | subtotals
     if extras.any() and columns.page.is_laid_out:
@@ -90,10 +90,6 @@ def _matches(text: pl.Series, pattern: str) -> pl.Series:
     return text.str.contains(pattern).fill_null(False)
 
 
-def _where(condition: pl.Series | np.ndarray, text: pl.Series) -> pl.Series:
-    return text.zip_with(pl.Series(condition), text.clear(len(text)))
-
-
 def _any_filled(columns: Columns, names: tuple[str, ...]) -> np.ndarray:
     return np.any([columns.filled(name) for name in names], 0)
 
@@ -123,7 +119,7 @@ def _extras(columns: Columns, modelled: bool) -> tuple[np.ndarray, np.ndarray, p
         is_borrower = columns.filled("borrower")[at] & ~columns.filled("loan_id")[at]
         is_heading &= is_borrower | _matches(label, r"\p{L}{3} \p{L}{3}").to_numpy()
     headings[at] = is_heading
-    return headings, subtotals, _where(headings, labels.scatter(at, label))
+    return headings, subtotals, only_where(headings, labels.scatter(at, label))
 
 
 def _borrowers(columns: Columns, headings: pl.Series, is_section: pl.Series) -> pl.Series | None:
@@ -135,7 +131,7 @@ def _borrowers(columns: Columns, headings: pl.Series, is_section: pl.Series) -> 
     if columns.headers[name].text != "borrower":
         named = text.str.extract(rf"(?i)^(.+?)(?:,|\s[-–—]|:)\s*{_INSTRUMENT}")
         text = named if name == "description" else named.fill_null(text)
-        text = _where(~_matches(text, rf"(?i)^{_INSTRUMENT}"), text)
+        text = only_where(~_matches(text, rf"(?i)^{_INSTRUMENT}"), text)
     text = text.fill_null(headings)
     if columns.headers[name].text != "borrower":
         text = text.str.replace(FOOTNOTES, "").str.strip_chars()
@@ -194,7 +190,7 @@ def _liens(columns: Columns, described: pl.Series, sections: pl.Series) -> pl.Se
     texts = [described, *others] + [numbers.blanked(columns["loan_id"])] * ("loan_id" in columns)
     joined = pl.select(pl.concat_str(texts, separator="; ", ignore_nulls=True)).to_series()
     found = lien_of(numbers.blanked(columns["lien"]), ranks=True).fill_null(lien_of(joined))
-    found = _where(~columns.exempt, found.fill_null(lien_of(sections)))
+    found = only_where(~columns.exempt, found.fill_null(lien_of(sections)))
     if "lien" not in columns:
         columns.supply("lien", found)
     return found

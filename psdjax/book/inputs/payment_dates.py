@@ -7,7 +7,7 @@ import numpy as np
 from psdjax.book.fields import OF_DATES
 from psdjax.book.inputs.currencies import codes_of
 from psdjax.book.tables.columns import YES_OR_NO, Columns
-from psdjax.book.tables.problems import warn
+from psdjax.book.tables.problems import one_of, warn
 from psdjax.loans import DatedSchedule
 from psdjax.loans.market.business_days import CALENDARS, CONVENTIONS
 from psdjax.loans.market.dates import LONG_AGO, NO_DATE
@@ -111,7 +111,7 @@ def pass_over_where_undated(columns: Columns, undated: np.ndarray) -> None:
 def read_payment_dates(
     columns: Columns, in_years: np.ndarray, maturities: np.ndarray, today: np.datetime64 | None
 ) -> PaymentDates:
-    day_counts = columns.words("day_count", _DAY_COUNTS, _listed(DAY_COUNTS))
+    day_counts = columns.words("day_count", _DAY_COUNTS, one_of(DAY_COUNTS))
     to_month_ends = columns.words("end_of_month", YES_OR_NO, "yes or no") != 0
     starts, firsts = (columns.dates(name)[0] for name in ("start_date", "first_payment_date"))
     for name in ("day_count", "start_date", "end_of_month"):
@@ -123,7 +123,7 @@ def read_payment_dates(
     columns.refuse("first_payment_date", firsts > maturities, "{} is after the maturity")
     firsts = np.where(firsts <= maturities, firsts, NO_DATE)
 
-    conventions = columns.words("business_day_convention", _CONVENTIONS, _listed(CONVENTIONS))
+    conventions = columns.words("business_day_convention", _CONVENTIONS, one_of(CONVENTIONS))
     return PaymentDates(
         today,
         maturities,
@@ -134,10 +134,6 @@ def read_payment_dates(
         np.maximum(conventions, 0),
         _calendars(columns, conventions > 0),
     )
-
-
-def _listed(names: tuple[str, ...]) -> str:
-    return f"{', '.join(names[:-1])} or {names[-1]}"
 
 
 def _calendars(columns: Columns, moves: np.ndarray) -> np.ndarray:
@@ -151,7 +147,7 @@ def _calendars(columns: Columns, moves: np.ndarray) -> np.ndarray:
         "loans.",
     )
     columns.ignore("calendar", ~moves)
-    found = columns.words("calendar", _CALENDARS, _listed(CALENDARS))
+    found = columns.words("calendar", _CALENDARS, one_of(CALENDARS))
     if not moves.any() or (codes := codes_of(columns)) is None:
         return np.maximum(found, 0)
     own = {code: _CALENDARS[code.lower()] for code in ("USD", "GBP", "EUR")}

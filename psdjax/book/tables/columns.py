@@ -9,7 +9,7 @@ from psdjax.book.tables import dates, lists, numbers
 from psdjax.book.tables.cells import Cells
 from psdjax.book.tables.headers import Header, key
 from psdjax.book.tables.lists import Lists
-from psdjax.book.tables.problems import as_text, warn
+from psdjax.book.tables.problems import as_text, only_where, warn
 from psdjax.numerics.checks import Range
 
 _ANYTHING = numbers.Kind(
@@ -211,8 +211,7 @@ class Columns(Cells):
         wanted = wanted if among is None else wanted & among
         if not wanted.any():
             return np.full(self.table.height, np.datetime64("NaT", "D")), wanted
-        text = as_text(self[name])
-        text = text.zip_with(pl.Series(wanted), text.clear(len(text)))
+        text = only_where(wanted, as_text(self[name]))
         meanings = [
             (x, *dates.meaning(x, self.date_order), dates.month_end(x) if months else None)
             for x in text.drop_nulls().unique()

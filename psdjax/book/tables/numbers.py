@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.problems import as_text, only_where
 
 Mark = Literal["point", "comma"]
 
@@ -137,7 +137,7 @@ class Parsed(NamedTuple):
 def blanked(cells: pl.Series) -> pl.Series:
     """As trimmed text, and null where a cell says that there is nothing."""
     text = as_text(cells).str.strip_chars()
-    return text.zip_with(~text.str.to_lowercase().is_in(_NOTHING), text.clear(len(text)))
+    return only_where(~text.str.to_lowercase().is_in(_NOTHING), text)
 
 
 def is_empty(cells: pl.Series) -> np.ndarray:

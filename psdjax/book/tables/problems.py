@@ -5,7 +5,7 @@ import contextvars
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from types import FrameType
 
 import numpy as np
@@ -111,3 +111,13 @@ def as_text(cells: pl.Series) -> pl.Series:
         return pl.Series(
             cells.name, [None if x is None else str(x) for x in cells.to_list()], pl.String
         )
+
+
+def only_where(condition: pl.Series | np.ndarray, cells: pl.Series) -> pl.Series:
+    """These cells, with null in the other rows."""
+    return cells.zip_with(pl.Series(condition), cells.clear(len(cells)))
+
+
+def one_of(choices: Sequence[str]) -> str:
+    """For a message, as in "a, b or c"."""
+    return f"{', '.join(choices[:-1])} or {choices[-1]}"

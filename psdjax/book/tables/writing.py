@@ -15,7 +15,7 @@ import polars as pl
 from psdjax.book.tables import formulas
 from psdjax.book.tables.layout import SHEET_ROWS
 from psdjax.book.tables.parquet import parquet_sink
-from psdjax.book.tables.problems import TapeError, as_text
+from psdjax.book.tables.problems import TapeError, as_text, one_of
 from psdjax.book.tables.sources import File, Source, located
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
@@ -32,8 +32,7 @@ def check_destination(
     if str(path) == "-" and ".csv" in endings:
         return
     if path.suffix.lower() not in endings:
-        listed = f"{', '.join(endings[:-1])} or {endings[-1]}"
-        raise TapeError(f"Cannot write {path}: its name must end in {listed}.")
+        raise TapeError(f"Cannot write {path}: its name must end in {one_of(endings)}.")
     if path.suffix.lower() == ".xlsx" and rows > SHEET_ROWS:
         limit = f"a sheet holds {SHEET_ROWS:,} rows, and there are {rows:,}"
         raise TapeError(f"Cannot write {path}: {limit}. Use CSV or Parquet.")

@@ -91,16 +91,13 @@ def _searches(loans: Loans, what: Match, marked: np.ndarray) -> Iterator[Group]:
     """The loans that have something to solve for, in groups."""
     wanted = marked & (~loans.rated | (what == "spread"))
 
-    def among(rows: np.ndarray) -> Iterator[Group]:
-        return dataclasses.replace(loans, not_loans=loans.not_loans | ~rows).groups()
-
     if what != "current" or loans.terms is None:
-        yield from among(wanted)
+        yield from loans.groups(among=wanted)
         return
     # A margin in force that the tape does not state follows the ratio.
     stated = ~np.isnan(loans.terms.numbers["current_margin_bp"])
-    yield from among(wanted & stated)
-    for group in among(wanted & ~stated):
+    yield from loans.groups(among=wanted & stated)
+    for group in loans.groups(among=wanted & ~stated):
         if isinstance(group.loan, ScheduledLoan):
             group = group._replace(loan=replaced(group.loan, current_rate=None))
         yield group
@@ -110,9 +107,8 @@ def _solve(what: Match, group: Group, marks: np.ndarray) -> tuple[Any, Any]:
     """Each value and its status."""
     case: tuple[Any, ...] = *group[1:], marks
     if what != "volatility":
-        return blockwise(figures.implied_spread if what == "spread" else figures.implied_level)(
-            *case
-        )
+        search = figures.implied_spread if what == "spread" else figures.implied_level
+        return blockwise(search)(*case)
     if isinstance(group.loan, Loan):
         found = blockwise(figures.implied)(*case)
         return found["implied_volatility"], found["implied_status"]

@@ -12,13 +12,14 @@ from jaxtyping import Array
 
 from psdjax._status import Solution, Status, failed, first_failure, first_status
 from psdjax.loans import pricing
+from psdjax.loans.analytics.arguments import checked_case
 from psdjax.loans.contract import Borrower, Loan
 from psdjax.loans.curve import WIDEST_SPREAD
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.flows import Claim
 from psdjax.loans.scheduled.induction import Quadrature
-from psdjax.loans.scheduled.pricing import AnyLoan, Case, inputs_of
-from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR, checked_rate, lay_out
+from psdjax.loans.scheduled.pricing import AnyLoan, Case
+from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR, lay_out
 from psdjax.numerics.batches import solve_each
 from psdjax.numerics.checks import FINITE, replaced
 from psdjax.numerics.fields import Numbers, as_floats, select
@@ -40,7 +41,7 @@ def implied_spread(loan: AnyLoan, borrower: Borrower, rate: Numbers, price: Numb
     humped in the spread: this is the highest spread that gives it, and a price above the hump has
     the status `NO_ROOT`.
     """
-    return _solve(_spread, *_inputs(loan, borrower, rate, price))
+    return _solve(_spread, *checked_case(loan, borrower, rate), as_floats(price, "price"))
 
 
 def implied_level(loan: AnyLoan, borrower: Borrower, rate: Numbers, price: Numbers) -> Solution:
@@ -49,13 +50,7 @@ def implied_level(loan: AnyLoan, borrower: Borrower, rate: Numbers, price: Numbe
     The margin in force follows the level, unless the loan has a `current_rate`. The price then
     jumps at each threshold, and one that falls within a jump has the status `NO_ROOT`.
     """
-    return _solve(_level, *_inputs(loan, borrower, rate, price))
-
-
-def _inputs(loan: AnyLoan, borrower: Borrower, rate: Numbers, price: Numbers) -> tuple[Any, ...]:
-    if isinstance(loan, ScheduledLoan):
-        return *inputs_of(loan, borrower, rate, None)[:3], as_floats(price, "price")
-    return loan, borrower, checked_rate(loan, borrower, rate), as_floats(price, "price")
+    return _solve(_level, *checked_case(loan, borrower, rate), as_floats(price, "price"))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -8,14 +8,15 @@ import numpy as np
 from jaxtyping import Array
 
 from psdjax._status import Result, Status, first_status
+from psdjax.loans.analytics.arguments import checked_case
 from psdjax.loans.contract import Borrower, Loan
 from psdjax.loans.curve import Curve
 from psdjax.loans.pricing import price
 from psdjax.loans.results import RateRisk
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.induction import Quadrature
-from psdjax.loans.scheduled.pricing import AnyLoan, Case, inputs_of
-from psdjax.loans.terms import checked_rate, lay_out
+from psdjax.loans.scheduled.pricing import AnyLoan, Case
+from psdjax.loans.terms import lay_out
 from psdjax.numerics.batches import solve_each
 from psdjax.numerics.checks import replaced
 from psdjax.numerics.fields import Numbers, as_floats, is_traced
@@ -38,9 +39,7 @@ def rate_risk(
     """
     xp: Any = jnp if is_traced(base_moves) else np
     moves = as_floats(xp.asarray(base_moves, float), "base_moves")
-    if isinstance(loan, ScheduledLoan):
-        return _rate_risk(*inputs_of(loan, borrower, rate, None)[:3], moves)
-    return _rate_risk(loan, borrower, checked_rate(loan, borrower, rate), moves)
+    return _rate_risk(*checked_case(loan, borrower, rate), moves)
 
 
 class _Found(Result):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from psdjax._status import Solution, Status, failed, first_failure, first_status
+from psdjax.loans.analytics.arguments import checked_case
 from psdjax.loans.contract import Borrower, Loan
 from psdjax.loans.curve import Rates
 from psdjax.loans.market.dates import DAYS_A_YEAR
@@ -15,8 +16,8 @@ from psdjax.loans.results import Yields
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.flows import following, level_of, rate_in_force
 from psdjax.loans.scheduled.induction import Quadrature
-from psdjax.loans.scheduled.pricing import AnyLoan, Case, inputs_of
-from psdjax.loans.terms import PAR, checked_rate, lay_out
+from psdjax.loans.scheduled.pricing import AnyLoan, Case
+from psdjax.loans.terms import PAR, lay_out
 from psdjax.numerics.batches import solve_each
 from psdjax.numerics.checks import FINITE
 from psdjax.numerics.fields import Numbers, as_floats
@@ -44,9 +45,7 @@ def yields(loan: AnyLoan, borrower: Borrower, rate: Numbers, price: Numbers) -> 
 
     They are sought from −60% up.
     """
-    if isinstance(loan, ScheduledLoan):
-        return _yields(*inputs_of(loan, borrower, rate, None)[:3], as_floats(price, "price"))
-    return _yields(loan, borrower, checked_rate(loan, borrower, rate), as_floats(price, "price"))
+    return _yields(*checked_case(loan, borrower, rate), as_floats(price, "price"))
 
 
 @jax.jit
