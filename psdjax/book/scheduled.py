@@ -96,6 +96,7 @@ class ScheduledTerms:
             None if np.isnan(x[0]) else x
             for x in (self.numbers["call_price"][rows], common["base_rate"])
         )
+        ages = self.numbers["certificate_age"][rows]
         return ScheduledLoan(
             grid,
             covenants[:, 0],
@@ -112,7 +113,8 @@ class ScheduledTerms:
             refinancing_cost=None if call_price is None else given("refinancing_cost", 0),
             current_rate=given("current_margin_bp", _rate_at(grid, common["level"]), BASIS_POINTS),
             reporting_lag=given("reporting_lag_days", 0, DAYS_A_YEAR),
-            certificate_age=self.numbers["certificate_age"][rows],
+            certificate_age=np.nan_to_num(ages),
+            certificate_ages=~np.isnan(ages) if "certificate_age" in self.used else None,
             pik=given("pik_bp", 0, BASIS_POINTS),
         )
 
@@ -236,8 +238,8 @@ def _certificate_age(
     given = ~np.isnat(dates)
     if today is None:
         columns.refuse("certificate_date", given, "{} needs --valuation-date")
-        return np.zeros(len(dates))
-    age = np.where(given, years_between(dates, np.asarray(today)), 0)
+        return np.full(len(dates), np.nan)
+    age = np.where(given, years_between(dates, np.asarray(today)), np.nan)
     columns.refuse("certificate_date", age < 0, "{} is after the valuation date")
     cause = "{} is older than the reporting lag and two periods, so a later certificate is overdue"
     columns.refuse("certificate_date", age > oldest, cause)

@@ -53,6 +53,8 @@ class ScheduledLoan(Checked):
         reporting_lag: Years by which the ratio that a test reads is older than the test.
         certificate_age: Years by which the borrower's `level` is older than today.
         pik: The rate paid in kind, on top of the cash interest. It joins the balance on each date.
+        certificate_ages: For theta alone: whether `level` keeps its date as time passes, rather
+            than being measured anew. By default it does where `certificate_age` is above 0.
     """
 
     grid: Grid
@@ -72,6 +74,7 @@ class ScheduledLoan(Checked):
     reporting_lag: Float[Array, "..."] | None = checked_field(LAG)
     certificate_age: Float[Array, "..."] = checked_field(NON_NEGATIVE)
     pik: Float[Array, "..."] | None = checked_field(_IN_KIND)
+    certificate_ages: Float[Array, "..."] | None = checked_field(_SWITCH)
 
     def __init__(
         self,
@@ -93,6 +96,7 @@ class ScheduledLoan(Checked):
         reporting_lag: Numbers | None = None,
         certificate_age: Numbers = 0.0,
         pik: Numbers | None = None,
+        certificate_ages: Numbers | None = None,
     ) -> None:
         if not isinstance(grid, Grid) or not isinstance(schedule, Dates):
             kinds = f"{type(grid).__name__} and {type(schedule).__name__}"
@@ -102,14 +106,15 @@ class ScheduledLoan(Checked):
         if floor is not None and base_rate is None and floating is False:
             raise ValueError("floor applies to the base rate. Give base_rate, or floating=True.")
         self.grid, self.schedule = grid, schedule
-        xp: Any = jnp if is_traced(floating) else np
-        floats = None if floating is False else xp.asarray(floating, float)
+        floats = None if floating is False else _as_switch(floating)
+        ages = None if certificate_ages is None else _as_switch(certificate_ages)
         set_fields(self, covenant=covenant, covenant_steps=covenant_steps, recovery=recovery)
         set_fields(self, base_rate=base_rate, floating=floats, floor=floor)
         set_fields(self, amortisation=amortisation, instalments=instalments)
         set_fields(self, call_price=call_price, refinancing_cost=refinancing_cost)
         set_fields(self, waiver_probability=waiver_probability, current_rate=current_rate)
         set_fields(self, reporting_lag=reporting_lag, certificate_age=certificate_age, pik=pik)
+        set_fields(self, certificate_ages=ages)
 
     @property
     def preferred_block(self) -> int:
@@ -124,6 +129,11 @@ class ScheduledLoan(Checked):
                     index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)
                     place = f"Loan {[int(i) for i in index]}: " if index else ""
                     raise ValueError(place + wording)
+
+
+def _as_switch(flags: Numbers) -> Any:
+    xp: Any = jnp if is_traced(flags) else np
+    return xp.asarray(flags, float)
 
 
 def _conditions(loan: ScheduledLoan, xp: Any) -> dict[str, Any]:

@@ -64,9 +64,10 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
         fixed = (loan.floating == 0) | (first & (loan.base_rate is not None))
         base_rates = jnp.where(fixed, base_rates, forwards)
     lag = 0 if loan.reporting_lag is None else loan.reporting_lag
+    ages = (loan.certificate_age if loan.certificate_ages is None else loan.certificate_ages) > 0
     return Timeline(
         periods=periods,
-        readings=times - lag + loan.certificate_age,
+        readings=times - lag + loan.certificate_age + jnp.where(ages, ageing, 0),
         covenants=jnp.pad(covenants, (0, size - covenants.size), "edge"),
         balances=balances,
         owed=owed,

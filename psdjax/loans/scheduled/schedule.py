@@ -146,6 +146,7 @@ class DatedSchedule(Dates):
     accruals: Float[Array, "... dates"] = checked_field(NON_NEGATIVE, own_axes=1)
     lengths: Float[Array, "... dates"] = checked_field(NON_NEGATIVE, own_axes=1)
     accrued: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    accruing: Float[Array, "..."] = checked_field(NON_NEGATIVE)  # what a year adds to that, today
     tests_per_year: Float[Array, "..."] = checked_field(POSITIVE)
     size: int = eqx.field(static=True)
     _counts_forward: bool = eqx.field(static=True, repr=False)
@@ -194,12 +195,16 @@ class DatedSchedule(Dates):
         starts = np.concatenate([began, ends[..., :-1]], -1)
         shares = np.where(left == count - 1, first_share, 1)
         shares = shares * np.where(left == 0, cycle.last_share(), 1)
+        # 30/360 gives a day anything from 0 to 3/360, so its pace is that of a day either side.
+        around = np.maximum(today - 1, began), today + 1
+        gained = year_fraction(began, around[1], basis) - year_fraction(began, around[0], basis)
         set_fields(
             self,
             times=dates.years_between(today, ends),
             accruals=np.where(left >= 0, year_fraction(starts, ends, basis), 0),
             lengths=np.where(left >= 0, shares * cycle.months / 12, 0),
             accrued=np.where(count > 0, year_fraction(began, today, basis), 0)[..., 0],
+            accruing=(gained / dates.years_between(*around))[..., 0],
             tests_per_year=12 / cycle.months[..., 0],
         )
 
@@ -216,7 +221,10 @@ class DatedSchedule(Dates):
 
     def periods(self, ageing: Array | float = 0.0) -> Periods:
         gaps = jnp.append(jnp.diff(self.times), 1 / self.tests_per_year)
-        return Periods(self.times - ageing, gaps, self.accruals, self.lengths, self.accrued)
+        # Each date has the same instalment, that which ends a stub too.
+        lengths = jnp.where(self.lengths > 0, 1 / self.tests_per_year, 0)
+        accrued = self.accrued + ageing * self.accruing
+        return Periods(self.times - ageing, gaps, self.accruals, lengths, accrued)
 
 
 def _places(given: Any, names: tuple[str, ...], argument: str) -> np.ndarray:
