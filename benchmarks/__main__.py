@@ -12,6 +12,7 @@ NAMES = [
     "scheduled",
     "books",
     "startup",
+    "cache",
     "scale",
     "devices",
     "engine",

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import psdjax
 from psdjax.book.tables.problems import TapeError, held_warnings, warn
+from psdjax.numerics.cache_folder import folder, keep_in
 from psdjax.numerics.devices import cores
-from psdjax.numerics.programs import folder
 
 _Part = TypeVar("_Part")
 _Found = TypeVar("_Found")
@@ -40,6 +40,8 @@ def connected(cluster: Cluster) -> Iterator[Any]:
         try:
             address = stack.enter_context(_local()) if cluster == "local" else cluster
             client = stack.enter_context(distributed.Client(address, set_as_default=False))
+            if cluster == "local" and folder():
+                client.run(keep_in, folder(), is_shared=True)  # the command itself makes room
         except (OSError, ValueError, RuntimeError) as error:
             raise TapeError(f"Cannot use the scheduler {cluster!r:.80}: {error}.") from None
         yield client
@@ -48,10 +50,6 @@ def connected(cluster: Cluster) -> Iterator[Any]:
 def _local() -> Any:
     import distributed
 
-    shared = {
-        "JAX_COMPILATION_CACHE_DIR": str(folder()),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
     return distributed.LocalCluster(
         n_workers=max(2, cores() // 4),  # each has threads of its own
         threads_per_worker=1,
@@ -62,7 +60,7 @@ def _local() -> Any:
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         worker_dashboard_address=None,
         silence_logs="CRITICAL",
-        env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **(shared if folder() else {})},
+        env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
     )
 
 

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 import psdjax
+from psdjax.cli._help import Command, Group
 from psdjax.cli.calibrate import calibrate
 from psdjax.cli.check import check
 from psdjax.cli.example import example
@@ -21,10 +22,13 @@ from psdjax.cli.replicate import replicate
 from psdjax.cli.study import study
 
 _CRASHED = 3  # Python's own status for a crash is 1, which here means that some rows are invalid
+_ENDINGS = [x for x in signal.Signals if x.name in ("SIGTERM", "SIGHUP")]
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
 for command in (price, check, losses, calibrate, study, probit, replicate, example):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -42,13 +46,20 @@ def _options(
     """Price performance-sensitive debt."""
 
 
+def _stop(number: int, _: object) -> None:
+    """Leave by an exception, so that half-written files are removed."""
+    for other in _ENDINGS:  # a terminal that closes may signal twice
+        signal.signal(other, signal.SIG_IGN)
+    sys.exit(128 + number)
+
+
 def main() -> None:
     # A name that the terminal cannot show is no reason to stop.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    signal.signal(
-        signal.SIGTERM, lambda *_: sys.exit(143)
-    )  # so that half-written files are removed
+    for number in _ENDINGS:
+        if signal.getsignal(number) != signal.SIG_IGN:  # as it is under nohup
+            signal.signal(number, _stop)
     # Imports make objects by the million and no garbage, and at exit there is no need to look.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)

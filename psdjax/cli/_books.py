@@ -110,7 +110,7 @@ def _say_more(shown: int, count: int, what: str) -> None:
 
 
 def _show_totals(totals: dict[str, float]) -> None:
-    counts = {name: totals[name] for name in ("in_breach", "matured")}
+    counts = {name: totals[name] for name in ("in_breach", "defaulted", "matured")}
     counts = {"ok": totals["loans"] - sum(counts.values()), **counts}
     counts |= {name: totals[name] for name in ("invalid", "not_a_loan")}
     table = Table(box=None, show_header=False)

@@ -2,25 +2,27 @@
 
 import contextlib
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import platformdirs
 
-from psdjax.numerics.programs import keep_in
+from psdjax.numerics import cache_folder
 
 
-def use_compilation_cache() -> None:
-    """For what runs under `blockwise`."""
-    if folder := _folder():
-        keep_in(folder)
-
-
-def use_jaxs_cache() -> None:
-    """For what does not. It saves the compiling, but not the tracing."""
-    if folder := _folder():
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+@contextlib.contextmanager
+def compilation_cache() -> Iterator[None]:
+    """A command runs inside this. With no folder to write to, it compiles everything."""
+    if (folder := _folder()) is None:
+        yield
+        return
+    cache_folder.keep_in(folder, is_shared=bool(jax.config.values["jax_compilation_cache_dir"]))
+    try:
+        with cache_folder.mending():
+            yield
+    finally:
+        cache_folder.prune()
 
 
 def _folder() -> Path | None:

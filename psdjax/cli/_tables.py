@@ -11,7 +11,7 @@ from rich.text import Text
 
 from psdjax.book import Findings
 from psdjax.book.tables.problems import as_text
-from psdjax.book.tables.writing import check_destination, write
+from psdjax.book.tables.writing import all_or_none, check_destination, write
 from psdjax.cli._console import fail, printable, say_some
 
 _LONGEST_NAME, _MOST_HOLDINGS = 32, 50
@@ -72,10 +72,11 @@ def show_and_write(
             fail(f"Cannot make the folder {folder}: {error.strerror}.")
         for name in titles:
             check_destination(folder.expanduser() / f"{name}.csv", inputs=inputs)
+        with all_or_none():
+            for name in titles:
+                write(getattr(found, name), folder / f"{name}.csv")
     for name, title in titles.items():
         show_table(getattr(found, name), title)
-        if folder is not None:
-            write(getattr(found, name), folder / f"{name}.csv")
 
 
 def name_left_out(loans: pl.DataFrame) -> None:

@@ -58,7 +58,8 @@ def calibrate(
     Exit status: 0, fitted; 1, some rows invalid, or no convergence; 2, nothing usable.
     """
     from psdjax import book
-    from psdjax.cli._cache import use_compilation_cache
+    from psdjax.book.tables.writing import all_or_none
+    from psdjax.cli._cache import compilation_cache
     from psdjax.cli._tables import name_left_out, show_table
 
     names = (
@@ -67,9 +68,8 @@ def calibrate(
         for part in option.split(",")
     )
     shared = {name: column or by for name, _, column in names}
-    with plain_messages():
+    with plain_messages(), compilation_cache():
         _options.check_outputs(context, output, parameters)
-        use_compilation_cache()
         found = book.calibrate(
             tape,
             shared,
@@ -80,9 +80,10 @@ def calibrate(
             **_options.for_reading(context),
         )
         name_left_out(found.left_out)
-        for target, table in ((output, found.tape), (parameters, found.parameters)):
-            if target is not None:
-                book.write(table, target)
+        with all_or_none():
+            for target, table in ((output, found.tape), (parameters, found.parameters)):
+                if target is not None:
+                    book.write(table, target)
         residuals = found.tape["residual"].drop_nulls().to_numpy()
         summary = f"{len(residuals):,} loans fitted. Residuals per 100: root mean square "
         summary += f"{(residuals**2).mean() ** 0.5:.4f}, largest {abs(residuals).max():.4f}."

@@ -25,7 +25,7 @@ def example(
     """
     from psdjax import book
     from psdjax.book.examples import synthetic_schedule
-    from psdjax.book.tables.writing import replacing
+    from psdjax.book.tables.writing import all_or_none, replacing
 
     paper, synthetic = (folder / f"{name}.{format}" for name in ("paper_loan", "synthetic_book"))
     schedule, typical = folder / "synthetic_schedule.csv", folder / "typical_assumptions.csv"
@@ -36,7 +36,7 @@ def example(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         fail(f"Cannot make the folder {folder}: {error.strerror}.")
-    with plain_messages():
+    with plain_messages(), all_or_none():
         book.write(book.paper_loan(), paper)
         book.write(book.synthetic_book(loans, seed=seed), synthetic)
         # These are the same on every run, so one that is there may have been edited, and is kept.

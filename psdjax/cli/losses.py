@@ -9,6 +9,10 @@ from psdjax.cli import _options
 from psdjax.cli._console import plain_messages, progress_bar, say_some
 
 _LARGEST = 10
+_MEANINGS = """\
+ The first three are of the change in value, before interest: expected_loss includes the spread
+ that is earned over the horizon. The last is the loss from defaults alone, PD x LGD x exposure.
+"""
 
 
 def losses(
@@ -19,7 +23,13 @@ def losses(
     confidence: Annotated[float, typer.Option(help="Of value at risk and shortfall.")] = 0.99,
     paths: Annotated[int, typer.Option(help="Errors fall as their square root.")] = 10_000,
     seed: Annotated[int, typer.Option(help="The same seed gives the same result.")] = 0,
-    risk_premium: Annotated[float, typer.Option(help="Added to drifts until the horizon.")] = 0.0,
+    risk_premium: Annotated[
+        float,
+        typer.Option(
+            help="Added to drifts from each certificate's date (today if there is none) to the "
+            "horizon, less any reporting lag."
+        ),
+    ] = 0.0,
     steps: Annotated[int, typer.Option(help="In which the common factor moves.")] = 12,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write each loan's contributions.")
@@ -44,12 +54,11 @@ def losses(
     """
     from psdjax import book
     from psdjax.cli._books import named
-    from psdjax.cli._cache import use_compilation_cache
+    from psdjax.cli._cache import compilation_cache
     from psdjax.cli._tables import show_columns
 
-    with plain_messages():
+    with plain_messages(), compilation_cache():
         _options.check_outputs(context, output)
-        use_compilation_cache()
         with progress_bar("Simulating") as progress:
             found = book.losses(
                 tape,
@@ -74,8 +83,9 @@ def losses(
         typer.echo(
             f" Loss at a {horizon:g}-year horizon and {100 * confidence:g}%, on {paths:,} paths"
         )
-        measures = found.measures
+        measures = found.measures.vstack(found.defaults)
         show_columns(measures, measures[["measure"]], {"value": ",.2f", "standard_error": ",.2f"})
+        typer.echo(_MEANINGS)
         largest = found.contributions.drop_nulls("expected_shortfall")
         largest = largest.sort("expected_shortfall", descending=True).head(_LARGEST)
         typer.echo(" The largest contributions")

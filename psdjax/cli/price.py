@@ -74,14 +74,13 @@ def price(
     Exit status: 0, every row priced; 1, some rows invalid; 2, nothing usable and nothing written.
     """
     from psdjax.book.summary import digest
-    from psdjax.book.tables.writing import write
+    from psdjax.book.tables.writing import all_or_none, write
     from psdjax.cli._books import show_book
-    from psdjax.cli._cache import use_compilation_cache
+    from psdjax.cli._cache import compilation_cache
 
-    with plain_messages():
+    with plain_messages(), compilation_cache():
         _options.check_outputs(context, output, totals, page=report)
-        use_compilation_cache()
-        with progress_bar("Pricing") as progress:
+        with all_or_none(), progress_bar("Pricing") as progress:
             found = digest(
                 tape,
                 output,
@@ -97,6 +96,12 @@ def price(
                 progress=progress,
                 **_options.for_reading(context),
             )
+            if totals is not None:
+                write(found.summary.groups, totals)
+            if report is not None:
+                from psdjax.report.page import write_page
+
+                write_page(found, report)
         invalid = found.summary.totals["invalid"].item()
         messages = found.summary.failures["message"].to_list()
         say_some(messages, "invalid rows. psdjax check shows all", invalid)
@@ -105,12 +110,6 @@ def price(
                 f"warning: Not matched to a market price: {unmatched:,} of the loans, which keep "
                 "the model's figures. Their match_status and message say why."
             )
-        if totals is not None:
-            write(found.summary.groups, totals)
-        if report is not None:
-            from psdjax.report.page import write_page
-
-            write_page(found, report)
         written = [str(path) for path in (output, totals, report) if path is not None]
         if "-" not in written:
             typer.echo("".join(f"Wrote {path}\n" for path in written), nl=False)

@@ -26,7 +26,7 @@ def replicate(
     import polars as pl
 
     from psdjax.book.tables.writing import check_destination, write
-    from psdjax.cli._cache import use_jaxs_cache
+    from psdjax.cli._cache import compilation_cache
     from psdjax.cli._tables import show_table
     from psdjax.replicate.verdicts import PAPERS, figures, named
 
@@ -34,10 +34,9 @@ def replicate(
         names = named(paper)
     except ValueError as error:
         fail(str(error))
-    with plain_messages():
+    with plain_messages(), compilation_cache():
         if output is not None:
             check_destination(output.expanduser())
-        use_jaxs_cache()
         tables = []
         for name in names:
             tables.append(table := figures(name))

@@ -33,11 +33,10 @@ def study(
 ) -> None:
     """Compare a book's prices with par, and explain the gaps (Mjøs et al. 2011)."""
     from psdjax import book
-    from psdjax.cli._cache import use_compilation_cache
+    from psdjax.cli._cache import compilation_cache
     from psdjax.cli._tables import name_left_out, show_and_write
 
-    with plain_messages():
-        use_compilation_cache()
+    with plain_messages(), compilation_cache():
         found = book.study(
             tape, controls=controls or [], factors=factors or [], **_options.for_reading(context)
         )

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -13,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_
 from jaxtyping import Array
 
 from psdjax.numerics.derivatives import pruned
-from psdjax.numerics.programs import compiled
+from psdjax.numerics.programs import Call, compiled
 
 
 @runtime_checkable
@@ -29,6 +30,7 @@ class OnLoan(Protocol):
 
 _ALIGNMENT = 64  # bytes; JAX reads and adopts NumPy memory without a copy if it is aligned so
 _ACROSS, _WHOLE = PartitionSpec(None, "loans"), PartitionSpec()
+_SPECS = _WHOLE, _ACROSS, _WHOLE  # of the count, the blocks and the shared arrays
 
 
 class Tuning(NamedTuple):
@@ -82,22 +84,26 @@ def _run_blocks(on_loan: OnLoan, count: Array, blocks: list[Array], shared: list
     return lax.fori_loop(0, count, add_block, empty)
 
 
+def _jit(found: tuple[Any, ...]) -> Callable[..., Any]:
+    """For a function of the count, the blocks and the shared arrays."""
+    shardings: Any = make_single_device_sharding(found[0])
+    if len(found) > 1:
+        shardings = tuple(NamedSharding(Mesh(found, "loans"), spec) for spec in _SPECS)
+    options = tuning().compiler_options
+    return functools.partial(jax.jit, in_shardings=shardings, compiler_options=options)
+
+
 @functools.cache
 def _jitted(found: tuple[Any, ...]) -> Any:
     """`_run_blocks`, with each device taking its share of every block."""
-    jit = functools.partial(jax.jit, static_argnums=0, compiler_options=tuning().compiler_options)
-    if len(found) == 1:
-        return jit(_run_blocks, in_shardings=make_single_device_sharding(*found))
-    mesh, specs = Mesh(found, "loans"), (_WHOLE, _ACROSS, _WHOLE)
 
     def on_each(on_loan: OnLoan, *arrays: Any) -> Any:
         # Devices never talk: each leaves its loops and takes its branches by its own loans.
-        own = functools.partial(_run_blocks, on_loan)
-        return jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=_ACROSS, check_vma=False)(
-            *arrays
-        )
+        own, mesh = functools.partial(_run_blocks, on_loan), Mesh(found, "loans")
+        shared = jax.shard_map(own, mesh=mesh, in_specs=_SPECS, out_specs=_ACROSS, check_vma=False)
+        return shared(*arrays)
 
-    return jit(on_each, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
+    return _jit(found)(_run_blocks if len(found) == 1 else on_each, static_argnums=0)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -144,7 +150,7 @@ def map_on_devices(
     # Tracing happens here, on the caller's thread, where the caller's JAX settings apply.
     empty = arguments(0, 0)
     name = on_loan.name and f"{on_loan.name} {[*map(jax.typeof, jax.tree.leaves(empty))]}"
-    run = compiled(lambda: _jitted(found).lower(on_loan, *empty).compile(), name, found)
+    run = compiled(Call(_jitted(found), on_loan, empty, _jit(found)), name, found)
     likes, structure = jax.tree.flatten(run.out_info)
     results = [aligned_empty((size, *like.shape[2:]), like.dtype) for like in likes]
     x64 = jax.enable_x64.value

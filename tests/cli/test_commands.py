@@ -1,16 +1,13 @@
 import io
 import os
-import subprocess
 import sys
-import types
 from pathlib import Path
 
 import polars as pl
 import pytest
 from typer.testing import CliRunner
 
-from psdjax.cli import _cache, _console, app
-from psdjax.numerics import programs
+from psdjax.cli import _console, app
 from tests.helpers import ROOT, python, tape
 
 
@@ -101,45 +98,6 @@ def test_a_progress_bar_needs_a_terminal_and_a_long_run(monkeypatch, terminal, p
     with _console.progress_bar("Pricing") as report:
         report(1, 2)
     assert ("Pricing" in screen.getvalue()) == shown
-
-
-def price_in_new_process(tmp_path, cache):
-    tape({}).write_csv(tmp_path / "tape.csv")
-    command = [sys.executable, "-m", "psdjax", "price", tmp_path / "tape.csv"]
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    environment["XDG_CACHE_HOME"] = str(cache)
-    result = subprocess.run(command, capture_output=True, text=True, env=environment)
-    assert (result.returncode, result.stderr) == (0, "")
-    assert "95.7303" in result.stdout
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")
-def test_the_cache_is_reused_and_is_mended_if_damaged(tmp_path):
-    def entries():
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/psdjax/*-cache")}
-
-    price_in_new_process(tmp_path, tmp_path / "cache")
-    first = entries()
-    price_in_new_process(tmp_path, tmp_path / "cache")
-    assert entries() == first != {}
-    for path in first:
-        path.write_bytes(path.read_bytes()[:-9])
-    price_in_new_process(tmp_path, tmp_path / "cache")
-    assert [when > first[path] for path, when in entries().items()] == [True]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")
-def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(ROOT / "README.md" / "cannot be a folder"))
-    monkeypatch.setattr(
-        _cache,
-        "jax",
-        types.SimpleNamespace(
-            config=types.SimpleNamespace(values={"jax_compilation_cache_dir": None})
-        ),
-    )
-    _cache.use_compilation_cache()
-    assert programs.folder() is None
 
 
 def test_check_shows_columns_grids_and_every_problem(run):

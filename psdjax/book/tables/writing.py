@@ -1,12 +1,13 @@
 """Write a table so that its file is either complete or untouched."""
 
 import contextlib
+import contextvars
 import itertools
 import os
 import secrets
 import shutil
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,6 +25,9 @@ _TABLES = (*_SEPARATORS, ".xlsx", ".parquet")
 
 Append = Callable[[pl.DataFrame], None]
 
+_Waiting = dict[Path, Path]  # each hidden file, and the path whose place it is to take
+_WAITING: contextvars.ContextVar[_Waiting | None] = contextvars.ContextVar("waiting", default=None)
+
 
 def check_destination(
     path: Path, *, inputs: Sequence[Source] = (), rows: int = 0, endings: Sequence[str] = _TABLES
@@ -38,6 +42,8 @@ def check_destination(
         raise TapeError(f"Cannot write {path}: {limit}. Use CSV or Parquet.")
     if not os.path.isdir(path.parent):
         raise TapeError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if not os.access(folder := Path(os.path.realpath(path)).parent, os.W_OK):
+        raise TapeError(f"Cannot write {path}: no file can be made in the folder {folder}.")
     if os.path.exists(path):
         if not path.is_file():
             raise TapeError(f"Cannot write {path}: it is not an ordinary file.")
@@ -84,20 +90,68 @@ def appending(path: str | os.PathLike[str], rows: int) -> Iterator[Append]:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A hidden file, which takes the place of `path` once all of it is on the disk."""
-    target = path.resolve()
-    partial = target.with_name(f".psdjax-{secrets.token_hex(8)}.partial")
+    with all_or_none() as waiting:
+        partial = _hidden_beside(path)
+        try:
+            with _writing(path, OSError), partial.open("xb") as file:
+                if path.exists():
+                    shutil.copymode(path, partial)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            waiting[partial] = path
+        finally:
+            _remove({partial} - waiting.keys())
+
+
+@contextlib.contextmanager
+def all_or_none() -> Iterator[_Waiting]:
+    """The files that are written within this appear only at its end, once every one is whole."""
+    if (waiting := _WAITING.get()) is not None:
+        yield waiting
+        return
+    waiting = {}
+    token = _WAITING.set(waiting)
     try:
-        with _writing(path, OSError), partial.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, partial)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-            file.close()
-            partial.replace(target)
+        yield waiting
+        _put_in_place(waiting)
     finally:
-        if os.path.exists(partial):
-            partial.unlink()
+        _WAITING.reset(token)
+        _remove(waiting)
+
+
+def _put_in_place(waiting: _Waiting) -> None:
+    """Even a rename can fail, as onto a file that a spreadsheet has open. Then all are undone."""
+    targets = {partial: path.resolve() for partial, path in waiting.items()}
+    spares = {x: _hidden_beside(x) for x in targets.values() if x.exists() and len(targets) > 1}
+    new = {x for x in targets.values() if not x.exists()}
+    try:
+        for partial, target in targets.items():
+            with _writing(waiting[partial], OSError):
+                if target in spares:
+                    try:
+                        os.link(target, spares[target])
+                    except OSError:  # not every file system has links
+                        shutil.copy2(target, spares[target])
+                partial.replace(target)
+    except BaseException:
+        done = [target for partial, target in targets.items() if not os.path.exists(partial)]
+        _remove(new.intersection(done))
+        for target in spares.keys() & done:
+            spares.pop(target).replace(target)
+        raise
+    finally:
+        _remove(spares.values())
+
+
+def _hidden_beside(path: Path) -> Path:
+    return path.resolve().with_name(f".psdjax-{secrets.token_hex(8)}.partial")
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.unlink()
 
 
 @contextlib.contextmanager
