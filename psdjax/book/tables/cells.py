@@ -15,7 +15,7 @@ from psdjax.book.tables.layout import Page
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import Problems, TapeError, as_text, warn
 from psdjax.book.tables.sources import Source, read_table
-from psdjax.book.tables.style import Style, right_way_round
+from psdjax.book.tables.style import Style, renames_for
 
 _SAMPLE = 300  # rows, from which a table's decimal mark is judged
 
@@ -32,7 +32,7 @@ class Cells:
         self.schema = dataclasses.replace(schema, renames=style.renames, decimal_comma=commas)
         page = read_table(source, self.schema, first_row)
         if style.renames:
-            renames = right_way_round(style.renames, page.table.columns, schema)
+            renames = renames_for(page, schema, style)
             self.schema = dataclasses.replace(self.schema, renames=renames)
         self.headers = dict(style.headers or self.schema.match(page.table.columns))
         self.found: dict[str, list[np.ndarray | Lists]] = defaultdict(list)  # what each was read as
@@ -206,7 +206,8 @@ class Cells:
     def date_order(self) -> dates.Order | None:
         cells = self._texts(lambda name: self.schema.fields[name].dated)
         cells = [x for x in cells if len(x) > 5]
-        if (order := self.style.date_order or dates.order_shown(cells)) or self.is_part:
+        order = self.style.date_order or dates.order_shown(cells) or self.page.date_order
+        if order or self.is_part:
             return order
         # A column that only passes through, such as a date of purchase, can show it too.
         others = (x for x in self.table.head(_SAMPLE) if "date" in x.name.lower())

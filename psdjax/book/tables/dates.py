@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable
 from typing import Literal
 
+from psdjax.book.tables.numbers import narrow
+
 Order = Literal["dmy", "mdy"]
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -22,7 +24,7 @@ _DAY_ZERO = datetime.date(1899, 12, 30)
 
 def readings(text: str) -> dict[Order, datetime.date]:
     """The date that this is under each order of day and month that makes it one."""
-    text = re.sub(f"{_WEEKDAY}|{_TIME}", "", " ".join(text.lower().split()))
+    text = re.sub(f"{_WEEKDAY}|{_TIME}", "", " ".join(narrow(text).lower().split()))
     if whole := re.fullmatch(r"(\d{5}|\d{6})(?:[.,]\d*)?", text, re.ASCII):
         serial = int(whole[1])
         return _either(_DAY_ZERO + datetime.timedelta(serial) if serial in _SERIALS else None)
@@ -58,7 +60,8 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
 
 def month_end(text: str) -> datetime.date | None:
     """For a month with no day: 05/2029, 2029-05, May 2029 or May-29."""
-    parts = re.fullmatch(r"([a-z]+|\d+)(?:[/-]|\.?,? )(\d+|[a-z]+)", text.strip().lower(), re.ASCII)
+    text = narrow(text).strip().lower()
+    parts = re.fullmatch(r"([a-z]+|\d+)(?:[/-]|\.?,? )(\d+|[a-z]+)", text, re.ASCII)
     if parts is None:
         return None
     month, year = parts.groups()

@@ -16,7 +16,6 @@ _UNIT = re.compile(
     rf"(?P<unit>{numbers.UNIT})?(?: p\.?a\.?)?[)\]]?"
 )
 _LONGEST = 200
-_WIDE = str.maketrans("（）", "()")
 _MOST_BY_HINTS = 4  # so that a sheet of prices is no rival to the sheet that has the table
 
 FOOTNOTES = r"(?:\s*(?:\((?:\d{1,2}|[a-zA-Z]|[a-z]{2})(?:, ?\w{1,2})*\)|[*†‡¹²³⁴⁵⁶⁷⁸⁹⁰⁽⁾]))+\s*$"
@@ -70,16 +69,27 @@ class Guess(NamedTuple):
 
 def _readings(header: str) -> Iterator[tuple[str, str]]:
     """The key of its name, and its unit: taken whole, and then with a unit at its end."""
-    if "%" not in header:
+    if "%" not in numbers.narrow(header):
         yield key(header), ""
     parts = _UNIT.fullmatch(numbers.tidy(header[:_LONGEST]))
     if parts and (parts["unit"] or parts["money"]):
         yield key(parts["name"]), numbers.unit_of(parts["unit"]) if parts["unit"] else ""
 
 
+def stated_unit(header: str) -> str:
+    """The unit at the end of a header, or nothing."""
+    parts = _UNIT.fullmatch(numbers.tidy(header[:_LONGEST]))
+    return numbers.unit_of(parts["unit"]) if parts and parts["unit"] else ""
+
+
+def bare_name(header: str) -> str:
+    """The key of a header without its unit."""
+    return [key(header), *(name for name, _ in _readings(header))][-1]
+
+
 def key(name: str) -> str:
     """What is left of a name without its case, spacing and punctuation."""
-    return re.sub(r"[\W_]", "", name.casefold())
+    return re.sub(r"[\W_]", "", numbers.narrow(name).casefold())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +136,7 @@ class Schema:
     def guesses(self, header: str) -> list[Guess]:
         """The fields that a header may be: by a hint, or by a usual name with a footnote mark."""
         bare = re.sub(
-            r"(?<=[a-z])-\d\d?$", "", re.sub(FOOTNOTES, "", header[:_LONGEST].translate(_WIDE))
+            r"(?<=[a-z])-\d\d?$", "", re.sub(FOOTNOTES, "", numbers.narrow(header[:_LONGEST]))
         )
         readings = [*_readings(header), *(_readings(bare) if bare != header else ())]
         found = [(*hint, unit) for x, unit in readings for hint in self._hints.get(x, ())]
@@ -146,10 +156,7 @@ class Schema:
     def meaning(self, header: str) -> tuple[str, str] | None:
         """`usual`, with the user's own names first."""
         if renamed := self._renamed.get(_loosely(header)):
-            own = _UNIT.fullmatch(numbers.tidy(header[:_LONGEST]))
-            return renamed[0], renamed[1] or (
-                numbers.unit_of(own["unit"]) if own and own["unit"] else ""
-            )
+            return renamed[0], renamed[1] or stated_unit(header)
         usual, taken = self.usual(header), {self.place(name) for name, _ in self._renamed.values()}
         return None if usual is None or self.place(usual[0]) in taken else usual
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from psdjax.book.tables.dates import Order
 from psdjax.book.tables.headers import Schema
 from psdjax.book.tables.numbers import is_empty, parse
 from psdjax.book.tables.problems import TapeError, as_text, warn
@@ -34,6 +35,9 @@ class Page(NamedTuple):
     semicolons: bool = False
     title: str = ""  # all that is above the header
     is_laid_out: bool = False  # for people to read, and so perhaps with headings and totals
+    # These two come from a row of units: each header's new name, and the order of its dates.
+    with_units: Mapping[str, str] = MappingProxyType({})
+    date_order: Order | None = None
 
     def only(self, keep: np.ndarray) -> "Page":
         moved = np.cumsum(keep) - 1

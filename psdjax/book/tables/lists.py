@@ -46,6 +46,11 @@ class Lists(NamedTuple):
             return self.values
         return self.padded(np.arange(len(self.lengths)), 1, np.nan)[:, 0]
 
+    def last(self) -> np.ndarray:
+        """NaN for an empty list."""
+        ends = np.where(self.lengths > 0, np.cumsum(self.lengths) - 1, -1)
+        return np.append(self.values, np.nan)[ends]
+
     def any(self, found: np.ndarray) -> np.ndarray:
         """For each row, whether `found` holds for one of its values."""
         rows = np.zeros(len(self.lengths), bool)
@@ -87,9 +92,7 @@ class Lists(NamedTuple):
 def has_lists(cells: pl.Series) -> bool:
     if isinstance(cells.dtype, pl.List | pl.Array):
         return True
-    return not cells.dtype.is_numeric() and bool(
-        as_text(cells).str.contains("|", literal=True).any()
-    )
+    return not cells.dtype.is_numeric() and bool(as_text(cells).str.contains("[|｜]").any())
 
 
 def split(cells: pl.Series) -> tuple[pl.Series, np.ndarray]:
@@ -99,7 +102,9 @@ def split(cells: pl.Series) -> tuple[pl.Series, np.ndarray]:
         return cells.drop_nulls(), cells.is_not_null().to_numpy().astype(np.int64)
     if isinstance(cells.dtype, pl.Array):
         cells = cells.arr.to_list()
-    return _flattened(cells if isinstance(cells.dtype, pl.List) else blanked(cells).str.split("|"))
+    if not isinstance(cells.dtype, pl.List):
+        cells = blanked(cells).str.replace_all("｜", "|", literal=True).str.split("|")
+    return _flattened(cells)
 
 
 def split_plain(cells: pl.Series) -> tuple[pl.Series, np.ndarray] | None:

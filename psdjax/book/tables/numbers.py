@@ -37,7 +37,8 @@ _WITH_POINT = re.compile(
     r"(\d*|[1-9]\d{0,2}(?:,\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}|[1-9]\d{0,2}(?:[ ']\d{3})+)(\.\d*)?"
 )
 _SWAPPED = str.maketrans(".,", ",.")
-_TYPESET = str.maketrans({"−": "-", "–": "-", "’": "'", "％": "%"})
+_NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketrans("￥￡\u3000", "¥£ ")
+_TYPESET = _NARROW | str.maketrans("−–’", "--'")
 
 
 class Kind(NamedTuple):
@@ -77,6 +78,11 @@ class Number(NamedTuple):
     @property
     def shows(self) -> Mark | None:
         return "comma" if self.point is None else "point" if self.comma is None else None
+
+
+def narrow(text: str) -> str:
+    """With ASCII for the full-width digits, letters and signs of East Asian keyboards."""
+    return text.translate(_NARROW)
 
 
 def tidy(text: str) -> str:

@@ -16,6 +16,7 @@ from psdjax.book.tables.headers import Schema
 from psdjax.book.tables.layout import Page
 from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.text import read_text
+from psdjax.book.tables.unit_rows import warn_of_units, with_units
 
 Source = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | Any
 """A file's path; "FILE.xlsx:SHEET"; "-" for standard input; or a polars, pandas or Arrow table."""
@@ -65,6 +66,10 @@ def read_table(source: Source, schema: Schema, first_row: int = 1) -> Page:
         else:
             page = Page(_in_memory(source), "a table in memory")
         layout.check_cells(page.table, first_row)
+        if page.is_laid_out:
+            return with_units(page, schema)
+        if first_row == 1:
+            warn_of_units(page.table, schema)
         return page
 
 

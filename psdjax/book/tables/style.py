@@ -1,10 +1,11 @@
 """What the user says of how their tables are written."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import NamedTuple
 
 from psdjax.book.tables import dates, numbers
 from psdjax.book.tables.headers import Header, Schema, key
+from psdjax.book.tables.layout import Page
 from psdjax.book.tables.problems import TapeError
 
 
@@ -16,13 +17,20 @@ class Style(NamedTuple):
     date_order: dates.Order | None = None
     marks: numbers.Marks | None = None
     headers: Mapping[str, Header] | None = None
+    optional: frozenset[str] = frozenset()  # renames that another table has had a use for
 
 
-def right_way_round(
-    renames: Mapping[str, str], headers: Sequence[str], schema: Schema
-) -> dict[str, str]:
+def renames_for(page: Page, schema: Schema, style: Style) -> dict[str, str]:
+    """The user's renames, in the headers that this table has."""
+    moved = {key(old): new for old, new in page.with_units.items()}
+    there = {key(header) for header in page.table.columns}
+    renames = _right_way_round(style.renames, there | moved.keys(), schema)
+    renames = {field: moved.get(key(header), header) for field, header in renames.items()}
+    return {k: x for k, x in renames.items() if k not in style.optional or key(x) in there}
+
+
+def _right_way_round(renames: Mapping[str, str], there: Set[str], schema: Schema) -> dict[str, str]:
     """Where both sides of a rename could be a field, the table shows which is its header."""
-    there = {key(header) for header in headers}
     return dict(
         (header, field)
         if key(header) not in there and key(field) in there and schema.usual(header)

@@ -1,6 +1,5 @@
 """Tables in text files: any usual encoding, line ending and separator."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -14,25 +13,18 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.tables import formulas, layout
+from psdjax.book.tables.encodings import as_utf8
 from psdjax.book.tables.headers import Schema
 from psdjax.book.tables.layout import Page
-from psdjax.book.tables.problems import TapeError, warn
+from psdjax.book.tables.problems import TapeError
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
-_MARKED = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _HEAD = 2**20  # bytes, in which the header must be
-_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
-_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
 def read_text(raw: bytes | mmap.mmap, schema: Schema, path: Path | None = None) -> Page:
     """`path` is that of a mapped file, which polars can then read without a copy."""
-    data, encoding = _as_utf8(raw)
+    data, encoding = as_utf8(raw)
     head = data[:_HEAD].decode(errors="ignore")
     if not head.strip():
         raise TapeError("it is empty")
@@ -78,40 +70,6 @@ def _from_header(head: str, schema: Schema) -> tuple[str, list[tuple[int, list[s
         if score > len(schema.core):
             break
     return best[1], best[2]
-
-
-def _as_utf8(raw: bytes | mmap.mmap) -> tuple[bytes | mmap.mmap, str]:
-    """The text, and the name of the encoding that it was in."""
-    plain = len(raw) and np.frombuffer(raw, np.int8).min() > 0 and raw[-1:] != b"\x1a"
-    if plain and len(_CONTROL.findall(raw[:1000])) <= 5:
-        return raw, "UTF-8"
-    data = raw[:]
-    encoding = next((name for mark, name in _MARKED.items() if data.startswith(mark)), None)
-    halves = [data[k:200:2] for k in (0, 1)]
-    for order, (low, high) in (("le", halves), ("be", halves[::-1])):
-        if not encoding and high.count(0) > 0.8 * len(high) and not low.count(0):
-            encoding = f"utf-16-{order}"
-    if not encoding and (b"\0" in data or len(_CONTROL.findall(data[:1000])) > 5):
-        raise TapeError("it is not text, a workbook or Parquet")
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        if encoding or error.reason == "unexpected end of data" or data.startswith(codecs.BOM_UTF8):
-            raise TapeError(f"its text is damaged or cut short on line {line}") from None
-        if _UTF8_LETTER.search(data):
-            raise TapeError(
-                f"it is UTF-8 but for a byte on line {line}. Save it as UTF-8"
-            ) from None
-        text, encoding = data.decode("cp1252", "replace"), "Windows-1252"
-        if "\ufffd" in text:
-            raise TapeError("it is neither UTF-8 nor Windows-1252. Save it as UTF-8") from None
-        warn(
-            "A file is not UTF-8, and is read as Windows-1252. Check any accents, as on "
-            f"line {line}."
-        )
-    name = encoding.upper() if encoding and encoding.islower() else encoding or "UTF-8"
-    return text.lstrip("\ufeff").removesuffix("\x1a").encode(), name
 
 
 def _rows(

@@ -25,16 +25,13 @@ from psdjax.book.tables import layout
 from psdjax.book.tables.headers import Schema
 from psdjax.book.tables.layout import Page
 from psdjax.book.tables.problems import TapeError, as_text
+from psdjax.book.tables.uncalculated import Formulas, uncalculated
 
 MOST_BYTES = 2**29
 """Of a workbook, unpacked."""
 
 _MOST_CELLS = 30_000_000
 
-# A formula with no value; or with the 0 that a program leaves in a workbook it has not calculated.
-_FORMULA = (
-    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f\b[^>]*?(?:/>|>([^<]*)</f>)(?:<v ?/>|<v>%s</v>)?</c>'
-)
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
@@ -55,7 +52,7 @@ def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
             warnings.simplefilter("ignore")  # of styles and extensions that no table needs
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheet = _named(book, name) if name is not None else _likeliest(book, schema)
-            rows = [*_rows(sheet, _uncalculated(archive, sheet))]
+            rows = [*_rows(sheet, uncalculated(archive, sheet._worksheet_path))]
     except TapeError:
         raise
     except Exception as error:  # a damaged file can fail anywhere in zipfile, XML or openpyxl
@@ -96,19 +93,11 @@ def _likeliest(book: Any, schema: Schema) -> Any:
     return sheets[rivals[0]]
 
 
-def _uncalculated(archive: zipfile.ZipFile, sheet: Any) -> dict[str, str]:
-    """The formulas that have no saved value, by cell. They would read as empty, or as 0."""
-    stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
-    xml = archive.read(sheet._worksheet_path)
-    found = re.findall(_FORMULA % (b"0?" if stale else b""), xml) if b"<f" in xml else []
-    return {cell.decode(): "=" + formula.decode(errors="replace") for cell, formula in found}
-
-
-def _rows(sheet: Any, formulas: dict[str, str]) -> Iterator[list[Any]]:
+def _rows(sheet: Any, formulas: Formulas) -> Iterator[list[Any]]:
     sheet.reset_dimensions()  # which files often misstate
     widest = 0
     for count, cells in enumerate(sheet.iter_rows(), 1):
-        row = [_value(cell, formulas) for cell in cells]
+        row = [_value(cell, formulas.get((count, k))) for k, cell in enumerate(cells, 1)]
         while row and row[-1] is None:
             row.pop()
         layout.check_width(widest := max(widest, len(row)))
@@ -119,9 +108,10 @@ def _rows(sheet: Any, formulas: dict[str, str]) -> Iterator[list[Any]]:
         yield row
 
 
-def _value(cell: Any, formulas: dict[str, str]) -> Any:
+def _value(cell: Any, formula: str | None) -> Any:
+    """`formula` is the cell's, if it has not been calculated."""
     value = cell.value
-    if formulas and not value and (formula := formulas.get(getattr(cell, "coordinate", ""))):
+    if formula is not None:
         return formula
     if isinstance(value, str):
         return unescape(value) or None
