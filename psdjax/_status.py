@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     UNORDERED = 16
     OFF_THE_LINE = 17
     NO_ROOM = 18
+    DEFAULTED = 19
 
     @property
     def message(self) -> str:
@@ -110,6 +111,10 @@ _MESSAGES = {
     Status.NO_ROOM: (
         "So many thresholds do not fit between the covenant and the best ratio that is likely. Ask "
         "for fewer levels or a smaller threshold_step, and check as_leverage."
+    ),
+    Status.DEFAULTED: (
+        "The tape shows the loan to be in default, so it is worth its recovery whatever its other "
+        "terms. Check its maturity, its rating and its flags."
     ),
 }
 

@@ -62,10 +62,32 @@ _CLAUSE = re.compile(
 _MIRRORED = dict(zip("≤≥<>↓↑", "≥≤><≤≥", strict=True))
 _LONGEST = 300
 
+OTHERWISE, UNRATED = "otherwise", "unrated"
+_NO_RATING = rf"(?:if )?(?:(?:the )?borrower (?:is |has ))?(?:{ratings.UNRATED})"
+_OR_UNRATED = re.compile(rf"(?:,? (?:or|and) | ?[/,] ?| ?\(or )(?:{_NO_RATING})\)?\.?$")
+_THE_REST = re.compile(
+    r"(?:otherwise|else|(?:in )?(?:all|any|every(?:thing)?|anything) ?(?:else|others?|lower)"
+    r"(?: (?:cases?|times?|levels?|ratings?|ratios?))?|others?|lower(?: ratings?)?|worse|"
+    r"(?:if )?no other (?:pricing )?level applies|none of the above)\.?"
+)
+
+
+def catch_all(text: str) -> str | None:
+    """`OTHERWISE` or `UNRATED`, for a level that has no bound of its own."""
+    text = re.sub(_LABEL, "", numbers.tidy(text[: _LONGEST + 1]))
+    if _THE_REST.fullmatch(_OR_UNRATED.sub("", text)):
+        return OTHERWISE
+    return UNRATED if re.fullmatch(rf"(?:{_NO_RATING})\.?", _OR_UNRATED.sub("", text)) else None
+
 
 def parse(text: str, decimal: numbers.Mark | None = "point") -> Interval | None:
     """None for all that is not plainly one interval. No word is ever passed over unread."""
     text = re.sub(_LABEL, "", numbers.tidy(text[: _LONGEST + 1]))
+    if (rated := _OR_UNRATED.sub("", text)) != text:  # no loan that is priced can be unrated
+        found = parse(rated, decimal)
+        return found if found and found.of_ratings else None
+    if (unrated_first := re.sub(rf"^(?:{_NO_RATING})(?: or |, ?| ?/ ?)", "", text)) != text:
+        return parse(f"{unrated_first} or unrated", decimal)
     # "0.5 to 1.00" is a ratio after a comparison, and a range where it stands alone.
     attempts = (_tokens(lexer, text, decimal) for lexer in _LEXERS if len(text) <= _LONGEST)
     return next(filter(None, (_interval(*found) for found in attempts if found)), None)

@@ -59,6 +59,11 @@ class Loans:
     def priced(self) -> np.ndarray:
         return ~(self.invalid | self.not_loans)
 
+    @property
+    def in_default(self) -> np.ndarray:
+        """These are worth their recovery, whatever becomes of their borrower."""
+        return self.numbers.get("in_default", np.zeros_like(self.invalid))
+
     def cut(self, start: int, stop: int) -> "Loans":
         def rows_of(value: Any) -> Any:
             if isinstance(value, ScheduledTerms | PaymentDates):
@@ -103,20 +108,27 @@ class Loans:
         }
         spread = numbers.get("liquidity_spread")
         rate = numbers["rate"] if spread is None else numbers["rate"] + spread
-        borrower = unchecked(Borrower, **{x: numbers[x] for x in ("level", "drift", "volatility")})
+
+        def borrower() -> Borrower:
+            return unchecked(Borrower, **{x: numbers[x] for x in ("level", "drift", "volatility")})
+
         thresholds = as_level(self.thresholds.padded(rows, width, fill=0.0))
         margins = self.margins.padded(rows, width + 1)
         margins /= BASIS_POINTS
         if self.terms is None or not self.on_dates[rows[0]]:
             margins += numbers["base_rate"][:, None]
+            covenant = as_level(numbers["covenant"])
+            if (due := numbers.get("accelerated")) is not None:  # in breach, with no time left
+                level = np.where(due, np.minimum(numbers["level"], covenant), numbers["level"])
+                numbers |= {"level": level, "maturity": np.where(due, 0, numbers["maturity"])}
             loan = unchecked(
                 Loan,
                 grid=unchecked(Grid, thresholds=thresholds, rates=margins),
-                covenant=as_level(numbers["covenant"]),
+                covenant=covenant,
                 maturity=numbers["maturity"],
                 recovery=numbers["recovery"],
             )
-            return Group(rows, loan, borrower, rate)
+            return Group(rows, loan, borrower(), rate)
 
         steps = self.terms.size_of(rows) if "covenant_steps" in self.terms.used else 1
         covenants = as_level(self.covenants.padded(rows, steps))
@@ -125,7 +137,7 @@ class Loans:
         pillars = self.curve
         floating = None if pillars is None else self.floating[rows]
         loans = self.terms.loans(rows, Grid(thresholds, margins), covenants, numbers, floating)
-        return Group(rows, loans, borrower, rate if pillars is None else pillars.curve(spread))
+        return Group(rows, loans, borrower(), rate if pillars is None else pillars.curve(spread))
 
     def revolvers(self, group: Group) -> Revolver | None:
         """A row without one has no fee."""

@@ -61,9 +61,18 @@ def margin(aliases: str = "", least: float = 10) -> Field:
     )
 
 
+RATIOS = (1e-12, 1e12)
+
+
 def _ratio(aliases: str) -> Field:
-    allowed = Range(lambda x: (x >= 1e-12) & (x <= 1e12), "positive (from 1e-12 to 1e12)")
-    return Field(aliases, numbers.RATIO, allowed)
+    return Field(
+        aliases, numbers.RATIO, Range(between(*RATIOS).holds, "positive (from 1e-12 to 1e12)")
+    )
+
+
+def _current(aliases: str) -> Field:
+    wording = "positive (from 1e-12 to 1e12), or negative where EBITDA is"
+    return Field(aliases, numbers.RATIO, Range(lambda x: between(*RATIOS).holds(abs(x)), wording))
 
 
 def _money(aliases: str) -> Field:
@@ -89,9 +98,9 @@ _LOAN = {
         "outstanding, outstanding balance, amount outstanding"
     ),
     "measure": Field("measure type, ratio type, metric"),
-    "current": _ratio("current level, current value"),
-    "leverage": _ratio(LOWER_IS_BETTER)._replace(stands_for="current"),
-    "coverage": _ratio(HIGHER_IS_BETTER)._replace(stands_for="current"),
+    "current": _current("current level, current value"),
+    "leverage": _current(LOWER_IS_BETTER)._replace(stands_for="current"),
+    "coverage": _current(HIGHER_IS_BETTER)._replace(stands_for="current"),
     "covenant": _ratio(
         "covenant level, covenant ratio, financial covenant, leverage covenant, max leverage, "
         "maximum leverage, min coverage, minimum coverage"
@@ -188,6 +197,19 @@ _AS_PUBLISHED = {
         "moody's, s&p, facility rating",
         "rating",
     ),
+    "defaulted": _text(
+        "default, default flag, defaulted flag, is defaulted, is default, in default, "
+        "default y/n, defaulted y/n, default obligation, defaulted obligation, default status, "
+        "default indicator, payment default, default date, date of default, date of defaulted"
+    ),
+    "non_accrual": _text(
+        "non accrual flag, non accrual status, on non accrual, is non accrual, non accrual y/n, "
+        "non accruing, non performing, npl, non accrual date"
+    ),
+    "loan_status": _text(
+        "accrual status, performance status, performing status, payment status, credit status, "
+        "asset status, investment status, status, status input, performance"
+    ),
     "currency": _text("ccy, currency code, local currency, loan currency, denomination"),
     "reference_index": _text(
         "index, reference, reference rate, benchmark, base rate, index rate, benchmark rate, base, "
@@ -210,7 +232,9 @@ _AS_PUBLISHED = {
     "quote": Field(
         kind=numbers.PER_100,
         hints="price, clean price, mid, mark price, mark, bid price, bid, last price, "
-        "current price, fair value price",
+        "current price, fair value price, mid px, px mid, px last, px bid, bid px, px, mkt price, "
+        "market px, marked price, market quote, quoted, closing price, evaluated price, "
+        "eval price, indicative price, secondary price, ask price, offer price, ask",
         gentle=True,
     ),
     "fair_value": _money("")._replace(
@@ -222,22 +246,35 @@ _HINTS = {
     "face": "principal amount, principal balance, principal outstanding, outstanding principal, "
     "current par, current face, funded par, funded amount, par value, par, par held, "
     "par amount/units, par amount/shares, par/units, par/shares, principal/shares, "
-    "principal/units, principal amount/shares, principal amount/units, shares/principal",
+    "principal/units, principal amount/shares, principal amount/units, shares/principal, "
+    "outstanding par, par balance, par outstanding, current principal, outstanding amount, "
+    "current principal balance, outstanding principal balance, unpaid principal balance, "
+    "unpaid principal, upb, loan balance, funded balance, drawn balance, drawn amount, "
+    "amount drawn, drawn, funded, notional amount, nominal amount, nominal value, nominal, "
+    "par amt, principal amt, face amt, loan amount, amount",
     "margins_bp": "coupon spread, spread above index, spread over index, interest spread, "
     "basis spread, basis point spread, floating spread, cash spread, reference rate and spread, "
     "reference rate & spread, index and spread, index & spread, reference and spread",
     "recovery": "moody's recovery rate, s&p recovery rate, expected recovery, recovery estimate",
     "maturity": "stated maturity, legal maturity, due date, due, maturity/expiration, "
     "maturity/expiration date",
-    "floor": "floor rate, interest rate floor, index floor, reference rate floor",
+    "floor": "floor rate, interest rate floor, index floor, reference rate floor, base floor, "
+    "benchmark floor, floor level, index floor rate, sofr floor rate, libor floor rate, "
+    "term sofr floor, sonia floor",
     "tests_per_year": "payment frequency, pay frequency, coupon frequency, interest frequency, "
-    "payments per year",
+    "payments per year, interest payment frequency, payment freq, frequency",
+    "base_rate": "current base rate, current index rate, term sofr, sofr rate, libor rate",
+    "call_price": "next call price, redemption price, prepayment price",
+    "amortisation": "annual amortisation, annual amortization, amortisation rate, "
+    "amortization rate",
     "rate_type": "coupon type, interest rate type, fixed/floating, fixed or floating",
     "day_count": "accrual basis, interest basis",
     "end_of_month": "pmt eom, eom",
     "undrawn": "unfunded amount, unfunded commitment, undrawn commitment, unfunded",
 }
 _ALL = _LOAN | _SWITCHES | OF_SCHEDULED_LOANS | OF_DATES | OF_REVOLVERS | OF_RATINGS | _AS_PUBLISHED
+OF_THE_CONTRACT = {*_SWITCHES, *OF_SCHEDULED_LOANS, *OF_DATES, *OF_REVOLVERS, *OF_RATINGS}
+"""The optional fields that change what a loan pays."""
 
 TAPE = Schema(
     "tape",

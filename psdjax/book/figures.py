@@ -72,6 +72,16 @@ GREEK_COLUMNS = (
 IMPLIED_COLUMNS = ("implied_volatility", "implied_status", "par_spread_bp", "fair_fixed_rate")
 PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_", "d_quote_")
 PNL_PREFIX = "pnl_"
+_RESULTS = {
+    *("status", "message", "revolver_value", "d_default_level"),
+    *PRICE_COLUMNS + DETAIL_COLUMNS + RISK_COLUMNS + GREEK_COLUMNS + IMPLIED_COLUMNS,
+    *(name for some in MATCH_COLUMNS.values() for name in some),
+}
+
+
+def is_result(name: str) -> bool:
+    """Whether psdjax can write a column of this name."""
+    return name in _RESULTS or name.startswith((*PILLAR_PREFIXES, PNL_PREFIX))
 
 
 def continuous(
@@ -197,7 +207,7 @@ def implied(loan: Loan, borrower: Borrower, rate: Any, target: Any) -> dict[str,
 def implied_on_dates(
     loan: ScheduledLoan, borrower: Borrower, rate: Any, target: Any, unknown: Any
 ) -> tuple[Array, Array]:
-    """The value and the status. A kept program can return plain containers, but no module."""
+    """The value and the status."""
     found = solve_for(*inputs_of(loan, borrower, rate, None), target, unknown)
     return found.value, found.status
 

@@ -64,7 +64,10 @@ def read_grids(source: Source, style: Style) -> dict[str, Named]:
     intervals = [
         Interval() if fixed else meanings[x] for x, fixed in zip(texts, alone, strict=True)
     ]
-    unread = np.array([interval is None for interval in intervals])
+    rests = [
+        None if x else bounds.catch_all(text) for x, text in zip(intervals, texts, strict=True)
+    ]
+    unread = np.array([not (x or rest) for x, rest in zip(intervals, rests, strict=True)])
     columns.refuse("bound", unread, '{} is not a bound such as "≥ 2.50 but < 3.00"')
 
     rows, faults = defaultdict(list), columns.problems.messages().to_list()
@@ -79,9 +82,41 @@ def read_grids(source: Source, style: Style) -> dict[str, Named]:
             names[own[0]],
             [] if fault else sorted((x, margins[row]) for row in own if (x := intervals[row])),
         )
-        fault = fault or _fault_in(grid)
+        if not fault:
+            grid = _completed(grid, [(r, margins[row]) for row in own if (r := rests[row])])
+        fault = fault or grid.fault or _fault_in(grid)
         found[key] = Named(grid.name, [], fault) if fault else grid
     return found
+
+
+def _completed(grid: Named, rests: list[tuple[str, float]]) -> Named:
+    """With its open ends filled. `rests` has the levels that say "otherwise" or "unrated"."""
+    levels = [*grid.levels]
+    if len(rests) > len(margins := dict(rests)):
+        return grid._replace(fault="two of its levels are for all other cases")
+    if not levels:
+        is_fixed = [*margins] == [bounds.OTHERWISE]
+        fixed = Named(grid.name, [(Interval(), rests[0][1])])
+        return fixed if is_fixed else grid._replace(fault="no level has a bound")
+    (lowest, _), (highest, margin) = levels[0], levels[-1]
+    below = Interval(high=lowest.low, owns_high=not lowest.owns_low)
+    above = Interval(low=highest.high, owns_low=not highest.owns_high)
+    if highest.of_ratings:
+        if highest.high - highest.low == 1:  # a best level of "A" is "A or better"
+            levels[-1] = highest._replace(high=math.inf), margin
+        ends = [below._replace(owns_high=False, of_ratings=True)] * (lowest.low > 1)
+        # The unrated pay the worst margin, so theirs is that of any rating below the last level.
+        rest = margins.get(bounds.OTHERWISE, margins.get(bounds.UNRATED))
+    elif bounds.UNRATED in margins:
+        return grid._replace(fault="it has a level for the unrated, but its bounds are ratios")
+    else:
+        ends = [below] * (lowest.low > 0) + [above] * math.isfinite(highest.high)
+        rest = margins.get(bounds.OTHERWISE)
+    if rest is not None and len(ends) > 1:
+        return grid._replace(fault='"otherwise" would cover both the lowest and the highest ratios')
+    return Named(
+        grid.name, levels if rest is None else sorted([*levels, *((x, rest) for x in ends)])
+    )
 
 
 def _fault_in(grid: Named) -> str | None:
@@ -179,7 +214,7 @@ def with_grids(
         kinds["name"],
         faced,
         picks,
-        inverted[rows],
+        (inverted[rows], rated[rows]),
         covenants.padded(rows, covenants.lengths.max(initial=1)),
     )
 
@@ -202,16 +237,18 @@ def _warn_of_doubts(
     names: pl.Series,
     faced: list[Facing],
     picks: np.ndarray,
-    inverted: np.ndarray,
+    measures: tuple[np.ndarray, np.ndarray],
     covenants: np.ndarray,
 ) -> None:
+    inverted, rated = measures
     ends = np.array([x.runs_to for x in faced])[picks, None]
     short = np.unique(picks[np.where(inverted[:, None], covenants > ends, covenants < ends).any(1)])
     if len(short):
         name, end = names[int(short[0])], faced[short[0]].runs_to
         others = f" So do {len(short) - 1:,} other grids." * (len(short) > 1)
+        place = ratings.name_of(end + 0.5) if rated[picks == short[0]][0] else f"{end:g}"
         warn(
-            f"Grid {name!r:.60} stops at {end:g}, short of a covenant. Its last level is "
+            f"Grid {name!r:.60} stops at {place}, short of a covenant. Its last level is "
             f"carried on.{others}"
         )
     for name, grid in zip(names, faced, strict=True):

@@ -11,7 +11,7 @@ import polars as pl
 
 from psdjax._display import Legible
 from psdjax.book.cluster import Cluster, connected, each_part
-from psdjax.book.contracts import Group, rows_at_a_time
+from psdjax.book.contracts import Group, Loans, rows_at_a_time
 from psdjax.book.parts import Book, Part, Unchecked
 from psdjax.book.results import Precision, check_precision
 from psdjax.book.run import Progress
@@ -27,6 +27,7 @@ from psdjax.numerics.fields import in_precision
 from psdjax.numerics.tails import tail_of
 
 MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
+DEFAULT_LOSS = "expected_default_loss"
 
 _CHUNK, _BLOCK = 280, 8  # paths and continuous loans that are priced together
 _PARTS = 32  # whatever the cluster, so that sums are always taken in one order
@@ -40,16 +41,22 @@ class Losses(Legible):
 
     Attributes:
         measures: The `value` and the `standard_error` of each `measure`: `expected_loss`,
-            `value_at_risk` and `expected_shortfall`.
+            `value_at_risk` and `expected_shortfall`. They are of the change in value, before
+            interest. A loan that survives earns a spread to make up for its mean loss of value, so
+            `expected_loss` can be several times the loss from defaults.
         contributions: For each `row` and `loan_id`, its part of each measure; the parts add up to
             the whole. `shortfall_error` is the standard error of the last. An invalid row has a
             `message` instead.
         sample: The book's loss on each path.
+        defaults: As `measures`, for `expected_default_loss`: the mean of the claims that default
+            by the horizon, less their recoveries. It is PD × LGD × exposure, and each loan's part
+            is in `contributions` too.
     """
 
     measures: pl.DataFrame
     contributions: pl.DataFrame
     sample: np.ndarray
+    defaults: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
 
 
 class _Simulation(NamedTuple):
@@ -87,8 +94,9 @@ def losses(
         horizon: In years, up to 30.
         confidence: Of value at risk and expected shortfall. At least 20 paths must lie beyond it.
         paths: Errors fall as the square root of their number.
-        seed: With a loan's row and a path's number, it fixes every draw.
-        risk_premium: Added to every drift until the horizon, but not in the prices there.
+        seed: With a borrower's first row and a path's number, it fixes every draw.
+        risk_premium: Added to every drift until the horizon, but not in the prices there. With a
+            reporting lag it runs from the certificate's date to the horizon less the lag.
         steps: In which the factor moves. Within a step, borrowers' paths are independent.
         block_size: The number of loans that a core takes together. It changes speed alone.
         options: Those of `price` for reading.
@@ -101,17 +109,22 @@ def losses(
     )
     _check(simulation, confidence)
     book = Book(tape, stream=True, **options)
+    borrowers = _first_rows(book)
 
     def each(numbers: np.ndarray, weights: np.ndarray, client: Any) -> Iterator[_Found]:
         fn = functools.partial(_of_part, simulation, numbers, weights)
-        return each_part(fn, book.parts(rows_at_a_time(), _PARTS), client)
+        parts = book.parts(rows_at_a_time(), _PARTS)
+        jobs = ((x, borrowers[x.first_row - 1 :][: x.table.height]) for x in parts)
+        return each_part(fn, jobs, client)
 
     with connected(client) as client:
-        sample, tables, currencies = np.zeros(paths), [], set[str]()
+        (sample, in_defaults), tables, currencies = np.zeros((2, paths)), [], set[str]()
         for found in each(np.arange(paths), np.full((1, paths), 1 / paths), client):
             sample += found.by_path
+            in_defaults += found.defaults_by_path
             currencies |= found.currencies
-            tables.append(found.names.with_columns(expected_loss=found.sums[0]))
+            means = {"expected_loss": found.sums[0], DEFAULT_LOSS: found.defaults[0]}
+            tables.append(found.names.with_columns(**means))
             if progress is not None:
                 progress(sum(map(len, tables)), book.rows)
         table = pl.concat(tables)
@@ -134,11 +147,27 @@ def losses(
     table = table.with_columns(
         value_at_risk=at_risk, expected_shortfall=shortfall, shortfall_error=np.sqrt(variance)
     )
+    error = in_defaults.std(ddof=1) / math.sqrt(paths)
     return Losses(
         pl.DataFrame({"measure": MEASURES, "value": tail.values, "standard_error": tail.errors}),
-        table.select(pl.exclude("message"), "message").fill_nan(None),
+        table.select(pl.exclude("message", DEFAULT_LOSS), "message", DEFAULT_LOSS).fill_nan(None),
         sample,
+        pl.DataFrame(
+            {"measure": DEFAULT_LOSS, "value": in_defaults.mean(), "standard_error": error}
+        ),
     )
+
+
+def _first_rows(book: Book) -> np.ndarray:
+    """For each row, the first that has its borrower. A row that names none is its own."""
+    rows = np.arange(1, book.rows + 1, dtype=np.uint32)
+    if "borrower" not in book.head.headers:
+        return rows
+    with held_warnings():  # which the simulation gives
+        names = pl.concat(x.checked().borrower_keys() for x in book.parts(rows_at_a_time()))
+    first = pl.when(pl.col("name").is_not_null()).then(pl.col("row").min().over("name"))
+    found = pl.DataFrame({"name": names, "row": rows}).select(first.otherwise("row"))
+    return found.to_series().to_numpy()
 
 
 def _check(simulation: _Simulation, confidence: float) -> None:
@@ -173,42 +202,53 @@ class _Found(NamedTuple):
     sums: np.ndarray  # of each loan's losses, under each row of weights
     squares: np.ndarray
     currencies: set[str]
+    defaults_by_path: np.ndarray  # these two are of the loss from defaults alone
+    defaults: np.ndarray
 
 
 def _of_part(
-    simulation: _Simulation, numbers: np.ndarray, weights: np.ndarray, rows: Part | Unchecked
+    simulation: _Simulation,
+    numbers: np.ndarray,
+    weights: np.ndarray,
+    job: tuple[Part | Unchecked, np.ndarray],
 ) -> _Found:
-    """On the paths that have these numbers."""
-    part, by_path = rows.checked(), np.zeros(len(numbers))
-    sums, squares = np.where(part.loans.priced, np.zeros((2, len(weights), 1)), np.nan)
+    """On the paths that have these numbers. `job` has some rows, and their borrowers' numbers."""
+    part, borrowers = job[0].checked(), job[1]
+    by_path, defaults_by_path = np.zeros((2, len(numbers)))
+    sums, squares, defaults = np.where(part.loans.priced, np.zeros((3, len(weights), 1)), np.nan)
     factor = np.random.default_rng(simulation.seed).standard_normal(
         (simulation.paths, simulation.steps)
     )
     with in_precision(simulation.precision):
         for group in part.loans.groups(max(1, _AT_A_TIME // _CHUNK // simulation.steps)):
-            value = functools.partial(_values, simulation, part, group)
-            today = value(0.0, numbers[:1], factor)
+            value = functools.partial(_values, simulation, part.loans, group, borrowers)
+            today, _ = value(0.0, numbers[:1], factor)
             step = _CHUNK * max(1, _AT_A_TIME // (_CHUNK * simulation.steps * len(group.rows)))
             for start in range(0, len(numbers), step):
                 some = slice(start, start + step)
-                lost = today - value(simulation.horizon, numbers[some], factor)
+                later, unrecovered = value(simulation.horizon, numbers[some], factor)
+                defaults_by_path[some] += unrecovered.sum(1)
+                defaults[:, group.rows] += weights[:, some] @ unrecovered
+                lost = today - later
                 by_path[some] += lost.sum(1)
                 sums[:, group.rows] += weights[:, some] @ lost
                 squares[:, group.rows] += weights[:, some] @ lost**2
-    names, codes = part.names().with_columns(message=part.messages), part.currencies
-    return _Found(names, by_path, sums, squares, {*codes.filter(part.loans.priced).drop_nulls()})
+    names = part.names().with_columns(message=part.messages)
+    codes = {*part.currencies.filter(part.loans.priced).drop_nulls()}
+    return _Found(names, by_path, sums, squares, codes, defaults_by_path, defaults)
 
 
 def _values(
     simulation: _Simulation,
-    part: Part,
+    loans: Loans,
     group: Group,
+    borrowers: np.ndarray,
     horizon: float,
     numbers: np.ndarray,
     factor: np.ndarray,
-) -> np.ndarray:
-    """In money, with a row for each path and a column for each loan."""
-    loans, rows, count = part.loans, group.rows, len(numbers)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and the losses on defaults: in money, with a row a path and a column a loan."""
+    rows, count = group.rows, len(numbers)
     chunk, block = (
         (_CHUNK, _BLOCK) if isinstance(group.loan, Loan) else (group.loan.preferred_block, 1)
     )
@@ -219,11 +259,19 @@ def _values(
         correlation=float(simulation.correlation),
         risk_premium=float(simulation.risk_premium),
         seed=np.uint32(simulation.seed),
-        number=(rows + part.first_row).astype(np.uint32),
+        number=borrowers[rows],
     )
     run = blockwise(at_horizon, block_size=simulation.block_size or block * tuning().widening)
     holding = run(*group[1:], loans.revolvers(group), future, paths)
-    money = np.asarray(holding.loan) * loans.numbers["face"][rows, None]
-    if holding.revolver is not None:
-        money += np.asarray(holding.revolver) * loans.undrawn(rows)[:, None]
-    return money.swapaxes(1, 2).reshape(-1, len(rows))[:count] / PAR
+    face, claim = loans.numbers["face"][rows, None], np.asarray(holding.defaulted)
+    money = np.asarray(holding.loan) * face
+    unrecovered = claim * (face * (1 - loans.numbers["recovery"][rows, None]))
+    if holding.revolver is not None:  # which after a default is worth less the loss on what it drew
+        undrawn = np.asarray(holding.revolver) * loans.undrawn(rows)[:, None]
+        money += undrawn
+        unrecovered -= np.where(claim > 0, undrawn, 0)
+
+    def by_path(amounts: np.ndarray) -> np.ndarray:
+        return amounts.swapaxes(1, 2).reshape(-1, len(rows))[:count] / PAR
+
+    return by_path(money), by_path(unrecovered)

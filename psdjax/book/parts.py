@@ -1,6 +1,7 @@
 """A book as parts, each of which can be priced by itself, here or on another machine."""
 
 import dataclasses
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -16,17 +17,20 @@ from psdjax.book.figures import (
     IMPLIED_COLUMNS,
     MATCH_COLUMNS,
     PILLAR_PREFIXES,
+    PNL_PREFIX,
     PRICE_COLUMNS,
     RISK_COLUMNS,
+    is_result,
 )
-from psdjax.book.inputs import meanings
+from psdjax.book.inputs import meanings, unused
 from psdjax.book.inputs.currencies import codes_of
 from psdjax.book.setting import Setting, read_setting
 from psdjax.book.tables import dates
 from psdjax.book.tables.cells import named_column
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Header
-from psdjax.book.tables.problems import TapeError, as_text, held_warnings
+from psdjax.book.tables.numbers import blanked
+from psdjax.book.tables.problems import TapeError, as_text, held_warnings, only_where
 from psdjax.book.tables.sources import File, Source, name_of, reading, scan
 from psdjax.book.tape import check_rows, check_whole, warn_of_repeated_ids
 
@@ -47,6 +51,7 @@ class Part:
     remarks: pl.Series  # of doubts
     currencies: pl.Series  # null where the tape does not say
     first_row: int
+    unread_prices: str | None  # the header of a column that looks like them
 
     @classmethod
     def of(cls, tape: Tape) -> "Part":
@@ -59,6 +64,7 @@ class Part:
             columns.remarks.messages(),
             columns.nothing() if codes is None else codes,
             columns.problems.first_row,
+            unused.of_prices(columns),
         )
 
     def cut(self, start: int, stop: int) -> "Part":
@@ -83,6 +89,13 @@ class Part:
         ids = self.table[self.headers["loan_id"].text] if "loan_id" in self.headers else None
         row = pl.int_range(self.first_row, self.first_row + self.table.height)
         return pl.select(row=row).with_columns(loan_id=pl.lit(ids, pl.String))
+
+    def borrower_keys(self) -> pl.Series:
+        """Equal where two names differ only in case, spacing or punctuation; null for no name."""
+        names = blanked(self.table["borrower"]).str.to_lowercase()
+        # In an id such as 1.10, a point between digits matters.
+        names = names.str.replace_all(r"(\d)[\W_]+(\d)", "${1}_${2}").str.replace_all(r"\W", "")
+        return only_where(names.fill_null("") != "", names.hash())
 
     def labels(self) -> pl.DataFrame:
         """`names` for a reader: a loan with no id goes by its borrower and its row."""
@@ -200,4 +213,7 @@ def table_of(tape: Tape) -> pl.DataFrame:
     ]
     for some in (DETAIL_COLUMNS, RISK_COLUMNS, *MATCH_COLUMNS.values()):
         earlier += some * ({*some} <= {*table.columns})
-    return table.drop(earlier, strict=False)
+    # Scenarios end the run of results. A column such as pnl_ytd that stands apart is the user's.
+    after = table.columns[table.get_column_index("price") :]
+    earlier += [x for x in itertools.takewhile(is_result, after) if x.startswith(PNL_PREFIX)]
+    return table.drop({*earlier}, strict=False)

@@ -5,6 +5,7 @@ the checks on ratios apply. Once a row is known to be sound, its scores become r
 """
 
 import importlib.resources
+import re
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import polars as pl
 from jaxtyping import Array
 
 from psdjax import perpetual
-from psdjax.book.tables import lists, numbers
+from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema
 from psdjax.book.tables.lists import Lists
@@ -32,7 +33,22 @@ _LETTERS.append("AAA")
 BEST = len(_LETTERS)
 _SCORES = {name: float(k) for scale in (_LETTERS, _MOODYS) for k, name in enumerate(scale, 1)}
 _SCORES |= {"SD": 1.0, "RD": 1.0}
+DEFAULT = _SCORES["D"]
+UNRATED = r"(?:un-?|not |non-?)rated|no (?:debt )?ratings?|n\.r\.?|nr|wr|wd|withdrawn"
+_NO_RATING = rf"{UNRATED}|n\.?a\.?|none|-+"
+_DIRECTION = r"stable|stab?|stb|positive|pos|negative|neg|developing|dev|evolving|uncertain"
+# An outlook or a watch, as agencies and data vendors write it after a rating. "B-neg" has none
+# that is safe to take off, since its dash may be a notch.
+_OUTLOOK = re.compile(
+    r"(?: - |(?<!-)|(?<=-)(?=[ /(*,;]))[ (,;]*(?:\*[-+]?|(?<![a-z])(?:"
+    rf"{_DIRECTION}|outlook|noo|(?:on )?(?:credit ?|rating )?watch(?:list)?|cw[np]?|rw[npe]|"
+    r"rur[-+]?|(?:under |on )?review(?: for (?:possible )?(?:up|down)grade)?"
+    r")(?![a-z])\.?[ :,]*)+\)?"
+)
+_MARKED = re.compile(r"^\(p\) ?|(?<=[a-d123+-])(?: ?\(?(?:sf|u|pi)\)?|-pd)$")
+_SHORT_TERM = re.compile(r"a-[123]\+?|f[123]\+?|p-[123]|np")
 _HIGHEST_JUNK = int(_SCORES["BB+"])
+_LONGEST = 200
 _USUAL_STEP = 25.0
 _SPLITS = ("higher", "lower", "one_below_higher", "one_below_if_wide")
 _PROBABILITY = Range(lambda x: (x >= 1e-12) & (x <= 1), "above 0 and up to 1 (write 2% as 0.02)")
@@ -52,7 +68,41 @@ SCHEMA = Schema(
 
 def score(text: str) -> float | None:
     """None for all that is not a rating of S&P, Fitch or Moody's."""
-    return _SCORES.get(numbers.tidy(text).replace(" ", "").upper())
+    plain = _MARKED.sub("", _OUTLOOK.sub("", numbers.tidy(text[:_LONGEST])).strip(" /"))
+    return _SCORES.get(plain.replace(" ", "").upper())
+
+
+def agencies_scores(text: str) -> list[float] | None:
+    """The score from each agency that rates, in a cell such as BB-/Ba3, B/NR or CCC-/Developing."""
+    parts = re.split(r"\s*[/|]\s*", numbers.tidy(text[:_LONGEST]).replace("n/a", "na"))
+    found: list[float] = []
+    for place, part in enumerate(parts):
+        bare = _OUTLOOK.sub("", part).strip()
+        # S&P writes its short-term rating after the outlook, as in BB-/Stable/B.
+        is_third = place == 2 and len(found) == 1 and not _OUTLOOK.sub("", parts[1]).strip()
+        is_short = _SHORT_TERM.fullmatch(bare) or (is_third and bare == _short_term(parts[0]))
+        if not bare or re.fullmatch(_NO_RATING, bare) or (found and (is_short or bare == "ld")):
+            continue
+        if (own := score(bare)) is None:
+            return None
+        found.append(own)
+    return found
+
+
+def _short_term(long_term: str) -> str | None:
+    """That which S&P gives with a rating of its own below investment grade."""
+    return long_term[0] if re.fullmatch(r"(?:bb?|cc?c?)[-+]?", long_term) else None
+
+
+def by_agency(cells: pl.Series) -> tuple[Lists, np.ndarray]:
+    """`agencies_scores` of each cell, and which cells could not be read."""
+    text = as_text(cells).fill_null("")
+    distinct = text.unique()
+    found = [agencies_scores(x) for x in distinct]
+    picks = text.replace_strict(distinct, range(len(distinct)), return_dtype=pl.Int64).to_numpy()
+    none = Lists(np.zeros(0), np.zeros(len(text), int))
+    scored = none.replaced(np.arange(len(text)), Lists.of([x or [] for x in found]), picks)
+    return scored, np.array([x is None for x in found], bool)[picks]
 
 
 def scores(cells: pl.Series) -> np.ndarray:
@@ -98,17 +148,20 @@ def read_probabilities(source: Source, style: Style) -> np.ndarray:
 
 def current_scores(columns: Columns, rated: np.ndarray) -> np.ndarray:
     """Today's rating, where the agencies that differ are separated by / or |."""
-    text = as_text(columns["current"]).str.replace_all("/", "|", literal=True)
-    items, lengths = lists.split(only_where(rated, text))
-    found, too_many = Lists(scores(items), lengths), lengths > 2
+    text = only_where(rated, as_text(columns["current"]))
+    found, unread = by_agency(text)
+    too_many, in_default = found.lengths > 2, found.any(found.values == DEFAULT)
     both = found.padded(np.arange(len(rated)), 2)
     both[found.lengths == 0] = np.nan
+    both[in_default] = DEFAULT  # which is a fact, and no agency's opinion
     higher, lower = both.max(1), both.min(1)
-    columns.refuse("current", too_many, "{} has more than two ratings. Give the two that count")
-    unread = rated & np.isnan(higher) & ~too_many
-    columns.refuse(
-        "current", unread, "{} is not a rating of S&P, Fitch or Moody's, or two such as BBB-/Ba1"
-    )
+    cause = "{} has more than two ratings. Give the two that count"
+    columns.refuse("current", too_many & ~in_default, cause)
+    unrated = rated & (found.lengths == 0) & ~unread & columns.filled("current")
+    cause = "{} is not a rating, and so gives no chance of default. Give the one that you expect"
+    columns.refuse("current", unrated, cause)
+    cause = "{} is not a rating of S&P, Fitch or Moody's, or two such as BBB-/Ba1"
+    columns.refuse("current", rated & np.isnan(higher) & ~unrated, cause)
 
     wording = one_of(_SPLITS)
     rule = columns.words("split_rating", {name: k for k, name in enumerate(_SPLITS)}, wording)

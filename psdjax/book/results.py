@@ -11,7 +11,7 @@ import polars as pl
 from psdjax._status import Status
 from psdjax.book import figures
 from psdjax.book.contracts import NOT_A_LOAN, Group, Loans
-from psdjax.book.fields import BASIS_POINTS
+from psdjax.book.fields import BASIS_POINTS, RATIOS
 from psdjax.book.figures import (
     DETAIL_COLUMNS,
     GREEK_COLUMNS,
@@ -37,6 +37,7 @@ Precision = Literal["float64", "float32"]
 
 _NOTES = {
     Status.IN_BREACH: "current is at or past the covenant: valued at its recovery",
+    Status.DEFAULTED: "in default: valued at its recovery",
     Status.MATURED: "no time is left: valued at par",
 }
 
@@ -114,6 +115,7 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
             tick(share - done)
             done = share
 
+    _of_troubled_loans(results, loans)
     if "d_default_level" in results:  # the model has a default level as a covenant
         lite, slope = ~np.isnan(loans.numbers["default_level"]), results["d_covenant"]
         results["d_default_level"], results["d_covenant"] = (
@@ -124,6 +126,21 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
         results["theta"][(loans.numbers["maturity"] < 0) & loans.priced] = 0
     shown = {name: results[name] for name in ("status", *names)}
     return Priced(_beside(part.table, _as_columns(shown, part, marks)), results, matches, loans)
+
+
+def _of_troubled_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """Put right the figures of the rows for which the model was given a stand-in."""
+    numbers = loans.numbers
+    if "accelerated" in numbers:
+        results["status"][numbers["accelerated"] & loans.priced] = Status.DEFAULTED
+    if "shortfall" in numbers:
+        # A match may have moved the ratio, and then it is as any other.
+        negative = (numbers["shortfall"] < 0) & np.isin(numbers["current"], RATIOS) & loans.priced
+        results["distance_to_default"][negative] += (numbers["shortfall"] / numbers["volatility"])[
+            negative
+        ]
+        for name in results.keys() & {"delta", "gamma", "d_cash_flow"}:
+            results[name][negative] = 0
 
 
 def pillar_columns(loans: Loans) -> list[str]:
@@ -236,6 +253,9 @@ def _messages(
     if "default_level" in part.loans.numbers:
         lite = pl.Series(~np.isnan(part.loans.numbers["default_level"]) & part.loans.priced)
         message = message.str.replace("the covenant", "the default level").zip_with(lite, message)
+    if marks is not None and part.loans.in_default.any():
+        at_mark = pl.Series(part.loans.in_default) & (marks.statuses == "ok")
+        message = message.str.replace("its recovery", "its mark").zip_with(at_mark, message)
     others = [part.remarks] + ([] if marks is None else [marks.reasons])
     if all(x.null_count() == len(x) for x in others):
         return message

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
+from psdjax.book.fields import RATIOS
 from psdjax.book.inputs.record import recorded
 from psdjax.book.parts import Part
 from psdjax.book.results import Priced
@@ -25,7 +26,8 @@ class Review(NamedTuple):
         by_price: The face at each whole price from 0; the last has all above.
         riskiest: The running loans whose default costs most.
         nearest: The running loans with the least headroom: the share by which cash flow can fall
-            before it meets the covenant, or the default level if there is none.
+            before it meets the covenant, or the default level if there is none. It is null, and
+            so first, where cash flow is negative.
         assumed: The fields that were assumed in some loan.
     """
 
@@ -45,6 +47,8 @@ class Review(NamedTuple):
         steps = np.diff(stages.astype(float), axis=0, prepend=PAR) * (face / PAR)
 
         share = loans.numbers["covenant"] / loans.numbers["current"]
+        headroom = 1 - np.where(loans.inverted, 1 / share, share)
+        is_negative = np.isin(loans.numbers["current"], RATIOS) & (headroom < 0)
 
         def as_written(*fields: str) -> pl.Expr:
             headers = (part.headers[x].text for x in fields if x in part.headers)
@@ -61,7 +65,7 @@ class Review(NamedTuple):
             price=found["price"].astype(float),
             default_probability=found["default_probability"].astype(float),
             default_cost=-steps[1],
-            headroom=1 - np.where(loans.inverted, 1 / share, share),
+            headroom=pl.Series(np.where(is_negative, np.nan, headroom), nan_to_null=True),
         )
         assumed = frozenset(recorded(part.table).drop_nulls().unique().str.split("|").explode())
         valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()

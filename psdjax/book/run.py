@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from psdjax.book import totals
@@ -14,7 +15,9 @@ from psdjax.book.contracts import rows_at_a_time
 from psdjax.book.parts import Book, Part, Unchecked
 from psdjax.book.results import Request, price_part
 from psdjax.book.review import Review
+from psdjax.book.scenarios import SCHEMA as SCENARIOS
 from psdjax.book.scenarios import check_groups, read_scenarios, warn_of_idle_rows
+from psdjax.book.tables.problems import warn
 from psdjax.book.tables.sources import Source, located
 
 Progress = Callable[[int, int], object] | None
@@ -74,10 +77,11 @@ def open_book(
     tape: Source, request: Request, *, stream: bool, scenarios: Source | None, **options: Any
 ) -> tuple[Book, Request]:
     """The book, and the request with its scenarios."""
-    book = Book(tape, stream=stream, **options)
+    book = Book(tape, stream=stream, later=[(SCENARIOS, scenarios)], **options)
     if scenarios is None:
         return book, request
-    found = read_scenarios(located(scenarios, beside=book.source), book.setting.others)
+    style = book.setting.others[SCENARIOS.title]
+    found = read_scenarios(located(scenarios, beside=book.source), style)
     check_groups(found, book.head)
     return book, dataclasses.replace(request, scenarios=found)
 
@@ -112,6 +116,7 @@ def outcomes(
 
 def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) -> Outcome:
     part = rows.checked()
+    _warn_of_targets(part, job.request)
     priced, invalid = price_part(part, job.request, tick), part.loans.invalid
     return Outcome(
         priced.table if job.rows_wanted else priced.table.head(FIRST_ROWS),
@@ -125,3 +130,18 @@ def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) ->
         len(invalid),
         int(part.loans.priced.sum()),
     )
+
+
+def _warn_of_targets(part: Part, request: Request) -> None:
+    """Where a figure is solved for par, or for nothing, and the user may think otherwise."""
+    if part.unread_prices and (request.implied or request.match):
+        effect = "the implied figures target par" if request.implied else "no loan is matched"
+        warn(
+            f"The tape has no market_price, so {effect}, though column {part.unread_prices!r:.60} "
+            'looks like a mark. To use a column of prices, give --map "market_price=HEADER".'
+        )
+    marks = part.loans.numbers.get("mark")
+    if request.implied and marks is not None:
+        lacking = np.isnan(marks) & part.loans.priced
+        if count := lacking.sum():
+            warn("The implied figures target par in {count} loans with no market price.", count)

@@ -65,7 +65,7 @@ Scenarios = dict[str, list[Rule]]
 
 
 def read_scenarios(source: Source, style: Style) -> Scenarios:
-    columns = Columns(source, SCHEMA, Style(decimal=style.decimal))
+    columns = Columns(source, SCHEMA, style)
     columns.require("scenario")
     if not any(name in columns for name in Shock._fields):
         raise TapeError(f"The {SCHEMA.title} needs one of the columns {', '.join(Shock._fields)}.")
@@ -151,6 +151,7 @@ def shocks_of(scenarios: Scenarios, part: Part, matches: Counter[int]) -> Iterat
                         sums,
                         where=applies & floating if name == "base_rate" else applies,
                     )
+        total.cash_flow[part.loans.in_default] = 0  # which no rise in it undoes
         yield total
 
 

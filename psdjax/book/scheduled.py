@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.fields import BASIS_POINTS, OF_SCHEDULED_LOANS
+from psdjax.book.inputs.cross_checks import check_steps
 from psdjax.book.inputs.payment_dates import PaymentDates, read_payment_dates
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
@@ -187,6 +188,7 @@ def read_scheduled(
             "{} has {} entries, but only {} dates are left",
         )
         columns.refuse(name, too_long, cause, lists.lengths, counts)
+        check_steps(columns, name, lists, counts, frequency)
     lag = np.nan_to_num(numbers["reporting_lag_days"]) / DAYS_A_YEAR
     numbers["certificate_age"] = _certificate_age(
         columns, today, oldest_certificate(lag, frequency)

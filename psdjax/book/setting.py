@@ -1,7 +1,7 @@
 """All that a tape is read with: the user's options, and the tables that go with it."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,28 +9,27 @@ import numpy as np
 from psdjax.book import fields
 from psdjax.book import grids as named
 from psdjax.book import ratings as rating
+from psdjax.book.inputs import assumptions as assumed
 from psdjax.book.inputs import curves
-from psdjax.book.inputs.assumptions import TYPICAL, Assumptions, read_assumptions
 from psdjax.book.tables import dates
 from psdjax.book.tables.headers import Schema
 from psdjax.book.tables.problems import TapeError
+from psdjax.book.tables.renames import shared_out
 from psdjax.book.tables.sources import Source, located
 from psdjax.book.tables.style import Style, checked_style
 from psdjax.loans import Curve
-
-_SCHEMAS = (fields.TAPE, named.SCHEMA, curves.SCHEMA, rating.SCHEMA)
 
 
 class Setting(NamedTuple):
     """It is read once, and serves every part of the tape."""
 
     style: Style
-    others: Style  # of the other tables
+    others: dict[str, Style]  # of the other tables, by their titles
     today: np.datetime64 | None
     curve: curves.Pillars | None
     grids: dict[str, named.Named] | None
     chances: np.ndarray | None  # of default, by rating
-    assumptions: Assumptions
+    assumptions: assumed.Assumptions
 
 
 def read_setting(
@@ -47,15 +46,27 @@ def read_setting(
     curve_kind: curves.CurveKind | None = None,
     fill: Mapping[str, object] | None = None,
     assumptions: Source | None = None,
+    later: Sequence[tuple[Schema, Source | None]] = (),
 ) -> tuple[Source, Setting]:
-    """Where the tape is, and its setting. The arguments are those of `price`."""
-    tables = zip(_SCHEMAS[1:], (grids, curve, ratings), strict=True)
-    given = [schema for schema, table in tables if table is not None]
-    style, others = _styles(checked_style(headers, decimal, date_order, _SCHEMAS), given)
+    """Where the tape is, and its setting. The arguments are those of `price`.
+
+    `later` has the tables that the caller will read itself, and that `headers` may be meant for.
+    """
     tape = located(tape, sheet)
     curve, ratings, grids = (located(x, beside=tape) for x in (curve, ratings, grids))
-    if not (isinstance(assumptions, str) and assumptions == TYPICAL):
+    is_typical = isinstance(assumptions, str) and assumptions == assumed.TYPICAL
+    if not is_typical:
         assumptions = located(assumptions, beside=tape)
+    tables = [
+        (named.SCHEMA, grids),
+        (curves.SCHEMA, curve),
+        (rating.SCHEMA, ratings),
+        (assumed.SCHEMA, None if is_typical else assumptions),
+        *((schema, located(source, beside=tape)) for schema, source in later),
+    ]
+    style = checked_style(headers, decimal, date_order, [fields.TAPE, *(x for x, _ in tables)])
+    style, others = shared_out(style, fields.TAPE, tables)
+    of_grids, of_curve, of_ratings, of_assumptions, *_ = others.values()
     if curve is None and curve_kind is not None:
         raise TapeError("--curve-kind applies only with --curve.")
     today = _today(valuation_date, style)
@@ -63,22 +74,11 @@ def read_setting(
         style,
         others,
         today,
-        None if curve is None else curves.read_curve(curve, others, curve_kind, today),
-        None if grids is None else named.read_grids(grids, others),
-        None if ratings is None else rating.read_probabilities(ratings, others),
-        read_assumptions(fill, assumptions, others),
+        None if curve is None else curves.read_curve(curve, of_curve, curve_kind, today),
+        None if grids is None else named.read_grids(grids, of_grids),
+        None if ratings is None else rating.read_probabilities(ratings, of_ratings),
+        assumed.read_assumptions(fill, assumptions, of_assumptions),
     )
-
-
-def _styles(style: Style, tables: list[Schema]) -> tuple[Style, Style]:
-    """For the tape and for these other tables. A rename that both could take is the tape's."""
-    theirs = {name for schema in tables for name in schema.fields} - {*fields.TAPE.fields}
-    own = {field: header for field, header in style.renames.items() if field not in theirs}
-    for field in own:
-        if not fields.TAPE.usual(field):
-            raise TapeError(f"--map names {field!r}, a field of a table that is not given.")
-    others = {field: header for field, header in style.renames.items() if field in theirs}
-    return style._replace(renames=own), style._replace(renames=others)
 
 
 def _today(valuation_date: object, style: Style) -> np.datetime64 | None:

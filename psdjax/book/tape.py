@@ -13,9 +13,10 @@ from psdjax.book import grids as named
 from psdjax.book import ratings as rating
 from psdjax.book.contracts import Tape
 from psdjax.book.fields import HIGHER, LOWER, RATING
-from psdjax.book.inputs import curves
+from psdjax.book.inputs import cross_checks, curves, troubled
 from psdjax.book.inputs.payment_dates import pass_over_where_undated
 from psdjax.book.inputs.published import read_columns
+from psdjax.book.inputs.unused import warn_of_unused
 from psdjax.book.setting import Setting, read_setting
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.lists import Lists, has_lists
@@ -61,7 +62,7 @@ def check_rows(
         *["margins_bp"] * ("grid" not in columns),
         offer=_OFFER,
     )
-    measure, current = _current(columns)
+    measure, numbers = _current(columns)
     inverted, rated, on_dates = (
         measure == LOWER,
         measure == RATING,
@@ -69,7 +70,6 @@ def check_rows(
     )
     floating = columns.words("rate_type", fields.RATE_TYPES, "fixed or floating") != 0
     covenants = _covenants(columns, rated, on_dates)
-    numbers = {"current": current}
     if "default_level" in columns:
         covenants, numbers["default_level"] = _default_levels(columns, covenants, measure)
     numbers["covenant"] = covenants.first()
@@ -88,7 +88,7 @@ def check_rows(
     thresholds, margins = _own_grids(columns, measure)
     by_name = _named_grids(columns, source, setting)
     if by_name and columns.filled("grid").any():
-        known = (inverted, rated), (current, covenants), (thresholds, margins)
+        known = (inverted, rated), (numbers["current"], covenants), (thresholds, margins)
         thresholds, margins = named.with_grids(columns, by_name, *known)
 
     scheduled.refuse_on_continuous_loans(columns, on_dates)
@@ -108,6 +108,13 @@ def check_rows(
         columns.refuse(
             name, columns.filled(name) & ~rated, "{} applies only where measure is rating"
         )
+    _cross_check(columns, numbers, margins, last_dates, setting)
+    matured = numbers["maturity"] <= 0
+    if terms is not None:  # whose last date may have been moved to a business day
+        matured = np.where(on_dates, terms.counts == 0, matured)
+    numbers |= troubled.defaults(columns, numbers, measure, covenants, matured, today)
+    if "in_default" in numbers:
+        on_dates = on_dates & ~numbers["in_default"]
     if rated.any():
         chances = rating.illustrative() if setting.chances is None else setting.chances
         rating.as_ratios(columns, rated, chances, numbers, covenants, thresholds, margins)
@@ -116,7 +123,21 @@ def check_rows(
     return Tape(curve, invalid, columns.exempt, numbers, *kinds, *lists, terms, columns, by_name)
 
 
-def _current(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+def _cross_check(
+    columns: Columns,
+    numbers: dict[str, np.ndarray],
+    margins: Lists,
+    last_dates: np.ndarray,
+    setting: Setting,
+) -> None:
+    warn_of_unused(columns)
+    cross_checks.check_rate(columns, numbers, margins)
+    cross_checks.check_maturity(columns, numbers["maturity"], last_dates, setting.today)
+    if setting.curve is not None:
+        cross_checks.check_curve(numbers["base_rate"], setting.curve)
+
+
+def _current(columns: Columns) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The measure, which a header such as Debt/EBITDA also gives, and today's value of it."""
     measure = columns.words(
         "measure", fields.MEASURES, "debt_to_cash_flow, cash_flow_to_debt or rating"
@@ -134,9 +155,11 @@ def _current(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
     elif (measure < 0).any():
         columns.refuse("measure", ~columns.filled("measure"), "it is empty")
     if not (rated := measure == RATING).any():
-        return measure, columns.numbers(name, required=True)
-    current = columns.numbers(name, required=~rated, others=rated)
-    return measure, np.where(rated, rating.current_scores(columns, rated), current)
+        current = columns.numbers(name, required=True)
+    else:
+        current = columns.numbers(name, required=~rated, others=rated)
+        current = np.where(rated, rating.current_scores(columns, rated), current)
+    return measure, troubled.without_earnings(columns, name, current, measure == LOWER)
 
 
 def _ratios(
@@ -283,7 +306,7 @@ def _named_grids(columns: Columns, tape: Source, setting: Setting) -> dict[str, 
         return setting.grids
     if columns.filled("grid").any() and isinstance(tape, File) and tape.is_workbook:
         with contextlib.suppress(TapeError):
-            return named.read_grids(File(tape.path), setting.others)
+            return named.read_grids(File(tape.path), setting.others[named.SCHEMA.title])
     columns.refuse("grid", columns.filled("grid"), "{} names a grid, which needs --grids")
     return {}
 

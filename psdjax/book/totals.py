@@ -45,6 +45,7 @@ def sums(part: Part, priced: Priced, by: Sequence[str]) -> pl.DataFrame:
         "inverted": valid & loans.inverted,
     }
     others = {"not_a_loan": loans.not_loans} | {k: x for k, x in found.items() if k == "unmatched"}
+    others["defaulted"] = found["status"] == Status.DEFAULTED
     if ASSUMED in part.table.columns:
         others[ASSUMED] = valid & recorded(part.table).is_not_null().to_numpy()
     if not valid.all():

@@ -35,7 +35,7 @@ class Paths(eqx.Module):
 
 
 class Future(NamedTuple):
-    """A loan's own draws depend on the seed, its `number` and the path's, and on nothing else."""
+    """A borrower's own draws depend on the seed, its `number` and the path's, and nothing else."""
 
     horizon: Any
     correlation: Any
@@ -49,6 +49,7 @@ class Holding(NamedTuple):
 
     loan: Array
     revolver: Array | None
+    defaulted: Array  # the lender's claim, where the borrower defaults by the horizon
 
 
 def at_horizon(
@@ -114,11 +115,11 @@ def _continuous(
         rate,
     )
     value = jnp.where(defaulted, PAR * loan.recovery, price(*case))
+    claim = jnp.where(defaulted & (distance > 0), PAR, zero)  # one in breach has already lost it
     if revolver is None:
-        return Holding(value, None)
-    return Holding(
-        value, jnp.where(defaulted, -_lost(revolver, loan), revolver_value(revolver, *case))
-    )
+        return Holding(value, None, claim)
+    undrawn = jnp.where(defaulted, -_lost(revolver, loan), revolver_value(revolver, *case))
+    return Holding(value, undrawn, claim)
 
 
 class _Tested(NamedTuple):
@@ -129,6 +130,7 @@ class _Tested(NamedTuple):
     alive: Array
     received: Array
     rate: Array  # in force
+    defaulted: Array  # the claim
 
 
 def _on_dates(
@@ -175,10 +177,12 @@ def _on_dates(
             before.alive & ~fails,
             received,
             loan.grid.rates[flows.level_of(loan, ratio)],
+            jnp.where(before.alive & fails, PAR * line.owed[date], before.defaulted),
         )
 
     zero = jnp.zeros_like(span)
-    today = _Tested(zero, zero, jnp.array(True), zero, flows.rate_in_force(loan, borrower.level))
+    margin = flows.rate_in_force(loan, borrower.level)
+    today = _Tested(zero, zero, jnp.array(True), zero, margin, zero)
     tested = lax.fori_loop(0, past, on_date, today)
     case = Case(
         replaced(loan, current_rate=tested.rate),
@@ -194,12 +198,11 @@ def _on_dates(
         accrued = jnp.where(running, case.line.balances[0] * case.line.periods.accrued, 0)
         value -= PAR * loan.pik * (accrued - line.periods.accrued)
     if revolver is None:
-        return Holding(value, None)
+        return Holding(value, None, tested.defaulted)
     fee = revolver.fees_for(loan.grid)[flows.level_of(loan, case.borrower.level)]
     fees = revolver_of(case, revolver) - PAR * case.line.periods.accrued * fee
-    return Holding(
-        value, jnp.where(running, fees, jnp.where(tested.alive, 0, -_lost(revolver, loan)))
-    )
+    undrawn = jnp.where(running, fees, jnp.where(tested.alive, 0, -_lost(revolver, loan)))
+    return Holding(value, undrawn, tested.defaulted)
 
 
 def _aged(line: Timeline, past: Array, horizon: Array, span: Array, grown: Array) -> Timeline:

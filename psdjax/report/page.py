@@ -17,7 +17,7 @@ from psdjax.book.review import Review
 from psdjax.book.summary import Digest, Summary, digest
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.sources import Source
-from psdjax.book.tables.writing import PAGES, check_destination, replacing
+from psdjax.book.tables.writing import PAGES, all_or_none, check_destination, replacing
 from psdjax.loans.terms import PAR
 
 _MOST_GROUPS, _MOST_SCENARIOS, _SCENARIOS_BY_GROUP, _MOST_FAILURES = 20, 20, 4, 20
@@ -43,8 +43,9 @@ def write(tape: Source, path: str | os.PathLike[str], **options: Any) -> Summary
         options: Those of `psdjax.book.summarise`, such as `by`, `scenarios` and `output`.
     """
     check_destination(Path(path).expanduser(), inputs=[tape], endings=PAGES)
-    found = digest(tape, review=True, **options)
-    write_page(found, Path(path))
+    with all_or_none():
+        found = digest(tape, review=True, **options)
+        write_page(found, Path(path))
     return found.summary
 
 

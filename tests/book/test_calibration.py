@@ -1,10 +1,9 @@
-import numpy as np
 import polars as pl
 import pytest
 
 import psdjax as psd
 from psdjax.book import TapeError
-from tests.helpers import approx, tape
+from tests.helpers import approx, assert_close, tape
 
 TRUE = {"retail": "0.3", "=energy": "0.15"}
 
@@ -31,7 +30,7 @@ def test_a_fitted_tape_prices_at_the_market(loans, tmp_path):
     )
     psd.book.write(found.tape, tmp_path / "fitted.csv")
     again = psd.book.price(tmp_path / "fitted.csv")
-    np.testing.assert_allclose(again["price"], loans["market_price"], atol=1e-6)
+    assert_close(again["price"], loans["market_price"], atol=1e-6)
 
 
 def test_rows_that_are_left_out_are_named_and_kept(loans):
@@ -52,9 +51,7 @@ def test_values_are_written_in_the_tapes_own_columns_and_units(loans):
     own = loans.drop("volatility", "recovery").with_columns(LGD=0.5, **{"Volatility (%)": 20.0})
     found = psd.book.calibrate(own, {"volatility": "sector", "recovery": None})
     assert found.tape["LGD", "Volatility (%)"].row(0) == approx([0.27, 30])
-    np.testing.assert_allclose(
-        psd.book.price(found.tape)["price"], loans["market_price"], atol=1e-6
-    )
+    assert_close(psd.book.price(found.tape)["price"], loans["market_price"], atol=1e-6)
 
 
 def test_a_spread_and_a_drift_for_continuous_and_scheduled_loans_together():

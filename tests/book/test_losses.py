@@ -145,3 +145,22 @@ def test_the_errors_are_the_spread_between_samples():
 def test_arguments_out_of_range(wrong):
     with pytest.raises(psd.book.TapeError, match=next(iter(wrong))):
         psd.book.losses(BOOK, **{"correlation": 0.2} | wrong)
+
+
+def test_a_borrowers_rows_share_one_path():
+    options = {"correlation": 0.2, "paths": 2000}
+    halves = tape(*({"borrower": x, "face": "5e7"} for x in ("Acme, Inc.", "ACME Inc")))
+    whole = psd.book.losses(tape({}), **options).sample
+    assert psd.book.losses(halves, **options).sample.tolist() == approx(whole, rel=1e-12)
+    for apart in (["Acme", "Bravo"], [None, None]):
+        named = halves.with_columns(borrower=pl.Series(apart, dtype=pl.String))
+        assert psd.book.losses(named, **options).sample.std() < 0.9 * whole.std()
+
+
+def test_the_loss_from_defaults_is_pd_times_lgd_times_exposure():
+    row = {"current": "0.27", "face": "100"}
+    chance = psd.book.price(tape(row | {"maturity": "1"}))["default_probability"].item()
+    found = psd.book.losses(tape(row, row), correlation=0.2, paths=20_000)
+    _, value, error = found.defaults.row(0)
+    assert abs(value - 200 * chance * (1 - 0.73)) < 3 * error < 0.1 * value
+    assert found.contributions["expected_default_loss"].sum() == approx(value)

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import psdjax as psd
-from tests.helpers import REFERENCE, bumped, tape
+from tests.helpers import REFERENCE, assert_close, bumped, tape
 
 LEVERAGE = {
     "measure": "debt_to_cash_flow",
@@ -21,7 +21,7 @@ def test_the_reference_loans_whatever_the_callers_precision():
         book = psd.book.price(REFERENCE, greeks=True)
         assert not jax.enable_x64.value
     assert (book["status"] == "ok").all()
-    np.testing.assert_allclose(book["price"], book["expected_price"].cast(float), 0, atol=1e-9)
+    assert_close(book["price"], book["expected_price"].cast(float), 0, atol=1e-9)
     for name in ("delta", "gamma", "vega", "rho", "theta", "d_drift"):
         expected = book[f"expected_{name}"].cast(float).to_numpy()
         assert (abs(book[name].to_numpy() - expected) <= 1e-6 * np.maximum(1, abs(expected))).all()
@@ -44,7 +44,7 @@ def test_the_columns():
         {"base_rate": str(0.0717 + row["par_spread_bp"] / 1e4)},
         {"base_rate": str(row["fair_fixed_rate"]), "thresholds": None, "margins_bp": "0"},
     )
-    np.testing.assert_allclose(psd.book.price(repriced)["price"], 97, rtol=1e-12)
+    assert_close(psd.book.price(repriced)["price"], 97, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from scipy import special, stats
 import psdjax as psd
 from psdjax import perpetual
 from psdjax.book import TapeError
-from tests.helpers import approx, tape
+from tests.helpers import approx, assert_close, tape
 
 
 def row(table, **labels):
@@ -52,7 +52,7 @@ def test_the_regression_against_the_normal_equations(book):
     slopes, squares, *_ = np.linalg.lstsq(x, loans["price"].to_numpy())
     errors = np.sqrt(np.diag(np.linalg.inv(x.T @ x)) * squares / (len(x) - len(terms)))
     ours = found.regression.filter(sample="both")["coefficient", "standard_error"]
-    np.testing.assert_allclose(ours, np.column_stack([slopes, errors]), rtol=1e-7)
+    assert_close(ours, np.column_stack([slopes, errors]), rtol=1e-7)
 
 
 def test_the_fair_fixed_rate_is_against_the_rate_in_force_and_bad_rows_are_named():
@@ -124,7 +124,7 @@ def test_clustered_errors_and_effects_against_a_plain_probit():
     )
     peer = model.fit(cov_type="cluster", cov_kwds={"groups": panel["borrower"].to_numpy()}, disp=0)
     ours = found.coefficients["coefficient", "standard_error"]
-    np.testing.assert_allclose(ours, np.column_stack([peer.params, peer.bse])[1:], rtol=1e-4)
+    assert_close(ours, np.column_stack([peer.params, peer.bse])[1:], rtol=1e-4)
     effects, rise = peer.get_margeff(dummy=True), row(found.effects, event="rise")
     expected = [effects.margeff[0], effects.margeff_se[0]]
     assert [rise["effect"], rise["standard_error"]] == approx(expected, rel=1e-4)

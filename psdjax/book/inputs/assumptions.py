@@ -24,6 +24,7 @@ SAME_AS_RATE = "rate"
 
 _MOST_ROWS = 20_000
 _PICK_OUT = {"loan_id", "borrower", "description", "lien", "credit_rating", "currency", "rate_type"}
+_PICK_OUT |= {"defaulted", "non_accrual", "loan_status"}
 _ONLY_READ = {"shares", "reference_index", "coupon", "cash_coupon", "quote", "fair_value"}
 _MAY_BE_WORDS = {"current", "covenant", "thresholds", "tests_per_year", "maturity"}
 _MAY_BE_LISTS = {"covenant", "amortisation"}
@@ -96,7 +97,7 @@ def _of_set(fill: Mapping[str, object], style: Style) -> Rule:
 
 
 def _of_table(source: Source, style: Style) -> list[Rule]:
-    columns = Columns(source, SCHEMA, Style(decimal=style.decimal))
+    columns = Columns(source, SCHEMA, style)
     if not columns.headers:
         raise TapeError(
             f"The {SCHEMA.title} needs a column for a field of the tape, such as recovery; but it "

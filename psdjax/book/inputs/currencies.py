@@ -61,6 +61,29 @@ def supply_currency(columns: Columns) -> pl.Series | None:
     return only_where((of_marks != own).fill_null(False), of_marks)
 
 
+def check_signs(columns: Columns) -> None:
+    """A loan's balance and its undrawn amount are in its one currency, whatever their signs."""
+    own = codes_of(columns)
+    for name in ("face", "undrawn"):
+        signs = _signs(columns[name])
+        if own is None:
+            usual = signs.drop_nulls().mode().min()
+            own = None if usual is None else pl.repeat(str(usual), len(signs), eager=True)
+        if own is None or not signs.count():
+            continue
+        is_dollar = as_text(columns[name]).str.contains(r"(?:^|[^A-Za-z])\$") & own.str.ends_with(
+            "D"
+        )
+        columns.remark(
+            name,
+            ((signs != own) & ~is_dollar).fill_null(False).to_numpy(),
+            "{} is counted in {} with no conversion",
+            own,
+            warning=f"Column {columns[name].name!r:.60} has the sign of another currency than the "
+            "loan's in {count} of the loans, and is not converted.",
+        )
+
+
 def _carried(columns: Columns, signs: pl.Series, home: object, share: np.ndarray) -> pl.Series:
     """A principal with no sign has that of the same borrower's row above, if its mark agrees."""
     names = as_text(columns.table.get_column("borrower", default=columns.nothing()))

@@ -87,6 +87,7 @@ def read_curve(
         columns.assign("zero_rate", Header(header.text, "%"))
         warn("The curve's rates have no unit, and are taken to be in percent.")
     pillars = _as_written(columns)
+    _warn_if_in_percent(columns)
     if kind is None and not re.search("(?i)zero|spot", header.text):
         warn(
             "The curve's header does not say that it holds zero rates, and it is taken to. For par "
@@ -95,8 +96,22 @@ def read_curve(
     return _bootstrapped(pillars, str(kind), today) if is_par else pillars
 
 
-def _bare(columns: Columns) -> np.ndarray:
-    parsed = columns.parsed("zero_rate")
+def _warn_if_in_percent(columns: Columns) -> None:
+    """When rates are near 0, percentages such as 0.09 and -0.25 can pass for decimals."""
+    for name in columns.headers.keys() - {"tenor"}:
+        rates = _bare(columns, name)
+        if not len(rates := rates[~np.isnan(rates)]):
+            continue
+        if rates.max() >= 0.15 or rates.min() <= -0.02 or np.ptp(rates) >= 0.07:
+            warn(
+                f"The curve's column {columns[name].name!r:.60} is taken as decimals, from "
+                f"{rates.min():.2%} to {rates.max():.2%}, which is likelier in percent. If it is, "
+                "put (%) in its header; if not, write each rate with its sign, as in 25%."
+            )
+
+
+def _bare(columns: Columns, name: str = "zero_rate") -> np.ndarray:
+    parsed = columns.parsed(name)
     return np.where(parsed.bare, parsed.values, np.nan)
 
 

@@ -200,6 +200,4 @@ def _in_one_spelling(kind: str, cells: pl.Series) -> pl.Series:
             x: fields.RATE_TYPES.get(key(x)) for x in cells.drop_nulls().unique()
         }
         return cells.replace_strict(known, default=None, return_dtype=pl.Int64)
-    # The first of two agencies' ratings, without any outlook.
-    first = cells.str.extract(r"^\s*([A-Za-z]+[123+−–-]?)")
-    return pl.Series(ratings.scores(first), nan_to_null=True)
+    return pl.Series(ratings.by_agency(cells)[0].first(), nan_to_null=True)

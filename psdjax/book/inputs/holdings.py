@@ -135,7 +135,9 @@ def _borrowers(columns: Columns, headings: pl.Series, is_section: pl.Series) -> 
     text = text.fill_null(headings)
     if columns.headers[name].text != "borrower":
         text = text.str.replace(FOOTNOTES, "").str.strip_chars()
-    if columns.is_part:  # it cannot see the rows above it
+    # A part cannot see the rows above it; and under psdjax's own header, empty means unnamed.
+    is_own = columns.headers[name].text == "borrower" and "margins_bp" in columns.table.columns
+    if columns.is_part or (is_own and headings.null_count() == len(headings)):
         return text
     text = text.scatter(is_section.arg_true(), "").forward_fill().replace("", None)
     return None if text.null_count() == len(text) and name == "description" else text

@@ -28,8 +28,7 @@ def supply_price(columns: Columns, foreign: pl.Series | None) -> None:
         columns.remark(name, where, f"{{}} {cause}, so there is no price", *details, warning=said)
         return np.where(where, np.nan, values)
 
-    is_dash = as_text(columns[name]).str.contains(r"^[^\d]{0,4}[-–—]+\s*$").fill_null(False)
-    unread = columns.filled(name) & np.isnan(values) & ~is_dash.to_numpy()
+    unread = columns.filled(name) & np.isnan(values) & ~_is_dash(columns[name])
     values = no_price(unread, "is not a number", why="is not a number there")
     if name == "fair_value":
         face = columns.peek("face")
@@ -65,3 +64,17 @@ def _remark_on_rounding(columns: Columns, prices: np.ndarray) -> None:
         warning="The market price of {count} of the loans is doubtful by over a point, since their "
         "mark and principal are rounded. For a better one, give market_price.",
     )
+
+
+def written_off(columns: Columns) -> np.ndarray:
+    """Where the mark is next to nothing, or a dash for a value, and so is not taken as a price."""
+    if "market_price" in columns.page.table.columns or "quote" in columns:
+        return columns.peek("quote") < LEAST_PRICE
+    if "fair_value" not in columns:
+        return columns.nowhere
+    is_nil = PAR * columns.peek("fair_value") < LEAST_PRICE * columns.peek("face")
+    return is_nil | _is_dash(columns["fair_value"])
+
+
+def _is_dash(cells: pl.Series) -> np.ndarray:
+    return as_text(cells).str.contains(r"^[^\d]{0,4}[-–—]+\s*$").fill_null(False).to_numpy()

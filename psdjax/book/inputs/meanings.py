@@ -15,7 +15,7 @@ _SAMPLE = 2000  # rows, by which a column is judged
 _MAY_BE_TEXT = ("margins_bp", "coupon", "cash_coupon", "tests_per_year", "maturity")
 _NEEDED = ("margins_bp", "drift", "volatility", "recovery", "maturity")
 _NEAR = 0.0015  # of base rate plus margin to a coupon, given how both are rounded
-_RESULTS = {"status", *figures.PRICE_COLUMNS, *figures.DETAIL_COLUMNS}
+_RESULTS = {*figures.PRICE_COLUMNS, *figures.DETAIL_COLUMNS}
 
 # A column of bare numbers is in the first unit whose range has most of them, zeros apart.
 _UNITS: dict[str, dict[str, tuple[float, float]]] = {
@@ -83,8 +83,10 @@ def _is_mapped(columns: Columns, name: str) -> bool:
 
 
 def _is_result(columns: Columns, header: str) -> bool:
-    """Whether this is psdjax's own price or market value, and so nobody's mark."""
+    """Whether this is psdjax's own status, price or market value, and so nobody's input."""
     others = {*columns.table.columns} - {"price", "market_value"}
+    if header == "status":
+        return {"message", "price"} <= {*columns.table.columns}
     return header in _RESULTS and bool(others & {*_RESULTS, "margins_bp"})
 
 

@@ -32,6 +32,7 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Column
     _without_footnotes(columns)
     _nothing_drawn(columns, modelled)
     foreign = currencies.supply_currency(columns)
+    currencies.check_signs(columns)
     marks.supply_price(columns, foreign)
 
     filling = Filling(columns, setting.assumptions, liens, setting.curve is not None)

@@ -14,6 +14,7 @@ from psdjax.book.fields import BASIS_POINTS
 from psdjax.book.inputs.marks import LEAST_PRICE
 from psdjax.loans import Loan, ScheduledLoan
 from psdjax.loans.scheduled.implied import Unknown
+from psdjax.loans.terms import PAR
 from psdjax.numerics import blockwise
 from psdjax.numerics.checks import replaced
 
@@ -30,6 +31,7 @@ _OUTCOMES = {
     Status.INSENSITIVE: ("insensitive", "its price does not depend on the {}"),
     Status.NOT_CONVERGED: ("not_converged", "the search for its {} did not converge"),
     Status.IN_BREACH: ("in_breach", "it is worth its recovery whatever the {}"),
+    Status.DEFAULTED: ("no_root", "it is in default, and marked above par"),
     Status.MATURED: ("matured", "it is worth par whatever the {}"),
     Status.INVALID: ("invalid", None),
 }
@@ -57,20 +59,24 @@ def matched(loans: Loans, what: Match) -> tuple[Loans, Matches]:
         model[rows] = blockwise(figures.risk)(loan, borrower, rate, loans.floating[rows])["clean"]
     # The spread that is found is the whole of it, so the search starts from none.
     tried = _with(loans, field, np.zeros(size)) if what == "spread" else loans
-    for group in _searches(tried, what, ~np.isnan(marks)):
+    for group in _searches(tried, what, ~np.isnan(marks) & ~loans.in_default):
         solved[group.rows], codes[group.rows] = _solve(what, group, marks[group.rows])
     if what != "spread":
         codes[loans.rated & loans.priced] = _RATED
+    # A loan in default is matched by its recovery, the one input that its price depends on.
+    by_recovery = loans.in_default & loans.priced & (marks <= PAR)
+    codes[loans.in_default & loans.priced] = Status.DEFAULTED
     codes[np.isnan(marks) & loans.priced] = _NO_PRICE
 
     found = np.isin(codes, (Status.OK, Status.SEVERAL_ROOTS))
+    codes[by_recovery] = Status.OK
     solved = np.where(found, solved, np.nan)
     if what == "current":
         solved = np.where(loans.inverted, 1 / solved, solved)
     numbers = {
         figures.MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
         "model_price": model,
-        "unmatched": loans.priced & ~found,
+        "unmatched": loans.priced & ~found & ~by_recovery,
     }
     statuses, reasons = (
         pl.Series(codes).replace_strict(words, return_dtype=pl.String)
@@ -80,6 +86,7 @@ def matched(loans: Loans, what: Match) -> tuple[Loans, Matches]:
         )
     )
     moved = _with(loans, field, np.where(found, solved, loans.numbers[field]))
+    moved = _with(moved, "recovery", np.where(by_recovery, marks / PAR, loans.numbers["recovery"]))
     return moved, Matches(numbers, statuses, reasons)
 
 
