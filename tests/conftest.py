@@ -3,9 +3,11 @@ import functools
 import gc
 import os
 import shutil
+import sys
 import tempfile
 
 import jax
+import polars as pl
 import pytest
 from hypothesis import settings
 
@@ -45,6 +47,25 @@ def pytest_collection_modifyitems(items):
     """The slow files first, so that no worker ends on one. Length is a fair guide to the rest."""
     slow = {"test_notebooks.py", "test_manual.py", "test_figures.py"}
     items.sort(key=lambda x: (x.path.name not in slow, -x.path.stat().st_size, x.path))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_cell_is_passed_over():
+    """Polars leaves out nulls and NaN, so `errors.max() < 1e-6` would hold of rows that failed."""
+
+    def strict(reduce):
+        def checked(column, **options):
+            if sys._getframe(1).f_globals["__name__"].startswith("tests."):
+                assert len(column) > column.null_count() == 0
+                assert not (column.dtype.is_float() and column.is_nan().any())
+            return reduce(column, **options)
+
+        return checked
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("all", "max", "min"):
+            patch.setattr(pl.Series, name, strict(getattr(pl.Series, name)))
+        yield
 
 
 @pytest.fixture

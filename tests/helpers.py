@@ -59,6 +59,16 @@ def approx(expected, **tolerances):
     return pytest.approx(np.asarray(expected).tolist(), **tolerances)
 
 
+def assert_close(found, expected, *, may_be_nan=False, **tolerances):
+    """NumPy's own holds NaN equal to NaN and passes an empty array, so it passes two failures."""
+    assert np.size(found) > 0
+    np.testing.assert_allclose(found, expected, equal_nan=may_be_nan, **tolerances)  # noqa: TID251
+
+
+def assert_same(found, expected, *, may_be_nan=False):
+    assert_close(found, expected, may_be_nan=may_be_nan, rtol=0)
+
+
 def fully_jit(fn):
     """With XLA's usual optimisations, which conftest.py turns off."""
     return jax.jit(fn, compiler_options=OPTIMISED)

@@ -1,3 +1,5 @@
+import importlib
+import pkgutil
 import re
 import shlex
 import shutil
@@ -5,10 +7,15 @@ import shutil
 import matplotlib.pyplot as plt
 import pytest
 
+from psdjax.book import fields, scenarios, scheduled
+from psdjax.book.inputs import assumptions, curves
+from psdjax.book.tables import layout, workbook
+from psdjax.calibrate import fitting
 from scripts import write_reference
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITHOUT_SAMPLES = {"api", "architecture", "benchmarks", "commands", "limits", "models"}
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -17,6 +24,16 @@ def samples(page, language):
 
 
 @every_page
+def test_no_sample_escapes_the_test(page):
+    """A block that is not to be run is marked as text."""
+    openings = re.findall(r"(?m)^ *```(.*)", page.read_text(encoding="utf-8"))[::2]
+    assert {*openings} <= {"sh", "python", "text"}
+    assert bool({*openings} - {"text"}) == (page.stem not in WITHOUT_SAMPLES)
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if x.stem not in WITHOUT_SAMPLES], ids=lambda page: page.name
+)
 def test_a_pages_samples_run(page, command, tmp_path, monkeypatch):
     """The README's commands that install psdjax and run these tests are those of .ci/run."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -30,6 +47,52 @@ def test_a_pages_samples_run(page, command, tmp_path, monkeypatch):
             assert result.exit_code == 0, result.stderr
     exec(compile("\n".join(samples(page, "python")), page.name, "exec"), {})
     plt.close("all")
+
+
+def test_the_flags_names_and_source_files_in_the_manual_exist():
+    text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+    commands = write_reference.commands().values()
+    flags = {flag for x in commands for option in x.params for flag in option.opts}
+    of_other_programs = {"--inplace", "--nthreads"}
+    named = {*re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)}
+    assert len(named) > 20
+    assert named - flags - of_other_programs <= {"--help", "--version"}
+
+    names = {*re.findall(r"\bpsd\.([a-zA-Z][\w.]*\w)", text)}
+    assert len(names) > 20
+    for name in names:
+        thing = importlib.import_module("psdjax")
+        for part in name.split("."):
+            thing = getattr(thing, part)
+
+    sources = [f"/{x.relative_to(ROOT).as_posix()}" for x in ROOT.glob("[a-z]*/**/*.py")]
+    files = {*re.findall(r"`([\w/]+\.py)`", text)}
+    assert len(files) > 5
+    assert [x for x in files if not any(path.endswith(f"/{x}") for path in sources)] == []
+
+
+def test_each_benchmark_has_its_section():
+    text = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
+    modules = [x.name for x in pkgutil.iter_modules([ROOT / "benchmarks"]) if x.name != "__main__"]
+    runnable = {x for x in modules if hasattr(importlib.import_module(f"benchmarks.{x}"), "main")}
+    assert {*re.findall(r"(?m)^## .*\(`(\w+)`\)$", text)} == runnable != set()
+
+
+@pytest.mark.parametrize(
+    ("what", "limit"),
+    [
+        ("levels in a grid", fields.WIDTHS[-1] + 1),
+        ("dates in a loan", scheduled.MOST_DATES),
+        ("tenors in a curve", curves._MOST_PILLARS),
+        ("columns", layout.MOST_COLUMNS),
+        ("a workbook that is read", workbook.MOST_BYTES // 2**20),
+        ("scenarios", scenarios.MOST_SCENARIOS),
+        ("rows of assumptions", assumptions._MOST_ROWS),
+        ("parameters in a fit", fitting._MOST_PARAMETERS),
+    ],
+)
+def test_the_stated_limits_are_those_of_the_code(what, limit):
+    assert re.search(rf"\| {what} \| {limit:,}[ ,]", (ROOT / "docs/limits.md").read_text("utf-8"))
 
 
 @every_page

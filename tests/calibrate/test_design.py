@@ -7,7 +7,7 @@ import psdjax as psd
 from benchmarks.textbook import numpy_price
 from psdjax import Status
 from psdjax.calibrate import design_grid, solve_term
-from tests.helpers import PAPER, approx, bumped, inputs
+from tests.helpers import PAPER, approx, assert_close, bumped, inputs
 
 TERMS = {"thresholds": [], "rates": [0.07], "covenant": 0.2, "maturity": 5.0, "recovery": 0.9}
 TERMS |= {"level": 0.4, "drift": 0.02, "volatility": 0.2, "rate": 0.04}
@@ -105,7 +105,7 @@ def test_scipy_finds_no_better_grid(designs):
 def test_the_rounded_grid_keeps_to_the_rules(designs, which, cap):
     thresholds, rates = jax.tree.leaves(designs[which].grid)
     for units in (4 / thresholds, (rates - 0.043) / 0.00125):
-        np.testing.assert_allclose(units, units.round(), atol=1e-9)
+        assert_close(units, units.round(), atol=1e-9)
     assert (np.diff([*1 / thresholds, 5]) > 0.249).all()
     assert (abs(np.diff(rates) - cap / 2) <= cap / 2 + 1e-12).all()
     assert designs[which].price == approx(independently(thresholds, rates, [0.4])[0])

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 from psdjax import Status, calibrate
 from tests.calibrate.firms import HORIZON, RATE, call, histories
-from tests.helpers import approx, bumped
+from tests.helpers import approx, assert_close, bumped
 
 EQUITY, DEBT, VOLATILITY = histories(400)
 BOTH = pytest.mark.parametrize("estimate", [calibrate.kmv, calibrate.maximum_likelihood])
@@ -51,10 +51,8 @@ def test_kmv_agrees_with_its_own_iteration_and_with_the_package_merton():
     found = calibrate.kmv(EQUITY, DEBT, RATE, HORIZON)
     assert not found.status.any()
     path, volatility = np.asarray(found.path), np.asarray(found.volatility)
-    np.testing.assert_allclose(
-        call(path, volatility[:, None], DEBT[:, None])[0], EQUITY, rtol=1e-10
-    )
-    np.testing.assert_allclose(np.diff(np.log(path)).std(1, ddof=1) * 252**0.5, volatility, 1e-10)
+    assert_close(call(path, volatility[:, None], DEBT[:, None])[0], EQUITY, rtol=1e-10)
+    assert_close(np.diff(np.log(path)).std(1, ddof=1) * 252**0.5, volatility, 1e-10)
     for k in range(3):
         peer = vassalou_xing(equity=EQUITY[k], debt=DEBT[k], rf=RATE, T=HORIZON)
         assert volatility[k] == approx(peer.asset_vol, rel=1e-5)
@@ -100,8 +98,8 @@ def test_a_history_in_another_unit_and_with_bad_firms(estimate):
         estimate(EQUITY, DEBT, RATE, HORIZON),
     )
     assert found.status[:4].tolist() == [*[Status.INVALID] * 3, Status.OK]
-    np.testing.assert_allclose(found.volatility[3:], clean.volatility[3:], rtol=1e-10)
-    np.testing.assert_allclose(found.path[3:], clean.path[3:] * 1e9, rtol=1e-10)
+    assert_close(found.volatility[3:], clean.volatility[3:], rtol=1e-10)
+    assert_close(found.path[3:], clean.path[3:] * 1e9, rtol=1e-10)
 
 
 @BOTH
@@ -147,5 +145,5 @@ def test_weak_and_wild_firms():
     kept = equity > 1e-6
     own = (volatility * slope)[kept] / equity[kept]
     found = calibrate.from_equity(equity[kept], own, debt[kept], RATE, horizon[kept])
-    np.testing.assert_allclose(found.assets, 1, rtol=1e-9)
-    np.testing.assert_allclose(found.volatility, volatility[kept], rtol=1e-9)
+    assert_close(found.assets, 1, rtol=1e-9)
+    assert_close(found.volatility, volatility[kept], rtol=1e-9)

@@ -4,7 +4,7 @@ from scipy import optimize
 
 import psdjax as psd
 from psdjax.calibrate import fit
-from tests.helpers import approx, inputs, random_terms
+from tests.helpers import approx, assert_close, inputs, random_terms
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -33,8 +33,8 @@ def noise(seed):
 def test_exact_prices_give_the_parameters_back():
     found = fit(*BOOK, prices(), UNKNOWNS)
     assert found.converged
-    np.testing.assert_allclose(column(found, "value"), TRUTH, atol=1e-8)
-    np.testing.assert_allclose(found.values["recovery"], RECOVERY[GRADE], atol=1e-8)
+    assert_close(column(found, "value"), TRUTH, atol=1e-8)
+    assert_close(found.values["recovery"], RECOVERY[GRADE], atol=1e-8)
 
 
 @pytest.mark.parametrize("loss", ["squares", "huber"])
@@ -52,8 +52,8 @@ def test_the_weighted_minimum_is_scipys(loss, scipys):
     peer = optimize.least_squares(
         lambda x: roots * (prices(x) - market), TRUTH, loss=scipys, f_scale=0.2, ftol=1e-13
     )
-    np.testing.assert_allclose(column(found, "value"), peer.x, atol=1e-6)
-    np.testing.assert_allclose(found.residuals, peer.fun / roots, atol=1e-4)
+    assert_close(column(found, "value"), peer.x, atol=1e-6)
+    assert_close(found.residuals, peer.fun / roots, atol=1e-4)
 
 
 def test_the_robust_loss_resists_bad_prices():

@@ -5,13 +5,13 @@ import pytest
 import psdjax as psd
 from psdjax import loans
 from psdjax.loans import GridKind
-from tests.helpers import PAPER, approx, bumped, inputs, random_terms
+from tests.helpers import PAPER, approx, assert_close, bumped, inputs, random_terms
 
 
 def test_the_papers_example_at_its_printed_volatility():
     parts = loans.decompose(*inputs())
     found = [parts.price, parts.fixed_rate_price, parts.step_downs, parts.risk_free_price]
-    np.testing.assert_allclose(found, [95.7303, 96.9426, 1.2123, 123.2390], rtol=0, atol=5e-5)
+    assert_close(found, [95.7303, 96.9426, 1.2123, 123.2390], rtol=0, atol=5e-5)
     assert parts.step_ups == 0
     assert psd.price(*inputs(volatility=0.42 * 0.38)) == approx(91.5919, abs=5e-5)
     assert psd.price(*inputs(volatility=0.16)) == approx(91.529, abs=5e-4)
@@ -21,7 +21,7 @@ def test_the_papers_example_at_its_printed_volatility():
 def test_the_papers_printed_figures_follow_from_an_unrounded_volatility():
     parts = loans.decompose(*inputs(volatility=0.38 * 0.361))
     found = [parts.price, parts.fixed_rate_price, parts.step_downs, parts.default_cost]
-    np.testing.assert_allclose(found, [95.65, 96.86, 1.21, 26.38], rtol=0, atol=0.005)
+    assert_close(found, [95.65, 96.86, 1.21, 26.38], rtol=0, atol=0.005)
 
 
 def test_each_part_is_the_price_of_its_own_loan():
@@ -32,11 +32,11 @@ def test_each_part_is_the_price_of_its_own_loan():
     fixed = psd.price(*inputs(terms, thresholds=[], rates=today))
     floored = psd.price(*inputs(terms, rates=np.maximum(terms["rates"], today)))
     safe = psd.price(*inputs(terms, thresholds=[], rates=today, covenant=1e-30))
-    np.testing.assert_allclose(parts.fixed_rate_price, fixed, rtol=1e-13)
-    np.testing.assert_allclose(parts.step_ups, floored - fixed, atol=1e-11)
-    np.testing.assert_allclose(parts.risk_free_price, safe, rtol=1e-13)
+    assert_close(parts.fixed_rate_price, fixed, rtol=1e-13)
+    assert_close(parts.step_ups, floored - fixed, atol=1e-11)
+    assert_close(parts.risk_free_price, safe, rtol=1e-13)
     total = parts.risk_free_price - parts.default_cost + parts.step_ups - parts.step_downs
-    np.testing.assert_allclose(total, psd.price(*inputs(terms)), rtol=1e-13)
+    assert_close(total, psd.price(*inputs(terms)), rtol=1e-13)
 
 
 @pytest.mark.parametrize(

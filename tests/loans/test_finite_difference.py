@@ -4,7 +4,7 @@ import polars as pl
 
 import psdjax as psd
 from psdjax.book.tape import read_tape
-from tests.helpers import REFERENCE, approx, inputs, random_terms
+from tests.helpers import REFERENCE, approx, assert_close, inputs, random_terms
 
 METHOD = psd.FiniteDifference()
 
@@ -31,7 +31,7 @@ def test_greeks_match_the_closed_form():
     book = inputs(level=[0.24, 0.31, 0.2, 0.31], maturity=[6, 6, 6, 0])
     found = jax.jit(lambda book: psd.greeks(*book, method=METHOD))(book)
     for own, exact in zip(*map(jax.tree.leaves, (found, psd.greeks(*book))), strict=True):
-        np.testing.assert_allclose(own, exact, rtol=2e-3, atol=2e-2)
+        assert_close(own, exact, rtol=2e-3, atol=2e-2)
 
 
 def test_implied_volatility():

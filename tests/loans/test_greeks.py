@@ -7,7 +7,7 @@ import pytest
 
 import psdjax as psd
 from psdjax.book.tape import read_tape
-from tests.helpers import PAPER, REFERENCE, approx, bumped, inputs
+from tests.helpers import PAPER, REFERENCE, approx, assert_close, bumped, inputs
 
 NAMES = {
     "level": "delta",
@@ -56,8 +56,8 @@ def test_greeks_and_gradients_match_bumps(case):
     found, automatic = psd.greeks(*inputs(terms)), gradient(terms)
     for name in terms:
         greek = -found.theta if name == "maturity" else getattr(found, NAMES[name])
-        np.testing.assert_allclose(greek, by_bump(price, terms, name), rtol=1e-7, atol=1e-7)
-        np.testing.assert_allclose(automatic[name], greek, rtol=1e-12, atol=1e-12)
+        assert_close(greek, by_bump(price, terms, name), rtol=1e-7, atol=1e-7)
+        assert_close(automatic[name], greek, rtol=1e-12, atol=1e-12)
     parallel = bumped(lambda h: price({**terms, "rates": terms["rates"] + h}), 0)
     assert found.d_margin == approx(parallel, rel=1e-9)
 
@@ -70,7 +70,7 @@ def test_the_whole_hessian_matches_bumps(case):
     for column in terms:
         expected = by_bump(lambda t: jax.flatten_util.ravel_pytree(gradient(t))[0], terms, column)
         rows = [found[row][column].reshape(-1, *terms[column].shape) for row in sorted(terms)]
-        np.testing.assert_allclose(np.concatenate(rows), expected, rtol=1e-6, atol=1e-5)
+        assert_close(np.concatenate(rows), expected, rtol=1e-6, atol=1e-5)
 
 
 def test_reverse_over_reverse_and_forward_mode():
@@ -111,9 +111,9 @@ def test_derivatives_are_finite_at_the_edges(changes):
 def test_padding_changes_nothing():
     short = psd.greeks(*inputs(thresholds=[0.5, 0.3], rates=[0.08, 0.09, 0.1]))
     padded = psd.greeks(*inputs(thresholds=[0.5, 0.3, 0, 0, 0, 0], rates=[0.08, 0.09] + [0.1] * 5))
-    np.testing.assert_allclose(jax.tree.leaves(padded)[:10], jax.tree.leaves(short)[:10], 1e-13)
-    np.testing.assert_allclose(padded.d_rates, [*short.d_rates, 0, 0, 0, 0], rtol=1e-13)
-    np.testing.assert_allclose(padded.d_thresholds, [*short.d_thresholds, 0, 0, 0, 0], rtol=1e-13)
+    assert_close(jax.tree.leaves(padded)[:10], jax.tree.leaves(short)[:10], 1e-13)
+    assert_close(padded.d_rates, [*short.d_rates, 0, 0, 0, 0], rtol=1e-13)
+    assert_close(padded.d_thresholds, [*short.d_thresholds, 0, 0, 0, 0], rtol=1e-13)
 
 
 def test_theta_at_maturity_is_its_limit():
@@ -127,8 +127,8 @@ def test_a_bad_element_is_nan_and_spares_its_neighbours():
 
     volatility, alone = jnp.array([0.1368, -1.0]), psd.greeks(*inputs())
     rho, vega = jax.jit(jax.jacrev(prices, (0, 1)))(0.0583, volatility)
-    np.testing.assert_allclose(rho, [alone.rho, np.nan])
-    np.testing.assert_allclose(np.diag(vega), [alone.vega, np.nan])
+    assert_close(rho, [alone.rho, np.nan])
+    assert_close(np.diag(vega), [alone.vega, np.nan])
 
 
 @pytest.mark.filterwarnings("ignore:psdjax was given float32")
@@ -138,4 +138,4 @@ def test_float32_is_within_a_cent_on_the_reference_loans():
         ((rows, loan, borrower, _),) = tape.groups(100)
         found = psd.price(loan, borrower, tape.numbers["rate"][rows])
     assert found.dtype == np.float32
-    np.testing.assert_allclose(found, expected, rtol=0, atol=0.01)
+    assert_close(found, expected, rtol=0, atol=0.01)

@@ -5,7 +5,7 @@ import pytest
 
 import psdjax as psd
 from psdjax import Status, loans
-from tests.helpers import PAPER, approx, bumped, inputs, random_terms
+from tests.helpers import PAPER, approx, assert_close, assert_same, bumped, inputs, random_terms
 
 # Far from its covenant, with steep steps: a little volatility earns more than it risks.
 HUMPED = {**PAPER, "level": 0.6, "drift": 0.02, "rates": 0.07 + 0.02 * np.arange(7)}
@@ -21,11 +21,11 @@ def test_against_a_dense_scan_of_volatilities():
     count = crossings.sum(0)
     expected = np.choose(np.minimum(count, 2), [Status.NO_ROOT, Status.OK, Status.SEVERAL_ROOTS])
     assert len(np.unique(expected)) == 3
-    np.testing.assert_array_equal(found.status, expected)
+    assert_same(found.status, expected)
     lowest = np.where(count > 0, dense[crossings.argmax(0)], np.nan)
-    np.testing.assert_allclose(found.value, lowest, rtol=0.006)
+    assert_close(found.value, lowest, rtol=0.006, may_be_nan=True)
     back = psd.price(*inputs(terms, volatility=np.nan_to_num(found.value, nan=0.2)))
-    np.testing.assert_allclose(back[count > 0], targets[count > 0], rtol=0, atol=1e-10)
+    assert_close(back[count > 0], targets[count > 0], rtol=0, atol=1e-10)
 
 
 def test_two_roots_either_side_of_a_peak():
@@ -67,10 +67,8 @@ def test_par_spread_and_fair_fixed_rate_reprice_the_loan():
     terms = random_terms(20)
     spread = np.asarray(loans.par_spread(*inputs(terms), price=98.5).value)[:, None]
     fixed = np.asarray(loans.fair_fixed_rate(*inputs(terms), price=98.5).value)[:, None]
-    np.testing.assert_allclose(
-        psd.price(*inputs(terms, rates=terms["rates"] + spread)), 98.5, 1e-13
-    )
-    np.testing.assert_allclose(psd.price(*inputs(terms, thresholds=[], rates=fixed)), 98.5, 1e-13)
+    assert_close(psd.price(*inputs(terms, rates=terms["rates"] + spread)), 98.5, 1e-13)
+    assert_close(psd.price(*inputs(terms, thresholds=[], rates=fixed)), 98.5, 1e-13)
     assert loans.par_spread(*inputs(level=0.2)).status == Status.IN_BREACH
 
 
@@ -94,7 +92,7 @@ def test_a_failure_has_nan_derivatives_and_spares_its_neighbours():
 
     slopes = jax.jit(jax.jacrev(volatilities))(0.0583, jnp.array([100.0, 150.0]))
     expected = bumped(lambda rate: volatilities(rate, 100.0), 0.0583)
-    np.testing.assert_allclose(slopes, [expected, np.nan], rtol=1e-7)
+    assert_close(slopes, [expected, np.nan], rtol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:psdjax was given float32")

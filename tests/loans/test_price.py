@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import psdjax as psd
 from psdjax import loans
-from tests.helpers import PAPER, approx, fully_jit, inputs, random_terms
+from tests.helpers import PAPER, approx, assert_same, fully_jit, inputs, random_terms
 from tests.loans import exact
 
 
@@ -134,13 +134,13 @@ def test_a_grid_lies_between_its_best_and_worst_rates(terms):
 
 def test_ended_loans():
     ended = inputs(level=[0.22, 0.1, 0.3, 0.2], maturity=[6, 6, 0, 0])
-    np.testing.assert_array_equal(psd.price(*ended), [73, 73, 100, 73])
+    assert_same(psd.price(*ended), [73, 73, 100, 73])
 
 
 def test_a_rare_row_leaves_its_neighbours_bit_for_bit():
     terms = random_terms(50)
     with_rare = psd.price(*inputs(terms, rate=np.append(0, terms["rate"][1:])))
-    np.testing.assert_array_equal(with_rare[1:], psd.price(*inputs(terms))[1:])
+    assert_same(with_rare[1:], psd.price(*inputs(terms))[1:])
 
 
 def test_vmap_keeps_the_series_behind_a_branch():

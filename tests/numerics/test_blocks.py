@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import psdjax as psd
-from tests.helpers import inputs, random_terms
+from tests.helpers import assert_close, assert_same, inputs, random_terms
 
 
 def summary(x, weights, *, scale=1.0):
@@ -16,9 +16,12 @@ def summary(x, weights, *, scale=1.0):
 def test_any_function_over_any_size(size):
     x, weights = np.arange(size) - 3.0, np.random.default_rng(0).normal(size=(size, 3))
     found = psd.blockwise(summary, block_size=7)(x, weights, scale=2.0)
-    np.testing.assert_allclose(found["total"], 2 * x * weights.sum(1), rtol=1e-13)
-    np.testing.assert_array_equal(found["each"], x[:, None] * weights)
-    np.testing.assert_array_equal(found["positive"], x > 0)
+    assert [len(x) for x in found.values()] == [size] * 3
+    if size == 0:
+        return
+    assert_close(found["total"], 2 * x * weights.sum(1), rtol=1e-13)
+    assert_same(found["each"], x[:, None] * weights)
+    assert_same(found["positive"], x > 0)
 
 
 def test_the_size_of_a_book_causes_no_compilation(compilations):
@@ -34,13 +37,13 @@ def test_greeks_agree_with_the_plain_call():
     for tuned, plain in zip(
         *map(jax.tree.leaves, (psd.blockwise(psd.greeks)(*book), psd.greeks(*book))), strict=True
     ):
-        np.testing.assert_allclose(tuned, plain, rtol=1e-10, atol=1e-10)
+        assert_close(tuned, plain, rtol=1e-10, atol=1e-10)
 
 
 def test_a_shared_grid_is_not_mistaken_for_the_book():
     levels = np.linspace(0.25, 0.6, 6)  # as many loans as thresholds
     book = inputs(level=levels, volatility=[[0.1], [0.2]], rate=pd.Series(levels / 10))
-    np.testing.assert_allclose(psd.blockwise(psd.price)(*book), psd.price(*book), rtol=1e-13)
+    assert_close(psd.blockwise(psd.price)(*book), psd.price(*book), rtol=1e-13)
     assert psd.blockwise(psd.price)(*inputs()) == psd.price(*inputs())
 
 
@@ -52,7 +55,7 @@ def test_under_transformations():
 
     assert jax.grad(total)(2.0) == 45
     assert jax.jit(total)(2.0) == 90
-    np.testing.assert_array_equal(jax.vmap(total)(jnp.array([1.0, 2.0])), [45, 90])
+    assert_same(jax.vmap(total)(jnp.array([1.0, 2.0])), [45, 90])
 
 
 @pytest.mark.parametrize(("x64", "dtype"), [(True, np.float64), (False, np.float32)])

@@ -20,7 +20,7 @@ def test_every_device_takes_its_share_and_gives_the_same():
 import jax, numpy as np, psdjax as psd
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_enable_x64", True)
-from tests.helpers import inputs, random_terms
+from tests.helpers import assert_close, inputs, random_terms
 where = psd.blockwise(lambda x: x + jax.lax.axis_index("loans"), block_size=2)(np.zeros(53))
 assert where.tolist() == ([0, 0, 1, 1, 2, 2] * 9)[:53]
 terms = random_terms(7001)
@@ -29,7 +29,7 @@ spread = psd.blockwise(psd.price)(*inputs(terms))
 with jax.default_device(jax.devices()[2]):
     alone = psd.blockwise(psd.price)(*inputs(terms))
 assert alone.devices() == {jax.devices()[2]}
-np.testing.assert_allclose(spread, alone, rtol=1e-14)
+assert_close(spread, alone, rtol=1e-14)
 """,
         cwd=ROOT,
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from psdjax.numerics.failure import guarded
+from tests.helpers import assert_close
 
 OWN = jnp.array([4.0, -1.0, 9.0])
 
@@ -16,9 +17,9 @@ def root(shared, own=OWN):
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_a_failure_is_nan_to_every_order_and_spares_its_neighbours(outer, inner):
-    np.testing.assert_allclose(root(1.0), [2, np.nan, 3])
-    np.testing.assert_allclose(inner(root)(1.0), [6, np.nan, 9])
-    np.testing.assert_allclose(outer(inner(root))(1.0), [12, np.nan, 18])
+    assert_close(root(1.0), [2, np.nan, 3], may_be_nan=True)
+    assert_close(inner(root)(1.0), [6, np.nan, 9], may_be_nan=True)
+    assert_close(outer(inner(root))(1.0), [12, np.nan, 18], may_be_nan=True)
 
 
 def test_a_failure_that_is_left_out_leaves_a_finite_gradient():
@@ -28,4 +29,4 @@ def test_a_failure_that_is_left_out_leaves_a_finite_gradient():
 
 def test_under_vmap():
     gradients = jax.vmap(jax.grad(root, 1), (None, 0))(1.0, OWN)
-    np.testing.assert_allclose(gradients, [1 / 4, np.nan, 1 / 6])
+    assert_close(gradients, [1 / 4, np.nan, 1 / 6], may_be_nan=True)

@@ -7,7 +7,7 @@ from scipy import optimize, special
 from psdjax import Status
 from psdjax.numerics import fd
 from psdjax.numerics.fd import policy, sweep
-from tests.helpers import approx, bumped
+from tests.helpers import approx, assert_close, bumped
 
 LINE = np.linspace(-8, 8, 49)
 
@@ -28,8 +28,8 @@ def step_value(x, jump):
 def test_each_kind_of_fixed_end():
     x = np.linspace(0, 2, 23)
     found = fd.solve(brownian(), np.linspace(0, 2, 17), lower=fd.Slope(0.0), upper=fd.Value(1.0))
-    np.testing.assert_allclose(found.value(x), np.cosh(x) / np.cosh(2), rtol=1e-9)
-    np.testing.assert_allclose(found.value.slope(x), np.sinh(x) / np.cosh(2), atol=1e-8)
+    assert_close(found.value(x), np.cosh(x) / np.cosh(2), rtol=1e-9)
+    assert_close(found.value.slope(x), np.sinh(x) / np.cosh(2), atol=1e-8)
     assert np.isnan(found.value(2.1))
 
 
@@ -42,7 +42,7 @@ def test_a_jump_anywhere_is_exact_in_value_and_derivative_and_the_error_is_hones
     (value, error), slope = jax.jit(jax.vmap(jax.value_and_grad(at, has_aux=True)))(jumps)
     assert (abs(value - step_value(0, jumps)) <= error).all()
     assert error.max() < 1e-6
-    np.testing.assert_allclose(slope, np.exp(-jumps), rtol=1e-7)
+    assert_close(slope, np.exp(-jumps), rtol=1e-7)
 
 
 def test_the_scheme_is_second_order_across_a_jump_before_extrapolation(monkeypatch):
@@ -78,7 +78,7 @@ def test_stopping_on_either_side_with_derivatives(call, mode):
     terms = jnp.array([0.25, 1.1])
     for transform in (lambda f: f, mode):
         found = jax.jit(transform(lambda t: perpetual_option(t, call)))(terms)
-        np.testing.assert_allclose(found, transform(perpetual_option_formula)(terms, call), 2e-7)
+        assert_close(found, transform(perpetual_option_formula)(terms, call), 2e-7)
 
 
 def test_stopping_on_both_sides():
@@ -119,7 +119,7 @@ def test_control_switches_between_nodes_and_has_derivatives():
     assert found.choices[:2].tolist() == [1, 0]
     assert [found.switches[0], found.value(1.0)] == approx(exact(0.123), rel=1e-6)
     assert found.switches[1] == np.inf
-    np.testing.assert_allclose(slopes, bumped(exact, 0.123), rtol=1e-5)
+    assert_close(slopes, bumped(exact, 0.123), rtol=1e-5)
 
 
 def test_stopping_and_control_together():
@@ -151,8 +151,8 @@ def test_stopping_and_control_together():
 
     exact = optimize.fsolve(conditions, [35, 90, 10, 1, 3], xtol=1e-12)[:2]
     slopes, points = jax.jit(jax.jacfwd(solved, has_aux=True))(4.0)
-    np.testing.assert_allclose(points, exact, rtol=1e-6)
-    np.testing.assert_allclose(slopes, exact / 4, rtol=1e-5)  # both scale with the coupon
+    assert_close(points, exact, rtol=1e-6)
+    assert_close(slopes, exact / 4, rtol=1e-5)  # both scale with the coupon
 
 
 @pytest.mark.parametrize(
@@ -191,7 +191,7 @@ def test_a_failed_problem_spares_its_neighbours_derivatives():
 
         return jax.vmap(one)(jnp.array([1.0, 0.0]))
 
-    np.testing.assert_allclose(jax.jit(jax.jacrev(values))(1.0), [2, np.nan])
+    assert_close(jax.jit(jax.jacrev(values))(1.0), [2, np.nan])
 
 
 def test_the_error_estimate_sees_ends_that_are_too_near():
@@ -226,9 +226,7 @@ def test_a_long_horizon_reaches_the_stationary_value():
     ends, nodes = {"lower": fd.Slope(0.3), "upper": fd.Value(1.0)}, np.linspace(-1, 2, 49)
     equation = brownian(drift=lambda x: -x, flow=step_flow(0.4).flow, jumps=[0.4])
     found = fd.step_back(equation, nodes, terminal=0.0, horizon=60.0, steps=600, **ends)
-    np.testing.assert_allclose(
-        found.values, fd.solve(equation, nodes, **ends).value(nodes), atol=2e-5
-    )
+    assert_close(found.values, fd.solve(equation, nodes, **ends).value(nodes), atol=2e-5)
 
 
 def test_mistakes_are_named():

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from psdjax import Status
 from psdjax.numerics.roots import implicit_root, lowest_root
+from tests.helpers import assert_close, assert_same
 
 
 def cubic(x, roots):
@@ -38,8 +39,8 @@ def test_lanes_do_not_affect_each_other():
     nested = jax.vmap(jax.vmap(solve, 1), 1)(roots)
     alone = jax.lax.map(solve, roots.reshape(3, -1).T)
     for other in (nested, alone):
-        np.testing.assert_array_equal(other[1].ravel(), together[1].ravel())
-        np.testing.assert_allclose(other[0].ravel(), together[0].ravel(), rtol=1e-12)
+        assert_same(other[1].ravel(), together[1].ravel())
+        assert_close(other[0].ravel(), together[0].ravel(), rtol=1e-12)
 
 
 @pytest.mark.parametrize(

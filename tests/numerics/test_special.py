@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from psdjax.numerics.special import log_ratio, mean_decay, mills_ratio
-from tests.helpers import approx
+from tests.helpers import approx, assert_close
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 2e-15), (np.float32, 6e-7)])
@@ -15,7 +15,7 @@ def test_mills_ratio(dtype, tolerance):
     z = np.concatenate([np.linspace(0, 12, 200), np.geomspace(12, 1e6, 50)]).astype(dtype)
     with mp.workdps(40):
         exact = [float(mp.ncdf(-mp.mpf(float(x))) / mp.npdf(float(x))) for x in z]
-    np.testing.assert_allclose(mills_ratio(jnp.asarray(z)), exact, rtol=tolerance)
+    assert_close(mills_ratio(jnp.asarray(z)), exact, rtol=tolerance)
 
 
 @given(st.floats(1e-200, 1e200), st.floats(-60, 60))
@@ -35,4 +35,4 @@ def test_log_ratio_derivatives():
 @pytest.mark.parametrize("x", [0.0, 1e-12, -0.2499, 0.2499, 0.2501, -3.0, 40.0])
 def test_mean_decay(x):
     exact = [mp.quad(lambda t, k=k: (-t) ** k * mp.exp(-x * t), [0, 1]) for k in (0, 1)]
-    np.testing.assert_allclose(mean_decay(jnp.float64(x)), np.array(exact, float), rtol=1e-14)
+    assert_close(mean_decay(jnp.float64(x)), np.array(exact, float), rtol=1e-14)

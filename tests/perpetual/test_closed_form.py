@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import psdjax as psd
 from psdjax import Status, perpetual
 from psdjax.perpetual import FixedCoupon, LinearCoupon, RatingCoupon, StepCoupon
-from tests.helpers import approx, bumped
+from tests.helpers import approx, assert_close, bumped
 from tests.perpetual.cases import RATE, STEPS, firm, headline
 
 
@@ -97,7 +97,7 @@ def test_finite_maturity_at_par_and_in_the_limit():
     at_par = perpetual.value(debt, firm(), RATE, maturity=[5, 1e10])
     assert (at_par.status == Status.OK).all()
     again = perpetual.value(debt, firm(), RATE, maturity=[5, 1e10], principal=at_par.debt)
-    np.testing.assert_allclose(headline(again), headline(at_par), rtol=1e-10)
+    assert_close(headline(again), headline(at_par), rtol=1e-10)
     assert np.array(headline(at_par))[:, 1] == approx([38.095660, 51.485066, 65.360178], abs=1e-6)
 
 
@@ -116,10 +116,8 @@ def test_first_and_second_derivatives_match_bumps(debt_at):
         return jnp.stack(headline(perpetual.value(debt_at(h), moved, RATE + h / 10)))
 
     slope = jax.jit(jax.jacrev(at))
-    np.testing.assert_allclose(slope(0.0), bumped(at, 0.0), rtol=1e-7)
-    np.testing.assert_allclose(
-        jax.jit(jax.jacfwd(jax.jacrev(at)))(0.0), bumped(slope, 0.0), rtol=1e-6
-    )
+    assert_close(slope(0.0), bumped(at, 0.0), rtol=1e-7)
+    assert_close(jax.jit(jax.jacfwd(jax.jacrev(at)))(0.0), bumped(slope, 0.0), rtol=1e-6)
 
 
 def test_failures_are_nan_with_a_status_and_spare_their_neighbours():
@@ -131,7 +129,7 @@ def test_failures_are_nan_with_a_status_and_spare_their_neighbours():
     slopes, status = jax.jit(jax.jacrev(equity, has_aux=True))(4.0, jnp.array([0.25, 0.25, -1]))
     assert status.tolist() == [Status.OK, Status.ILL_POSED, Status.INVALID]
     expected = bumped(lambda c: perpetual.value(FixedCoupon(c), firm(), RATE).equity, 4.0)
-    np.testing.assert_allclose(slopes, [expected, np.nan, np.nan], rtol=1e-8)
+    assert_close(slopes, [expected, np.nan, np.nan], rtol=1e-8)
 
 
 def test_a_firm_that_would_live_on_below_its_boundary_is_not_called_dead():
@@ -144,7 +142,7 @@ def test_blockwise_and_broadcasting():
     plain = perpetual.value(StepCoupon(**STEPS), firms, RATE)
     tuned = psd.blockwise(perpetual.value, block_size=4)(StepCoupon(**STEPS), firms, RATE)
     assert plain.debt.shape == (2, 5)
-    np.testing.assert_allclose(tuned.debt, plain.debt, rtol=1e-12)
+    assert_close(tuned.debt, plain.debt, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

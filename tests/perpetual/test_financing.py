@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from psdjax import Status, perpetual
 from psdjax.perpetual import FixedCoupon, RatingCoupon, StepCoupon, value
-from tests.helpers import approx, bumped
+from tests.helpers import approx, assert_close, bumped
 from tests.perpetual.cases import RATE, STEPS, firm
 
 MARKET = {
@@ -34,7 +34,7 @@ def test_rating_ratios_have_their_default_probabilities():
     found = perpetual.default_probability(
         FixedCoupon(1), untaxed, RATE, 1, default=100 / rated.ratios
     )
-    np.testing.assert_allclose(found.value, CUTOFFS, rtol=1e-11)
+    assert_close(found.value, CUTOFFS, rtol=1e-11)
 
 
 def test_the_credit_cliff_climbs_from_the_unresponsive_agency_to_the_accurate_one():
@@ -68,9 +68,7 @@ def test_a_shift_takes_the_lower_root_and_knows_the_debt_capacity():
     found = perpetual.coupon_shift(debt, firm(), RATE, amounts)
     assert found.status.tolist() == [Status.OK] * 4 + [Status.PAST_CAPACITY]
     assert (found.value[:4] < shifts[curve.argmax()]).all()
-    np.testing.assert_allclose(
-        value(debt.shifted(found.value[:4]), firm(), RATE).debt, amounts[:4], 1e-12
-    )
+    assert_close(value(debt.shifted(found.value[:4]), firm(), RATE).debt, amounts[:4], 1e-12)
 
 
 rises = st.lists(st.floats(0.05, 1), min_size=2, max_size=2)
@@ -105,7 +103,7 @@ def test_screening_with_weight_on_the_market_and_its_derivatives():
         return jnp.stack([menu.fixed.coupon, menu.sensitive.intercept, menu.sensitive.slope]), menu
 
     slopes, menu = jax.jit(jax.jacrev(contract, has_aux=True))(0.0)
-    np.testing.assert_allclose(slopes, bumped(lambda h: contract(h)[0], 0.0), rtol=1e-7)
+    assert_close(slopes, bumped(lambda h: contract(h)[0], 0.0), rtol=1e-7)
     assert menu.low_slack == approx(0, abs=1e-10)
     assert menu.high_slack > 0
     assert menu.sensitive.slope > 0.00506  # steeper than when the manager ignores the market

@@ -13,7 +13,7 @@ from psdjax.perpetual import (
     RatingCoupon,
     StepCoupon,
 )
-from tests.helpers import approx, bumped
+from tests.helpers import approx, assert_close, bumped
 from tests.perpetual.cases import RATE, STEPS, firm, headline
 
 
@@ -62,7 +62,7 @@ def test_general_diffusions(company, debt, expected):
     claims = perpetual.value(debt, company, 0.05)
     assert (claims.status == Status.OK).all()
     found = np.stack([*headline(claims), claims.default_assets, claims.assets], axis=-1)
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    assert_close(found, expected, rtol=1e-6)
 
 
 def test_the_engine_matches_the_closed_form_on_random_firms_and_coupons():
@@ -82,7 +82,7 @@ def test_the_engine_matches_the_closed_form_on_random_firms_and_coupons():
     debt += LinearCoupon(20 * rate * money, random.uniform(0, 0.3, size) * rate, floor=0)
     exact, found = (perpetual.value(debt, firms, rate, method=m) for m in (None, ENGINE))
     assert (found.status == Status.OK).all()
-    np.testing.assert_allclose(headline(found), headline(exact), rtol=1e-6)
+    assert_close(headline(found), headline(exact), rtol=1e-6)
     assert (abs(found.debt - exact.debt) <= found.error + 1e-10 * exact.debt).all()
 
 
@@ -98,7 +98,7 @@ def test_any_function_with_its_jumps_found_and_differentiated():
     found, exact = (
         jax.jit(jax.jacrev(lambda h, f=f: claims(h, f), has_aux=True))(0.0) for f in (True, False)
     )
-    np.testing.assert_allclose(found, exact, rtol=1e-6)
+    assert_close(found, exact, rtol=1e-6)
 
 
 def test_a_jump_that_cannot_be_found_is_reported():
@@ -118,7 +118,7 @@ def test_derivatives_in_what_the_functions_close_over_and_in_asset_thresholds():
         return found, found
 
     both = jax.jit(jax.jacrev(at, has_aux=True))
-    np.testing.assert_allclose(both(0.0)[0], bumped(lambda h: both(h)[1], 0.0, 2e-3), rtol=2e-5)
+    assert_close(both(0.0)[0], bumped(lambda h: both(h)[1], 0.0, 2e-3), rtol=2e-5)
 
 
 def test_a_general_performance_measure_is_a_fixed_point():
@@ -145,7 +145,7 @@ def test_default_probability_of_a_reverting_cash_flow():
     years = np.array([0.01, 1, 5, 30])
     found = perpetual.default_probability(FixedCoupon(3), company, 0.05, years, default=2.0)
     exact = 2 * special.ndtr(-3 / (1.5 * np.sqrt(np.expm1(0.2 * years) / 0.2)))
-    np.testing.assert_allclose(found.value, exact, atol=1e-6)
+    assert_close(found.value, exact, atol=1e-6)
 
 
 def test_growth_above_the_rate_no_debt_and_default_today():

@@ -71,7 +71,9 @@ def test_the_command_fails_when_a_figure_stops_agreeing_or_is_lost(
 
 
 def test_only_the_public_interface_is_used():
-    for path in (ROOT / "psdjax/replicate").glob("*_20*.py"):
+    paths = [*(ROOT / "psdjax/replicate").glob("*_20*.py")]
+    assert len(paths) == 5
+    for path in paths:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("psdjax"):
                 public = __import__(node.module, fromlist=["__all__"]).__all__
