@@ -59,10 +59,10 @@ def approx(expected, **tolerances):
     return pytest.approx(np.asarray(expected).tolist(), **tolerances)
 
 
-def assert_close(found, expected, *, may_be_nan=False, **tolerances):
+def assert_close(found, expected, rtol=1e-7, *, may_be_nan=False, **others):
     """NumPy's own holds NaN equal to NaN and passes an empty array, so it passes two failures."""
     assert np.size(found) > 0
-    np.testing.assert_allclose(found, expected, equal_nan=may_be_nan, **tolerances)  # noqa: TID251
+    np.testing.assert_allclose(found, expected, rtol, equal_nan=may_be_nan, **others)  # noqa: TID251
 
 
 def assert_same(found, expected, *, may_be_nan=False):

@@ -55,7 +55,7 @@ def test_loans_past_due_or_rated_in_default_get_their_recovery_or_their_mark():
     assert found["price"].to_list() == approx([5] * 4)
     assert found["status"].to_list() == ["defaulted"] * 3 + ["in_breach"]
     defaulted = pl.read_csv(path("past-due")).gather([0, 2])
-    matched = quietly(psd.book.price, defaulted, match="spread", **YEAR_END)
+    matched = quietly(psd.book.price, defaulted, match="spread", date_order="mdy", **YEAR_END)
     assert matched["market_value"].to_list() == approx([143, 50])
     assert matched["message"].str.contains("valued at its mark").all()
 
@@ -64,7 +64,8 @@ def test_negative_ebitda_is_past_every_threshold_and_covenant():
     row = pl.read_csv(path("negative-ebitda"))
     with pytest.warns(UserWarning, match="negative EBITDA in 1 of"):
         found = psd.book.price(
-            pl.concat([row, row.with_columns(current=pl.lit(500, pl.Int64))]), **ON_THE_CURVE
+            pl.concat([row, row.with_columns(current=pl.lit(500, pl.Int64), loan_id=None)]),
+            **ON_THE_CURVE,
         )
     assert found["status"].to_list() == ["ok"] * 2
     assert found["margin_in_force_bp"].to_list() == [275] * 2
@@ -81,8 +82,9 @@ def test_the_face_and_the_mark_under_their_usual_names():
 def test_a_coupon_is_not_taken_for_the_risk_free_rate():
     with pytest.raises(psd.book.TapeError, match="Missing column: rate"):
         quietly(price, "coupon-as-rate", **YEAR_END)
-    with pytest.warns(UserWarning, match="all-in coupon"):
-        found = price("coupon-as-rate", fill={"rate": "4.2%"}, **YEAR_END)
+    filled = {"fill": {"rate": "4.2%"}, **YEAR_END}
+    assert said(psd.book.check(path("coupon-as-rate"), **filled), "all-in coupon")
+    found = quietly(price, "coupon-as-rate", **filled)
     assert found["price"].to_list() == approx([102.13, 104.66, 106.04], abs=5e-3)
     with pytest.warns(UserWarning, match="equals the base rate plus the margin"):
         price("coupon-as-rate", headers={"rate": "Rate"}, **YEAR_END)

@@ -76,7 +76,7 @@ def test_a_row_of_the_wrong_length_is_invalid(priced, new, count):
         (b"PAR1 cut short", "cut short"),
         (b"\xd0\xcf\x11\xe0", "old XLS"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
-        (CLEAN.encode() + "é,\n".encode("cp1252"), "but for a byte on line 4"),
+        (CLEAN.encode() + ("é" * 11 + ",\n").encode("cp1252"), "nor Windows-1252, from line 4"),
         (CLEAN.replace("é", "x" * 40_000), "row 1, column note, has 40,006 characters"),
         ("x" * 400_000, "past the limit"),
         ("," * 5000, "the limit is 4,096"),

@@ -77,7 +77,8 @@ def test_ended_loans():
         {"maturity": "0"},
         {"maturity": "-1"},
     ]
-    book = psd.book.price(tape(*rows), greeks=True, implied=True)
+    with pytest.warns(UserWarning, match="Past maturity with a balance"):
+        book = psd.book.price(tape(*rows), greeks=True, implied=True)
     assert book["status"].to_list() == ["in_breach", "in_breach", "matured", "matured"]
     assert book["implied_status"].to_list() == book["status"].to_list()
     assert book["price"].to_list() == [73, 73, 100, 100]

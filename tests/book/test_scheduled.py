@@ -56,7 +56,8 @@ def test_the_reference_loans_beside_a_continuous_and_a_matured_one():
         tests_per_year=pl.Series([None, 4]),
         maturity=pl.Series([1.75, -1.0]),
     )
-    book = psd.book.price(pl.concat([table, extra]))
+    with pytest.warns(UserWarning, match="Past maturity with a balance"):
+        book = psd.book.price(pl.concat([table, extra]))
     errors = (book["price"] - book["expected_price"]).abs()[:20]
     assert errors.max() < 2e-4
     assert (errors < book["price_error"][:20] + 1e-5).all()
@@ -90,6 +91,7 @@ def test_the_reference_loans_beside_a_continuous_and_a_matured_one():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*about as many entries as years")
 def test_dates_a_curve_a_revolver_greeks_and_implied_figures():
     row = DATED
     moved = [{"covenant": "|".join(str(x + h) for x in (4.75, 4.5, 4.25))} for h in (1e-5, -1e-5)]
@@ -123,6 +125,7 @@ def test_dates_a_curve_a_revolver_greeks_and_implied_figures():
     assert psd.book.price(book, **options).columns == psd.book.price(table, **options).columns
 
 
+@pytest.mark.filterwarnings("ignore:.*about as many entries as years")
 def test_scenarios_on_a_curve_are_the_edited_tape_and_curve():
     # Cash flow falls to put the first loan exactly on a threshold.
     rows = [

@@ -23,7 +23,7 @@ COMMANDS = [
     "price tape.csv --match volatility",
     "price tape.csv --match current",
     "price dated.csv --valuation-date 2026-12-20 --curve curve.csv --greeks --implied",
-    "losses tape.csv --correlation 0.2 --paths 500",
+    "losses tape.csv --correlation 0.2 --paths 2000",
     "calibrate tape.csv",
     "study tape.csv",
     "replicate mjos",
@@ -90,7 +90,7 @@ def test_a_bad_entry_is_a_miss_and_is_mended(after_a_run, tmp_path, harm, ending
     harm(*harmed)
     before = [path.read_bytes() for path in harmed]
     assert run(tmp_path, ["price tape.csv", "price tape.csv --precision float32"]) == results
-    assert not {path.read_bytes() for path in harmed} & {*before}
+    assert not {path.read_bytes() for path in entries(tmp_path)} & {*before}
 
 
 def test_another_host_finds_the_same_entries(after_a_run):

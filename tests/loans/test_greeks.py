@@ -127,8 +127,8 @@ def test_a_bad_element_is_nan_and_spares_its_neighbours():
 
     volatility, alone = jnp.array([0.1368, -1.0]), psd.greeks(*inputs())
     rho, vega = jax.jit(jax.jacrev(prices, (0, 1)))(0.0583, volatility)
-    assert_close(rho, [alone.rho, np.nan])
-    assert_close(np.diag(vega), [alone.vega, np.nan])
+    assert_close(rho, [alone.rho, np.nan], may_be_nan=True)
+    assert_close(np.diag(vega), [alone.vega, np.nan], may_be_nan=True)
 
 
 @pytest.mark.filterwarnings("ignore:psdjax was given float32")

@@ -92,7 +92,7 @@ def test_a_failure_has_nan_derivatives_and_spares_its_neighbours():
 
     slopes = jax.jit(jax.jacrev(volatilities))(0.0583, jnp.array([100.0, 150.0]))
     expected = bumped(lambda rate: volatilities(rate, 100.0), 0.0583)
-    assert_close(slopes, [expected, np.nan], rtol=1e-7)
+    assert_close(slopes, [expected, np.nan], rtol=1e-7, may_be_nan=True)
 
 
 @pytest.mark.filterwarnings("ignore:psdjax was given float32")

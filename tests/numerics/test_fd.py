@@ -191,7 +191,7 @@ def test_a_failed_problem_spares_its_neighbours_derivatives():
 
         return jax.vmap(one)(jnp.array([1.0, 0.0]))
 
-    assert_close(jax.jit(jax.jacrev(values))(1.0), [2, np.nan])
+    assert_close(jax.jit(jax.jacrev(values))(1.0), [2, np.nan], may_be_nan=True)
 
 
 def test_the_error_estimate_sees_ends_that_are_too_near():

@@ -129,7 +129,7 @@ def test_failures_are_nan_with_a_status_and_spare_their_neighbours():
     slopes, status = jax.jit(jax.jacrev(equity, has_aux=True))(4.0, jnp.array([0.25, 0.25, -1]))
     assert status.tolist() == [Status.OK, Status.ILL_POSED, Status.INVALID]
     expected = bumped(lambda c: perpetual.value(FixedCoupon(c), firm(), RATE).equity, 4.0)
-    assert_close(slopes, [expected, np.nan, np.nan], rtol=1e-8)
+    assert_close(slopes, [expected, np.nan, np.nan], rtol=1e-8, may_be_nan=True)
 
 
 def test_a_firm_that_would_live_on_below_its_boundary_is_not_called_dead():

@@ -43,7 +43,8 @@ _TERMS: dict[str, tuple[str, str | None]] = {
 # These have such a word, and are no term of a loan.
 _OTHER_SENSES = (
     r"(?:market|mkt|large|mid|small|total|debt(?: to)?) cap|cap (?:size|structure|table)|"
-    r"(?:capital|earnings|margin) calls?|depreciation|headroom|cushion|compliance|conversion factor"
+    r"(?:capital|earnings|margin) calls?|depreciation|headroom|cushion|compliance|"
+    r"conversion factor|(?:call|prepayment) probability"
 )
 _MONEY = (
     r"amount|amt|balance|bal|par|principal|face|notional|nominal|commitments?|committed|exposure|"

@@ -66,7 +66,7 @@ def test_a_result_is_read_as_its_tape_was():
     own = {"Payment Frequency": "4", "rate": None, "assumed": "by the desk"}
     written = read(tape(own), assumptions=None).columns.plain()
     assert written.select("assumed_input", "assumed").row(0) == ("by the desk", "rate")
-    assert not read_tape(written).on_dates.any()
+    assert not quietly(read_tape, written).on_dates.any()
 
 
 def test_values_suit_a_table_with_decimal_commas(tmp_path):

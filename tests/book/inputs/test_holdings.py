@@ -135,7 +135,8 @@ NOTES = {
 
 def test_a_tape_made_for_psdjax_keeps_its_prices_whatever_else_it_has():
     plain = psd.book.price(tape({}, {"face": "50"}), implied=True)
-    noted = psd.book.price(tape(NOTES, NOTES | {"face": "50"}), implied=True)
+    with pytest.warns(UserWarning, match="is not used"):
+        noted = psd.book.price(tape(NOTES, NOTES | {"face": "50"}), implied=True)
     assert noted[plain.columns].equals(plain)
     assert noted[[*NOTES]].row(0) == (*NOTES.values(),)
 

@@ -150,7 +150,7 @@ def test_a_columns_unit_is_taken_from_most_of_its_cells(spreads, unit):
 def test_rate_is_the_coupon_only_where_its_figures_show_it():
     rows = tape({"rate": "8.86%", "base_rate": "4.36%"}, {"rate": "9.0%", "base_rate": "4.5%"})
     rows = rows.with_columns(margins_bp=pl.lit("450"), thresholds=None)
-    assert psd.book.check(rows).warnings == []
+    assert said(psd.book.check(rows), "is used as the risk-free rate, but it equals")
     with pytest.raises(psd.book.TapeError, match=r"Missing column: rate.*--set.*--assumptions"):
         psd.book.check(rows.rename({"rate": "Rate"}))
     assert said(check(rows.rename({"rate": "Rate"}), assumptions=None), "all-in coupon")
