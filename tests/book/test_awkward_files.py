@@ -62,11 +62,9 @@ def test_loans_past_due_or_rated_in_default_get_their_recovery_or_their_mark():
 
 def test_negative_ebitda_is_past_every_threshold_and_covenant():
     row = pl.read_csv(path("negative-ebitda"))
+    far_gone = row.with_columns(current=pl.lit(500, pl.Int64), loan_id=pl.lit("other"))
     with pytest.warns(UserWarning, match="negative EBITDA in 1 of"):
-        found = psd.book.price(
-            pl.concat([row, row.with_columns(current=pl.lit(500, pl.Int64), loan_id=None)]),
-            **ON_THE_CURVE,
-        )
+        found = psd.book.price(pl.concat([row, far_gone]), **ON_THE_CURVE)
     assert found["status"].to_list() == ["ok"] * 2
     assert found["margin_in_force_bp"].to_list() == [275] * 2
     assert found["price"][0] == approx(found["price"][1], abs=1e-6)
