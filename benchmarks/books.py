@@ -10,7 +10,7 @@ import polars as pl
 import psdjax as psd
 from benchmarks.loans import synthetic_loans
 from benchmarks.timing import median_seconds, table
-from psdjax.book.tape import read_tape
+from psdjax.book.inputs.tape import read_tape
 
 SIZE = 1_000_000
 

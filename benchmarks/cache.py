@@ -41,7 +41,7 @@ def desk_book(path, loans=300):
 
 def run_command(way):
     from psdjax import cli
-    from psdjax.numerics import devices
+    from psdjax.numerics.runtime import devices
 
     if way == "jax":
         devices.compiled = lambda call, *_: call.compile()

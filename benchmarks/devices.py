@@ -6,8 +6,8 @@ import numpy as np
 import psdjax as psd
 from benchmarks.loans import synthetic_loans
 from benchmarks.timing import median_seconds, table
-from psdjax.numerics.devices import tuning
-from psdjax.numerics.fields import in_precision
+from psdjax.numerics.arrays.conversion import in_precision
+from psdjax.numerics.runtime.devices import tuning
 
 
 def scheduled(loan, borrower, rate):

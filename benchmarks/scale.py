@@ -11,7 +11,7 @@ import polars as pl
 
 import psdjax as psd
 from benchmarks.timing import mebibytes, median_seconds, table
-from psdjax.book.cluster import connected
+from psdjax.book.execution.cluster import connected
 from psdjax.book.tables.writing import appending
 
 MILLION = 1_000_000

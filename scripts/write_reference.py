@@ -13,7 +13,7 @@ import typer.main
 from psdjax._display import Legible
 from psdjax.cli import app
 from psdjax.loans.methods import Method
-from psdjax.numerics.checks import Checked
+from psdjax.numerics.arrays.declarations import Checked
 
 DOCS = Path(__file__).parent.parent / "docs"
 PACKAGES = "loans perpetual triggers agency calibrate book report replicate numerics numerics.fd"

@@ -82,7 +82,7 @@ def command(monkeypatch):
 @pytest.fixture(scope="module")
 def optimised():
     """`blockwise` compiles as in a user's program, for tests that run longer than they compile."""
-    from psdjax.numerics import devices
+    from psdjax.numerics.runtime import devices
     from tests.helpers import OPTIMISED
 
     options = devices._FOR_CPU.compiler_options | OPTIMISED

@@ -7,8 +7,9 @@ import shutil
 import matplotlib.pyplot as plt
 import pytest
 
-from psdjax.book import fields, scenarios, scheduled
-from psdjax.book.inputs import assumptions, curves
+from psdjax.book.inputs import scheduled_terms
+from psdjax.book.inputs.side_tables import assumptions, curves, scenarios
+from psdjax.book.schema import fields
 from psdjax.book.tables import layout, workbook
 from psdjax.calibrate import fitting
 from scripts import write_reference
@@ -82,7 +83,7 @@ def test_each_benchmark_has_its_section():
     ("what", "limit"),
     [
         ("levels in a grid", fields.WIDTHS[-1] + 1),
-        ("dates in a loan", scheduled.MOST_DATES),
+        ("dates in a loan", scheduled_terms.MOST_DATES),
         ("tenors in a curve", curves._MOST_PILLARS),
         ("columns", layout.MOST_COLUMNS),
         ("a workbook that is read", workbook.MOST_BYTES // 2**20),

@@ -17,8 +17,8 @@ from psdjax.agency.contract import (
     regions_of,
 )
 from psdjax.agency.structure import CapitalStructure, Kind, checked_kind, structure_of
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.solvers.batches import solve_each
 
 
 class Securities(Result):

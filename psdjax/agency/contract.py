@@ -10,9 +10,9 @@ from psdjax.agency.model import Model, is_admissible
 from psdjax.agency.policy import best_policy
 from psdjax.agency.regions import Regions
 from psdjax.numerics import FiniteDifference, fd
-from psdjax.numerics.batches import solve_each
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.fd.problem import clamp
-from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.solvers.batches import solve_each
 
 _CELLS = 32
 

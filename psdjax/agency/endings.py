@@ -14,10 +14,10 @@ from psdjax.agency.contract import (
     regions_of,
 )
 from psdjax.numerics import fd
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import POSITIVE, checked
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import POSITIVE, checked
 from psdjax.numerics.fd.stepping import cubic_through, step_back_unguarded
-from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.solvers.batches import solve_each
 
 _STEPS = 32
 _ROUGHEST = 1e-2  # the largest estimate that passes in time stepping, where it is very cautious

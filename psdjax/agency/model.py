@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from psdjax.numerics.checks import (
+from psdjax.numerics.arrays.conversion import Numbers, batch_shape, is_traced
+from psdjax.numerics.arrays.declarations import (
     NON_NEGATIVE,
     POSITIVE,
     Checked,
@@ -16,7 +17,6 @@ from psdjax.numerics.checks import (
     checked_field,
     set_fields,
 )
-from psdjax.numerics.fields import Numbers, batch_shape, is_traced
 
 _DIVERSION = Range(lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
 

@@ -18,9 +18,9 @@ from psdjax._status import Status, failed, first_status
 from psdjax.agency.model import Model
 from psdjax.agency.regions import Regions
 from psdjax.numerics import fd
-from psdjax.numerics.derivatives import partial_jvp, with_derivative
-from psdjax.numerics.fd.curve import combined, first_fall
+from psdjax.numerics.fd.interpolant import combined, first_fall
 from psdjax.numerics.fd.policy import UPPER, value_if_reflected
+from psdjax.numerics.runtime.derivatives import partial_jvp, with_derivative
 
 _MOST_POLICIES = 60
 _FOLDINGS = 4.0  # by how many factors of e a region's solutions may grow more in one step

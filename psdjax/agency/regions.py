@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike
 
 from psdjax.agency.model import Model
 from psdjax.numerics import fd
+from psdjax.numerics.arrays.conversion import Numbers
 from psdjax.numerics.fd.policy import Problem, Valued, value_between_ends
-from psdjax.numerics.fields import Numbers
 
 
 class Regions(NamedTuple):

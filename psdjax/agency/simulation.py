@@ -13,9 +13,9 @@ from psdjax._status import Result
 from psdjax.agency.claims import Holders, check_ranking, coupons, recoveries
 from psdjax.agency.contract import Contract, check_contract, promise_at, regions_of
 from psdjax.agency.structure import Kind, structure_of
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.derivatives import without_derivative
-from psdjax.numerics.fields import Numbers, as_floats, select
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, select
+from psdjax.numerics.runtime.derivatives import without_derivative
+from psdjax.numerics.solvers.batches import solve_each
 
 _MOST_STEPS = 10**7
 _MOST_VALUES = 10**8

@@ -11,7 +11,7 @@ from psdjax.agency.contract import checked_method, contract_of
 from psdjax.agency.model import Model
 from psdjax.agency.structure import structure_of
 from psdjax.numerics import FiniteDifference
-from psdjax.numerics.batches import solve_each
+from psdjax.numerics.solvers.batches import solve_each
 
 Slopes = dict[str, Float[Array, "*batch"]]
 """A derivative for each field of `Model`, by name."""

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from psdjax._status import Result, Solution, Status, first_failure, first_status
 from psdjax.agency.contract import Contract, check_contract, regions_of
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.solvers.batches import solve_each
 
 Kind = Literal["contingent", "preferred"]
 

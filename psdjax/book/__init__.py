@@ -1,14 +1,14 @@
 """Tables in and out. This is the only layer that knows columns."""
 
-from psdjax.book.calibration import Calibration, calibrate
-from psdjax.book.checking import Findings, check
 from psdjax.book.examples import paper_loan, synthetic_book
-from psdjax.book.inputs.assumptions import typical_assumptions
-from psdjax.book.losses import Losses, losses
-from psdjax.book.pricing import price
-from psdjax.book.studies.pricing import Study, study
-from psdjax.book.studies.screening import Probits, probits
-from psdjax.book.summary import Summary, summarise
+from psdjax.book.inputs.side_tables.assumptions import typical_assumptions
+from psdjax.book.portfolio.calibration import Calibration, calibrate
+from psdjax.book.portfolio.findings import Findings, check
+from psdjax.book.portfolio.loss_distribution import Losses, losses
+from psdjax.book.portfolio.priced_tape import price
+from psdjax.book.portfolio.studies.gaps_to_par import Study, study
+from psdjax.book.portfolio.studies.screening import Probits, probits
+from psdjax.book.portfolio.summary import Summary, summarise
 from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.writing import write
 

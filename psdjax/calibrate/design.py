@@ -17,10 +17,10 @@ from psdjax.calibrate.terms import checked_rates, clean_price
 from psdjax.loans import Borrower, Grid, Loan
 from psdjax.loans.scheduled.pricing import AnyLoan
 from psdjax.loans.terms import PAR
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, POSITIVE, checked, replaced
-from psdjax.numerics.derivatives import without_derivative
-from psdjax.numerics.fields import Numbers
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, checked, replaced
+from psdjax.numerics.runtime.derivatives import without_derivative
+from psdjax.numerics.solvers.batches import solve_each
 
 _SCENARIOS = 24
 _REACH = 3.5  # standard deviations at the horizon

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 
 from psdjax._status import Result, Solution, Status, first_failure, first_status
 from psdjax.calibrate.series import Series, alongside, series, yearly
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE
-from psdjax.numerics.derivatives import held
-from psdjax.numerics.fields import Numbers, as_argument
-from psdjax.numerics.roots import find_root, implicit_root, newton
+from psdjax.numerics.arrays.conversion import Numbers, as_argument
+from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, POSITIVE
+from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.roots import find_root, implicit_root, newton
 from psdjax.numerics.special import LOG_SQRT_2PI, log_ratio, scaled_normal_cdf
 
 _FEWEST_DATES = 10

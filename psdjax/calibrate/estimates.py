@@ -6,9 +6,9 @@ from jaxtyping import Array
 
 from psdjax._status import Solution, Status, first_status
 from psdjax.calibrate.series import Series, alongside, series, yearly
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE
-from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, POSITIVE
+from psdjax.numerics.solvers.batches import solve_each
 
 
 def volatility_from_returns(

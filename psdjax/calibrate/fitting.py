@@ -15,8 +15,8 @@ from psdjax.calibrate.terms import checked_rates, clean_price
 from psdjax.loans import Borrower, Curve, ScheduledLoan
 from psdjax.loans.scheduled.pricing import AnyLoan
 from psdjax.numerics import blockwise
-from psdjax.numerics.checks import replaced
-from psdjax.numerics.fields import Numbers, batch_shape
+from psdjax.numerics.arrays.conversion import Numbers, batch_shape
+from psdjax.numerics.arrays.declarations import replaced
 
 BOUNDS = {
     "volatility": (0.01, 2.0),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from psdjax.numerics.fields import OWN_AXES, Numbers, as_floats
+from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, as_floats
 
 
 class Series(eqx.Module):

@@ -13,11 +13,11 @@ from psdjax._status import Solution, Status, failed, first_status
 from psdjax.loans import Borrower, DatedSchedule, Loan, ScheduledLoan
 from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
 from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR, checked_rate
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, all_valid, replaced
-from psdjax.numerics.derivatives import held
-from psdjax.numerics.fields import Numbers, as_floats
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import FINITE, all_valid, replaced
+from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.roots import find_root
 
 _SHORTEST, _LONGEST = 1 / 52, 50.0
 

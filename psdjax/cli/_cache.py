@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from psdjax.numerics import cache_folder
+from psdjax.numerics.runtime import cache_folder
 
 
 @contextlib.contextmanager

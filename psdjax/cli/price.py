@@ -73,7 +73,7 @@ def price(
 
     Exit status: 0, every row priced; 1, some rows invalid; 2, nothing usable and nothing written.
     """
-    from psdjax.book.summary import digest
+    from psdjax.book.portfolio.summary import digest
     from psdjax.book.tables.writing import all_or_none, write
     from psdjax.cli._books import show_book
     from psdjax.cli._cache import compilation_cache

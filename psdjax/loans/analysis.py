@@ -13,9 +13,9 @@ from psdjax.loans.scheduled import analysis as scheduled
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
 from psdjax.loans.terms import PAR, Terms, checked_rate, lay_out
-from psdjax.numerics.checks import NON_NEGATIVE, checked, replaced
-from psdjax.numerics.failure import guarded
-from psdjax.numerics.fields import Numbers
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import NON_NEGATIVE, checked, replaced
+from psdjax.numerics.runtime.failure import guarded
 from psdjax.numerics.special import mean_decay
 
 

@@ -20,10 +20,10 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.occupation import Occupation, by_closed_form, by_series, motion_of, needs_series
 from psdjax.loans.terms import PAR, Terms
-from psdjax.numerics.derivatives import pruned
-from psdjax.numerics.fields import select
+from psdjax.numerics.arrays.conversion import select
+from psdjax.numerics.runtime.derivatives import pruned
+from psdjax.numerics.runtime.fusion import together
 from psdjax.numerics.special import first_passage, log_ratio, mean_decay, mills_ratio, mirror_scale
-from psdjax.numerics.together import together
 
 
 class Valuation(NamedTuple):

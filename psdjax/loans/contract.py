@@ -2,7 +2,8 @@
 
 from jaxtyping import Array, Float
 
-from psdjax.numerics.checks import (
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import (
     FALLING,
     FINITE,
     NON_NEGATIVE,
@@ -12,7 +13,6 @@ from psdjax.numerics.checks import (
     checked_field,
     set_fields,
 )
-from psdjax.numerics.fields import Numbers
 
 
 class Grid(Checked):

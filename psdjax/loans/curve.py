@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from psdjax.numerics.checks import POSITIVE, Checked, Range, checked_field, set_fields
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import POSITIVE, Checked, Range, checked_field, set_fields
 from psdjax.numerics.fd.mesh import interpolate
-from psdjax.numerics.fields import Numbers
 
 _RISING = Range(
     lambda x: (x > x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)]) | _first(x),

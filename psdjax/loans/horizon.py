@@ -23,8 +23,8 @@ from psdjax.loans.scheduled.flows import Timeline
 from psdjax.loans.scheduled.induction import Quadrature
 from psdjax.loans.scheduled.pricing import AnyLoan, Case
 from psdjax.loans.terms import PAR
-from psdjax.numerics.checks import replaced
-from psdjax.numerics.fields import OWN_AXES
+from psdjax.numerics.arrays.conversion import OWN_AXES
+from psdjax.numerics.arrays.declarations import replaced
 
 
 class Paths(eqx.Module):

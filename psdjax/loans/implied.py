@@ -15,11 +15,11 @@ from psdjax.loans.scheduled.implied import Unknown, solve_for
 from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
 from psdjax.loans.terms import PAR, Terms, checked_rate, lay_out
 from psdjax.loans.volatilities import CELLS, volatility_at
-from psdjax.numerics.checks import FINITE
-from psdjax.numerics.derivatives import pruned
-from psdjax.numerics.failure import guarded
-from psdjax.numerics.fields import Numbers, as_floats
-from psdjax.numerics.roots import implicit_root, lowest_root
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import FINITE
+from psdjax.numerics.runtime.derivatives import pruned
+from psdjax.numerics.runtime.failure import guarded
+from psdjax.numerics.solvers.roots import implicit_root, lowest_root
 
 
 def implied_volatility(

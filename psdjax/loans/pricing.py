@@ -12,8 +12,8 @@ from psdjax.loans.scheduled import pricing as scheduled
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
 from psdjax.loans.terms import checked_rate, lay_out
-from psdjax.numerics.failure import guarded
-from psdjax.numerics.fields import Numbers
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.runtime.failure import guarded
 
 
 def price(

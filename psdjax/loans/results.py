@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from psdjax._display import Legible
 from psdjax._status import Result
-from psdjax.numerics.fields import OWN_AXES
+from psdjax.numerics.arrays.conversion import OWN_AXES
 
 
 def _optional_list() -> Any:

@@ -12,10 +12,17 @@ from psdjax.loans.scheduled import analysis as scheduled
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
 from psdjax.loans.terms import Terms, checked_rate, lay_out
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, SHARE, Checked, all_valid, checked_field, set_fields
-from psdjax.numerics.failure import guarded
-from psdjax.numerics.fields import Numbers
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import (
+    FINITE,
+    SHARE,
+    Checked,
+    all_valid,
+    checked_field,
+    set_fields,
+)
+from psdjax.numerics.runtime.failure import guarded
+from psdjax.numerics.solvers.batches import solve_each
 
 
 class Revolver(Checked):

@@ -10,8 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from psdjax.loans.contract import Borrower, Loan
 from psdjax.loans.curve import Curve
-from psdjax.numerics.checks import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
-from psdjax.numerics.fields import Numbers, as_floats, batch_shape, common_dtype, is_traced
+from psdjax.numerics.arrays.conversion import (
+    Numbers,
+    as_floats,
+    batch_shape,
+    common_dtype,
+    is_traced,
+)
+from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
 
 PAR = 100.0
 

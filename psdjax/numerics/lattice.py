@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev, HermiteE, Polynomial, legendre
 
-from psdjax.numerics.derivatives import bilinear
+from psdjax.numerics.runtime.derivatives import bilinear
 from psdjax.numerics.special import LOG_SQRT_2PI, horner
 
 DENSITY = 1.85

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from psdjax._status import Solution, Status, failed, first_failure, first_status
 from psdjax.numerics import FiniteDifference
-from psdjax.numerics.checks import (
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import (
     FINITE,
     NON_NEGATIVE,
     POSITIVE,
@@ -19,8 +20,7 @@ from psdjax.numerics.checks import (
     checked_field,
     set_fields,
 )
-from psdjax.numerics.fields import Numbers
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.closed_form import Geometric
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm, Firm

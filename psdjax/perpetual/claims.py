@@ -8,13 +8,9 @@ from jaxtyping import Array, Float
 
 from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
 from psdjax.numerics import FiniteDifference
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import (
-    FINITE,
-    NON_NEGATIVE,
-    checked,
-)
-from psdjax.numerics.fields import Numbers, as_floats
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, checked
+from psdjax.numerics.solvers.batches import solve_each
 from psdjax.perpetual.boundary import Variant, find_boundary, model_of, split_at, standing
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm, Firm

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from psdjax._status import Solution, Status, failed, first_status
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.solvers.roots import find_root
 from psdjax.numerics.special import first_passage
 from psdjax.perpetual.coupons import Pieces
 from psdjax.perpetual.firm import Firm

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from psdjax.numerics.checks import (
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import (
     FALLING,
     FINITE,
     NON_NEGATIVE,
@@ -18,8 +19,7 @@ from psdjax.numerics.checks import (
     checked_field,
     set_fields,
 )
-from psdjax.numerics.fields import Numbers
-from psdjax.numerics.formulas import as_formula, find_breaks
+from psdjax.numerics.solvers.user_functions import as_formula, find_breaks
 
 Measure = Literal["assets", "cash_flow"] | None
 """What a coupon reads. None is the firm's own state: a `Firm`'s assets, or else the cash flow."""

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from psdjax._status import Result, Status, failed, first_failure, first_status
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, POSITIVE, SHARE, checked
-from psdjax.numerics.fields import Numbers, as_floats
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, SHARE, checked
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.boundary import Variant
 from psdjax.perpetual.claims import claims_of
 from psdjax.perpetual.coupons import FixedCoupon, LinearCoupon, Obligation

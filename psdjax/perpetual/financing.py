@@ -6,10 +6,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import POSITIVE, checked, replaced
-from psdjax.numerics.fields import Numbers, as_floats
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import POSITIVE, checked, replaced
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.boundary import Variant, model_of, standing
 from psdjax.perpetual.claims import Claims, check_kinds, claims_of
 from psdjax.perpetual.coupons import FixedCoupon, Obligation

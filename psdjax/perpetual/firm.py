@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from psdjax.numerics.checks import (
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import (
     FINITE,
     NON_NEGATIVE,
     POSITIVE,
@@ -16,8 +17,7 @@ from psdjax.numerics.checks import (
     checked_field,
     set_fields,
 )
-from psdjax.numerics.fields import Numbers
-from psdjax.numerics.formulas import as_formula
+from psdjax.numerics.solvers.user_functions import as_formula
 
 _TAX = Range(lambda x: (x >= 0) & (x < 1), "at least 0 and below 1")
 

@@ -10,13 +10,13 @@ from jaxtyping import Array
 
 from psdjax._status import Solution, Status, first_failure, first_status
 from psdjax.numerics import fd
-from psdjax.numerics.derivatives import held
 from psdjax.numerics.fd import mesh
 from psdjax.numerics.fd.policy import Problem
 from psdjax.numerics.fd.problem import Coefficient, Condition, clamp
 from psdjax.numerics.fd.stationary import solve_unguarded
 from psdjax.numerics.fd.stepping import step_back_unguarded
-from psdjax.numerics.roots import implicit_root, newton
+from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.solvers.roots import implicit_root, newton
 from psdjax.perpetual.coupons import Measure, Obligation
 from psdjax.perpetual.firm import AnyFirm, Firm
 from psdjax.perpetual.model import Legs, Model

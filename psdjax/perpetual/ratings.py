@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array
 
 from psdjax._status import Solution, Status, first_failure, first_status
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import POSITIVE, Range, all_valid, checked
-from psdjax.numerics.fields import Numbers, as_floats
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import POSITIVE, Range, all_valid, checked
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.boundary import Variant
 from psdjax.perpetual.claims import check_kinds, claims_of
 from psdjax.perpetual.closed_form import chance_of_reaching

@@ -12,7 +12,7 @@ from typing import Any
 
 import polars as pl
 
-from psdjax.numerics.fields import in_precision
+from psdjax.numerics.arrays.conversion import in_precision
 
 PAPERS = {
     "mjos-2011": "Mjøs, Myklebust and Persson (2011), On the Pricing of Performance Sensitive Debt",

@@ -11,8 +11,8 @@ import numpy as np
 from psdjax import loans, perpetual, triggers
 from psdjax.loans import Loan, ScheduledLoan
 from psdjax.loans.terms import PAR
-from psdjax.numerics.checks import FINITE, Range, ranges_of
-from psdjax.numerics.fields import Numbers, as_floats, batch_shape, named_leaves
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, batch_shape, named_leaves
+from psdjax.numerics.arrays.declarations import FINITE, Range, ranges_of
 
 _POINTS = 201
 _STATES = ("level", "assets", "cash_flow")

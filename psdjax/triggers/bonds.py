@@ -5,7 +5,8 @@ from typing import ClassVar, Literal
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from psdjax.numerics.checks import (
+from psdjax.numerics.arrays.conversion import Numbers, batch_shape, is_traced
+from psdjax.numerics.arrays.declarations import (
     NON_NEGATIVE,
     POSITIVE,
     SHARE,
@@ -14,7 +15,6 @@ from psdjax.numerics.checks import (
     checked_field,
     set_fields,
 )
-from psdjax.numerics.fields import Numbers, batch_shape, is_traced
 
 Funding = Literal["equity", "assets"] | None
 """Where the money for a prepayment comes from. None is a trigger that only steps the coupon."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, POSITIVE, all_valid, checked, replaced
-from psdjax.numerics.fields import Numbers, as_floats, select
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, select
+from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, all_valid, checked, replaced
+from psdjax.numerics.solvers.batches import solve_each
 from psdjax.perpetual import Claims, Firm
 from psdjax.perpetual.closed_form import chance_of_reaching
 from psdjax.triggers.bonds import Bond, with_terms

@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from psdjax._status import Result, Status, failed, first_failure, first_status
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.derivatives import held
-from psdjax.numerics.failure import guarded_solve
-from psdjax.numerics.fields import Numbers, as_floats, select
-from psdjax.numerics.optimum import best_start, minimise
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, select
+from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.runtime.failure import guarded_solve
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.optimum import best_start, minimise
+from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual import Firm
 from psdjax.perpetual.financing import leland_coupon
 from psdjax.triggers.bonds import Prepayment

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array
 
 from psdjax._status import Solution, Status, failed, first_failure, first_status
-from psdjax.numerics.derivatives import held, hoist
-from psdjax.numerics.roots import find_root, implicit_root
+from psdjax.numerics.runtime.derivatives import held, hoist
+from psdjax.numerics.solvers.roots import find_root, implicit_root
 from psdjax.triggers.bonds import Bond, with_terms, without_crunch
 from psdjax.triggers.stages import Market, Outlook, lay_out, outlook
 

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import POSITIVE, checked, replaced
-from psdjax.numerics.derivatives import held, hoist
-from psdjax.numerics.failure import guarded
-from psdjax.numerics.fields import Numbers, as_floats, batch_shape, select
-from psdjax.numerics.roots import find_root, implicit_root
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, batch_shape, select
+from psdjax.numerics.arrays.declarations import POSITIVE, checked, replaced
+from psdjax.numerics.runtime.derivatives import held, hoist
+from psdjax.numerics.runtime.failure import guarded
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.roots import find_root, implicit_root
 from psdjax.perpetual import Claims, Firm
 from psdjax.triggers.bonds import Bond
 from psdjax.triggers.claims import (

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from psdjax._status import Status, first_status
-from psdjax.numerics.fields import select
+from psdjax.numerics.arrays.conversion import select
 from psdjax.perpetual import Claims, Firm
 from psdjax.triggers.bonds import Bond
 

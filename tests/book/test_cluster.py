@@ -6,7 +6,8 @@ import psutil
 import pytest
 
 import psdjax as psd
-from psdjax.book import cluster, parts, run
+from psdjax.book.execution import cluster
+from psdjax.book.portfolio import run
 
 BOOK = psd.book.synthetic_book(2000)
 BOOK[1500, "drift"] = None

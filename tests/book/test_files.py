@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import psdjax as psd
-from psdjax.book.fields import TAPE
+from psdjax.book.schema.fields import TAPE
 from psdjax.book.tables.sources import read_table
 from tests.helpers import tape
 

@@ -8,7 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import psdjax as psd
-from psdjax.book import fields
+from psdjax.book.schema import fields
 from tests.book.inputs.reading import quietly
 from tests.helpers import assert_close
 

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import psdjax as psd
-from psdjax.book import bounds, ratings
-from psdjax.book.bounds import Interval
-from psdjax.book.tape import read_tape
+from psdjax.book.inputs.side_tables import grid_bounds, ratings
+from psdjax.book.inputs.side_tables.grid_bounds import Interval
+from psdjax.book.inputs.tape import read_tape
 from tests.helpers import ROOT, approx, tape
 
 GRIDS = ROOT / "tests/data/grids.csv"
@@ -41,10 +41,10 @@ def test_a_bound_comes_back_from_any_spelling(data, quarters, width, owns_low, o
         f"{form.format(low)} {'<≤'[owns_low]} {pick(['x', 'Leverage Ratio'])} {'<≤'[owns_high]} "
     )
     both = pick([" but ", " and ", ", ", "\n"]).join(pick([(lower, upper), (upper, lower)]))
-    assert bounds.parse(lower) == Interval(low, math.inf, owns_low, False)
-    assert bounds.parse(upper) == Interval(-math.inf, high, False, owns_high)
+    assert grid_bounds.parse(lower) == Interval(low, math.inf, owns_low, False)
+    assert grid_bounds.parse(upper) == Interval(-math.inf, high, False, owns_high)
     for text in (both, between + form.format(high)):
-        assert bounds.parse(text) == Interval(low, high, owns_low, owns_high), text
+        assert grid_bounds.parse(text) == Interval(low, high, owns_low, owns_high), text
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_a_bound_comes_back_from_any_spelling(data, quarters, width, owns_low, o
     ],
 )
 def test_other_bounds_are_read_or_refused(text, expected):
-    found = bounds.parse(text)
+    found = grid_bounds.parse(text)
     assert (found and found[:2]) == expected
 
 
@@ -112,7 +112,7 @@ def test_a_grid_of_ratings():
     with pytest.warns(UserWarning, match="illustrative"):
         found = read_tape(tape(NAMED | rated | {"grid": "rated"}, own), grids=grids)
     assert found.thresholds.values[:3].tolist() == found.thresholds.values[3:].tolist()
-    assert ratings.name_of(bounds.parse("below BBB-").high - 0.5) == "BB+"
+    assert ratings.name_of(grid_bounds.parse("below BBB-").high - 0.5) == "BB+"
 
 
 @pytest.mark.parametrize(

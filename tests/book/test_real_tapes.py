@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import psdjax as psd
-from psdjax.book import parts, run
+from psdjax.book.portfolio import run
 from tests.book.inputs.reading import TYPICAL, quietly, table
 from tests.helpers import ROOT, approx, tape
 
@@ -56,7 +56,7 @@ def test_a_bad_term_costs_its_row(changes, column, words):
 
 
 def test_the_tapes_dates_are_the_schedules():
-    from psdjax.book.tape import read_tape
+    from psdjax.book.inputs.tape import read_tape
 
     own = {"First Payment Date": "2025-12-25", "Business Day Convention": "Mod Following"}
     rows = tape(*(DATED | own | {"Ccy": x, "day_count": "30E/360"} for x in ("USD", "GBP", "EUR")))

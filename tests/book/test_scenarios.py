@@ -121,7 +121,7 @@ def test_totals_are_the_sums_of_the_rows_in_money():
 
 
 def test_float32_when_asked_for_and_with_no_warning():
-    from psdjax.numerics.fields import _warn_float32
+    from psdjax.numerics.arrays.conversion import _warn_float32
 
     _warn_float32.cache_clear()
     rough = psd.book.price(BOOK, precision="float32")["price"]

@@ -6,11 +6,11 @@ import pytest
 from scipy import optimize, special
 
 import psdjax as psd
-from psdjax.book.parts import Part
-from psdjax.book.ratings import illustrative
-from psdjax.book.results import Request, price_part
-from psdjax.book.review import Review
-from psdjax.book.tape import read_tape
+from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.side_tables.ratings import illustrative
+from psdjax.book.inputs.tape import read_tape
+from psdjax.book.portfolio.highlights import Review
+from psdjax.book.valuation.priced_part import Request, price_part
 from tests.helpers import ROOT, approx, tape
 
 TODAY = np.datetime64("2026-12-20")

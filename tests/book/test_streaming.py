@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import psdjax as psd
-from psdjax.book import parts, run
+from psdjax.book.portfolio import run
 
 SCENARIOS = pl.DataFrame(
     {"scenario": ["down", "odd"], "kind": [None, "1"], "cash_flow": [-0.2, 0.1]}

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 import psdjax as psd
-from psdjax.book.tape import read_tape
+from psdjax.book.inputs.tape import read_tape
 from tests.helpers import tape
 
 

@@ -9,7 +9,7 @@ import types
 import pytest
 
 from psdjax.cli import _cache
-from psdjax.numerics import cache_folder
+from psdjax.numerics.runtime import cache_folder
 from tests.helpers import ROOT, python, tape
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")

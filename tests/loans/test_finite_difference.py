@@ -3,7 +3,7 @@ import numpy as np
 import polars as pl
 
 import psdjax as psd
-from psdjax.book.tape import read_tape
+from psdjax.book.inputs.tape import read_tape
 from tests.helpers import REFERENCE, approx, assert_close, inputs, random_terms
 
 METHOD = psd.FiniteDifference()

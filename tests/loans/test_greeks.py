@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import psdjax as psd
-from psdjax.book.tape import read_tape
+from psdjax.book.inputs.tape import read_tape
 from tests.helpers import PAPER, REFERENCE, approx, assert_close, bumped, inputs
 
 NAMES = {

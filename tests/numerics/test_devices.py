@@ -8,7 +8,7 @@ import pytest
 
 import psdjax as psd
 from psdjax import agency, calibrate, perpetual, triggers
-from psdjax.numerics import devices
+from psdjax.numerics.runtime import devices
 from tests.agency.cases import model
 from tests.helpers import ROOT, inputs, python
 from tests.perpetual.cases import STEPS, firm

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from psdjax.numerics.failure import guarded
+from psdjax.numerics.runtime.failure import guarded
 from tests.helpers import assert_close
 
 OWN = jnp.array([4.0, -1.0, 9.0])

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from psdjax import Status
-from psdjax.numerics.optimum import minimise
+from psdjax.numerics.solvers.optimum import minimise
 from tests.helpers import approx
 
 

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import psdjax as psd
-from psdjax.numerics import devices
+from psdjax.numerics.runtime import devices
 from tests.helpers import inputs
 
 

@@ -6,7 +6,7 @@ from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 from psdjax import Status
-from psdjax.numerics.roots import implicit_root, lowest_root
+from psdjax.numerics.solvers.roots import implicit_root, lowest_root
 from tests.helpers import assert_close, assert_same
 
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psdjax.numerics.derivatives import pruned
-from psdjax.numerics.together import together
+from psdjax.numerics.runtime.derivatives import pruned
+from psdjax.numerics.runtime.fusion import together
 from tests.helpers import approx, fully_jit
 
 

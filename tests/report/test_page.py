@@ -7,8 +7,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import psdjax as psd
-from psdjax.book import run
-from psdjax.book.summary import digest
+from psdjax.book.portfolio import run
+from psdjax.book.portfolio.summary import digest
 from tests.helpers import approx
 
 MARKUP = '<img src=x onerror="document.title=1"><script>document.title=1</script>{{ 7*7 }}'

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from psdjax.book.fields import OF_DATES
-from psdjax.book.inputs.currencies import codes_of
+from psdjax.book.inputs.published.currencies import codes_of
+from psdjax.book.schema.fields import OF_DATES
 from psdjax.book.tables.columns import YES_OR_NO, Columns
 from psdjax.book.tables.problems import one_of, warn
 from psdjax.loans import DatedSchedule

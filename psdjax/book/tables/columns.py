@@ -10,7 +10,7 @@ from psdjax.book.tables.cells import Cells
 from psdjax.book.tables.headers import Header, key
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import as_text, only_where, warn
-from psdjax.numerics.checks import Range
+from psdjax.numerics.arrays.declarations import Range
 
 _ANYTHING = numbers.Kind(
     {"%": -2, "bp": -4, "x": 0, **numbers.MONEY.powers}, large=True, money=True

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from psdjax.book.tables import numbers
 from psdjax.book.tables.problems import TapeError, warn
-from psdjax.numerics.checks import FINITE, Range
+from psdjax.numerics.arrays.declarations import FINITE, Range
 
 _UNIT = re.compile(
     rf"(?P<name>.+?)(?:[ _,]*[(\[]|[ _,]+|(?=%))(?:in )?(?:(?P<money>{numbers.CURRENCY}) ?)?"

@@ -8,15 +8,15 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
-from psdjax.book import figures
-from psdjax.book.contracts import Group, Loans
-from psdjax.book.fields import BASIS_POINTS
-from psdjax.book.inputs.marks import LEAST_PRICE
+from psdjax.book.inputs.published.marks import LEAST_PRICE
+from psdjax.book.inputs.rows import Group, Loans
+from psdjax.book.schema.fields import BASIS_POINTS
+from psdjax.book.valuation import loan_figures
 from psdjax.loans import Loan, ScheduledLoan
 from psdjax.loans.scheduled.implied import Unknown
 from psdjax.loans.terms import PAR
 from psdjax.numerics import blockwise
-from psdjax.numerics.checks import replaced
+from psdjax.numerics.arrays.declarations import replaced
 
 Match = Literal["spread", "volatility", "current"]
 
@@ -56,7 +56,9 @@ def matched(loans: Loans, what: Match) -> tuple[Loans, Matches]:
     codes = np.full(size, int(Status.INVALID))
 
     for rows, loan, borrower, rate in loans.groups():
-        model[rows] = blockwise(figures.risk)(loan, borrower, rate, loans.floating[rows])["clean"]
+        model[rows] = blockwise(loan_figures.risk)(loan, borrower, rate, loans.floating[rows])[
+            "clean"
+        ]
     # The spread that is found is the whole of it, so the search starts from none.
     tried = _with(loans, field, np.zeros(size)) if what == "spread" else loans
     for group in _searches(tried, what, ~np.isnan(marks) & ~loans.in_default):
@@ -74,7 +76,7 @@ def matched(loans: Loans, what: Match) -> tuple[Loans, Matches]:
     if what == "current":
         solved = np.where(loans.inverted, 1 / solved, solved)
     numbers = {
-        figures.MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
+        loan_figures.MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
         "model_price": model,
         "unmatched": loans.priced & ~found & ~by_recovery,
     }
@@ -114,10 +116,10 @@ def _solve(what: Match, group: Group, marks: np.ndarray) -> tuple[Any, Any]:
     """Each value and its status."""
     case: tuple[Any, ...] = *group[1:], marks
     if what != "volatility":
-        search = figures.implied_spread if what == "spread" else figures.implied_level
+        search = loan_figures.implied_spread if what == "spread" else loan_figures.implied_level
         return blockwise(search)(*case)
     if isinstance(group.loan, Loan):
-        found = blockwise(figures.implied)(*case)
+        found = blockwise(loan_figures.implied)(*case)
         return found["implied_volatility"], found["implied_status"]
     case += (np.full(len(marks), Unknown.VOLATILITY),)
-    return blockwise(figures.implied_on_dates)(*case)
+    return blockwise(loan_figures.implied_on_dates)(*case)

@@ -5,7 +5,7 @@ from psdjax.loans.curve import Rates
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
 from psdjax.loans.terms import checked_rate
-from psdjax.numerics.fields import Numbers
+from psdjax.numerics.arrays.conversion import Numbers
 
 
 def checked_case(

@@ -20,10 +20,10 @@ from psdjax.loans.scheduled.flows import Claim
 from psdjax.loans.scheduled.induction import Quadrature
 from psdjax.loans.scheduled.pricing import AnyLoan, Case
 from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR, lay_out
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, replaced
-from psdjax.numerics.fields import Numbers, as_floats, select
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, select
+from psdjax.numerics.arrays.declarations import FINITE, replaced
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.roots import find_root
 
 LOWEST_SPREAD = -0.1
 _TYPICAL_SPREAD, _NEAR_HUMP = 0.02, 0.001

@@ -17,9 +17,9 @@ from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.induction import Quadrature
 from psdjax.loans.scheduled.pricing import AnyLoan, Case
 from psdjax.loans.terms import lay_out
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import replaced
-from psdjax.numerics.fields import Numbers, as_floats, is_traced
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, is_traced
+from psdjax.numerics.arrays.declarations import replaced
+from psdjax.numerics.solvers.batches import solve_each
 
 _BASIS_POINT = 1e-4
 

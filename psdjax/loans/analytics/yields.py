@@ -18,10 +18,10 @@ from psdjax.loans.scheduled.flows import following, level_of, rate_in_force
 from psdjax.loans.scheduled.induction import Quadrature
 from psdjax.loans.scheduled.pricing import AnyLoan, Case
 from psdjax.loans.terms import PAR, lay_out
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE
-from psdjax.numerics.fields import Numbers, as_floats
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import FINITE
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.roots import find_root
 from psdjax.numerics.special import mean_decay
 
 

@@ -14,10 +14,10 @@ from jaxtyping import Array
 
 from psdjax.loans.curve import DECIMAL, Curve, growth
 from psdjax.loans.market import business_days, dates
-from psdjax.numerics.checks import checked, unchecked
-from psdjax.numerics.derivatives import held
-from psdjax.numerics.fields import Numbers, as_floats
-from psdjax.numerics.roots import implicit_root, newton
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import checked, unchecked
+from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.solvers.roots import implicit_root, newton
 
 _SPOT_DAYS = 2
 _MODIFIED_FOLLOWING = np.array(business_days.CONVENTIONS.index("modified following"))

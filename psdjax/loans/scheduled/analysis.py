@@ -15,8 +15,8 @@ from psdjax.loans.scheduled.flows import Claim, following
 from psdjax.loans.scheduled.induction import Quadrature, without_chance
 from psdjax.loans.scheduled.pricing import Case, each
 from psdjax.loans.terms import PAR, lay_out
-from psdjax.numerics.checks import NON_NEGATIVE
-from psdjax.numerics.failure import guarded
+from psdjax.numerics.arrays.declarations import NON_NEGATIVE
+from psdjax.numerics.runtime.failure import guarded
 
 _CHECK = 1.5  # times as fine as the price, whose error is then about ten times the check's
 _LEAST_ERROR = 1e-4  # per 100, at the default refinement: the two can agree by chance

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.contract import Grid
 from psdjax.loans.scheduled.schedule import Dates
-from psdjax.numerics.checks import (
+from psdjax.numerics.arrays.conversion import Numbers, batch_shape, is_traced
+from psdjax.numerics.arrays.declarations import (
     FINITE,
     NON_NEGATIVE,
     POSITIVE,
@@ -21,7 +22,6 @@ from psdjax.numerics.checks import (
     checked_field,
     set_fields,
 )
-from psdjax.numerics.fields import Numbers, batch_shape, is_traced
 
 CALL_PRICE = Range(lambda x: (x >= 10) & (x <= 1e4), "a price per 100, from 10 to 10,000")
 LAG = Range(lambda x: (x >= 0) & (x <= 1), "in years, from 0 to 1")

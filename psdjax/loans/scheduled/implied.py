@@ -16,9 +16,9 @@ from psdjax.loans.scheduled import flows
 from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.pricing import Case
 from psdjax.loans.terms import PAR
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, replaced
-from psdjax.numerics.roots import find_root
+from psdjax.numerics.arrays.declarations import FINITE, replaced
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.roots import find_root
 
 _TYPICAL_SPREAD, _WIDEST_SPREAD = 0.02, 100.0
 

@@ -25,7 +25,7 @@ from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.flows import Claim, Timeline, level_of
 from psdjax.loans.scheduled.payment_date import FAR, Amounts, PaymentDate, tie, weighted
 from psdjax.numerics import lattice
-from psdjax.numerics.fields import select
+from psdjax.numerics.arrays.conversion import select
 
 # How far the nodes reach, in standard deviations at maturity. Default lies below, and costs most.
 _BELOW, _ABOVE = 4.7, 3.9

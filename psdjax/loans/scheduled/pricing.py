@@ -16,9 +16,9 @@ from psdjax.loans.scheduled.contract import ScheduledLoan, is_valid
 from psdjax.loans.scheduled.flows import Claim, Timeline
 from psdjax.loans.scheduled.induction import Induction, Quadrature
 from psdjax.loans.terms import PAR
-from psdjax.numerics.batches import solve_each
-from psdjax.numerics.checks import FINITE, all_valid, replaced
-from psdjax.numerics.fields import as_floats, batch_shape
+from psdjax.numerics.arrays.conversion import as_floats, batch_shape
+from psdjax.numerics.arrays.declarations import FINITE, all_valid, replaced
+from psdjax.numerics.solvers.batches import solve_each
 
 AnyLoan = Loan | ScheduledLoan
 

@@ -13,7 +13,8 @@ from psdjax.loans.market import dates
 from psdjax.loans.market.business_days import CALENDARS, CONVENTIONS
 from psdjax.loans.market.day_counts import DAY_COUNTS, year_fraction
 from psdjax.loans.scheduled.cycle import Cycle
-from psdjax.numerics.checks import (
+from psdjax.numerics.arrays.conversion import Numbers, broadcast_shapes, is_traced
+from psdjax.numerics.arrays.declarations import (
     FINITE,
     NON_NEGATIVE,
     POSITIVE,
@@ -22,7 +23,6 @@ from psdjax.numerics.checks import (
     checked_field,
     set_fields,
 )
-from psdjax.numerics.fields import Numbers, broadcast_shapes, is_traced
 
 SIZES = (24, 40, 64, 128, 256, 512)
 """Dates are padded to one of these numbers, which bounds the compilations."""

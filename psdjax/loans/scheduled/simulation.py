@@ -14,8 +14,8 @@ from psdjax.loans.scheduled.contract import ScheduledLoan
 from psdjax.loans.scheduled.flows import level_of, rate_in_force
 from psdjax.loans.scheduled.pricing import Case, each, inputs_of
 from psdjax.loans.terms import PAR
-from psdjax.numerics.derivatives import without_derivative
-from psdjax.numerics.fields import Numbers
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.runtime.derivatives import without_derivative
 
 _PAIRS_AT_A_TIME = 5000
 _MOST_PATHS = 10**9

@@ -4,7 +4,7 @@ Each call solves one problem, whose functions may close over any parameters. Use
 `psd.blockwise` for many.
 """
 
-from psdjax.numerics.fd.curve import Curve
+from psdjax.numerics.fd.interpolant import Curve
 from psdjax.numerics.fd.mesh import natural_nodes
 from psdjax.numerics.fd.problem import Equation, Far, Slope, Stop, Value
 from psdjax.numerics.fd.stationary import Stationary, solve

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from psdjax.numerics.fd.curve import Curve
+from psdjax.numerics.arrays.conversion import select
+from psdjax.numerics.fd.interpolant import Curve
 from psdjax.numerics.fd.problem import Condition, Equation, Far, Slope, Stop, Value, evaluate
 from psdjax.numerics.fd.sweep import (
     FINEST,
@@ -23,7 +24,6 @@ from psdjax.numerics.fd.sweep import (
     sweep,
     trimmed_cells,
 )
-from psdjax.numerics.fields import select
 from psdjax.numerics.special import mean_decay
 
 LOWER, UPPER = 0, 1

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from psdjax.numerics.fields import Numbers
+from psdjax.numerics.arrays.conversion import Numbers
 
 Coefficient = Callable[..., ArrayLike] | ArrayLike
 """A number, or a function of one state x (and of one control, if the equation has controls)."""

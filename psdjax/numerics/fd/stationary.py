@@ -6,14 +6,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from psdjax._status import Result, Status, first_status
-from psdjax.numerics.derivatives import held, hoist, partial_jvp, with_derivative
-from psdjax.numerics.failure import guarded_solve
+from psdjax.numerics.arrays.conversion import Numbers, select
 from psdjax.numerics.fd import policy as policies
-from psdjax.numerics.fd.curve import Curve
+from psdjax.numerics.fd.interpolant import Curve
 from psdjax.numerics.fd.policy import LOWER, UPPER, Policy, Problem, Valued, cell_ends, value_of
 from psdjax.numerics.fd.problem import Condition, Equation, Far, checked_nodes
 from psdjax.numerics.fd.sweep import extrapolate, trimmed_cells
-from psdjax.numerics.fields import Numbers, select
+from psdjax.numerics.runtime.derivatives import held, hoist, partial_jvp, with_derivative
+from psdjax.numerics.runtime.failure import guarded_solve
 
 
 class Stationary(Result):

@@ -14,7 +14,7 @@ from jax.lax.linalg import tridiagonal_solve
 from jaxtyping import Array, ArrayLike, Float
 
 from psdjax._status import Result, Status, first_status
-from psdjax.numerics.failure import guarded_solve
+from psdjax.numerics.arrays.conversion import Numbers
 from psdjax.numerics.fd.problem import (
     Coefficient,
     Equation,
@@ -26,7 +26,7 @@ from psdjax.numerics.fd.problem import (
     clamp,
     evaluate,
 )
-from psdjax.numerics.fields import Numbers
+from psdjax.numerics.runtime.failure import guarded_solve
 
 _DAMPED_STEPS = 2  # each taken as two implicit half steps (Rannacher 1984)
 

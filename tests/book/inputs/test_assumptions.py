@@ -5,7 +5,7 @@ import pytest
 
 import psdjax as psd
 from psdjax.book import TapeError
-from psdjax.book.tape import read_tape
+from psdjax.book.inputs.tape import read_tape
 from tests.book.inputs.reading import TYPICAL, check, quietly, said, table
 from tests.helpers import approx, tape
 

@@ -3,7 +3,7 @@
 import pytest
 
 import psdjax as psd
-from psdjax.book.tape import read_tape
+from psdjax.book.inputs.tape import read_tape
 from tests.book.inputs.reading import said, table
 from tests.helpers import tape
 

@@ -4,7 +4,7 @@ import pytest
 
 import psdjax as psd
 from psdjax.book import TapeError
-from psdjax.book.setting import read_setting
+from psdjax.book.inputs.side_tables.setting import read_setting
 from tests.book.inputs.reading import quietly, table
 from tests.helpers import approx, tape
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import psdjax as psd
-from psdjax.book.inputs.rate_text import parse
+from psdjax.book.inputs.published.rate_text import parse
 from tests.book.inputs.reading import check, said
 from tests.helpers import approx, tape
 

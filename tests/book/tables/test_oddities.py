@@ -8,9 +8,9 @@ import pytest
 import xlsxwriter
 
 import psdjax as psd
-from psdjax.book import ratings
-from psdjax.book.setting import read_setting
-from psdjax.book.tape import read_tape
+from psdjax.book.inputs.side_tables import ratings
+from psdjax.book.inputs.side_tables.setting import read_setting
+from psdjax.book.inputs.tape import read_tape
 from tests.book.inputs.reading import quietly, table
 from tests.helpers import approx, tape
 

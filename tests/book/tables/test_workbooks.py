@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import psdjax as psd
-from psdjax.book.fields import TAPE
+from psdjax.book.inputs.tape import read_tape
+from psdjax.book.schema.fields import TAPE
 from psdjax.book.tables import workbook
 from psdjax.book.tables.sources import read_table
-from psdjax.book.tape import read_tape
 
 LOAN = psd.book.paper_loan().row(0, named=True)
 

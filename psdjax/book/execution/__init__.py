@@ -1,0 +1,1 @@
+"""Cut a book into parts, and run them here or on a cluster."""

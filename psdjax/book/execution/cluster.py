@@ -1,0 +1,142 @@
+"""Run a function over a book's parts, in this process or on a Dask cluster."""
+
+import contextlib
+import functools
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import psdjax
+from psdjax.book.tables.problems import TapeError, held_warnings, warn
+from psdjax.numerics.runtime.cache_folder import folder, keep_in
+from psdjax.numerics.runtime.devices import cores
+
+_Part = TypeVar("_Part")
+_Found = TypeVar("_Found")
+
+Cluster = Any
+"""A `distributed.Client`; a scheduler's address; "local"; or None, for this process alone."""
+
+_PATIENCE = 300.0  # seconds with no worker at all, before a run is given up
+
+
+@contextlib.contextmanager
+def connected(cluster: Cluster) -> Iterator[Any]:
+    """A client, or None. What is started here is stopped here, and a user's client is left open."""
+    if not isinstance(cluster, str):
+        if cluster is not None and not hasattr(cluster, "nthreads"):
+            raise TypeError(
+                f'client must be a Dask Client, an address or "local", not {cluster!r:.40}.'
+            )
+        yield cluster
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise TapeError('A cluster needs Dask. In a clone: pip install ".[cluster]"') from None
+    with contextlib.ExitStack() as stack:
+        try:
+            address = stack.enter_context(_local()) if cluster == "local" else cluster
+            client = stack.enter_context(distributed.Client(address, set_as_default=False))
+            if cluster == "local" and folder():
+                client.run(keep_in, folder(), is_shared=True)  # the command itself makes room
+        except (OSError, ValueError, RuntimeError) as error:
+            raise TapeError(f"Cannot use the scheduler {cluster!r:.80}: {error}.") from None
+        yield client
+
+
+def _local() -> Any:
+    import distributed
+
+    return distributed.LocalCluster(
+        n_workers=max(2, cores() // 4),  # each has threads of its own
+        threads_per_worker=1,
+        memory_limit=0,
+        host="127.0.0.1",
+        # With no dashboard Dask still serves metrics, and by default on every interface.
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        worker_dashboard_address=None,
+        silence_logs="CRITICAL",
+        env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
+    )
+
+
+def width(client: Any) -> int:
+    """How many parts to keep under way: two for each thread."""
+    return 1 if client is None else 2 * max(1, sum(client.nthreads().values()))
+
+
+def each_part(
+    fn: Callable[[_Part], _Found], parts: Iterable[_Part], client: Any
+) -> Iterator[_Found]:
+    """The results in the order of the parts, each once. Their warnings are added up at the end."""
+    warnings: Counter[str] = Counter()
+    jobs = (functools.partial(_run, fn, part, psdjax.__version__) for part in parts)
+    for found, held in (job() for job in jobs) if client is None else _on_workers(jobs, client):
+        warnings.update(held)
+        yield found
+    for message, count in warnings.items():
+        warn(message, count)
+
+
+def _run(fn: Callable[[_Part], _Found], part: _Part, version: str) -> tuple[_Found, Counter[str]]:
+    if version != psdjax.__version__:
+        raise TapeError(f"A worker has psdjax {psdjax.__version__}, and this machine {version}.")
+    with held_warnings() as held:
+        return fn(part), held
+
+
+def _on_workers(jobs: Iterator[Callable[[], _Found]], client: Any) -> Iterator[_Found]:
+    """Each job carries its own rows, so Dask can run it again anywhere if its worker is lost."""
+    import dask
+
+    running: deque[Any] = deque()
+    try:
+        for job in jobs:
+            with (
+                dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GiB"}),
+                _told(),
+            ):
+                running.append(client.submit(job, key=f"psdjax-{uuid.uuid4().hex}"))
+            while len(running) >= width(client):
+                yield _result(running.popleft(), client)
+        while running:
+            yield _result(running.popleft(), client)
+    finally:
+        for future in running:
+            future.release()
+
+
+def _result(future: Any, client: Any) -> Any:
+    manned = time.monotonic()
+    with _told():
+        while True:
+            with contextlib.suppress(TimeoutError):
+                return future.result(timeout=5)
+            if client.nthreads():
+                manned = time.monotonic()
+            elif time.monotonic() - manned > _PATIENCE:
+                raise TapeError(f"The cluster has had no worker for {_PATIENCE:g} seconds.")
+
+
+@contextlib.contextmanager
+def _told() -> Iterator[None]:
+    """The cluster's own failures, in one line."""
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker:
+        raise TapeError(
+            "Several workers in turn died on one part of the book. Give each more memory."
+        ) from None
+    except (OSError, CancelledError, RuntimeError, ImportError) as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(".")
+        raise TapeError(
+            f"The cluster failed. Is psdjax on the scheduler and on every worker? {cause}."
+        ) from error

@@ -1,0 +1,181 @@
+"""Figures that are each valid, but that other columns show to be mistaken.
+
+None of these is certain, so each gets a warning, and the figure is used as it stands.
+"""
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.doubts.unused import has_words, unused
+from psdjax.book.inputs.side_tables.curves import Pillars
+from psdjax.book.schema.fields import BASIS_POINTS
+from psdjax.book.tables import dates
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.lists import Lists
+from psdjax.book.tables.problems import as_text, warn
+from psdjax.loans.market.dates import years_between
+
+_SAMPLE = 2000  # rows, by which a whole column is judged
+_NEAR = 0.0005  # of two rates that are one, given how each is rounded
+_LONG = 30  # years; few bonds run longer, and next to no loans
+_ENDS = r"matur\w*|expir\w*|termination|(?:end|due|repayment|final payment) date|remaining|left"
+_NOT_THE_END = (
+    r"original|initial|extended|springing|call|period|quarter|fiscal|reinvestment|payment"
+)
+_STARTS = (
+    r"(?:originat\w+|closing|close|issue|effective|funding|signing|start|deal|dated|acquisition|"
+    r"purchase) (?:date|on)|date of (?:issue|origination)|origination|originated|issued"
+)
+
+
+def check_rate(columns: Columns, numbers: dict[str, np.ndarray], margins: Lists) -> None:
+    """A loan that is discounted at its own coupon pays for default twice."""
+    if "rate" not in columns:
+        return
+    margins = margins.cut(0, _SAMPLE)
+    over = (numbers["rate"] - numbers["base_rate"])[:_SAMPLE]
+    margin = margins.values / BASIS_POINTS
+    same = margins.any((abs(over[margins.rows()] - margin) <= _NEAR) & (margin >= 0.01))
+    same &= numbers["base_rate"][:_SAMPLE] != 0  # a fixed rate may well be the risk-free one
+    if 2 * same.sum() > (~np.isnan(over) & (numbers["base_rate"][:_SAMPLE] != 0)).sum():
+        warn(
+            f"Column {columns['rate'].name!r:.60} is used as the risk-free rate, but it equals the "
+            "base rate plus the margin, as a coupon does. The model adds the cost of default "
+            "itself, so these prices are too low."
+        )
+
+
+def check_curve(base_rates: np.ndarray, curve: Pillars) -> None:
+    """A curve in the wrong unit is a hundred times the loans' own fixings, or a hundredth."""
+    stated = base_rates[:_SAMPLE][abs(base_rates[:_SAMPLE]) > 0]
+    if not len(stated):
+        return
+    base, short = float(np.median(stated)), float(curve.zero_rates[0])
+    highest = abs(curve.zero_rates).max()
+    if abs(short) > max(20 * abs(base), 0.02) or (abs(base) > max(20 * highest, 0.02) and highest):
+        warn(
+            f"The curve starts at {short:.3%}, but the loans' base rate is about {base:.3%}. Check "
+            "whether each is in percent or in decimals."
+        )
+
+
+def check_maturity(
+    columns: Columns, years: np.ndarray, last_dates: np.ndarray, today: np.datetime64 | None
+) -> None:
+    in_years = np.isnat(last_dates) & ~np.isnan(years)
+    _check_months(columns, years, in_years)
+    for cells in unused(columns):
+        if has_words(cells.name, _ENDS) and not has_words(cells.name, _NOT_THE_END):
+            _check_end(columns, cells, years, today)
+        elif has_words(cells.name, _STARTS):
+            _check_start(columns, cells, years, last_dates, today)
+
+
+def _check_months(columns: Columns, years: np.ndarray, in_years: np.ndarray) -> None:
+    long = in_years & (years > _LONG)
+    if not long.any():
+        return
+    bare = np.broadcast_to(columns.parsed("maturity").bare, long.shape)
+    given = years[in_years]
+    if 2 * long.sum() > len(given) or (given % 6 == 0).all():
+        columns.remark(
+            "maturity",
+            long & bare,
+            "{} is taken as years, but looks like months",
+            warning=f"Column {columns['maturity'].name!r:.60} is taken as years, but is over "
+            f"{_LONG} in {{count}} of the loans. If it is in months, put (months) in its header; "
+            "if not, put (years).",
+        )
+
+
+def _as_dates(columns: Columns, cells: pl.Series) -> np.ndarray:
+    text = as_text(cells)
+    known = {
+        x: dates.meaning(x, columns.date_order)[0] or dates.month_end(x)
+        for x in text.drop_nulls().unique().head(100_000)
+    }
+    return text.replace_strict(known, default=None, return_dtype=pl.Date).to_numpy()
+
+
+def _check_end(
+    columns: Columns, cells: pl.Series, years: np.ndarray, today: np.datetime64 | None
+) -> None:
+    """Against another column that says when the loan ends."""
+    days, other = _as_dates(columns, cells), np.full(len(years), np.nan)
+    if not np.isnat(days).all():
+        if today is None:
+            warn(
+                f"Column {cells.name!r:.60} is not used. With --valuation-date, the maturity is "
+                "checked against it."
+            )
+            return
+        other = np.where(np.isnat(days), np.nan, years_between(np.asarray(today), days))
+    elif has_words(cells.name, r"years?|yrs|months?|days"):
+        units = (("months?", 12), ("days", 365))
+        other = columns.any_numbers(cells) / next(
+            (x for k, x in units if has_words(cells.name, k)), 1
+        )
+    slack = np.where((years % 1 == 0) | (other % 1 == 0), 0.55, 0.1)  # for whole years
+    columns.remark(
+        "maturity",
+        abs(years - other) > slack,
+        "{} leaves {} years, but column {} leaves {}",
+        years.round(2),
+        pl.repeat(cells.name[:60], len(years), eager=True),
+        other.round(2),
+        warning=f"The maturity disagrees with column {cells.name!r:.60} in {{count}} of the "
+        "loans. It must be the time that is left, in years, or the last date. To use that column, "
+        f'give --map "maturity={cells.name:.60}".',
+    )
+
+
+def _check_start(
+    columns: Columns,
+    cells: pl.Series,
+    years: np.ndarray,
+    last_dates: np.ndarray,
+    today: np.datetime64 | None,
+) -> None:
+    """Against a column that says when the loan was made."""
+    days = _as_dates(columns, cells)
+    columns.remark(
+        "maturity",
+        last_dates < days - 31,  # a date with no day is its month's last
+        "{} is before the loan's start, {}",
+        as_text(cells),
+        warning=f"The maturity is before column {cells.name!r:.60} in {{count}} of the loans.",
+    )
+    both = np.isnat(last_dates) & ~np.isnan(years) & ~np.isnat(days)
+    if today is None or not both.any() or (years[both] * 2 % 1).any():
+        return
+    # Round terms are those of the agreement. What is left of them is not round.
+    age = np.where(both, years_between(days, np.asarray(today)), 0)
+    columns.remark(
+        "maturity",
+        age > 0.25,
+        "{} is taken as the years left, but looks like the term from {}",
+        as_text(cells),
+        warning=f"The maturity is taken as the years left, but looks like the whole term from "
+        f"column {cells.name!r:.60} in {{count}} of the loans. If it is, give the last date.",
+    )
+
+
+def check_steps(
+    columns: Columns, name: str, entries: Lists, counts: np.ndarray, frequency: np.ndarray
+) -> None:
+    """A list has an entry for each date. Agreements often have one for each year."""
+    if entries.lengths.max(initial=0) < 3:
+        return
+    one_a_year = abs(entries.lengths - counts / frequency) <= 1
+    if name == "covenant":  # one that is written out by date repeats its levels
+        one_a_year &= ~entries.any_pair(entries.values[1:] == entries.values[:-1])
+    columns.remark(
+        name,
+        one_a_year & (entries.lengths >= 3) & (frequency > 1) & (entries.lengths < counts),
+        "{} has an entry for each of the first {} dates of {}, and not for each year",
+        entries.lengths,
+        counts,
+        warning=f"Column {columns[name].name!r:.60} has about as many entries as years are left in "
+        "{count} of the loans, but each entry is for one date. For a yearly schedule, write an "
+        "entry for every date.",
+    )

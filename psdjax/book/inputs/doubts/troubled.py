@@ -1,0 +1,193 @@
+"""Loans that are in default, or past due, and borrowers with negative EBITDA.
+
+A loan in default is due at once and is worth its recovery. That is what the model makes of a
+continuously tested loan in breach, so such a row is priced as one, whatever its own terms.
+"""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.published.marks import written_off
+from psdjax.book.inputs.side_tables import ratings
+from psdjax.book.schema import fields
+from psdjax.book.tables import dates
+from psdjax.book.tables.columns import YES_OR_NO, Columns
+from psdjax.book.tables.headers import key
+from psdjax.book.tables.lists import Lists
+from psdjax.book.tables.numbers import blanked
+
+WELL_BELOW_PAR = 90.0
+"""Per 100. A lender that expects to be repaid on a loan that is due does not mark it so low."""
+
+_NOT = r"\b(?:no|not|never|without|cured|former\w*|previous\w*|removed)\b"
+_SAYS = {
+    "defaulted": r"^\W*(?:in |payment )?default(?:ed)?\b|\bdefaulted\b|\bin default\b|bankrupt",
+    "non_accrual": r"\bnon[ _-]?(?:accru\w+|performing)",
+}
+_NOTES = ("loan_status", "description", "coupon", "defaulted", "non_accrual")
+_FLAGS = {key(word): code for word, code in YES_OR_NO.items()} | dict.fromkeys(("x", "t"), 1)
+_FLAGS |= dict.fromkeys(("f", "performing", "current", "accrual", "accruing"), 0)
+_NOT_AN_AGENCYS = r"(?i)recovery|internal|risk|esg|prior|previous|initial|original|date"
+
+
+def defaults(
+    columns: Columns,
+    numbers: dict[str, np.ndarray],
+    measure: np.ndarray,
+    covenants: Lists,
+    matured: np.ndarray,
+    today: np.datetime64 | None,
+) -> dict[str, np.ndarray]:
+    """What to add to the tape's numbers, if any loan is in default. Ratings are still scores.
+
+    `in_default` has every such loan. `accelerated` has those that the model would otherwise take
+    to be running or repaid: all but a continuously tested loan that is in breach already.
+    """
+    current = numbers["current"]
+
+    def is_past(levels: np.ndarray) -> np.ndarray:
+        return np.where(measure == fields.LOWER, current >= levels, current <= levels)
+
+    due = matured & (numbers["face"] > 0)
+    in_breach = is_past(covenants.last()) if due.any() else columns.nowhere
+    rated = (measure == fields.RATING) & (current == ratings.DEFAULT)
+    found = _in_default(columns, numbers, rated, due, in_breach, today)
+    if not found.any():
+        return {}
+    accelerated = found & (columns.filled("tests_per_year") | ~is_past(numbers["covenant"]))
+    added = {"in_default": found, "accelerated": accelerated}
+    # With nothing left to run, rates play no part; and on a curve a loan may have none.
+    added |= {
+        x: np.where(found, np.nan_to_num(numbers[x]), numbers[x]) for x in ("rate", "base_rate")
+    }
+    if "undrawn" in numbers:  # a commitment that has expired cannot be drawn
+        added["undrawn"] = np.where(accelerated & matured, 0, numbers["undrawn"])
+    return added
+
+
+def _in_default(
+    columns: Columns,
+    numbers: dict[str, np.ndarray],
+    rated_in_default: np.ndarray,
+    due: np.ndarray,
+    in_breach: np.ndarray,
+    today: np.datetime64 | None,
+) -> np.ndarray:
+    """Where a valid loan is. Each gets a remark that says why, and a doubtful one a warning."""
+    found, sound = columns.nowhere.copy(), columns.sound
+
+    def because(cells: pl.Series, where: np.ndarray, cause: str) -> None:
+        columns.remarks.add(where & sound & ~found, cells, cause)
+        np.logical_or(found, where & sound, found)
+
+    found |= rated_in_default & sound
+    for cells in _ratings(columns):
+        because(cells, _rated_in_default(cells), "{} is a rating of default")
+    for cells, where in _flagged(columns, "defaulted", today):
+        because(cells, where, "{} says that the loan has defaulted")
+
+    not_accruing = columns.nowhere
+    for _, where in _flagged(columns, "non_accrual", today):
+        not_accruing = not_accruing | where
+    if due.any():
+        low = (numbers.get("mark", np.nan) < WELL_BELOW_PAR) | written_off(columns)
+        for where, what in (
+            (in_breach, "in breach"),
+            (not_accruing, "on non-accrual"),
+            (low, f"marked below {WELL_BELOW_PAR:g}"),
+        ):
+            because(columns["maturity"], due & where, f"{{}} has passed, and the loan is {what}")
+    columns.remark(
+        "maturity",
+        due & (numbers["maturity"] < 0) & sound & ~found,
+        "{} has passed, but the loan still has a balance",
+        warning="Past maturity with a balance, and valued at par: {count} of the loans. Update "
+        "the maturity of one that was extended, or set defaulted to yes for one that is unpaid.",
+    )
+    columns.remark(
+        next((name for name in ("non_accrual", *_NOTES) if name in columns), "maturity"),
+        not_accruing & sound & ~found & (numbers["maturity"] > 0),
+        "the loan is on non-accrual, but is priced as if it pays its interest",
+        warning="On non-accrual, but priced as if the interest is paid: {count} of the loans. Set "
+        "defaulted to yes for the recovery, or use --match for the mark.",
+    )
+    return found
+
+
+def _ratings(columns: Columns) -> list[pl.Series]:
+    """Every column of agencies' ratings: a tape may have several, and only one is a field."""
+    used = {x.text for name, x in columns.headers.items() if name != "credit_rating"}
+    return [
+        x
+        for x in columns.table
+        if x.dtype in (pl.String, pl.Categorical) and x.name not in used
+        if x.name == columns["credit_rating"].name
+        or fields.TAPE.likely(x.name) == "credit_rating"
+        or ("rating" in x.name.lower() and not re.search(_NOT_AN_AGENCYS, x.name))
+    ]
+
+
+def _rated_in_default(cells: pl.Series) -> np.ndarray:
+    distinct = cells.unique().drop_nulls().cast(pl.String)
+    is_own_scale = distinct.str.contains(r"^\s*[EFG][-+\d]?\s*$").any()  # on which D is no default
+    bad = [x for x in distinct if ratings.DEFAULT in (ratings.agencies_scores(x) or ())]
+    return cells.cast(pl.String).is_in(bad * (not is_own_scale)).fill_null(False).to_numpy()
+
+
+def _flagged(
+    columns: Columns, name: str, today: np.datetime64 | None
+) -> list[tuple[pl.Series, np.ndarray]]:
+    """Each column that may say so, in words or by a flag of this name, and where it does."""
+    found = []
+    for other in (x for x in _NOTES if x in columns and columns[x].dtype == pl.String):
+        says, denies = (columns[other].str.contains(f"(?i){x}") for x in (_SAYS[name], _NOT))
+        found.append((columns[other], (says & ~denies).fill_null(False).to_numpy()))
+    if name not in columns:
+        return found
+
+    def meaning(text: str) -> bool | None:
+        if (day := dates.meaning(text, columns.date_order or "mdy")[0]) is not None:
+            return today is None or bool(np.datetime64(day) <= today)
+        if re.search("(?i)" + "|".join([*_SAYS.values(), _NOT]), text):
+            return False  # its words have been read above
+        return None if key(text) not in _FLAGS else bool(_FLAGS[key(text)])
+
+    text = blanked(columns[name])
+    known = {x: meaning(x) for x in text.drop_nulls().unique()}
+    flags = text.replace_strict(known, default=None, return_dtype=pl.Boolean)
+    columns.remark(
+        name,
+        (flags.is_null() & text.is_not_null()).to_numpy(),
+        "{} is not yes or no, and is taken as no",
+        warning=f"Column {text.name!r:.60} is not yes or no in {{count}} of the loans, and is "
+        "taken as no.",
+    )
+    return [*found, (columns[name], flags.fill_null(False).to_numpy())]
+
+
+def without_earnings(
+    columns: Columns, name: str, current: np.ndarray, inverted: np.ndarray
+) -> dict[str, np.ndarray]:
+    """`current`, with the worst ratio that there can be in place of a negative one.
+
+    If there is any, `shortfall` has it as cash flow to debt, and 0 for the other rows.
+
+    A negative leverage is not a low one: debt over EBITDA passes through infinity as EBITDA falls
+    through 0.
+    """
+    if not (negative := current < 0).any():
+        return {"current": current}
+    columns.remark(
+        name,
+        negative,
+        "{} is taken as negative EBITDA, which is past every threshold and covenant",
+        warning="A negative ratio is taken as negative EBITDA in {count} of the loans, which are "
+        "valued as past every threshold and covenant. For net cash, give a small leverage instead.",
+    )
+    least, most = fields.RATIOS
+    return {
+        "current": np.where(negative, np.where(inverted, most, least), current),
+        "shortfall": np.where(negative, np.where(inverted, 1 / current, current), 0),
+    }

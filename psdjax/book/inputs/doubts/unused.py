@@ -1,0 +1,139 @@
+"""Warn of the columns that pass through unread, where leaving one out may change a figure."""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.schema import fields
+from psdjax.book.tables import numbers
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.problems import warn
+from psdjax.book.valuation import loan_figures
+
+_SAMPLE = 2000  # rows, by which a column's figures are judged
+_MOST_WARNINGS = 20
+
+# What a header's words suggest, and the field that makes the column needless if the tape has it.
+_TERMS: dict[str, tuple[str, str | None]] = {
+    "a call or its protection": (
+        r"call(?:able|s)?|noncall|nc\d?|make ?whole|prepay\w*|redemption|redeemable",
+        None,
+    ),
+    "a cap on the rate": (r"caps?|capped|ceiling|collar|max(?:imum)? (?:rate|coupon)", None),
+    "payment in kind": (r"pik\w*|in kind|toggle|(?:capitali[sz]ed|deferred) interest", "pik_bp"),
+    "a floor": (r"floors?|flr", "floor"),
+    "scheduled principal": (
+        r"amort|amorti[sz](?:ation|ing)|instal+ments?|sinking|repayments?|balloon",
+        "amortisation",
+    ),
+    "a covenant": (r"covenants?|cov ?lite", None),
+    "a margin that changes": (
+        r"step ?(?:up|down)s?|ratchet|grid|default (?:margin|interest|spread)",
+        None,
+    ),
+    "an addition to the margin": (r"csa|spread adj\w*", None),
+    "a commitment fee": (r"(?:commitment|unused|undrawn|ticking) fees?", "commitment_fees_bp"),
+    "a fee": (r"(?:exit|facility|back end|waiver|amendment) fees?|end of term", None),
+    "an undrawn amount": (r"unfunded|undrawn", "undrawn"),
+    "an option": (r"put|putt?able|extension|extendible|convertible|conversion", None),
+    "how often it pays": (r"frequency|freq|periodicity", "tests_per_year"),
+    "a day count": (r"day ?count", "day_count"),
+    "a waiver": (r"waivers?", "waiver_probability"),
+}
+# These have such a word, and are no term of a loan.
+_OTHER_SENSES = (
+    r"(?:market|mkt|large|mid|small|total|debt(?: to)?) cap|cap (?:size|structure|table)|"
+    r"(?:capital|earnings|margin) calls?|depreciation|headroom|cushion|compliance|"
+    r"conversion factor|(?:call|prepayment) probability"
+)
+_MONEY = (
+    r"amount|amt|balance|bal|par|principal|face|notional|nominal|commitments?|committed|exposure|"
+    r"ead|size|holdings?|position|outstanding|drawn|funded|cost|value|quantity|upb|usd|eur|gbp"
+)
+_PRICE = r"prices?|px|marks?|quotes?|quoted|bid|ask|offer|mid|valuation"
+_NO_FIGURE = r"id|no|number|code|date|year|zip|cusip|key|employees|rating|score|warf"
+_SAYS_NOTHING = r"(?i)^(?:[0.,]+ ?(?:%|bps?)?|no?|false|f|bullet)$"
+
+
+def warn_of_unused(columns: Columns) -> None:
+    said = [x for cells in unused(columns) if (x := _advice(columns, cells))]
+    for message in said[:_MOST_WARNINGS]:
+        warn(message)
+    if len(said) > _MOST_WARNINGS:
+        warn(f"{len(said) - _MOST_WARNINGS} more columns that may hold terms are not used.")
+    if "face" not in columns and (money := _of_money(columns)):
+        warn(
+            f"The tape has no face, so each loan counts as 100, though column {money!r:.60} looks "
+            'like money. To say which column is the balance, give --map "face=HEADER".'
+        )
+
+
+def unused(columns: Columns) -> list[pl.Series]:
+    """The user's columns that no field has."""
+    used = {header.text for header in columns.headers.values()}
+    found = (x for x in columns.table if x.name not in used)
+    # A lender's own tape may have these names, and would have no other of a result.
+    shared = (
+        () if "grid_kind" in columns.table.columns else ("price", "clean_price", "market_value")
+    )
+    return [x for x in found if x.name in shared or not loan_figures.is_result(x.name)]
+
+
+def has_words(header: str, pattern: str) -> bool:
+    """Whatever separates them, a change of case too."""
+    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|[\W_]+", " ", header[:200]).lower()
+    return bool(re.search(rf"\b(?:{pattern})\b", words))
+
+
+def _advice(columns: Columns, cells: pl.Series) -> str | None:
+    header, there = cells.name, {fields.TAPE.place(name) for name in columns.headers}
+    terms = [k for k, (x, name) in _TERMS.items() if name not in there and has_words(header, x)]
+    guesses = (x.field for x in fields.TAPE.guesses(header))
+    field = next(
+        (x for x in guesses if fields.TAPE.place(x) not in there and x in fields.OF_THE_CONTRACT),
+        None,
+    )
+    if not (field or terms) or has_words(header, _OTHER_SENSES):
+        return None
+    if numbers.blanked(cells.unique()).str.contains(_SAYS_NOTHING).all():
+        return None
+    if field:
+        return f'Column {header!r:.60} is not used. To use it, give --map "{field}={header:.60}".'
+    return (
+        f"Column {header!r:.60} is not used, though it may hold a term of the loan: {terms[0]}. "
+        "The prices leave it out."
+    )
+
+
+def _typical_figures(columns: Columns) -> dict[str, float]:
+    """The median of each unused column that is mostly numbers, zeros apart."""
+    found = {}
+    for cells in unused(columns):
+        some = cells.drop_nulls().head(_SAMPLE)
+        is_text = some.dtype == pl.String and any(map(numbers.parse, some.head(20)))
+        if (is_text or some.dtype.is_numeric()) and not has_words(cells.name, _NO_FIGURE):
+            values = np.nan_to_num(columns.any_numbers(some))
+            if 2 * np.count_nonzero(values) > len(some):
+                found[cells.name] = float(np.median(values[values != 0]))
+    return found
+
+
+def _of_money(columns: Columns) -> str | None:
+    if known := [name for name in ("fair_value", "undrawn") if columns.filled(name).any()]:
+        return columns[known[0]].name
+    sizes = _typical_figures(columns)
+    named = (k for k, size in sizes.items() if size > 0 and has_words(k, _MONEY))
+    named = (k for k in named if not has_words(k, _PRICE) and "%" not in k)
+    return next(named, None) or next((k for k, size in sizes.items() if size >= 1e5), None)
+
+
+def of_prices(columns: Columns) -> str | None:
+    """A column that looks like market prices, on a tape that is read as having none."""
+    if "market_price" in columns:
+        return None
+    if marks := [name for name in ("quote", "fair_value") if columns.filled(name).any()]:
+        return columns[marks[0]].name
+    sizes = _typical_figures(columns)
+    named = (k for k, size in sizes.items() if size > 0 and has_words(k, _PRICE))
+    return next(named, None) or next((k for k, size in sizes.items() if 80 <= size <= 105), None)

@@ -1,0 +1,209 @@
+"""Put assumptions into a tape's empty cells, and keep a record of each."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.published.holdings import lien_of
+from psdjax.book.inputs.published.record import ASSUMED, add_to_record
+from psdjax.book.inputs.side_tables import groups, ratings
+from psdjax.book.inputs.side_tables.assumptions import (
+    SAME_AS_RATE,
+    SCHEMA,
+    Assumptions,
+    Rule,
+    Value,
+)
+from psdjax.book.schema import fields
+from psdjax.book.tables import numbers
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.headers import key
+from psdjax.book.tables.problems import TapeError, only_where, warn
+
+_RATIOS = ("current", "covenant", "default_level", "thresholds")
+# Whether a later field applies to a loan may depend on these.
+_FIRST = (
+    *("currency", "lien", "credit_rating", "rate_type", "maturity", "tests_per_year", "measure"),
+    *("current", "covenant", "default_level", "rate", "call_price", "undrawn"),
+)
+
+
+class Filling:
+    """A cell is filled only if it is empty and the field can apply to its loan."""
+
+    def __init__(
+        self, columns: Columns, assumptions: Assumptions, liens: pl.Series | None, has_curve: bool
+    ) -> None:
+        self.columns, self.assumptions, self.has_curve = columns, assumptions, has_curve
+        self.liens, self.filled = liens, dict[str, np.ndarray]()
+        self._as_written, self._as_read = groups.Groups(self._written), groups.Groups(self._read)
+        self._reached = {rule.row for rule in assumptions.rules if not rule.where}
+
+    def fill(self, names: Iterable[str]) -> None:
+        for name in names:
+            if rules := [rule for rule in self.assumptions.rules if name in rule.values]:
+                self._fill(name, rules)
+
+    def fill_the_rest(self) -> None:
+        if not (rules := self.assumptions.rules):
+            return
+        self.fill(x for x in dict.fromkeys([*_FIRST, *fields.TAPE.fields]) if x not in self.filled)
+        self._record()
+        self._warn_of_gaps(rules)
+
+    def _warn_of_gaps(self, rules: tuple[Rule, ...]) -> None:
+        unused = [x for x in rules[0].values if not np.any(self.filled.get(x, False))]
+        if rules[0].row == 0 and unused and not self.columns.is_part:
+            warn(f"--set {unused[0]} fills no cell: each loan has its own, or cannot have one.")
+        idle = [x for x in rules if x.row not in self._reached]
+        # A table may serve many tapes, so some of its groups may well be empty.
+        all_idle = 0 < len(idle) == sum(bool(x.where) for x in rules)
+        if self.assumptions.typical and self.liens is not None:
+            unknown = self.liens.is_null().to_numpy() & self.filled.get("recovery", False)
+            is_set = any(x.row == 0 and {"recovery", "lien"} & {*x.values} for x in rules)
+            if count := 0 if is_set else unknown.sum():
+                warn(
+                    "No lien is stated for {count} of the loans, and it is taken to be a first "
+                    "lien. To say otherwise, add a column named lien, or give --set lien=second.",
+                    count,
+                )
+        elif all_idle and not self.columns.is_part:
+            said = " and ".join(f"{k} {'|'.join(x)!r:.40}" for k, x in idle[0].where.items())
+            warn(f"No loan is in any group of the {SCHEMA.title}, such as {said}.")
+
+    def _fill(self, name: str, rules: list[Rule]) -> None:
+        columns = self.columns
+        if name in fields.OF_REVOLVERS and name != "undrawn" and "undrawn" not in columns:
+            return
+        target = next((x for x in columns.headers if fields.TAPE.place(x) == name), name)
+        wanting = ~columns.filled(target) & ~columns.exempt & self._applies(name)
+        picks = np.full(len(wanting), len(rules))
+        for place, rule in enumerate(rules):
+            rows = wanting & (picks == len(rules)) & self._selected(rule)
+            if name in _RATIOS and rule.measure is not None:
+                rows &= self._may_be_in(rule.measure, sets_it=name == "current")
+            if rule.values[name] == SAME_AS_RATE:  # on a curve, the forwards are used
+                rows &= columns.filled("rate") & ~(
+                    columns.filled("tests_per_year") & self.has_curve
+                )
+            picks[rows] = place
+
+        def picked(texts: Iterable[str | None]) -> pl.Series:
+            return pl.Series([*texts, None], dtype=pl.String).gather(picks)
+
+        cells = picked(self._spelled(target, rule.values[name]) for rule in rules)
+        if name == "base_rate" and (copies := (cells == SAME_AS_RATE).fill_null(False)).any():
+            cells = columns.spelled(name, columns.peek("rate")).zip_with(copies, cells)
+        self._supply(name, target, cells)
+        if target == "current":
+            measures = picked(rule.measure for rule in rules)
+            self._supply("measure", "measure", only_where(~columns.filled("measure"), measures))
+
+    def _supply(self, name: str, target: str, cells: pl.Series) -> None:
+        self.columns.supply(target, cells, write=True)
+        self.filled[name] = cells.is_not_null().to_numpy() | self.filled.get(name, False)
+
+    def _spelled(self, target: str, value: Value) -> str:
+        if isinstance(value, str):
+            return value
+        figures = 1 - np.array(value) if target == "lgd" else np.array(value)
+        return "|".join(self.columns.spelled(target, figures))
+
+    def _applies(self, name: str) -> np.ndarray | bool:
+        columns, filled = self.columns, self.columns.filled
+        on_dates = filled("tests_per_year")
+        if name == "default_level":
+            return ~filled("covenant") & ~self._is_in("rating")
+        if name in fields.OF_RATINGS:
+            return self._is_in("rating")
+        if name == "floor":
+            return on_dates & (columns.meanings("rate_type", fields.RATE_TYPES) != 0)
+        if name in (*fields.OF_DATES, "day_count", "start_date", "end_of_month"):
+            return on_dates & ~fields.YEARS.holds(columns.peek("maturity"))
+        if name in fields.OF_REVOLVERS and name != "undrawn":
+            return columns.peek("undrawn") > 0
+        return {
+            "covenant": ~filled("default_level"),
+            "margins_bp": ~filled("grid"),
+            "thresholds": ~filled("grid"),
+            "grid": ~filled("margins_bp"),
+            "rate": ~(on_dates & self.has_curve),
+            "refinancing_cost": on_dates & filled("call_price"),
+            "pik_bp": on_dates,
+        }.get(name, on_dates if name in fields.OF_SCHEDULED_LOANS else True)
+
+    def _is_in(self, measure: str) -> np.ndarray:
+        wanted = {key(word): code for word, code in fields.MEASURES.items()}.get(key(measure))
+        codes = self.columns.meanings("measure", fields.MEASURES)
+        for name, code in (("leverage", fields.LOWER), ("coverage", fields.HIGHER)):
+            codes = np.full_like(codes, code) if name in self.columns else codes
+        return codes == wanted
+
+    def _may_be_in(self, measure: str, *, sets_it: bool) -> np.ndarray:
+        """A leverage is no use to a loan that is measured by its coverage."""
+        unstated = not any(x in self.columns for x in ("leverage", "coverage")) and sets_it
+        return self._is_in(measure) | (~self.columns.filled("measure") & unstated)
+
+    def _selected(self, rule: Rule) -> np.ndarray:
+        rows = ~self.columns.exempt
+        for header, wanted in rule.where.items():
+            found = self._as_written.among(header, wanted)
+            if (kind := _kind_of(header)) is not None:
+                own = _in_one_spelling(kind, pl.Series(wanted))
+                # A tape's own words for its liens may be finer than psdjax's four.
+                if kind == "lien" and "lien" in self.columns.page.table.columns:
+                    own = own.filter(own == pl.Series(wanted))
+                found = found | self._as_read.among(header, tuple(groups.labels(own.drop_nulls())))
+            rows = rows & found
+        if rows.any():
+            self._reached.add(rule.row)
+        return rows
+
+    def _written(self, header: str) -> pl.Series:
+        try:
+            return self.columns.other(header)
+        except TapeError:
+            if name := (fields.TAPE.usual(header) or [None])[0]:
+                return self.columns[name]
+            raise TapeError(
+                f"The {SCHEMA.title} has the column {header!r:.60}, which is neither a field to "
+                "fill nor a column of the tape that picks out loans."
+            ) from None
+
+    def _read(self, header: str) -> pl.Series:
+        """The lien wherever the tape says it; a rating on either agency's scale."""
+        kind, cells = _kind_of(header), numbers.blanked(self._written(header))
+        assert kind is not None
+        if kind == "lien" and self.liens is not None:
+            return self.liens.fill_null(lien_of(cells, ranks=True))
+        if kind == "rate_type":
+            cells = cells.fill_null("floating")
+        return _in_one_spelling(kind, cells)
+
+    def _record(self) -> None:
+        filled = {name: rows for name, rows in self.filled.items() if rows.any()}
+        add_to_record(self.columns, filled)
+        if filled:
+            note = " The typical assumptions are illustrative." * self.assumptions.typical
+            warn(
+                "Assumed in {count} of the loans, and not read from the tape: "
+                f"{', '.join(filled)}. Column {ASSUMED} says which in each.{note}",
+                np.any([*filled.values()], 0).sum(),
+            )
+
+
+def _kind_of(header: str) -> str | None:
+    name = (fields.TAPE.usual(header) or [None])[0]
+    return name if name in ("lien", "credit_rating", "rate_type") else None
+
+
+def _in_one_spelling(kind: str, cells: pl.Series) -> pl.Series:
+    if kind == "lien":
+        return lien_of(cells, ranks=True)
+    if kind == "rate_type":
+        known: dict[str, object] = {
+            x: fields.RATE_TYPES.get(key(x)) for x in cells.drop_nulls().unique()
+        }
+        return cells.replace_strict(known, default=None, return_dtype=pl.Int64)
+    return pl.Series(ratings.by_agency(cells)[0].first(), nan_to_null=True)

@@ -1,0 +1,157 @@
+"""Values for the cells that a tape leaves empty: `--set`, and tables of assumptions."""
+
+import importlib.resources
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.side_tables import groups
+from psdjax.book.schema import fields
+from psdjax.book.tables import numbers
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.headers import Schema, key
+from psdjax.book.tables.problems import TapeError
+from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
+from psdjax.loans.scheduled.schedule import SIZES
+
+TYPICAL = "typical"
+SAME_AS_RATE = "rate"
+"""As a base rate: the loan's own risk-free rate."""
+
+_MOST_ROWS = 20_000
+_PICK_OUT = {"loan_id", "borrower", "description", "lien", "credit_rating", "currency", "rate_type"}
+_PICK_OUT |= {"defaulted", "non_accrual", "loan_status"}
+_ONLY_READ = {"shares", "reference_index", "coupon", "cash_coupon", "quote", "fair_value"}
+_MAY_BE_WORDS = {"current", "covenant", "thresholds", "tests_per_year", "maturity"}
+_MAY_BE_LISTS = {"covenant", "amortisation"}
+_MEASURES = {"leverage": "debt_to_cash_flow", "coverage": "cash_flow_to_debt"}
+SCHEMA = Schema(
+    "table of assumptions",
+    {k: x for k, x in fields.TAPE.fields.items() if k not in _PICK_OUT | _ONLY_READ},
+    core=(),
+)
+_OF_SET = Schema(
+    "option --set", {k: x for k, x in fields.TAPE.fields.items() if k not in _ONLY_READ}, ()
+)
+
+Value = tuple[float, ...] | str
+"""Numbers in the field's own unit, or else words."""
+
+
+class Rule(NamedTuple):
+    """One row of a table, or all of `--set`."""
+
+    row: int  # 0 for --set
+    where: groups.Where
+    values: dict[str, Value]
+    measure: str | None  # of its ratios, if it says
+
+
+class Assumptions(NamedTuple):
+    """For each field, the first rule that has it and applies to a loan fills that loan's cell."""
+
+    rules: tuple[Rule, ...] = ()
+    typical: bool = False
+
+    def for_all(self, *names: str) -> float:
+        """The number that every loan is given for the first of these fields that has one."""
+        given = (x.values.get(name) for name in names for x in self.rules if not x.where)
+        return next((x[0] for x in given if isinstance(x, tuple)), math.nan)
+
+
+def typical_assumptions() -> pl.DataFrame:
+    """The illustrative table that `assumptions="typical"` uses, with a source for each figure."""
+    shipped = importlib.resources.files("psdjax.book") / "data" / "typical_assumptions.csv"
+    return pl.read_csv(shipped.read_bytes(), infer_schema=False)
+
+
+def read_assumptions(
+    fill: Mapping[str, object] | None, table: Source | None, style: Style
+) -> Assumptions:
+    """`--set` comes first; then the rows that name most groups, in their order."""
+    rules = [_of_set(fill, style)] if fill else []
+    if typical := isinstance(table, str) and table == TYPICAL:
+        table, style = typical_assumptions(), Style()
+    if table is not None:
+        rules += sorted(_of_table(table, style), key=lambda rule: -len(rule.where))
+    return Assumptions(tuple(rules), typical)
+
+
+def _of_set(fill: Mapping[str, object], style: Style) -> Rule:
+    cells = {}
+    for name, value in fill.items():
+        if not _OF_SET.usual(name):
+            raise TapeError(f"--set names {name!r:.60}, which is not a field that can be filled.")
+        cells[name] = "|".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    columns = Columns(pl.DataFrame([cells]), _OF_SET, Style(decimal=style.decimal))
+    for name in columns.headers:
+        columns.refuse(name, ~columns.filled(name), "it is empty")
+    (rule,) = _rules(columns, [{}])
+    if columns.problems.invalid.any():
+        raise TapeError(f"In --set {columns.problems.messages()[0].replace('row 1, column ', '')}.")
+    return rule._replace(row=0)
+
+
+def _of_table(source: Source, style: Style) -> list[Rule]:
+    columns = Columns(source, SCHEMA, style)
+    if not columns.headers:
+        raise TapeError(
+            f"The {SCHEMA.title} needs a column for a field of the tape, such as recovery; but it "
+            f"begins {', '.join(columns.table.columns)[:40]!r}."
+        )
+    if (height := columns.table.height) > _MOST_ROWS:
+        raise TapeError(f"The {SCHEMA.title} has {height:,} rows; the limit is {_MOST_ROWS:,}.")
+    used = {header.text for header in columns.headers.values()}
+    remarks = {*groups.REMARKS, "source", "sources"}
+    others = [x for x in columns.table if x.name not in used and key(x.name) not in remarks]
+    rules = _rules(columns, groups.conditions(others, height))
+    columns.refuse_all_if_any()
+    first: dict[object, Rule] = {}
+    for rule in rules:
+        for name, value in rule.values.items():
+            earlier = first.setdefault((name, *rule.where.items()), rule)
+            if earlier.values[name] != value:
+                raise TapeError(
+                    f"In the {SCHEMA.title}, rows {earlier.row} and {rule.row} both give {name} "
+                    "for the same loans. Keep one."
+                )
+    return rules
+
+
+def _rules(columns: Columns, wheres: Sequence[groups.Where]) -> list[Rule]:
+    by_field = {name: _values(columns, name) for name in [*columns.headers]}
+    measure = next((x for name, x in _MEASURES.items() if name in columns), None)
+    rules = []
+    for row, where in enumerate(wheres):
+        values = {name: x for name, some in by_field.items() if (x := some[row]) is not None}
+        if isinstance(lgd := values.pop("lgd", None), tuple):
+            values["recovery"] = (round(1 - lgd[0], 15),)
+        own = measure or values.get("measure")
+        values = {fields.TAPE.place(name): x for name, x in values.items()}
+        rules.append(Rule(row + 1, where, values, None if own is None else str(own)))
+    return rules
+
+
+def _values(columns: Columns, name: str) -> list[Value | None]:
+    field, text = columns.schema.fields[name], numbers.blanked(columns[name])
+    if field.kind is None:
+        return text.to_list()
+    is_figures = [x is None or all(map(numbers.parse, x.split("|"))) for x in text]
+    is_words = ~np.array(is_figures, bool) & (name in _MAY_BE_WORDS)
+    if name == "base_rate":
+        is_words = (text.str.to_lowercase() == SAME_AS_RATE).fill_null(False).to_numpy()
+        text = text.str.to_lowercase()
+    columns.ignore(name, is_words)
+    if field.in_lists or name in _MAY_BE_LISTS:
+        found, _ = columns.lists(name, longest=SIZES[-1])
+        parts = np.split(found.values, np.cumsum(found.lengths)[:-1])
+    else:
+        parts = [x[~np.isnan(x)] for x in columns.numbers(name)[:, None]]
+    return [
+        cell if words else tuple(part.tolist()) or None
+        for cell, words, part in zip(text, is_words, parts, strict=False)
+    ]

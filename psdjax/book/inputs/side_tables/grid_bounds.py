@@ -1,0 +1,160 @@
+"""The bounds of a grid's level, as credit agreements spell them."""
+
+import math
+import re
+from typing import NamedTuple
+
+from psdjax.book.inputs.side_tables import ratings
+from psdjax.book.tables import numbers
+
+
+class Interval(NamedTuple):
+    """Of a ratio, or of ratings' scores."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    owns_low: bool = False
+    owns_high: bool = False
+    of_ratings: bool = False
+
+
+_MORE, _LESS = "(?:greater|more|higher|better)", "(?:less|lower|worse)"
+_OVER, _UNDER = "(?:above|over|exceed(?:s|ing)?|in excess of)", "(?:below|under)"
+_EQUAL = "equal(?:s| to)?"
+
+
+def _or_equal(sign: str, comparative: str, preposition: str) -> str:
+    return (
+        f"{sign} ?(?:/|or)? ?=|= ?(?:/|or)? ?{sign}|at or {preposition}"
+        f"|(?:{comparative}(?: than)?|{preposition}) or {_EQUAL}"
+        f"|{_EQUAL} or (?:{comparative} than|{preposition})"
+    )
+
+
+# In order of precedence. £ and ³ are what the Symbol font's ≤ and ≥ become when they are pasted.
+_TOKENS = {
+    "≤": "[≤⩽≦£]|at most|up to(?: and including)?|not to exceed|"
+    + _or_equal("<", _LESS, _UNDER)
+    + f"|not? (?:{_MORE} than|{_OVER})",
+    "≥": "[≥⩾≧³]|at least|" + _or_equal(">", _MORE, _OVER) + f"|not? (?:{_LESS} than|{_UNDER})",
+    "↓": rf"(?:or|and) (?:{_LESS}|{_UNDER})\b(?! (?:than|or )| ?\d)",
+    "↑": rf"(?:or|and) (?:{_MORE}|{_OVER})\b(?! (?:than|or )| ?\d)|\+",
+    "<": rf"[<˂＜‹]|{_LESS} than|{_UNDER}",
+    ">": rf"[>˃＞›]|{_MORE} than|{_OVER}",
+    "R": r"(?:(?:aaa|baa|ba|caa|aa|a|b)[123]|(?:a{1,3}|b{1,3}|c{1,3}|ca|d)[-+]?)(?![a-z\d])",
+    "N": r"(?:\d+(?:[.,]\d+)?|\.\d+)(?: ?(?:%|[x×](?![a-z])|times))?(?:{ratio})?",
+    "~": r"[-—]|to\b|through\b",
+    "B": r"between\b",
+    "V": r"(?:x|r|ratio|leverage|coverage|rating|total|net|senior|consolidated|funded|debt|ebitda"
+    r"|interest|the|is)\b(?: ?(?:/|to\b)(?= ?[a-z]))?",
+    "": r"(?:but|and|if|from)\b|[ ,;&]|\.$",
+    "/": r"/",
+}
+_TO_ONE = r" ?(?::|to) ?1(?:[.,]0+)?(?![\d.,]*\d)x?"
+_LABEL = r"^(?:pricing )?(?:level|tier|category) (?:[ivx]+|\d+) ?[:.)] +"
+_LEXERS = [
+    re.compile("|".join(f"({x.replace('{ratio}', ratio)})" for x in _TOKENS.values()), re.ASCII)
+    for ratio in (_TO_ONE, _TO_ONE.replace("(?::|to)", ":"))
+]
+_CLAUSE = re.compile(
+    r"(?P<left>N[≤≥<>](?=V))|V*(?P<right>[≤≥<>]N)|V*(?P<after>N[↓↑])|V*(?P<range>N~N|BN~?N)"
+)
+_MIRRORED = dict(zip("≤≥<>↓↑", "≥≤><≤≥", strict=True))
+_LONGEST = 300
+
+OTHERWISE, UNRATED = "otherwise", "unrated"
+_NO_RATING = rf"(?:if )?(?:(?:the )?borrower (?:is |has ))?(?:{ratings.UNRATED})"
+_OR_UNRATED = re.compile(rf"(?:,? (?:or|and) | ?[/,] ?| ?\(or )(?:{_NO_RATING})\)?\.?$")
+_THE_REST = re.compile(
+    r"(?:otherwise|else|(?:in )?(?:all|any|every(?:thing)?|anything) ?(?:else|others?|lower)"
+    r"(?: (?:cases?|times?|levels?|ratings?|ratios?))?|others?|lower(?: ratings?)?|worse|"
+    r"(?:if )?no other (?:pricing )?level applies|none of the above)\.?"
+)
+
+
+def catch_all(text: str) -> str | None:
+    """`OTHERWISE` or `UNRATED`, for a level that has no bound of its own."""
+    text = re.sub(_LABEL, "", numbers.tidy(text[: _LONGEST + 1]))
+    if _THE_REST.fullmatch(_OR_UNRATED.sub("", text)):
+        return OTHERWISE
+    return UNRATED if re.fullmatch(rf"(?:{_NO_RATING})\.?", _OR_UNRATED.sub("", text)) else None
+
+
+def parse(text: str, decimal: numbers.Mark | None = "point") -> Interval | None:
+    """None for all that is not plainly one interval. No word is ever passed over unread."""
+    text = re.sub(_LABEL, "", numbers.tidy(text[: _LONGEST + 1]))
+    if (rated := _OR_UNRATED.sub("", text)) != text:  # no loan that is priced can be unrated
+        found = parse(rated, decimal)
+        return found if found and found.of_ratings else None
+    if (unrated_first := re.sub(rf"^(?:{_NO_RATING})(?: or |, ?| ?/ ?)", "", text)) != text:
+        return parse(f"{unrated_first} or unrated", decimal)
+    # "0.5 to 1.00" is a ratio after a comparison, and a range where it stands alone.
+    attempts = (_tokens(lexer, text, decimal) for lexer in _LEXERS if len(text) <= _LONGEST)
+    return next(filter(None, (_interval(*found) for found in attempts if found)), None)
+
+
+def _tokens(
+    lexer: re.Pattern[str], text: str, decimal: numbers.Mark | None
+) -> tuple[str, list[float], bool] | None:
+    """A letter for each token, the values of its numbers, and whether those are ratings."""
+    values: list[float] = []
+    letters, kinds, place = "", set(), 0
+    while place < len(text):
+        if (found := lexer.match(text, place)) is None:
+            return None
+        letter, place = [*_TOKENS][(found.lastindex or 0) - 1], found.end()
+        if letter in ("N", "R"):
+            value = _value(found[0], decimal) if letter == "N" else ratings.score(found[0])
+            if value is None:
+                return None
+            kinds.add(letter)
+            if letter == "R" and letters.endswith("N/") and values[-1] == value:  # BBB-/Baa3
+                letters = letters[:-1]
+                continue
+            values.append(value)
+        letters += letter.replace("R", "N")
+    return (letters, values, kinds == {"R"}) if len(kinds) == 1 else None
+
+
+def _value(text: str, decimal: numbers.Mark | None) -> float | None:
+    number = numbers.parse(text.removesuffix("×"))
+    if number is None or (decimal == "point" and re.match(r"[1-9]\d{0,2},\d{3}\b", text)):
+        return None
+    digits = number.comma if re.match(r"\d+,", text) else number.point
+    return float(f"{digits}e{-2 if number.unit == '%' else 0}")
+
+
+def _interval(letters: str, values: list[float], of_ratings: bool) -> Interval | None:
+    if of_ratings and letters == "N":
+        letters, values = "N~N", values * 2
+    limits: list[tuple[str, float]] = []
+    place = 0
+    while place < len(letters.rstrip("V")):
+        if (clause := _CLAUSE.match(letters, place)) is None:
+            return None
+        first = letters[:place].count("N")
+        own, place, sign = (
+            values[first : first + clause[0].count("N")],
+            clause.end(),
+            clause[0].strip("VN"),
+        )
+        if clause["range"]:
+            if own[0] > own[1] == 1 and not of_ratings:  # a lone ratio
+                return None
+            limits += zip("≥≤", sorted(own), strict=True)
+        else:
+            limits.append((sign if clause["right"] else _MIRRORED[sign], own[0]))
+
+    found = Interval(of_ratings=of_ratings)
+    for sign, value in limits:
+        owns = sign in "≤≥"
+        if of_ratings:  # a rating takes up the half notch on each side of its score
+            value, owns = value + (0.5 if sign in "≤>" else -0.5), False
+        if math.isfinite(found.low if sign in "≥>" else found.high):
+            return None
+        found = (
+            found._replace(low=value, owns_low=owns)
+            if sign in "≥>"
+            else found._replace(high=value, owns_high=owns)
+        )
+    return found if limits and found.low < found.high else None

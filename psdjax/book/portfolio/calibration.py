@@ -1,0 +1,168 @@
+"""Fit a tape's parameters to its market prices, and write them into it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import polars as pl
+
+from psdjax._display import Legible
+from psdjax.book.execution.streaming import table_of
+from psdjax.book.inputs.rows import Tape
+from psdjax.book.inputs.tape import read_tape
+from psdjax.book.tables.headers import Header
+from psdjax.book.tables.problems import TapeError, as_text, warn
+from psdjax.book.tables.sources import Source
+
+_STARTS = {"volatility": 0.25, "drift": 0.0, "recovery": 0.6}
+_PER_UNIT = {"": 1, "%": 100, "bp": 10_000}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Calibration(Legible):
+    """The result of `calibrate`.
+
+    Attributes:
+        tape: With the fitted values in their columns, ready to price. It also has each fitted
+            loan's `model_price`, which is clean, and its `residual`: that less the market's.
+        parameters: The `name`, `group`, `value`, `standard_error`, 95% interval (`low`, `high`),
+            number of `loans` and `status` of each, as in `psdjax.calibrate.Parameter`.
+        left_out: The `row`, `loan_id` and `reason` of each loan that was not fitted, and whether it
+            is `invalid`. One that only lacks a price still gets its group's values.
+        converged: Whether the search came to rest.
+    """
+
+    tape: pl.DataFrame
+    parameters: pl.DataFrame
+    left_out: pl.DataFrame
+    converged: bool
+
+
+def calibrate(
+    tape: Source,
+    fit: str | Sequence[str] | Mapping[str, str | None] = "volatility",
+    *,
+    by: str | None = None,
+    weights: str | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    loss: str = "squares",
+    scale: float = 1.0,
+    **options: Any,
+) -> Calibration:
+    """Fit parameters to `market_price`, in float64. docs/calibration.md is the guide.
+
+    Args:
+        tape: As for `price`. A column that is fitted may be absent or empty.
+        fit: Any of "volatility", "drift", "recovery" and "liquidity_spread"; or each with the
+            column whose groups share it, or None for one value for the book.
+        by: That column, for names that are given without one.
+        weights: A column of weights for the squared residuals.
+        bounds: As for `psdjax.calibrate.fit`, and so are `loss` and `scale`.
+        options: Those of `price` for reading.
+
+    Raises:
+        TapeError: The tape cannot be read, or there is nothing to fit.
+    """
+    from psdjax.calibrate.fitting import Parameter, Part, fit_parts  # optax is slow to import
+
+    shared = (
+        dict(fit)
+        if isinstance(fit, Mapping)
+        else dict.fromkeys([fit] if isinstance(fit, str) else fit, by)
+    )
+    unknown = {name: _STARTS.get(name, 0.0) for name in shared}
+    checked = read_tape(tape, unknown=unknown, **options)
+    columns = checked.columns
+    if "market_price" not in columns:
+        raise TapeError("Missing column: market_price, to which the parameters are fitted.")
+    groups = {
+        name: None if header is None else _groups(checked, header)
+        for name, header in shared.items()
+    }
+    sizes = np.ones(columns.table.height) if weights is None else _weights(checked, weights)
+    if {"volatility", "drift"} & {*shared}:
+        cause = (
+            "{} ties the probability of default to the rating, so only recovery or a spread "
+            "can be fitted"
+        )
+        columns.refuse("measure", checked.rated, cause)
+
+    prices = np.where(columns.filled("market_price"), checked.numbers["market_price"], np.nan)
+    try:
+        with jax.enable_x64(True):
+            parts = [Part(*group) for group in checked.groups()]
+            found = fit_parts(parts, prices, groups, sizes, bounds, loss, scale)
+    except ValueError as error:
+        first = checked.problems.messages().drop_nulls().first()
+        raise TapeError(
+            str(error) + f" The first invalid row is {first!s}." * (not parts and first is not None)
+        ) from None
+
+    types = pl.String, pl.String, *[pl.Float64] * 4, pl.Int64, pl.String
+    parameters = pl.DataFrame(
+        found.parameters, dict(zip(Parameter._fields, types, strict=True)), orient="row"
+    )
+    vague = [x for x in found.parameters if x.status == "unidentified"]
+    if vague:
+        named = ", ".join(
+            x.name + f" of {x.group!r:.40}" * (x.group is not None) for x in vague[:5]
+        )
+        warn(
+            f"The prices do not identify {named}{' and more' * (len(vague) > 5)}. Do not "
+            "rely on what is written for them."
+        )
+    if not found.converged:
+        warn("The fit did not converge. Fit fewer parameters, or bound them more tightly.")
+    table = _with_values(checked, found.values).drop("model_price", "residual", strict=False)
+    fitted = {"model_price": prices + found.residuals, "residual": found.residuals}
+    table = table.hstack(pl.DataFrame(fitted, nan_to_null=True))
+    return Calibration(
+        table,
+        parameters.fill_nan(None),
+        _left_out(checked, prices, found.residuals),
+        found.converged,
+    )
+
+
+def _groups(tape: Tape, header: str) -> np.ndarray:
+    column = tape.columns.other(header)
+    labels = as_text(column).str.strip_chars().fill_null("")
+    tape.problems.add((labels == "").to_numpy(), column, "it is empty, so the loan is in no group")
+    return labels.to_numpy()
+
+
+def _weights(tape: Tape, header: str) -> np.ndarray:
+    column = tape.columns.other(header)
+    values = tape.columns.any_numbers(column)
+    tape.problems.add(~(values >= 0), column, "{} is not a weight of 0 or more")
+    return np.where(values >= 0, values, 0)
+
+
+def _with_values(tape: Tape, values: Mapping[str, np.ndarray]) -> pl.DataFrame:
+    """In the tape's own columns and units. An invalid row is left as it is."""
+    table, headers = table_of(tape), tape.columns.headers
+    for name, fitted in values.items():
+        if name == "recovery" and "lgd" in headers:
+            name, fitted = "lgd", 1 - fitted
+        text, unit, _ = headers.get(name, Header(name))
+        new = pl.Series(
+            text,
+            np.where(tape.priced, fitted, np.nan) * _PER_UNIT[unit],
+            nan_to_null=True,
+        )
+        if text in table.columns and new.null_count():
+            old = table[text]
+            new = (
+                new.fill_null(old.cast(pl.Float64))
+                if old.dtype.is_numeric()
+                else as_text(new).fill_null(as_text(old))
+            )
+        table = table.with_columns(new)
+    return table
+
+
+def _left_out(tape: Tape, prices: np.ndarray, residuals: np.ndarray) -> pl.DataFrame:
+    otherwise = pl.Series(np.where(np.isnan(prices), "it has no market price", "its weight is 0"))
+    return tape.left_out(np.isnan(residuals), tape.problems.messages().fill_null(otherwise))

@@ -1,0 +1,168 @@
+"""How a tape was read, without pricing it."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from psdjax._display import Legible
+from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.published.record import recorded
+from psdjax.book.inputs.rows import Tape
+from psdjax.book.inputs.side_tables.named_grids import Named
+from psdjax.book.inputs.tape import read_tape
+from psdjax.book.tables.lists import Lists
+from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.sources import Source
+
+_IMPLIES = {
+    "leverage": "current, as debt_to_cash_flow",
+    "coverage": "current, as cash_flow_to_debt",
+    "lgd": "lgd, which is 1 - recovery",
+    "quote": "market_price",
+    "fair_value": "fair_value, which gives market_price",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Findings(Legible):
+    """What `check` found.
+
+    Attributes:
+        source: The kind of file, and where its header is.
+        rows: The number of rows.
+        columns: For each `header`: the `field` that it was taken for (null if it only passes
+            through), the `unit` that it states, and its first cell, as `written` and as `read`.
+        grids: For each level of each named `grid`: its `bound` as it was understood, and its
+            `margin_bp`. A grid that cannot be used has one row, with its `fault`.
+        problems: For each invalid `row`, counted from 1, its `message`.
+        warnings: What did not make any row invalid, but may be a mistake.
+        holdings: Each `row` as it was read: its `borrower`, its `status` (`ok`, `invalid` or
+            `not_a_loan`), the terms that a tape may give in several ways, and what was `assumed`.
+        remarks: For each valid `row` in which something is doubtful, a `message`.
+    """
+
+    source: str
+    rows: int
+    columns: pl.DataFrame
+    grids: pl.DataFrame
+    problems: pl.DataFrame
+    warnings: list[str]
+    holdings: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
+    remarks: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
+
+
+def check(tape: Source, **options: Any) -> Findings:
+    """Read a tape as `price` does, with its options for reading, and price nothing.
+
+    Raises:
+        TapeError: As `price` does.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        checked = read_tape(tape, **options)
+    columns = checked.columns
+    problems, remarks = (
+        found.messages().to_frame("message").with_row_index("row", 1).filter(rows).drop_nulls()
+        for found, rows in ((columns.problems, checked.invalid), (columns.remarks, checked.priced))
+    )
+    how = columns.page.how + (f", with a decimal {columns.marks.usual}" * bool(columns.marks.usual))
+    said = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    tables = _columns(checked), _grids(checked), problems
+    return Findings(how, columns.table.height, *tables, said, _holdings(checked), remarks)
+
+
+def _holdings(tape: Tape) -> pl.DataFrame:
+    part, numbers, nothing = Part.of(tape), tape.numbers, np.full(len(tape.invalid), np.nan)
+    terms = {} if tape.terms is None else tape.terms.numbers
+    figures = {
+        "face": numbers["face"],
+        "margin_bp": np.where(tape.margins.lengths == 1, tape.margins.first(), np.nan),
+        "base_rate": numbers["base_rate"],
+        "floor": terms.get("floor", nothing),
+        "pik_bp": terms.get("pik_bp", nothing),
+        "years": numbers["maturity"].round(3),
+        "market_price": numbers.get("mark", nothing).round(4),
+    }
+    return pl.DataFrame(
+        {
+            "borrower": as_text(part.table.get_column("borrower", default=tape.columns.nothing())),
+            "status": np.select([tape.invalid, tape.not_loans], ["invalid", "not_a_loan"], "ok"),
+            "lien": as_text(tape.columns["lien"]),
+            "currency": part.currencies,
+            **{name: np.where(tape.priced, x, np.nan) for name, x in figures.items()},
+            "rate_type": pl.Series(np.where(tape.floating, "floating", "fixed")).scatter(
+                np.flatnonzero(~tape.priced), None
+            ),
+            "assumed": recorded(part.table),
+        },
+        nan_to_null=True,
+    ).with_row_index("row", 1)
+
+
+def _columns(tape: Tape) -> pl.DataFrame:
+    columns, rows = tape.columns, []
+    names = {header.text: name for name, header in columns.headers.items()}
+    for column in columns.table:
+        name = names.get(column.name)
+        filled = np.flatnonzero(columns.filled(name) if name else column.is_not_null().to_numpy())
+        written = read = as_text(column[filled[:1]]).first()
+        if name and len(filled) and columns.found[name]:
+            read = next(filter(None, (_shown(x, filled[0]) for x in columns.found[name])), None)
+        unit = columns.headers[name].unit or None if name else None
+        field = _IMPLIES.get(name or "", name)
+        if column.name not in columns.page.table.columns:
+            field, written = f"{field or column.name} (added)", None
+        rows.append((column.name, field, unit, written, read if name else None))
+    return pl.DataFrame(
+        rows, dict.fromkeys(("header", "field", "unit", "written", "read"), pl.String), orient="row"
+    )
+
+
+def _shown(found: np.ndarray | Lists, row: int) -> str | None:
+    if isinstance(found, Lists):
+        values = found.values[found.starts()[row] :][: found.lengths[row]]
+    elif found.dtype.kind == "M":
+        return None if np.isnat(found[row]) else str(found[row])
+    else:
+        values = found[row : row + 1]
+    return None if np.isnan(values).any() else "|".join(f"{x:.12g}" for x in values)
+
+
+def _grids(tape: Tape) -> pl.DataFrame:
+    rows: list[tuple[Any, ...]] = []
+    for grid in tape.grids.values():
+        rows += [(grid.name, None, None, grid.fault)] * bool(grid.fault)
+        rows += [
+            (grid.name, _bound(grid, k), margin, None) for k, (_, margin) in enumerate(grid.levels)
+        ]
+    schema = {"grid": pl.String, "bound": pl.String, "margin_bp": pl.Float64, "fault": pl.String}
+    return pl.DataFrame(rows, schema, orient="row")
+
+
+def _bound(grid: Named, place: int) -> str:
+    """With each threshold given to the level that owns it."""
+    interval, margin = grid.levels[place]
+
+    def owns(own: bool, neighbour: int, side: str) -> bool:
+        if interval.of_ratings or not 0 <= neighbour < len(grid.levels):
+            return own or interval.of_ratings
+        other, other_margin = grid.levels[neighbour]
+        return own if own != getattr(other, side) else margin >= other_margin
+
+    parts = []
+    if np.isfinite(interval.low):
+        parts.append(
+            (">=" if owns(interval.owns_low, place - 1, "owns_high") else ">")
+            + " "
+            + grid.spell(interval.low)
+        )
+    if np.isfinite(interval.high):
+        parts.append(
+            ("<=" if owns(interval.owns_high, place + 1, "owns_low") else "<")
+            + " "
+            + grid.spell(interval.high, upper=True)
+        )
+    return " and ".join(parts) or "any"

@@ -1,0 +1,99 @@
+"""What a reader wants to know of a book beyond its totals. It is small for a book of any size."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax._status import Status
+from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.published.record import recorded
+from psdjax.book.schema.fields import RATIOS
+from psdjax.book.tables.numbers import blanked
+from psdjax.book.valuation.priced_part import Priced
+from psdjax.loans.terms import PAR
+
+RANKED = 10
+_HIGHEST_PRICE = 200
+
+
+class Review(NamedTuple):
+    """Two of these merge into the review of both their parts.
+
+    Attributes:
+        sources: In money, what the rate, default, the grid and the call add to face, in that order.
+        by_price: The face at each whole price from 0; the last has all above.
+        riskiest: The running loans whose default costs most.
+        nearest: The running loans with the least headroom: the share by which cash flow can fall
+            before it meets the covenant, or the default level if there is none. It is null, and
+            so first, where cash flow is negative.
+        assumed: The fields that were assumed in some loan.
+    """
+
+    sources: np.ndarray
+    by_price: np.ndarray
+    riskiest: pl.DataFrame
+    nearest: pl.DataFrame
+    assumed: frozenset[str]
+
+    @classmethod
+    def of(cls, part: Part, priced: Priced, currency: str | None = None) -> "Review":
+        """Of the loans in one currency, or of those that state none."""
+        loans, found = priced.loans, priced.numbers
+        face = loans.numbers["face"]
+        uncalled = found["price"] - found.get("call_value", 0)
+        stages = np.stack([found["risk_free"], found["fixed_rate"], uncalled, found["price"]])
+        steps = np.diff(stages.astype(float), axis=0, prepend=PAR) * (face / PAR)
+
+        share = loans.numbers["covenant"] / loans.numbers["current"]
+        headroom = 1 - np.where(loans.inverted, 1 / share, share)
+        is_negative = np.isin(loans.numbers["current"], RATIOS) & (headroom < 0)
+
+        def as_written(*fields: str) -> pl.Expr:
+            headers = (part.headers[x].text for x in fields if x in part.headers)
+            return pl.coalesce(*(blanked(part.table[x]) for x in headers), pl.lit(None, pl.String))
+
+        current = as_written("current", "leverage", "coverage")
+        if "matched_current" in found:
+            solved = pl.Series(found["matched_current"], nan_to_null=True).round_sig_figs(3)
+            current = pl.coalesce(solved.cast(pl.String), current)
+        table = part.labels().with_columns(
+            current=current,
+            covenant=as_written("covenant", "default_level"),
+            face=face,
+            price=found["price"].astype(float),
+            default_probability=found["default_probability"].astype(float),
+            default_cost=-steps[1],
+            headroom=pl.Series(np.where(is_negative, np.nan, headroom), nan_to_null=True),
+        )
+        assumed = frozenset(recorded(part.table).drop_nulls().unique().str.split("|").explode())
+        valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()
+        running = table.filter(valid & (found["status"] == Status.OK) & (face > 0))
+        bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
+        by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
+        return cls.merged([cls(steps[:, valid].sum(1), by_price, running, running, assumed)])
+
+    @classmethod
+    def by_currency(
+        cls, reviews: Iterable[tuple[str | None, "Review"]]
+    ) -> dict[str | None, "Review"]:
+        found: dict[str | None, Review] = {}
+        for currency, review in reviews:
+            found[currency] = cls.merged([found[currency], review]) if currency in found else review
+        return found
+
+    @classmethod
+    def merged(cls, reviews: Sequence["Review"]) -> "Review":
+        sources, by_price, riskiest, nearest, assumed = zip(*reviews, strict=True)
+
+        def lowest(tables: Sequence[pl.DataFrame], order: pl.Expr) -> pl.DataFrame:
+            return pl.concat(tables).lazy().sort(order, "row").head(RANKED).collect()
+
+        return cls(
+            np.sum(sources, 0),
+            np.sum(by_price, 0),
+            lowest(riskiest, -pl.col("default_cost")),
+            lowest(nearest, pl.col("headroom")),
+            frozenset().union(*assumed),
+        )

@@ -1,0 +1,95 @@
+"""Price a tape: its rows in their order, with the results beside them."""
+
+import datetime
+from collections.abc import Callable, Mapping
+
+import polars as pl
+
+from psdjax.book.execution.cluster import Cluster
+from psdjax.book.inputs.side_tables.curves import CurveKind
+from psdjax.book.portfolio.run import Job, open_book, outcomes
+from psdjax.book.tables.dates import Order
+from psdjax.book.tables.numbers import Mark
+from psdjax.book.tables.sources import Source
+from psdjax.book.valuation.matching import Match
+from psdjax.book.valuation.priced_part import Precision, Request
+from psdjax.loans import Curve
+
+
+def price(
+    tape: Source,
+    *,
+    greeks: bool = False,
+    implied: bool = False,
+    details: bool = False,
+    scenarios: Source | None = None,
+    valuation_date: datetime.date | str | None = None,
+    curve: Source | Curve | None = None,
+    ratings: Source | None = None,
+    grids: Source | None = None,
+    sheet: str | None = None,
+    headers: Mapping[str, str] | None = None,
+    decimal: Mark | None = None,
+    date_order: Order | None = None,
+    precision: Precision = "float64",
+    client: Cluster = None,
+    progress: Callable[[int, int], object] | None = None,
+    match: Match | None = None,
+    fill: Mapping[str, object] | None = None,
+    assumptions: Source | None = None,
+    curve_kind: CurveKind | None = None,
+) -> pl.DataFrame:
+    """Price a book of loans, in float64 whatever JAX's setting. docs/tape.md has the columns.
+
+    A bad row has the status `invalid`, a message and null results; every other loan is priced.
+    Equity and the like have the status `not_a_loan`.
+
+    Args:
+        tape: The path of a CSV, TSV, XLSX or Parquet file, or a polars, pandas or Arrow table.
+        greeks: Add the derivatives of the price in the tape's own columns, and in the curve's.
+        implied: Add the volatility, spread and fixed rate that give `market_price`.
+        details: Add yields, risk, expected life and the value of each feature. A tape that has the
+            column `tests_per_year` always gets them.
+        scenarios: A table of named shocks. Each adds a column of profit and loss.
+        valuation_date: Today, as a date or as text such as "2026-06-30". Dates on the tape need it.
+        curve: Zero rates by tenor, for scheduled loans: a table like the tape, or a `Curve`.
+        ratings: A table of one-year default probabilities by rating.
+        grids: A table of named grids. Like the last two, it may be the name of a sheet in the
+            tape's workbook, or "FILE.xlsx:SHEET".
+        sheet: The tape's sheet, if several could be it.
+        headers: Your own header for a field, as in `{"volatility": "Sigma 1y"}`.
+        decimal: "point" or "comma", where the tables do not show which is their decimal mark.
+        date_order: "dmy" or "mdy", where their dates do not show it.
+        precision: "float32" is good to about 0.01 per 100, and suits most GPUs.
+        client: A Dask client over which to spread the book; a scheduler's address; or "local", to
+            start a cluster on this machine. With None, nothing listens and Dask is not needed.
+        progress: Called now and then with the number of loans priced, and the number to price.
+        match: "spread", "volatility" or "current": solve for that input of each loan, so that its
+            clean price is its market price, and compute every other figure there.
+        fill: A value for each field's empty cells, as in `{"rate": "4.2%"}`. This is `--set`.
+        assumptions: A table of values for empty cells by group, or "typical".
+        curve_kind: What the curve's table holds: "zero" rates, par "swap" rates on SOFR, or
+            "treasury" par yields.
+
+    Raises:
+        TapeError: A table cannot be read or lacks a column; or the curve or the ratings are wrong.
+    """
+    book, request = open_book(
+        tape,
+        Request(greeks, implied, details, precision=precision, match=match),
+        stream=False,
+        scenarios=scenarios,
+        valuation_date=valuation_date,
+        curve=curve,
+        ratings=ratings,
+        grids=grids,
+        sheet=sheet,
+        headers=headers,
+        decimal=decimal,
+        date_order=date_order,
+        fill=fill,
+        assumptions=assumptions,
+        curve_kind=curve_kind,
+    )
+    parts = outcomes(book, Job(request, rows_wanted=True, by=None), client, progress)
+    return pl.concat([part.table for part in parts])

@@ -1,0 +1,147 @@
+"""Take a book through its parts, and gather what they give."""
+
+import dataclasses
+import functools
+from collections import Counter
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.execution.cluster import Cluster, connected, each_part, width
+from psdjax.book.execution.streaming import Book, Part, Unchecked
+from psdjax.book.inputs.rows import rows_at_a_time
+from psdjax.book.inputs.side_tables.scenarios import SCHEMA as SCENARIOS
+from psdjax.book.inputs.side_tables.scenarios import check_groups, read_scenarios, warn_of_idle_rows
+from psdjax.book.portfolio import totals
+from psdjax.book.portfolio.highlights import Review
+from psdjax.book.tables.problems import warn
+from psdjax.book.tables.sources import Source, located
+from psdjax.book.valuation.priced_part import Request, price_part
+
+Progress = Callable[[int, int], object] | None
+
+FIRST_ROWS = 50
+MOST_FAILURES = 100
+_MOST_RESULTS = 2**24  # numbers in one part, which bounds its memory whatever the scenarios
+
+
+class Job(NamedTuple):
+    """All that a worker needs besides the rows."""
+
+    request: Request
+    rows_wanted: bool
+    by: tuple[str, ...] | None  # None if no totals are wanted
+
+
+class Outcome(NamedTuple):
+    """Of one part."""
+
+    table: pl.DataFrame  # all rows, or else the first few
+    names: pl.DataFrame  # of the first few
+    failures: pl.DataFrame
+    sums: pl.DataFrame
+    reviews: dict[str | None, Review]  # by currency
+    matches: Counter[int]
+    rows: int
+    valid: int
+
+    def summed(self) -> "Outcome":
+        return self._replace(table=self.table.head(FIRST_ROWS).rechunk())
+
+    def then(self, later: "Outcome") -> "Outcome":
+        """What is kept of both."""
+
+        def joined(name: str, most: int) -> pl.DataFrame:
+            earlier: pl.DataFrame = getattr(self, name)
+            return (
+                earlier
+                if earlier.height >= most
+                else pl.concat([earlier, getattr(later, name)]).head(most)
+            )
+
+        return Outcome(
+            joined("table", FIRST_ROWS),
+            joined("names", FIRST_ROWS),
+            joined("failures", MOST_FAILURES),
+            totals.added([self.sums, later.sums]),
+            Review.by_currency([*self.reviews.items(), *later.reviews.items()]),
+            self.matches + later.matches,
+            self.rows + later.rows,
+            self.valid + later.valid,
+        )
+
+
+def open_book(
+    tape: Source, request: Request, *, stream: bool, scenarios: Source | None, **options: Any
+) -> tuple[Book, Request]:
+    """The book, and the request with its scenarios."""
+    book = Book(tape, stream=stream, later=[(SCENARIOS, scenarios)], **options)
+    if scenarios is None:
+        return book, request
+    style = book.setting.others[SCENARIOS.title]
+    found = read_scenarios(located(scenarios, beside=book.source), style)
+    check_groups(found, book.head)
+    return book, dataclasses.replace(request, scenarios=found)
+
+
+def outcomes(
+    book: Book, job: Job, cluster: Cluster, progress: Progress
+) -> Generator[Outcome, None, None]:
+    """One for each part, in order."""
+    results = ["status", "message", *job.request.columns(book.head)]
+    for name in {*(job.by or ())} - {*results}:
+        book.head.column(name)
+    done, matches = 0, Counter[int]()
+
+    def tick(loans: int) -> None:
+        nonlocal done
+        done += loans
+        if progress is not None:
+            progress(done, book.work)
+
+    tick(0)
+    with connected(cluster) as client:
+        most = min(rows_at_a_time(), _MOST_RESULTS // len(results))
+        fn = functools.partial(_outcome, job, tick if client is None else int)
+        for outcome in each_part(fn, book.parts(most, at_least=width(client)), client):
+            matches.update(outcome.matches)
+            unticked = outcome.valid * (client is not None)
+            if unticked := unticked + (outcome.rows - outcome.valid) * book.is_streamed:
+                tick(unticked)
+            yield outcome
+    warn_of_idle_rows(job.request.scenarios, matches)
+
+
+def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) -> Outcome:
+    part = rows.checked()
+    _warn_of_targets(part, job.request)
+    priced, invalid = price_part(part, job.request, tick), part.loans.invalid
+    return Outcome(
+        priced.table if job.rows_wanted else priced.table.head(FIRST_ROWS),
+        part.cut(0, FIRST_ROWS).labels(),
+        part.names().with_columns(message=part.messages).filter(invalid).head(MOST_FAILURES),
+        pl.DataFrame() if job.by is None else totals.sums(part, priced, job.by),
+        {x: Review.of(part, priced, x) for x in part.currencies.unique()}
+        if job.request.sources
+        else {},
+        priced.matches,
+        len(invalid),
+        int(part.loans.priced.sum()),
+    )
+
+
+def _warn_of_targets(part: Part, request: Request) -> None:
+    """Where a figure is solved for par, or for nothing, and the user may think otherwise."""
+    if part.unread_prices and (request.implied or request.match):
+        effect = "the implied figures target par" if request.implied else "no loan is matched"
+        warn(
+            f"The tape has no market_price, so {effect}, though column {part.unread_prices!r:.60} "
+            'looks like a mark. To use a column of prices, give --map "market_price=HEADER".'
+        )
+    marks = part.loans.numbers.get("mark")
+    if request.implied and marks is not None:
+        lacking = np.isnan(marks) & part.loans.priced
+        if count := lacking.sum():
+            warn("The implied figures target par in {count} loans with no market price.", count)

@@ -1,0 +1,167 @@
+"""Tables 10, 11, 18 and 19 of Mjøs, Myklebust and Persson (2011), for any book."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import polars as pl
+
+from psdjax._display import Legible
+from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.rows import Tape
+from psdjax.book.inputs.tape import read_tape
+from psdjax.book.portfolio.studies.regressors import complete, independent, regressors, statsmodels
+from psdjax.book.tables.problems import TapeError
+from psdjax.book.tables.sources import Source
+from psdjax.book.valuation import loan_figures
+from psdjax.book.valuation.priced_part import Request, price_part
+from psdjax.loans.terms import PAR
+from psdjax.numerics import blockwise
+
+_KINDS = ("increasing", "decreasing", "both", "fixed")
+_SUMMARY = ("n", "mean", "std", "min", "q25", "median", "q75", "max", "t", "p")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Study(Legible):
+    """Four tables, each for the whole `sample` and for each kind of grid.
+
+    Attributes:
+        prices: Table 10. The model's clean prices, with a t-test against par.
+        volatilities: Table 11. The tape's, and those that give par, in the loans that have one;
+            with Welch's t-test of the difference.
+        fixed_rates: Table 18. The fixed rate that gives par, less the rate in force, as a decimal.
+        regression: Table 19. Least squares of the price on each `term`. A term that is constant in
+            a sample, or that the others already give, has no coefficient.
+        left_out: The `row`, `loan_id` and `reason` of each loan that has ended or is `invalid`.
+    """
+
+    prices: pl.DataFrame
+    volatilities: pl.DataFrame
+    fixed_rates: pl.DataFrame
+    regression: pl.DataFrame
+    left_out: pl.DataFrame
+
+
+def study(
+    tape: Source, *, controls: Sequence[str] = (), factors: Sequence[str] = (), **options: Any
+) -> Study:
+    """Compare a book's model prices with par, as at issue. `market_price` plays no part.
+
+    Args:
+        tape: As for `price`.
+        controls: Columns of numbers to add to the regression, such as the logarithm of sales.
+        factors: Columns to add as dummies, such as the year.
+        options: Those of `price` for reading.
+    """
+    statsmodels("api")
+    checked = read_tape(tape, **options)
+    own = regressors(checked.columns, controls, factors)
+    checked.numbers["market_price"] = np.full(len(checked.rated), PAR)
+    details = bool(checked.on_dates.any())
+    book = price_part(Part.of(checked), Request(implied=True, details=details)).table
+    live = (book["status"] == "ok").to_numpy()
+    if not live.any():
+        raise TapeError("The tape has no valid loan that is still running.")
+    kinds = {
+        kind: live & (book["grid_kind"] == kind).fill_null(False).to_numpy() for kind in _KINDS
+    }
+    samples = {"all": live} | {kind: rows for kind, rows in kinds.items() if rows.any()}
+
+    price, implied = (
+        book["clean_price" if details else "price"].to_numpy(),
+        book["implied_volatility"].to_numpy(),
+    )
+    excess = book["fair_fixed_rate"].to_numpy() - _rates_in_force(checked)
+    volatilities = []
+    for sample, rows in samples.items():
+        both = rows & ~np.isnan(implied)
+        estimated = checked.numbers["volatility"][both]
+        volatilities += [
+            (sample, "estimated", *_summary(estimated)),
+            (sample, "implied", *_summary(implied[both], estimated)),
+        ]
+    terms = _terms(checked, book["distance_to_default"].to_numpy(), kinds) | own
+    return Study(
+        _table([(name, *_summary(price[rows], PAR)) for name, rows in samples.items()], "sample"),
+        _table(volatilities, "sample", "volatility"),
+        _table([(name, *_summary(excess[rows], 0.0)) for name, rows in samples.items()], "sample"),
+        _regressions(price, terms, samples),
+        checked.left_out(~live, book["message"]),
+    )
+
+
+def _rates_in_force(tape: Tape) -> np.ndarray:
+    rates = np.full(len(tape.rated), np.nan)
+    with jax.enable_x64(True):
+        for rows, loan, borrower, rate in tape.groups():
+            rates[rows] = blockwise(loan_figures.coupon)(loan, borrower, rate)
+    return rates
+
+
+def _summary(values: np.ndarray, against: np.ndarray | float | None = None) -> tuple[Any, ...]:
+    values, tests = values[~np.isnan(values)], statsmodels("stats.weightstats")
+    if not len(values):
+        return 0, *[None] * (len(_SUMMARY) - 1)
+    spread, test = values.std(ddof=1) if len(values) > 1 else None, (None, None)
+    if spread and isinstance(against, np.ndarray):
+        test = tests.ttest_ind(values, against, usevar="unequal")[:2]
+    elif spread and against is not None:
+        test = tests.DescrStatsW(values).ttest_mean(against)[:2]
+    return len(values), values.mean(), spread, *np.quantile(values, np.linspace(0, 1, 5)), *test
+
+
+def _table(rows: list[tuple[Any, ...]], *labels: str) -> pl.DataFrame:
+    schema: dict[str, Any] = dict.fromkeys(labels, pl.String) | dict.fromkeys(_SUMMARY, pl.Float64)
+    return pl.DataFrame(rows, schema | {"n": pl.Int64}, orient="row")
+
+
+def _terms(tape: Tape, distance: np.ndarray, kinds: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    face = tape.numbers["face"]
+    terms = {
+        "volatility": tape.numbers["volatility"],
+        "log_face": np.log(np.where(face > 0, face, np.nan)),
+        "maturity": tape.numbers["maturity"],
+        "barriers": tape.thresholds.lengths.astype(float),
+        "distance_to_default": distance,
+    }
+    dummies = {kind: rows * 1.0 for kind, rows in kinds.items() if kind != "both" and rows.any()}
+    return (
+        terms
+        | dummies
+        | {f"distance_to_default*{k}": x * distance for k, x in dummies.items() if k != "fixed"}
+    )
+
+
+def _regressions(
+    price: np.ndarray, terms: dict[str, np.ndarray], samples: dict[str, np.ndarray]
+) -> pl.DataFrame:
+    usable, lines = complete(terms, samples["all"]), []
+    for sample, among in samples.items():
+        kept, y = independent(terms, among & usable), price[among & usable]
+        if len(y) <= len(kept) + 1 or not y.std():
+            continue
+        found = statsmodels("api").OLS(y, np.column_stack([*kept.values(), np.ones(len(y))])).fit()
+        figures = dict(
+            zip(
+                [*kept, "constant"],
+                zip(found.params, found.bse, found.pvalues, strict=True),
+                strict=True,
+            )
+        )
+        for term in [*(x for x in terms if x in kept or sample == "all"), "constant"]:
+            beta = figures[term][0] * kept[term].std() / y.std() if term in kept else None
+            lines.append(
+                (sample, term, *loan_figures.get(term, [None] * 3), beta, len(y), found.rsquared)
+            )
+    numbers = dict.fromkeys(("coefficient", "standard_error", "p", "standardised"), pl.Float64)
+    schema: dict[str, Any] = {
+        "sample": pl.String,
+        "term": pl.String,
+        **numbers,
+        "n": pl.Int64,
+        "r_squared": pl.Float64,
+    }
+    return pl.DataFrame(lines, schema, orient="row")

@@ -1,0 +1,278 @@
+"""Price one part of a tape: its rows in their order, with the results beside them."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax._status import Status
+from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.rows import NOT_A_LOAN, Group, Loans
+from psdjax.book.inputs.side_tables.scenarios import Scenarios, shocks_of
+from psdjax.book.schema.fields import BASIS_POINTS, RATIOS
+from psdjax.book.tables.problems import TapeError, warn
+from psdjax.book.valuation import loan_figures
+from psdjax.book.valuation.loan_figures import (
+    DETAIL_COLUMNS,
+    GREEK_COLUMNS,
+    IMPLIED_COLUMNS,
+    MATCH_COLUMNS,
+    PILLAR_PREFIXES,
+    PNL_PREFIX,
+    PRICE_COLUMNS,
+    RISK_COLUMNS,
+)
+from psdjax.book.valuation.matching import Match, Matches, matched
+from psdjax.book.valuation.profits import profit_under
+from psdjax.loans import GridKind, Loan
+from psdjax.loans.scheduled.implied import Unknown
+from psdjax.loans.terms import PAR
+from psdjax.numerics import blockwise
+from psdjax.numerics.arrays.conversion import in_precision
+
+Precision = Literal["float64", "float32"]
+
+_NOTES = {
+    Status.IN_BREACH: "current is at or past the covenant: valued at its recovery",
+    Status.DEFAULTED: "in default: valued at its recovery",
+    Status.MATURED: "no time is left: valued at par",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What is wanted of each loan."""
+
+    greeks: bool = False
+    implied: bool = False
+    details: bool = False
+    scenarios: Scenarios = dataclasses.field(default_factory=dict)
+    precision: Precision = "float64"
+    sources: bool = False  # of value: rate, default, grid and call
+    match: Match | None = None
+
+    def __post_init__(self) -> None:
+        check_precision(self.precision)
+        if self.match not in (None, *MATCH_COLUMNS):
+            wording = '"spread", "volatility" or "current"'
+            raise TapeError(f"match must be {wording}, not {self.match!r:.40}.")
+
+    def columns(self, part: Part) -> list[str]:
+        """Those of numbers, and `grid_kind`."""
+        details = self.details or bool(self.match) or "tests_per_year" in part.headers
+        names = [*PRICE_COLUMNS, *(DETAIL_COLUMNS + RISK_COLUMNS) * details]
+        names += MATCH_COLUMNS[self.match] if self.match else ()
+        names += ["revolver_value"] * (part.loans.fees is not None)
+        lite = ["d_default_level"] * ("default_level" in part.headers)
+        names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans)] * self.greeks
+        return names + [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
+
+
+def check_precision(precision: object) -> None:
+    if precision not in ("float64", "float32"):
+        raise TapeError(f'precision must be "float64" or "float32", not {precision!r:.40}.')
+
+
+class Priced(NamedTuple):
+    table: pl.DataFrame
+    numbers: dict[str, np.ndarray]  # NaN where there is none; with some that only totals use
+    matches: Counter[int]  # how many loans each row of the scenarios applied to
+    loans: Loans  # as they were priced, after any matching
+
+
+def price_part(part: Part, request: Request, tick: Callable[[int], object] = int) -> Priced:
+    """`tick` is called with the number of loans in each group that is done."""
+    loans, names = part.loans, request.columns(part)
+    size, matches = len(loans.invalid), Counter[int]()
+    results = {name: np.full(size, np.nan, request.precision) for name in ("status", *names)}
+    in_float64 = ["d_cash_flow"] * request.greeks + ["risk_free", "fixed_rate"] * request.sources
+    in_float64 += ["revolver_value"] * (loans.fees is not None)
+    results |= {name: np.full(size, np.nan) for name in in_float64}
+
+    with in_precision(request.precision):
+        groups, marks = [], None
+        if request.match is not None:
+            loans, marks = matched(loans, request.match)
+            results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
+        for group in loans.groups():
+            found = _prices(loans, group, "clean_price" in results, request.greeks)
+            found |= _sources(group, found) if request.sources else {}
+            found |= _held_ratings(loans, group, found) if request.greeks else {}
+            found |= _implied(loans, group) if request.implied else {}
+            for name, values in found.items():
+                results[name][group.rows] = np.asarray(values) + 0  # which turns -0.0 into 0.0
+            if request.scenarios:
+                groups.append(group)
+            else:
+                tick(len(group.rows))
+        shocks, done = shocks_of(request.scenarios, part, matches), 0
+        for place, (name, shock) in enumerate(zip(request.scenarios, shocks, strict=True), 1):
+            results[PNL_PREFIX + name] = profit_under(name, shock, loans, groups, results)
+            share = sum(len(x.rows) for x in groups) * place // len(request.scenarios)
+            tick(share - done)
+            done = share
+
+    _of_troubled_loans(results, loans)
+    if "d_default_level" in results:  # the model has a default level as a covenant
+        lite, slope = ~np.isnan(loans.numbers["default_level"]), results["d_covenant"]
+        results["d_default_level"], results["d_covenant"] = (
+            np.where(x, slope, 0 * slope + 0) for x in (lite, ~lite)
+        )
+    results["market_value"] = results["price"] * loans.numbers["face"] / PAR
+    if request.greeks:
+        results["theta"][(loans.numbers["maturity"] < 0) & loans.priced] = 0
+    shown = {name: results[name] for name in ("status", *names)}
+    return Priced(_beside(part.table, _as_columns(shown, part, marks)), results, matches, loans)
+
+
+def _of_troubled_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """Put right the figures of the rows for which the model was given a stand-in."""
+    numbers = loans.numbers
+    if "accelerated" in numbers:
+        results["status"][numbers["accelerated"] & loans.priced] = Status.DEFAULTED
+    if "shortfall" in numbers:
+        # A match may have moved the ratio, and then it is as any other.
+        negative = (numbers["shortfall"] < 0) & np.isin(numbers["current"], RATIOS) & loans.priced
+        results["distance_to_default"][negative] += (numbers["shortfall"] / numbers["volatility"])[
+            negative
+        ]
+        for name in results.keys() & {"delta", "gamma", "d_cash_flow"}:
+            results[name][negative] = 0
+
+
+def pillar_columns(loans: Loans) -> list[str]:
+    if (pillars := loans.curve) is None:
+        return []
+    curves = pillars.zero_rates, pillars.index_rates, pillars.in_quotes
+    prefixes = [prefix for prefix, x in zip(PILLAR_PREFIXES, curves, strict=True) if x is not None]
+    return [prefix + label for prefix in prefixes for label in pillars.labels]
+
+
+def _prices(loans: Loans, group: Group, details: bool, greeks: bool) -> dict[str, Any]:
+    rows, loan, borrower, rate = group
+    inverted = loans.inverted[rows] if greeks else None
+    found: dict[str, Any]
+    if isinstance(loan, Loan):
+        found = {**blockwise(loan_figures.continuous)(loan, borrower, rate, details, inverted)}
+        if details:  # its grid has the base rate in it
+            base = BASIS_POINTS * loans.numbers["base_rate"][rows]
+            for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):
+                found[name] = np.asarray(found[name]) - base
+    else:
+        found = {**blockwise(loan_figures.on_dates)(loan, borrower, rate, details)}
+        if greeks:
+            found |= blockwise(loan_figures.greeks_on_dates)(loan, borrower, rate, inverted)
+    if details:
+        found |= blockwise(loan_figures.risk)(loan, borrower, rate, loans.floating[rows])
+        del found["clean"]
+        # So that 475 is not 475.00000000000006.
+        found["margin_in_force_bp"] = np.asarray(found["margin_in_force_bp"], float).round(9)
+    if by_pillar := [found.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in found]:
+        if loans.curve is not None and loans.curve.in_quotes is not None:
+            by_pillar.append(np.asarray(by_pillar[0]) @ loans.curve.in_quotes)
+        found |= zip(pillar_columns(loans), np.hstack(by_pillar).T, strict=True)
+    if (revolvers := loans.revolvers(group)) is not None:
+        undrawn = loans.undrawn(rows)
+        each = blockwise(loan_figures.revolver)(*group[1:], revolvers) if undrawn.any() else 0.0
+        found["revolver_value"] = np.asarray(each) * undrawn / PAR
+    return found
+
+
+def _sources(group: Group, prices: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(group.loan, Loan) or group.loan.call_price is None:
+        return {"risk_free": prices["risk_free_price"], "fixed_rate": prices["fixed_rate_price"]}
+    return blockwise(loan_figures.without_call)(group.loan, group.borrower, group.rate)
+
+
+def _held_ratings(loans: Loans, group: Group, greeks: dict[str, Any]) -> dict[str, Any]:
+    """A rating is not a number, and so has no derivative."""
+    if not (rated := loans.rated[group.rows]).any():
+        return {}
+    held: dict[str, Any] = dict.fromkeys(("delta", "gamma", "d_covenant"), np.nan)
+    held |= blockwise(loan_figures.rated_greeks)(*group[1:])
+    return {name: np.where(rated, values, greeks[name]) for name, values in held.items()}
+
+
+def _implied(loans: Loans, group: Group) -> dict[str, Any]:
+    rows, loan, borrower, rate = group
+    target = loans.numbers["market_price"][rows]
+    found: dict[str, Any]
+    if isinstance(loan, Loan):
+        found = blockwise(loan_figures.implied)(loan, borrower, rate, target)
+    else:
+        solve, kinds = (
+            blockwise(loan_figures.implied_on_dates),
+            (np.full(len(rows), x) for x in Unknown),
+        )
+        volatility, spread, fixed = (solve(loan, borrower, rate, target, kind) for kind in kinds)
+        values = *volatility, BASIS_POINTS * np.asarray(spread[0]), fixed[0]
+        found = dict(zip(IMPLIED_COLUMNS, values, strict=True))
+    # The rating fixes the probability of default, and leaves volatility almost no say.
+    instead = {"implied_volatility": np.nan, "implied_status": Status.INSENSITIVE}
+    return found | {k: np.where(loans.rated[rows], x, found[k]) for k, x in instead.items()}
+
+
+def _as_columns(results: dict[str, np.ndarray], part: Part, marks: Matches | None) -> pl.DataFrame:
+    def in_words(name: str, words: Mapping[Any, str], default: str | None) -> pl.Series:
+        table = pl.Series(
+            [*(words.get(code) for code in range(len(Status))), default], dtype=pl.String
+        )
+        return table.gather(np.fmin(results[name], len(Status)).astype(np.uint32))
+
+    statuses = {status: status.name.lower() for status in Status}
+    words: dict[str, pl.Series] = {
+        name: in_words(name, statuses, "invalid")
+        for name in ("status", "implied_status")
+        if name in results
+    }
+    words["grid_kind"] = in_words("grid_kind", {x: x.name.lower() for x in GridKind}, None)
+    if marks is not None:
+        words["match_status"] = marks.statuses
+    message = _messages(results, part, in_words("status", _NOTES, None), marks)
+    if len(others := np.flatnonzero(part.loans.not_loans)):
+        for name in words.keys() - {"grid_kind"}:
+            words[name] = words[name].scatter(others, "not_a_loan")
+        message = message.scatter(others, f"{NOT_A_LOAN}, and is not priced")
+    columns = {
+        name: words[name]
+        if name in words
+        else pl.Series(values, nan_to_null=bool(np.isnan(values).any()))
+        for name, values in results.items()
+    }
+    return pl.DataFrame({"status": words["status"], "message": message} | columns)
+
+
+def _messages(
+    results: dict[str, np.ndarray], part: Part, ended: pl.Series, marks: Matches | None
+) -> pl.Series:
+    """A row's faults; or else how it stands, what is doubtful in it, and why it is not matched."""
+    message = ended.fill_null(part.messages)
+    if (past := part.loans.on_dates & (results["distance_to_default"] <= 0)).any():
+        awaiting = "current is at or past the covenant, which is next tested on a date"
+        message = message.scatter(np.flatnonzero(past & message.is_null().to_numpy()), awaiting)
+    if "default_level" in part.loans.numbers:
+        lite = pl.Series(~np.isnan(part.loans.numbers["default_level"]) & part.loans.priced)
+        message = message.str.replace("the covenant", "the default level").zip_with(lite, message)
+    if marks is not None and part.loans.in_default.any():
+        at_mark = pl.Series(part.loans.in_default) & (marks.statuses == "ok")
+        message = message.str.replace("its recovery", "its mark").zip_with(at_mark, message)
+    others = [part.remarks] + ([] if marks is None else [marks.reasons])
+    if all(x.null_count() == len(x) for x in others):
+        return message
+    joined = pl.select(pl.concat_str(message, *others, separator="; ", ignore_nulls=True))
+    return joined.to_series().replace("", None).zip_with(pl.Series(part.loans.priced), message)
+
+
+def _beside(table: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
+    """Both, with the user's own columns moved out of the way."""
+    for name in results.columns:
+        if name in table.columns:
+            moved = f"{name}_input"
+            while moved in table.columns:
+                moved += "_input"
+            warn(f"Column {name} is a result; yours is kept as {moved}.")
+            table = table.rename({name: moved})
+    return table.hstack(results)

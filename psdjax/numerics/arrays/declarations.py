@@ -1,0 +1,113 @@
+"""The values that a field may take: refused when concrete, and reported when traced."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from psdjax._display import Legible
+from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, as_floats, batch_shape, is_traced
+
+_RANGES = "ranges"
+_Module = TypeVar("_Module", bound=eqx.Module)
+
+
+class Range(NamedTuple):
+    """The values that a field may take: a test for NumPy and JAX arrays, and its wording."""
+
+    holds: Callable[[Any], Any]
+    wording: str
+
+    def check(self, value: ArrayLike, name: str) -> None:
+        """Raise `ValueError` naming the first concrete element that is out of range."""
+        if is_traced(value):
+            return
+        host = np.asarray(value)
+        holds = self.holds(host)
+        if not holds.all():
+            index = np.unravel_index(np.argmin(holds), holds.shape)
+            place = f"{name}{[int(i) for i in index]}" if index else name
+            raise ValueError(f"{place} must be {self.wording}, but is {host[index]}.")
+
+
+FINITE = Range(lambda x: abs(x) < np.inf, "finite")
+POSITIVE = Range(lambda x: (x > 0) & (x < np.inf), "positive and finite")
+NON_NEGATIVE = Range(lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
+SHARE = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+FALLING = Range(
+    lambda x: x <= x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)],
+    "no higher than the one before it (best level first, and higher is better)",
+)
+
+
+def checked(value: Numbers, name: str, allowed: Range) -> Array:
+    """`as_floats`, refusing concrete values that are outside `allowed`."""
+    array = as_floats(value, name)
+    allowed.check(array, name)
+    return array
+
+
+def checked_field(*allowed: Range, own_axes: int = 0) -> Any:
+    """A field for `set_fields` to convert and check. Its last `own_axes` are not the batch's."""
+    return eqx.field(metadata={_RANGES: allowed, OWN_AXES: own_axes})
+
+
+@dataclass_transform(field_specifiers=(eqx.field, checked_field))
+class Checked(Legible, eqx.Module):
+    """A module of inputs, whose fields' leading axes must broadcast."""
+
+    def __check_init__(self) -> None:
+        batch_shape(**{type(self).__name__: self})
+
+
+def set_fields(module: Checked, **values: Numbers | None) -> None:
+    """From `__init__`: convert, check and assign. None stays None where the field allows it."""
+    fields = {field.name: field for field in dataclasses.fields(module)}
+    for name, value in values.items():
+        if value is not None or "None" not in str(fields[name].type):
+            value = as_floats(value, name)
+            if value.ndim < fields[name].metadata[OWN_AXES]:
+                raise ValueError(f"{name} must be a list, not one number.")
+            for allowed in fields[name].metadata[_RANGES]:
+                allowed.check(value, name)
+        setattr(module, name, value)
+
+
+def ranges_of(field: dataclasses.Field[Any]) -> tuple[Range, ...]:
+    return tuple(field.metadata.get(_RANGES, ()))
+
+
+def unchecked(kind: type[_Module], **values: Any) -> _Module:
+    """From arrays that are known to be sound. They are neither checked nor copied."""
+    module = object.__new__(kind)
+    for name, value in values.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def replaced(module: _Module, **values: Any) -> _Module:
+    """With other values for some fields, which are not checked."""
+    changed: _Module = eqx.tree_at(
+        lambda module: [getattr(module, name) for name in values],
+        module,
+        [*values.values()],
+        is_leaf=lambda x: x is None,
+    )
+    return changed
+
+
+def all_valid(tree: object) -> Array:
+    """Whether every checked field in the modules of one problem is in range."""
+    valid = jnp.array(True)
+    for module in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked)):
+        for field in dataclasses.fields(module) if isinstance(module, Checked) else ():
+            value = getattr(module, field.name)
+            valid &= all_valid(value)
+            for allowed in ranges_of(field) if value is not None else ():
+                valid &= allowed.holds(value).all()
+    return valid

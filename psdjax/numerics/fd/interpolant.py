@@ -1,0 +1,100 @@
+"""A solution between its nodes."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from psdjax._display import Legible
+from psdjax._status import Solution, Status, first_status
+from psdjax.numerics.arrays.conversion import OWN_AXES
+from psdjax.numerics.solvers.roots import find_root
+
+
+class Curve(Legible, eqx.Module):
+    """One function, as a quintic in each cell through the value and two derivatives at its ends.
+
+    Its methods take states of any shape, and give NaN outside the nodes.
+    """
+
+    nodes: Float[Array, "... nodes"] = eqx.field(metadata={OWN_AXES: 1})
+    values: Float[Array, "... nodes"] = eqx.field(metadata={OWN_AXES: 1})
+    slopes: Float[Array, "... nodes"] = eqx.field(metadata={OWN_AXES: 1})
+    # At each end of each cell, since they may jump.
+    curvatures: Float[Array, "... cells 2"] = eqx.field(metadata={OWN_AXES: 2})
+    errors: Float[Array, "... nodes"] = eqx.field(metadata={OWN_AXES: 1})
+
+    def _locate(self, x: ArrayLike) -> tuple[Array, Array, Array]:
+        """The cell that holds x, its width, and how far along it x is."""
+        if self.nodes.ndim != 1:
+            raise ValueError("This is a batch of curves; evaluate it under jax.vmap.")
+        x = jnp.asarray(x, self.nodes.dtype)
+        last = jnp.sum(self.nodes < self.nodes[-1], dtype=jnp.int32) - 1
+        cell = jnp.clip(jnp.searchsorted(self.nodes, x, "right", method="compare_all") - 1, 0, last)
+        width = self.nodes[cell + 1] - self.nodes[cell]
+        outside = jnp.where((x < self.nodes[0]) | (x > self.nodes[-1]), jnp.nan, 1)
+        return cell, width, (x - self.nodes[cell]) / width * outside
+
+    def __call__(self, x: ArrayLike) -> Array:
+        cell, h, t = self._locate(x)
+
+        def from_end(end: int, t: Array, h: Array) -> Array:
+            u, slope = self.values[cell + end], h * self.slopes[cell + end]
+            curvature = h * h * self.curvatures[cell, end]
+            return (1 - t) ** 3 * (
+                u + t * (3 * u + slope + t * (6 * u + 3 * slope + curvature / 2))
+            )
+
+        return from_end(0, t, h) + from_end(1, 1 - t, -h)
+
+    def slope(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(x, self.nodes.dtype)
+        return jax.jvp(self.__call__, (x,), (jnp.ones_like(x),))[1]
+
+    def error(self, x: ArrayLike) -> Array:
+        """An estimate of the absolute error: that of the nearest nodes, and of interpolating."""
+        cell, h, t = self._locate(x)
+        # This is how far the quintic is from the cubic, which is the far rougher of the two.
+        bend = (self.curvatures[cell].sum(-1) * h - 2 * jnp.diff(self.slopes)[cell]) * h
+        gap = jnp.abs(bend) * (t * (1 - t)) ** 2 / 4
+        return jnp.maximum(self.errors[cell], self.errors[cell + 1]) + gap / 100
+
+
+def combined(curves: Curve, weights: Array) -> Curve:
+    """The weighted sum of a stack of curves that have the same nodes."""
+
+    def total(stack: Array, weights: Array = weights) -> Array:
+        return sum((w * x for w, x in zip(weights, stack, strict=True)), jnp.zeros_like(stack[0]))
+
+    parts = map(total, (curves.values, curves.slopes, curves.curvatures))
+    return Curve(curves.nodes[0], *parts, total(curves.errors, jnp.abs(weights)))  # type: ignore[call-arg]
+
+
+def first_fall(curve: Curve, fn: Callable[[Array, Array, Array], Array]) -> Solution:
+    """The lowest x at which `fn(x, u, u')` is not positive, or else the last node.
+
+    `fn` is elementwise, scaled so that its terms are about 1, and changes sign at most once in a
+    cell. The result carries no derivative.
+    """
+    curve = lax.stop_gradient(curve)
+    fallen = fn(curve.nodes, curve.values, curve.slopes) <= 0
+    cell = jnp.maximum(jnp.argmax(fallen) - 1, 0)
+    ends = cell + jnp.arange(2)
+    at_nodes = (x[ends] for x in (curve.nodes, curve.values, curve.slopes))
+    piece = Curve(*at_nodes, curve.curvatures[cell][None], curve.errors[ends])  # type: ignore[call-arg]
+    low, high = piece.nodes
+    inside = fallen.any() & ~fallen[0]
+    root = find_root(
+        lambda x: fn(x, piece(x), piece.slope(x)),
+        lambda share: jnp.where(share < 1, low + share * (high - low), high),
+        skip=~inside,
+    )
+    # Where rounding hides the change of sign, it is at an end of the cell.
+    sizes = jnp.abs(fn(piece.nodes, piece.values, piece.slopes))
+    place = jnp.where(root.status == Status.NO_ROOT, piece.nodes[sizes.argmin()], root.value)
+    place = jnp.where(inside, place, jnp.where(fallen[0], curve.nodes[0], curve.nodes[-1]))
+    status = first_status({Status.NOT_CONVERGED: root.status == Status.NOT_CONVERGED})
+    return Solution(status, lax.stop_gradient(place))

@@ -1,0 +1,141 @@
+"""Run a function of one loan over a whole book, in blocks that stay in cache."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import find_top_trace
+from jaxtyping import Array
+
+from psdjax.numerics.arrays.conversion import broadcast_shapes, named_leaves
+from psdjax.numerics.runtime.devices import map_on_devices, tuning
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+_BLOCK = 2240
+
+
+def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callable[_P, _T]:
+    """The tuned way to apply `fn`, a function of one loan, to a book.
+
+    Call it as in `psd.blockwise(psd.price)(loans, borrowers, rates)`.
+
+    It compiles once, whatever the size of the book, and holds temporaries for about one block a
+    core. It uses every core, or every device that JAX sees, unless `jax.default_device` names one.
+    Under `jit`, `grad` or `vmap` it is an ordinary loop over the blocks, wherever the caller's
+    computation runs; so for each loan's derivatives, give it `jax.grad(fn)`.
+
+    The leading axes of modules' fields broadcast to the shape of the book. A bare array's first
+    axes are the book's too, and `fn` sees any that remain. Scalars and whatever is not an array
+    are shared by all loans.
+
+    Args:
+        fn: Any function that `jax.vmap` can transform. Compiled code is found again by `fn`, so
+            define it once rather than as a new lambda for each call.
+        block_size: The number of loans that a core or a device computes together. On a CPU it is by
+            default 2,240, or fewer if an argument has a smaller `preferred_block`; on an
+            accelerator, 128 times that. On a CPU avoid powers of two, which put the same element
+            of every temporary in one set of the cache.
+
+    Returns:
+        A function with the arguments of `fn`, whose results have the book's axes in front.
+    """
+    if block_size is not None and (not isinstance(block_size, int) or block_size < 1):
+        raise ValueError(f"block_size must be a positive integer, not {block_size!r}.")
+
+    @functools.wraps(fn)
+    def over_book(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        call, shape, own, shared = _split(fn, args, kwargs)
+        if not shape:
+            return fn(*args, **kwargs)
+        preferred = (getattr(x, "preferred_block", _BLOCK) for x in (*args, *kwargs.values()))
+        run: Any = _map_traced if _tracing() else map_on_devices
+        results = run(call, own, shared, block_size or min(preferred) * tuning().widening)
+        return jax.tree.map(lambda x: _on_device(x.reshape(shape + x.shape[1:])), results)
+
+    return over_book
+
+
+class _Call(NamedTuple):
+    """All of a call but its arrays. It is hashable, and so keys the compiled code."""
+
+    fn: Callable[..., Any]
+    structure: Any
+    constants: tuple[Any, ...]
+    own_places: tuple[int, ...]
+    shared_places: tuple[int, ...]
+
+    @property
+    def name(self) -> str | None:
+        module, function = (
+            getattr(self.fn, x, None) or "<>" for x in ("__module__", "__qualname__")
+        )
+        is_own = module.startswith("psdjax.") and "<" not in function
+        return f"{module}.{function} {self[1:]}" if is_own else None
+
+    def __call__(self, own: list[Array], shared: list[Array], /) -> Any:
+        leaves = list(self.constants)
+        for place, leaf in zip(self.own_places + self.shared_places, own + shared, strict=True):
+            leaves[place] = leaf
+        args, kwargs = jax.tree.unflatten(self.structure, leaves)
+        return self.fn(*args, **kwargs)
+
+
+def _tracing() -> bool:
+    """Whether a transformation is under way. `fn` may close over a tracer that no argument has."""
+    current = find_top_trace(())
+    with jax.core.eval_context():
+        return current is not find_top_trace(())
+
+
+def _as_array(argument: Any) -> Any:
+    """Floats, lists of numbers and tables' columns as arrays; anything else as it is."""
+    numbers = isinstance(argument, list) and all(isinstance(x, int | float) for x in argument[:1])
+    foreign = hasattr(argument, "__array__") and not isinstance(argument, jax.Array)
+    return np.asarray(argument) if numbers or foreign or isinstance(argument, float) else argument
+
+
+def _split(
+    fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> tuple[_Call, tuple[int, ...], list[Any], list[Any]]:
+    """The call, the book's shape, the arrays with a row a loan, and the arrays that all share."""
+    arguments = ([_as_array(x) for x in args], {k: _as_array(x) for k, x in kwargs.items()})
+    named = [*named_leaves(arguments[0], "args"), *named_leaves(arguments[1], "kwargs")]
+    arrays = {
+        place: (name, leaf, own)
+        for place, (name, raw, own) in enumerate(named)
+        if isinstance(leaf := _as_array(raw), jax.Array | np.ndarray)
+    }
+    rank = max([1, *(leaf.ndim - own for _, leaf, own in arrays.values() if own is not None)])
+    leading = {
+        place: leaf.shape[: rank if own is None else leaf.ndim - own]
+        for place, (_, leaf, own) in arrays.items()
+    }
+    shape = broadcast_shapes({arrays[place][0]: axes for place, axes in leading.items()})
+
+    xp = jnp if _tracing() else np
+    own_arrays, shared_arrays = {}, {}
+    for place, (_, leaf, _) in arrays.items():
+        if leading[place]:
+            rest = leaf.shape[len(leading[place]) :]
+            whole = xp.broadcast_to(xp.asarray(leaf), shape + rest)
+            own_arrays[place] = whole.reshape(math.prod(shape), *rest)
+        else:
+            shared_arrays[place] = leaf
+    constants = tuple(None if place in arrays else leaf for place, (_, leaf, _) in enumerate(named))
+    call = _Call(fn, jax.tree.structure(arguments), constants, (*own_arrays,), (*shared_arrays,))
+    return call, shape, [*own_arrays.values()], [*shared_arrays.values()]
+
+
+def _map_traced(call: _Call, own: list[Array], shared: list[Array], block_size: int) -> Any:
+    return lax.map(lambda loan: call(loan, shared), own, batch_size=block_size)
+
+
+def _on_device(x: Array | np.ndarray) -> Array:
+    return jax.device_put(x) if isinstance(x, np.ndarray) else x

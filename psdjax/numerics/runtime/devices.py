@@ -1,0 +1,169 @@
+"""Feed a book to every core or device, a few blocks to a call."""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
+from jaxtyping import Array
+
+from psdjax.numerics.runtime.compile_cache import Call, compiled
+from psdjax.numerics.runtime.derivatives import pruned
+
+
+@runtime_checkable
+class OnLoan(Protocol):
+    """A function of one loan's own arrays and of the shared ones. It keys the compiled code."""
+
+    def __call__(self, own: list[Array], shared: list[Array], /) -> Any: ...
+
+    @property
+    def name(self) -> str | None:
+        """The same in every run, if the function is psdjax's own."""
+
+
+_ALIGNMENT = 64  # bytes; JAX reads and adopts NumPy memory without a copy if it is aligned so
+_ACROSS, _WHOLE = PartitionSpec(None, "loans"), PartitionSpec()
+_SPECS = _WHOLE, _ACROSS, _WHOLE  # of the count, the blocks and the shared arrays
+
+
+class Tuning(NamedTuple):
+    """How one kind of processor is best fed."""
+
+    widening: int  # of a block that fits a CPU core's cache
+    blocks_per_call: int
+    compiler_options: dict[str, Any] | None
+
+
+_FOR_CPU = Tuning(
+    widening=1,
+    blocks_per_call=16,
+    compiler_options={
+        "xla_cpu_prefer_vector_width": 512,  # capped at what the processor has
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a block of its own
+    },
+)
+# A large GPU keeps about 250,000 threads in flight, and each loan is one.
+_FOR_ACCELERATORS = Tuning(widening=128, blocks_per_call=1, compiler_options=None)
+
+
+def devices() -> tuple[Any, ...]:
+    """All of this process's, unless `jax.default_device` names one."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def tuning() -> Tuning:
+    return _FOR_CPU if devices()[0].platform == "cpu" else _FOR_ACCELERATORS
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _run_blocks(on_loan: OnLoan, count: Array, blocks: list[Array], shared: list[Array]) -> Any:
+    """The first `count` blocks. The count is data, so one compilation serves every book."""
+    on_block = jax.jit(functools.partial(pruned, jax.vmap(lambda loan: on_loan(loan, shared))))
+    like = jax.eval_shape(on_block, [x[0] for x in blocks])
+
+    def add_block(index: Array, results: Any) -> Any:
+        block = on_block([lax.dynamic_index_in_dim(x, index, keepdims=False) for x in blocks])
+        return jax.tree.map(
+            lambda all_, new: lax.dynamic_update_index_in_dim(all_, new, index, 0), results, block
+        )
+
+    empty = jax.tree.map(lambda x: lax.empty((len(blocks[0]), *x.shape), x.dtype), like)
+    return lax.fori_loop(0, count, add_block, empty)
+
+
+def _jit(found: tuple[Any, ...]) -> Callable[..., Any]:
+    """For a function of the count, the blocks and the shared arrays."""
+    shardings: Any = make_single_device_sharding(found[0])
+    if len(found) > 1:
+        shardings = tuple(NamedSharding(Mesh(found, "loans"), spec) for spec in _SPECS)
+    options = tuning().compiler_options
+    return functools.partial(jax.jit, in_shardings=shardings, compiler_options=options)
+
+
+@functools.cache
+def _jitted(found: tuple[Any, ...]) -> Any:
+    """`_run_blocks`, with each device taking its share of every block."""
+
+    def on_each(on_loan: OnLoan, *arrays: Any) -> Any:
+        # Devices never talk: each leaves its loops and takes its branches by its own loans.
+        own, mesh = functools.partial(_run_blocks, on_loan), Mesh(found, "loans")
+        shared = jax.shard_map(own, mesh=mesh, in_specs=_SPECS, out_specs=_ACROSS, check_vma=False)
+        return shared(*arrays)
+
+    return _jit(found)(_run_blocks if len(found) == 1 else on_each, static_argnums=0)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _as_blocks(rows: np.ndarray, blocks: int, width: int) -> np.ndarray:
+    """Rows in the one shape that is compiled. The last row fills out its block."""
+    count, *rest = rows.shape
+    if count < blocks * width:
+        padded = aligned_empty((blocks * width, *rest), rows.dtype)
+        padded[:count] = rows
+        padded[count : count + -count % width] = rows[-1:]
+        rows = padded
+    return rows.reshape(blocks, width, *rest)
+
+
+def _blocks_in_call(blocks: int, most: int, streams: int) -> int:
+    """So many that every stream gets the same number of calls, and none waits at the end."""
+    rounds = max(1, math.ceil(blocks / (most * streams)))
+    return max(1, math.ceil(blocks / (rounds * streams)))
+
+
+def map_on_devices(
+    on_loan: OnLoan, own: list[np.ndarray], shared: list[Any], block_size: int
+) -> Any:
+    """The results on the host, with a row for each row of `own`."""
+    found, most, size = devices(), tuning().blocks_per_call, len(own[0])
+    own = [x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False) for x in own]
+    width, shared = block_size * len(found), jax.device_get(shared)
+    # XLA does not spread a small block over cores, but it releases the GIL while it runs one.
+    streams = cores() if found[0].platform == "cpu" and len(found) == 1 else 1
+    step = width * _blocks_in_call(math.ceil(size / width), most, streams)
+
+    def arguments(start: int, stop: int) -> tuple[np.int32, list[np.ndarray], list[Any]]:
+        count = np.int32(math.ceil((stop - start) / width))
+        end = start + most * width  # blocks past `count` are not read, and spare a copy
+        rows = slice(start, end if start < stop and end <= size else stop)
+        return count, [_as_blocks(x[rows], most, width) for x in own], shared
+
+    # Tracing happens here, on the caller's thread, where the caller's JAX settings apply.
+    empty = arguments(0, 0)
+    name = on_loan.name and f"{on_loan.name} {[*map(jax.typeof, jax.tree.leaves(empty))]}"
+    run = compiled(Call(_jitted(found), on_loan, empty, _jit(found)), name, found)
+    likes, structure = jax.tree.flatten(run.out_info)
+    results = [aligned_empty((size, *like.shape[2:]), like.dtype) for like in likes]
+    x64 = jax.enable_x64.value
+
+    def fill(start: int) -> None:
+        stop = min(start + step, size)
+        with jax.enable_x64(x64):
+            parts = jax.tree.leaves(run(*arguments(start, stop)))
+        for result, part in zip(results, parts, strict=True):
+            rows = np.asarray(part).reshape(most * width, *result.shape[1:])
+            result[start:stop] = rows[: stop - start]
+
+    # The extra thread keeps the processors busy while another moves its data.
+    with ThreadPoolExecutor(streams + 1) as pool:
+        list(pool.map(fill, range(0, size, step)))
+    return jax.tree.unflatten(structure, results)

@@ -1,0 +1,101 @@
+"""Failed elements: NaN in value and in every derivative, with their neighbours untouched.
+
+`jnp.where(failed, nan, value)` gives a failed element the derivative 0, which shows a bad loan
+as riskless. Multiplying by NaN spoils the neighbours: in reverse mode the failed element's zero
+cotangent becomes NaN and is summed into any input that the batch shares. What is needed is a
+product in which zero times NaN is zero, in both modes, and that takes a primitive.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import Primitive
+from jaxtyping import Array, Bool
+
+from psdjax import _status
+from psdjax.numerics.arrays.conversion import select
+from psdjax.numerics.runtime.derivatives import bilinear, hoist, with_derivative
+
+_Inputs = TypeVar("_Inputs")
+_Outputs = TypeVar("_Outputs")
+_Result = TypeVar("_Result", bound=_status.Result)
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.where((a == 0) | (b == 0), 0, a * b)
+
+
+_product_p: Primitive = bilinear(
+    "zero_absorbing_product",
+    _product,
+    lambda cotangent, _, b: _product_p.bind(cotangent, b),
+    lambda cotangent, a, _: _product_p.bind(a, cotangent),
+)
+
+
+def _nan_where(failed: Array, inputs: list[Array]) -> Array:
+    """NaN where `failed` and 0 elsewhere, and the same for its derivatives in `inputs`."""
+
+    def tangent(flag: Array, _: object, dots: list[Array | None]) -> Array:
+        spread = (
+            _product_p.bind(jnp.broadcast_to(flag, x.shape), x) for x in jax.tree.leaves(dots)
+        )
+        return sum((x.sum(range(x.ndim - flag.ndim)) for x in spread), jnp.zeros_like(flag))
+
+    return with_derivative(tangent, jnp.where(failed, jnp.nan, 0).astype(inputs[0].dtype), inputs)
+
+
+def _shield(failed: Array, x: Array) -> Array:
+    """`x`, through which no derivative passes where `failed`, not even a NaN."""
+
+    def tangent(x: Array, args: tuple[Array, Array], dots: tuple[None, Array]) -> Array:
+        return select(args[0], jnp.zeros_like(x), dots[1])
+
+    return with_derivative(tangent, x, (failed, x))
+
+
+def _marked(outputs: _Outputs, failed: Array, inputs: list[Array]) -> _Outputs:
+    flag = _nan_where(failed, inputs)
+    kept = select(failed, jax.tree.map(jnp.zeros_like, outputs), outputs)
+    return jax.tree.map(lambda x: x + jnp.broadcast_to(flag, x.shape).astype(x.dtype), kept)
+
+
+def guarded(
+    fn: Callable[[_Inputs], _Outputs], inputs: _Inputs, failed: Bool[Array, "*batch"]
+) -> _Outputs:
+    """`fn(inputs)`, but NaN where `failed`, as are its derivatives of any order.
+
+    Every array in `inputs` and in the result is of floats, and has the batch as its last axes.
+    What `fn` makes of a failed element does not matter.
+    """
+    outputs = fn(jax.tree.map(lambda x: _shield(failed, x), inputs))
+    return _marked(outputs, failed, jax.tree.leaves(inputs))
+
+
+def guarded_solve(solve: Callable[[], _Result]) -> _Result:
+    """`guarded` for one problem, whose failure shows only in the status of its result."""
+    pure, arrays = hoist(solve)
+
+    @jax.jit
+    def split(arrays: list[Array]) -> tuple[_Result, _Result]:
+        return eqx.partition(pure(arrays), eqx.is_inexact_array)
+
+    def shielded_jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
+        dots = {k: x for k, x in enumerate(*tangents) if not isinstance(x, SymbolicZero)}
+        floats, linear, others = jax.linearize(
+            lambda moved: split([moved.get(k, x) for k, x in enumerate(*primals)]),
+            {k: primals[0][k] for k in dots},
+            has_aux=True,
+        )
+        kept = select(_status.failed(others.status), jax.tree.map(jnp.zeros_like, dots), dots)
+        return (floats, others), (linear(kept), zero_from_primal(others, symbolic_zeros=True))
+
+    shielded = jax.custom_jvp(split)
+    shielded.defjvp(shielded_jvp, symbolic_zeros=True)
+    floats, others = shielded(arrays)
+    inputs = [x for x in arrays if eqx.is_inexact_array(x)] or [jnp.zeros(())]
+    return eqx.combine(_marked(floats, _status.failed(others.status), inputs), others)

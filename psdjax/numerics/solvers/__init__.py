@@ -1,0 +1,1 @@
+"""Roots and optima, for many small problems at once, with implicit derivatives."""
