@@ -12,7 +12,7 @@ import typer.main
 
 from psdjax._display import Legible
 from psdjax.cli import app
-from psdjax.loans.methods import Method
+from psdjax.loans.engines.continuous.methods import AbstractMethod
 from psdjax.numerics.arrays.declarations import Checked
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -53,7 +53,9 @@ def is_input(kind):
 def members(kind):
     """The public methods and properties that psdjax gives a class."""
     own = [
-        x for x in kind.__mro__ if x.__module__.startswith("psdjax") and not issubclass(x, Method)
+        x
+        for x in kind.__mro__
+        if x.__module__.startswith("psdjax") and not issubclass(x, AbstractMethod)
     ]
     names = sorted({name for x in own for name in vars(x) if name[0] != "_" or name == "__call__"})
     found = {name: inspect.getattr_static(kind, name) for name in names if name not in FOR_SOLVERS}

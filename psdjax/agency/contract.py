@@ -43,7 +43,7 @@ class Contract(Result):
     error: Float[Array, "*batch"]
     iterations: Int[Array, "*batch"]
     model: Model = eqx.field(repr=False)
-    curve: fd.Curve = eqx.field(repr=False)
+    curve: fd.Interpolant = eqx.field(repr=False)
     method: FiniteDifference = eqx.field(repr=False)
 
     @property

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 
 from psdjax import loans
 from psdjax._status import Result, Status, first_failure, first_status
-from psdjax.calibrate.terms import checked_rates, clean_price
-from psdjax.loans import Borrower, Grid, Loan
-from psdjax.loans.scheduled.pricing import AnyLoan
-from psdjax.loans.terms import PAR
+from psdjax.calibrate.terms import clean_price
+from psdjax.loans import AbstractBorrower, Grid, Loan
+from psdjax.loans.engines.choice import AnyLoan, Inputs
+from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import Numbers
 from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, checked, replaced
 from psdjax.numerics.runtime.derivatives import without_derivative
@@ -56,7 +56,7 @@ class GridDesign(Result):
 
 def design_grid(
     loan: AnyLoan,
-    borrower: Borrower,
+    borrower: AbstractBorrower,
     rate: Numbers,
     *,
     levels: int = 5,
@@ -96,7 +96,7 @@ def design_grid(
     }
     options = {name: checked(x, name, POSITIVE) for name, x in sizes.items()}
     options["base_rate"] = checked(base_rate, "base_rate", FINITE)
-    inputs = {"loan": loan, "borrower": borrower, "rate": checked_rates(loan, borrower, rate)}
+    inputs = {"loan": loan, "borrower": borrower, "rate": Inputs.of(loan, borrower, rate).rate}
     return _design_grid(inputs | options, levels, bool(as_leverage))
 
 
@@ -107,13 +107,9 @@ def _design_grid(inputs: dict[str, Any], levels: int, as_leverage: bool) -> Grid
     return without_derivative(lambda inputs: solve_each(design, **inputs), inputs, reason)
 
 
-def _scenarios(loan: AnyLoan, borrower: Borrower, horizon: Array) -> tuple[Array, Array]:
+def _scenarios(loan: AnyLoan, borrower: AbstractBorrower, horizon: Array) -> tuple[Array, Array]:
     """Ratios above the covenant, and their chances among the borrowers that survive."""
-    deviation = borrower.volatility * jnp.sqrt(horizon)
-    mean, floor = (
-        borrower.drift * horizon - deviation**2 / 2,
-        jnp.log(loan.covenant / borrower.level),
-    )
+    (mean, deviation, _), floor = borrower.step(horizon), jnp.log(loan.covenant / borrower.level)
     low = jnp.maximum(floor, mean - _REACH * deviation)
     high = jnp.maximum(mean, floor) + _REACH * deviation
     points, sizes = (x.astype(horizon.dtype) for x in np.polynomial.legendre.leggauss(_SCENARIOS))
@@ -145,7 +141,7 @@ def _design(
     levels: int,
     as_leverage: bool,
     loan: AnyLoan,
-    borrower: Borrower,
+    borrower: AbstractBorrower,
     rate: Any,
     max_step: Array,
     horizon: Array,
@@ -154,7 +150,7 @@ def _design(
     base_rate: Array,
 ) -> GridDesign:
     ratios, chances = _scenarios(loan, borrower, horizon)
-    tested = Borrower(jnp.append(borrower.level, ratios), borrower.drift, borrower.volatility)
+    tested = replaced(borrower, level=jnp.append(borrower.level, ratios))
 
     def quoted(x: Array) -> Array:
         return 1 / x if as_leverage else x

@@ -16,7 +16,7 @@ from psdjax._status import Result, Solution, Status, first_failure, first_status
 from psdjax.calibrate.series import Series, alongside, series, yearly
 from psdjax.numerics.arrays.conversion import Numbers, as_argument
 from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, POSITIVE
-from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.batches import solve_each
 from psdjax.numerics.solvers.roots import find_root, implicit_root, newton
 from psdjax.numerics.special import LOG_SQRT_2PI, log_ratio, scaled_normal_cdf

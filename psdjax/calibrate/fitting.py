@@ -11,27 +11,14 @@ from scipy import special
 
 from psdjax._display import Legible
 from psdjax.calibrate import regression
-from psdjax.calibrate.terms import checked_rates, clean_price
-from psdjax.loans import Borrower, Curve, ScheduledLoan
-from psdjax.loans.scheduled.pricing import AnyLoan
+from psdjax.calibrate.terms import clean_price
+from psdjax.loans import AbstractBorrower, Borrower, Curve, ScheduledLoan
+from psdjax.loans.engines.choice import AnyLoan, Inputs
 from psdjax.numerics import blockwise
 from psdjax.numerics.arrays.conversion import Numbers, batch_shape
-from psdjax.numerics.arrays.declarations import replaced
+from psdjax.numerics.arrays.declarations import FitBounds, fit_bounds, replaced
 
-BOUNDS = {
-    "volatility": (0.01, 2.0),
-    "drift": (-0.3, 0.3),
-    "recovery": (0.0, 1.0),
-    "liquidity_spread": (-0.02, 0.2),
-}
-"""What can be fitted, and between what by default."""
-
-_WIDEST = {
-    "volatility": (1e-3, 5),
-    "drift": (-1, 1),
-    "recovery": (0, 1),
-    "liquidity_spread": (-0.5, 0.5),
-}
+_SPREAD = {"liquidity_spread": FitBounds((-0.02, 0.2), (-0.5, 0.5))}
 _FIRST_TRIES = (0.05, 0.1, 0.2, 0.4, 0.8)  # volatilities, since price can be flat or humped in it
 _MOST_PARAMETERS = 2000
 
@@ -76,7 +63,7 @@ class Fit(Legible):
 
 def fit(
     loan: AnyLoan,
-    borrower: Borrower,
+    borrower: AbstractBorrower,
     rate: Numbers,
     price: Numbers,
     unknowns: Mapping[str, Any],
@@ -94,9 +81,10 @@ def fit(
         rate: Likewise.
         price: The clean market price of each loan. One that is NaN is left out.
         unknowns: For `"volatility"`, `"drift"`, `"recovery"` or `"liquidity_spread"`, each loan's
-            group; or None, for one value for all. The spread adds to the discount rate only.
+            group; or None, for one value for all. The spread adds to the discount rate only. An
+            input of your own borrower can be named too, if it is declared with `fit`.
         weights: Of each loan's squared residual. They are scaled to a mean of 1.
-        bounds: In place of those of `BOUNDS`.
+        bounds: For any unknown, the lowest and the highest value to try, as decimals.
         loss: `"huber"` is linear beyond `scale`, so that a few bad prices do little harm.
         scale: A weighted residual, per 100.
     """
@@ -104,29 +92,30 @@ def fit(
         raise ValueError(
             'A fit needs float64. Run jax.config.update("jax_enable_x64", True) first.'
         )
-    rates = checked_rates(loan, borrower, rate)
+    rates = Inputs.of(loan, borrower, rate).rate
     prices = np.asarray(price, float)
     if len(shape := batch_shape(loan=loan, borrower=borrower, rate=rates, price=prices)) != 1:
         raise ValueError(f"A book must have one axis, not the shape {shape}.")
-    part = Part(np.arange(shape[0]), loan, borrower, rates)
+    part = Batch(np.arange(shape[0]), loan, borrower, rates)
     return fit_parts([part], np.broadcast_to(prices, shape), unknowns, weights, bounds, loss, scale)
 
 
-class Part(NamedTuple):
+class Batch(NamedTuple):
     """Some rows of a book, which are loans of one kind."""
 
     rows: np.ndarray
     loan: Any
-    borrower: Borrower
+    borrower: AbstractBorrower
     rate: Any
 
 
-def _clean_price(loan: AnyLoan, borrower: Borrower, rate: Any, values: dict[str, Array]) -> Array:
-    drift, volatility = (
-        values.get(name, getattr(borrower, name)) for name in ("drift", "volatility")
-    )
-    borrower = Borrower(borrower.level, drift, volatility)
-    loan = replaced(loan, recovery=values.get("recovery", loan.recovery))
+def _clean_price(
+    loan: AnyLoan, borrower: AbstractBorrower, rate: Any, values: dict[str, Array]
+) -> Array:
+    def fitted(module: Any) -> Any:
+        return replaced(module, **{x: values[x] for x in values.keys() & fit_bounds(module)})
+
+    loan, borrower = fitted(loan), fitted(borrower)
     if (spread := values.get("liquidity_spread")) is not None:
         if (
             isinstance(loan, ScheduledLoan)
@@ -141,27 +130,27 @@ def _clean_price(loan: AnyLoan, borrower: Borrower, rate: Any, values: dict[str,
     return clean_price(loan, borrower, rate)
 
 
-def _price_and_slopes(loan: AnyLoan, borrower: Borrower, rate: Any, values: Any) -> Any:
+def _price_and_slopes(loan: AnyLoan, borrower: AbstractBorrower, rate: Any, values: Any) -> Any:
     return jax.value_and_grad(_clean_price, 3)(loan, borrower, rate, values)
 
 
-def _checked_bounds(names: Sequence[str], bounds: Mapping[str, Any] | None) -> np.ndarray:
-    if not names or not {*names} <= {*BOUNDS}:
+def _checked_bounds(
+    names: Sequence[str], bounds: Mapping[str, Any] | None, known: Mapping[str, FitBounds]
+) -> np.ndarray:
+    if not names or not {*names} <= {*known}:
         raise ValueError(
-            f"Fit one or more of {', '.join(BOUNDS)}; not {', '.join(names) or 'nothing'}."
+            f"Fit one or more of {', '.join(known)}; not {', '.join(names) or 'nothing'}."
         )
     for name, (low, high) in (bounds or {}).items():
         if name not in names:
             raise ValueError(f"There are bounds for {name}, which is not fitted.")
-        if not _WIDEST[name][0] <= low < high <= _WIDEST[name][1]:
-            raise ValueError(
-                f"The bounds of {name} must rise, within {_WIDEST[name]}; not {(low, high)}."
-            )
-    return np.array([{**BOUNDS, **(bounds or {})}[name] for name in names], float)
+        if not (widest := known[name].widest)[0] <= low < high <= widest[1]:
+            raise ValueError(f"The bounds of {name} must rise, within {widest}; not {(low, high)}.")
+    return np.array([(bounds or {}).get(name, known[name].usual) for name in names], float)
 
 
 def fit_parts(
-    parts: Sequence[Part],
+    parts: Sequence[Batch],
     prices: np.ndarray,
     unknowns: Mapping[str, Any],
     weights: Numbers,
@@ -171,10 +160,9 @@ def fit_parts(
 ) -> Fit:
     """`fit`, for a book of several kinds of loan. A row that is in no part is left out."""
     names, size = [*unknowns], len(prices)
-    limits, weights = (
-        _checked_bounds(names, bounds),
-        np.broadcast_to(np.asarray(weights, float), size),
-    )
+    loan, borrower = parts[0][1:3] if parts else (ScheduledLoan, Borrower)
+    limits = _checked_bounds(names, bounds, fit_bounds(borrower) | fit_bounds(loan) | _SPREAD)
+    weights = np.broadcast_to(np.asarray(weights, float), size)
     if loss not in ("squares", "huber") or not 0 < scale < np.inf:
         raise ValueError(
             f'loss must be "squares" or "huber", and scale positive; not {loss!r} and {scale}.'
@@ -202,7 +190,7 @@ def fit_parts(
         found = found[used]
         return roots * (found[:, 0] - prices[used]), roots[:, None] * found[:, 1:]
 
-    problem = regression.Problem(
+    problem = regression.Regression(
         model, index[used], low, high, float(scale) if loss == "huber" else None
     )
     counts = problem.total(np.ones_like(problem.places))
@@ -221,10 +209,10 @@ def fit_parts(
     return Fit(_report(problem, best, keys, counts), values, residuals, best.steps, best.converged)
 
 
-def _start(part: Part, name: str) -> Any:
+def _start(part: Batch, name: str) -> Any:
     if name == "liquidity_spread":
         return 0.0
-    return getattr(part.loan if name == "recovery" else part.borrower, name)
+    return getattr(part.loan if name in fit_bounds(part.loan) else part.borrower, name)
 
 
 def _parameters(
@@ -251,7 +239,7 @@ def _parameters(
     return keys, index
 
 
-def _best_volatilities(problem: regression.Problem, start: np.ndarray, kind: int) -> np.ndarray:
+def _best_volatilities(problem: regression.Regression, start: np.ndarray, kind: int) -> np.ndarray:
     groups = problem.places[:, kind]
     own = np.isin(np.arange(len(start)), groups)
     tries = np.clip(
@@ -262,7 +250,7 @@ def _best_volatilities(problem: regression.Problem, start: np.ndarray, kind: int
 
 
 def _report(
-    problem: regression.Problem,
+    problem: regression.Regression,
     best: regression.Minimum,
     keys: list[tuple[str, Any]],
     counts: np.ndarray,

@@ -23,7 +23,7 @@ _FLAT = 1e-7  # the change in a residual over a parameter's whole range, below w
 _SINGULAR = 1e-10
 
 
-class Problem(NamedTuple):
+class Regression(NamedTuple):
     model: Model
     places: np.ndarray  # each observation's parameter of each kind
     low: np.ndarray
@@ -74,7 +74,7 @@ class Minimum(NamedTuple):
     converged: bool
 
 
-def minimise(problem: Problem, start: np.ndarray) -> Minimum:
+def minimise(problem: Regression, start: np.ndarray) -> Minimum:
     x, (residuals, slopes), damping = start, problem.model(start), 1e-3
     loss, widths = problem.losses(residuals).sum(), problem.high - problem.low
     if not np.isfinite(loss):
@@ -104,7 +104,7 @@ def minimise(problem: Problem, start: np.ndarray) -> Minimum:
     return Minimum(x, residuals, slopes, _MOST_STEPS, False)
 
 
-def _matters(problem: Problem, slopes: np.ndarray) -> np.ndarray:
+def _matters(problem: Regression, slopes: np.ndarray) -> np.ndarray:
     return np.sqrt(problem.total(slopes**2)) * (problem.high - problem.low) > _FLAT
 
 
@@ -114,7 +114,7 @@ class Precision(NamedTuple):
     identified: np.ndarray
 
 
-def precision(problem: Problem, found: Minimum) -> Precision:
+def precision(problem: Regression, found: Minimum) -> Precision:
     """The sandwich of the Gauss-Newton Hessian and the residuals' own sizes, adjusted for leverage.
 
     It holds for noise of unequal size, for any weights, and under Huber's loss.

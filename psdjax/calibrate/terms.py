@@ -10,12 +10,13 @@ from jaxtyping import Array
 
 from psdjax import loans
 from psdjax._status import Solution, Status, failed, first_status
-from psdjax.loans import Borrower, DatedSchedule, Loan, ScheduledLoan
-from psdjax.loans.scheduled.pricing import AnyLoan, inputs_of
-from psdjax.loans.terms import LOWEST_RATE_TIMES_MATURITY, PAR, checked_rate
+from psdjax.loans import AbstractBorrower, DatedSchedule, Loan
+from psdjax.loans.engines.choice import AnyLoan, Inputs
+from psdjax.loans.engines.continuous.flat_terms import LOWEST_RATE_TIMES_MATURITY
+from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import FINITE, all_valid, replaced
-from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.batches import solve_each
 from psdjax.numerics.solvers.roots import find_root
 
@@ -24,7 +25,7 @@ _SHORTEST, _LONGEST = 1 / 52, 50.0
 
 def solve_term(
     loan: AnyLoan,
-    borrower: Borrower,
+    borrower: AbstractBorrower,
     rate: Numbers,
     term: Literal["margin", "covenant", "maturity"],
     price: Numbers = PAR,
@@ -42,17 +43,11 @@ def solve_term(
     if term == "maturity" and isinstance(getattr(loan, "schedule", None), DatedSchedule):
         raise ValueError("Calendar dates do not move smoothly. Solve with a Schedule in years.")
     return _solve_term(
-        loan, borrower, checked_rates(loan, borrower, rate), as_floats(price, "price"), term
+        loan, borrower, Inputs.of(loan, borrower, rate).rate, as_floats(price, "price"), term
     )
 
 
-def checked_rates(loan: Any, borrower: Borrower, rate: Numbers) -> Any:
-    if isinstance(loan, ScheduledLoan):
-        return inputs_of(loan, borrower, rate, None)[2]
-    return checked_rate(loan, borrower, rate)
-
-
-def clean_price(loan: AnyLoan, borrower: Borrower, rate: Any) -> Array:
+def clean_price(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> Array:
     return loans.price(loan, borrower, rate) - loans.accrued_interest(loan, borrower, rate)
 
 
@@ -80,16 +75,16 @@ def _longest(loan: Any, rate: Any) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _solve_term(loan: AnyLoan, borrower: Borrower, rate: Any, price: Array, term: str) -> Solution:
-    def one(loan: AnyLoan, borrower: Borrower, rate: Any, price: Array) -> Solution:
+def _solve_term(
+    loan: AnyLoan, borrower: AbstractBorrower, rate: Any, price: Array, term: str
+) -> Solution:
+    def one(loan: AnyLoan, borrower: AbstractBorrower, rate: Any, price: Array) -> Solution:
         def excess(x: Array) -> Array:
             return (clean_price(_with_term(loan, term, x), borrower, rate) - price) / PAR
 
-        years, volatility = maturity_of(loan), borrower.volatility
-        fall = (
-            7 * volatility * jnp.sqrt(years)
-            + jnp.maximum(volatility**2 / 2 - borrower.drift, 0) * years
-        )
+        years = maturity_of(loan)
+        mean, deviation, _ = borrower.step(years)
+        fall = 7 * deviation + jnp.maximum(-mean, 0)
         fall, longest = lax.stop_gradient((fall, _longest(loan, rate)))
 
         def span(share: Array) -> Array:

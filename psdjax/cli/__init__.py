@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import psdjax
-from psdjax.cli._help import Command, Group
+from psdjax.cli._help import Command, Commands
 from psdjax.cli.calibrate import calibrate
 from psdjax.cli.check import check
 from psdjax.cli.example import example
@@ -25,7 +25,7 @@ _CRASHED = 3  # Python's own status for a crash is 1, which here means that some
 _ENDINGS = [x for x in signal.Signals if x.name in ("SIGTERM", "SIGHUP")]
 
 app = typer.Typer(
-    cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
 )
 for command in (price, check, losses, calibrate, study, probit, replicate, example):
     app.command(cls=Command)(command)

@@ -5,7 +5,7 @@ import typer
 from rich.table import Table
 
 from psdjax.book.portfolio.summary import Digest
-from psdjax.book.valuation.loan_figures import GREEK_COLUMNS, PNL_PREFIX
+from psdjax.book.schema.outputs import GREEK_COLUMNS, PNL_PREFIX
 from psdjax.cli._tables import print_table, show_columns
 
 _MOST_GROUPS, _MOST_SCENARIOS = 50, 6

@@ -17,6 +17,6 @@ class Command(TyperCommand):
         return _with_bare_flags(super().get_params(ctx))
 
 
-class Group(TyperGroup):
+class Commands(TyperGroup):
     def get_params(self, ctx: Any) -> list[Any]:
         return _with_bare_flags(super().get_params(ctx))

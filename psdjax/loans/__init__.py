@@ -4,38 +4,39 @@ A `Loan` is that of Mjøs, Myklebust and Persson (2011), watched continuously. A
 tested on dates, and can float, amortise and be prepaid. The same functions take both.
 """
 
-from psdjax.loans.analysis import decompose, default_probability, distance_to_default, grid_kind
-from psdjax.loans.analytics.matching import implied_level, implied_spread
-from psdjax.loans.analytics.risk import rate_risk
-from psdjax.loans.analytics.yields import yields
-from psdjax.loans.contract import Borrower, Grid, Loan
-from psdjax.loans.curve import Curve
-from psdjax.loans.implied import fair_fixed_rate, implied_volatility, par_spread
-from psdjax.loans.market.bootstrap import swap_curve, treasury_curve
-from psdjax.loans.methods import ClosedForm
-from psdjax.loans.pricing import greeks, price
-from psdjax.loans.results import (
-    Decomposition,
-    Estimate,
-    Greeks,
-    GridKind,
-    Outlook,
-    RateRisk,
-    Yields,
+from psdjax.loans.analytics.decomposition import decompose, revolver_value
+from psdjax.loans.analytics.implied import (
+    fair_fixed_rate,
+    implied_level,
+    implied_spread,
+    implied_volatility,
+    par_spread,
 )
-from psdjax.loans.returns import (
-    Revolver,
+from psdjax.loans.analytics.outlook import default_probability, outlook
+from psdjax.loans.analytics.price import greeks, price, rate_risk
+from psdjax.loans.analytics.simulation import simulated_price
+from psdjax.loans.analytics.standing import (
     accrued_interest,
+    distance_to_default,
+    grid_kind,
     margin_in_force,
-    outlook,
-    revolver_value,
 )
-from psdjax.loans.scheduled.contract import ScheduledLoan
-from psdjax.loans.scheduled.induction import Quadrature
-from psdjax.loans.scheduled.schedule import DatedSchedule, Schedule
-from psdjax.loans.scheduled.simulation import simulated_price
+from psdjax.loans.analytics.yields import yields
+from psdjax.loans.borrowers.abstract import AbstractBorrower, Step
+from psdjax.loans.borrowers.geometric import Borrower
+from psdjax.loans.contracts.continuous_loan import Loan
+from psdjax.loans.contracts.grid import Grid, GridKind
+from psdjax.loans.contracts.revolver import Revolver
+from psdjax.loans.contracts.schedule import DatedSchedule, Schedule
+from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
+from psdjax.loans.engines.continuous.methods import ClosedForm
+from psdjax.loans.engines.scheduled.induction import Quadrature
+from psdjax.loans.market.bootstrap import swap_curve, treasury_curve
+from psdjax.loans.market.curve import Curve
+from psdjax.loans.results import Decomposition, Estimate, Greeks, Outlook, RateRisk, Yields
 
 __all__ = [
+    "AbstractBorrower",
     "Borrower",
     "ClosedForm",
     "Curve",
@@ -52,6 +53,7 @@ __all__ = [
     "Revolver",
     "Schedule",
     "ScheduledLoan",
+    "Step",
     "Yields",
     "accrued_interest",
     "decompose",

@@ -1,15 +1,14 @@
 """What the functions of a loan return, whichever kind of loan it is."""
 
-import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from psdjax._display import Legible
 from psdjax._status import Result
+from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.arrays.conversion import OWN_AXES
 
 
@@ -28,15 +27,22 @@ class Greeks(Legible, eqx.Module):
         rho: In the risk-free rate, or in all of a curve's `zero_rates` together. The drift and the
             grid's rates are held.
         theta: The change a year as time passes: minus the derivative in maturity.
-        d_drift: In the drift.
+        d_drift: In the drift, if the borrower has one.
         d_covenant: In the covenant, with any steps moved as far.
         d_recovery: In the recovery.
-        d_margin: In the rates of all levels together, and in that now in force.
+        d_margin: In the rates of all tiers together, and in that now in force.
         d_thresholds: Shape `(..., K)`. In each threshold.
-        d_rates: Shape `(..., K + 1)`. In each level's rate.
+        d_rates: Shape `(..., K + 1)`. In each tier's rate.
         d_covenant_steps: Shape `(..., M)`. In each of a `ScheduledLoan`'s; otherwise None.
         d_zero_rates: Shape `(..., P)`. In each of a curve's `zero_rates`; None without a curve.
         d_index_rates: The same for its `index_rates`.
+        others: By name, the derivative in each other input of a `ScheduledLoan` and its borrower;
+            None for a term that is absent. Each is an attribute too, as `d_floor`, `d_call_price`,
+            `d_waiver_probability` and `d_amortisation` are.
+
+    Example:
+        >>> found = psd.greeks(scheduled_loan, borrower, rate=0.04)
+        >>> print(f"{found.vega:.2f} {found.d_amortisation:.2f} {found.d_floor}")
     """
 
     price: Float[Array, "*batch"]
@@ -45,7 +51,7 @@ class Greeks(Legible, eqx.Module):
     vega: Float[Array, "*batch"]
     rho: Float[Array, "*batch"]
     theta: Float[Array, "*batch"]
-    d_drift: Float[Array, "*batch"]
+    d_drift: Float[Array, "*batch"] | None
     d_covenant: Float[Array, "*batch"]
     d_recovery: Float[Array, "*batch"]
     d_margin: Float[Array, "*batch"]
@@ -54,6 +60,16 @@ class Greeks(Legible, eqx.Module):
     d_covenant_steps: Float[Array, "*batch steps"] | None = _optional_list()
     d_zero_rates: Float[Array, "*batch pillars"] | None = _optional_list()
     d_index_rates: Float[Array, "*batch pillars"] | None = _optional_list()
+    others: dict[str, Any] = eqx.field(default_factory=dict, repr=False)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("d_") and name[2:] in vars(self).get("others", ()):
+            return self.others[name[2:]]
+        raise AttributeError(f"These greeks have no {name!r}.")
+
+    def _shown(self) -> dict[str, Any]:
+        others = {f"d_{k}": x for k, x in self.others.items() if x is not None and x.size}
+        return super()._shown() | others
 
 
 class Decomposition(Legible, eqx.Module):
@@ -68,7 +84,7 @@ class Decomposition(Legible, eqx.Module):
         risk_free_price: A loan at today's rate that cannot default (equation 9).
         default_cost: `risk_free_price - fixed_rate_price`.
         fixed_rate_price: The Black-Cox loan: today's rate, with the covenant (equation 7).
-        step_ups: The lender's digital puts: what the levels above today's rate add to that.
+        step_ups: The lender's digital puts: what the tiers above today's rate add to that.
         step_downs: The borrower's digital calls: what those below then take away.
         grid_value: `step_ups - step_downs`, which is `price - fixed_rate_price`.
         continuous_price: The paper's loan: a bullet with this grid and the first covenant, watched
@@ -79,6 +95,10 @@ class Decomposition(Legible, eqx.Module):
             the curve.
         call_value: What the borrower's call then adds. It is normally negative.
         error: For a `ScheduledLoan`, an estimate of the error in `price`; otherwise 0.
+
+    Example:
+        >>> parts = psd.loans.decompose(loan, borrower, rate=0.04)
+        >>> print(f"{parts.risk_free_price:.2f} {parts.default_cost:.2f} {parts.grid_value:.2f}")
     """
 
     price: Float[Array, "*batch"]
@@ -102,6 +122,9 @@ class Outlook(Legible, eqx.Module):
         default_probability: That it defaults.
         call_probability: That it is prepaid.
         expected_life: The mean years for which each unit of today's balance stays lent.
+
+    Example:
+        >>> print(f"{psd.loans.outlook(loan, borrower, rate=0.04).expected_life:.2f}")
     """
 
     default_probability: Float[Array, "*batch"]
@@ -122,6 +145,9 @@ class Yields(Result):
         discount_margin_3y: The discount margin if the loan is repaid at par in three years, or
             when it matures if that is sooner.
         status: A `Status` code.
+
+    Example:
+        >>> print(f"{psd.loans.yields(loan, borrower, 0.04, price=98.0).to_maturity:.4f}")
     """
 
     to_maturity: Float[Array, "*batch"]
@@ -139,6 +165,9 @@ class RateRisk(Legible, eqx.Module):
         dv01: For a basis point on the risk-free rate at every tenor, which moves a floating
             loan's coupons too.
         spread_duration: In years: `cs01` as a share of the price, per unit of spread.
+
+    Example:
+        >>> print(f"{psd.loans.rate_risk(loan, borrower, rate=0.04).spread_duration:.2f}")
     """
 
     price: Float[Array, "*batch"]
@@ -147,37 +176,34 @@ class RateRisk(Legible, eqx.Module):
     spread_duration: Float[Array, "*batch"]
 
 
+def rate_risk_from(price: Array, in_spread: Array, in_rate: Array) -> RateRisk:
+    """From the price's derivatives in the spread and in the risk-free rate."""
+    duration = -in_spread / jnp.where(price > 0, price, 1)
+    return RateRisk(price, -in_spread / BASIS_POINTS, -in_rate / BASIS_POINTS, duration)
+
+
+class Analysis(NamedTuple):
+    """The figures that an engine finds more cheaply together than one by one."""
+
+    parts: Decomposition
+    greeks: Greeks
+    risk: RateRisk
+    outlook: Outlook
+    revolver_value: Array | None
+
+
 class Estimate(Result):
-    """A price per 100 by simulation, with its standard error."""
+    """The result of a simulation.
+
+    Attributes:
+        price: Per 100, with accrued interest.
+        standard_error: Of that price.
+        status: A `Status` code.
+
+    Example:
+        >>> found = psd.loans.simulated_price(scheduled_loan, borrower, 0.04, jax.random.key(0))
+        >>> print(f"{found.price:.0f} ± {found.standard_error:.1f}")
+    """
 
     price: Float[Array, "*batch"]
     standard_error: Float[Array, "*batch"]
-
-
-class GridKind(enum.IntEnum):
-    """Which way the rate can move from today's, before the covenant is reached."""
-
-    INVALID = -1
-    FIXED = 0
-    INCREASING = 1
-    DECREASING = 2
-    BOTH = 3
-
-
-def kind_of(lower: Array, rates: Array, covenant: Array, current: Array) -> Array:
-    """The `GridKind` of levels that have these lowest ratios and rates, along the first axis."""
-
-    def visit(carry: tuple[Array, Array, Array], level: tuple[Array, Array]) -> tuple[tuple, None]:
-        (upper, rises, falls), (low, rate) = carry, level
-        reachable = upper > jnp.maximum(low, covenant)
-        return (
-            low,
-            rises | (reachable & (rate > current)),
-            falls | (reachable & (rate < current)),
-        ), None
-
-    never = jnp.zeros(current.shape, bool)
-    (_, rises, falls), _ = lax.scan(
-        visit, (jnp.full_like(current, jnp.inf), never, never), (lower, rates)
-    )
-    return rises.astype(jnp.int32) + 2 * falls.astype(jnp.int32)

@@ -1,7 +1,8 @@
 """Numerical building blocks. Nothing here knows any finance."""
 
 from psdjax.numerics import fd
+from psdjax.numerics.arrays.declarations import declared
 from psdjax.numerics.fd.settings import FiniteDifference
 from psdjax.numerics.runtime.blocks import blockwise
 
-__all__ = ["FiniteDifference", "blockwise", "fd"]
+__all__ = ["FiniteDifference", "blockwise", "declared", "fd"]

@@ -24,8 +24,8 @@ from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.closed_form import Geometric
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm, Firm
-from psdjax.perpetual.model import Model
 from psdjax.perpetual.numerical import Diffusive
+from psdjax.perpetual.solver import AbstractSolver
 
 
 class Variant(Checked):
@@ -59,13 +59,13 @@ class Variant(Checked):
         )
 
 
-def model_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> Model:
+def model_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> AbstractSolver:
     if variant.method is None and isinstance(firm, Firm) and debt.has_formula:
         return Geometric(debt, firm, rate)
     return Diffusive.meshed(debt, firm, rate, (variant.method or FiniteDifference()).cells or 64)
 
 
-def standing(model: Model, variant: Variant) -> Array:
+def standing(model: AbstractSolver, variant: Variant) -> Array:
     """Whether the inputs describe a problem at all."""
     valid = all_valid((model.debt, model.firm, variant)) & FINITE.holds(model.rate)
     return first_status({Status.INVALID: ~valid}, model.status)
@@ -81,7 +81,7 @@ class Split(NamedTuple):
     status: Array
 
 
-def split_at(model: Model, variant: Variant, boundary: Array) -> Split:
+def split_at(model: AbstractSolver, variant: Variant, boundary: Array) -> Split:
     """The claims if the firm defaults at `boundary`, and outsiders know it."""
     tax, loss = model.firm.tax, model.firm.bankruptcy_loss
     assets_at = functools.partial(model.measure, "assets")
@@ -114,7 +114,7 @@ def split_at(model: Model, variant: Variant, boundary: Array) -> Split:
     )
 
 
-def find_boundary(model: Model, variant: Variant) -> Solution:
+def find_boundary(model: AbstractSolver, variant: Variant) -> Solution:
     if variant.boundary is not None:
         reached = variant.boundary > model.lowest
         return Solution(jnp.int32(Status.OK), jnp.where(reached, variant.boundary, model.lowest))
@@ -129,7 +129,7 @@ def find_boundary(model: Model, variant: Variant) -> Solution:
     )
 
 
-def _first_shortfall(model: Model) -> Solution:
+def _first_shortfall(model: AbstractSolver) -> Solution:
     """The highest state, up to today's, at which the net flow is not positive."""
     lowest = model.lowest
     breaks = model.debt.breaks(model, model.today)

@@ -15,15 +15,15 @@ from psdjax.numerics.fd.policy import Problem
 from psdjax.numerics.fd.problem import Coefficient, Condition, clamp
 from psdjax.numerics.fd.stationary import solve_unguarded
 from psdjax.numerics.fd.stepping import step_back_unguarded
-from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.roots import implicit_root, newton
 from psdjax.perpetual.coupons import Measure, Obligation
 from psdjax.perpetual.firm import AnyFirm, Firm
-from psdjax.perpetual.model import Legs, Model
+from psdjax.perpetual.solver import AbstractSolver, Legs
 
 
 @dataclasses.dataclass(frozen=True)
-class Diffusive(Model):
+class Diffusive(AbstractSolver):
     nodes: Array
     assets: fd.Stationary | None = None  # a DiffusionFirm's, as a function of its cash flow
 

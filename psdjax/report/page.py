@@ -14,11 +14,11 @@ import polars as pl
 import psdjax
 from psdjax.book.portfolio.highlights import Review
 from psdjax.book.portfolio.summary import Digest, Summary, digest
+from psdjax.book.schema.outputs import PNL_PREFIX
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.writing import PAGES, all_or_none, check_destination, replacing
-from psdjax.book.valuation.loan_figures import PNL_PREFIX
-from psdjax.loans.terms import PAR
+from psdjax.loans.market.units import PAR
 
 _MOST_GROUPS, _MOST_SCENARIOS, _SCENARIOS_BY_GROUP, _MOST_FAILURES = 20, 20, 4, 20
 _MOST_BINS, _TAIL, _MOST_CURRENCIES = 21, 0.005, 12

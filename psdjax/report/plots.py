@@ -10,7 +10,7 @@ import numpy as np
 
 from psdjax import loans, perpetual, triggers
 from psdjax.loans import Loan, ScheduledLoan
-from psdjax.loans.terms import PAR
+from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, batch_shape, named_leaves
 from psdjax.numerics.arrays.declarations import FINITE, Range, ranges_of
 

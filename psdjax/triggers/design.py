@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from psdjax._status import Result, Status, failed, first_failure, first_status
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, select
-from psdjax.numerics.runtime.derivatives import held
 from psdjax.numerics.runtime.failure import guarded_solve
+from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.batches import solve_each
 from psdjax.numerics.solvers.optimum import best_start, minimise
 from psdjax.numerics.solvers.roots import find_root

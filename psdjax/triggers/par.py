@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array
 
 from psdjax._status import Solution, Status, failed, first_failure, first_status
-from psdjax.numerics.runtime.derivatives import held, hoist
+from psdjax.numerics.runtime.jaxprs import held, hoist
 from psdjax.numerics.solvers.roots import find_root, implicit_root
 from psdjax.triggers.bonds import Bond, with_terms, without_crunch
-from psdjax.triggers.stages import Market, Outlook, lay_out, outlook
+from psdjax.triggers.stages import Market, Prospects, lay_out, outlook
 
 Repayment = Literal["fixed", "floating"]
 
@@ -27,7 +27,7 @@ def is_floating(repayment: str) -> bool:
     return repayment == "floating"
 
 
-def today(bond: Bond, market: Market, par: Array, honoured: Array | None = None) -> Outlook:
+def today(bond: Bond, market: Market, par: Array, honoured: Array | None = None) -> Prospects:
     return outlook(lay_out(bond, market.firm.assets, par), market, honoured)
 
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, batch_shape, select
 from psdjax.numerics.arrays.declarations import POSITIVE, checked, replaced
-from psdjax.numerics.runtime.derivatives import held, hoist
 from psdjax.numerics.runtime.failure import guarded
+from psdjax.numerics.runtime.jaxprs import held, hoist
 from psdjax.numerics.solvers.batches import solve_each
 from psdjax.numerics.solvers.roots import find_root, implicit_root
 from psdjax.perpetual import Claims, Firm

@@ -78,7 +78,7 @@ def lay_out(bond: Bond, assets: Array, par: Array, fired: int = 0) -> list[Stage
     return [*stages, Stage(coupon, par, assets, zero, zero, zero, zero)]
 
 
-class Outlook(NamedTuple):
+class Prospects(NamedTuple):
     """The values at the start of a stage, from which every claim follows."""
 
     coupons: Array
@@ -100,7 +100,7 @@ def tie(size: Array) -> Array:
     return jnp.finfo(size.dtype).eps ** 0.6 * size
 
 
-def outlook(stages: list[Stage], market: Market, honoured: Array | None = None) -> Outlook:
+def outlook(stages: list[Stage], market: Market, honoured: Array | None = None) -> Prospects:
     """The values if the shareholders honour that many triggers, or else as many as suits them."""
     firm, stage = market.firm, stages[0]
     due = market.boundary(stage.coupon)
@@ -108,7 +108,7 @@ def outlook(stages: list[Stage], market: Market, honoured: Array | None = None) 
     left = jnp.where(boundary < stage.start, boundary, stage.start)
     default = market.reach(stage.start, left)
     perpetuity, none = stage.coupon / market.rate, jnp.int32(0)
-    refusing = Outlook(
+    refusing = Prospects(
         perpetuity * (1 - default), 0 * default, left * default, boundary, none, none
     )
     if len(stages) == 1:
@@ -118,7 +118,7 @@ def outlook(stages: list[Stage], market: Market, honoured: Array | None = None) 
     fires = market.reach(stage.start, stage.end)
     goes_on = fires * (1 - stage.crunch)
     overpaid = (stage.crunch > 0) & ((1 - firm.bankruptcy_loss) * stage.end > stage.par)
-    paying = Outlook(
+    paying = Prospects(
         coupons=perpetuity * (1 - fires) + goes_on * after.coupons,
         repayments=goes_on * (stage.payment + after.repayments),
         forfeit=fires * stage.crunch * stage.end + goes_on * after.forfeit,
@@ -142,7 +142,7 @@ def outlook(stages: list[Stage], market: Market, honoured: Array | None = None) 
     return select(pays, paying, refusing)
 
 
-def as_claims(found: Outlook, stage: Stage, market: Market, status: Array) -> Claims:
+def as_claims(found: Prospects, stage: Stage, market: Market, status: Array) -> Claims:
     firm, assets = market.firm, stage.start
     debt, alive = found.debt(firm), (found.honoured > 0) | (assets > found.boundary)
     equity = jnp.where(alive, found.equity(firm, assets), 0)

@@ -8,7 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import psdjax as psd
-from psdjax.book.schema import fields
+from psdjax.book.schema import fields, outputs
 from tests.book.inputs.reading import quietly
 from tests.helpers import assert_close
 
@@ -121,7 +121,7 @@ def test_the_rows_have_every_column_that_changes_a_loan():
 
 @settings(max_examples=2, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**32))
-def test_every_greek_against_a_bump(seed):
+def test_every_greek_against_a_bump(optimised, seed):
     on_curve, random = True, np.random.default_rng(seed)
     rows = [drawn_row(random, on_curve) for _ in range(ROWS)]
     found = priced(rows, on_curve)
@@ -146,6 +146,11 @@ def test_every_greek_against_a_bump(seed):
         check(greek, in_column(name))
     if "d_default_level" in found.columns:
         check("d_default_level", in_column("default_level"))
+    for greek, name in outputs.TERM_GREEKS.items():
+        has_term = found[name].is_not_null().to_numpy()
+        assert found[greek].is_not_null().to_list() == [*has_term]
+        expected = in_column(name)[has_term]
+        assert_close(found[greek].drop_nulls(), expected, rtol=1e-4, atol=1e-4, err_msg=greek)
     check("gamma", in_column("current", of="delta"))
 
     def all_margins(by):

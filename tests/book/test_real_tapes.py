@@ -6,7 +6,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import psdjax as psd
+from psdjax.book.inputs.tape import read_tape
 from psdjax.book.portfolio import run
+from psdjax.book.valuation.contracts import groups_of
 from tests.book.inputs.reading import TYPICAL, quietly, table
 from tests.helpers import ROOT, approx, tape
 
@@ -56,11 +58,9 @@ def test_a_bad_term_costs_its_row(changes, column, words):
 
 
 def test_the_tapes_dates_are_the_schedules():
-    from psdjax.book.inputs.tape import read_tape
-
     own = {"First Payment Date": "2025-12-25", "Business Day Convention": "Mod Following"}
     rows = tape(*(DATED | own | {"Ccy": x, "day_count": "30E/360"} for x in ("USD", "GBP", "EUR")))
-    (group,) = read_tape(rows, valuation_date="2026-09-30").groups()
+    (group,) = groups_of(read_tape(rows, valuation_date="2026-09-30"))
     expected = psd.DatedSchedule(
         *("2026-09-30", "2030-06-17", 4, "30E/360"),
         most_tests=40,

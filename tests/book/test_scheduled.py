@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, special
 
 import psdjax as psd
-from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables.ratings import illustrative
 from psdjax.book.inputs.tape import read_tape
 from psdjax.book.portfolio.highlights import Review

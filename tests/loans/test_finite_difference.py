@@ -4,6 +4,7 @@ import polars as pl
 
 import psdjax as psd
 from psdjax.book.inputs.tape import read_tape
+from psdjax.book.valuation.contracts import groups_of
 from tests.helpers import REFERENCE, approx, assert_close, inputs, random_terms
 
 METHOD = psd.FiniteDifference()
@@ -11,7 +12,7 @@ METHOD = psd.FiniteDifference()
 
 def test_the_reference_loans_are_right_or_nan_and_the_ordinary_ones_are_right():
     tape, table = read_tape(REFERENCE), pl.read_csv(REFERENCE)
-    ((rows, loan, borrower, _),) = tape.groups(100)
+    ((rows, loan, borrower, _),) = groups_of(tape)
     found = psd.price(loan, borrower, tape.numbers["rate"][rows], method=METHOD)
     errors = abs(found - table["expected_price"].to_numpy())
     ordinary = table["loan_id"].str.contains("^(loan_|paper)").to_numpy()

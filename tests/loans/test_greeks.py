@@ -7,6 +7,7 @@ import pytest
 
 import psdjax as psd
 from psdjax.book.inputs.tape import read_tape
+from psdjax.book.valuation.contracts import groups_of
 from tests.helpers import PAPER, REFERENCE, approx, assert_close, bumped, inputs
 
 NAMES = {
@@ -135,7 +136,7 @@ def test_a_bad_element_is_nan_and_spares_its_neighbours():
 def test_float32_is_within_a_cent_on_the_reference_loans():
     tape, expected = read_tape(REFERENCE), pl.read_csv(REFERENCE)["expected_price"]
     with jax.enable_x64(False):
-        ((rows, loan, borrower, _),) = tape.groups(100)
+        ((rows, loan, borrower, _),) = groups_of(tape)
         found = psd.price(loan, borrower, tape.numbers["rate"][rows])
     assert found.dtype == np.float32
     assert_close(found, expected, rtol=0, atol=0.01)

@@ -236,7 +236,7 @@ def test_traced_terms_that_make_no_sense_are_nan_and_spare_their_neighbours():
 def test_float32_is_good_to_a_cent():
     expected = PRICE(*inputs())
     with jax.enable_x64(False), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("psdjax.numerics.fields._warn_float32", lambda: None)
+        patch.setattr("psdjax.numerics.arrays.conversion._warn_float32", lambda: None)
         assert float(psd.price(*inputs())) == pytest.approx(float(expected), abs=0.01)
 
 

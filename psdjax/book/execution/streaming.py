@@ -1,7 +1,6 @@
-"""A book as parts, each of which can be priced by itself, here or on another machine."""
+"""Open a tape, and cut it into parts. A large Parquet file is read a part at a time."""
 
 import dataclasses
-import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -9,102 +8,20 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from psdjax.book.inputs.doubts import unused
+from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published import meanings
-from psdjax.book.inputs.published.currencies import codes_of
-from psdjax.book.inputs.rows import Loans, Tape
 from psdjax.book.inputs.side_tables.setting import Setting, read_setting
 from psdjax.book.inputs.tape import check_rows, check_whole, warn_of_repeated_ids
 from psdjax.book.schema import fields
 from psdjax.book.tables import dates
-from psdjax.book.tables.cells import named_column
 from psdjax.book.tables.columns import Columns
-from psdjax.book.tables.headers import Header
-from psdjax.book.tables.numbers import blanked
-from psdjax.book.tables.problems import TapeError, as_text, held_warnings, only_where
+from psdjax.book.tables.problems import TapeError, as_text, held_warnings
 from psdjax.book.tables.sources import File, Source, name_of, reading, scan
-from psdjax.book.valuation.loan_figures import (
-    DETAIL_COLUMNS,
-    GREEK_COLUMNS,
-    IMPLIED_COLUMNS,
-    MATCH_COLUMNS,
-    PILLAR_PREFIXES,
-    PNL_PREFIX,
-    PRICE_COLUMNS,
-    RISK_COLUMNS,
-    is_result,
-)
 
 MOST_READ_WHOLE = 2**20
 """A Parquet file of more rows is streamed: no more than a few of its parts are ever in memory."""
 
 _HEAD = 1000
-
-
-@dataclasses.dataclass(frozen=True)
-class Part:
-    """Some rows of a tape, checked."""
-
-    loans: Loans
-    table: pl.DataFrame  # as it is to be written
-    headers: dict[str, Header]
-    messages: pl.Series  # of faults
-    remarks: pl.Series  # of doubts
-    currencies: pl.Series  # null where the tape does not say
-    first_row: int
-    unread_prices: str | None  # the header of a column that looks like them
-
-    @classmethod
-    def of(cls, tape: Tape) -> "Part":
-        columns, codes = tape.columns, codes_of(tape.columns)
-        return cls(
-            tape.cut(0, len(tape.invalid)),
-            table_of(tape),
-            columns.headers,
-            columns.problems.messages(),
-            columns.remarks.messages(),
-            columns.nothing() if codes is None else codes,
-            columns.problems.first_row,
-            unused.of_prices(columns),
-        )
-
-    def cut(self, start: int, stop: int) -> "Part":
-        return dataclasses.replace(
-            self,
-            loans=self.loans.cut(start, stop),
-            table=self.table[start:stop],
-            messages=self.messages[start:stop],
-            remarks=self.remarks[start:stop],
-            currencies=self.currencies[start:stop],
-            first_row=self.first_row + start,
-        )
-
-    def checked(self) -> "Part":
-        return self
-
-    def column(self, name: str) -> pl.Series:
-        return named_column(self.table, self.headers, name, "tape")
-
-    def names(self) -> pl.DataFrame:
-        """Each loan's `row` and `loan_id`."""
-        ids = self.table[self.headers["loan_id"].text] if "loan_id" in self.headers else None
-        row = pl.int_range(self.first_row, self.first_row + self.table.height)
-        return pl.select(row=row).with_columns(loan_id=pl.lit(ids, pl.String))
-
-    def borrower_keys(self) -> pl.Series:
-        """Equal where two names differ only in case, spacing or punctuation; null for no name."""
-        names = blanked(self.table["borrower"]).str.to_lowercase()
-        # In an id such as 1.10, a point between digits matters.
-        names = names.str.replace_all(r"(\d)[\W_]+(\d)", "${1}_${2}").str.replace_all(r"\W", "")
-        return only_where(names.fill_null("") != "", names.hash())
-
-    def labels(self) -> pl.DataFrame:
-        """`names` for a reader: a loan with no id goes by its borrower and its row."""
-        if "borrower" not in self.headers:
-            return self.names()
-        borrower = pl.lit(as_text(self.table["borrower"]))
-        label = pl.format("{} {}", "row", borrower)
-        return self.names().with_columns(pl.col("loan_id").fill_null(label))
 
 
 class Unchecked(NamedTuple):
@@ -193,28 +110,3 @@ class Book:
             for start in range(0, self.rows, most):
                 table = self._collect(self._lazy.slice(start, most)).rechunk()
                 yield Unchecked(table, self.setting, start + 1)
-
-
-def table_of(tape: Tape) -> pl.DataFrame:
-    """The tape's own columns, without the results of an earlier run."""
-    table = tape.columns.plain()
-    if "loan_id" in tape.columns:
-        table = table.with_columns(as_text(tape.columns["loan_id"]))
-    if not {"status", "message", *PRICE_COLUMNS} <= {*table.columns}:
-        return table
-    earlier = [name for name in table.columns if name.startswith(PILLAR_PREFIXES)]
-    earlier += [
-        "status",
-        "message",
-        "revolver_value",
-        "d_default_level",
-        *PRICE_COLUMNS,
-        *GREEK_COLUMNS,
-        *IMPLIED_COLUMNS,
-    ]
-    for some in (DETAIL_COLUMNS, RISK_COLUMNS, *MATCH_COLUMNS.values()):
-        earlier += some * ({*some} <= {*table.columns})
-    # Scenarios end the run of results. A column such as pnl_ytd that stands apart is the user's.
-    after = table.columns[table.get_column_index("price") :]
-    earlier += [x for x in itertools.takewhile(is_result, after) if x.startswith(PNL_PREFIX)]
-    return table.drop({*earlier}, strict=False)

@@ -1,1 +1,1 @@
-"""From a tape as its lender keeps it to the model's own columns. `published` has the steps."""
+"""From a tape as its lender keeps it to checked arrays. `tape.py` has the steps."""

@@ -9,10 +9,10 @@ from psdjax.book.schema.fields import OF_DATES
 from psdjax.book.tables.columns import YES_OR_NO, Columns
 from psdjax.book.tables.problems import one_of, warn
 from psdjax.loans import DatedSchedule
+from psdjax.loans.contracts.cycle import Cycle
 from psdjax.loans.market.business_days import CALENDARS, CONVENTIONS
 from psdjax.loans.market.dates import LONG_AGO, NO_DATE
 from psdjax.loans.market.day_counts import DAY_COUNTS
-from psdjax.loans.scheduled.cycle import Cycle
 
 
 def _spellings(names: tuple[str, ...], others: dict[str, str]) -> dict[str, int]:

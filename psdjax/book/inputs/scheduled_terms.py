@@ -1,44 +1,22 @@
-"""The tape's columns for scheduled loans, and the loans that they describe."""
+"""The tape's columns for scheduled loans, checked against each other."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.doubts.cross_checks import check_steps
 from psdjax.book.inputs.payment_dates import PaymentDates, read_payment_dates
-from psdjax.book.schema.fields import BASIS_POINTS, OF_SCHEDULED_LOANS
+from psdjax.book.schema.fields import OF_SCHEDULED_LOANS, TERMS
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.lists import Lists, has_lists
 from psdjax.book.tables.problems import as_text, warn
-from psdjax.loans import DatedSchedule, Grid, Schedule, ScheduledLoan
+from psdjax.loans.contracts.schedule import SIZES, count_regular
+from psdjax.loans.contracts.scheduled_loan import oldest_certificate
 from psdjax.loans.market.dates import DAYS_A_YEAR, years_between
-from psdjax.loans.scheduled.contract import oldest_certificate
-from psdjax.loans.scheduled.schedule import SIZES, count_regular
 
 MOST_DATES = SIZES[-1]
-_SIZES = (40, 128, MOST_DATES)  # fewer than the model has, since each is compiled
-_NO_FLOOR = -1e3
-
-_NUMBERS = (
-    "floor",
-    "waiver_probability",
-    "call_price",
-    "refinancing_cost",
-    "current_margin_bp",
-    "reporting_lag_days",
-    "pik_bp",
-)
-_HARMLESS_AT_ZERO = (
-    "amortisation",
-    "waiver_probability",
-    "refinancing_cost",
-    "reporting_lag_days",
-    "pik_bp",
-)
 
 _FREQUENCIES = {"annual": 1, "annually": 1, "yearly": 1, "quarterly": 4, "monthly": 12}
 _FREQUENCIES |= {"semiannual": 2, "semiannually": 2, "halfyearly": 2}
@@ -55,82 +33,11 @@ class ScheduledTerms:
     counts: np.ndarray
     dates: PaymentDates
 
-    def alike(self, rows: np.ndarray, base_rates: np.ndarray) -> Iterator[np.ndarray]:
-        """These rows in groups that can share a compilation, each sorted by its number of dates."""
-        rows = rows[np.argsort(self.counts[rows], kind="stable")]
-        flags = (
-            np.isnat(self.dates.maturities),
-            np.isnan(self.numbers["call_price"]),
-            np.isnan(base_rates),
-        )
-        keys = 8 * np.searchsorted(_SIZES, self.counts[rows]) + sum(
-            x[rows] << k for k, x in enumerate(flags)
-        )
-        return (rows[keys == key] for key in np.unique(keys))
-
-    def size_of(self, rows: np.ndarray) -> int:
-        return _SIZES[np.searchsorted(_SIZES, self.counts[rows].max())]
-
-    def loans(
-        self,
-        rows: np.ndarray,
-        grid: Grid,
-        covenants: np.ndarray,
-        common: dict[str, np.ndarray],
-        floating: np.ndarray | None,
-    ) -> ScheduledLoan:
-        """For rows that are alike. A term that no row of the tape has is left out of the model."""
-        size, frequency = self.size_of(rows), self.numbers["tests_per_year"][rows]
-
-        def given(name: str, otherwise: Any, unit: float = 1.0) -> Any:
-            if name not in self.used:
-                return None
-            values = self.numbers[name][rows]
-            return np.where(np.isnan(values), otherwise, values / unit)
-
-        schedule: Schedule | DatedSchedule
-        if np.isnat(self.dates.maturities[rows[0]]):
-            schedule = Schedule(common["maturity"], frequency, most_tests=size)
-        else:
-            schedule = self.dates.schedule(rows, frequency, size)
-        call_price, base_rate = (
-            None if np.isnan(x[0]) else x
-            for x in (self.numbers["call_price"][rows], common["base_rate"])
-        )
-        ages = self.numbers["certificate_age"][rows]
-        return ScheduledLoan(
-            grid,
-            covenants[:, 0],
-            schedule,
-            common["recovery"],
-            covenant_steps=covenants[:, 1:],
-            base_rate=base_rate,
-            floating=False if floating is None else floating,
-            floor=given("floor", _NO_FLOOR),
-            amortisation=np.nan_to_num(self.numbers["amortisation"][rows]),
-            instalments=self.instalments.padded(rows, size * ("instalments" in self.used), 0.0),
-            waiver_probability=np.nan_to_num(self.numbers["waiver_probability"][rows]),
-            call_price=call_price,
-            refinancing_cost=None if call_price is None else given("refinancing_cost", 0),
-            current_rate=given("current_margin_bp", _rate_at(grid, common["level"]), BASIS_POINTS),
-            reporting_lag=given("reporting_lag_days", 0, DAYS_A_YEAR),
-            certificate_age=np.nan_to_num(ages),
-            certificate_ages=~np.isnan(ages) if "certificate_age" in self.used else None,
-            pik=given("pik_bp", 0, BASIS_POINTS),
-        )
-
-
-def _rate_at(grid: Grid, level: np.ndarray) -> np.ndarray:
-    """The dearer level owns a threshold."""
-    thresholds, rates = np.asarray(grid.thresholds), np.asarray(grid.rates)
-    sides = (thresholds > level[:, None]).sum(1), (thresholds >= level[:, None]).sum(1)
-    return np.take_along_axis(rates, np.stack(sides, 1), 1).max(1)
-
 
 def refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
-    for name in (*OF_SCHEDULED_LOANS, "pik_bp"):
+    for name in {**OF_SCHEDULED_LOANS, **TERMS}:
         stray = columns.filled(name) & ~scheduled & ~columns.exempt
-        if stray.any() and name in _HARMLESS_AT_ZERO:
+        if stray.any() and name in TERMS and TERMS[name].absent == 0:
             stray &= columns.peek(name) != 0
         if stray.any() and not _is_named_for(columns, name):
             warn(
@@ -159,7 +66,7 @@ def read_scheduled(
     covenants: Lists,
     today: np.datetime64 | None,
 ) -> ScheduledTerms:
-    numbers = {name: columns.numbers(name) for name in _NUMBERS}
+    numbers = {name: columns.numbers(name) for name in TERMS if name != "amortisation"}
     numbers["tests_per_year"] = _frequencies(columns)
     frequency = np.nan_to_num(numbers["tests_per_year"], nan=1)
     costly = scheduled & (numbers["refinancing_cost"] > 0) & ~columns.filled("call_price")
@@ -194,10 +101,9 @@ def read_scheduled(
         columns, today, oldest_certificate(lag, frequency)
     )
     used = {
-        name
-        for name, values in numbers.items()
-        if (values > 0 if name in _HARMLESS_AT_ZERO else ~np.isnan(values)).any()
+        k for k, x in TERMS.items() if (np.nan_to_num(numbers[k], nan=x.absent) != x.absent).any()
     }
+    used |= {"certificate_age"} if not np.isnan(numbers["certificate_age"]).all() else set()
     used |= {"instalments"} if len(instalments.values) else set()
     used |= {"covenant_steps"} if covenants.lengths.max() > 1 else set()
     return ScheduledTerms(frozenset(used), numbers, instalments, counts, dates)

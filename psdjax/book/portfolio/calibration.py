@@ -9,12 +9,13 @@ import numpy as np
 import polars as pl
 
 from psdjax._display import Legible
-from psdjax.book.execution.streaming import table_of
+from psdjax.book.inputs.part import table_of
 from psdjax.book.inputs.rows import Tape
 from psdjax.book.inputs.tape import read_tape
 from psdjax.book.tables.headers import Header
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
+from psdjax.book.valuation.contracts import groups_of
 
 _STARTS = {"volatility": 0.25, "drift": 0.0, "recovery": 0.6}
 _PER_UNIT = {"": 1, "%": 100, "bp": 10_000}
@@ -65,7 +66,7 @@ def calibrate(
     Raises:
         TapeError: The tape cannot be read, or there is nothing to fit.
     """
-    from psdjax.calibrate.fitting import Parameter, Part, fit_parts  # optax is slow to import
+    from psdjax.calibrate.fitting import Batch, Parameter, fit_parts  # optax is slow to import
 
     shared = (
         dict(fit)
@@ -92,7 +93,7 @@ def calibrate(
     prices = np.where(columns.filled("market_price"), checked.numbers["market_price"], np.nan)
     try:
         with jax.enable_x64(True):
-            parts = [Part(*group) for group in checked.groups()]
+            parts = [Batch(*group) for group in groups_of(checked)]
             found = fit_parts(parts, prices, groups, sizes, bounds, loss, scale)
     except ValueError as error:
         first = checked.problems.messages().drop_nulls().first()

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from psdjax._display import Legible
-from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.record import recorded
 from psdjax.book.inputs.rows import Tape
 from psdjax.book.inputs.side_tables.named_grids import Named

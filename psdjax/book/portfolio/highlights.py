@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
-from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.record import recorded
-from psdjax.book.schema.fields import RATIOS
+from psdjax.book.schema.kinds import RATIOS
 from psdjax.book.tables.numbers import blanked
 from psdjax.book.valuation.priced_part import Priced
-from psdjax.loans.terms import PAR
+from psdjax.loans.market.units import PAR
 
 RANKED = 10
 _HIGHEST_PRICE = 200

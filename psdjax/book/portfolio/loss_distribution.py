@@ -11,16 +11,18 @@ import polars as pl
 
 from psdjax._display import Legible
 from psdjax.book.execution.cluster import Cluster, connected, each_part
-from psdjax.book.execution.streaming import Book, Part, Unchecked
-from psdjax.book.inputs.rows import Group, Loans, rows_at_a_time
+from psdjax.book.execution.streaming import Book, Unchecked
+from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.rows import Loans
 from psdjax.book.portfolio.run import Progress
 from psdjax.book.portfolio.summary import nothing_to_price
 from psdjax.book.tables.problems import TapeError, held_warnings, warn
 from psdjax.book.tables.sources import Source
+from psdjax.book.valuation.contracts import Group, groups_of, revolvers, rows_at_a_time
 from psdjax.book.valuation.priced_part import Precision, check_precision
 from psdjax.loans import Loan
-from psdjax.loans.horizon import Future, Paths, at_horizon
-from psdjax.loans.terms import PAR
+from psdjax.loans.analytics.horizon import FactorPaths, Future, at_horizon
+from psdjax.loans.market.units import PAR
 from psdjax.numerics import blockwise
 from psdjax.numerics.arrays.conversion import in_precision
 from psdjax.numerics.runtime.devices import tuning
@@ -220,7 +222,7 @@ def _of_part(
         (simulation.paths, simulation.steps)
     )
     with in_precision(simulation.precision):
-        for group in part.loans.groups(max(1, _AT_A_TIME // _CHUNK // simulation.steps)):
+        for group in groups_of(part.loans, max(1, _AT_A_TIME // _CHUNK // simulation.steps)):
             value = functools.partial(_values, simulation, part.loans, group, borrowers)
             today, _ = value(0.0, numbers[:1], factor)
             step = _CHUNK * max(1, _AT_A_TIME // (_CHUNK * simulation.steps * len(group.rows)))
@@ -253,7 +255,7 @@ def _values(
         (_CHUNK, _BLOCK) if isinstance(group.loan, Loan) else (group.loan.preferred_block, 1)
     )
     numbers = np.resize(numbers, (math.ceil(count / chunk), 1, chunk))
-    paths = Paths(numbers.astype(np.uint32), factor[numbers].swapaxes(-1, -2))
+    paths = FactorPaths(numbers.astype(np.uint32), factor[numbers].swapaxes(-1, -2))
     future = Future(
         horizon=float(horizon),
         correlation=float(simulation.correlation),
@@ -262,7 +264,7 @@ def _values(
         number=borrowers[rows],
     )
     run = blockwise(at_horizon, block_size=simulation.block_size or block * tuning().widening)
-    holding = run(*group[1:], loans.revolvers(group), future, paths)
+    holding = run(*group[1:], revolvers(loans, group), future, paths)
     face, claim = loans.numbers["face"][rows, None], np.asarray(holding.defaulted)
     money = np.asarray(holding.loan) * face
     unrecovered = claim * (face * (1 - loans.numbers["recovery"][rows, None]))

@@ -10,15 +10,17 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.execution.cluster import Cluster, connected, each_part, width
-from psdjax.book.execution.streaming import Book, Part, Unchecked
-from psdjax.book.inputs.rows import rows_at_a_time
+from psdjax.book.execution.streaming import Book, Unchecked
+from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA as SCENARIOS
-from psdjax.book.inputs.side_tables.scenarios import check_groups, read_scenarios, warn_of_idle_rows
+from psdjax.book.inputs.side_tables.scenarios import read_scenarios
 from psdjax.book.portfolio import totals
 from psdjax.book.portfolio.highlights import Review
 from psdjax.book.tables.problems import warn
 from psdjax.book.tables.sources import Source, located
+from psdjax.book.valuation.contracts import rows_at_a_time
 from psdjax.book.valuation.priced_part import Request, price_part
+from psdjax.book.valuation.profits import check_groups, warn_of_idle_rows
 
 Progress = Callable[[int, int], object] | None
 

@@ -15,10 +15,10 @@ from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.portfolio import totals
 from psdjax.book.portfolio.highlights import Review
 from psdjax.book.portfolio.run import Job, Progress, open_book, outcomes
+from psdjax.book.schema.outputs import PNL_PREFIX
 from psdjax.book.tables.problems import TapeError, told_warnings
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.writing import appending, check_destination
-from psdjax.book.valuation.loan_figures import PNL_PREFIX
 from psdjax.book.valuation.matching import Match
 from psdjax.book.valuation.priced_part import Precision, Request
 

@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
-from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.record import ASSUMED, recorded
+from psdjax.book.schema.outputs import GREEK_COLUMNS, PNL_PREFIX
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.problems import as_text
-from psdjax.book.valuation.loan_figures import GREEK_COLUMNS, PNL_PREFIX
 from psdjax.book.valuation.priced_part import Priced, pillar_columns
-from psdjax.loans.terms import PAR
+from psdjax.loans.market.units import PAR
 
 _OF_ONE_MEASURE = ("delta", "gamma", "d_covenant")
 CURRENCY = "currency"

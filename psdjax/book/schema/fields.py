@@ -1,14 +1,31 @@
-"""The tape's columns: their usual names, units and limits. docs/tape.md explains them."""
+"""The tape's columns. Each is declared once: its names, unit, range and meaning.
+
+The reader, the checks, the model's argument, the greek, the scenario's shock and the manual's table
+all come from here.
+"""
 
 import numpy as np
 
+from psdjax.book.schema.kinds import (
+    AS_DECIMAL,
+    Shock,
+    Term,
+    between,
+    margin,
+    money,
+    rate,
+    ratio,
+    share,
+    signed_ratio,
+    text,
+)
 from psdjax.book.tables import numbers
 from psdjax.book.tables.headers import Field, Schema
-from psdjax.loans.curve import WIDEST_SPREAD
-from psdjax.loans.scheduled.contract import CALL_PRICE
+from psdjax.loans.contracts.scheduled_loan import CALL_PRICE, NO_CALL, NO_RATE
+from psdjax.loans.market.curve import WIDEST_SPREAD
+from psdjax.loans.market.dates import DAYS_A_YEAR
+from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.arrays.declarations import Range
-
-BASIS_POINTS = 1e4
 
 WIDTHS = (8, 16, 32, 64)
 """Grids are padded to one of these numbers of thresholds, which bounds the compilations."""
@@ -30,55 +47,6 @@ MEASURES = {
 }
 RATE_TYPES = dict.fromkeys(("fixed", "fix", "fixedrate"), 0)
 RATE_TYPES |= dict.fromkeys(("floating", "float", "floater", "floatingrate", "variable"), 1)
-_AS_DECIMAL = " (write 5% as 0.05, or with its percent sign)"
-
-
-def between(low: float, high: float, note: str = "") -> Range:
-    return Range(lambda x: (x >= low) & (x <= high), f"between {low:g} and {high:g}{note}")
-
-
-def rate(aliases: str = "", most: float = 0.5) -> Field:
-    """A decimal a year. Without a percent sign, it is believed up to `most`."""
-    wording = f"be at most {most:g} unless it says its unit{_AS_DECIMAL}"
-    bare = Range(lambda x: abs(x) <= most, wording)
-    return Field(aliases, numbers.DECIMAL, between(-1, 1, _AS_DECIMAL), bare, unsure=0.1)
-
-
-def share(aliases: str = "") -> Field:
-    allowed = between(0, 1, " (write 70% as 0.7, or with its percent sign)")
-    return Field(aliases, numbers.DECIMAL, allowed, unsure=1)
-
-
-def margin(aliases: str = "", least: float = 10) -> Field:
-    """In basis points. A bare number below `least` is more likely a decimal or a percentage."""
-    wording = (
-        f"be 0, or at least {least:g} basis points, or say its unit (write 1.75% as 175, 175 bp "
-        "or 1.75%)"
-    )
-    bare = Range(lambda x: (x == 0) | (abs(x) >= least), wording)
-    return Field(
-        aliases, numbers.BASIS_POINTS, between(-BASIS_POINTS, BASIS_POINTS), bare, sure=2.5 * least
-    )
-
-
-RATIOS = (1e-12, 1e12)
-
-
-def _ratio(aliases: str) -> Field:
-    return Field(
-        aliases, numbers.RATIO, Range(between(*RATIOS).holds, "positive (from 1e-12 to 1e12)")
-    )
-
-
-def _current(aliases: str) -> Field:
-    wording = "positive (from 1e-12 to 1e12), or negative where EBITDA is"
-    return Field(aliases, numbers.RATIO, Range(lambda x: between(*RATIOS).holds(abs(x)), wording))
-
-
-def _money(aliases: str) -> Field:
-    return Field(aliases, numbers.MONEY, between(0, 1e18))
-
-
 YEARS = Range(lambda x: abs(x) <= 200, "the years left, at most 200, or a date")
 VOLATILITIES = (1e-6, 5)
 _VOLATILITY = Range(
@@ -91,144 +59,323 @@ _FREQUENCY = Range(
 _AMORTISATION = Range(lambda x: x <= 1, "be a share of today's balance (write 5% as 0.05)")
 _STEP = between(1, 10_000)
 
-_LOAN = {
-    "loan_id": Field("id, loan, loan name, loan no, loan number, facility id, facility, deal id"),
-    "face": _money(
+OF_ANY_LOAN = {
+    "loan_id": Field(
+        "id, loan, loan name, loan no, loan number, facility id, facility, deal id",
+        meaning="A name, kept as text.",
+        hints="asset id, security id, loanx id, lxid, cusip, isin",
+    ),
+    "face": money(
         "face value, face amount, par amount, principal, notional, balance, current balance, "
         "outstanding, outstanding balance, amount outstanding"
+    )._replace(
+        meaning="The balance today, in money. It is 100 if empty.",
+        hints="principal amount, principal balance, principal outstanding, outstanding "
+        "principal, current par, current face, funded par, funded amount, par value, "
+        "par, par held, par amount/units, par amount/shares, par/units, par/shares, "
+        "principal/shares, principal/units, principal amount/shares, principal "
+        "amount/units, shares/principal, outstanding par, par balance, par outstanding, "
+        "current principal, outstanding amount, current principal balance, outstanding "
+        "principal balance, unpaid principal balance, unpaid principal, upb, loan "
+        "balance, funded balance, drawn balance, drawn amount, amount drawn, drawn, "
+        "funded, notional amount, nominal amount, nominal value, nominal, par amt, "
+        "principal amt, face amt, loan amount, amount",
     ),
-    "measure": Field("measure type, ratio type, metric"),
-    "current": _current("current level, current value"),
-    "leverage": _current(LOWER_IS_BETTER)._replace(stands_for="current"),
-    "coverage": _current(HIGHER_IS_BETTER)._replace(stands_for="current"),
-    "covenant": _ratio(
+    "measure": Field(
+        "measure type, ratio type, metric",
+        meaning="`debt_to_cash_flow` (lower is better, as Debt/EBITDA is), `cash_flow_to_debt` "
+        "(any ratio where higher is better) or `rating`.",
+    ),
+    "current": signed_ratio("current level, current value")._replace(
+        meaning="The ratio today, in that measure. A negative one is negative EBITDA, which is "
+        "past every threshold and covenant."
+    ),
+    "leverage": signed_ratio(LOWER_IS_BETTER)._replace(
+        stands_for="current", meaning="`current`, as `debt_to_cash_flow`."
+    ),
+    "coverage": signed_ratio(HIGHER_IS_BETTER)._replace(
+        stands_for="current", meaning="`current`, as `cash_flow_to_debt`."
+    ),
+    "covenant": ratio(
         "covenant level, covenant ratio, financial covenant, leverage covenant, max leverage, "
         "maximum leverage, min coverage, minimum coverage"
+    )._replace(
+        meaning="The maintenance covenant, in that measure. For a scheduled loan it may be a "
+        "list, with an entry for each date; the last carries on."
     ),
-    "default_level": _ratio("")._replace(gentle=True),
-    "thresholds": _ratio("threshold, grid thresholds, breakpoints")._replace(in_lists=True),
+    "default_level": ratio("")._replace(
+        gentle=True,
+        meaning="For a covenant-lite loan: the ratio at which the borrower defaults, which "
+        "nobody can waive. Beside a covenant it must lie beyond it, and that covenant "
+        "must have no waiver. Not for ratings.",
+    ),
+    "thresholds": ratio("threshold, grid thresholds, breakpoints")._replace(
+        in_lists=True,
+        meaning="The pricing grid's thresholds, in that measure, best tier first and strictly "
+        "ordered. Empty for a fixed margin. A borrower exactly on one pays the higher "
+        "margin.",
+    ),
     "margins_bp": margin("margin, margins, spread, spreads, applicable margin")._replace(
-        in_lists=True
+        in_lists=True,
+        meaning="One more than there are thresholds, best tier first.",
+        hints="coupon spread, spread above index, spread over index, interest spread, basis "
+        "spread, basis point spread, floating spread, cash spread, reference rate and "
+        "spread, reference rate & spread, index and spread, index & spread, reference "
+        "and spread",
     ),
-    "grid": Field("grid name, grid id, pricing grid"),
-    "base_rate": rate("base, reference rate, index rate, benchmark rate, sofr, libor, euribor"),
-    "rate": rate("risk free rate, risk free, discount rate, rf"),
-    "liquidity_spread": rate(most=0.2)._replace(allowed=between(-1, WIDEST_SPREAD, _AS_DECIMAL)),
-    "drift": rate("growth, growth rate, cash flow growth, ebitda growth, mu", most=1),
+    "grid": Field(
+        "grid name, grid id, pricing grid",
+        meaning="The name of a grid in `--grids`, in place of those two.",
+    ),
+    "base_rate": rate(
+        "base, reference rate, index rate, benchmark rate, sofr, libor, euribor"
+    )._replace(
+        meaning="The reference rate, such as SOFR, that the margins add to.",
+        hints="current base rate, current index rate, term sofr, sofr rate, libor rate",
+        shock=Shock("base rate,sofr", between(-0.5, 0.5), 0.1, "0.01 or 100 bp"),
+    ),
+    "rate": rate("risk free rate, risk free, discount rate, rf")._replace(
+        meaning="The risk-free rate, continuously compounded. Times the maturity it must be at "
+        "least −3.",
+        shock=Shock("rate,rates,interest rates", between(-0.5, 0.5), 0.1, "0.01 or 100 bp"),
+    ),
+    "liquidity_spread": rate(most=0.2)._replace(
+        allowed=between(-1, WIDEST_SPREAD, AS_DECIMAL),
+        meaning="Added to the discount rate or curve, and to nothing else.",
+    ),
+    "drift": rate("growth, growth rate, cash flow growth, ebitda growth, mu", most=1)._replace(
+        meaning="The growth of cash flow, under the pricing measure.",
+        shock=Shock("drift,growth", between(-1, 1), 0.5, "-0.02 or -2%"),
+    ),
     "volatility": Field(
         "vol, sigma, cash flow volatility, ebitda volatility, asset volatility",
         numbers.DECIMAL,
         _VOLATILITY,
         unsure=1,
+        meaning="Of cash flow.",
+        shock=Shock("volatility,vol", between(-5, 5), 0.5, "5 points as 0.05 or 5%", VOLATILITIES),
     ),
-    "recovery": share("recovery rate"),
-    "lgd": share("loss given default")._replace(stands_for="recovery"),
+    "recovery": share("recovery rate")._replace(
+        meaning="The share of the balance that is paid at default.",
+        hints="moody's recovery rate, s&p recovery rate, expected recovery, recovery estimate",
+        shock=Shock("recovery,recovery rate", between(-1, 1), 1, "-0.1 or -10%", (0, 1)),
+    ),
+    "lgd": share("loss given default")._replace(
+        stands_for="recovery", meaning="The loss given default: one less the recovery."
+    ),
     "maturity": Field(
         "maturity date, final maturity, years to maturity, time to maturity, remaining term",
         numbers.YEARS,
         YEARS,
         dated=True,
+        meaning="The years left, or a date, which needs `--valuation-date`.",
+        hints="stated maturity, legal maturity, due date, due, maturity/expiration, "
+        "maturity/expiration date",
     ),
-    "market_price": Field("quoted price, mid price", numbers.PER_100, between(0, 1e4)),
+    "market_price": Field(
+        "quoted price, mid price",
+        numbers.PER_100,
+        between(0, 1e4),
+        meaning="The clean price that `--match` and the implied figures target. For the implied "
+        "figures it is 100 if empty.",
+    ),
 }
 OF_SCHEDULED_LOANS = {
-    "floor": rate("rate floor, base rate floor, sofr floor, libor floor, euribor floor", most=0.15),
-    "amortisation": Field("amortization", numbers.DECIMAL, between(0, 12), _AMORTISATION),
-    "waiver_probability": share(),
-    "call_price": Field("", numbers.PER_100, CALL_PRICE),
-    "refinancing_cost": Field("refi cost", numbers.PER_100, between(0, 100, " (it is per 100)")),
-    "current_margin_bp": margin("current margin, current spread"),
-    "reporting_lag_days": Field("reporting lag", numbers.DAYS, between(0, 365)),
-    "certificate_date": Field("last certificate, last certificate date", dated=True),
-    "day_count": Field("day count basis, day count convention"),
-    "start_date": Field("accrual start, accrual start date", dated=True),
-    "end_of_month": Field(),
+    "floor": rate(
+        "rate floor, base rate floor, sofr floor, libor floor, euribor floor", most=0.15
+    )._replace(
+        meaning="The least base rate.",
+        hints="floor rate, interest rate floor, index floor, reference rate floor, base "
+        "floor, benchmark floor, floor level, index floor rate, sofr floor rate, libor "
+        "floor rate, term sofr floor, sonia floor",
+        term=Term("floor", NO_RATE, has_greek=True),
+    ),
+    "amortisation": Field(
+        "amortization",
+        numbers.DECIMAL,
+        between(0, 12),
+        _AMORTISATION,
+        meaning="One number: the share of today's balance repaid each year, in equal "
+        "instalments, on a stub's date too. A list: the share repaid on each date.",
+        hints="annual amortisation, annual amortization, amortisation rate, amortization rate",
+        term=Term("amortisation", has_greek=True),
+    ),
+    "waiver_probability": share()._replace(
+        meaning="The chance that a breach is waived.",
+        term=Term("waiver_probability", has_greek=True),
+    ),
+    "call_price": Field(
+        "",
+        numbers.PER_100,
+        CALL_PRICE,
+        meaning="Per 100, at which the borrower may prepay on any date.",
+        hints="next call price, redemption price, prepayment price",
+        term=Term("call_price", NO_CALL, has_greek=True),
+    ),
+    "refinancing_cost": Field(
+        "refi cost",
+        numbers.PER_100,
+        between(0, 100, " (it is per 100)"),
+        meaning="Per 100, which prepaying costs the borrower and the lender does not get.",
+        term=Term("refinancing_cost"),
+    ),
+    "current_margin_bp": margin("current margin, current spread")._replace(
+        meaning="The margin now in force, if it is not that of `current`.",
+        term=Term("current_rate", NO_RATE, BASIS_POINTS),
+    ),
+    "reporting_lag_days": Field(
+        "reporting lag",
+        numbers.DAYS,
+        between(0, 365),
+        meaning="How much older than each test is the ratio that it reads.",
+        term=Term("reporting_lag", per_unit=DAYS_A_YEAR),
+    ),
+    "certificate_date": Field(
+        "last certificate, last certificate date",
+        dated=True,
+        meaning="The date as of which `current` was measured. It is today if empty.",
+    ),
+    "day_count": Field(
+        "day count basis, day count convention",
+        meaning="Where `maturity` is a date: `ACT/360` (if empty), `ACT/365F`, `ACT/ACT`, "
+        "`30/360`, `30E/360` or `30/360 US`.",
+        hints="accrual basis, interest basis",
+    ),
+    "start_date": Field(
+        "accrual start, accrual start date",
+        dated=True,
+        meaning="Likewise: when interest began, for a stub.",
+    ),
+    "end_of_month": Field(
+        meaning="Likewise: `no` keeps a maturity's day of the month.", hints="pmt eom, eom"
+    ),
 }
 OF_DATES = {
     "first_payment_date": Field(
         dated=True,
         hints="first payment, first pay date, first coupon date, first interest payment date",
         gentle=True,
+        meaning="Dates count on from it and not back from maturity, with a last stub. It may be "
+        "past, or up to two periods ahead.",
     ),
     "business_day_convention": Field(
         hints="business day adjustment, business day rule, roll convention, date adjustment, bdc",
         gentle=True,
+        meaning="`unadjusted` (if empty), `following`, `modified following`, `preceding` or "
+        "`modified preceding`.",
     ),
-    "calendar": Field(hints="holiday calendar, payment calendar, business days", gentle=True),
+    "calendar": Field(
+        hints="holiday calendar, payment calendar, business days",
+        gentle=True,
+        meaning="`US`, `UK`, `TARGET` or `weekends`. If empty: that of USD, GBP or EUR, the "
+        "US's for no currency, and weekends for any other.",
+    ),
 }
 OF_REVOLVERS = {
-    "undrawn": _money("undrawn amount"),
-    "commitment_fees_bp": margin("commitment fee, commitment fees", least=2)._replace(
-        in_lists=True
+    "undrawn": money("undrawn amount")._replace(
+        meaning="The undrawn amount, in money. Any loan may have one; with nothing drawn, set "
+        "`face` to 0.",
+        hints="unfunded amount, unfunded commitment, undrawn commitment, unfunded",
     ),
-    "drawn_at_default": share("credit conversion factor, ccf"),
+    "commitment_fees_bp": margin("commitment fee, commitment fees", least=2)._replace(
+        in_lists=True, meaning="One fee, or one for each tier."
+    ),
+    "drawn_at_default": share("credit conversion factor, ccf")._replace(
+        meaning="The share of the undrawn amount that is drawn by default."
+    ),
 }
 OF_RATINGS = {
-    "split_rating": Field(),
-    "step_up_bp": margin("step up", least=2)._replace(allowed=_STEP),
-    "step_up_cap_bp": margin("step up cap")._replace(allowed=_STEP),
+    "split_rating": Field(
+        meaning="For a `current` such as `BBB/Ba1`: `higher`, `lower`, `one_below_higher`, or "
+        "`one_below_if_wide`, which takes the higher where the two are one notch apart."
+    ),
+    "step_up_bp": margin("step up", least=2)._replace(
+        allowed=_STEP,
+        meaning="This or the next makes a step-up bond, from one margin and no thresholds. It "
+        "is the step for each notch below investment grade: 25 if empty.",
+    ),
+    "step_up_cap_bp": margin("step up cap")._replace(
+        allowed=_STEP, meaning="The most that the steps add. There is no cap if it is empty."
+    ),
 }
-_SWITCHES = {
-    "tests_per_year": Field("test frequency, testing frequency", numbers.COUNT, _FREQUENCY),
-    "rate_type": Field(),
+SWITCHES = {
+    "tests_per_year": Field(
+        "test frequency, testing frequency",
+        numbers.COUNT,
+        _FREQUENCY,
+        meaning="Makes the row a scheduled loan, which pays and is tested so many times a year.",
+        hints="payment frequency, pay frequency, coupon frequency, interest frequency, "
+        "payments per year, interest payment frequency, payment freq, frequency",
+    ),
+    "rate_type": Field(
+        meaning="`floating` (if empty) or `fixed`. It matters only with a curve, and in scenarios.",
+        hints="coupon type, interest rate type, fixed/floating, fixed or floating",
+    ),
 }
-
-
-def _text(hints: str = "", aliases: str = "") -> Field:
-    return Field(aliases, hints=hints, gentle=True)
 
 
 # What lenders' own tapes have in place of the model's inputs. `book.inputs` works those out.
-_AS_PUBLISHED = {
-    "borrower": _text(
+AS_PUBLISHED = {
+    "borrower": text(
         "borrower name, portfolio company, issuer name, issuer, obligor, obligor name, company, "
         "company name, portfolio company name, name of issuer, portfolio company/investment, "
         "portfolio company/type of investment, investments, name"
-    ),
-    "description": _text(
+    )._replace(meaning="Rows with one borrower share a path in the loss simulation."),
+    "description": text(
         "investment, investment type, type of investment, security description, security type, "
         "security, security name, instrument, instrument type, investment description, asset type, "
         "facility type, loan type, issue name, asset name, title of issue, type"
+    )._replace(meaning="Of the instrument. It may give the lien and the rate."),
+    "shares": text("shares/units, units, number of shares, units/shares")._replace(
+        meaning="A number of shares, which marks equity."
     ),
-    "shares": _text("shares/units, units, number of shares, units/shares"),
-    "lien": _text(),
-    "credit_rating": _text(
+    "lien": text()._replace(meaning="For grouping, and for choosing assumptions."),
+    "credit_rating": text(
         "moody's rating, s&p rating, fitch rating, corporate family rating, cfr, issuer rating, "
         "moody's, s&p, facility rating",
         "rating",
-    ),
-    "defaulted": _text(
+    )._replace(meaning="Likewise. `D` or `SD` is default."),
+    "defaulted": text(
         "default, default flag, defaulted flag, is defaulted, is default, in default, "
         "default y/n, defaulted y/n, default obligation, defaulted obligation, default status, "
         "default indicator, payment default, default date, date of default, date of defaulted"
-    ),
-    "non_accrual": _text(
+    )._replace(meaning="`yes`, `no` or a date."),
+    "non_accrual": text(
         "non accrual flag, non accrual status, on non accrual, is non accrual, non accrual y/n, "
         "non accruing, non performing, npl, non accrual date"
-    ),
-    "loan_status": _text(
+    )._replace(meaning="Likewise."),
+    "loan_status": text(
         "accrual status, performance status, performing status, payment status, credit status, "
         "asset status, investment status, status, status input, performance"
+    )._replace(meaning="Words, such as `performing` or `defaulted`."),
+    "currency": text("ccy, currency code, local currency, loan currency, denomination")._replace(
+        meaning="Money is totalled by it, and never converted."
     ),
-    "currency": _text("ccy, currency code, local currency, loan currency, denomination"),
-    "reference_index": _text(
+    "reference_index": text(
         "index, reference, reference rate, benchmark, base rate, index rate, benchmark rate, base, "
         "rate index, ref rate, ref, index name, base index"
-    ),
+    )._replace(meaning="Its name, such as SOFR."),
     "coupon": rate()._replace(
         hints="total rate, all in rate, total coupon, all in coupon, interest rate, coupon rate, "
         "rate, current rate, current coupon, total interest rate, stated rate, interest, "
         "interest terms, investment interest rate",
         gentle=True,
+        meaning="The all-in rate.",
     ),
-    "cash_coupon": rate()._replace(hints="cash rate, cash interest rate, cash pay", gentle=True),
+    "cash_coupon": rate()._replace(
+        hints="cash rate, cash interest rate, cash pay",
+        gentle=True,
+        meaning="The part of that which is paid in cash.",
+    ),
     "pik_bp": margin()._replace(
         allowed=between(0, BASIS_POINTS),
         hints="pik rate, pik, pik spread, pik margin, pik coupon, pik interest rate, "
         "payment in kind, paid in kind",
         gentle=True,
+        meaning="Paid in kind (PIK), on top of the cash margin. It joins the balance on each date.",
+        term=Term("pik", per_unit=BASIS_POINTS),
     ),
-    "pik_included": _text(),
+    "pik_included": text()._replace(meaning="`yes` if the stated spread has the PIK in it."),
     "quote": Field(
         kind=numbers.PER_100,
         hints="price, clean price, mid, mark price, mark, bid price, bid, last price, "
@@ -236,49 +383,31 @@ _AS_PUBLISHED = {
         "market px, marked price, market quote, quoted, closing price, evaluated price, "
         "eval price, indicative price, secondary price, ask price, offer price, ask",
         gentle=True,
+        meaning="A price, which gives `market_price`.",
     ),
-    "fair_value": _money("")._replace(
-        hints="market value, value, fair market value, fmv, fv, mv, valuation", gentle=True
+    "fair_value": money("")._replace(
+        hints="market value, value, fair market value, fmv, fv, mv, valuation",
+        gentle=True,
+        meaning="In money. Over the face it gives `market_price`.",
     ),
 }
-_HINTS = {
-    "loan_id": "asset id, security id, loanx id, lxid, cusip, isin",
-    "face": "principal amount, principal balance, principal outstanding, outstanding principal, "
-    "current par, current face, funded par, funded amount, par value, par, par held, "
-    "par amount/units, par amount/shares, par/units, par/shares, principal/shares, "
-    "principal/units, principal amount/shares, principal amount/units, shares/principal, "
-    "outstanding par, par balance, par outstanding, current principal, outstanding amount, "
-    "current principal balance, outstanding principal balance, unpaid principal balance, "
-    "unpaid principal, upb, loan balance, funded balance, drawn balance, drawn amount, "
-    "amount drawn, drawn, funded, notional amount, nominal amount, nominal value, nominal, "
-    "par amt, principal amt, face amt, loan amount, amount",
-    "margins_bp": "coupon spread, spread above index, spread over index, interest spread, "
-    "basis spread, basis point spread, floating spread, cash spread, reference rate and spread, "
-    "reference rate & spread, index and spread, index & spread, reference and spread",
-    "recovery": "moody's recovery rate, s&p recovery rate, expected recovery, recovery estimate",
-    "maturity": "stated maturity, legal maturity, due date, due, maturity/expiration, "
-    "maturity/expiration date",
-    "floor": "floor rate, interest rate floor, index floor, reference rate floor, base floor, "
-    "benchmark floor, floor level, index floor rate, sofr floor rate, libor floor rate, "
-    "term sofr floor, sonia floor",
-    "tests_per_year": "payment frequency, pay frequency, coupon frequency, interest frequency, "
-    "payments per year, interest payment frequency, payment freq, frequency",
-    "base_rate": "current base rate, current index rate, term sofr, sofr rate, libor rate",
-    "call_price": "next call price, redemption price, prepayment price",
-    "amortisation": "annual amortisation, annual amortization, amortisation rate, "
-    "amortization rate",
-    "rate_type": "coupon type, interest rate type, fixed/floating, fixed or floating",
-    "day_count": "accrual basis, interest basis",
-    "end_of_month": "pmt eom, eom",
-    "undrawn": "unfunded amount, unfunded commitment, undrawn commitment, unfunded",
-}
-_ALL = _LOAN | _SWITCHES | OF_SCHEDULED_LOANS | OF_DATES | OF_REVOLVERS | OF_RATINGS | _AS_PUBLISHED
-OF_THE_CONTRACT = {*_SWITCHES, *OF_SCHEDULED_LOANS, *OF_DATES, *OF_REVOLVERS, *OF_RATINGS}
+_ALL = (
+    OF_ANY_LOAN
+    | SWITCHES
+    | OF_SCHEDULED_LOANS
+    | OF_DATES
+    | OF_REVOLVERS
+    | OF_RATINGS
+    | AS_PUBLISHED
+)
+TERMS: dict[str, Term] = {name: x.term for name, x in _ALL.items() if x.term}
+SHOCKS: dict[str, Shock] = {name: x.shock for name, x in _ALL.items() if x.shock}
+OF_THE_CONTRACT = {*SWITCHES, *OF_SCHEDULED_LOANS, *OF_DATES, *OF_REVOLVERS, *OF_RATINGS}
 """The optional fields that change what a loan pays."""
 
 TAPE = Schema(
     "tape",
-    _ALL | {name: _ALL[name]._replace(hints=hints) for name, hints in _HINTS.items()},
+    _ALL,
     core=(
         "measure",
         "current",

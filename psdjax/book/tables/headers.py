@@ -5,7 +5,7 @@ import difflib
 import functools
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from psdjax.book.tables import numbers
 from psdjax.book.tables.problems import TapeError, warn
@@ -38,6 +38,9 @@ class Field(NamedTuple):
         hints: Names that may well be this field, likeliest first. They never clash with another.
         gentle: Whether a table may have this name for a purpose of its own, so that a second such
             column, or one in the wrong unit, passes through and is not refused.
+        meaning: What it is, for the manual.
+        term: How the model takes it. This and the next are for the reader's caller.
+        shock: How a scenario may move it.
     """
 
     aliases: str = ""
@@ -51,6 +54,9 @@ class Field(NamedTuple):
     stands_for: str | None = None
     hints: str = ""
     gentle: bool = False
+    meaning: str = ""
+    term: Any = None
+    shock: Any = None
 
 
 class Header(NamedTuple):

@@ -1,7 +1,7 @@
 """Move one input of each loan until its clean price is its market price."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,18 +9,19 @@ import polars as pl
 
 from psdjax._status import Status
 from psdjax.book.inputs.published.marks import LEAST_PRICE
-from psdjax.book.inputs.rows import Group, Loans
-from psdjax.book.schema.fields import BASIS_POINTS
+from psdjax.book.inputs.rows import Loans
+from psdjax.book.schema.outputs import MATCH_COLUMNS
 from psdjax.book.valuation import loan_figures
-from psdjax.loans import Loan, ScheduledLoan
-from psdjax.loans.scheduled.implied import Unknown
-from psdjax.loans.terms import PAR
+from psdjax.book.valuation.contracts import Group, groups_of
+from psdjax.loans import ScheduledLoan
+from psdjax.loans.analytics.searches import Unknown
+from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import blockwise
-from psdjax.numerics.arrays.declarations import replaced
 
 Match = Literal["spread", "volatility", "current"]
 
 _FIELDS = {"spread": "liquidity_spread", "volatility": "volatility", "current": "current"}
+_UNKNOWNS = {"spread": Unknown.SPREAD, "volatility": Unknown.VOLATILITY, "current": Unknown.LEVEL}
 _NO_PRICE, _RATED = -1, -2  # beside the codes of `Status`
 _OUTCOMES = {
     Status.OK: ("ok", None),
@@ -45,7 +46,9 @@ class Matches(NamedTuple):
     reasons: pl.Series
 
 
-def matched(loans: Loans, what: Match) -> tuple[Loans, Matches]:
+def matched(
+    loans: Loans, what: Match, clean_prices: Callable[[Loans, Group], Any]
+) -> tuple[Loans, Matches]:
     """The loans with that input solved for. One that cannot be matched keeps its own."""
     size, field = len(loans.invalid), _FIELDS[what]
     if what == "spread":
@@ -55,14 +58,13 @@ def matched(loans: Loans, what: Match) -> tuple[Loans, Matches]:
     model, solved = np.full((2, size), np.nan)
     codes = np.full(size, int(Status.INVALID))
 
-    for rows, loan, borrower, rate in loans.groups():
-        model[rows] = blockwise(loan_figures.risk)(loan, borrower, rate, loans.floating[rows])[
-            "clean"
-        ]
+    for group in groups_of(loans):
+        model[group.rows] = clean_prices(loans, group)
     # The spread that is found is the whole of it, so the search starts from none.
     tried = _with(loans, field, np.zeros(size)) if what == "spread" else loans
-    for group in _searches(tried, what, ~np.isnan(marks) & ~loans.in_default):
-        solved[group.rows], codes[group.rows] = _solve(what, group, marks[group.rows])
+    wanted = ~np.isnan(marks) & ~loans.in_default & (~loans.rated | (what == "spread"))
+    for group in groups_of(tried, among=wanted):
+        solved[group.rows], codes[group.rows] = solve(group, marks[group.rows], _UNKNOWNS[what])
     if what != "spread":
         codes[loans.rated & loans.priced] = _RATED
     # A loan in default is matched by its recovery, the one input that its price depends on.
@@ -76,7 +78,7 @@ def matched(loans: Loans, what: Match) -> tuple[Loans, Matches]:
     if what == "current":
         solved = np.where(loans.inverted, 1 / solved, solved)
     numbers = {
-        loan_figures.MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
+        MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
         "model_price": model,
         "unmatched": loans.priced & ~found & ~by_recovery,
     }
@@ -96,30 +98,8 @@ def _with(loans: Loans, field: str, values: np.ndarray) -> Loans:
     return dataclasses.replace(loans, numbers=loans.numbers | {field: values})
 
 
-def _searches(loans: Loans, what: Match, marked: np.ndarray) -> Iterator[Group]:
-    """The loans that have something to solve for, in groups."""
-    wanted = marked & (~loans.rated | (what == "spread"))
-
-    if what != "current" or loans.terms is None:
-        yield from loans.groups(among=wanted)
-        return
-    # A margin in force that the tape does not state follows the ratio.
-    stated = ~np.isnan(loans.terms.numbers["current_margin_bp"])
-    yield from loans.groups(among=wanted & stated)
-    for group in loans.groups(among=wanted & ~stated):
-        if isinstance(group.loan, ScheduledLoan):
-            group = group._replace(loan=replaced(group.loan, current_rate=None))
-        yield group
-
-
-def _solve(what: Match, group: Group, marks: np.ndarray) -> tuple[Any, Any]:
-    """Each value and its status."""
-    case: tuple[Any, ...] = *group[1:], marks
-    if what != "volatility":
-        search = loan_figures.implied_spread if what == "spread" else loan_figures.implied_level
-        return blockwise(search)(*case)
-    if isinstance(group.loan, Loan):
-        found = blockwise(loan_figures.implied)(*case)
-        return found["implied_volatility"], found["implied_status"]
-    case += (np.full(len(marks), Unknown.VOLATILITY),)
-    return blockwise(loan_figures.implied_on_dates)(*case)
+def solve(group: Group, targets: np.ndarray, unknown: Unknown, counts: bool = False) -> Any:
+    """Each loan's value and status. `counts` is whether to tell if there are several roots."""
+    as_data = isinstance(group.loan, ScheduledLoan) and unknown is not Unknown.LEVEL
+    which = np.int32(unknown) if as_data else unknown  # as data, all unknowns share one program
+    return blockwise(loan_figures.solved)(*group[1:], targets, which, np.bool_(counts))

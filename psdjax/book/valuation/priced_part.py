@@ -1,6 +1,7 @@
 """Price one part of a tape: its rows in their order, with the results beside them."""
 
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
@@ -9,13 +10,11 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
-from psdjax.book.execution.streaming import Part
-from psdjax.book.inputs.rows import NOT_A_LOAN, Group, Loans
-from psdjax.book.inputs.side_tables.scenarios import Scenarios, shocks_of
-from psdjax.book.schema.fields import BASIS_POINTS, RATIOS
-from psdjax.book.tables.problems import TapeError, warn
-from psdjax.book.valuation import loan_figures
-from psdjax.book.valuation.loan_figures import (
+from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.rows import NOT_A_LOAN, Loans
+from psdjax.book.inputs.side_tables.scenarios import Scenarios
+from psdjax.book.schema.kinds import RATIOS
+from psdjax.book.schema.outputs import (
     DETAIL_COLUMNS,
     GREEK_COLUMNS,
     IMPLIED_COLUMNS,
@@ -24,12 +23,15 @@ from psdjax.book.valuation.loan_figures import (
     PNL_PREFIX,
     PRICE_COLUMNS,
     RISK_COLUMNS,
+    TERM_GREEKS,
 )
-from psdjax.book.valuation.matching import Match, Matches, matched
-from psdjax.book.valuation.profits import profit_under
+from psdjax.book.tables.problems import TapeError, warn
+from psdjax.book.valuation import contracts, loan_figures
+from psdjax.book.valuation.contracts import Group
+from psdjax.book.valuation.matching import Match, Matches, matched, solve
+from psdjax.book.valuation.profits import profit_under, shocks_of
 from psdjax.loans import GridKind, Loan
-from psdjax.loans.scheduled.implied import Unknown
-from psdjax.loans.terms import PAR
+from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import blockwise
 from psdjax.numerics.arrays.conversion import in_precision
 
@@ -67,7 +69,8 @@ class Request:
         names += MATCH_COLUMNS[self.match] if self.match else ()
         names += ["revolver_value"] * (part.loans.fees is not None)
         lite = ["d_default_level"] * ("default_level" in part.headers)
-        names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans)] * self.greeks
+        terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
+        names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks
         return names + [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
 
 
@@ -92,18 +95,19 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     in_float64 += ["revolver_value"] * (loans.fees is not None)
     results |= {name: np.full(size, np.nan) for name in in_float64}
 
+    prices = functools.partial(_prices, details="clean_price" in results, greeks=request.greeks)
     with in_precision(request.precision):
         groups, marks = [], None
         if request.match is not None:
-            loans, marks = matched(loans, request.match)
+            loans, marks = matched(loans, request.match, lambda *x: prices(*x)["clean_price"])
             results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
-        for group in loans.groups():
-            found = _prices(loans, group, "clean_price" in results, request.greeks)
+        for group in contracts.groups_of(loans):
+            found = prices(loans, group)
             found |= _sources(group, found) if request.sources else {}
             found |= _held_ratings(loans, group, found) if request.greeks else {}
             found |= _implied(loans, group) if request.implied else {}
-            for name, values in found.items():
-                results[name][group.rows] = np.asarray(values) + 0  # which turns -0.0 into 0.0
+            for name in found.keys() & results.keys():
+                results[name][group.rows] = np.asarray(found[name]) + 0  # so that -0.0 is 0.0
             if request.scenarios:
                 groups.append(group)
             else:
@@ -152,32 +156,25 @@ def pillar_columns(loans: Loans) -> list[str]:
 
 
 def _prices(loans: Loans, group: Group, details: bool, greeks: bool) -> dict[str, Any]:
-    rows, loan, borrower, rate = group
-    inverted = loans.inverted[rows] if greeks else None
-    found: dict[str, Any]
-    if isinstance(loan, Loan):
-        found = {**blockwise(loan_figures.continuous)(loan, borrower, rate, details, inverted)}
-        if details:  # its grid has the base rate in it
-            base = BASIS_POINTS * loans.numbers["base_rate"][rows]
-            for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):
-                found[name] = np.asarray(found[name]) - base
-    else:
-        found = {**blockwise(loan_figures.on_dates)(loan, borrower, rate, details)}
-        if greeks:
-            found |= blockwise(loan_figures.greeks_on_dates)(loan, borrower, rate, inverted)
-    if details:
-        found |= blockwise(loan_figures.risk)(loan, borrower, rate, loans.floating[rows])
-        del found["clean"]
-        # So that 475 is not 475.00000000000006.
+    rows, revolvers = group.rows, contracts.revolvers(loans, group)
+    flags = loans.floating[rows] if details else None, loans.inverted[rows] if greeks else None
+    found: dict[str, Any] = blockwise(loan_figures.figures)(*group[1:], revolvers, *flags)
+    if details and isinstance(group.loan, Loan):  # its grid has the base rate in it
+        base = BASIS_POINTS * loans.numbers["base_rate"][rows]
+        for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):
+            found[name] = np.asarray(found[name]) - base
+    if details:  # so that 475 is not 475.00000000000006
         found["margin_in_force_bp"] = np.asarray(found["margin_in_force_bp"], float).round(9)
+    for name in found.keys() & TERM_GREEKS.keys():
+        assert loans.terms is not None
+        is_absent = np.isnan(loans.terms.numbers[TERM_GREEKS[name]][rows])
+        found[name] = np.where(is_absent, np.nan, found[name])
     if by_pillar := [found.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in found]:
         if loans.curve is not None and loans.curve.in_quotes is not None:
             by_pillar.append(np.asarray(by_pillar[0]) @ loans.curve.in_quotes)
         found |= zip(pillar_columns(loans), np.hstack(by_pillar).T, strict=True)
-    if (revolvers := loans.revolvers(group)) is not None:
-        undrawn = loans.undrawn(rows)
-        each = blockwise(loan_figures.revolver)(*group[1:], revolvers) if undrawn.any() else 0.0
-        found["revolver_value"] = np.asarray(each) * undrawn / PAR
+    if revolvers is not None:
+        found["revolver_value"] = np.asarray(found["revolver_value"]) * loans.undrawn(rows) / PAR
     return found
 
 
@@ -197,19 +194,14 @@ def _held_ratings(loans: Loans, group: Group, greeks: dict[str, Any]) -> dict[st
 
 
 def _implied(loans: Loans, group: Group) -> dict[str, Any]:
-    rows, loan, borrower, rate = group
-    target = loans.numbers["market_price"][rows]
-    found: dict[str, Any]
-    if isinstance(loan, Loan):
-        found = blockwise(loan_figures.implied)(loan, borrower, rate, target)
-    else:
-        solve, kinds = (
-            blockwise(loan_figures.implied_on_dates),
-            (np.full(len(rows), x) for x in Unknown),
-        )
-        volatility, spread, fixed = (solve(loan, borrower, rate, target, kind) for kind in kinds)
-        values = *volatility, BASIS_POINTS * np.asarray(spread[0]), fixed[0]
-        found = dict(zip(IMPLIED_COLUMNS, values, strict=True))
+    rows, target = group.rows, loans.numbers["market_price"][group.rows]
+    if isinstance(group.loan, Loan):
+        volatility, spread, fixed = blockwise(loan_figures.implied)(*group[1:], target)
+    else:  # only the volatility's status is shown, so only its roots are counted
+        unknowns = enumerate(loan_figures.IMPLIED)
+        volatility, spread, fixed = (solve(group, target, x, counts=k == 0) for k, x in unknowns)
+    values = *volatility, BASIS_POINTS * np.asarray(spread[0]), fixed[0]
+    found = dict(zip(IMPLIED_COLUMNS, values, strict=True))
     # The rating fixes the probability of default, and leaves volatility almost no say.
     instead = {"implied_volatility": np.nan, "implied_status": Status.INSENSITIVE}
     return found | {k: np.where(loans.rated[rows], x, found[k]) for k, x in instead.items()}

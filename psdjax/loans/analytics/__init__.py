@@ -1,1 +1,1 @@
-"""What a desk asks of a priced loan: its risk to rates, and the inputs that match a mark."""
+"""The public functions of a loan. Each asks an engine, and never which engine it is."""

@@ -1,1 +1,1 @@
-"""Dates, day counts, business days, and curves from quotes."""
+"""Dates, day counts, business days, and curves."""

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from psdjax.loans.curve import DECIMAL, Curve, growth
 from psdjax.loans.market import business_days, dates
+from psdjax.loans.market.curve import DECIMAL, Curve, growth
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import checked, unchecked
-from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.roots import implicit_root, newton
 
 _SPOT_DAYS = 2

@@ -1,4 +1,7 @@
-"""The values that a field may take: refused when concrete, and reported when traced."""
+"""Declare a module's inputs: the values that each may take, and whether it can be fitted.
+
+A concrete value that is out of range is refused, and a traced one is reported by `all_valid`.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,7 +16,7 @@ from jaxtyping import Array, ArrayLike
 from psdjax._display import Legible
 from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, as_floats, batch_shape, is_traced
 
-_RANGES = "ranges"
+_RANGES, _FIT = "ranges", "fit"
 _Module = TypeVar("_Module", bound=eqx.Module)
 
 
@@ -39,6 +42,7 @@ FINITE = Range(lambda x: abs(x) < np.inf, "finite")
 POSITIVE = Range(lambda x: (x > 0) & (x < np.inf), "positive and finite")
 NON_NEGATIVE = Range(lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
 SHARE = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+SWITCH = Range(lambda x: (x == 0) | (x == 1), "true or false")
 FALLING = Range(
     lambda x: x <= x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)],
     "no higher than the one before it (best level first, and higher is better)",
@@ -52,12 +56,47 @@ def checked(value: Numbers, name: str, allowed: Range) -> Array:
     return array
 
 
-def checked_field(*allowed: Range, own_axes: int = 0) -> Any:
+class FitBounds(NamedTuple):
+    """Between what a fit seeks an input: by default, and at the widest that a user may ask for."""
+
+    usual: tuple[float, float]
+    widest: tuple[float, float]
+
+
+def checked_field(*allowed: Range, own_axes: int = 0, fit: FitBounds | None = None) -> Any:
     """A field for `set_fields` to convert and check. Its last `own_axes` are not the batch's."""
-    return eqx.field(metadata={_RANGES: allowed, OWN_AXES: own_axes})
+    return eqx.field(metadata={_RANGES: allowed, OWN_AXES: own_axes, _FIT: fit})
 
 
-@dataclass_transform(field_specifiers=(eqx.field, checked_field))
+def declared(
+    *, above: float = -np.inf, at_most: float = np.inf, fit: tuple[float, float] | None = None
+) -> Any:
+    """Declare a finite number as an input of your own class, such as a new kind of borrower.
+
+    The input is then converted, checked and broadcast as psdjax's own are, and it has a greek.
+
+    Args:
+        above: It must be more than this.
+        at_most: It must be no more than this.
+        fit: The range in which `psd.calibrate.fit` may seek it. With None it cannot be fitted.
+
+    Returns:
+        A field, to assign in the body of the class.
+
+    Example:
+        >>> class Steady(psd.loans.AbstractBorrower):
+        ...     level: jax.Array = psd.numerics.declared(above=0)
+        ...     volatility: jax.Array = psd.numerics.declared(above=0, fit=(0.01, 2))
+    """
+    limits = [f"above {above:g}"] * (above > -np.inf) + [f"at most {at_most:g}"] * (
+        at_most < np.inf
+    )
+    wording = " and ".join(["finite", *limits])
+    allowed = Range(lambda x: (x > above) & (x <= at_most) & FINITE.holds(x), wording)
+    return checked_field(allowed, fit=fit and FitBounds(fit, fit))
+
+
+@dataclass_transform(field_specifiers=(eqx.field, checked_field, declared))
 class Checked(Legible, eqx.Module):
     """A module of inputs, whose fields' leading axes must broadcast."""
 
@@ -82,6 +121,17 @@ def ranges_of(field: dataclasses.Field[Any]) -> tuple[Range, ...]:
     return tuple(field.metadata.get(_RANGES, ()))
 
 
+def inputs_of(module: Any) -> dict[str, Any]:
+    """The values of a module's fields that are numbers, and not switches. None where absent."""
+    numbers = (x for x in dataclasses.fields(module) if ranges_of(x) not in ((), (SWITCH,)))
+    return {x.name: getattr(module, x.name) for x in numbers}
+
+
+def fit_bounds(module: Any) -> dict[str, FitBounds]:
+    """Of each field that can be fitted, in a module or in its class."""
+    return {x.name: x.metadata[_FIT] for x in dataclasses.fields(module) if x.metadata.get(_FIT)}
+
+
 def unchecked(kind: type[_Module], **values: Any) -> _Module:
     """From arrays that are known to be sound. They are neither checked nor copied."""
     module = object.__new__(kind)
@@ -92,13 +142,11 @@ def unchecked(kind: type[_Module], **values: Any) -> _Module:
 
 def replaced(module: _Module, **values: Any) -> _Module:
     """With other values for some fields, which are not checked."""
-    changed: _Module = eqx.tree_at(
-        lambda module: [getattr(module, name) for name in values],
-        module,
-        [*values.values()],
-        is_leaf=lambda x: x is None,
-    )
-    return changed
+    return unchecked(type(module), **(_values(module) | values))
+
+
+def _values(module: Any) -> dict[str, Any]:
+    return {x.name: getattr(module, x.name) for x in dataclasses.fields(module)}
 
 
 def all_valid(tree: object) -> Array:

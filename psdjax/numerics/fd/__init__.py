@@ -4,17 +4,20 @@ Each call solves one problem, whose functions may close over any parameters. Use
 `psd.blockwise` for many.
 """
 
-from psdjax.numerics.fd.interpolant import Curve
+from psdjax.numerics.fd.interpolant import Interpolant
 from psdjax.numerics.fd.mesh import natural_nodes
 from psdjax.numerics.fd.problem import Equation, Far, Slope, Stop, Value
 from psdjax.numerics.fd.stationary import Stationary, solve
 from psdjax.numerics.fd.stepping import Evolution, step_back
+
+Curve = Interpolant  # its name in the first release
 
 __all__ = [
     "Curve",
     "Equation",
     "Evolution",
     "Far",
+    "Interpolant",
     "Slope",
     "Stationary",
     "Stop",

@@ -14,7 +14,7 @@ from psdjax.numerics.arrays.conversion import OWN_AXES
 from psdjax.numerics.solvers.roots import find_root
 
 
-class Curve(Legible, eqx.Module):
+class Interpolant(Legible, eqx.Module):
     """One function, as a quintic in each cell through the value and two derivatives at its ends.
 
     Its methods take states of any shape, and give NaN outside the nodes.
@@ -63,17 +63,17 @@ class Curve(Legible, eqx.Module):
         return jnp.maximum(self.errors[cell], self.errors[cell + 1]) + gap / 100
 
 
-def combined(curves: Curve, weights: Array) -> Curve:
+def combined(curves: Interpolant, weights: Array) -> Interpolant:
     """The weighted sum of a stack of curves that have the same nodes."""
 
     def total(stack: Array, weights: Array = weights) -> Array:
         return sum((w * x for w, x in zip(weights, stack, strict=True)), jnp.zeros_like(stack[0]))
 
     parts = map(total, (curves.values, curves.slopes, curves.curvatures))
-    return Curve(curves.nodes[0], *parts, total(curves.errors, jnp.abs(weights)))  # type: ignore[call-arg]
+    return Interpolant(curves.nodes[0], *parts, total(curves.errors, jnp.abs(weights)))  # type: ignore[call-arg]
 
 
-def first_fall(curve: Curve, fn: Callable[[Array, Array, Array], Array]) -> Solution:
+def first_fall(curve: Interpolant, fn: Callable[[Array, Array, Array], Array]) -> Solution:
     """The lowest x at which `fn(x, u, u')` is not positive, or else the last node.
 
     `fn` is elementwise, scaled so that its terms are about 1, and changes sign at most once in a
@@ -84,7 +84,7 @@ def first_fall(curve: Curve, fn: Callable[[Array, Array, Array], Array]) -> Solu
     cell = jnp.maximum(jnp.argmax(fallen) - 1, 0)
     ends = cell + jnp.arange(2)
     at_nodes = (x[ends] for x in (curve.nodes, curve.values, curve.slopes))
-    piece = Curve(*at_nodes, curve.curvatures[cell][None], curve.errors[ends])  # type: ignore[call-arg]
+    piece = Interpolant(*at_nodes, curve.curvatures[cell][None], curve.errors[ends])  # type: ignore[call-arg]
     low, high = piece.nodes
     inside = fallen.any() & ~fallen[0]
     root = find_root(

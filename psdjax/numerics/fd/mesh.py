@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from psdjax.numerics.arrays.conversion import Numbers
 from psdjax.numerics.fd.problem import Coefficient, evaluate
-from psdjax.numerics.runtime.derivatives import held
+from psdjax.numerics.runtime.jaxprs import held
 
 _STRIDES = 96  # of the survey, on each side
 _MARGIN = 12.0  # e-foldings of each solution, from the outermost point of interest to the end

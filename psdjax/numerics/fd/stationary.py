@@ -8,12 +8,13 @@ from jaxtyping import Array, Float, Int
 from psdjax._status import Result, Status, first_status
 from psdjax.numerics.arrays.conversion import Numbers, select
 from psdjax.numerics.fd import policy as policies
-from psdjax.numerics.fd.interpolant import Curve
+from psdjax.numerics.fd.interpolant import Interpolant
 from psdjax.numerics.fd.policy import LOWER, UPPER, Policy, Problem, Valued, cell_ends, value_of
 from psdjax.numerics.fd.problem import Condition, Equation, Far, checked_nodes
 from psdjax.numerics.fd.sweep import extrapolate, trimmed_cells
-from psdjax.numerics.runtime.derivatives import held, hoist, partial_jvp, with_derivative
+from psdjax.numerics.runtime.derivatives import partial_jvp, with_derivative
 from psdjax.numerics.runtime.failure import guarded_solve
+from psdjax.numerics.runtime.jaxprs import held, hoist
 
 
 class Stationary(Result):
@@ -29,7 +30,7 @@ class Stationary(Result):
         status: A `Status` code.
     """
 
-    value: Curve
+    value: Interpolant
     lower: Float[Array, "*batch"]
     upper: Float[Array, "*batch"]
     switches: Float[Array, "*batch switches"]

@@ -3,6 +3,7 @@
 A `while_loop` under `vmap` steps every element until the slowest is done, and one hard problem
 in a thousand sets the price of all. Here the batch is the last axis of every array, a lane a
 problem, and the unfinished lanes are gathered into a narrow batch that is stepped by itself.
+`custom_vmap` buys the same for the axes that `vmap` adds.
 """
 
 import functools

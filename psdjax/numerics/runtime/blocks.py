@@ -88,7 +88,10 @@ class _Call(NamedTuple):
 
 
 def _tracing() -> bool:
-    """Whether a transformation is under way. `fn` may close over a tracer that no argument has."""
+    """Whether a transformation is under way.
+
+    `fn` may close over a tracer that no argument has, and only JAX's internals can tell that.
+    """
     current = find_top_trace(())
     with jax.core.eval_context():
         return current is not find_top_trace(())

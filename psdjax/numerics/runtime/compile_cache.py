@@ -51,6 +51,9 @@ class _Entry(NamedTuple):
 
 _loaded: dict[Path, Any] = {}
 
+before_compiling: list[Callable[[], object]] = []
+"""Each of these is called when a program is not in the cache, so that a user can be told."""
+
 
 def compiled(call: Call, name: str | None, devices: Sequence[Any]) -> Any:
     """`call.compile()`, or what it gave in an earlier run. A program with no name is not kept."""
@@ -71,6 +74,8 @@ def _from_folder(call: Call, key: str, path: Path) -> Any:
         program = _compile(entry, call)
     except Exception:  # whatever is wrong with an entry, starting again mends it
         _remove_unknown_code(key, {})
+        for tell in before_compiling:
+            tell()
         try:
             entry = _export(call, key)
         except NotImplementedError:  # a call back to Python cannot be stored

@@ -2,7 +2,8 @@
 
 `jax.custom_jvp` does the same, but JAX drops its rule from the forward pass of a `scan` or
 `lax.map` once that has been differentiated in reverse mode, and a Hessian is then silently wrong
-wherever the rule is not just a faster way to the same derivative. A primitive keeps its rule.
+wherever the rule is not just a faster way to the same derivative. What a primitive of our own
+buys is that it keeps its rule.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 _Value = TypeVar("_Value")
@@ -46,34 +47,6 @@ def without_derivative(fn: Callable[[Any], _Value], args: Any, reason: str) -> _
 
     floats, others = eqx.partition(fn(lax.stop_gradient(args)), eqx.is_inexact_array)
     return eqx.combine(with_derivative(refuse, floats, args), others)
-
-
-def hoist(fn: Callable[..., _Value], *like: Any) -> tuple[Callable[..., _Value], list[Array]]:
-    """`pure` and `arrays`, such that `fn(*args)` is `pure(*args, arrays)` for `args` like these.
-
-    `pure` closes over nothing, so the arrays that `fn` does close over can be held or moved.
-    """
-    closed, result = jax.make_jaxpr(fn, return_shape=True)(*like)
-    wanted, structure = [True] * len(closed.jaxpr.outvars), jax.tree.structure(result)
-    jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, wanted, instantiate=True)
-
-    def pure(*args: Any) -> _Value:
-        outputs = jax.core.eval_jaxpr(jaxpr, args[-1], *jax.tree.leaves(args[:-1]))
-        return jax.tree.unflatten(structure, outputs)
-
-    return pure, [jnp.asarray(array) for array in closed.consts]
-
-
-def pruned(fn: Callable[..., _Value], *args: Any) -> _Value:
-    """`fn(*args)`, less all that its result does not need. Within loops JAX leaves that to XLA."""
-    pure, arrays = hoist(fn, *args)
-    return pure(*args, arrays)
-
-
-def held(fn: Callable[[], _Value]) -> _Value:
-    """`fn()`, which differentiation neither enters nor stores, whatever it closes over."""
-    pure, arrays = hoist(fn)
-    return pure(lax.stop_gradient(arrays))
 
 
 def _of_moving(
@@ -112,7 +85,8 @@ def linearize(
 def bilinear(name: str, fn: Callable[[Array, Array], Array], *transposes: Any) -> Primitive:
     """A primitive that is linear in each of two arrays, with these transposes in each.
 
-    The result is shaped like the first, and `fn` takes any leading axes that the two share.
+    What it buys is a transpose that is written by hand, for speed or for its handling of NaN. The
+    result is shaped like the first, and `fn` takes any leading axes that the two share.
     """
 
     def batch(args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:

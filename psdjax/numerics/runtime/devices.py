@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_
 from jaxtyping import Array
 
 from psdjax.numerics.runtime.compile_cache import Call, compiled
-from psdjax.numerics.runtime.derivatives import pruned
+from psdjax.numerics.runtime.jaxprs import pruned
 
 
 @runtime_checkable
@@ -47,6 +47,7 @@ _FOR_CPU = Tuning(
     compiler_options={
         "xla_cpu_prefer_vector_width": 512,  # capped at what the processor has
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a block of its own
+        "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on small products
     },
 )
 # A large GPU keeps about 250,000 threads in flight, and each loan is one.

@@ -13,12 +13,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.extend.core import Primitive
 from jaxtyping import Array, Bool
 
 from psdjax import _status
 from psdjax.numerics.arrays.conversion import select
-from psdjax.numerics.runtime.derivatives import bilinear, hoist, with_derivative
+from psdjax.numerics.runtime.derivatives import bilinear, with_derivative
+from psdjax.numerics.runtime.jaxprs import hoist
 
 _Inputs = TypeVar("_Inputs")
 _Outputs = TypeVar("_Outputs")
@@ -29,7 +29,7 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.where((a == 0) | (b == 0), 0, a * b)
 
 
-_product_p: Primitive = bilinear(
+_product_p: Any = bilinear(
     "zero_absorbing_product",
     _product,
     lambda cotangent, _, b: _product_p.bind(cotangent, b),

@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 from psdjax._status import Status, first_status
 from psdjax.numerics.arrays.conversion import select
 from psdjax.numerics.runtime.batched_loops import iterate, over_lanes
-from psdjax.numerics.runtime.derivatives import held, hoist, partial_jvp, with_derivative
+from psdjax.numerics.runtime.derivatives import partial_jvp, with_derivative
+from psdjax.numerics.runtime.jaxprs import held, hoist
 
 Programme = Callable[[Array, Array], list[Array]]
 """`fn(x, y)`: the objective, then each constraint, which holds where it is not negative.

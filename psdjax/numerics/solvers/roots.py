@@ -21,8 +21,9 @@ from jaxtyping import Array, Bool, Float, Int
 from psdjax._status import Solution, Status, first_status
 from psdjax.numerics.arrays.conversion import select
 from psdjax.numerics.runtime.batched_loops import iterate, over_lanes
-from psdjax.numerics.runtime.derivatives import hoist, linearize, with_derivative
+from psdjax.numerics.runtime.derivatives import linearize, with_derivative
 from psdjax.numerics.runtime.fusion import together
+from psdjax.numerics.runtime.jaxprs import hoist, pruned
 
 Residual = Callable[[Array, Any], tuple[Array, Array]]
 """`fn(x, args)`: the value and its slope in x, element by element."""
@@ -43,6 +44,7 @@ class _March(NamedTuple):
     trial: Array
     roots: Array
     steps: Array
+    enough: Array  # roots, at which to stop
 
 
 class _Polish(NamedTuple):
@@ -56,7 +58,13 @@ class _Polish(NamedTuple):
 
 
 def lowest_root(
-    fn: Residual, args: Any, *, cells: int, noise: float, skip: Bool[Array, "*batch"]
+    fn: Residual,
+    args: Any,
+    *,
+    cells: int,
+    noise: float,
+    skip: Bool[Array, "*batch"],
+    counts: Array | bool = True,
 ) -> tuple[Float[Array, "*batch"], Int[Array, "*batch"]]:
     """The lowest x in (0, `cells`) at which `fn(x, args)` is zero, and a `Status`.
 
@@ -67,13 +75,15 @@ def lowest_root(
         cells: The upper end of the interval.
         noise: The rounding error in the value.
         skip: Elements to leave alone. Their status is `INVALID`.
+        counts: Whether to march on past the first root, so as to tell if there are several.
 
     Returns:
         The root, which carries no derivative and means nothing on failure, and its status: `OK`,
         `SEVERAL_ROOTS`, `NO_ROOT`, `INSENSITIVE` or `NOT_CONVERGED`.
     """
     search = functools.partial(_search, fn, cells, noise)
-    return over_lanes(search, (skip, lax.stop_gradient(args)), skip.shape)
+    counts = jnp.broadcast_to(counts, skip.shape)
+    return over_lanes(search, (skip, counts, lax.stop_gradient(args)), skip.shape)
 
 
 def find_root(
@@ -82,6 +92,8 @@ def find_root(
     *,
     cells: int = 1,
     skip: Array | bool = False,
+    counts: Array | bool = True,
+    noise: float = 0.0,
 ) -> Solution:
     """`lowest_root` for one function, which may close over anything, with implicit derivatives.
 
@@ -90,6 +102,8 @@ def find_root(
         span: Maps 0 to 1 onto the range to search.
         cells: The number of equal steps in which to march over it.
         skip: Whether to leave the search out.
+        counts: As for `lowest_root`.
+        noise: The error in `fn`, if that is more than rounding.
     """
     zero = jnp.zeros(())
     like = jax.eval_shape(span, zero)
@@ -99,22 +113,23 @@ def find_root(
         return jax.jvp(lambda x: pure(at(x / cells, args[1]), args[2]), (x,), (jnp.ones_like(x),))
 
     x, status = lowest_root(
-        jax.vmap(with_slope, -1),
+        functools.partial(pruned, jax.vmap(with_slope, -1)),
         (zero, limits, arrays),
         cells=cells,
-        noise=8 * float(jnp.finfo(like.dtype).eps),
+        noise=max(noise, 8 * float(jnp.finfo(like.dtype).eps)),
         skip=jnp.asarray(skip),
+        counts=counts,
     )
     return Solution(status, implicit_root(pure, at(x / cells, limits), arrays))
 
 
 def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array, Array]:
-    skip, args = inputs
+    skip, counts, args = inputs
     zero = jnp.zeros(skip.shape, jax.tree.leaves(args)[0].dtype)
     tolerance = 4 * float(jnp.finfo(zero.dtype).eps) ** 0.5
 
     def marching(state: _March) -> Array:
-        return (state.left.x < cells) & (state.roots < 2) & (state.steps < _MAX_STEPS)
+        return (state.left.x < cells) & (state.roots < state.enough) & (state.steps < _MAX_STEPS)
 
     def unfinished(state: tuple[_March, _Polish]) -> Array:
         march, polish = state
@@ -128,7 +143,8 @@ def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array,
         polished = march, _polish(noise, tolerance, polish, value, slope)
         return together(select(early, marched, polished))
 
-    start = _March(_Point(jnp.where(skip, cells, zero), zero + jnp.nan, zero), *[zero] * 3)
+    left = _Point(jnp.where(skip, cells, zero), zero + jnp.nan, zero)
+    start = _March(left, zero, zero, zero, enough=zero + 1 + counts.astype(zero.dtype))
     march, polish = iterate(step, unfinished, (start, _Polish(*[zero] * 7)), args, alike=True)
     found = march.roots > 0
     stuck = (march.steps >= _MAX_STEPS) | jnp.isnan(march.left.value)
@@ -167,7 +183,7 @@ def _march(
         low=left.x, high=right.x, low_value=left.value, x=guess, change=jnp.ones_like(guess)
     )
     onwards = jnp.minimum(right.x + jnp.where(first, 1, 2 * width), jnp.floor(right.x) + 1)
-    marched = _March(
+    marched = state._replace(
         left=select(accepted, right, left),
         trial=jnp.where(accepted, onwards, left.x + width / 2),
         roots=state.roots + roots,

@@ -1,6 +1,6 @@
 """Functions that users supply: held safely under `jit`, and searched for jumps and kinks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, cast
 
 import equinox as eqx
@@ -8,15 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, Float
 
 from psdjax.numerics.arrays.conversion import is_traced
-from psdjax.numerics.runtime.derivatives import held, hoist
+from psdjax.numerics.runtime.jaxprs import branch_tests, held, hoist
 from psdjax.numerics.solvers.roots import implicit_root
-
-_COMPARISONS = {"lt", "le", "gt", "ge", "min", "max"}
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class _Formula(eqx.Module):
@@ -49,50 +45,13 @@ def as_formula(fn: Any, name: str, arguments: int = 1) -> Callable[..., Array]:
     return _Formula(fn, (str(traced), *arrays))
 
 
-def _run(jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any], tests: list[Array]) -> list[Any]:
-    """Evaluate a jaxpr, noting each quantity on whose sign it branches."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
-
-    def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, read(equation.invars)
-        if inputs and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):  # type: ignore[attr-defined]
-            if name in _COMPARISONS:
-                tests.append(lax.sub(*inputs).ravel())
-            elif name in ("abs", "sign"):
-                tests.append(jnp.ravel(inputs[0]))
-        if name in _CALLS:
-            inner = equation.params[_CALLS[name]]
-            outputs = _run(inner.jaxpr, inner.consts, inputs, tests)
-        else:
-            alone = jaxpr.replace(
-                constvars=[],
-                invars=(
-                    variables := [*{v: 0 for v in equation.invars if not isinstance(v, Literal)}]
-                ),
-                outvars=equation.outvars,
-                eqns=[equation],
-                debug_info=jaxpr.debug_info.with_unknown_names(),
-            )
-            outputs = jax.core.eval_jaxpr(alone, [], *read(variables))
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
-
-
 def find_breaks(fn: Callable[[Array], Array], states: Float[Array, " states"]) -> Array:
     """Where `fn` may jump or bend, among rising `states`, with derivatives in what it closes over.
 
     These are the points at which a comparison, `minimum`, `maximum`, `abs` or `sign` inside `fn`
     changes its mind, for the first time each. One that never does gives the first state.
     """
-    traced = jax.make_jaxpr(lambda x: fn(x))(states[0])
-
-    def tests_at(x: Array) -> Array:
-        tests = [jnp.zeros(0, x.dtype)]
-        _run(traced.jaxpr, traced.consts, [x], tests)
-        return jnp.concatenate([test.astype(x.dtype) for test in tests])
+    tests_at = branch_tests(fn, states[0])
 
     def own_test(points: Array) -> Array:
         return jnp.diagonal(jax.vmap(tests_at)(points))

@@ -150,7 +150,7 @@ def test_psdjaxs_own_price_is_nobodys_mark():
 
 @pytest.mark.parametrize("ending", ["csv", "xlsx", "parquet"])
 def test_the_example_reads_back_the_same_with_no_option(tmp_path, ending):
-    from psdjax.book.execution.streaming import Part
+    from psdjax.book.inputs.part import Part
     from psdjax.book.inputs.tape import read_tape
 
     source, path = ROOT / "examples/schedule.csv", tmp_path / f"read.{ending}"

@@ -8,12 +8,12 @@ import polars as pl
 
 from psdjax.book.inputs.doubts.unused import has_words, unused
 from psdjax.book.inputs.side_tables.curves import Pillars
-from psdjax.book.schema.fields import BASIS_POINTS
 from psdjax.book.tables import dates
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import as_text, warn
 from psdjax.loans.market.dates import years_between
+from psdjax.loans.market.units import BASIS_POINTS
 
 _SAMPLE = 2000  # rows, by which a whole column is judged
 _NEAR = 0.0005  # of two rates that are one, given how each is rounded

@@ -11,7 +11,7 @@ import polars as pl
 
 from psdjax.book.inputs.published.marks import written_off
 from psdjax.book.inputs.side_tables import ratings
-from psdjax.book.schema import fields
+from psdjax.book.schema import fields, kinds
 from psdjax.book.tables import dates
 from psdjax.book.tables.columns import YES_OR_NO, Columns
 from psdjax.book.tables.headers import key
@@ -186,7 +186,7 @@ def without_earnings(
         warning="A negative ratio is taken as negative EBITDA in {count} of the loans, which are "
         "valued as past every threshold and covenant. For net cash, give a small leverage instead.",
     )
-    least, most = fields.RATIOS
+    least, most = kinds.RATIOS
     return {
         "current": np.where(negative, np.where(inverted, most, least), current),
         "shortfall": np.where(negative, np.where(inverted, 1 / current, current), 0),

@@ -5,11 +5,10 @@ import re
 import numpy as np
 import polars as pl
 
-from psdjax.book.schema import fields
+from psdjax.book.schema import fields, outputs
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import warn
-from psdjax.book.valuation import loan_figures
 
 _SAMPLE = 2000  # rows, by which a column's figures are judged
 _MOST_WARNINGS = 20
@@ -77,7 +76,7 @@ def unused(columns: Columns) -> list[pl.Series]:
     shared = (
         () if "grid_kind" in columns.table.columns else ("price", "clean_price", "market_value")
     )
-    return [x for x in found if x.name in shared or not loan_figures.is_result(x.name)]
+    return [x for x in found if x.name in shared or not outputs.is_result(x.name)]
 
 
 def has_words(header: str, pattern: str) -> bool:

@@ -9,9 +9,10 @@ import numpy as np
 
 from psdjax.book.inputs.published import stated_rates
 from psdjax.book.inputs.published.stated_rates import Stated, first
-from psdjax.book.schema.fields import BASIS_POINTS, RATE_TYPES
+from psdjax.book.schema.fields import RATE_TYPES
 from psdjax.book.tables.columns import YES_OR_NO, Columns
 from psdjax.book.tables.problems import as_text
+from psdjax.loans.market.units import BASIS_POINTS
 
 _FIXED, _FLOATING = RATE_TYPES["fixed"], RATE_TYPES["floating"]
 _HIGH_FOR_A_SPREAD = 700

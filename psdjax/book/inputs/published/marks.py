@@ -5,7 +5,7 @@ import polars as pl
 
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import as_text
-from psdjax.loans.terms import PAR
+from psdjax.loans.market.units import PAR
 
 LEAST_PRICE = 0.1
 """Systems put 0 or 0.01 where they have no price."""

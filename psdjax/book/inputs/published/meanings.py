@@ -5,18 +5,18 @@ import polars as pl
 
 from psdjax.book.inputs.published import rate_text
 from psdjax.book.inputs.published.record import is_wholly_assumed
-from psdjax.book.schema import fields
+from psdjax.book.schema import fields, outputs
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Guess, Header, key
 from psdjax.book.tables.problems import warn
-from psdjax.book.valuation import loan_figures
+from psdjax.loans.market.units import BASIS_POINTS
 
 _SAMPLE = 2000  # rows, by which a column is judged
 _MAY_BE_TEXT = ("margins_bp", "coupon", "cash_coupon", "tests_per_year", "maturity")
 _NEEDED = ("margins_bp", "drift", "volatility", "recovery", "maturity")
 _NEAR = 0.0015  # of base rate plus margin to a coupon, given how both are rounded
-_RESULTS = {*loan_figures.PRICE_COLUMNS, *loan_figures.DETAIL_COLUMNS}
+_RESULTS = {*outputs.PRICE_COLUMNS, *outputs.DETAIL_COLUMNS}
 
 # A column of bare numbers is in the first unit whose range has most of them, zeros apart.
 _UNITS: dict[str, dict[str, tuple[float, float]]] = {
@@ -145,7 +145,7 @@ def _rate_is_the_coupon(columns: Columns, modelled: bool) -> bool:
         return False
     if "margins_bp" not in columns:
         return "grid" not in columns and "coupon" not in columns
-    rate, margin = columns.peek("rate"), columns.peek("margins_bp") / fields.BASIS_POINTS
+    rate, margin = columns.peek("rate"), columns.peek("margins_bp") / BASIS_POINTS
     if not (both := ~np.isnan(rate) & (margin > 2 * _NEAR)).any():
         return False
     rate, margin = rate[both] / (100 if np.median(rate[both]) > 0.5 else 1), margin[both]

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.published import rate_text
-from psdjax.book.schema.fields import BASIS_POINTS
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import as_text
+from psdjax.loans.market.units import BASIS_POINTS
 
 _IN_CELLS = ("margins_bp", "coupon", "cash_coupon", "reference_index")
 _IN_PROSE = ("description", "borrower", "loan_id")

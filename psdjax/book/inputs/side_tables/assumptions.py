@@ -16,7 +16,7 @@ from psdjax.book.tables.headers import Schema, key
 from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.style import Style
-from psdjax.loans.scheduled.schedule import SIZES
+from psdjax.loans.contracts.schedule import SIZES
 
 TYPICAL = "typical"
 SAME_AS_RATE = "rate"

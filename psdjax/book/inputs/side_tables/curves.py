@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from psdjax.book.schema import fields
+from psdjax.book.schema import kinds
 from psdjax.book.tables import dates, numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Header, Schema
@@ -36,10 +36,10 @@ SCHEMA = Schema(
     "curve",
     {
         "tenor": _TENOR,
-        "zero_rate": fields.rate("zero rates, zero, rate, spot rate")._replace(
+        "zero_rate": kinds.rate("zero rates, zero, rate, spot rate")._replace(
             bare=_BARE, hints="par rate, swap rate, par yield, yield, quote, mid"
         ),
-        "index_rate": fields.rate("index rates, index zero rate")._replace(bare=_BARE),
+        "index_rate": kinds.rate("index rates, index zero rate")._replace(bare=_BARE),
     },
     core=("tenor", "zero_rate"),
     across=_A_TENOR,

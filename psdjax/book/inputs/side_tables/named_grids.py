@@ -11,7 +11,7 @@ import polars as pl
 
 from psdjax.book.inputs.side_tables import grid_bounds, ratings
 from psdjax.book.inputs.side_tables.grid_bounds import Interval
-from psdjax.book.schema import fields
+from psdjax.book.schema import fields, kinds
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema
 from psdjax.book.tables.lists import Lists
@@ -24,7 +24,7 @@ SCHEMA = Schema(
     {
         "grid": Field("grid name, grid id, pricing grid, name"),
         "bound": Field("bounds, range, condition, ratio, leverage ratio, leverage, coverage ratio"),
-        "margin": fields.margin("margins, spread, applicable margin"),
+        "margin": kinds.margin("margins, spread, applicable margin"),
     },
     core=("bound", "margin"),
 )

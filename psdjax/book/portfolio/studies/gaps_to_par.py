@@ -9,15 +9,16 @@ import numpy as np
 import polars as pl
 
 from psdjax._display import Legible
-from psdjax.book.execution.streaming import Part
+from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.rows import Tape
 from psdjax.book.inputs.tape import read_tape
 from psdjax.book.portfolio.studies.regressors import complete, independent, regressors, statsmodels
 from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.sources import Source
 from psdjax.book.valuation import loan_figures
+from psdjax.book.valuation.contracts import groups_of
 from psdjax.book.valuation.priced_part import Request, price_part
-from psdjax.loans.terms import PAR
+from psdjax.loans.market.units import PAR
 from psdjax.numerics import blockwise
 
 _KINDS = ("increasing", "decreasing", "both", "fixed")
@@ -96,7 +97,7 @@ def study(
 def _rates_in_force(tape: Tape) -> np.ndarray:
     rates = np.full(len(tape.rated), np.nan)
     with jax.enable_x64(True):
-        for rows, loan, borrower, rate in tape.groups():
+        for rows, loan, borrower, rate in groups_of(tape):
             rates[rows] = blockwise(loan_figures.coupon)(loan, borrower, rate)
     return rates
 
@@ -154,7 +155,7 @@ def _regressions(
         for term in [*(x for x in terms if x in kept or sample == "all"), "constant"]:
             beta = figures[term][0] * kept[term].std() / y.std() if term in kept else None
             lines.append(
-                (sample, term, *loan_figures.get(term, [None] * 3), beta, len(y), found.rsquared)
+                (sample, term, *figures.get(term, [None] * 3), beta, len(y), found.rsquared)
             )
     numbers = dict.fromkeys(("coefficient", "standard_error", "p", "standardised"), pl.Float64)
     schema: dict[str, Any] = {

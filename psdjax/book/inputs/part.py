@@ -1,0 +1,90 @@
+"""Some checked rows of a tape, which can be priced by themselves, here or on another machine."""
+
+import dataclasses
+
+import polars as pl
+
+from psdjax.book.inputs.doubts import unused
+from psdjax.book.inputs.published.currencies import codes_of
+from psdjax.book.inputs.rows import Loans, Tape
+from psdjax.book.schema.outputs import (
+    earlier_results,
+)
+from psdjax.book.tables.cells import named_column
+from psdjax.book.tables.headers import Header
+from psdjax.book.tables.numbers import blanked
+from psdjax.book.tables.problems import as_text, only_where
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """Some rows of a tape, checked."""
+
+    loans: Loans
+    table: pl.DataFrame  # as it is to be written
+    headers: dict[str, Header]
+    messages: pl.Series  # of faults
+    remarks: pl.Series  # of doubts
+    currencies: pl.Series  # null where the tape does not say
+    first_row: int
+    unread_prices: str | None  # the header of a column that looks like them
+
+    @classmethod
+    def of(cls, tape: Tape) -> "Part":
+        columns, codes = tape.columns, codes_of(tape.columns)
+        return cls(
+            tape.cut(0, len(tape.invalid)),
+            table_of(tape),
+            columns.headers,
+            columns.problems.messages(),
+            columns.remarks.messages(),
+            columns.nothing() if codes is None else codes,
+            columns.problems.first_row,
+            unused.of_prices(columns),
+        )
+
+    def cut(self, start: int, stop: int) -> "Part":
+        return dataclasses.replace(
+            self,
+            loans=self.loans.cut(start, stop),
+            table=self.table[start:stop],
+            messages=self.messages[start:stop],
+            remarks=self.remarks[start:stop],
+            currencies=self.currencies[start:stop],
+            first_row=self.first_row + start,
+        )
+
+    def checked(self) -> "Part":
+        return self
+
+    def column(self, name: str) -> pl.Series:
+        return named_column(self.table, self.headers, name, "tape")
+
+    def names(self) -> pl.DataFrame:
+        """Each loan's `row` and `loan_id`."""
+        ids = self.table[self.headers["loan_id"].text] if "loan_id" in self.headers else None
+        row = pl.int_range(self.first_row, self.first_row + self.table.height)
+        return pl.select(row=row).with_columns(loan_id=pl.lit(ids, pl.String))
+
+    def borrower_keys(self) -> pl.Series:
+        """Equal where two names differ only in case, spacing or punctuation; null for no name."""
+        names = blanked(self.table["borrower"]).str.to_lowercase()
+        # In an id such as 1.10, a point between digits matters.
+        names = names.str.replace_all(r"(\d)[\W_]+(\d)", "${1}_${2}").str.replace_all(r"\W", "")
+        return only_where(names.fill_null("") != "", names.hash())
+
+    def labels(self) -> pl.DataFrame:
+        """`names` for a reader: a loan with no id goes by its borrower and its row."""
+        if "borrower" not in self.headers:
+            return self.names()
+        borrower = pl.lit(as_text(self.table["borrower"]))
+        label = pl.format("{} {}", "row", borrower)
+        return self.names().with_columns(pl.col("loan_id").fill_null(label))
+
+
+def table_of(tape: Tape) -> pl.DataFrame:
+    """The tape's own columns, without the results of an earlier run."""
+    table = tape.columns.plain()
+    if "loan_id" in tape.columns:
+        table = table.with_columns(as_text(tape.columns["loan_id"]))
+    return table.drop(earlier_results(table.columns), strict=False)

@@ -1,0 +1,82 @@
+"""The columns that psdjax adds to a tape."""
+
+import itertools
+
+from psdjax.book.schema.fields import TERMS
+
+PRICE_COLUMNS = (
+    "price",
+    "market_value",
+    "fixed_rate_price",
+    "grid_value",
+    "risk_free_price",
+    "default_probability",
+    "distance_to_default",
+    "grid_kind",
+)
+DETAIL_COLUMNS = (
+    "clean_price",
+    "accrued_interest",
+    "price_error",
+    "continuous_price",
+    "testing_value",
+    "terms_value",
+    "call_value",
+    "call_probability",
+    "expected_life",
+    "yield",
+    "discount_margin_bp",
+)
+RISK_COLUMNS = (
+    "margin_in_force_bp",
+    "discount_margin_3y_bp",
+    "yield_to_worst",
+    "cs01",
+    "dv01",
+    "spread_duration",
+)
+MATCH_COLUMNS = {
+    "spread": ("oas_bp", "model_price", "match_status"),
+    "volatility": ("matched_volatility", "model_price", "match_status"),
+    "current": ("matched_current", "model_price", "match_status"),
+}
+GREEK_COLUMNS = (
+    "delta",
+    "gamma",
+    "vega",
+    "rho",
+    "theta",
+    "d_drift",
+    "d_covenant",
+    "d_recovery",
+    "d_margin",
+)
+TERM_GREEKS = {f"d_{column}": column for column, term in TERMS.items() if term.has_greek}
+"""Each comes with the greeks, on a tape that has its term."""
+IMPLIED_COLUMNS = ("implied_volatility", "implied_status", "par_spread_bp", "fair_fixed_rate")
+PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_", "d_quote_")
+PNL_PREFIX = "pnl_"
+_RESULTS = {
+    *("status", "message", "revolver_value", "d_default_level", *TERM_GREEKS),
+    *PRICE_COLUMNS + DETAIL_COLUMNS + RISK_COLUMNS + GREEK_COLUMNS + IMPLIED_COLUMNS,
+    *(name for some in MATCH_COLUMNS.values() for name in some),
+}
+
+
+def is_result(name: str) -> bool:
+    """Whether psdjax can write a column of this name."""
+    return name in _RESULTS or name.startswith((*PILLAR_PREFIXES, PNL_PREFIX))
+
+
+def earlier_results(names: list[str]) -> set[str]:
+    """Those of a table's columns that psdjax wrote, if the table is its output."""
+    if not {"status", "message", *PRICE_COLUMNS} <= {*names}:
+        return set()
+    found = {"status", "message", "revolver_value", "d_default_level"}
+    found |= {*PRICE_COLUMNS, *GREEK_COLUMNS, *IMPLIED_COLUMNS}
+    found |= {name for name in names if name.startswith(PILLAR_PREFIXES)}
+    for some in (DETAIL_COLUMNS, RISK_COLUMNS, *MATCH_COLUMNS.values()):
+        found |= {*some} if {*some} <= {*names} else set()
+    # A column such as pnl_ytd that stands apart from the run of results is the user's.
+    run = itertools.takewhile(is_result, names[names.index("price") :])
+    return found | {x for x in run if x.startswith(PNL_PREFIX) or x in TERM_GREEKS}

@@ -1,0 +1,57 @@
+"""What one loan is worth at a horizon, on paths along which one factor moves every borrower.
+
+A holding is worth the principal and the recovery that it has received, and the clean value of what
+is left. Interest is left out, and nothing is discounted. docs/how-to/books.md has the assumptions.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, UInt32
+
+from psdjax.loans.borrowers.abstract import AbstractBorrower
+from psdjax.loans.contracts.revolver import Revolver
+from psdjax.loans.engines.case import Holding, Path
+from psdjax.loans.engines.choice import AnyLoan, Inputs
+from psdjax.numerics.arrays.conversion import OWN_AXES
+
+
+class FactorPaths(eqx.Module):
+    """Some paths: the number of each, and the factor's standard normal move in each equal step."""
+
+    numbers: UInt32[Any, "... paths"] = eqx.field(metadata={OWN_AXES: 1})
+    factor: Float[Any, "... steps paths"] = eqx.field(metadata={OWN_AXES: 2})
+
+
+class Future(NamedTuple):
+    """A borrower's own draws depend on the seed, its `number` and the path's, and nothing else."""
+
+    horizon: Any
+    correlation: Any
+    risk_premium: Any
+    seed: Any
+    number: Any
+
+
+def at_horizon(
+    loan: AnyLoan,
+    borrower: AbstractBorrower,
+    rate: Any,
+    revolver: Revolver | None,
+    future: Future,
+    paths: FactorPaths,
+) -> Holding:
+    """For one loan, on each path. At a horizon of 0 this is today's clean value."""
+    own = jax.random.wrap_key_data(jnp.stack([future.seed, future.number]), impl="threefry2x32")
+    case = Inputs.of(loan, borrower, rate).case()
+
+    def on_path(number: Array, factor: Array) -> Holding:
+        key = jax.random.fold_in(own, number)
+        draws = jax.random.normal(key, (len(factor) + 2,), factor.dtype)
+        moves = jnp.sqrt(future.correlation) * factor + jnp.sqrt(1 - future.correlation) * draws[2:]
+        path = Path(future.horizon, future.risk_premium, moves, draws[:2], key)
+        return case.at_horizon(path, revolver)
+
+    return jax.vmap(on_path, (0, 1))(paths.numbers, paths.factor)

@@ -1,0 +1,71 @@
+"""How a loan is likely to end."""
+
+from jaxtyping import Array, Float
+
+from psdjax.loans.borrowers.abstract import AbstractBorrower
+from psdjax.loans.engines.case import AbstractCase
+from psdjax.loans.engines.choice import AnyLoan, Inputs, for_each
+from psdjax.loans.results import Outlook
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import NON_NEGATIVE, checked
+
+
+def outlook(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> Outlook:
+    """The probabilities of default and of prepayment, and the expected life.
+
+    Args:
+        loan: A `Loan` or a `ScheduledLoan`.
+        borrower: The ratio today, and how it moves.
+        rate: The risk-free rate, continuously compounded, as a decimal a year; or a `Curve`.
+
+    Returns:
+        An `Outlook`, under the measure of the borrower's drift.
+
+    Example:
+        >>> print(f"{psd.loans.outlook(loan, borrower, rate=0.04).default_probability:.1%}")
+    """
+    return for_each(_outlook, Inputs.of(loan, borrower, rate))
+
+
+def _outlook(case: AbstractCase) -> Outlook:
+    return case.outlook()
+
+
+def default_probability(
+    loan: AnyLoan,
+    borrower: AbstractBorrower,
+    horizon: Numbers | None = None,
+    *,
+    rate: Numbers | None = None,
+) -> Float[Array, "*batch"]:
+    """The probability of default (PD) by a horizon, under the measure of the borrower's drift.
+
+    A `Loan` defaults when its ratio touches the covenant (Mjøs et al. 2011, equation 10), and its
+    horizon is not cut off at maturity. A `ScheduledLoan` defaults only on its dates, and not once
+    it is prepaid.
+
+    Args:
+        loan: A `Loan` or a `ScheduledLoan`.
+        borrower: The ratio today, and how it moves.
+        horizon: In years. By default, the loan's maturity.
+        rate: As for `price`. Only a callable loan needs it, since it decides whether that loan is
+            prepaid first.
+
+    Returns:
+        A probability, from 0 to 1.
+
+    Example:
+        >>> print(f"{psd.loans.default_probability(loan, borrower, horizon=1.0):.1%}")
+    """
+    years = None if horizon is None else checked(horizon, "horizon", NON_NEGATIVE)
+    is_callable = getattr(loan, "call_price", None) is not None
+    if is_callable and rate is None:
+        raise ValueError("Give rate=: it decides whether a callable loan is prepaid first.")
+    inputs = Inputs.of(
+        loan, borrower, rate if rate is not None and hasattr(loan, "schedule") else 0.0
+    )
+    return for_each(_default_probability, inputs, horizon=years)
+
+
+def _default_probability(case: AbstractCase, horizon: Array | None) -> Array:
+    return case.outlook(horizon).default_probability

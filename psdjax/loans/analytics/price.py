@@ -1,0 +1,99 @@
+"""Prices, greeks, and the risk to rates and spreads."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from psdjax._status import Result, Status, first_status
+from psdjax.loans.borrowers.abstract import AbstractBorrower
+from psdjax.loans.engines.case import AbstractCase
+from psdjax.loans.engines.choice import AnyLoan, AnyMethod, Inputs, for_each, solve_for_each
+from psdjax.loans.results import Greeks, RateRisk
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, is_traced
+
+
+def price(
+    loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, *, method: AnyMethod = None
+) -> Float[Array, "*batch"]:
+    """The value of a loan per 100 of balance, with accrued interest: the dirty price.
+
+    A `Loan` at or past its covenant is worth its recovery, and any other with no time left is
+    worth 100. An element whose inputs are out of range, which only a trace lets through, is NaN.
+
+    Args:
+        loan: A `Loan` or a `ScheduledLoan`.
+        borrower: The ratio today, and how it moves.
+        rate: The risk-free rate, continuously compounded, as a decimal a year; or, for a
+            `ScheduledLoan`, a `Curve`.
+        method: For a `Loan`, `ClosedForm()` or `FiniteDifference()`; for a `ScheduledLoan`,
+            `Quadrature()`. The first of each is the default.
+
+    Returns:
+        An array in the shape to which the inputs' leading axes broadcast.
+
+    Example:
+        >>> print(psd.price(loan, borrower, rate=[0.04, 0.05]).round(2))
+    """
+    return for_each(_price, Inputs.of(loan, borrower, rate, method))
+
+
+def _price(case: AbstractCase) -> Array:
+    return case.price()
+
+
+def greeks(
+    loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, *, method: AnyMethod = None
+) -> Greeks:
+    """The price and its derivative in every input, from one pass.
+
+    Args:
+        loan: A `Loan` or a `ScheduledLoan`.
+        borrower: The ratio today, and how it moves.
+        rate: The risk-free rate, continuously compounded, as a decimal a year; or a `Curve`.
+        method: As for `price`.
+
+    Returns:
+        `Greeks`, per 100 of balance and per unit of each input: so vega is for 100 points.
+
+    Example:
+        >>> print(f"{psd.greeks(loan, borrower, rate=0.04).vega / 100:.3f}")  # for one point
+    """
+    return for_each(_greeks, Inputs.of(loan, borrower, rate, method))
+
+
+def _greeks(case: AbstractCase) -> Greeks:
+    return case.greeks()
+
+
+def rate_risk(
+    loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, *, base_moves: Numbers = False
+) -> RateRisk:
+    """CS01, DV01 and spread duration, with the borrower's call responding and its drift held.
+
+    Args:
+        loan: A `Loan` or a `ScheduledLoan`.
+        borrower: The ratio today, and how it moves.
+        rate: The risk-free rate, continuously compounded, as a decimal a year; or a `Curve`.
+        base_moves: For DV01, whether a base rate that is given for life moves with the risk-free
+            rate; for a `Loan`, whether its grid's rates do. Use it for a floating loan that is
+            priced without a curve. One that is `floating` follows its forwards in any case.
+
+    Returns:
+        `RateRisk`: the losses per 100 for one basis point.
+
+    Example:
+        >>> print(f"{psd.loans.rate_risk(loan, borrower, rate=0.04).cs01:.4f}")
+    """
+    xp: Any = jnp if is_traced(base_moves) else np
+    moves = as_floats(xp.asarray(base_moves, float), "base_moves")
+    return solve_for_each(_rate_risk, Inputs.of(loan, borrower, rate), base_moves=moves).risk
+
+
+class _Risk(Result):
+    risk: RateRisk
+
+
+def _rate_risk(case: AbstractCase, base_moves: Array) -> _Risk:
+    return _Risk(first_status({Status.INVALID: ~case.is_valid()}), case.rate_risk(base_moves))

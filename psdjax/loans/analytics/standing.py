@@ -1,0 +1,93 @@
+"""How a loan stands today. None of these needs a valuation."""
+
+from jaxtyping import Array, Float, Int
+
+from psdjax.loans.borrowers.abstract import AbstractBorrower
+from psdjax.loans.engines.case import AbstractCase
+from psdjax.loans.engines.choice import AnyLoan, Inputs, for_each
+from psdjax.numerics.arrays.conversion import Numbers
+
+
+def accrued_interest(
+    loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers
+) -> Float[Array, "*batch"]:
+    """The cash interest earned since the last payment. Only a `DatedSchedule` has any.
+
+    Args:
+        loan: A `Loan` or a `ScheduledLoan`.
+        borrower: The ratio today, and how it moves.
+        rate: The risk-free rate, continuously compounded, as a decimal a year; or a `Curve`.
+
+    Returns:
+        Per 100. The clean price is `price` less this.
+
+    Example:
+        >>> dates = psd.DatedSchedule("2026-11-15", "2031-06-30", tests_per_year=4)
+        >>> dated = psd.ScheduledLoan(psd.Grid([], [0.09]), 0.2, dates, recovery=0.7)
+        >>> print(f"{psd.loans.accrued_interest(dated, borrower, rate=0.04):.2f}")  # 46 days
+    """
+    return for_each(_accrued_interest, Inputs.of(loan, borrower, rate))
+
+
+def _accrued_interest(case: AbstractCase) -> Array:
+    return case.accrued_interest()
+
+
+def margin_in_force(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Array, "*batch"]:
+    """The grid's rate that is paid today.
+
+    Args:
+        loan: A `Loan` or a `ScheduledLoan`.
+        borrower: The ratio today, and how it moves.
+
+    Returns:
+        A decimal a year. A `Loan`'s has the base rate in it.
+
+    Example:
+        >>> print(psd.loans.margin_in_force(scheduled_loan, borrower))
+    """
+    return for_each(_margin_in_force, Inputs.of(loan, borrower))
+
+
+def _margin_in_force(case: AbstractCase) -> Array:
+    return case.margin_in_force()
+
+
+def distance_to_default(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Array, "*batch"]:
+    """(level - covenant) / volatility, as Mjøs et al. (2011) define it for their Table 6.
+
+    Args:
+        loan: A `Loan` or a `ScheduledLoan`.
+        borrower: The ratio today, and how it moves.
+
+    Returns:
+        A distance in the unit of the ratio. It is not the logarithmic one of Merton's model.
+
+    Example:
+        >>> print(f"{psd.loans.distance_to_default(loan, borrower):.2f}")
+    """
+    return for_each(_distance_to_default, Inputs.of(loan, borrower))
+
+
+def _distance_to_default(case: AbstractCase) -> Array:
+    return case.distance_to_default()
+
+
+def grid_kind(loan: AnyLoan, borrower: AbstractBorrower) -> Int[Array, "*batch"]:
+    """Whether the loan's rate can rise from today's, fall, do both or do neither.
+
+    Args:
+        loan: A `Loan` or a `ScheduledLoan`.
+        borrower: The ratio today, and how it moves.
+
+    Returns:
+        The code of a `GridKind`.
+
+    Example:
+        >>> psd.loans.GridKind(psd.loans.grid_kind(loan, borrower).item()).name
+    """
+    return for_each(_grid_kind, Inputs.of(loan, borrower))
+
+
+def _grid_kind(case: AbstractCase) -> Array:
+    return case.grid_kind()

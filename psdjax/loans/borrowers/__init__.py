@@ -1,0 +1,1 @@
+"""How the borrower's ratio moves. To add a law, subclass `AbstractBorrower`."""

@@ -1,0 +1,99 @@
+"""One scheduled loan laid out by date: its balances, base rates, covenants and discounts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from psdjax.loans.contracts.grid import tier_of
+from psdjax.loans.contracts.schedule import Periods
+from psdjax.loans.contracts.scheduled_loan import NO_RATE, ScheduledLoan
+from psdjax.loans.market.curve import Rates, growth
+from psdjax.loans.market.dates import DAYS_A_YEAR
+
+
+class Timeline(NamedTuple):
+    """By period, and so by the date that ends it. Money is per 1 of today's balance."""
+
+    periods: Periods
+    readings: Array  # years from the last certificate to the ratio that the test reads
+    covenants: Array
+    balances: Array  # over the period
+    owed: Array  # at its end, with what was paid in kind
+    discounts: Array
+    base_rates: Array
+    floored: Array  # the base rate that is paid
+
+    @property
+    def live(self) -> Array:
+        return self.periods.lengths > 0
+
+    @property
+    def known(self) -> Array:
+        """The tests that read a ratio which has been reported already."""
+        return self.readings <= 0
+
+    @property
+    def maturity(self) -> Array:
+        return self.periods.times[jnp.maximum(self.live.sum() - 1, 0)]
+
+    @property
+    def principal(self) -> Array:
+        return self.owed - following(self.balances)
+
+
+def following(by_date: Array) -> Array:
+    """For each date, that of the next."""
+    return jnp.append(by_date[1:], 0)
+
+
+def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> Timeline:
+    """As seen `ageing` years from now. That is 0, and is there to be differentiated for theta."""
+    periods, size = loan.schedule.periods(ageing), loan.schedule.size
+    times, first = periods.times, jnp.arange(size) == 0
+    covenants = jnp.append(loan.covenant, loan.covenant_steps)[:size]
+    instalments = loan.instalments[:size]
+    repaid = loan.amortisation * periods.lengths + jnp.pad(
+        instalments, (0, size - instalments.size)
+    )
+    balances, owed = _balances(periods, repaid, loan.pik)
+
+    base_rates = jnp.full(size, 0 if loan.base_rate is None else loan.base_rate, times.dtype)
+    if loan.floating is not None:
+        accruals = periods.accruals - jnp.where(first, periods.accrued, 0)
+        earned = jnp.expm1(jnp.diff(growth(rates, times, index=True), prepend=0))
+        # 30/360 can count no day between two dates.
+        forwards = earned / jnp.where(accruals > 0, accruals, 1 / DAYS_A_YEAR)
+        has_fixing = loan.base_rate is not None and loan.base_rate != NO_RATE
+        base_rates = jnp.where((loan.floating == 0) | (first & has_fixing), base_rates, forwards)
+    lag = 0 if loan.reporting_lag is None else loan.reporting_lag
+    ages = (loan.certificate_age if loan.certificate_ages is None else loan.certificate_ages) > 0
+    return Timeline(
+        periods=periods,
+        readings=times - lag + loan.certificate_age + jnp.where(ages, ageing, 0),
+        covenants=jnp.pad(covenants, (0, size - covenants.size), "edge"),
+        balances=balances,
+        owed=owed,
+        discounts=jnp.exp(-growth(rates, times)),
+        base_rates=base_rates,
+        floored=base_rates if loan.floor is None else jnp.maximum(base_rates, loan.floor),
+    )
+
+
+def _balances(periods: Periods, repaid: Array, pik: Array | None) -> tuple[Array, Array]:
+    """Over each period, and at its end before any principal is paid."""
+    if pik is None:
+        left = 1 - jnp.append(0, jnp.cumsum(repaid)[:-1])
+    else:  # a repayment also removes all that it would have grown to
+        grown = jnp.exp(jnp.cumsum(jnp.log1p(periods.accruals * pik)))
+        left = jnp.append(1, (grown * (1 - jnp.cumsum(repaid / grown)))[:-1])
+    left = jnp.where((periods.lengths > 0) & (left > 4 * jnp.finfo(left.dtype).eps), left, 0)
+    return left, left if pik is None else left * (1 + periods.accruals * pik)
+
+
+def margin_in_force(loan: ScheduledLoan, ratio: Array) -> Array:
+    """Over the running period: that which is stated, or else the grid's for this ratio."""
+    own = loan.grid.rates[tier_of(loan.grid, ratio)]
+    if loan.current_rate is None:
+        return own
+    return jnp.where(loan.current_rate == NO_RATE, own, loan.current_rate)

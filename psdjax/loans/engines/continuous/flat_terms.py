@@ -1,0 +1,110 @@
+"""A loan, its borrower and the rate as one flat set of arrays: the form that methods work on."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from psdjax.loans.contracts.continuous_loan import Loan
+from psdjax.numerics.arrays.conversion import (
+    batch_shape,
+    common_dtype,
+    is_traced,
+)
+from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
+
+LOWEST_RATE_TIMES_MATURITY = -3.0
+"""The series for low rates keeps its accuracy down to here: -6% for fifty years."""
+
+_DISCOUNTING = Range(
+    lambda x: ~(x < LOWEST_RATE_TIMES_MATURITY), f"at least {LOWEST_RATE_TIMES_MATURITY:g}"
+)
+
+
+class Terms(NamedTuple):
+    """Every input, broadcast to the batch. Levels come first, so that loans are contiguous."""
+
+    thresholds: Float[Array, "thresholds *batch"]
+    rates: Float[Array, "levels *batch"]
+    covenant: Float[Array, "*batch"]
+    maturity: Float[Array, "*batch"]
+    recovery: Float[Array, "*batch"]
+    level: Float[Array, "*batch"]
+    drift: Float[Array, "*batch"]
+    volatility: Float[Array, "*batch"]
+    rate: Float[Array, "*batch"]
+
+    @property
+    def in_breach(self) -> Bool[Array, "*batch"]:
+        return self.level <= self.covenant
+
+    @property
+    def matured(self) -> Bool[Array, "*batch"]:
+        """No time is left, or too little to change a digit of the price."""
+        return self.maturity <= jnp.finfo(self.maturity.dtype).eps ** 2
+
+    @property
+    def valid(self) -> Bool[Array, "*batch"]:
+        """What the constructors check, for values that they could not see."""
+
+        def check_level(above: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
+            threshold, rate = level
+            return jnp.where((threshold <= above) & FINITE.holds(rate), threshold, jnp.nan), None
+
+        top = jnp.full_like(self.level, jnp.finfo(self.level.dtype).max)
+        lowest, _ = lax.scan(check_level, top, lax.stop_gradient(self.levels))
+        return (
+            (lowest == 0)
+            & POSITIVE.holds(self.covenant)
+            & NON_NEGATIVE.holds(self.maturity)
+            & SHARE.holds(self.recovery)
+            & POSITIVE.holds(self.level)
+            & FINITE.holds(self.drift)
+            & POSITIVE.holds(self.volatility)
+            & FINITE.holds(self.rate)
+            & _DISCOUNTING.holds(self.rate * self.maturity)
+        )
+
+    @property
+    def levels(self) -> tuple[Float[Array, "levels *batch"], Float[Array, "levels *batch"]]:
+        """The lowest ratio of each level, which is 0 for the last, and its rate."""
+        return jnp.concatenate([self.thresholds, jnp.zeros_like(self.level)[None]]), self.rates
+
+    @property
+    def current_rate(self) -> Float[Array, "*batch"]:
+        """The interest rate in force today. On a threshold it is the higher of the two."""
+
+        def visit(carry: tuple[Array, Array], level: tuple[Array, Array]) -> tuple[tuple, None]:
+            (upper, dearest), (lower, rate) = carry, level
+            here = (lower <= self.level) & (self.level <= upper) & (lower < upper)
+            return (lower, jnp.where(here & (rate > dearest), rate, dearest)), None
+
+        infinity = jnp.full_like(self.level, jnp.inf)
+        (_, dearest), _ = lax.scan(visit, (infinity, -infinity), self.levels)
+        return dearest
+
+
+def check_discounting(loan: Loan, rate: Array) -> None:
+    if not is_traced((rate, loan.maturity)):
+        _DISCOUNTING.check(np.asarray(rate) * np.asarray(loan.maturity), "(rate * maturity)")
+
+
+def flattened(loan: Loan, borrower: Any, rate: Array) -> Terms:
+    """Broadcast the inputs against each other, in one precision."""
+    shape = batch_shape(loan=loan, borrower=borrower, rate=rate)
+    dtype = common_dtype((loan, borrower))
+
+    def by_level(x: Array) -> Array:
+        return jnp.moveaxis(jnp.broadcast_to(x, (*shape, x.shape[-1])), -1, 0)
+
+    of_loan = (loan.covenant, loan.maturity, loan.recovery)
+    scalars = (*of_loan, borrower.level, borrower.drift, borrower.volatility, rate)
+    terms = Terms(
+        by_level(loan.grid.thresholds),
+        by_level(loan.grid.rates),
+        *(jnp.broadcast_to(x, shape) for x in scalars),
+    )
+    return jax.tree.map(lambda x: x.astype(dtype), terms)

@@ -1,0 +1,142 @@
+"""Take a scheduled loan along one simulated path to a horizon, and value what is left of it."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from psdjax.loans.contracts.claims import to_lender
+from psdjax.loans.contracts.grid import tier_of
+from psdjax.loans.contracts.payment_date import OUTLASTS, Amounts, settle
+from psdjax.loans.contracts.revolver import Revolver, loss_at_default
+from psdjax.loans.contracts.timeline import Timeline
+from psdjax.loans.engines.case import Holding, Path
+from psdjax.loans.market.curve import growth
+from psdjax.loans.market.units import PAR
+from psdjax.numerics.arrays.declarations import replaced
+
+if TYPE_CHECKING:
+    from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
+else:
+    ScheduledCase = Any
+
+
+class _Reading(NamedTuple):
+    time: Array  # from today's certificate
+    noise: Array  # the Brownian motion then
+    ratio: Array
+
+
+class _Tested(NamedTuple):
+    """After some dates."""
+
+    last: _Reading
+    margin: Array  # in force
+    alive: Array
+    received: Array
+    defaulted: Array  # the claim
+
+
+def at_horizon(case: ScheduledCase, path: Path, revolver: Revolver | None) -> Holding:
+    loan, borrower, line, steps = case.loan, case.borrower, case.line, len(path.moves)
+    times, slack = line.periods.times, 16 * jnp.finfo(path.horizon.dtype).eps
+    past = (line.live & (times <= path.horizon * (1 + slack))).sum()
+    # The ratio that is known at the horizon is as old as those that the tests read.
+    span = jnp.maximum(path.horizon + line.readings[0] - times[0], 0)
+    span = jnp.where(path.horizon > 0, span, 0)
+    step, zero = jnp.where(span > 0, span / steps, 1), jnp.zeros_like(span)
+    walk = jnp.sqrt(span / steps) * jnp.append(0, jnp.cumsum(path.moves))
+    # With no interest and no discounting, the lender's claim is to principal and recovery alone.
+    plain = line._replace(
+        periods=line.periods._replace(accruals=0 * times), discounts=jnp.ones_like(times)
+    )
+    capital = to_lender(loan, plain, zero).by_date
+
+    def read(last: _Reading, time: Array, noise: Array) -> _Reading:
+        years = jnp.maximum(time - last.time, 0)
+        shock = (noise - last.noise) / jnp.sqrt(jnp.where(years > 0, years, 1))
+        ratio = borrower.sample(last.ratio, years, shock) * jnp.exp(path.risk_premium * years)
+        return _Reading(time, noise, ratio)
+
+    def on_date(date: Array, before: _Tested) -> _Tested:
+        key = jax.random.fold_in(path.key, (date + steps + 2).astype(jnp.uint32))
+        bridge, waiver = jax.random.normal(key, (2,), span.dtype)
+        time = jnp.clip(line.readings[date], 0, span)
+        last = read(before.last, time, _bridged(walk, step, before.last, time, bridge))
+        is_waived = 0.5 * lax.erfc(waiver * 0.5**0.5) < loan.waiver_probability
+        state = {
+            "in_breach": last.ratio <= line.covenants[date],
+            "waived": is_waived.astype(zero.dtype),
+        }
+        in_kind = line.owed[date] - line.balances[date]  # which is interest too
+        paid = settle(Amounts(*(x[date, 0] for x in capital)), **state) - in_kind
+        return _Tested(
+            last,
+            loan.grid.rates[tier_of(loan.grid, last.ratio)],
+            before.alive * settle(OUTLASTS, **state),
+            before.received + before.alive * paid,
+            before.defaulted + before.alive * settle(Amounts(0.0, 0.0, line.owed[date]), **state),
+        )
+
+    today = _Tested(
+        _Reading(zero, zero, borrower.level), case.margin_in_force(), zero + 1, zero, zero
+    )
+    tested = lax.fori_loop(0, past, on_date, today)
+    grown = jnp.exp(growth(case.rates, path.horizon[None])[0])
+    then = replaced(case, line=_aged(line, past, path.horizon, span, grown))
+    then = replaced(
+        then, borrower=replaced(borrower, level=read(tested.last, span, walk[-1]).ratio)
+    )
+    then = then.with_terms(current_rate=tested.margin)
+
+    running, accrued = (tested.alive > 0) & ~then.has_matured(), then.line.periods.accrued
+    left = PAR * then.values()[-1] - then.line.balances[0] * then.accrued_interest()
+    value, defaulted = PAR * tested.received + jnp.where(running, left, 0), PAR * tested.defaulted
+    if loan.pik is not None:  # what has accrued in kind by then, less what had by today
+        by_then = jnp.where(running, then.line.balances[0] * accrued, 0)
+        value -= PAR * loan.pik * (by_then - line.periods.accrued)
+    if revolver is None:
+        return Holding(value, None, defaulted)
+    fee = revolver.fees_for(loan.grid)[tier_of(loan.grid, then.borrower.level)]
+    fees = then.revolver_value(revolver) - PAR * accrued * fee
+    lost = (1 - tested.alive) * PAR * loss_at_default(revolver, loan.recovery)
+    return Holding(value, jnp.where(running, fees, -lost), defaulted)
+
+
+def _bridged(walk: Array, step: Array, last: _Reading, time: Array, shock: Array) -> Array:
+    """The Brownian motion at this time, drawn between the two nearest points that are known."""
+    cell = jnp.minimum(jnp.floor(time / step), len(walk) - 2)
+    start, end, place = jnp.maximum(cell * step, last.time), (cell + 1) * step, cell.astype(int)
+    first = jnp.where(last.time >= cell * step, last.noise, walk[place])
+    share = jnp.where(end > start, jnp.clip((time - start) / (end - start), 0, 1), 0)
+    mean = first + share * (walk[place + 1] - first)
+    return mean + jnp.sqrt(share * jnp.maximum(end - time, 0)) * shock
+
+
+def _aged(line: Timeline, past: Array, horizon: Array, span: Array, grown: Array) -> Timeline:
+    """From the horizon on, with rates at their forwards. Money stays per 1 of today's balance."""
+    periods, size = line.periods, len(line.balances)
+    places = jnp.arange(size) + past
+    here, within = jnp.minimum(places, size - 1), places < size
+    began, accrued = (
+        jnp.where(past > 0, periods.times[past - 1], 0),
+        jnp.where(past > 0, 0, periods.accrued),
+    )
+    length = periods.times[here[0]] - began
+    share = jnp.clip((horizon - began) / jnp.where(length > 0, length, 1), 0, 1)
+    later: Timeline = jax.tree.map(lambda x: x[here] if x.ndim else x, line)
+    periods = later.periods._replace(
+        times=later.periods.times - horizon,
+        accruals=jnp.where(within, later.periods.accruals, 0),
+        lengths=jnp.where(within, later.periods.lengths, 0),
+        accrued=accrued + share * (later.periods.accruals[0] - accrued),
+    )
+    return later._replace(
+        periods=periods,
+        readings=later.readings - span,
+        balances=jnp.where(within, later.balances, 0),
+        owed=jnp.where(within, later.owed, 0),
+        discounts=later.discounts * grown,
+    )

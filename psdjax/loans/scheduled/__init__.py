@@ -1,1 +1,0 @@
-"""Loans that pay and are tested on dates. `psdjax.loans` has the public functions."""

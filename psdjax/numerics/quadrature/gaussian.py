@@ -1,0 +1,122 @@
+"""The mean of a function one Gaussian step away, by the trapezoid rule on the nodes."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+from numpy.polynomial import HermiteE, Polynomial
+
+from psdjax.numerics.runtime.derivatives import bilinear
+from psdjax.numerics.special import LOG_SQRT_2PI, horner
+
+_TAILS = 5.3  # standard deviations
+
+
+def taps(deviation: Array, most: float) -> Float[Array, " taps"]:
+    """The chance that a Gaussian step ends on its own node, and on each to one side."""
+    offsets = np.arange(math.ceil(_TAILS * most) + 1, dtype=deviation.dtype)
+    weights = jnp.exp(-0.5 * (offsets / deviation) ** 2)
+    return weights / (2 * weights.sum() - weights[0])
+
+
+def smoothed(
+    values: Float[Array, "functions nodes"], taps: Float[Array, " taps"]
+) -> Float[Array, "functions nodes"]:
+    """The mean one step on from each node. The functions are flat beyond the ends."""
+    return _smooth_p.bind(values, jnp.broadcast_to(taps, (len(values), len(taps))))
+
+
+def _convolved(padded: Array, taps: Array) -> Array:
+    reach = taps.shape[-1] - 1
+    count = padded.shape[-1] - 2 * reach
+    shifted = [padded[..., start : start + count] for start in range(2 * reach + 1)]
+    pairs = (
+        taps[..., k, None] * (shifted[reach - k] + shifted[reach + k]) for k in range(1, reach + 1)
+    )
+    return sum(pairs, taps[..., :1] * shifted[reach])
+
+
+def _with_margins(values: Array, taps: Array) -> Array:
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(taps.shape[-1] - 1,) * 2])
+
+
+def _at_ends(inner: Array, reach: int, first: Array, last: Array) -> Array:
+    place = lax.broadcasted_iota(jnp.int32, inner.shape, inner.ndim - 1)
+    return jnp.where(
+        place <= reach, first, jnp.where(place >= inner.shape[-1] - 1 - reach, last, inner)
+    )
+
+
+def _smooth(values: Array, taps: Array) -> Array:
+    ends = values[..., :1], values[..., -1:]
+    padded = _at_ends(_with_margins(values, taps), taps.shape[-1] - 1, *ends)
+    return _convolved(lax.optimization_barrier(padded), taps)
+
+
+def _spread(weights: Array, taps: Array) -> Array:
+    """The transpose of `_smooth`: weights move one step on, and what passes an end stays on it."""
+    size = taps.shape[-1]
+    reaching = lax.cumsum(taps, taps.ndim - 1, reverse=True)
+    ends = (weights[..., :size], weights[..., : -size - 1 : -1])
+    first, last = ((end * reaching).sum(-1, keepdims=True) for end in ends)
+    return _at_ends(_convolved(_with_margins(weights, taps), taps), 0, first, last)
+
+
+def _in_taps(
+    fn: Callable[[Array, Array], Array], cotangent: Array, values: Array, taps: Any
+) -> Array:
+    like = jnp.zeros(taps.aval.shape, taps.aval.dtype)
+    return jax.vjp(functools.partial(fn, values), like)[1](cotangent)[0]
+
+
+# The transposes that JAX would derive are ten times slower than these.
+_smooth_p: Any = bilinear(
+    "smooth",
+    _smooth,
+    lambda ct, _, taps: _spread_p.bind(ct, taps),
+    functools.partial(_in_taps, _smooth),
+)
+_spread_p: Any = bilinear(
+    "spread",
+    _spread,
+    lambda ct, _, taps: _smooth_p.bind(ct, taps),
+    functools.partial(_in_taps, _spread),
+)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def smoothed_at(
+    values: Float[Array, "functions nodes"],
+    places: Float[Array, " places"],
+    deviation: Array,
+    order: int = 0,
+) -> Float[Array, "functions places"]:
+    """`smoothed`, or a derivative of it, at any places that are well inside the nodes."""
+    nodes = jnp.arange(values.shape[-1], dtype=values.dtype)
+    z = (nodes[None] - places[:, None]) * (1 / deviation)
+    hermite = horner([*HermiteE.basis(order).convert(kind=Polynomial).coef.tolist(), 0.0], z)
+    kernel = hermite * jnp.exp(-0.5 * z * z - LOG_SQRT_2PI)
+    return values @ kernel.T / deviation ** (order + 1)
+
+
+def _smoothed_at_jvp(order: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    (_, places, deviation), (values_dot, places_dot, deviation_dot) = primals, tangents
+    found = smoothed_at(*primals, order)
+    change = jnp.zeros_like(found)
+    if not isinstance(values_dot, SymbolicZero):
+        change += smoothed_at.fun(values_dot, places, deviation, order)
+    if not isinstance(places_dot, SymbolicZero):
+        change += places_dot[None] * smoothed_at(*primals, order + 1)
+    if not isinstance(deviation_dot, SymbolicZero):  # the heat equation
+        change += deviation_dot * deviation * smoothed_at(*primals, order + 2)
+    return found, change
+
+
+smoothed_at.defjvp(_smoothed_at_jvp, symbolic_zeros=True)

@@ -1,0 +1,19 @@
+"""Skip work that no element of a batch needs."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array
+
+_Value = TypeVar("_Value")
+
+
+def if_any(needed: Array, fn: Callable[[_Value], _Value], value: _Value) -> _Value:
+    """`fn(value)` if any element needs it, those that `vmap` hides included, and else `value`.
+
+    Under `vmap` an ordinary `lax.cond` runs both its branches. What `unvmap_any` buys is a
+    predicate with no batch axis, which keeps the branch.
+    """
+    return lax.cond(unvmap_any(needed), fn, lambda value: value, value)
