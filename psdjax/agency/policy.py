@@ -26,7 +26,7 @@ _MOST_POLICIES = 60
 _FOLDINGS = 4.0  # by how many factors of e a region's solutions may grow more in one step
 
 
-class Solved(NamedTuple):
+class Boundaries(NamedTuple):
     distress: Array
     payout: Array
     start: Array
@@ -42,7 +42,7 @@ class Worth(NamedTuple):
     well_posed: Array
 
 
-def evaluate(model: Model, policy: Solved, cells: int) -> Worth:
+def evaluate(model: Model, policy: Boundaries, cells: int) -> Worth:
     regions, m = Regions(model, policy.distress, policy.payout), model
 
     def part(own: Array) -> tuple[fd.Interpolant, Array, Array]:
@@ -88,7 +88,7 @@ def _payout_for(model: Model, joint_value: Array) -> Array:
     return (model.cash_flow - model.rate * joint_value) / (model.manager_rate - model.rate)
 
 
-def _improve(model: Model, policy: Solved, worth: Worth) -> tuple[Solved, Array]:
+def _improve(model: Model, policy: Boundaries, worth: Worth) -> tuple[Boundaries, Array]:
     floor, nodes = model.outside_option, worth.curve.nodes
     # Each node's joint value is a lower bound on the best, which bounds the boundary from above.
     bounds = _payout_for(model, worth.if_paying + nodes)
@@ -109,15 +109,15 @@ def _improve(model: Model, policy: Solved, worth: Worth) -> tuple[Solved, Array]
     reach = _FOLDINGS * model.noise**2 / jnp.maximum(model.search_rate, model.manager_rate)
     widest = floor + jnp.sqrt((policy.distress - floor) ** 2 + reach)
     distress = jnp.minimum(distress, jnp.minimum(widest, floor + 0.9 * (payout - floor)))
-    return Solved(distress, payout, start), ~failed(statuses).any()
+    return Boundaries(distress, payout, start), ~failed(statuses).any()
 
 
-def best_policy(model: Model, cells: int, skip: Array) -> tuple[Solved, Worth, Array, Array]:
+def best_policy(model: Model, cells: int, skip: Array) -> tuple[Boundaries, Worth, Array, Array]:
     """The policy, its worth, the number tried, and a status. Each has its derivatives."""
     held, eps = lax.stop_gradient(model), jnp.finfo(model.rate.dtype).eps
     floor = held.outside_option
 
-    def step(state: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
+    def step(state: tuple[Boundaries, Array, Array]) -> tuple[Boundaries, Array, Array]:
         old, count, _ = state
         worth = evaluate(held, old, cells)
         new, sound = _improve(held, old, worth)
@@ -125,12 +125,12 @@ def best_policy(model: Model, cells: int, skip: Array) -> tuple[Solved, Worth, A
         change = jnp.abs(jnp.stack(new) - jnp.stack(old)).max()
         return new, count + 1, sound & (change <= eps**0.45 * (new.payout - floor) + rounding)
 
-    def going(state: tuple[Solved, Array, Array]) -> Array:
+    def going(state: tuple[Boundaries, Array, Array]) -> Array:
         policy, count, converged = state
         return ~converged & ~skip & (count < _MOST_POLICIES) & jnp.isfinite(policy.payout)
 
     payout = jnp.minimum(_further(held, floor), _payout_for(held, held.liquidation + floor))
-    first = Solved(floor, payout, (floor + payout) / 2), jnp.int32(0), jnp.array(False)
+    first = Boundaries(floor, payout, (floor + payout) / 2), jnp.int32(0), jnp.array(False)
     policy, count, converged = lax.while_loop(going, step, first)
 
     # One rule serves all five numbers, so their Jacobian differentiates a single linear solve.
@@ -138,7 +138,9 @@ def best_policy(model: Model, cells: int, skip: Array) -> tuple[Solved, Worth, A
     found = policy, worth.initial, worth.monitoring
     policy, initial, monitoring = with_derivative(_tangent(cells), found, model)
 
-    def curve_tangent(_: fd.Interpolant, args: tuple[Model, Solved], dots: Any) -> fd.Interpolant:
+    def curve_tangent(
+        _: fd.Interpolant, args: tuple[Model, Boundaries], dots: Any
+    ) -> fd.Interpolant:
         return partial_jvp(lambda both: evaluate(both[0], both[1], cells).curve, args, dots)[1]
 
     curve = with_derivative(curve_tangent, worth.curve, (model, policy))
@@ -148,26 +150,26 @@ def best_policy(model: Model, cells: int, skip: Array) -> tuple[Solved, Worth, A
 
 
 def _tangent(cells: int) -> Any:
-    def tangent(found: tuple[Solved, Array, Array], model: Model, model_dot: Any) -> Any:
+    def tangent(found: tuple[Boundaries, Array, Array], model: Model, model_dot: Any) -> Any:
         best, at = found[0], model.outside_option
         searches, peaks = best.distress > at, best.start > at
 
-        def conditions(m: Model) -> tuple[Solved, Solved, Array, Array]:
+        def conditions(m: Model) -> tuple[Boundaries, Boundaries, Array, Array]:
             # A point that sits on the outside option moves with it.
             distress = jnp.where(searches, best.distress, m.outside_option)
             start = jnp.where(peaks, best.start, m.outside_option)
-            worth = evaluate(m, Solved(distress, best.payout, start), cells)
+            worth = evaluate(m, Boundaries(distress, best.payout, start), cells)
             points = jnp.stack([distress, start])
             values, slopes = worth.curve(points), worth.curve.slope(points)
             sound = m.rate * values - m.cash_flow - m.manager_rate * points * slopes
             bends = 2 * sound / m.noise**2  # equation 5
             option = _option(m, worth.monitoring, distress, values[0], slopes[0])
-            gaps = Solved(
+            gaps = Boundaries(
                 distress=jnp.where(searches, option, -distress),
                 payout=-_payout_for(m, worth.curve.values[-1] + best.payout),
                 start=jnp.where(peaks, slopes[1], -start),
             )
-            rises = Solved(
+            rises = Boundaries(
                 distress=jnp.where(searches, m.search_rate * (distress - at) * bends[0], 1),
                 payout=jnp.ones_like(start),
                 start=jnp.where(peaks, bends[1], 1),

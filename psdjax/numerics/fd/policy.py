@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from psdjax.numerics.arrays.conversion import select
-from psdjax.numerics.fd.interpolant import Curve
+from psdjax.numerics.fd.interpolant import Interpolant
 from psdjax.numerics.fd.problem import Condition, Equation, Far, Slope, Stop, Value, evaluate
 from psdjax.numerics.fd.sweep import (
     FINEST,
@@ -67,7 +67,7 @@ class Problem(NamedTuple):
 class Valued(NamedTuple):
     """A policy's value, with what is needed to improve it."""
 
-    curve: Curve
+    curve: Interpolant
     points: Array  # the two ends of each cell, each moved just inside it
     systems: System  # there
     opposite: tuple[Relation, Relation]  # for each side, the relation swept from the other
@@ -151,7 +151,7 @@ def value_of(problem: Problem, policy: Policy) -> Valued:
 
     sound = jnp.isfinite(systems.A + systems.B + systems.F) & (systems.A >= 0)
     well_posed = sound.all() & jnp.isfinite(values).all() & (jnp.diff(problem.nodes) >= 0).all()
-    curve = Curve(nodes, values, slopes, curvatures, errors)
+    curve = Interpolant(nodes, values, slopes, curvatures, errors)
     return Valued(curve, points, at_points, (down, up), well_posed)
 
 
