@@ -1,5 +1,5 @@
 /* The baseline: the textbook closed form with libm, one loan at a time, over OpenMP threads.
- * Symbols as in docs/loans.md. It has no care for rates near zero or for overflow. */
+ * Symbols as in docs/models/continuous.md. It has no care for rates near zero or for overflow. */
 #include <math.h>
 
 static inline double normal(double z) { return 0.5 * erfc(-z * M_SQRT1_2); }

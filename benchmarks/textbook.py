@@ -1,4 +1,7 @@
-"""The baselines: the textbook closed form, in NumPy and in C. Symbols as in docs/loans.md."""
+"""The baselines: the textbook closed form, in NumPy and in C.
+
+The symbols are those of docs/models/continuous.md.
+"""
 
 import ctypes
 import os

@@ -1,7 +1,8 @@
-"""Write docs/api.md and docs/commands.md from the docstrings: python -m scripts.write_reference"""
+"""Write the manual's pages that come from the source: python -m scripts.write_reference"""
 
 import dataclasses
 import enum
+import functools
 import importlib
 import inspect
 import re
@@ -11,16 +12,38 @@ from pathlib import Path
 import typer.main
 
 from psdjax._display import Legible
+from psdjax.book.schema import fields as tape
 from psdjax.cli import app
 from psdjax.loans.engines.continuous.methods import AbstractMethod
 from psdjax.numerics.arrays.declarations import Checked
 
-DOCS = Path(__file__).parent.parent / "docs"
+DOCS = Path(__file__).parent.parent / "docs" / "reference"
 PACKAGES = "loans perpetual triggers agency calibrate book report replicate numerics numerics.fd"
 MODULES = ["psdjax", *(f"psdjax.{name}" for name in PACKAGES.split())]
 FOR_SOLVERS = {"at", "breaks", "count", "has_formula", "is_circular", "jumps_within", "payment"}
 FOR_SOLVERS |= {"may_end_short", "periods", "pieces", "powers", "preferred_block", "term"}
-MADE = "<!-- Made from the docstrings by scripts/write_reference.py. -->\n"
+MADE = "<!-- Made from the source by scripts/write_reference.py. -->\n"
+SETTING = """\
+import jax
+import polars as pl
+import psdjax as psd
+from psdjax.numerics import fd
+
+jax.config.update("jax_enable_x64", True)
+
+grid = psd.Grid(thresholds=[0.3], rates=[0.06, 0.07])
+loan = psd.Loan(grid, covenant=0.2, maturity=5.0, recovery=0.7)
+scheduled_loan = psd.ScheduledLoan(grid, 0.2, psd.Schedule(5.0, tests_per_year=4), recovery=0.7)
+borrower = psd.Borrower(level=0.35, drift=0.02, volatility=0.2)
+tape = psd.book.synthetic_book(40)
+
+firm = psd.perpetual.Firm(100.0, drift=0.02, volatility=0.25, tax=0.35, bankruptcy_loss=0.25)
+consol = psd.perpetual.FixedCoupon(5.0)
+bond = psd.triggers.Prepayment(coupon=5.0, trigger=80.0, fraction=0.2)
+model = psd.agency.Model(10.0, 5.0, rate=0.1, manager_rate=0.15, diversion=1.0, liquidation=25.0)
+contract = psd.agency.solve(model)
+"""
+"""What the docstrings' examples take for granted."""
 
 
 def exports(module):
@@ -82,6 +105,8 @@ def as_markdown(docstring):
     """Sections such as "Args:" become lists."""
 
     def section(match):
+        if match[1] == "Example":
+            return f"```pycon\n{textwrap.dedent(match[2]).strip()}\n```\n"
         body = re.sub(r"\n +", " ", textwrap.dedent(match[2]).strip())
         items = re.sub(r"(?m)^(\w+):", r"- `\1`:", body)
         return (
@@ -95,7 +120,7 @@ def as_markdown(docstring):
 
 def entry(name, thing):
     kind = thing if inspect.isclass(thing) else None
-    lines = [f"### `{name}`\n"]
+    lines = [f"## `{name}`\n"]
     if not callable(thing):
         return "\n".join([*lines, *(f"- `{key}`: {text}" for key, text in thing.items()), ""])
     if not kind or is_input(kind):
@@ -111,18 +136,54 @@ def entry(name, thing):
     return "\n".join(lines).rstrip() + "\n"
 
 
-def api():
-    parts, seen = [MADE, "# The Python interface\n"], {}
-    parts.append(" · ".join(f"[`{x}`](#{x.replace('.', '')})" for x in MODULES) + "\n")
-    for module in MODULES:
-        summary = inspect.getdoc(importlib.import_module(module)).split("\n\n")[0]
-        parts.append(f"## {module}\n\n{summary}\n")
-        if again := [f"`{name}`" for name, x in exports(module).items() if id(x) in seen]:
-            parts.append(f"As above: {', '.join(again)}.\n")
-        for name, thing in exports(module).items():
-            if seen.setdefault(id(thing), module) == module:
-                parts.append(entry(name, thing))
+def package(module):
+    """The top package's page has only what it does not take from another."""
+    summary, others = inspect.getdoc(importlib.import_module(module)).split("\n\n")[0], {}
+    for other in MODULES[1:] if module == "psdjax" else ():
+        others |= {id(x): other for x in exports(other).values()}
+    parts = [MADE, f"# {module}\n\n{summary}\n"]
+    if module == "psdjax":
+        parts += [" · ".join(f"[`{x}`]({x}.md)" for x in MODULES[1:]) + "\n"]
+        parts += [f"The examples on these pages start from this:\n\n```python\n{SETTING}```\n"]
+        homes = {name: others.get(id(x)) for name, x in exports(module).items()}
+        links = [f"[`{name}`]({home}.md#{name.lower()})" for name, home in homes.items() if home]
+        parts += [f"These are in `psdjax` too: {', '.join(links)}.\n"]
+    else:
+        parts += ["The examples start from [these definitions](psdjax.md).\n"]
+    for name, x in exports(module).items():
+        if inspect.isclass(x) and name != x.__name__:
+            parts += [f"## `{name}`\n\nAnother name for `{x.__name__}`.\n"]
+        elif id(x) not in others:
+            parts += [entry(name, x)]
     return "\n".join(parts)
+
+
+def columns():
+    def row(name, field):
+        allowed = field.allowed.wording if field.kind else ""
+        allowed = "" if allowed == "finite" else re.sub(r" \(write .*|; write [^)]*", "", allowed)
+        return _row(f"`{name}`", field.meaning, allowed, field.aliases, field.hints)
+
+    sections = {
+        "Any loan": tape.OF_ANY_LOAN,
+        "Scheduled loans": tape.SWITCHES | tape.OF_SCHEDULED_LOANS | tape.OF_DATES,
+        "Revolvers": tape.OF_REVOLVERS,
+        "Ratings": tape.OF_RATINGS,
+        "As lenders publish them": tape.AS_PUBLISHED,
+    }
+    head = _row("column", "meaning", "allowed", "other names", "looser names"), _row(*["---"] * 5)
+    parts = [MADE, "# Columns of the tape\n"]
+    parts += [
+        "[The tape](tape.md) says which a row needs. A looser name is taken only where no column\n"
+        "has one of the others ([Files](files.md#headers)).\n"
+    ]
+    for title, some in sections.items():
+        parts += [f"## {title}\n", *head, *(row(*x) for x in some.items()), ""]
+    return "\n".join(parts)
+
+
+def _row(*cells):
+    return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
 
 
 def command_line():
@@ -134,8 +195,7 @@ def command_line():
         default = " Required." if x.required and is_option else ""
         if takes and x.default is not None:
             default = f" By default, {x.default}."
-        cells = f"`{spelled}{value}`", f"{x.help}{default}"
-        return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
+        return _row(f"`{spelled}{value}`", f"{x.help}{default}")
 
     def table(parameters):
         return "\n".join(["| | |", "|---|---|", *map(row, parameters)]) + "\n"
@@ -153,7 +213,8 @@ def command_line():
     return "\n".join(parts)
 
 
-PAGES = {"api.md": api, "commands.md": command_line}
+PAGES = {"columns.md": columns, "commands.md": command_line}
+PAGES |= {f"python/{x}.md": functools.partial(package, x) for x in MODULES}
 
 if __name__ == "__main__":
     for page, make in PAGES.items():

@@ -13,10 +13,13 @@ from psdjax.book.schema import fields
 from psdjax.book.tables import layout, workbook
 from psdjax.calibrate import fitting
 from scripts import write_reference
-from tests.helpers import ROOT
+from tests.helpers import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-WITHOUT_SAMPLES = {"api", "architecture", "benchmarks", "commands", "limits", "models"}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+REFERENCE = ROOT / "docs" / "reference"
+WITHOUT_SAMPLES = {"architecture", "benchmarks", "columns", "commands", "compiling", "contributing"}
+WITHOUT_SAMPLES |= {"glossary", "index", "limits", "marks", "published"}
+WITHOUT_SAMPLES |= {*write_reference.MODULES[1:]}  # whose examples test_docstrings.py runs
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -28,10 +31,13 @@ def samples(page, language):
 def test_no_sample_escapes_the_test(page):
     """A block that is not to be run is marked as text."""
     openings = re.findall(r"(?m)^ *```(.*)", page.read_text(encoding="utf-8"))[::2]
-    assert {*openings} <= {"sh", "python", "text"}
-    assert bool({*openings} - {"text"}) == (page.stem not in WITHOUT_SAMPLES)
+    assert {*openings} <= {"sh", "python", "text", "pycon", "diff"}
+    assert "pycon" not in openings or page.parent.name == "python"
+    assert "diff" not in openings or page.stem == "contributing"
+    assert bool({*openings} & {"sh", "python"}) == (page.stem not in WITHOUT_SAMPLES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if x.stem not in WITHOUT_SAMPLES], ids=lambda page: page.name
 )
@@ -73,7 +79,7 @@ def test_the_flags_names_and_source_files_in_the_manual_exist():
 
 
 def test_each_benchmark_has_its_section():
-    text = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
+    text = (REFERENCE / "benchmarks.md").read_text(encoding="utf-8")
     modules = [x.name for x in pkgutil.iter_modules([ROOT / "benchmarks"]) if x.name != "__main__"]
     runnable = {x for x in modules if hasattr(importlib.import_module(f"benchmarks.{x}"), "main")}
     assert {*re.findall(r"(?m)^## .*\(`(\w+)`\)$", text)} == runnable != set()
@@ -82,7 +88,7 @@ def test_each_benchmark_has_its_section():
 @pytest.mark.parametrize(
     ("what", "limit"),
     [
-        ("levels in a grid", fields.WIDTHS[-1] + 1),
+        ("tiers in a grid", fields.WIDTHS[-1] + 1),
         ("dates in a loan", scheduled_terms.MOST_DATES),
         ("tenors in a curve", curves._MOST_PILLARS),
         ("columns", layout.MOST_COLUMNS),
@@ -93,7 +99,7 @@ def test_each_benchmark_has_its_section():
     ],
 )
 def test_the_stated_limits_are_those_of_the_code(what, limit):
-    assert re.search(rf"\| {what} \| {limit:,}[ ,]", (ROOT / "docs/limits.md").read_text("utf-8"))
+    assert re.search(rf"\| {what} \| {limit:,}[ ,]", (REFERENCE / "limits.md").read_text("utf-8"))
 
 
 @every_page
@@ -109,4 +115,26 @@ def test_a_pages_links_lead_to_files_and_headings(page):
 
 @pytest.mark.parametrize("name", write_reference.PAGES)
 def test_the_reference_is_that_of_the_docstrings(name):
-    assert (ROOT / "docs" / name).read_text(encoding="utf-8") == write_reference.PAGES[name]()
+    assert (REFERENCE / name).read_text(encoding="utf-8") == write_reference.PAGES[name]()
+
+
+def test_every_column_has_its_meaning():
+    assert [name for name, x in fields.TAPE.fields.items() if not x.meaning] == []
+
+
+@pytest.mark.slow
+def test_the_contributors_page_adds_a_term_in_three_files(tmp_path):
+    page = ROOT / "docs" / "contributing.md"
+    shutil.copytree(ROOT / "psdjax", tmp_path / "psdjax")
+    for change in (changes := samples(page, "diff")):
+        name, _, hunks = change.removeprefix("--- ").partition("\n")
+        source = (tmp_path / name).read_text("utf-8")
+        for hunk in hunks.split("@@\n"):
+            lines = hunk.splitlines(keepends=True)
+            before, after = ("".join(x[1:] for x in lines if x[0] != left_out) for left_out in "+-")
+            assert source.count(before) == 1, before
+            source = source.replace(before, after)
+        (tmp_path / name).write_text(source, "utf-8")
+    assert len(changes) == 3
+    result = python(samples(page, "text")[-1], cwd=tmp_path)
+    assert result.returncode == 0, result.stderr

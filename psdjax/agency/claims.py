@@ -72,6 +72,13 @@ def securities(
         balance: The draw on the credit line, from 0 to its limit. By default, the initial one.
         kind: The capital structure.
         pari_passu: Whether long-term and contingent debt instead share in proportion to face.
+
+    Returns:
+        `Securities`, in money.
+
+    Example:
+        >>> print(f"{psd.agency.securities(contract).equity:.2f}")
+        23.42
     """
     check_contract(contract)
     check_ranking(kind, pari_passu)

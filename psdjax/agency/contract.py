@@ -69,6 +69,13 @@ def solve(model: Model, *, method: FiniteDifference | None = None) -> Contract:
         model: Its fields' leading axes broadcast.
         method: `FiniteDifference(cells=32, tolerance=1e-6)` by default. The tolerance is a share
             of the first-best value, cash_flow / rate.
+
+    Returns:
+        A `Contract`.
+
+    Example:
+        >>> print(f"{psd.agency.solve(model).payout_boundary:.2f}")
+        26.39
     """
     return _solve(model, checked_method(model, method))
 

@@ -47,6 +47,13 @@ def probabilities(
         contract: From `solve`.
         balance: The draw on the credit line, from 0 to its limit. By default, the initial one.
         horizon: In years. By default, for ever.
+
+    Returns:
+        `Probabilities`.
+
+    Example:
+        >>> print(f"{psd.agency.probabilities(contract, horizon=5.0).liquidation:.1%}")
+        7.8%
     """
     check_contract(contract)
     draw = None if balance is None else as_floats(balance, "balance")

@@ -39,6 +39,11 @@ class Model(Checked):
         search_cost: κ, in money a year while searching.
         exit_rate: φ, how often a year a reorganising firm finds a new manager.
         monitoring_cost: κ_B, in money a year while reorganising. It is at least the cash flow.
+
+    Example:
+        >>> model = psd.agency.Model(10.0, 5.0, 0.1, 0.15, diversion=1.0, liquidation=25.0)
+        >>> print(f"{psd.agency.solve(model).payout_boundary:.2f}")
+        26.39
     """
 
     cash_flow: Float[Array, "..."] = checked_field(POSITIVE)

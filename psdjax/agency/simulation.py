@@ -91,6 +91,13 @@ def simulate(
         records: How many even times to keep after 0. By default, every step.
         kind: The capital structure, as for `securities`.
         pari_passu: Likewise.
+
+    Returns:
+        `Paths`.
+
+    Example:
+        >>> psd.agency.simulate(contract, jax.random.key(0), years=1, paths=3).promise.shape
+        (3, 251)
     """
     check_contract(contract)
     check_ranking(kind, pari_passu)

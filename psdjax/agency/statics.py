@@ -37,7 +37,18 @@ class Statics(Result):
 
 
 def comparative_statics(model: Model, *, method: FiniteDifference | None = None) -> Statics:
-    """The whole Jacobian, by the implicit function theorem. The arguments are those of `solve`."""
+    """The whole Jacobian, by the implicit function theorem.
+
+    Args:
+        model: As for `solve`, and so is `method`.
+
+    Returns:
+        `Statics`.
+
+    Example:
+        >>> print(f"{psd.agency.comparative_statics(model).credit_limit['volatility']:.2f}")
+        4.43
+    """
     return _comparative_statics(model, checked_method(model, method))
 
 

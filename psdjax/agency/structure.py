@@ -64,7 +64,20 @@ class CapitalStructure(Result):
 
 
 def capital_structure(contract: Contract, kind: Kind = "contingent") -> CapitalStructure:
-    """With contingent debt and a step-up (Proposition 1), or preferred stock and two lines (2)."""
+    """The securities that carry out a contract.
+
+    Args:
+        contract: From `solve`.
+        kind: `"contingent"` for contingent debt and a step-up (Proposition 1), or `"preferred"` for
+            preferred stock and two credit lines (Proposition 2).
+
+    Returns:
+        A `CapitalStructure`, in money.
+
+    Example:
+        >>> print(f"{psd.agency.capital_structure(contract).credit_limit:.2f}")
+        26.39
+    """
     check_contract(contract)
     return _capital_structure(contract, checked_kind(kind))
 

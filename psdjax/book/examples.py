@@ -23,7 +23,15 @@ _KINDS = {
 
 
 def paper_loan() -> pl.DataFrame:
-    """The loan to Actuant Corporation of July 2000, from Mjøs et al. (2011), Tables 7 to 9."""
+    """The loan to Actuant Corporation of July 2000, from Mjøs et al. (2011), Tables 7 to 9.
+
+    Returns:
+        A tape of one row.
+
+    Example:
+        >>> psd.book.price(psd.book.paper_loan())["price"].round(2).item()
+        95.73
+    """
     row = {
         "loan_id": "actuant_2000",
         "face": 100e6,
@@ -54,7 +62,18 @@ def synthetic_book(loans: int = 270, *, seed: int = 0) -> pl.DataFrame:
 
     Drift, volatility, amount, maturity, today's margin, the number of thresholds and the distance
     to default have the table's mean, standard deviation and range, and are drawn independently.
-    The kinds of grid have the sample's shares. docs/tape.md lists what is assumed beyond that.
+    The kinds of grid have the sample's shares. docs/reference/tape.md lists the assumptions.
+
+    Args:
+        loans: How many rows it has.
+        seed: It fixes every draw.
+
+    Returns:
+        A tape, as a polars DataFrame.
+
+    Example:
+        >>> len(psd.book.synthetic_book(1000, seed=1))
+        1000
     """
     if loans < 1 or seed < 0:
         raise ValueError(f"loans must be positive and seed not negative, not {loans} and {seed}.")

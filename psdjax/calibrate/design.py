@@ -76,13 +76,21 @@ def design_grid(
         loan: Its own grid plays no part.
         borrower: As for `price`.
         rate: Likewise.
-        levels: How many the grid has, from 2 to 16. A worse level is never cheaper.
-        max_step: The most by which the margin may rise from one level to the next.
+        levels: How many tiers the grid has, from 2 to 16. A worse one never has a lower margin.
+        max_step: The most by which the margin may rise from one tier to the next.
         horizon: In years.
         margin_step: Margins are rounded to multiples of this: 12.5 bp by default.
         threshold_step: Thresholds likewise. They are at least this far from each other.
         as_leverage: Whether thresholds are quoted, and so rounded, as one over the ratio.
         base_rate: The part of the grid's rates that is not margin, and is not rounded.
+
+    Returns:
+        A `GridDesign`.
+
+    Example:
+        >>> design = psd.calibrate.design_grid(loan, borrower, 0.04, levels=3)
+        >>> bool(design.deviation < design.fixed_deviation)
+        True
     """
     if not isinstance(levels, int) or not 2 <= levels <= 16:
         raise ValueError(f"levels must be an integer from 2 to 16, not {levels!r}.")

@@ -56,7 +56,19 @@ def from_equity(
 ) -> Assets:
     """Solve Merton's two equations, for the value of equity and for its volatility.
 
-    `debt` falls due in `horizon` years. A firm whose data make no sense has the status `INVALID`.
+    Args:
+        equity: Its market value, in money.
+        equity_volatility: As a decimal a year.
+        debt: In the same money.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+        horizon: The years until the debt falls due.
+
+    Returns:
+        `Assets`. A firm whose data make no sense has the status `INVALID`.
+
+    Example:
+        >>> print(f"{psd.calibrate.from_equity(3.0, 0.8, 10.0, 0.05, horizon=1.0).assets:.2f}")
+        12.40
     """
     given = {"equity": equity, "equity_volatility": equity_volatility, "debt": debt}
     given |= {"rate": rate, "horizon": horizon}
@@ -81,6 +93,14 @@ def kmv(
         rate: The risk-free rate, likewise.
         horizon: The years until the debt falls due, likewise.
         periods_per_year: Of the dates.
+
+    Returns:
+        An `AssetHistory`.
+
+    Example:
+        >>> equity = [30, 30.4, 29.8, 30.1, 30.9, 30.5, 31.0, 30.2, 30.6, 31.1]
+        >>> print(f"{psd.calibrate.kmv(equity, 70.0, 0.04, horizon=1.0).volatility:.3f}")
+        0.092
     """
     return _from_history(_kmv, _histories(equity, debt, rate, horizon), yearly(periods_per_year))
 
@@ -93,9 +113,20 @@ def maximum_likelihood(
     *,
     periods_per_year: float | int = 252,
 ) -> Likeliest:
-    """Duan's (1994) estimate, given the first date's equity. The arguments are those of `kmv`.
+    """Duan's (1994) estimate, given the first date's equity.
 
     It makes no correction for the firm's having survived.
+
+    Args:
+        equity: As for `kmv`, and so are `debt`, `rate`, `horizon` and `periods_per_year`.
+
+    Returns:
+        A `Likeliest`, which is an `AssetHistory` with standard errors.
+
+    Example:
+        >>> equity = [30, 30.4, 29.8, 30.1, 30.9, 30.5, 31.0, 30.2, 30.6, 31.1]
+        >>> print(f"{psd.calibrate.maximum_likelihood(equity, 70.0, 0.04, 1.0).volatility:.3f}")
+        0.087
     """
     return _from_history(_duan, _histories(equity, debt, rate, horizon), yearly(periods_per_year))
 

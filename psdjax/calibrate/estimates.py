@@ -22,6 +22,14 @@ def volatility_from_returns(
         returns: Shape `(..., dates)`. As decimals; monthly by default.
         leverage: Debt over debt plus equity: one for each firm, or one for each date.
         periods_per_year: Of the returns.
+
+    Returns:
+        A `Solution`, as a decimal a year.
+
+    Example:
+        >>> returns = [0.04, -0.06, 0.02, 0.09, -0.03, 0.01]
+        >>> print(f"{psd.calibrate.volatility_from_returns(returns, leverage=0.4).value:.3f}")
+        0.110
     """
     history = series(returns, "returns", least=3)
     return _volatility(history, alongside(history, leverage, "leverage"), yearly(periods_per_year))
@@ -45,6 +53,13 @@ def drift_from_payout(dividends: Numbers, earnings: Numbers, rate: Numbers) -> S
         dividends: Shape `(..., dates)`, over the years of the present dividend policy.
         earnings: Likewise. A dividend out of a loss has no ratio, and makes the firm `INVALID`.
         rate: The risk-free rate.
+
+    Returns:
+        A `Solution`, as a decimal a year.
+
+    Example:
+        >>> print(f"{psd.calibrate.drift_from_payout([2.0, 3.0], [8.0, 12.0], 0.04).value:.3f}")
+        0.030
     """
     paid = series(dividends, "dividends", least=1)
     return _drift(paid, alongside(paid, earnings, "earnings"), as_floats(rate, "rate"))

@@ -87,6 +87,15 @@ def fit(
         bounds: For any unknown, the lowest and the highest value to try, as decimals.
         loss: `"huber"` is linear beyond `scale`, so that a few bad prices do little harm.
         scale: A weighted residual, per 100.
+
+    Returns:
+        A `Fit`.
+
+    Example:
+        >>> borrowers = psd.Borrower([0.25, 0.3, 0.4], drift=0.02, volatility=0.2)
+        >>> found = psd.calibrate.fit(loan, borrowers, 0.04, [86, 95, 102], {"volatility": None})
+        >>> print(f"{found.parameters[0].value:.2f}")
+        0.24
     """
     if not jax.enable_x64.value:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 The Jacobian then has a few entries a row, and the normal equations are sums by group. So
 Levenberg-Marquardt needs one pass over the data a step, and fewer passes than optax's L-BFGS
-(docs/benchmarks.md). It also leaves the Hessian, from which the standard errors come.
+(docs/reference/benchmarks.md). It also leaves the Hessian, from which the standard errors come.
 """
 
 import itertools

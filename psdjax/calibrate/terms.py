@@ -32,9 +32,21 @@ def solve_term(
 ) -> Solution:
     """The lowest value of one term at which the loan has this clean price per 100.
 
-    `"margin"` is what to add to every level's rate. `"covenant"` is sought up to the borrower's
+    `"margin"` is what to add to every tier's rate. `"covenant"` is sought up to the borrower's
     level, and any steps keep their proportion to it. `"maturity"` is sought from a week to 50
     years; for a `ScheduledLoan`, as far as its amortisation and `most_tests` allow.
+
+    Args:
+        loan: As for `price`, and so are `borrower` and `rate`.
+        term: `"margin"`, `"covenant"` or `"maturity"`.
+        price: Clean, per 100.
+
+    Returns:
+        A `Solution`, in the term's own unit.
+
+    Example:
+        >>> print(f"{psd.calibrate.solve_term(loan, borrower, 0.04, 'margin').value:.4f}")
+        -0.0087
     """
     if term == "margin":
         return loans.par_spread(loan, borrower, rate, price)

@@ -29,13 +29,13 @@ def price(
     ] = False,
     details: Annotated[
         bool,
-        typer.Option("--details", help="Add yields, risk, expected life and each feature's value."),
+        typer.Option("--details", help="Add yields, CS01, DV01, life and each term's value."),
     ] = False,
     match: Annotated[
         Literal["spread", "volatility", "current"] | None,
         typer.Option(
             metavar="spread|volatility|current",
-            help="Solve for this in each loan, so that its clean price is its market price.",
+            help="Move this input until each loan's clean price is its mark. spread gives OAS.",
         ),
     ] = None,
     scenarios: Annotated[

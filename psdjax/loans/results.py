@@ -43,6 +43,7 @@ class Greeks(Legible, eqx.Module):
     Example:
         >>> found = psd.greeks(scheduled_loan, borrower, rate=0.04)
         >>> print(f"{found.vega:.2f} {found.d_amortisation:.2f} {found.d_floor}")
+        -74.28 -7.86 None
     """
 
     price: Float[Array, "*batch"]
@@ -56,7 +57,7 @@ class Greeks(Legible, eqx.Module):
     d_recovery: Float[Array, "*batch"]
     d_margin: Float[Array, "*batch"]
     d_thresholds: Float[Array, "*batch thresholds"] = eqx.field(metadata={OWN_AXES: 1})
-    d_rates: Float[Array, "*batch levels"] = eqx.field(metadata={OWN_AXES: 1})
+    d_rates: Float[Array, "*batch tiers"] = eqx.field(metadata={OWN_AXES: 1})
     d_covenant_steps: Float[Array, "*batch steps"] | None = _optional_list()
     d_zero_rates: Float[Array, "*batch pillars"] | None = _optional_list()
     d_index_rates: Float[Array, "*batch pillars"] | None = _optional_list()
@@ -99,6 +100,7 @@ class Decomposition(Legible, eqx.Module):
     Example:
         >>> parts = psd.loans.decompose(loan, borrower, rate=0.04)
         >>> print(f"{parts.risk_free_price:.2f} {parts.default_cost:.2f} {parts.grid_value:.2f}")
+        109.06 6.35 0.89
     """
 
     price: Float[Array, "*batch"]
@@ -125,6 +127,7 @@ class Outlook(Legible, eqx.Module):
 
     Example:
         >>> print(f"{psd.loans.outlook(loan, borrower, rate=0.04).expected_life:.2f}")
+        4.58
     """
 
     default_probability: Float[Array, "*batch"]
@@ -148,6 +151,7 @@ class Yields(Result):
 
     Example:
         >>> print(f"{psd.loans.yields(loan, borrower, 0.04, price=98.0).to_maturity:.4f}")
+        0.0647
     """
 
     to_maturity: Float[Array, "*batch"]
@@ -168,6 +172,7 @@ class RateRisk(Legible, eqx.Module):
 
     Example:
         >>> print(f"{psd.loans.rate_risk(loan, borrower, rate=0.04).spread_duration:.2f}")
+        4.07
     """
 
     price: Float[Array, "*batch"]
@@ -202,7 +207,8 @@ class Estimate(Result):
 
     Example:
         >>> found = psd.loans.simulated_price(scheduled_loan, borrower, 0.04, jax.random.key(0))
-        >>> print(f"{found.price:.0f} ± {found.standard_error:.1f}")
+        >>> print(f"{found.price:.1f} ± {found.standard_error:.2f}")
+        104.9 ± 0.03
     """
 
     price: Float[Array, "*batch"]

@@ -72,6 +72,14 @@ def value(
             and replaced by more of the same (Leland 1998). None is perpetual.
         principal: The par amount of debt with a maturity. None: it is issued at par today.
         method: By default a closed form where there is one, and otherwise `FiniteDifference()`.
+
+    Returns:
+        `Claims`, in money.
+
+    Example:
+        >>> claims = psd.perpetual.value(consol, firm, rate=0.06)
+        >>> print(f"{claims.debt:.2f} {claims.equity:.2f} {claims.default_boundary:.2f}")
+        69.39 51.42 29.74
     """
     check_kinds(debt, firm)
     return _value(
@@ -92,7 +100,19 @@ def default_probability(
 ) -> Solution:
     """The probability of default within `horizon` years, under the measure of the firm's drift.
 
-    The other arguments are those of `value`.
+    Args:
+        debt: All that the firm owes, as coupons in money a year.
+        firm: A `Firm` or a `DiffusionFirm`.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+        horizon: In years.
+        default: As for `value`, and so are `maturity`, `principal` and `method`.
+
+    Returns:
+        A `Solution`, from 0 to 1.
+
+    Example:
+        >>> print(f"{psd.perpetual.default_probability(consol, firm, 0.06, horizon=5.0).value:.1%}")
+        3.7%
     """
     check_kinds(debt, firm)
     variant, years = (

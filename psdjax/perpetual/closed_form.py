@@ -1,7 +1,7 @@
 """Closed forms under geometric Brownian motion, for any piecewise linear coupon.
 
 One formula covers the fixed, step, linear and ratings-based debt of Manso, Strulovici and Tchistyi
-(2004, 2010). docs/perpetual.md states it, and how it corrects the papers' own.
+(2004, 2010). docs/models/perpetual.md states it, and how it corrects the papers' own.
 """
 
 import dataclasses

@@ -109,7 +109,15 @@ def _step_payment(level: Array, thresholds: Array, coupons: Array) -> Array:
 
 
 class FixedCoupon(Obligation):
-    """The same coupon for ever: the consol of Leland (1994)."""
+    """The same coupon for ever: the consol of Leland (1994).
+
+    Attributes:
+        coupon: In money a year.
+
+    Example:
+        >>> print(f"{psd.perpetual.value(psd.perpetual.FixedCoupon(5.0), firm, 0.06).debt:.2f}")
+        69.39
+    """
 
     coupon: Float[Array, "..."] = checked_field(NON_NEGATIVE)
 
@@ -130,6 +138,11 @@ class StepCoupon(Obligation):
         thresholds: Shape `(..., K)`, best level first, so falling. The worse level owns each.
         coupons: Shape `(..., K + 1)`, best level first. They may rise or fall.
         on: The measure of the thresholds.
+
+    Example:
+        >>> debt = psd.perpetual.StepCoupon(thresholds=[120.0, 80.0], coupons=[4.0, 5.0, 6.0])
+        >>> print(f"{psd.perpetual.value(debt, firm, rate=0.06).debt:.2f}")
+        66.07
     """
 
     thresholds: Float[Array, "... thresholds"] = checked_field(FINITE, FALLING, own_axes=1)
@@ -159,6 +172,11 @@ class LinearCoupon(Obligation):
         slope: How much the coupon falls for each unit that the measure rises.
         floor: The least coupon. With None, as in the papers, the coupon can turn negative.
         on: The measure.
+
+    Example:
+        >>> debt = psd.perpetual.LinearCoupon(intercept=7.0, slope=0.02, floor=2.0)
+        >>> print(f"{psd.perpetual.value(debt, firm, rate=0.06).debt:.2f}")
+        61.25
     """
 
     intercept: Float[Array, "..."] = checked_field(FINITE)
@@ -202,6 +220,11 @@ class RatingCoupon(Obligation):
         ratios: Shape `(..., K)`, best rating first, so falling. The rating changes where assets
             are this many times their value at default. `rating_ratios` finds them.
         coupons: Shape `(..., K + 1)`, best rating first. They do not fall.
+
+    Example:
+        >>> debt = psd.perpetual.RatingCoupon(ratios=[3.0, 2.0], coupons=[4.0, 5.0, 6.0])
+        >>> print(f"{psd.perpetual.value(debt, firm, rate=0.06).debt:.2f}")
+        63.06
     """
 
     ratios: Float[Array, "... ratios"] = checked_field(
@@ -249,6 +272,9 @@ class Coupon(Obligation):
         jumps: Shape `(..., K)`. Further levels at which `fn` jumps or bends.
         on: The measure.
         circular: Whether `fn` takes the level at default.
+
+    Example:
+        >>> debt = psd.perpetual.Coupon(lambda assets: 4 + 100 / assets)
     """
 
     fn: Callable[..., Array] = eqx.field()

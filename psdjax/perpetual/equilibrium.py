@@ -64,6 +64,17 @@ def screening(
             the equity. It is 1 − φ in the paper.
         contract: `"flattest"`: the least slope that separates, which the paper selects.
             `"deterrent"`: Theorem 4's, on which the low type would default at once.
+
+    Returns:
+        A `Screening`.
+
+    Example:
+        >>> menu = psd.perpetual.screening(
+        ...     cash_flow=5.0, volatility=0.25, low_drift=0.0, high_drift=0.02, rate=0.06,
+        ...     amount=30.0, bankruptcy_loss=0.25, market_weight=0.1,
+        ... )
+        >>> psd.Status(menu.status.item()).name
+        'OK'
     """
     if contract not in ("flattest", "deterrent"):
         raise ValueError(f'contract must be "flattest" or "deterrent", not {contract!r}.')

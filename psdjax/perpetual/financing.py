@@ -38,6 +38,17 @@ def optimal_coupon(firm: AnyFirm, rate: Numbers) -> Solution:
 
     The optimal leverage is `value(FixedCoupon(coupon), firm, rate).leverage`. For a
     `DiffusionFirm` it is sought between 0.05 and 5 times rate × assets.
+
+    Args:
+        firm: A `Firm` or a `DiffusionFirm`.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+
+    Returns:
+        A `Solution`, in money a year.
+
+    Example:
+        >>> print(f"{psd.perpetual.optimal_coupon(firm, rate=0.06).value:.2f}")
+        7.25
     """
     check_kinds(FixedCoupon(0.0), firm)
     return _optimal_coupon(firm, as_floats(rate, "rate"))
@@ -85,6 +96,19 @@ def coupon_shift(debt: Obligation, firm: AnyFirm, rate: Numbers, amount: Numbers
     Debt value is humped in the coupon. This is the lower root, and an amount above the peak has
     the status `PAST_CAPACITY`. `debt.shifted(shift)` is the contract, and the shift of
     `FixedCoupon(0)` is the fixed coupon that raises the amount.
+
+    Args:
+        debt: All that the firm owes, as coupons in money a year.
+        firm: A `Firm` or a `DiffusionFirm`.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+        amount: The cash to raise.
+
+    Returns:
+        A `Solution`, in money a year.
+
+    Example:
+        >>> print(f"{psd.perpetual.coupon_shift(consol, firm, 0.06, amount=60.0).value:.3f}")
+        -0.845
     """
     check_kinds(debt, firm)
     return _coupon_shift(debt, firm, as_floats(rate, "rate"), checked(amount, "amount", POSITIVE))
@@ -123,7 +147,22 @@ def shift_to_raise(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) 
 
 
 def compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Numbers) -> Comparison:
-    """Shift `second` until it raises what `first` does, and compare them (Theorems 2 and 3)."""
+    """Shift `second` until it raises what `first` does, and compare them (Theorems 2 and 3).
+
+    Args:
+        first: One contract, as coupons in money a year.
+        second: The other.
+        firm: A `Firm` or a `DiffusionFirm`.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+
+    Returns:
+        A `Comparison`.
+
+    Example:
+        >>> stepping = psd.perpetual.StepCoupon([80.0], [4.0, 6.0])
+        >>> print(f"{psd.perpetual.compare(stepping, consol, firm, 0.06).equity_loss:.2f}")
+        1.73
+    """
     check_kinds(first, firm)
     check_kinds(second, firm)
     return _compare(first, second, firm, as_floats(rate, "rate"))

@@ -31,6 +31,11 @@ class Firm(Checked):
         volatility: Their volatility.
         tax: The share of each coupon that is saved in tax.
         bankruptcy_loss: The share of the assets that is lost at default.
+
+    Example:
+        >>> firm = psd.perpetual.Firm(100.0, 0.02, 0.25, tax=0.35, bankruptcy_loss=0.25)
+        >>> print(f"{psd.perpetual.value(consol, firm, rate=0.06).debt:.2f}")
+        69.39
     """
 
     assets: Float[Array, "..."] = checked_field(POSITIVE)
@@ -115,6 +120,11 @@ class DiffusionFirm(Checked):
         volatility: In money.
         tax: The share of each coupon that is saved in tax.
         bankruptcy_loss: The share of the assets that is lost at default.
+
+    Example:
+        >>> reverting = psd.perpetual.DiffusionFirm(
+        ...     5.0, lambda x: 0.1 * (5 - x), lambda x: 1.5, tax=0.2, bankruptcy_loss=0.3
+        ... )
     """
 
     cash_flow: Float[Array, "..."] = checked_field(FINITE)

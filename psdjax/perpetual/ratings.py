@@ -27,6 +27,18 @@ def rating_ratios(default_probabilities: Numbers, firm: Firm, horizon: Numbers =
     An agency that rates by the probability of default within `horizon` changes its rating at
     them, so they are a `RatingCoupon`'s `ratios`. The probabilities broadcast against the firm:
     for a batch of firms, give the firm's fields a last axis of length 1.
+
+    Args:
+        default_probabilities: From 0 to 1.
+        firm: A `Firm`.
+        horizon: In years.
+
+    Returns:
+        A `Solution`, with a ratio for each probability.
+
+    Example:
+        >>> print(psd.perpetual.rating_ratios([0.001, 0.01], firm).value.round(2))
+        [2.3  1.92]
     """
     if not isinstance(firm, Firm):
         raise TypeError("Rating ratios are constant only for a Firm, with geometric assets.")
@@ -60,9 +72,22 @@ def credit_cliff(
 ) -> Solution:
     """The assets at default as an agency and the shareholders answer each other in turn.
 
-    The firm replaces `before`, by default a fixed coupon at `debt`'s best level, with `debt`. The
-    value has a last axis of `rounds + 1`: the old boundary, the one under an unresponsive agency
-    that keeps its old thresholds, and so on up to that of an accurate agency, which `value` gives.
+    Args:
+        debt: A `RatingCoupon`.
+        firm: A `Firm`.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+        before: The debt that it replaces. By default, a fixed coupon at `debt`'s best level.
+        rounds: How many times they answer each other.
+
+    Returns:
+        A `Solution`, whose value has a last axis of `rounds + 1`: the old boundary, the one under
+        an unresponsive agency that keeps its old thresholds, and so on up to that of an accurate
+        agency, which `value` gives.
+
+    Example:
+        >>> rated = psd.perpetual.RatingCoupon(ratios=[2.0], coupons=[4.0, 6.0])
+        >>> print(psd.perpetual.credit_cliff(rated, firm, 0.06, rounds=2).value.round(2))
+        [23.79 29.95 31.39]
     """
     check_kinds(debt, firm)
     if not isinstance(debt, RatingCoupon):

@@ -38,6 +38,10 @@ def figures(paper: str | None = None) -> pl.DataFrame:
         verdict is `agrees`, to the digits printed; `near` or `differs`, for a known reason;
         `unreproducible`, where the paper lacks the inputs; or `fails`, for a figure that is further
         off than it should be.
+
+    Example:
+        >>> "fails" in psd.replicate.figures("mjos")["verdict"]
+        False
     """
     rows = []
     for name in named(paper):

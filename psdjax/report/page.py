@@ -41,6 +41,12 @@ def write(tape: Source, path: str | os.PathLike[str], **options: Any) -> Summary
         tape: As for `psdjax.book.price`.
         path: The page, whose name ends in .html. It needs no other file, script or network.
         options: Those of `psdjax.book.summarise`, such as `by`, `scenarios` and `output`.
+
+    Returns:
+        The book's `Summary`.
+
+    Example:
+        >>> summary = psd.report.write(tape, "book.html", by="grid_kind")
     """
     check_destination(Path(path).expanduser(), inputs=[tape], endings=PAGES)
     with all_or_none():

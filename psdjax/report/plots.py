@@ -57,6 +57,9 @@ def plot(
 
     Returns:
         The axes.
+
+    Example:
+        >>> psd.report.plot(loan, borrower, rate=0.04).figure.savefig("price.png")
     """
     inputs = {"contract": contract, "borrower": borrower, "rate": rate}
     if not isinstance(rate, eqx.Module):
@@ -153,7 +156,7 @@ def _around(name: str, today: float, contract: Any, allowed: tuple[Range, ...]) 
 
 
 def _draw_grid(axes: Any, loan: Loan | ScheduledLoan, xs: np.ndarray) -> None:
-    """The covenant, and the rate at each level on a scale of its own."""
+    """The covenant, and the rate in each tier on a scale of its own."""
     from matplotlib.ticker import PercentFormatter
 
     low, high, covenant = xs.min(), xs.max(), float(loan.covenant)

@@ -103,6 +103,18 @@ class Prepayment(Bond):
     """At the trigger, the shareholders repay `fraction` of par out of their own pockets.
 
     With `crunch_probability` they cannot raise the cash, and the firm defaults there (section 5.5).
+
+    Attributes:
+        coupon: In money a year.
+        trigger: The assets at which the clause fires.
+        fraction: The share of par that is repaid.
+        par: In money. With None the bond is sold today, at its value.
+        crunch_probability: From 0 to 1.
+
+    Example:
+        >>> debt = psd.triggers.Prepayment(coupon=5.0, trigger=80.0, fraction=0.2)
+        >>> print(f"{psd.triggers.value(debt, firm, rate=0.06).debt:.2f}")
+        73.30
     """
 
     _funding: ClassVar[Funding] = "equity"
@@ -121,7 +133,19 @@ class Prepayment(Bond):
 
 
 class AssetSale(Bond):
-    """At the trigger, the firm sells assets at their value to repay `fraction` of par."""
+    """At the trigger, the firm sells assets at their value to repay `fraction` of par.
+
+    Attributes:
+        coupon: In money a year.
+        trigger: The assets at which the clause fires.
+        fraction: The share of par that is repaid.
+        par: In money. With None the bond is sold today, at its value.
+
+    Example:
+        >>> debt = psd.triggers.AssetSale(coupon=5.0, trigger=80.0, fraction=0.2)
+        >>> print(f"{psd.triggers.value(debt, firm, rate=0.06).debt:.2f}")
+        70.63
+    """
 
     _funding: ClassVar[Funding] = "assets"
 
@@ -133,7 +157,19 @@ class AssetSale(Bond):
 
 
 class CouponStep(Bond):
-    """At the trigger, the coupon rises for good by `fraction` of itself."""
+    """At the trigger, the coupon rises for good by `fraction` of itself.
+
+    Attributes:
+        coupon: In money a year.
+        trigger: The assets at which the clause fires.
+        fraction: The share of itself by which the coupon rises.
+        par: In money. With None the bond is sold today, at its value.
+
+    Example:
+        >>> debt = psd.triggers.CouponStep(coupon=5.0, trigger=80.0, fraction=0.2)
+        >>> print(f"{psd.triggers.value(debt, firm, rate=0.06).debt:.2f}")
+        75.14
+    """
 
     _funding: ClassVar[Funding] = None
 

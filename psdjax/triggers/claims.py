@@ -75,6 +75,13 @@ def value(
         repayment: `"fixed"` repays a share of par. `"floating"` is the paper's rule: it repays a
             share of the bond's value today, whatever its par.
         fired: The number of triggers that have already been honoured.
+
+    Returns:
+        `perpetual.Claims`, in money.
+
+    Example:
+        >>> print(f"{psd.triggers.value(bond, firm, rate=0.06).equity:.2f}")
+        46.32
     """
     floating = check_terms(bond, firm, repayment)
     if not isinstance(fired, int) or not 0 <= fired <= len(bond.clauses):
@@ -94,8 +101,20 @@ def issue(
 ) -> Issue:
     """Sell a bond today at its value, which becomes its par.
 
-    With `amount`, the bond's coupon is replaced by the lowest that raises it. An amount that no
-    coupon raises has the status `PAST_CAPACITY`.
+    Args:
+        bond: A `Prepayment`, an `AssetSale` or a `CouponStep`.
+        firm: A `perpetual.Firm`.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+        amount: If given, the bond's coupon is replaced by the lowest that raises this much. An
+            amount that no coupon raises has the status `PAST_CAPACITY`.
+        repayment: As for `value`.
+
+    Returns:
+        An `Issue`.
+
+    Example:
+        >>> print(f"{psd.triggers.issue(bond, firm, 0.06, amount=60.0).bond.coupon:.2f}")
+        3.96
     """
     floating = check_terms(bond, firm, repayment)
     if bond.par is not None:
@@ -106,8 +125,21 @@ def issue(
 def at_trigger(bond: Bond, firm: Firm, rate: Numbers, *, index: int = 0) -> TriggerEvent:
     """The claims just before and just after a trigger fires (Table 5).
 
-    `index` counts the bond's triggers from 0; those before it are taken to have been honoured. The
-    firm's assets today matter only to a bond with no par, which is issued at them.
+    The firm's assets today matter only to a bond with no par, which is issued at them.
+
+    Args:
+        bond: A `Prepayment`, an `AssetSale` or a `CouponStep`.
+        firm: A `perpetual.Firm`.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+        index: Which of the bond's triggers, from 0. Those before it are taken to have been
+            honoured.
+
+    Returns:
+        A `TriggerEvent`.
+
+    Example:
+        >>> print(f"{psd.triggers.at_trigger(bond, firm, rate=0.06).payment:.2f}")
+        14.66
     """
     check_terms(bond, firm, "fixed")
     if not isinstance(index, int) or not 0 <= index < len(bond.clauses):
@@ -117,10 +149,19 @@ def at_trigger(bond: Bond, firm: Firm, rate: Numbers, *, index: int = 0) -> Trig
 
 
 def trigger_odds(firm: Firm, trigger: Numbers, horizon: Numbers | None = None) -> TriggerOdds:
-    """The chance that the assets fall to `trigger`, within `horizon` years or ever, and the wait.
+    """The chance that the assets fall to a level, and the wait until they do.
 
-    Give the firm its real-world drift for real-world odds. The wait is infinite where the drift is
-    exactly half the variance.
+    Args:
+        firm: A `perpetual.Firm`. Give it its real-world drift for real-world odds.
+        trigger: That level, in money.
+        horizon: In years. By default, for ever.
+
+    Returns:
+        `TriggerOdds`. The wait is infinite where the drift is exactly half the variance.
+
+    Example:
+        >>> print(f"{psd.triggers.trigger_odds(firm, trigger=80.0, horizon=5.0).probability:.1%}")
+        71.7%
     """
     if not isinstance(firm, Firm):
         raise TypeError(f"Expected a perpetual.Firm, not {type(firm).__name__}.")

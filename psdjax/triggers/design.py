@@ -70,10 +70,23 @@ def optimal_trigger(
     """The `Prepayment` that leaves the most equity, or the answer that straight debt does.
 
     The bond raises as much as the best straight debt would at the `high` volatility, and is priced
-    at the `low` one. The shareholders must then prefer the low risk, and be willing to pay. The
-    firm's own volatility plays no part. Derivatives hold the binding constraints.
+    at the `low` one. The shareholders must then prefer the low risk, and be willing to pay.
+    Derivatives hold the binding constraints.
 
-    `repayment` is as for `value`, and decides what is repaid if they take the high risk after all.
+    Args:
+        firm: A `perpetual.Firm`. Its own volatility plays no part.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+        low: The lower of the two volatilities, as a decimal a year.
+        high: The higher.
+        repayment: As for `value`. It decides what is repaid if they take the high risk after all.
+
+    Returns:
+        A `Design`.
+
+    Example:
+        >>> best = psd.triggers.optimal_trigger(firm, rate=0.06, low=0.1, high=0.25)
+        >>> print(f"{best.fraction:.2f} at {best.trigger:.0f}")
+        0.23 at 65
     """
     if not isinstance(firm, Firm):
         raise TypeError(f"Expected a perpetual.Firm, not {type(firm).__name__}.")

@@ -89,6 +89,13 @@ def choose_risk(
         high: The higher.
         amount: If given, the coupon is set to raise it, at whichever risk the lenders expect.
         repayment: As for `value`.
+
+    Returns:
+        A `RiskChoice`.
+
+    Example:
+        >>> print(psd.triggers.choose_risk(bond, firm, 0.06, low=0.15, high=0.3).volatility)
+        0.3
     """
     floating = check_terms(bond, firm, repayment)
     if amount is not None and bond.par is not None:
@@ -106,6 +113,19 @@ def worst_volatility(
 
     A bond with no par is first issued at the firm's own volatility. The status is `NO_ROOT` where
     equity has no lowest point between 0.5% and 300%, as under straight debt.
+
+    Args:
+        bond: A `Prepayment`, an `AssetSale` or a `CouponStep`.
+        firm: A `perpetual.Firm`.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+        repayment: As for `value`.
+
+    Returns:
+        A `Solution`, as a decimal a year.
+
+    Example:
+        >>> print(f"{psd.triggers.worst_volatility(bond, firm, rate=0.06).value:.3f}")
+        0.143
     """
     floating = check_terms(bond, firm, repayment)
     return _worst_volatility(bond, firm, as_floats(rate, "rate"), floating)

@@ -118,13 +118,13 @@ def test_a_grid_of_ratings():
 @pytest.mark.parametrize(
     ("levels", "changes", "cause"),
     [
-        ({"≥ 1 < 2": "1%", "≥ 2": "2%"}, {}, "no level covers 0.00 to 1.00"),
-        ({"< 2": "2%", "2 - 3": "1%"}, {"measure": "coverage"}, "no level covers all from 3.00 up"),
-        ({"< 2": "1%", "≤ 3": "2%"}, {}, "two levels cover all up to 2.00"),
+        ({"≥ 1 < 2": "1%", "≥ 2": "2%"}, {}, "no tier covers 0.00 to 1.00"),
+        ({"< 2": "2%", "2 - 3": "1%"}, {"measure": "coverage"}, "no tier covers all from 3.00 up"),
+        ({"< 2": "1%", "≤ 3": "2%"}, {}, "two tiers cover all up to 2.00"),
         ({"< 2": "1%", "about 2": "2%"}, {}, "row 2, column bound: 'about 2' is not a bound"),
         ({"< 2": "1.75", "≥ 2": "2"}, {}, "or say its unit"),
         ({"≥ BBB": "1%", "< BBB": "2%"}, {}, "its bounds are ratings"),
-        ({f"{k} - {k + 1}": "1%" for k in range(66)}, {}, "66 levels, and the limit is 65"),
+        ({f"{k} - {k + 1}": "1%" for k in range(66)}, {}, "66 tiers, and the limit is 65"),
         ({"< 2": "1%", "≥ 2": "2%"}, {"grid": "h"}, "does not have it"),
         ({"< 2": "1%", "≥ 2": "2%"}, {"margins_bp": "100"}, "Keep one"),
     ],

@@ -283,7 +283,7 @@ def _own_grids(columns: Columns, measure: np.ndarray) -> tuple[Lists, Lists]:
     for rising, wrong in ((True, np.less_equal), (False, np.greater_equal)):
         if (rows := measure == LOWER if rising else measure > LOWER).any():
             cause = (
-                f"{{}} is out of order: best level first, they must {'rise' if rising else 'fall'}"
+                f"{{}} is out of order: best tier first, they must {'rise' if rising else 'fall'}"
             )
             columns.refuse(
                 "thresholds",
@@ -325,7 +325,7 @@ def _revolvers(columns: Columns, numbers: dict[str, np.ndarray], margins: Lists)
     columns.refuse(
         "commitment_fees_bp",
         (fees.lengths > 1) & (fees.lengths != margins.lengths) & ~bad,
-        "{} has {} fees, but needs 1 or {}: one for each level",
+        "{} has {} fees, but needs 1 or {}: one for each tier",
         fees.lengths,
         margins.lengths,
     )

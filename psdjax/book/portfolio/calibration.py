@@ -52,7 +52,7 @@ def calibrate(
     scale: float = 1.0,
     **options: Any,
 ) -> Calibration:
-    """Fit parameters to `market_price`, in float64. docs/calibration.md is the guide.
+    """Fit parameters to `market_price`, in float64. docs/how-to/calibration.md is the guide.
 
     Args:
         tape: As for `price`. A column that is fitted may be absent or empty.
@@ -63,8 +63,16 @@ def calibrate(
         bounds: As for `psdjax.calibrate.fit`, and so are `loss` and `scale`.
         options: Those of `price` for reading.
 
+    Returns:
+        A `Calibration`.
+
     Raises:
         TapeError: The tape cannot be read, or there is nothing to fit.
+
+    Example:
+        >>> marked = psd.book.price(tape, details=True).rename({"clean_price": "market_price"})
+        >>> bool(psd.book.calibrate(marked.select(*tape.columns, "market_price")).converged)
+        True
     """
     from psdjax.calibrate.fitting import Batch, Parameter, fit_parts  # optax is slow to import
 

@@ -35,7 +35,7 @@ class Findings(Legible):
         rows: The number of rows.
         columns: For each `header`: the `field` that it was taken for (null if it only passes
             through), the `unit` that it states, and its first cell, as `written` and as `read`.
-        grids: For each level of each named `grid`: its `bound` as it was understood, and its
+        grids: For each tier of each named `grid`: its `bound` as it was understood, and its
             `margin_bp`. A grid that cannot be used has one row, with its `fault`.
         problems: For each invalid `row`, counted from 1, its `message`.
         warnings: What did not make any row invalid, but may be a mistake.
@@ -55,10 +55,21 @@ class Findings(Legible):
 
 
 def check(tape: Source, **options: Any) -> Findings:
-    """Read a tape as `price` does, with its options for reading, and price nothing.
+    """Read a tape as `price` does, and price nothing.
+
+    Args:
+        tape: As for `price`.
+        options: Those of `price` for reading.
+
+    Returns:
+        `Findings`.
 
     Raises:
         TapeError: As `price` does.
+
+    Example:
+        >>> psd.book.check(tape).rows
+        40
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -136,20 +147,20 @@ def _grids(tape: Tape) -> pl.DataFrame:
     for grid in tape.grids.values():
         rows += [(grid.name, None, None, grid.fault)] * bool(grid.fault)
         rows += [
-            (grid.name, _bound(grid, k), margin, None) for k, (_, margin) in enumerate(grid.levels)
+            (grid.name, _bound(grid, k), margin, None) for k, (_, margin) in enumerate(grid.tiers)
         ]
     schema = {"grid": pl.String, "bound": pl.String, "margin_bp": pl.Float64, "fault": pl.String}
     return pl.DataFrame(rows, schema, orient="row")
 
 
 def _bound(grid: Named, place: int) -> str:
-    """With each threshold given to the level that owns it."""
-    interval, margin = grid.levels[place]
+    """With each threshold given to the tier that includes it."""
+    interval, margin = grid.tiers[place]
 
     def owns(own: bool, neighbour: int, side: str) -> bool:
-        if interval.of_ratings or not 0 <= neighbour < len(grid.levels):
+        if interval.of_ratings or not 0 <= neighbour < len(grid.tiers):
             return own or interval.of_ratings
-        other, other_margin = grid.levels[neighbour]
+        other, other_margin = grid.tiers[neighbour]
         return own if own != getattr(other, side) else margin >= other_margin
 
     parts = []

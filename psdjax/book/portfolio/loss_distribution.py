@@ -88,7 +88,9 @@ def losses(
     progress: Progress = None,
     **options: Any,
 ) -> Losses:
-    """The distribution of a book's loss of value, before interest. docs/books.md has the model.
+    """The distribution of a book's loss of value, before interest.
+
+    docs/how-to/books.md has the model.
 
     Args:
         tape: As for `price`, and so are `precision`, `client` and `progress`.
@@ -103,8 +105,16 @@ def losses(
         block_size: The number of loans that a core takes together. It changes speed alone.
         options: Those of `price` for reading.
 
+    Returns:
+        `Losses`, in money.
+
     Raises:
         TapeError: An argument is out of range, the tape cannot be read, or no row is valid.
+
+    Example:
+        >>> found = psd.book.losses(tape, correlation=0.2, paths=2000)
+        >>> found.measures["measure"].to_list()
+        ['expected_loss', 'value_at_risk', 'expected_shortfall']
     """
     simulation = _Simulation(
         horizon, correlation, risk_premium, paths, steps, seed, precision, block_size

@@ -39,10 +39,10 @@ def price(
     assumptions: Source | None = None,
     curve_kind: CurveKind | None = None,
 ) -> pl.DataFrame:
-    """Price a book of loans, in float64 whatever JAX's setting. docs/tape.md has the columns.
+    """Price a book of loans, in float64 whatever JAX's setting.
 
     A bad row has the status `invalid`, a message and null results; every other loan is priced.
-    Equity and the like have the status `not_a_loan`.
+    Equity and the like have the status `not_a_loan`. docs/reference/tape.md has the columns.
 
     Args:
         tape: The path of a CSV, TSV, XLSX or Parquet file, or a polars, pandas or Arrow table.
@@ -71,8 +71,15 @@ def price(
         curve_kind: What the curve's table holds: "zero" rates, par "swap" rates on SOFR, or
             "treasury" par yields.
 
+    Returns:
+        The tape's rows in their order, with the results beside them, as a polars DataFrame.
+
     Raises:
         TapeError: A table cannot be read or lacks a column; or the curve or the ratings are wrong.
+
+    Example:
+        >>> psd.book.price(psd.book.paper_loan(), greeks=True).select("status", "grid_kind").row(0)
+        ('ok', 'decreasing')
     """
     book, request = open_book(
         tape,

@@ -25,7 +25,7 @@ from psdjax.book.valuation.priced_part import Precision, Request
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary(Legible):
-    """The result of `summarise`. docs/books.md has the columns.
+    """The result of `summarise`. docs/how-to/books.md has the columns.
 
     Attributes:
         totals: One row for the whole book.
@@ -77,8 +77,15 @@ def summarise(
         by: Columns of the tape or of the results, whose groups are totalled. It turns on `greeks`.
         options: Those of `price`.
 
+    Returns:
+        A `Summary`.
+
     Raises:
         TapeError: As `price` does; or no row is valid; or the file cannot be written.
+
+    Example:
+        >>> psd.book.summarise(tape).totals["loans"].item()
+        40
     """
     return digest(tape, output, by=by, review=False, **options).summary
 

@@ -58,6 +58,13 @@ def write(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
     The path "-" is CSV on standard output. A file appears only once it is whole. In CSV, text
     that a spreadsheet would run as a formula gets a leading apostrophe, which psdjax removes
     when it reads the file.
+
+    Args:
+        table: A polars DataFrame, such as `price` returns.
+        path: The file to write.
+
+    Example:
+        >>> psd.book.write(psd.book.price(tape), "priced.xlsx")
     """
     with appending(path, table.height) as append:
         append(table)

@@ -27,6 +27,7 @@ def decompose(
 
     Example:
         >>> print(f"{psd.loans.decompose(loan, borrower, rate=0.04).default_cost:.2f}")
+        6.35
     """
     return for_each(_decompose, Inputs.of(loan, borrower, rate, method))
 
@@ -52,11 +53,12 @@ def revolver_value(
     Example:
         >>> revolver = psd.loans.Revolver(fees=[0.005], drawn_at_default=0.6)
         >>> print(f"{psd.loans.revolver_value(revolver, loan, borrower, rate=0.04):.2f}")
+        -1.29
     """
     if not isinstance(revolver, Revolver):
         raise TypeError(f"Expected a Revolver first, not {type(revolver).__name__}.")
     if (count := revolver.fees.shape[-1]) not in (1, tiers := loan.grid.rates.shape[-1]):
-        raise ValueError(f"The grid has {tiers} levels, so it needs 1 fee or {tiers}, not {count}.")
+        raise ValueError(f"The grid has {tiers} tiers, so it needs 1 fee or {tiers}, not {count}.")
     return solve_for_each(_revolver_value, Inputs.of(loan, borrower, rate), revolver=revolver).value
 
 

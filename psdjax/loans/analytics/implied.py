@@ -35,6 +35,7 @@ def implied_volatility(
 
     Example:
         >>> print(f"{psd.loans.implied_volatility(loan, borrower, 0.04, price=98.0).value:.4f}")
+        0.2616
     """
     return _solve(Unknown.VOLATILITY, Inputs.of(loan, borrower, rate, method), price)
 
@@ -61,6 +62,7 @@ def par_spread(
 
     Example:
         >>> print(f"{psd.loans.par_spread(loan, borrower, 0.04, price=98.0).value:.4f}")
+        -0.0135
     """
     return _solve(Unknown.MARGIN, Inputs.of(loan, borrower, rate, method), price)
 
@@ -90,6 +92,7 @@ def fair_fixed_rate(
 
     Example:
         >>> print(f"{psd.loans.fair_fixed_rate(loan, borrower, 0.04, price=98.0).value:.4f}")
+        0.0487
     """
     return _solve(Unknown.FIXED_RATE, Inputs.of(loan, borrower, rate, method), price)
 
@@ -115,6 +118,7 @@ def implied_spread(
 
     Example:
         >>> print(f"{psd.loans.implied_spread(loan, borrower, 0.04, price=98.0).value:.4f}")
+        0.0137
     """
     return _solve(Unknown.SPREAD, Inputs.of(loan, borrower, rate), price)
 
@@ -139,6 +143,7 @@ def implied_level(
 
     Example:
         >>> print(f"{psd.loans.implied_level(loan, borrower, 0.04, price=98.0).value:.4f}")
+        0.2921
     """
     return _solve(Unknown.LEVEL, Inputs.of(loan, borrower, rate), price)
 

@@ -23,6 +23,7 @@ def outlook(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> Outlook
 
     Example:
         >>> print(f"{psd.loans.outlook(loan, borrower, rate=0.04).default_probability:.1%}")
+        21.1%
     """
     return for_each(_outlook, Inputs.of(loan, borrower, rate))
 
@@ -56,6 +57,7 @@ def default_probability(
 
     Example:
         >>> print(f"{psd.loans.default_probability(loan, borrower, horizon=1.0):.1%}")
+        0.5%
     """
     years = None if horizon is None else checked(horizon, "horizon", NON_NEGATIVE)
     is_callable = getattr(loan, "call_price", None) is not None

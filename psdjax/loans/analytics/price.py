@@ -35,6 +35,7 @@ def price(
 
     Example:
         >>> print(psd.price(loan, borrower, rate=[0.04, 0.05]).round(2))
+        [103.61  99.49]
     """
     return for_each(_price, Inputs.of(loan, borrower, rate, method))
 
@@ -59,6 +60,7 @@ def greeks(
 
     Example:
         >>> print(f"{psd.greeks(loan, borrower, rate=0.04).vega / 100:.3f}")  # for one point
+        -0.912
     """
     return for_each(_greeks, Inputs.of(loan, borrower, rate, method))
 
@@ -85,6 +87,7 @@ def rate_risk(
 
     Example:
         >>> print(f"{psd.loans.rate_risk(loan, borrower, rate=0.04).cs01:.4f}")
+        0.0422
     """
     xp: Any = jnp if is_traced(base_moves) else np
     moves = as_floats(xp.asarray(base_moves, float), "base_moves")

@@ -25,6 +25,7 @@ def accrued_interest(
         >>> dates = psd.DatedSchedule("2026-11-15", "2031-06-30", tests_per_year=4)
         >>> dated = psd.ScheduledLoan(psd.Grid([], [0.09]), 0.2, dates, recovery=0.7)
         >>> print(f"{psd.loans.accrued_interest(dated, borrower, rate=0.04):.2f}")  # 46 days
+        1.15
     """
     return for_each(_accrued_interest, Inputs.of(loan, borrower, rate))
 
@@ -45,6 +46,7 @@ def margin_in_force(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Array, "
 
     Example:
         >>> print(psd.loans.margin_in_force(scheduled_loan, borrower))
+        0.06
     """
     return for_each(_margin_in_force, Inputs.of(loan, borrower))
 
@@ -65,6 +67,7 @@ def distance_to_default(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Arra
 
     Example:
         >>> print(f"{psd.loans.distance_to_default(loan, borrower):.2f}")
+        0.75
     """
     return for_each(_distance_to_default, Inputs.of(loan, borrower))
 
@@ -85,6 +88,7 @@ def grid_kind(loan: AnyLoan, borrower: AbstractBorrower) -> Int[Array, "*batch"]
 
     Example:
         >>> psd.loans.GridKind(psd.loans.grid_kind(loan, borrower).item()).name
+        'INCREASING'
     """
     return for_each(_grid_kind, Inputs.of(loan, borrower))
 

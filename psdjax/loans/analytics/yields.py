@@ -39,6 +39,7 @@ def yields(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, price: Numb
 
     Example:
         >>> print(f"{psd.loans.yields(scheduled_loan, borrower, 0.04, 98.0).discount_margin:.4f}")
+        0.0647
     """
     inputs = Inputs.of(loan, borrower, rate)
     return solve_for_each(yields_at, inputs, price=as_floats(price, "price"))

@@ -37,7 +37,7 @@ class AbstractBorrower(Checked):
 
     Declare each input with `psd.numerics.declared`, and define `step`. A `ScheduledLoan` then has
     its price, a greek in each input, its implied figures and its simulation. The law must be the
-    same at all times. docs/contributing.md has an example.
+    same at all times. docs/how-to/own-borrower.md has an example.
 
     Attributes:
         level: The ratio today. Higher is better.

@@ -29,6 +29,7 @@ class Loan(Checked):
     Example:
         >>> loan = psd.Loan(psd.Grid([0.3], [0.06, 0.07]), covenant=0.2, maturity=5, recovery=0.7)
         >>> print(f"{psd.price(loan, borrower, rate=0.04):.2f}")
+        103.61
     """
 
     grid: Grid

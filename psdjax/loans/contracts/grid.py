@@ -35,7 +35,7 @@ class Grid(Checked):
     """
 
     thresholds: Float[Array, "... thresholds"] = checked_field(NON_NEGATIVE, FALLING, own_axes=1)
-    rates: Float[Array, "... levels"] = checked_field(FINITE, own_axes=1)
+    rates: Float[Array, "... tiers"] = checked_field(FINITE, own_axes=1)
 
     def __init__(self, thresholds: Numbers, rates: Numbers) -> None:
         set_fields(self, thresholds=thresholds, rates=rates)

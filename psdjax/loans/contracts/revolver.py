@@ -29,7 +29,7 @@ class Revolver(Checked):
         Revolver(fees=[0.005], drawn_at_default=0.6)
     """
 
-    fees: Float[Array, "... levels"] = checked_field(FINITE, own_axes=1)
+    fees: Float[Array, "... tiers"] = checked_field(FINITE, own_axes=1)
     drawn_at_default: Float[Array, "..."] = checked_field(SHARE)
 
     def __init__(self, fees: Numbers, drawn_at_default: Numbers) -> None:

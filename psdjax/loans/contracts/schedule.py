@@ -103,6 +103,10 @@ class Schedule(Dates):
         tests_per_year: How many dates a year has.
         most_tests: The most dates that any loan has, up to 512. It is found from concrete values.
             Where they are traced it is 128 unless given, and a loan with more is NaN.
+
+    Example:
+        >>> psd.Schedule(maturity=5.0, tests_per_year=4).size  # 20 dates, padded
+        24
     """
 
     maturity: Float[Array, "..."] = checked_field(NON_NEGATIVE)
@@ -157,6 +161,11 @@ class DatedSchedule(Dates):
         business_day_convention: How a date moves off a weekend or a holiday: "unadjusted",
             "following", "modified following", "preceding" or "modified preceding".
         calendar: Whose holidays: "US", "UK", "TARGET", or "weekends" for none.
+
+    Example:
+        >>> dates = psd.DatedSchedule("2026-12-20", "2027-06-30", tests_per_year=4)
+        >>> print((365 * dates.times[:3]).round())  # days to each payment
+        [ 11. 101. 192.]
     """
 
     times: Float[Array, "... dates"] = checked_field(FINITE, own_axes=1)

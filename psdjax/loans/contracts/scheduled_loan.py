@@ -69,6 +69,7 @@ class ScheduledLoan(Checked):
         >>> margins, dates = psd.Grid([0.3], [0.02, 0.03]), psd.Schedule(5.0, tests_per_year=4)
         >>> loan = psd.ScheduledLoan(margins, 0.2, dates, recovery=0.7, base_rate=0.04)
         >>> print(f"{psd.price(loan, borrower, rate=0.04):.2f}")
+        104.89
     """
 
     grid: Grid

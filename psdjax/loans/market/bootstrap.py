@@ -42,6 +42,13 @@ def swap_curve(valuation_date: Any, tenors: Numbers, par_rates: Numbers) -> Curv
         valuation_date: As for a `DatedSchedule`.
         tenors: In years, rising. One that is not a whole number of months is counted in days.
         par_rates: One for each tenor, as decimals.
+
+    Returns:
+        A `Curve`.
+
+    Example:
+        >>> print(psd.loans.swap_curve("2026-12-21", [1, 5], [0.037, 0.0365]).zero_rates.round(4))
+        [0.0368 0.0363]
     """
     return _curve(swaps(valuation_date, tenors), par_rates)
 
@@ -50,7 +57,19 @@ def treasury_curve(valuation_date: Any, tenors: Numbers, par_yields: Numbers) ->
     """The curve on which Treasuries with these bond-equivalent yields are worth par.
 
     Up to six months they earn simple interest on ACT/365F, and beyond that they pay half the yield
-    every six months. The arguments are those of `swap_curve`.
+    every six months.
+
+    Args:
+        valuation_date: As for a `DatedSchedule`.
+        tenors: In years, rising.
+        par_yields: One for each tenor, as decimals.
+
+    Returns:
+        A `Curve`, which is differentiable in `par_yields`.
+
+    Example:
+        >>> print(psd.loans.treasury_curve("2026-12-21", [1, 5], [0.036, 0.04]).zero_rates.round(4))
+        [0.0357 0.0397]
     """
     return _curve(treasuries(valuation_date, tenors), par_yields)
 

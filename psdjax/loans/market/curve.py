@@ -33,6 +33,11 @@ class Curve(Checked):
         index_rates: Shape `(..., P)`. The zero rates whose forwards a floating loan pays. With
             None, those are `zero_rates`.
         spread: Added to `zero_rates` for discounting, but not for forwards.
+
+    Example:
+        >>> curve = psd.Curve(tenors=[1, 5], zero_rates=[0.035, 0.04])
+        >>> print(f"{psd.price(scheduled_loan, borrower, curve):.2f}")
+        104.98
     """
 
     tenors: Float[Array, "... pillars"] = checked_field(POSITIVE, _RISING, own_axes=1)

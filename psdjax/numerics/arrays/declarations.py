@@ -45,7 +45,7 @@ SHARE = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 SWITCH = Range(lambda x: (x == 0) | (x == 1), "true or false")
 FALLING = Range(
     lambda x: x <= x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)],
-    "no higher than the one before it (best level first, and higher is better)",
+    "no higher than the one before it (best tier first, and higher is better)",
 )
 
 

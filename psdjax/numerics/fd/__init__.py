@@ -1,4 +1,4 @@
-"""Finite differences for one-dimensional diffusions. docs/engine.md is the guide.
+"""Finite differences for one-dimensional diffusions. docs/how-to/engine.md is the guide.
 
 Each call solves one problem, whose functions may close over any parameters. Use `jax.vmap` or
 `psd.blockwise` for many.

@@ -24,11 +24,23 @@ def natural_nodes(
     around: Numbers,
     cells: int = 64,
 ) -> Float[Array, " nodes"]:
-    """Nodes for `solve` that are fine near the states `around` and reach far beyond them.
+    """Nodes for `solve` that are fine near some states and reach far beyond them.
 
     They go on until the ends no longer matter, or until volatility dies away, as it does at zero
-    for a positive process. The first of `around` must be a state that the process can be in. The
-    nodes carry no derivative.
+    for a positive process.
+
+    Args:
+        drift: As in the `Equation`, and so are `volatility` and `discount`.
+        around: The states near which they are fine. The first must be one that the process can be
+            in.
+        cells: One fewer than the nodes.
+
+    Returns:
+        Rising states, which carry no derivative.
+
+    Example:
+        >>> fd.natural_nodes(lambda x: 0.02 * x, lambda x: 0.25 * x, 0.06, around=[100]).shape
+        (65,)
     """
     around = jnp.asarray(around, float).ravel()
     return held(lambda: place(survey(drift, volatility, discount, around[0]), around, cells))

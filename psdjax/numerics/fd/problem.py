@@ -30,10 +30,17 @@ class Equation:
     u(x) is the value of receiving `flow` a year while dx = drift dt + volatility dB.
 
     Attributes:
+        drift: Of the state, a year. Like the next three, it is a number or a function of x.
+        volatility: Of the state, in its own unit and not in proportion.
+        discount: A decimal a year.
+        flow: What is received, a year.
         jumps: The states at which a coefficient jumps or bends. They may be traced, unsorted, or
             outside the nodes. Derivatives in a jump's position come only from here.
         controls: The choices open at each state, along the first axis. Coefficients then take
             `(x, control)`.
+
+    Example:
+        >>> equation = fd.Equation(drift=0.0, volatility=1.0, discount=0.5, flow=1.0)
     """
 
     drift: Coefficient
@@ -59,26 +66,51 @@ def clamp(x: Array, low: Array, high: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Value:
-    """u is given at this end."""
+    """u is given at this end.
+
+    Attributes:
+        value: In the unit of u.
+
+    Example:
+        >>> knocked_out = fd.Value(0.0)
+    """
 
     value: ArrayLike
 
 
 @dataclasses.dataclass(frozen=True)
 class Slope:
-    """u' is given at this end. Zero reflects."""
+    """u' is given at this end. Zero reflects.
+
+    Attributes:
+        slope: The derivative of u in the state.
+
+    Example:
+        >>> reflecting = fd.Slope(0.0)
+    """
 
     slope: ArrayLike
 
 
 @dataclasses.dataclass(frozen=True)
 class Far:
-    """This end is only where the nodes stop, and u is taken to be straight there."""
+    """This end is only where the nodes stop, and u is taken to be straight there.
+
+    Example:
+        >>> upper = fd.Far()
+    """
 
 
 @dataclasses.dataclass(frozen=True)
 class Stop:
-    """The holder may stop for `payoff`, a smooth function of x, and does so towards this end."""
+    """The holder may stop for `payoff`, a smooth function of x, and does so towards this end.
+
+    Attributes:
+        payoff: A number, or a function of the state.
+
+    Example:
+        >>> put = fd.Stop(lambda x: 100 - x)
+    """
 
     payoff: Coefficient = 0.0
 

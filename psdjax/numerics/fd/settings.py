@@ -15,6 +15,10 @@ class FiniteDifference(eqx.Module):
         tolerance: The largest error estimate that passes, as a share of the balance or the
             assets. Past it the result is NaN. It is 1e-3 for loans, whose estimate is normally a
             hundred times their error, and 1e-6 for perpetual debt (1e-3 in float32).
+
+    Example:
+        >>> print(f"{psd.price(loan, borrower, 0.04, method=psd.FiniteDifference()):.2f}")
+        103.61
     """
 
     cells: int | None = eqx.field(static=True, default=None)

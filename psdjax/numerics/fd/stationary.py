@@ -59,6 +59,15 @@ def solve(
         upper: The condition at the last.
         max_switches: The most changes of control that the best policy may need.
         max_iterations: The most policies to try.
+
+    Returns:
+        A `Stationary`.
+
+    Example:
+        >>> equation = fd.Equation(drift=0.0, volatility=1.0, discount=0.5, flow=1.0)
+        >>> found = fd.solve(equation, jax.numpy.linspace(0, 20, 41), lower=fd.Value(0.0))
+        >>> print(f"{found.value(1.0):.4f}")  # 2 (1 − 1/e)
+        1.2642
     """
     problem = Problem(equation, checked_nodes(nodes), (lower, upper))
     if not all(isinstance(condition, Condition) for condition in problem.conditions):

@@ -64,6 +64,16 @@ def step_back(
         lower: The condition at the first node: `Value`, `Slope` or `Far`.
         upper: The condition at the last.
         steps: The number of time steps of the coarser solve.
+
+    Returns:
+        An `Evolution`.
+
+    Example:
+        >>> equation = fd.Equation(drift=0.0, volatility=1.0, discount=0.5, flow=1.0)
+        >>> nodes = jax.numpy.linspace(-5, 5, 21)
+        >>> found = fd.step_back(equation, nodes, terminal=lambda x: 0 * x, horizon=2.0)
+        >>> print(f"{found.values[10]:.3f}")  # 2 (1 − 1/e)
+        1.264
     """
     if (
         equation.controls is not None

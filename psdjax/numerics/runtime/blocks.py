@@ -45,6 +45,11 @@ def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callabl
 
     Returns:
         A function with the arguments of `fn`, whose results have the book's axes in front.
+
+    Example:
+        >>> borrowers = psd.Borrower([0.25, 0.3, 0.4], drift=0.02, volatility=0.25)
+        >>> print(psd.blockwise(psd.price)(loan, borrowers, 0.04).round(2))
+        [ 85.21  93.87 102.34]
     """
     if block_size is not None and (not isinstance(block_size, int) or block_size < 1):
         raise ValueError(f"block_size must be a positive integer, not {block_size!r}.")

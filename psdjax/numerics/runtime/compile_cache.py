@@ -2,7 +2,7 @@
 
 JAX's cache knows a program by its lowered form, so a hit still costs the tracing and lowering.
 `jax.export` stores that form. Here it is filed under the function's name, its arguments' types and
-all else that could change it. docs/benchmarks.md has what that saves.
+all else that could change it. docs/reference/benchmarks.md has what that saves.
 """
 
 import contextlib

@@ -64,7 +64,15 @@ class Assumptions(NamedTuple):
 
 
 def typical_assumptions() -> pl.DataFrame:
-    """The illustrative table that `assumptions="typical"` uses, with a source for each figure."""
+    """The illustrative table that `assumptions="typical"` uses, with a source for each figure.
+
+    Returns:
+        A polars DataFrame, which you may edit and pass as `assumptions`.
+
+    Example:
+        >>> "recovery" in psd.book.typical_assumptions().columns
+        True
+    """
     shipped = importlib.resources.files("psdjax.book") / "data" / "typical_assumptions.csv"
     return pl.read_csv(shipped.read_bytes(), infer_schema=False)
 

@@ -1,4 +1,4 @@
-"""The bounds of a grid's level, as credit agreements spell them."""
+"""The bounds of a grid's tier, as credit agreements spell them."""
 
 import math
 import re
@@ -73,7 +73,7 @@ _THE_REST = re.compile(
 
 
 def catch_all(text: str) -> str | None:
-    """`OTHERWISE` or `UNRATED`, for a level that has no bound of its own."""
+    """`OTHERWISE` or `UNRATED`, for a tier that has no bound of its own."""
     text = re.sub(_LABEL, "", numbers.tidy(text[: _LONGEST + 1]))
     if _THE_REST.fullmatch(_OR_UNRATED.sub("", text)):
         return OTHERWISE

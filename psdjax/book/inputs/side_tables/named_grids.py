@@ -1,4 +1,4 @@
-"""Named grids, a row for each level, and the loans that use them."""
+"""Named grids, a row for each tier, and the loans that use them."""
 
 import itertools
 import math
@@ -28,19 +28,19 @@ SCHEMA = Schema(
     },
     core=("bound", "margin"),
 )
-_MOST_LEVELS = fields.WIDTHS[-1] + 1
+_MOST_TIERS = fields.WIDTHS[-1] + 1
 _HAIR = 1e-14
 
 
 class Named(NamedTuple):
-    """A grid as it was written, lowest ratio first. A faulty one has no levels."""
+    """A grid as it was written, lowest ratio first. A faulty one has no tiers."""
 
     name: str
-    levels: list[tuple[Interval, float]]
+    tiers: list[tuple[Interval, float]]
     fault: str | None = None
 
     def spell(self, value: float, *, upper: bool = False) -> str:
-        if self.levels[0][0].of_ratings:
+        if self.tiers[0][0].of_ratings:
             return ratings.name_of(value + (-0.5 if upper else 0.5))
         return f"{value:.2f}" if round(value, 2) == value else repr(value)
 
@@ -77,8 +77,8 @@ def read_grids(source: Source, style: Style) -> dict[str, Named]:
     found = {}
     for key, own in rows.items():
         fault = next((faults[row] for row in own if faults[row]), None)
-        if len(own) > _MOST_LEVELS:
-            fault = f"it has {len(own):,} levels, and the limit is {_MOST_LEVELS}"
+        if len(own) > _MOST_TIERS:
+            fault = f"it has {len(own):,} tiers, and the limit is {_MOST_TIERS}"
         grid = Named(
             names[own[0]],
             [] if fault else sorted((x, margins[row]) for row in own if (x := intervals[row])),
@@ -91,44 +91,42 @@ def read_grids(source: Source, style: Style) -> dict[str, Named]:
 
 
 def _completed(grid: Named, rests: list[tuple[str, float]]) -> Named:
-    """With its open ends filled. `rests` has the levels that say "otherwise" or "unrated"."""
-    levels = [*grid.levels]
+    """With its open ends filled. `rests` has the tiers that say "otherwise" or "unrated"."""
+    tiers = [*grid.tiers]
     if len(rests) > len(margins := dict(rests)):
-        return grid._replace(fault="two of its levels are for all other cases")
-    if not levels:
+        return grid._replace(fault="two of its tiers are for all other cases")
+    if not tiers:
         is_fixed = [*margins] == [grid_bounds.OTHERWISE]
         fixed = Named(grid.name, [(Interval(), rests[0][1])])
-        return fixed if is_fixed else grid._replace(fault="no level has a bound")
-    (lowest, _), (highest, margin) = levels[0], levels[-1]
+        return fixed if is_fixed else grid._replace(fault="no tier has a bound")
+    (lowest, _), (highest, margin) = tiers[0], tiers[-1]
     below = Interval(high=lowest.low, owns_high=not lowest.owns_low)
     above = Interval(low=highest.high, owns_low=not highest.owns_high)
     if highest.of_ratings:
-        if highest.high - highest.low == 1:  # a best level of "A" is "A or better"
-            levels[-1] = highest._replace(high=math.inf), margin
+        if highest.high - highest.low == 1:  # a best tier of "A" is "A or better"
+            tiers[-1] = highest._replace(high=math.inf), margin
         ends = [below._replace(owns_high=False, of_ratings=True)] * (lowest.low > 1)
-        # The unrated pay the worst margin, so theirs is that of any rating below the last level.
+        # The unrated pay the worst margin, so theirs is that of any rating below the last tier.
         rest = margins.get(grid_bounds.OTHERWISE, margins.get(grid_bounds.UNRATED))
     elif grid_bounds.UNRATED in margins:
-        return grid._replace(fault="it has a level for the unrated, but its bounds are ratios")
+        return grid._replace(fault="it has a tier for the unrated, but its bounds are ratios")
     else:
         ends = [below] * (lowest.low > 0) + [above] * math.isfinite(highest.high)
         rest = margins.get(grid_bounds.OTHERWISE)
     if rest is not None and len(ends) > 1:
         return grid._replace(fault='"otherwise" would cover both the lowest and the highest ratios')
-    return Named(
-        grid.name, levels if rest is None else sorted([*levels, *((x, rest) for x in ends)])
-    )
+    return Named(grid.name, tiers if rest is None else sorted([*tiers, *((x, rest) for x in ends)]))
 
 
 def _fault_in(grid: Named) -> str | None:
-    intervals = [interval for interval, _ in grid.levels]
+    intervals = [interval for interval, _ in grid.tiers]
     if len({interval.of_ratings for interval in intervals}) > 1:
         return "it has both ratings and ratios"
     for below, above in itertools.pairwise(intervals):
         if below.high < above.low:
-            return f"no level covers {_span(grid, below.high, above.low)}"
+            return f"no tier covers {_span(grid, below.high, above.low)}"
         if below.high > above.low:
-            return f"two levels cover {_span(grid, above.low, min(below.high, above.high))}"
+            return f"two tiers cover {_span(grid, above.low, min(below.high, above.high))}"
     return None
 
 
@@ -141,36 +139,36 @@ def _span(grid: Named, low: float, high: float) -> str:
 
 
 class Facing(NamedTuple):
-    """A grid for one measure, best level first."""
+    """A grid for one measure, best tier first."""
 
     thresholds: list[float]
     margins: list[float]
     cheaper_owns: list[bool]
-    runs_to: float  # where its worst level was written to end
+    runs_to: float  # where its worst tier was written to end
     fault: str | None = None
 
 
 def facing(grid: Named, *, lower_is_better: bool, rated: bool) -> Facing:
-    """The worst level runs on to the covenant. The best must have no end."""
+    """The worst tier runs on to the covenant. The best must have no end."""
 
     def faulty(fault: str) -> Facing:
         return Facing([], [0.0], [], math.nan, fault)
 
     if grid.fault:
         return faulty(grid.fault)
-    (lowest, _), (highest, _) = grid.levels[0], grid.levels[-1]
+    (lowest, _), (highest, _) = grid.tiers[0], grid.tiers[-1]
     if lowest != Interval() and lowest.of_ratings != rated:
         return faulty(
             "its bounds are " + ("ratios" if rated else "ratings") + ", and the measure is not"
         )
     if lower_is_better and lowest.low > 0:
-        return faulty(f"no level covers {_span(grid, 0, lowest.low)}")
+        return faulty(f"no tier covers {_span(grid, 0, lowest.low)}")
     if not lower_is_better and highest.high < (ratings.BEST + 0.5 if rated else math.inf):
-        return faulty(f"no level covers {_span(grid, highest.high, math.inf)}")
+        return faulty(f"no tier covers {_span(grid, highest.high, math.inf)}")
 
-    pairs = [*itertools.pairwise(grid.levels)]
+    pairs = [*itertools.pairwise(grid.tiers)]
     if pairs and pairs[0][0][0].high <= 0:
-        return faulty("a level lies wholly at or below 0, where no ratio can be")
+        return faulty("a tier lies wholly at or below 0, where no ratio can be")
     cheaper_owns = [
         below.owns_high != above.owns_low and below.owns_high == (own < other)
         for (below, own), (above, other) in pairs
@@ -178,7 +176,7 @@ def facing(grid: Named, *, lower_is_better: bool, rated: bool) -> Facing:
     order = 1 if lower_is_better else -1
     return Facing(
         [below.high for (below, _), _ in pairs][::order],
-        [margin for _, margin in grid.levels][::order],
+        [margin for _, margin in grid.tiers][::order],
         cheaper_owns[::order],
         highest.high if lower_is_better else lowest.low,
     )
@@ -224,8 +222,8 @@ def with_grids(
     flags = own[0]._replace(values=np.zeros(len(own[0].values)))
     cheaper = flags.replaced(rows, Lists.of([[*map(float, x.cheaper_owns)] for x in faced]), picks)
 
-    # The model gives a threshold to the dearer level. So one that the cheaper owns, with the
-    # borrower exactly on it, is moved a hair into the dearer.
+    # In the model a borrower exactly on a threshold pays the higher margin. Where the grid's text
+    # gives it the lower, that threshold is moved by a hair, so that it lies clear of the borrower.
     of_row = thresholds.rows()
     at = np.flatnonzero((cheaper.values > 0) & (thresholds.values == current[of_row]))
     better = at + (margins.starts() - thresholds.starts())[of_row[at]]
@@ -249,7 +247,7 @@ def _warn_of_doubts(
         others = f" So do {len(short) - 1:,} other grids." * (len(short) > 1)
         place = ratings.name_of(end + 0.5) if rated[picks == short[0]][0] else f"{end:g}"
         warn(
-            f"Grid {name!r:.60} stops at {place}, short of a covenant. Its last level is "
+            f"Grid {name!r:.60} stops at {place}, short of a covenant. Its last tier is "
             f"carried on.{others}"
         )
     for name, grid in zip(names, faced, strict=True):

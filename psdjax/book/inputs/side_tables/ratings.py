@@ -227,7 +227,7 @@ def as_ratios(
     """Replace the scores of the valid rated rows, in place.
 
     A borrower is at its rating's own probability. A rating that is a covenant is a breach, and one
-    that is a threshold belongs to the dearer level.
+    that is a threshold belongs to the tier with the higher margin.
     """
     sound = rated & columns.sound
     current = Lists(known["current"], np.ones(len(rated), int))

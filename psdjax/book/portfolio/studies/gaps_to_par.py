@@ -56,6 +56,13 @@ def study(
         controls: Columns of numbers to add to the regression, such as the logarithm of sales.
         factors: Columns to add as dummies, such as the year.
         options: Those of `price` for reading.
+
+    Returns:
+        A `Study`.
+
+    Example:
+        >>> psd.book.study(tape).prices["sample"][0]
+        'all'
     """
     statsmodels("api")
     checked = read_tape(tape, **options)

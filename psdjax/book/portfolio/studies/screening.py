@@ -66,6 +66,18 @@ def probits(
         controls: Columns of numbers to hold fixed.
         factors: Columns to hold fixed as dummies, such as the year and the industry.
         headers: As for `price`, and so is `decimal`.
+
+    Returns:
+        `Probits`.
+
+    Example:
+        >>> panel = pl.DataFrame({
+        ...     "borrower": range(40),
+        ...     "psd": [0, 1] * 20,
+        ...     "roa_change": [-1, 1, -1, 1, 1, 1, -1, -1] * 5,
+        ... })
+        >>> psd.book.probits(panel).effects["effect"].round(2).to_list()
+        [-0.5, 0.5]
     """
     statsmodels("api")
     columns = Columns(panel, SCHEMA, checked_style(headers, decimal, None, [SCHEMA]))

@@ -2,7 +2,7 @@
 
 The model is that of Mjøs, Myklebust and Persson (2011), equation (5). In place of their
 equation (6), interest is a sum of annuities, each paid while the loan is alive and the ratio is
-above one barrier. docs/loans.md has the formulas and the symbols.
+above one barrier. docs/models/continuous.md has the formulas and the symbols.
 
 Whatever a caller leaves unused is never computed: `price` and the search for an implied
 volatility call the same function as `greeks`, and JAX prunes it.
@@ -81,7 +81,7 @@ def _annuities(
     """The annuities summed, each weighted by the step in the rate at its barrier.
 
     Also returns the value of each, and the weighted derivative of each in its barrier. All work
-    by level is inside the scan, where loans are contiguous even under `vmap`.
+    by tier is inside the scan, where loans are contiguous even under `vmap`.
     """
     per_deviation, D, M, R = scaled
     motion, deviation = motion_of(M, R), 1 / per_deviation
@@ -119,10 +119,10 @@ def _annuities(
         total = jax.tree.map(lambda sum_, x: sum_ + step * x, total, annuity)
         return (total, rate), (annuity.value, d_threshold)
 
-    # The worst level's barrier is the covenant. Below it the lender earns the risk-free rate on
+    # The worst tier's barrier is the covenant. Below it the lender earns the risk-free rate on
     # the recovery: a payment at default is one today, less the interest on it until then.
     start = _Annuity(*[jnp.zeros_like(M)] * len(_Annuity._fields)), terms.recovery * terms.rate
-    (total, _), (values, d_thresholds) = lax.scan(add_barrier, start, terms.levels, reverse=True)
+    (total, _), (values, d_thresholds) = lax.scan(add_barrier, start, terms.tiers, reverse=True)
     return total, values, d_thresholds[:-1]
 
 

@@ -86,7 +86,7 @@ class ContinuousCase(AbstractCase):
 
     def grid_kind(self) -> Array:
         terms = self._terms
-        kind = kind_of(*terms.levels, terms.covenant, terms.current_rate)
+        kind = kind_of(*terms.tiers, terms.covenant, terms.current_rate)
         return jnp.where(terms.valid, kind, jnp.int32(GridKind.INVALID))
 
     def promise(self) -> ContinuousPromise:

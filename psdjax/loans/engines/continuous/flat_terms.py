@@ -25,10 +25,10 @@ _DISCOUNTING = Range(
 
 
 class Terms(NamedTuple):
-    """Every input, broadcast to the batch. Levels come first, so that loans are contiguous."""
+    """Every input, broadcast to the batch. Tiers come first, so that loans are contiguous."""
 
     thresholds: Float[Array, "thresholds *batch"]
-    rates: Float[Array, "levels *batch"]
+    rates: Float[Array, "tiers *batch"]
     covenant: Float[Array, "*batch"]
     maturity: Float[Array, "*batch"]
     recovery: Float[Array, "*batch"]
@@ -50,12 +50,12 @@ class Terms(NamedTuple):
     def valid(self) -> Bool[Array, "*batch"]:
         """What the constructors check, for values that they could not see."""
 
-        def check_level(above: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
+        def check_tier(above: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
             threshold, rate = level
             return jnp.where((threshold <= above) & FINITE.holds(rate), threshold, jnp.nan), None
 
         top = jnp.full_like(self.level, jnp.finfo(self.level.dtype).max)
-        lowest, _ = lax.scan(check_level, top, lax.stop_gradient(self.levels))
+        lowest, _ = lax.scan(check_tier, top, lax.stop_gradient(self.tiers))
         return (
             (lowest == 0)
             & POSITIVE.holds(self.covenant)
@@ -69,8 +69,8 @@ class Terms(NamedTuple):
         )
 
     @property
-    def levels(self) -> tuple[Float[Array, "levels *batch"], Float[Array, "levels *batch"]]:
-        """The lowest ratio of each level, which is 0 for the last, and its rate."""
+    def tiers(self) -> tuple[Float[Array, "tiers *batch"], Float[Array, "tiers *batch"]]:
+        """The lowest ratio of each tier, which is 0 for the last, and its rate."""
         return jnp.concatenate([self.thresholds, jnp.zeros_like(self.level)[None]]), self.rates
 
     @property
@@ -83,7 +83,7 @@ class Terms(NamedTuple):
             return (lower, jnp.where(here & (rate > dearest), rate, dearest)), None
 
         infinity = jnp.full_like(self.level, jnp.inf)
-        (_, dearest), _ = lax.scan(visit, (infinity, -infinity), self.levels)
+        (_, dearest), _ = lax.scan(visit, (infinity, -infinity), self.tiers)
         return dearest
 
 

@@ -26,6 +26,7 @@ class ClosedForm(AbstractMethod):
 
     Example:
         >>> print(f"{psd.price(loan, borrower, 0.04, method=psd.ClosedForm()):.6f}")
+        103.610087
     """
 
     def price(self, terms: Terms) -> Float[Array, "*batch"]:

@@ -6,7 +6,7 @@ distance y = p + q, a drift M towards it and a discount rate R, the quantity is
     exp(-2 M p) ∫₀¹ exp(-R t) N((M t - y) / √t) dt.
 
 With p = 0 it is the motion's own. With p the distance to an absorbing barrier it is that of the
-mirror image. docs/loans.md derives both forms below, in these symbols.
+mirror image. docs/models/continuous.md derives both forms below, in these symbols.
 """
 
 from typing import NamedTuple

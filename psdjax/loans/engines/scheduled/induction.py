@@ -51,6 +51,7 @@ class Quadrature(eqx.Module):
     Example:
         >>> fine = psd.Quadrature(refinement=2)
         >>> print(f"{psd.price(scheduled_loan, borrower, 0.04, method=fine):.3f}")
+        104.890
     """
 
     refinement: float = eqx.field(static=True, default=1.0, converter=float)
