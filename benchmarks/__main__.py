@@ -13,6 +13,7 @@ NAMES = [
     "books",
     "startup",
     "cache",
+    "internals",
     "scale",
     "devices",
     "engine",

@@ -190,7 +190,7 @@ def rate_risk_from(price: Array, in_spread: Array, in_rate: Array) -> RateRisk:
 class Analysis(NamedTuple):
     """The figures that an engine finds more cheaply together than one by one."""
 
-    parts: Decomposition
+    parts: Decomposition | None  # None if it shares no work with the rest
     greeks: Greeks
     risk: RateRisk
     outlook: Outlook

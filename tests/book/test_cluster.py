@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 import psdjax as psd
-from psdjax.book.execution import cluster
+from psdjax.book.execution import cluster, streaming
 from psdjax.book.portfolio import run
 
 BOOK = psd.book.synthetic_book(2000)
@@ -42,7 +42,7 @@ def test_workers_on_loopback_give_what_one_process_does(client):
 
 
 def test_a_killed_worker_loses_and_repeats_no_loan(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(parts, "MOST_READ_WHOLE", 100)
+    monkeypatch.setattr(streaming, "MOST_READ_WHOLE", 100)
     monkeypatch.setattr(run, "rows_at_a_time", lambda: 100)
     BOOK.write_parquet(tmp_path / "tape.parquet")
     pids, killed = client.run(os.getpid), []

@@ -147,7 +147,7 @@ def test_every_greek_against_a_bump(optimised, seed):
     if "d_default_level" in found.columns:
         check("d_default_level", in_column("default_level"))
     for greek, name in outputs.TERM_GREEKS.items():
-        has_term = found[name].is_not_null().to_numpy()
+        has_term = np.array([np.size(x.get(name) or []) == 1 for x in rows])  # and not a list
         assert found[greek].is_not_null().to_list() == [*has_term]
         expected = in_column(name)[has_term]
         assert_close(found[greek].drop_nulls(), expected, rtol=1e-4, atol=1e-4, err_msg=greek)

@@ -56,6 +56,8 @@ def test_a_bound_comes_back_from_any_spelling(data, quarters, width, owns_low, o
         ("Level II: < 35%", (-math.inf, 0.35)),
         ("3.00 > Total Debt/EBITDA ≥ 2.50", (2.5, 3)),
         ("4.0x+", (4, math.inf)),
+        ("0.25 or greater\n0.50 or less", (0.25, 0.5)),
+        ("2 or more and under 3", (2, 3)),
         ("2.5", None),
         ("2.50 to 1.00", None),
         ("not > 2.5", None),

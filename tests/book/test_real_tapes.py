@@ -6,6 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import psdjax as psd
+from psdjax.book.execution import streaming
 from psdjax.book.inputs.tape import read_tape
 from psdjax.book.portfolio import run
 from psdjax.book.valuation.contracts import groups_of
@@ -182,8 +183,8 @@ def test_money_is_never_added_across_currencies(tmp_path, command):
 
 
 def test_a_streamed_tape_is_read_as_the_whole_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(parts, "MOST_READ_WHOLE", 5)
-    monkeypatch.setattr(parts, "_HEAD", 4)
+    monkeypatch.setattr(streaming, "MOST_READ_WHOLE", 5)
+    monkeypatch.setattr(streaming, "_HEAD", 4)
     monkeypatch.setattr(run, "rows_at_a_time", lambda: 4)
     rows = pl.DataFrame(
         {

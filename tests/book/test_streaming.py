@@ -6,6 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import psdjax as psd
+from psdjax.book.execution import streaming
 from psdjax.book.portfolio import run
 
 SCENARIOS = pl.DataFrame(
@@ -16,8 +17,8 @@ SCENARIOS = pl.DataFrame(
 @pytest.fixture
 def path(tmp_path, monkeypatch):
     """A tape that is streamed in four parts, with a fault in the last."""
-    monkeypatch.setattr(parts, "MOST_READ_WHOLE", 100)
-    monkeypatch.setattr(parts, "_HEAD", 10)
+    monkeypatch.setattr(streaming, "MOST_READ_WHOLE", 100)
+    monkeypatch.setattr(streaming, "_HEAD", 10)
     monkeypatch.setattr(run, "rows_at_a_time", lambda: 300)
     table = psd.book.synthetic_book(1000).with_columns(kind=pl.int_range(1000) % 3)
     table[990, "volatility"] = -1

@@ -10,9 +10,10 @@ from psdjax import perpetual
 from psdjax._status import failed
 from psdjax.book.schema.fields import TERMS
 from psdjax.book.schema.outputs import GREEK_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
-from psdjax.loans import Borrower, Greeks, Revolver, price
+from psdjax.loans import Borrower, Decomposition, Greeks, Revolver, price
 from psdjax.loans.analytics.searches import Unknown, search
 from psdjax.loans.analytics.yields import yields_at
+from psdjax.loans.engines.case import AbstractCase
 from psdjax.loans.engines.choice import AnyLoan, Inputs
 from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.arrays.conversion import select
@@ -29,22 +30,40 @@ def figures(
     floats: Any,
     inverted: Any,
 ) -> dict[str, Array]:
-    """The prices; the details too unless `floats` is None; and the greeks unless `inverted` is."""
-    case = Inputs.of(loan, borrower, rate).case()
-    moves = jnp.asarray(floats is not None and floats, borrower.level.dtype)
+    """All that follows from the price's derivatives. For a continuous loan that has `prices` in it.
+
+    It leaves out the details if `floats` is None, and the greeks if `inverted` is.
+    """
+    case, details = Inputs.of(loan, borrower, rate).case(), floats is not None
+    moves = jnp.asarray(details and floats, borrower.level.dtype)
     parts, greeks, risk, outlook, undrawn = case.analysis(moves, revolver)
-    found = {
-        "status": case.obstacle(),
-        "default_probability": outlook.default_probability,
-        "distance_to_default": case.distance_to_default(),
-        "grid_kind": case.grid_kind(),
-        **_named(parts, "price fixed_rate_price grid_value risk_free_price"),
-    }
+    found = {"default_probability": outlook.default_probability}
+    if parts is not None:
+        found |= _prices(case, parts, details)
     if undrawn is not None:
         found["revolver_value"] = undrawn
     if inverted is not None:
         found |= _in_tapes_units(greeks, loan, borrower.level, inverted)
-    if floats is None:
+    if details:
+        found |= _named(outlook, "call_probability expected_life")
+        found |= _named(risk, "cs01 dv01 spread_duration")
+    return found
+
+
+def prices(loan: AnyLoan, borrower: Borrower, rate: Any) -> dict[str, Array]:
+    """The price of the loan and of its variants, and its yields."""
+    case = Inputs.of(loan, borrower, rate).case()
+    return _prices(case, case.decomposition(splits_grid=False), details=True)
+
+
+def _prices(case: AbstractCase, parts: Decomposition, details: bool) -> dict[str, Array]:
+    found = {
+        "status": case.obstacle(),
+        "distance_to_default": case.distance_to_default(),
+        "grid_kind": case.grid_kind(),
+        **_named(parts, "price fixed_rate_price grid_value risk_free_price"),
+    }
+    if not details:
         return found
     clean = parts.price - case.accrued_interest()
     yields: Any = yields_at(case, clean)
@@ -61,8 +80,6 @@ def figures(
         "margin_in_force_bp": BASIS_POINTS * case.margin_in_force(),
         **{name: jnp.where(failed(yields.status), jnp.nan, x) for name, x in quoted.items()},
         **_named(parts, "continuous_price testing_value terms_value call_value"),
-        **_named(outlook, "call_probability expected_life"),
-        **_named(risk, "cs01 dv01 spread_duration"),
     }
 
 
@@ -129,7 +146,7 @@ def rated_greeks(loan: AnyLoan, borrower: Borrower, rate: Any) -> dict[str, Arra
 def without_call(loan: AnyLoan, borrower: Borrower, rate: Any) -> dict[str, Array]:
     """What the loan would be worth at today's margin for life, if it could not be prepaid."""
     uncalled = replaced(loan, call_price=None, refinancing_cost=None)
-    parts = Inputs.of(uncalled, borrower, rate).case().decomposition()
+    parts = Inputs.of(uncalled, borrower, rate).case().decomposition(splits_grid=False)
     return {"risk_free": parts.risk_free_price, "fixed_rate": parts.fixed_rate_price}
 
 

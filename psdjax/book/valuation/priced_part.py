@@ -95,14 +95,14 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     in_float64 += ["revolver_value"] * (loans.fees is not None)
     results |= {name: np.full(size, np.nan) for name in in_float64}
 
-    prices = functools.partial(_prices, details="clean_price" in results, greeks=request.greeks)
+    request = dataclasses.replace(request, details="clean_price" in results)
     with in_precision(request.precision):
         groups, marks = [], None
         if request.match is not None:
-            loans, marks = matched(loans, request.match, lambda *x: prices(*x)["clean_price"])
+            loans, marks = matched(loans, request.match, functools.partial(_clean_prices, request))
             results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
         for group in contracts.groups_of(loans):
-            found = prices(loans, group)
+            found = _figures(request, loans, group)
             found |= _sources(group, found) if request.sources else {}
             found |= _held_ratings(loans, group, found) if request.greeks else {}
             found |= _implied(loans, group) if request.implied else {}
@@ -155,10 +155,20 @@ def pillar_columns(loans: Loans) -> list[str]:
     return [prefix + label for prefix in prefixes for label in pillars.labels]
 
 
-def _prices(loans: Loans, group: Group, details: bool, greeks: bool) -> dict[str, Any]:
-    rows, revolvers = group.rows, contracts.revolvers(loans, group)
-    flags = loans.floating[rows] if details else None, loans.inverted[rows] if greeks else None
-    found: dict[str, Any] = blockwise(loan_figures.figures)(*group[1:], revolvers, *flags)
+def _clean_prices(request: Request, loans: Loans, group: Group) -> Any:
+    """From a program that is compiled in any case."""
+    if isinstance(group.loan, Loan):
+        return _figures(request, loans, group)["clean_price"]
+    return blockwise(loan_figures.prices)(*group[1:])["clean_price"]
+
+
+def _figures(request: Request, loans: Loans, group: Group) -> dict[str, Any]:
+    rows, revolvers, details = group.rows, contracts.revolvers(loans, group), request.details
+    floats = loans.floating[rows] if details else None
+    inverted = loans.inverted[rows] if request.greeks else None
+    found: dict[str, Any] = blockwise(loan_figures.figures)(*group[1:], revolvers, floats, inverted)
+    if "price" not in found:
+        found |= blockwise(loan_figures.prices)(*group[1:])
     if details and isinstance(group.loan, Loan):  # its grid has the base rate in it
         base = BASIS_POINTS * loans.numbers["base_rate"][rows]
         for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):

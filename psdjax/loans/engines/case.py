@@ -115,11 +115,12 @@ class AbstractCase(eqx.Module):
     def revolver_value(self, revolver: Revolver) -> Array: ...
 
     @abc.abstractmethod
-    def decomposition(self) -> Decomposition: ...
+    def decomposition(self, *, splits_grid: bool = True) -> Decomposition:
+        """Unless it `splits_grid`, it may spare work and leave `step_ups` and `step_downs` NaN."""
 
     @abc.abstractmethod
     def analysis(self, base_moves: Array, revolver: Revolver | None) -> Analysis:
-        """The last five together, though perhaps with NaN for `step_ups` and `step_downs`."""
+        """The last five together, as far as they share their work."""
 
     @abc.abstractmethod
     def at_horizon(self, path: Path, revolver: Revolver | None) -> Holding: ...

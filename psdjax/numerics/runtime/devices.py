@@ -29,6 +29,7 @@ class OnLoan(Protocol):
 
 
 _ALIGNMENT = 64  # bytes; JAX reads and adopts NumPy memory without a copy if it is aligned so
+_LEAST_ROUNDS = 4
 _ACROSS, _WHOLE = PartitionSpec(None, "loans"), PartitionSpec()
 _SPECS = _WHOLE, _ACROSS, _WHOLE  # of the count, the blocks and the shared arrays
 
@@ -126,8 +127,8 @@ def _as_blocks(rows: np.ndarray, blocks: int, width: int) -> np.ndarray:
 
 
 def _blocks_in_call(blocks: int, most: int, streams: int) -> int:
-    """So many that every stream gets the same number of calls, and none waits at the end."""
-    rounds = max(1, math.ceil(blocks / (most * streams)))
+    """Few enough that the streams end together, even if some blocks take longer than others."""
+    rounds = max(_LEAST_ROUNDS if streams > 1 else 1, math.ceil(blocks / (most * streams)))
     return max(1, math.ceil(blocks / (rounds * streams)))
 
 
@@ -166,5 +167,5 @@ def map_on_devices(
 
     # The extra thread keeps the processors busy while another moves its data.
     with ThreadPoolExecutor(streams + 1) as pool:
-        list(pool.map(fill, range(0, size, step)))
+        list(pool.map(fill, range(0, size, step)[::-1]))  # a tape's longest loans come last
     return jax.tree.unflatten(structure, results)

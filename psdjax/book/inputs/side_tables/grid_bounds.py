@@ -21,6 +21,8 @@ class Interval(NamedTuple):
 _MORE, _LESS = "(?:greater|more|higher|better)", "(?:less|lower|worse)"
 _OVER, _UNDER = "(?:above|over|exceed(?:s|ing)?|in excess of)", "(?:below|under)"
 _EQUAL = "equal(?:s| to)?"
+# "and under 3" starts a clause, unless that 3 has words of its own, as in "2 and over 3 and under".
+_ENDS_CLAUSE = rf"(?! (?:than|or )| ?\d(?!.* (?:or|and) (?:{_LESS}|{_UNDER}|{_MORE}|{_OVER})$))"
 
 
 def _or_equal(sign: str, comparative: str, preposition: str) -> str:
@@ -37,8 +39,8 @@ _TOKENS = {
     + _or_equal("<", _LESS, _UNDER)
     + f"|not? (?:{_MORE} than|{_OVER})",
     "≥": "[≥⩾≧³]|at least|" + _or_equal(">", _MORE, _OVER) + f"|not? (?:{_LESS} than|{_UNDER})",
-    "↓": rf"(?:or|and) (?:{_LESS}|{_UNDER})\b(?! (?:than|or )| ?\d)",
-    "↑": rf"(?:or|and) (?:{_MORE}|{_OVER})\b(?! (?:than|or )| ?\d)|\+",
+    "↓": rf"(?:or|and) (?:{_LESS}|{_UNDER})\b{_ENDS_CLAUSE}",
+    "↑": rf"(?:or|and) (?:{_MORE}|{_OVER})\b{_ENDS_CLAUSE}|\+",
     "<": rf"[<˂＜‹]|{_LESS} than|{_UNDER}",
     ">": rf"[>˃＞›]|{_MORE} than|{_OVER}",
     "R": r"(?:(?:aaa|baa|ba|caa|aa|a|b)[123]|(?:a{1,3}|b{1,3}|c{1,3}|ca|d)[-+]?)(?![a-z\d])",

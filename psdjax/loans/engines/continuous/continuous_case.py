@@ -119,7 +119,7 @@ class ContinuousCase(AbstractCase):
         lost = loss_at_default(revolver, self.loan.recovery) * slopes.recovery
         return slopes.rates @ revolver.fees_for(self.loan.grid) - lost
 
-    def decomposition(self) -> Decomposition:
+    def decomposition(self, *, splits_grid: bool = True) -> Decomposition:
         return self._where_valid(lambda terms: _parts(terms, self.method.value(terms)))
 
     def analysis(self, base_moves: Array, revolver: Revolver | None) -> Analysis:

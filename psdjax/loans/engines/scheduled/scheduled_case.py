@@ -158,13 +158,13 @@ class ScheduledCase(AbstractCase):
         tier = tier_of(self.loan.grid, self.borrower.level)
         return PAR * values([claims.to_revolver(self.loan, self.line, revolver, tier)])[-1]
 
-    def decomposition(self) -> Decomposition:
-        return variants.decomposition(self)
+    def decomposition(self, *, splits_grid: bool = True) -> Decomposition:
+        return variants.decomposition(self, splits_grid)
 
     def analysis(self, base_moves: Array, revolver: Revolver | None) -> Analysis:
         found = Adjoint(self, with_chances=True)
         return Analysis(
-            variants.decomposition(self, found.price),
+            None,
             found.greeks(),
             found.rate_risk(base_moves),
             self._outlook(found.values, None),

@@ -32,22 +32,21 @@ _CHECK = 1.5  # times as fine as the price, whose error is then about ten times 
 _LEAST_ERROR = 1e-4  # per 100, at the default refinement: the two can agree by chance
 
 
-def decomposition(case: ScheduledCase, price: Array | None = None) -> Decomposition:
-    """Given the price, it spares the loan with only its step-ups too, and leaves those NaN."""
+def decomposition(case: ScheduledCase, splits_grid: bool) -> Decomposition:
     now, grid, refinement = case.margin_in_force(), case.loan.grid, case.method.refinement
     case = case.with_terms(current_rate=now)
-    loans = {"fixed": case.with_terms(grid=Grid(grid.thresholds, jnp.full_like(grid.rates, now)))}
-    if price is None:
+    flat = Grid(grid.thresholds, jnp.full_like(grid.rates, now))
+    loans = {"whole": case, "fixed": case.with_terms(grid=flat)}
+    if splits_grid:
         raised = Grid(grid.thresholds, jnp.where(grid.rates > now, grid.rates, now))
-        loans |= {"whole": case, "raised": case.with_terms(grid=raised)}
+        loans["raised"] = case.with_terms(grid=raised)
     uncalled = case.with_terms(call_price=None, refinancing_cost=None)
     if case.loan.call_price is not None:
         loans["uncalled"] = uncalled
     loans["tested"], continuous = _papers_loan(uncalled)
 
     found = _prices(loans)
-    price = found["whole"] if price is None else price
-    fixed, tested = found["fixed"], found["tested"]
+    price, fixed, tested = found["whole"], found["fixed"], found["tested"]
     ups, kept = found.get("raised", jnp.nan) - fixed, found.get("uncalled", price)
     risk_free = _risk_free_price(loans["fixed"])
     other = refinement * _CHECK if refinement * _CHECK <= 8 else refinement / _CHECK

@@ -1,0 +1,58 @@
+"""What each use of JAX's or Equinox's internals buys: a job's time without it, against with it.
+
+Those that are there for correctness, and not for speed, have tests instead.
+"""
+
+import contextlib
+import sys
+import types
+from unittest import mock
+
+import jax
+
+import psdjax as psd
+from benchmarks.loans import SIZE, synthetic_loans
+from benchmarks.scheduled import scheduled_loans
+from benchmarks.timing import median_seconds, table
+from psdjax.numerics.quadrature import gaussian
+from psdjax.numerics.runtime import batched_loops, branches, fusion, jaxprs
+
+
+@contextlib.contextmanager
+def replaced(module, name, plain):
+    """Wherever psdjax has imported it."""
+    own = getattr(module, name)
+    with contextlib.ExitStack() as stack:
+        for other in [x for k, x in sys.modules.items() if k.startswith("psdjax.")]:
+            if vars(other).get(name) is own:
+                stack.enter_context(mock.patch.object(other, name, plain))
+        yield
+
+
+def seconds(fn, book):
+    jax.clear_caches()
+    return median_seconds({"it": lambda: psd.blockwise(fn)(*book)}, rounds=9)["it"]
+
+
+def main():
+    continuous, scheduled = synthetic_loans(SIZE), scheduled_loans(4800)
+    jobs = {
+        "continuous price": (psd.price, continuous),
+        "continuous greeks": (psd.greeks, continuous),
+        "continuous implied volatility": (psd.implied_volatility, continuous),
+        "scheduled greeks": (psd.greeks, scheduled),
+    }
+    by_jax = types.SimpleNamespace(bind=gaussian._smooth)
+    plain = {
+        "together": ("continuous greeks", fusion, "together", lambda arrays: arrays),
+        "pruned": ("continuous price", jaxprs, "pruned", lambda fn, *args: fn(*args)),
+        "if_any": ("continuous price", branches, "unvmap_any", lambda needed: needed),
+        "iterate": ("continuous implied volatility", batched_loops, "_NARROWEST", SIZE),
+        "bilinear": ("scheduled greeks", gaussian, "_smooth_p", by_jax),
+    }
+    rows = []
+    for name, (job, *change) in plain.items():
+        with_it = seconds(*jobs[job])
+        with replaced(*change):
+            rows.append([name, job, f"{seconds(*jobs[job]) / with_it:.2f}"])
+    table("Time without each, against with it", ["", "job", "ratio"], rows)
