@@ -12,6 +12,8 @@ import pytest
 from scripts.write_reference import MODULES
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 

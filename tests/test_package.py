@@ -1,3 +1,5 @@
+import pytest
+
 import psdjax as psd
 from tests.helpers import python
 
@@ -11,6 +13,7 @@ def test_help_does_not_load_jax():
     assert python(code).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_models_change_no_setting_load_no_tables_and_warn_once_about_float32():
     result = python(
         "import sys, jax; before = dict(jax.config.values)\n"

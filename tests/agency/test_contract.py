@@ -38,6 +38,7 @@ def test_the_reference_models_with_and_without_monitoring_in_one_batch():
     assert pytest.approx(REFERENCE["b_at_10pct", "b_at_50pct"].to_numpy(), rel=1e-8) == values.T
 
 
+@pytest.mark.slow
 def test_a_thousand_random_models_converge_from_cold_and_agree_with_shooting():
     terms = random_terms(1000)
     contract = fully_jit(agency.solve)(agency.Model(**terms))
@@ -82,6 +83,7 @@ def test_the_value_beyond_both_ends():
     assert 0.1 * paying[0] + 0.15 * top[0] == approx(10, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_comparative_statics_match_bumps():
     # The last has no interior peak, so a new manager starts at the outside option.
     terms = {
@@ -108,6 +110,7 @@ def test_comparative_statics_match_bumps():
     assert statics.total_debt["search_rate"][0] > 0 > statics.long_term_debt["search_rate"][0]
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_a_failed_neighbour():
     def measure(rate, cost):
         contract = agency.solve(model(search_rate=rate, monitoring_cost=cost))

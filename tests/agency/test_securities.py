@@ -57,6 +57,7 @@ def test_the_reference_values_by_seniority_and_pari_passu(contract):
         assert_columns(**{f"{name}_at_{place}": x[row] for name, x in found.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["contingent", "preferred"])
 def test_the_securities_add_up_at_every_balance(kind):
     terms = random_terms(200, seed=1)
@@ -69,6 +70,7 @@ def test_the_securities_add_up_at_every_balance(kind):
     assert (found.equity - found.dividends)[:-1].max() > 1  # shares do recover something
 
 
+@pytest.mark.slow
 def test_derivatives_match_bumps():
     @jax.jit
     def values(step):
@@ -90,6 +92,7 @@ def test_one_ending_is_certain_and_a_long_horizon_comes_to_the_same(contract):
     assert late.liquidation.tolist() == approx(ever.liquidation, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_simulation_agrees_with_the_values_and_the_probabilities(contract):
     some = jax.tree.map(lambda x: x[np.array([1, 2])], contract)
     draws = 0.7 * agency.capital_structure(some).credit_limit

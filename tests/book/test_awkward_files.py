@@ -7,6 +7,8 @@ import psdjax as psd
 from tests.book.inputs.reading import quietly, said, table
 from tests.helpers import ROOT, approx
 
+pytestmark = pytest.mark.slow
+
 YEAR_END = {"valuation_date": "2024-12-31"}
 ON_THE_CURVE = {"valuation_date": "2026-12-20", "curve": ROOT / "examples/curve.csv"}
 

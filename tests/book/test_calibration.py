@@ -54,6 +54,7 @@ def test_values_are_written_in_the_tapes_own_columns_and_units(loans):
     assert_close(psd.book.price(found.tape)["price"], loans["market_price"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_spread_and_a_drift_for_continuous_and_scheduled_loans_together():
     kinds = [{"tests_per_year": tests, "liquidity_spread": "0.01"} for tests in ("", "4")]
     table = market([kind | {"maturity": str(years)} for kind in kinds for years in (1.1, 1.4, 1.9)])

@@ -9,6 +9,8 @@ import psdjax as psd
 from psdjax.book.execution import cluster, streaming
 from psdjax.book.portfolio import run
 
+pytestmark = pytest.mark.slow
+
 BOOK = psd.book.synthetic_book(2000)
 BOOK[1500, "drift"] = None
 

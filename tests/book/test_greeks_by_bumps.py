@@ -4,6 +4,7 @@ import datetime
 
 import numpy as np
 import polars as pl
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -13,7 +14,7 @@ from tests.book.inputs.reading import quietly
 from tests.helpers import assert_close
 
 TODAY = datetime.date(2026, 12, 20)
-ROWS, STEP = 24, 1e-5
+ROWS, STEP = 24, 1e-7  # where a borrower nearly calls, slopes turn within a basis point
 PILLARS = {"1Y": 0.037, "3Y": 0.036, "10Y": 0.041}
 LISTS = ("covenant", "thresholds", "margins_bp", "amortisation", "commitment_fees_bp")
 
@@ -119,6 +120,7 @@ def test_the_rows_have_every_column_that_changes_a_loan():
     assert fields.OF_THE_CONTRACT - drawn <= {*fields.OF_RATINGS, "grid"}
 
 
+@pytest.mark.slow
 @settings(max_examples=2, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**32))
 def test_every_greek_against_a_bump(optimised, seed):

@@ -28,6 +28,7 @@ BELOW = {
 RATIOS = ["{:.2f}", "{:g}x", "{:.2f}:1.00", "{:g} : 1", "{:.2f} to 1.00", "{:.2f}x to 1.0"]
 
 
+@pytest.mark.slow
 @settings(max_examples=1000)
 @given(st.data(), st.integers(1, 30), st.integers(1, 10), st.booleans(), st.booleans())
 def test_a_bound_comes_back_from_any_spelling(data, quarters, width, owns_low, owns_high):
@@ -120,9 +121,9 @@ def test_a_grid_of_ratings():
 @pytest.mark.parametrize(
     ("levels", "changes", "cause"),
     [
-        ({"≥ 1 < 2": "1%", "≥ 2": "2%"}, {}, "no tier covers 0.00 to 1.00"),
-        ({"< 2": "2%", "2 - 3": "1%"}, {"measure": "coverage"}, "no tier covers all from 3.00 up"),
-        ({"< 2": "1%", "≤ 3": "2%"}, {}, "two tiers cover all up to 2.00"),
+        ({"≥ 1 < 2": "1%", "≥ 2": "2%"}, {}, "no level covers 0.00 to 1.00"),
+        ({"< 2": "2%", "2 - 3": "1%"}, {"measure": "coverage"}, "no level covers all from 3.00 up"),
+        ({"< 2": "1%", "≤ 3": "2%"}, {}, "two levels cover all up to 2.00"),
         ({"< 2": "1%", "about 2": "2%"}, {}, "row 2, column bound: 'about 2' is not a bound"),
         ({"< 2": "1.75", "≥ 2": "2"}, {}, "or say its unit"),
         ({"≥ BBB": "1%", "< BBB": "2%"}, {}, "its bounds are ratings"),

@@ -19,6 +19,7 @@ ON_DATES = {
 }
 
 
+@pytest.mark.slow
 def test_vasiceks_large_portfolio():
     """The trend is so steep that a loan which touches its covenant ends the year below it."""
     chance, correlation, volatility, drift = 0.05, 0.3, 0.001, -0.5
@@ -47,6 +48,7 @@ def test_vasiceks_large_portfolio():
     assert (errors < [0.001, 0.005, 0.008]).all()
 
 
+@pytest.mark.slow
 def test_with_no_interest_value_is_a_martingale():
     free = {"thresholds": None, "margins_bp": "0", "base_rate": "0", "rate": "0", "face": "100"}
     for row in (
@@ -68,6 +70,7 @@ def test_with_no_interest_value_is_a_martingale():
         assert abs(mean) < 3 * error < 3
 
 
+@pytest.mark.slow
 def test_each_path_is_the_aged_tape_repriced():
     """With one step and no noise of their own, the factor's draws give the loans' ratios."""
     options = {"correlation": 1, "steps": 1, "paths": 100, "confidence": 0.8, "risk_premium": 0.02}
@@ -105,6 +108,7 @@ def test_contributions_add_up_and_are_derivatives_in_each_holding():
     assert found.contributions.select(names).row(2) == approx(bump, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_seed_and_nothing_else_fixes_the_draws():
     book, options = (
         psd.book.synthetic_book(70),

@@ -27,6 +27,7 @@ def test_the_reference_loans_whatever_the_callers_precision():
         assert (abs(book[name].to_numpy() - expected) <= 1e-6 * np.maximum(1, abs(expected))).all()
 
 
+@pytest.mark.slow
 def test_the_columns():
     book = psd.book.price(tape({"market_price": "97"}), greeks=True, implied=True)
     assert " ".join(book.columns[14:]) == (
@@ -93,6 +94,7 @@ def ladder(steps):
     }
 
 
+@pytest.mark.slow
 def test_grids_of_any_length_share_a_tape_and_four_compilations(compilations):
     jax.clear_caches()
     lengths = np.random.default_rng(0).permutation(65)

@@ -20,6 +20,7 @@ def price(source=EXAMPLE, **options):
     return quietly(psd.book.price, source, **TYPICAL | options)
 
 
+@pytest.mark.slow
 def test_the_covenant_lite_reference_loans():
     found = psd.book.price(ROOT / "tests/data/covenant_lite_loans.csv")
     for name, most in (("price", 2e-4), ("default_probability", 2e-5), ("call_probability", 2e-5)):
@@ -78,6 +79,7 @@ def matched():
     return price(match="spread")
 
 
+@pytest.mark.slow
 def test_matching_the_spread_gives_the_marks_and_every_figure_there(matched):
     ok = matched.filter(match_status="ok")
     assert ok.height == 31
@@ -98,6 +100,7 @@ def test_matching_the_spread_gives_the_marks_and_every_figure_there(matched):
     assert not any(x.endswith("_input") or x == "oas_bp" for x in again.columns)
 
 
+@pytest.mark.slow
 def test_cs01_and_dv01_match_bumps_of_the_tape(matched):
     def with_spread(shift):
         return price(fill={"rate": "4%", "liquidity_spread": 0.03 + shift})
@@ -110,6 +113,7 @@ def test_cs01_and_dv01_match_bumps_of_the_tape(matched):
     assert found["dv01"].to_list() == approx(bump, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_typical_gives_prices_that_a_desk_would_believe():
     rows = pl.DataFrame({"Rating": "B2", "Lien": "1st", "Spread": "S+375", "PIK": "1 bp"})
     found = price(rows.join(pl.DataFrame({"Maturity": ["09/2031", "09/2033"]}), how="cross"))
@@ -118,6 +122,7 @@ def test_typical_gives_prices_that_a_desk_would_believe():
     assert found["discount_margin_bp"].is_between(360, 420).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("what", "column"),
     [("spread", "oas_bp"), ("volatility", "matched_volatility"), ("current", "matched_current")],
@@ -142,6 +147,7 @@ def test_each_kind_of_match_and_each_reason_for_none(what, column):
     assert psd.book.summarise(rows, match=what).totals["unmatched"].item() == 3
 
 
+@pytest.mark.slow
 def test_greeks_in_the_quotes_match_a_bump():
     rows = tape(DATED | {"rate_type": "fixed"}).drop("rate")
 
@@ -162,6 +168,7 @@ MIXED = tape(
 )
 
 
+@pytest.mark.slow
 def test_money_is_never_added_across_currencies(tmp_path, command):
     shock = pl.DataFrame({"scenario": ["down"], "cash_flow": [-0.05]})
     found = psd.report.write(MIXED, tmp_path / "book.html", by="desk", scenarios=shock)
@@ -182,6 +189,7 @@ def test_money_is_never_added_across_currencies(tmp_path, command):
         psd.book.losses(MIXED, correlation=0.2, paths=2000)
 
 
+@pytest.mark.slow
 def test_a_streamed_tape_is_read_as_the_whole_one(tmp_path, monkeypatch):
     monkeypatch.setattr(streaming, "MOST_READ_WHOLE", 5)
     monkeypatch.setattr(streaming, "_HEAD", 4)
@@ -207,6 +215,7 @@ def test_a_streamed_tape_is_read_as_the_whole_one(tmp_path, monkeypatch):
     assert found.currencies.select("currency", "loans").rows() == [("GBP", 1), ("USD", 8)]
 
 
+@pytest.mark.slow
 def test_the_report_and_the_terminal_say_what_was_assumed(command, tmp_path):
     options = "--valuation-date 2026-09-30 --set rate=4% --assumptions typical --match spread"
     result = command(
@@ -221,6 +230,7 @@ def test_the_report_and_the_terminal_say_what_was_assumed(command, tmp_path):
     assert command(["price", str(EXAMPLE), "--set", "rate"]).exit_code == 2
 
 
+@pytest.mark.slow
 def test_interest_in_kind_is_left_out_of_a_loss_as_interest_in_cash_is():
     riskless = {"current": "1000", "thresholds": None, "margins_bp": "0", "maturity": "2"}
     terms = {"base_rate": "0", "rate": "0", "face": "100", "tests_per_year": "4", "pik_bp": "400"}

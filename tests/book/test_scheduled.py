@@ -13,6 +13,8 @@ from psdjax.book.portfolio.highlights import Review
 from psdjax.book.valuation.priced_part import Request, price_part
 from tests.helpers import ROOT, approx, tape
 
+pytestmark = pytest.mark.slow
+
 TODAY = np.datetime64("2026-12-20")
 QUARTERLY = {"tests_per_year": "4"}
 CURVE = pl.DataFrame({"tenor": ["6M", "2", "10y"], "zero_rate": [0.03, 0.035, 0.04]})

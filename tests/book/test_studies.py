@@ -109,6 +109,7 @@ def idle_panel(seed, borrowers=120, deals=5):
     return pl.DataFrame({"borrower": who, "psd": chosen, "size": size, "roa_change": change})
 
 
+@pytest.mark.slow
 def test_no_effect_is_found_where_there_is_none():
     fits = [psd.book.probits(idle_panel(seed), controls=["size"]) for seed in range(60)]
     ratios = [x.coefficients["coefficient"][0] / x.coefficients["standard_error"][0] for x in fits]

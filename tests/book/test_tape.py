@@ -6,6 +6,7 @@ from psdjax.book.inputs.tape import read_tape
 from tests.helpers import tape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "cell", "cause"),
     [

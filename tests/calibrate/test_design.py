@@ -13,6 +13,7 @@ TERMS = {"thresholds": [], "rates": [0.07], "covenant": 0.2, "maturity": 5.0, "r
 TERMS |= {"level": 0.4, "drift": 0.02, "volatility": 0.2, "rate": 0.04}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "value", "expected"),
     [("covenant", 0.1, Status.OK), ("maturity", 0.1, Status.SEVERAL_ROOTS)],
@@ -39,6 +40,7 @@ def test_the_margin_is_added_to_every_level():
     assert psd.price(*inputs(rates=np.add(PAPER["rates"], spread))) == approx(99, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_the_covenant_of_a_scheduled_loan_takes_its_steps_along():
     def loan(covenant):
         steps = {"covenant_steps": [1.1 * covenant]}
@@ -72,6 +74,7 @@ def independently(thresholds, rates, levels):
     return prices[0], np.sqrt(np.mean((prices[1:] - prices[0]) ** 2))
 
 
+@pytest.mark.slow
 def test_the_grid_is_at_par_and_beats_its_rivals(designs):
     found = designs[0]
     price, deviation = independently(*jax.tree.leaves(found.exact_grid), survivors())
@@ -82,6 +85,7 @@ def test_the_grid_is_at_par_and_beats_its_rivals(designs):
     )
 
 
+@pytest.mark.slow
 def test_scipy_finds_no_better_grid(designs):
     grid, levels = designs[0].exact_grid, survivors()
 
@@ -101,6 +105,7 @@ def test_scipy_finds_no_better_grid(designs):
     assert deviation(np.append(1 / grid.thresholds, 100 * np.diff(grid.rates))) < 1.01 * peer.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("which", "cap"), [(0, 0.005), (1, 0.002)])
 def test_the_rounded_grid_keeps_to_the_rules(designs, which, cap):
     thresholds, rates = jax.tree.leaves(designs[which].grid)
@@ -112,6 +117,7 @@ def test_the_rounded_grid_keeps_to_the_rules(designs, which, cap):
     assert abs(designs[which].price - 100) < 5 * 0.125 / 2  # half a step, for five years
 
 
+@pytest.mark.slow
 def test_thresholds_that_do_not_fit(designs):
     assert [x.status for x in designs] == [Status.OK, Status.OK, Status.NO_ROOM]
     assert np.isnan(designs[2].grid.rates).all()

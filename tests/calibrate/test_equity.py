@@ -47,6 +47,7 @@ def test_the_derivatives_of_from_equity():
     assert jax.jit(jax.jacrev(both))(0.0).tolist() == approx(bumped(both, 0.0), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_kmv_agrees_with_its_own_iteration_and_with_the_package_merton():
     found = calibrate.kmv(EQUITY, DEBT, RATE, HORIZON)
     assert not found.status.any()
@@ -59,6 +60,7 @@ def test_kmv_agrees_with_its_own_iteration_and_with_the_package_merton():
         assert found.assets[k] == approx(np.ravel(peer.asset_value)[-1], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_likeliest_values_and_their_errors_against_duans_formula():
     k = DEBT.argmax()
 
@@ -82,6 +84,7 @@ def test_the_likeliest_values_and_their_errors_against_duans_formula():
     assert [found.volatility_error[k], found.drift_error[k]] == approx(errors, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_likelihoods_intervals_cover_as_they_claim():
     found = calibrate.maximum_likelihood(EQUITY, DEBT, RATE, HORIZON)
     assert not found.status.any()
@@ -89,6 +92,7 @@ def test_the_likelihoods_intervals_cover_as_they_claim():
     assert 0.92 < np.mean(abs(found.drift - 0.05) < 1.96 * found.drift_error) < 0.98
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_history_in_another_unit_and_with_bad_firms(estimate):
     spoiled = EQUITY * 1e9
@@ -102,6 +106,7 @@ def test_a_history_in_another_unit_and_with_bad_firms(estimate):
     assert_close(found.path[3:], clean.path[3:] * 1e9, rtol=1e-10)
 
 
+@pytest.mark.slow
 @BOTH
 def test_the_derivatives_of_an_estimate_from_a_history(estimate):
     @jax.jit

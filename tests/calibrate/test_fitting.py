@@ -30,6 +30,7 @@ def noise(seed):
     return np.random.default_rng(seed).normal(size=SIZE) * TERMS["maturity"] / 10
 
 
+@pytest.mark.slow
 def test_exact_prices_give_the_parameters_back():
     found = fit(*BOOK, prices(), UNKNOWNS)
     assert found.converged
@@ -37,6 +38,7 @@ def test_exact_prices_give_the_parameters_back():
     assert_close(found.values["recovery"], RECOVERY[GRADE], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squares", "huber"])
 def test_the_intervals_cover_as_they_claim(loss):
     fits = [fit(*BOOK, prices() + noise(k), UNKNOWNS, loss=loss, scale=0.5) for k in range(16)]
@@ -44,6 +46,7 @@ def test_the_intervals_cover_as_they_claim(loss):
     assert 0.93 < np.mean(covered) < 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "scipys"), [("squares", "linear"), ("huber", "huber")])
 def test_the_weighted_minimum_is_scipys(loss, scipys):
     market, weights = prices() + noise(0), TERMS["maturity"] ** -2
@@ -56,6 +59,7 @@ def test_the_weighted_minimum_is_scipys(loss, scipys):
     assert_close(found.residuals, peer.fun / roots, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_robust_loss_resists_bad_prices():
     market = prices() - 30 * (np.arange(SIZE) % 37 == 0)
     plain, robust = (

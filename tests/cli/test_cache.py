@@ -51,6 +51,7 @@ def entries(folder, ending=""):
     return {x: x.stat().st_mtime_ns for x in sorted(folder.glob(f"cache/psdjax/*{ending}"))}
 
 
+@pytest.mark.slow
 def test_every_command_gives_the_same_again_and_compiles_nothing(tmp_path):
     (tmp_path / "shocks.csv").write_text("scenario,cash_flow\ndown,-5%\n")
     shutil.copy(ROOT / "examples/curve.csv", tmp_path)
@@ -82,6 +83,7 @@ def swap(one, other):
     other.write_bytes(contents)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("harm", "ending"), [(cut_short, "-export"), (swap, "-cache")])
 def test_a_bad_entry_is_a_miss_and_is_mended(after_a_run, tmp_path, harm, ending):
     folder, results = after_a_run
@@ -93,6 +95,7 @@ def test_a_bad_entry_is_a_miss_and_is_mended(after_a_run, tmp_path, harm, ending
     assert not {path.read_bytes() for path in entries(tmp_path)} & {*before}
 
 
+@pytest.mark.slow
 def test_another_host_finds_the_same_entries(after_a_run):
     folder, results = after_a_run
     before = entries(folder)
@@ -101,6 +104,7 @@ def test_another_host_finds_the_same_entries(after_a_run):
     assert entries(folder) == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_nothing_behind(after_a_run, tmp_path):
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))"
     assert run(tmp_path, first=full) == after_a_run[1][:1]
@@ -122,7 +126,9 @@ def test_the_entries_used_longest_ago_make_room(tmp_path, monkeypatch, is_shared
 
 def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(ROOT / "README.md" / "cannot be a folder"))
-    config = types.SimpleNamespace(values={"jax_compilation_cache_dir": None})
+    config = types.SimpleNamespace(
+        values={"jax_compilation_cache_dir": None}, update=lambda *_: None
+    )
     monkeypatch.setattr(_cache, "jax", types.SimpleNamespace(config=config))
     with _cache.compilation_cache():
         assert cache_folder.folder() is None

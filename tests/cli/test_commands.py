@@ -22,6 +22,7 @@ def run(tmp_path, monkeypatch, command):
     return command
 
 
+@pytest.mark.slow
 def test_the_table_and_totals(run):
     result = run("price good.csv --greeks --implied")
     assert (result.exit_code, result.stderr) == (0, "")
@@ -128,6 +129,7 @@ def test_the_options_for_reading_reach_the_reader(run):
     assert "has a decimal point" in run("price good.csv --decimal comma").stderr
 
 
+@pytest.mark.slow
 def test_standard_input_and_output(run):
     text = tape({"loan_id": "007"}).write_csv(separator="\t")
     result = CliRunner().invoke(app, "price - -o - --details", input=text, catch_exceptions=False)
@@ -135,6 +137,7 @@ def test_standard_input_and_output(run):
     assert (result.exit_code, row["loan_id"], row["clean_price"][:7]) == (0, "007", "95.7303")
 
 
+@pytest.mark.slow
 def test_calibrate_writes_a_tape_that_price_reads(run):
     rows = [{"market_price": "97", "sector": "[b]"}] * 2 + [{"market_price": "x", "sector": "a"}]
     tape(*rows).write_csv("market.csv")
@@ -160,6 +163,7 @@ def test_scenarios_totals_and_a_report(run):
     assert "recession" in Path("r.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_losses(run):
     result = run("losses mixed.csv --correlation 0.2 --paths 2000 -o parts.csv")
     assert (result.exit_code, "row 2" in result.stderr) == (1, True)
@@ -168,6 +172,7 @@ def test_losses(run):
     assert run("losses good.csv --correlation 20").exit_code == 2
 
 
+@pytest.mark.slow
 def test_study_and_probit_show_and_write_their_tables(run):
     result = run("study mixed.csv -o tables")
     assert (result.exit_code, "Table 18" in result.stdout) == (1, True)

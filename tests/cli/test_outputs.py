@@ -43,6 +43,7 @@ def test_no_output_changes_if_a_later_one_fails(folder, command, monkeypatch, fa
     assert folder() == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="has no such signals")
 @pytest.mark.parametrize("name", ["SIGHUP", "SIGTERM"])
 def test_a_signal_leaves_no_partial_file(folder, name):

@@ -24,6 +24,7 @@ def test_the_papers_printed_figures_follow_from_an_unrounded_volatility():
     assert_close(found, [95.65, 96.86, 1.21, 26.38], rtol=0, atol=0.005)
 
 
+@pytest.mark.slow
 def test_each_part_is_the_price_of_its_own_loan():
     terms = random_terms(40)
     parts = loans.decompose(*inputs(terms))
@@ -39,6 +40,7 @@ def test_each_part_is_the_price_of_its_own_loan():
     assert_close(total, psd.price(*inputs(terms)), rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "figure",
     [

@@ -20,6 +20,7 @@ NONSENSE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("changes", "message"), NONSENSE)
 def test_nonsense_is_refused_or_under_a_trace_is_nan(changes, message):
     with pytest.raises(ValueError, match=message):

@@ -61,6 +61,7 @@ def days_in(first, last):
     return late | st.dates(datetime.date(first, 1, 1), datetime.date(last, 12, 31))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     days_in(2026, 2027),
@@ -92,6 +93,7 @@ def assert_same_periods(ours, dates, today, day_count):
     assert ours.accrued == approx(counter.yearFraction(periods[0][0], date(today)))
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(
     days_in(2025, 2027),
@@ -150,6 +152,7 @@ def their_curve(today, tenors, zeros):
     return ql.YieldTermStructureHandle(ql.DiscountCurve(dates, discounts, ql.Actual365Fixed()))
 
 
+@pytest.mark.slow
 def test_a_riskless_amortising_floater_on_two_curves(today):
     tenors, zeros, forwards = (
         [0.2, 1, 3, 6],
@@ -179,6 +182,7 @@ def test_a_riskless_amortising_floater_on_two_curves(today):
     assert loans.accrued_interest(*case) == approx(bond.accruedAmount(), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_riskless_bonds_price_and_yield(today):
     dates, counter = (
         their_schedule(ql.Date(15, 10, 2026), ql.Date(15, 8, 2033), 2),
@@ -227,6 +231,7 @@ def test_bad_cycles_are_refused(terms, words):
         psd.DatedSchedule("2026-12-20", "2031-06-30", 4, **terms)
 
 
+@pytest.mark.slow
 def test_yields_to_worst_and_to_three_years(today):
     counter = COUNTERS["30/360"]
     schedule = psd.DatedSchedule("2026-12-20", "2033-06-20", 2, "30/360")
@@ -277,6 +282,7 @@ def treasury_helper(today, tenor, quote):
     return ql.FixedRateBondHelper(par, 0, 100, dates, [quote], COUNTERS["30/360"], ql.Unadjusted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "helper", "quotes"),
     [

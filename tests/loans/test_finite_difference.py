@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import polars as pl
+import pytest
 
 import psdjax as psd
 from psdjax.book.inputs.tape import read_tape
@@ -20,6 +21,7 @@ def test_the_reference_loans_are_right_or_nan_and_the_ordinary_ones_are_right():
     assert np.nanmax(errors) < 0.01
 
 
+@pytest.mark.slow
 def test_it_converges_as_the_grid_is_refined():
     book = inputs(random_terms(100))
     methods = [psd.FiniteDifference(cells=2 * n, steps=n, tolerance=10.0) for n in (12, 24, 48)]
@@ -28,6 +30,7 @@ def test_it_converges_as_the_grid_is_refined():
     assert errors[0] > 6 * errors[1] > 36 * errors[2]
 
 
+@pytest.mark.slow
 def test_greeks_match_the_closed_form():
     book = inputs(level=[0.24, 0.31, 0.2, 0.31], maturity=[6, 6, 6, 0])
     found = jax.jit(lambda book: psd.greeks(*book, method=METHOD))(book)

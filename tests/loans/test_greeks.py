@@ -63,6 +63,7 @@ def test_greeks_and_gradients_match_bumps(case):
     assert found.d_margin == approx(parallel, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_whole_hessian_matches_bumps(case):
     terms = arrays(**CASES[case])
@@ -74,6 +75,7 @@ def test_the_whole_hessian_matches_bumps(case):
         assert_close(np.concatenate(rows), expected, rtol=1e-6, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_and_forward_mode():
     def at(level):
         return psd.price(*inputs(level=level))
@@ -89,6 +91,7 @@ def test_gamma_on_a_threshold_is_the_mean_of_both_sides():
     assert on == approx((below + above) / 2, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

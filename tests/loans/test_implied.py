@@ -11,6 +11,7 @@ from tests.helpers import PAPER, approx, assert_close, assert_same, bumped, inpu
 HUMPED = {**PAPER, "level": 0.6, "drift": 0.02, "rates": 0.07 + 0.02 * np.arange(7)}
 
 
+@pytest.mark.slow
 def test_against_a_dense_scan_of_volatilities():
     terms, dense = random_terms(300), np.geomspace(0.001, 5, 1500)
     table = np.asarray(psd.price(*inputs(terms, volatility=dense[:, None])))
@@ -28,6 +29,7 @@ def test_against_a_dense_scan_of_volatilities():
     assert_close(back[count > 0], targets[count > 0], rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_roots_either_side_of_a_peak():
     dense = np.linspace(0.05, 0.3, 20001)
     prices = psd.price(*inputs(HUMPED, volatility=dense))
@@ -63,6 +65,7 @@ def test_failures_say_why_and_are_nan(changes, target, status):
     assert np.isnan(found.value)
 
 
+@pytest.mark.slow
 def test_par_spread_and_fair_fixed_rate_reprice_the_loan():
     terms = random_terms(20)
     spread = np.asarray(loans.par_spread(*inputs(terms), price=98.5).value)[:, None]
@@ -72,6 +75,7 @@ def test_par_spread_and_fair_fixed_rate_reprice_the_loan():
     assert loans.par_spread(*inputs(level=0.2)).status == Status.IN_BREACH
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [psd.implied_volatility, loans.par_spread, loans.fair_fixed_rate])
 def test_derivatives_through_the_root_match_bumps(solve):
     random = np.random.default_rng(0)
@@ -86,6 +90,7 @@ def test_derivatives_through_the_root_match_bumps(solve):
     assert jax.jit(jax.jacfwd(jax.grad(at)))(0.0) == approx(bumped(slope, 0.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_failure_has_nan_derivatives_and_spares_its_neighbours():
     def volatilities(rate, targets):
         return psd.implied_volatility(*inputs(rate=rate), price=targets).value

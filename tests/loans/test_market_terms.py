@@ -15,6 +15,8 @@ from tests.helpers import approx, bumped
 from tests.loans.dense import dense_price
 from tests.loans.test_scheduled import PRICE, TERMS, UNCALLED, inputs
 
+pytestmark = pytest.mark.slow
+
 TODAY = datetime.date(2026, 12, 20)
 
 

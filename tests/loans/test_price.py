@@ -35,6 +35,7 @@ def hard_terms(draw):
 OPTIMISED = fully_jit(lambda *args: (psd.price(*args), psd.greeks(*args)))
 
 
+@pytest.mark.slow
 @given(hard_terms())
 def test_against_the_textbook_formula_at_120_digits(terms):
     terms |= {"thresholds": [0.4, 0.25], "rates": [0.05, 0.06, 0.08]}

@@ -47,6 +47,7 @@ def inputs(most_tests=24, **changes):
 PRICE = fully_jit(psd.price)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.fixed_dictionaries(
@@ -68,6 +69,7 @@ def test_against_brute_force_with_stubs_lags_waivers_and_calls(changes):
     assert PRICE(*inputs(**changes)) == approx(dense_price(TERMS | changes), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_against_simulation_on_a_curve_with_dates_steps_and_instalments():
     loan = psd.ScheduledLoan(
         psd.Grid(TERMS["thresholds"], TERMS["rates"]),
@@ -89,6 +91,7 @@ def test_against_simulation_on_a_curve_with_dates_steps_and_instalments():
     assert (estimate.standard_error < 0.015).all()
 
 
+@pytest.mark.slow
 def test_ever_more_frequent_tests_approach_the_closed_form():
     grid, borrower = psd.Grid([0.3], [0.06, 0.08]), psd.Borrower(0.28, 0.02, 0.25)
     counts = np.array([8, 32, 128, 512])
@@ -101,6 +104,7 @@ def test_ever_more_frequent_tests_approach_the_closed_form():
     assert found[-1] == approx(psd.price(psd.Loan(grid, lower, 1, 0.6), borrower, 0.04), abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [UNCALLED, {}], ids=["no call", "call"])
 def test_every_greek_matches_a_bump(changes):
     found = psd.greeks(*inputs(**changes))
@@ -133,6 +137,7 @@ def test_every_greek_matches_a_bump(changes):
     assert abs(np.diff(gammas, 5)).max() < 2e-3 * abs(gammas).max()
 
 
+@pytest.mark.slow
 def test_pillars_and_second_derivatives_match_bumps():
     loan, borrower, _ = inputs(**UNCALLED, floating=True, floor=0.01)
     zeros, direction = np.array([0.02, 0.03, 0.035]), np.array([1.0, -2, 0.5])
@@ -155,6 +160,7 @@ def test_pillars_and_second_derivatives_match_bumps():
     assert vega(0.22)[1] == approx(bumped(lambda x: vega(x)[0], 0.22, 1e-5), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_parts_are_the_prices_of_their_own_loans():
     parts = loans.decompose(*inputs())
     bullet = UNCALLED | {"amortisation": 0.0, "waiver_probability": 0.0}
@@ -185,6 +191,7 @@ def test_the_outlook_of_one_test_and_of_a_certain_call():
     assert [safe.call_probability, safe.expected_life] == approx([0, 2 - 0.08 * 2 * 1.75 / 2])
 
 
+@pytest.mark.slow
 def test_a_revolver_is_its_fees_less_its_loss():
     revolver, plain = (
         loans.Revolver([0.002, 0.003, 0.004, 0.005], 0.7),
@@ -200,6 +207,7 @@ def test_a_revolver_is_its_fees_less_its_loss():
         assert loans.revolver_value(revolver, *case) == approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_implied_figures_reprice_the_loan():
     def case(**changes):
         return inputs(**UNCALLED | changes)
@@ -219,6 +227,7 @@ def test_implied_figures_reprice_the_loan():
     assert psd.implied_volatility(*case(maturity=0.0), price=100.0).status == Status.MATURED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [0.0242, 0.0242001, 0.02421, 0.0243, -0.1])
 def test_a_continuous_loans_expected_life_is_its_annuity_at_a_zero_rate(drift):
     case = psd.Loan(psd.Grid([], [0.05]), 0.24, 3.1, 0.6), psd.Borrower(0.33, drift, 0.22), 0.0
@@ -233,6 +242,7 @@ def test_traced_terms_that_make_no_sense_are_nan_and_spare_their_neighbours():
     assert found.tolist() == approx([PRICE(*inputs(**UNCALLED)), 100, np.nan, np.nan], nan_ok=True)
 
 
+@pytest.mark.slow
 def test_float32_is_good_to_a_cent():
     expected = PRICE(*inputs())
     with jax.enable_x64(False), pytest.MonkeyPatch.context() as patch:

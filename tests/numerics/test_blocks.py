@@ -32,6 +32,7 @@ def test_the_size_of_a_book_causes_no_compilation(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_greeks_agree_with_the_plain_call():
     book = inputs(random_terms(5000))
     for tuned, plain in zip(

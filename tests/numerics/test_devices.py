@@ -13,6 +13,8 @@ from tests.agency.cases import model
 from tests.helpers import ROOT, inputs, python
 from tests.perpetual.cases import STEPS, firm
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_device_takes_its_share_and_gives_the_same():
     result = python(

@@ -14,6 +14,7 @@ def root(shared, own=OWN):
     return guarded(lambda x: x[0] ** 3 * jnp.sqrt(x[1]), inputs, own < 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_a_failure_is_nan_to_every_order_and_spares_its_neighbours(outer, inner):

@@ -33,6 +33,7 @@ def test_each_kind_of_fixed_end():
     assert np.isnan(found.value(2.1))
 
 
+@pytest.mark.slow
 def test_a_jump_anywhere_is_exact_in_value_and_derivative_and_the_error_is_honest():
     def at(jump):
         curve = fd.solve(step_flow(jump), 2 * LINE / 1.5).value
@@ -73,6 +74,7 @@ def perpetual_option_formula(terms, call):
     return jnp.stack([boundary, jnp.abs(boundary - strike) * boundary**-power])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("call", "mode"), [(False, jax.jacrev), (True, jax.jacfwd)])
 def test_stopping_on_either_side_with_derivatives(call, mode):
     terms = jnp.array([0.25, 1.1])
@@ -97,6 +99,7 @@ def test_a_holder_who_never_stops():
     assert found.value(0.0) == approx(2, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_control_switches_between_nodes_and_has_derivatives():
     # Steer at speed 1 towards `target`, at a cost of the squared distance from it.
     def solved(target):
@@ -122,6 +125,7 @@ def test_control_switches_between_nodes_and_has_derivatives():
     assert_close(slopes, bumped(exact, 0.123), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_stopping_and_control_together():
     # Shareholders default at b, and below s they gamble, which costs a tenth of the cash flow.
     def solved(coupon):
@@ -155,6 +159,7 @@ def test_stopping_and_control_together():
     assert_close(slopes, exact / 4, rtol=1e-5)  # both scale with the coupon
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equation", "options", "status"),
     [
@@ -199,6 +204,7 @@ def test_the_error_estimate_sees_ends_that_are_too_near():
     assert curve.error(0.0) > abs(curve(0.0) - 1) / 10 > 1e-4
 
 
+@pytest.mark.slow
 def test_time_stepping_prices_a_call_at_second_order_and_extrapolates():
     def call(strike, cells):
         equation = fd.Equation(

@@ -33,6 +33,7 @@ def test_finds_the_lowest_root_of_a_cubic_and_tells_how_many(roots):
     assert not inside or x == pytest.approx(inside[0], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_lanes_do_not_affect_each_other():
     roots = jnp.asarray(np.random.default_rng(0).uniform(-2, 10, (3, 30, 21)))
     together = solve(roots)
@@ -59,6 +60,7 @@ def test_derivatives_come_from_the_equation():
     assert jax.hessian(square_root)(jnp.float64(4.41)) == pytest.approx(-0.25 / 2.1**3, rel=1e-13)
 
 
+@pytest.mark.slow
 def test_a_hessian_through_a_loop_keeps_the_rule():
     def total(scale):
         def root(a):

@@ -12,6 +12,7 @@ from tests.helpers import approx, assert_close, bumped
 from tests.perpetual.cases import RATE, STEPS, firm, headline
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("debt", "expected"),
     [
@@ -36,6 +37,7 @@ def test_lelands_base_case():
     assert found == approx([6.50, 52.8, 75, 75], rel=0.005)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.floats(0, 9), min_size=4, max_size=4), st.floats(0.1, 0.5), st.floats(-0.03, 0.05)
 )
@@ -92,6 +94,7 @@ def test_finite_maturity_against_leland_1998():
     assert [claims.default_boundary, claims.debt] == approx([boundary, debt], rel=1e-11)
 
 
+@pytest.mark.slow
 def test_finite_maturity_at_par_and_in_the_limit():
     debt = StepCoupon(**STEPS)
     at_par = perpetual.value(debt, firm(), RATE, maturity=[5, 1e10])
@@ -101,6 +104,7 @@ def test_finite_maturity_at_par_and_in_the_limit():
     assert np.array(headline(at_par))[:, 1] == approx([38.095660, 51.485066, 65.360178], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "debt_at",
     [
@@ -137,6 +141,7 @@ def test_a_firm_that_would_live_on_below_its_boundary_is_not_called_dead():
     assert perpetual.value(relief, firm(assets=50), RATE).status == Status.SEVERAL_REGIONS
 
 
+@pytest.mark.slow
 def test_blockwise_and_broadcasting():
     firms = firm(volatility=np.linspace(0.1, 0.4, 5), assets=[[100], [150]])
     plain = perpetual.value(StepCoupon(**STEPS), firms, RATE)

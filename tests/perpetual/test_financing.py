@@ -37,6 +37,7 @@ def test_rating_ratios_have_their_default_probabilities():
     assert_close(found.value, CUTOFFS, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_credit_cliff_climbs_from_the_unresponsive_agency_to_the_accurate_one():
     rated, untaxed = figure_3()
     path = perpetual.credit_cliff(rated, untaxed, RATE, rounds=12).value
@@ -53,6 +54,7 @@ def test_the_optimal_coupon_is_the_top_of_the_firms_value():
     assert best[1] == 0
 
 
+@pytest.mark.slow
 def test_the_optimal_coupon_under_a_diffusion():
     company = perpetual.DiffusionFirm.constant_elasticity(
         4, drift=0.02, volatility=0.25, elasticity=1, tax=0.35, bankruptcy_loss=0.25
@@ -61,6 +63,7 @@ def test_the_optimal_coupon_under_a_diffusion():
     assert found.value == approx(perpetual.optimal_coupon(firm(), RATE).value, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_shift_takes_the_lower_root_and_knows_the_debt_capacity():
     debt, shifts = StepCoupon(**STEPS), np.linspace(-5, 15, 20001)
     curve = value(debt.shifted(shifts), firm(), RATE).debt
@@ -81,6 +84,7 @@ firms = st.builds(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [lambda c: StepCoupon([130, 70], c), lambda c: RatingCoupon([2.5, 1.4], c)],
@@ -97,6 +101,7 @@ def test_more_risk_compensating_debt_is_less_efficient(kind, terms, base, steep,
     assert found.first.default_boundary > found.second.default_boundary
 
 
+@pytest.mark.slow
 def test_screening_with_weight_on_the_market_and_its_derivatives():
     def contract(h):
         menu = perpetual.screening(**{**MARKET, "amount": 50 + 10 * h}, market_weight=0.1 + h)
@@ -123,6 +128,7 @@ def test_screening_that_fails(changes, status):
     assert np.isnan(menu.fixed.coupon)
 
 
+@pytest.mark.slow
 def test_theorem_4():
     least = (500 / 3 - 100) / (500 / 3 - 50)  # condition (18), on φ
     weights = 1 - least + np.array([-1e-6, 1e-6])

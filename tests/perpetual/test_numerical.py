@@ -16,6 +16,8 @@ from psdjax.perpetual import (
 from tests.helpers import approx, assert_close, bumped
 from tests.perpetual.cases import RATE, STEPS, firm, headline
 
+pytestmark = pytest.mark.slow
+
 
 def value(*args, **options):
     """`perpetual.value`, compiled quickly."""

@@ -13,12 +13,14 @@ EXPECTED = pl.read_csv(ROOT / "tests/data/published.csv", infer_schema=False)
 figures = functools.cache(psd.replicate.figures)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", psd.replicate.PAPERS)
 def test_no_figure_fails_and_each_that_does_not_agree_says_why(paper):
     assert figures(paper).filter(verdict="fails").rows() == []
     assert figures(paper).filter(pl.col("verdict") != "agrees")["reason"].null_count() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row", EXPECTED.rows(named=True), ids=lambda row: f"{row['where']}: {row['quantity']}"
 )
@@ -34,6 +36,7 @@ def test_a_figure_is_as_it_was_recomputed_apart_from_the_package(row):
         assert found["value"] == pytest.approx(float(row["recomputed"]), rel=digits)
 
 
+@pytest.mark.slow
 def test_table_1_differs_in_eight_signs():
     found = figures("grochulski-wong-2018").filter(verdict="differs")
     assert "".join(found["recomputed"]) == "-+-+-±-+"

@@ -21,6 +21,7 @@ def book(loans):
     )
 
 
+@pytest.mark.slow
 def test_a_browser_shows_the_page_wide_and_narrow_and_runs_none_of_its_text(tmp_path):
     chromium = shutil.which("chromium") or shutil.which("google-chrome")
     if chromium is None and "CI" not in os.environ:

@@ -47,6 +47,7 @@ def by_finite_differences(coupon, par, assets, clauses):
     return stage(coupon, trigger, float(equity - paid + sold), float(debt + paid), assets)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "clauses",
     [
@@ -75,6 +76,7 @@ def test_against_the_papers_formulas_on_random_firms():
     assert np.stack([found.debt, found.equity]) == pytest.approx(np.stack([debt, equity]), 1e-12)
 
 
+@pytest.mark.slow
 def test_par_stays_fixed_unless_the_repayment_floats():
     sold = issue(Prepayment(0, 120, 0.2), firm(), RATE, 127.86398).bond
     calm = firm(volatility=0.1)
@@ -159,6 +161,7 @@ def test_a_firm_that_might_hold_on_for_the_trigger_gets_a_status():
     assert found.status.tolist() == [Status.SEVERAL_REGIONS, Status.OK]
 
 
+@pytest.mark.slow
 def test_the_coupon_that_raises_an_amount_is_the_lower_root():
     found = issue(CouponStep(0, 120, 0.2), firm(volatility=[0.1, 0.25]), RATE, [127.864, 1000])
     assert found.bond.coupon[0] == approx(8.8518, abs=5e-5)
@@ -177,6 +180,7 @@ def test_the_shareholders_do_at_least_as_well_as_by_paying_or_by_defaulting(
     assert found.status == Status.SEVERAL_REGIONS or found.equity == approx(best, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "measure",
     [

@@ -8,6 +8,8 @@ from tests.helpers import approx, bumped
 from tests.triggers import paper
 from tests.triggers.paper import BASE, RATE, firm
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_table_of_volatility_pairs_with_par_fixed():
     rows = jax.vmap(lambda low: optimal_trigger(firm(), RATE, low, np.array([0.15, 0.25, 0.35])))

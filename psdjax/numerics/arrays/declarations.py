@@ -17,6 +17,7 @@ from psdjax._display import Legible
 from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, as_floats, batch_shape, is_traced
 
 _RANGES, _FIT = "ranges", "fit"
+_Real = int | float
 _Module = TypeVar("_Module", bound=eqx.Module)
 
 
@@ -59,8 +60,8 @@ def checked(value: Numbers, name: str, allowed: Range) -> Array:
 class FitBounds(NamedTuple):
     """Between what a fit seeks an input: by default, and at the widest that a user may ask for."""
 
-    usual: tuple[float, float]
-    widest: tuple[float, float]
+    usual: tuple[_Real, _Real]
+    widest: tuple[_Real, _Real]
 
 
 def checked_field(*allowed: Range, own_axes: int = 0, fit: FitBounds | None = None) -> Any:
@@ -69,7 +70,7 @@ def checked_field(*allowed: Range, own_axes: int = 0, fit: FitBounds | None = No
 
 
 def declared(
-    *, above: float = -np.inf, at_most: float = np.inf, fit: tuple[float, float] | None = None
+    *, above: _Real = -np.inf, at_most: _Real = np.inf, fit: tuple[_Real, _Real] | None = None
 ) -> Any:
     """Declare a finite number as an input of your own class, such as a new kind of borrower.
 
@@ -88,10 +89,8 @@ def declared(
         ...     level: jax.Array = psd.numerics.declared(above=0)
         ...     volatility: jax.Array = psd.numerics.declared(above=0, fit=(0.01, 2))
     """
-    limits = [f"above {above:g}"] * (above > -np.inf) + [f"at most {at_most:g}"] * (
-        at_most < np.inf
-    )
-    wording = " and ".join(["finite", *limits])
+    limits = {f"above {above:g}": above, f"at most {at_most:g}": at_most}
+    wording = " and ".join(["finite", *(k for k, x in limits.items() if np.isfinite(x))])
     allowed = Range(lambda x: (x > above) & (x <= at_most) & FINITE.holds(x), wording)
     return checked_field(allowed, fit=fit and FitBounds(fit, fit))
 

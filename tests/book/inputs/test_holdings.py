@@ -148,6 +148,7 @@ def test_psdjaxs_own_price_is_nobodys_mark():
     assert psd.book.check(tape({"Price": "90"})).holdings["market_price"].to_list() == [90]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["csv", "xlsx", "parquet"])
 def test_the_example_reads_back_the_same_with_no_option(tmp_path, ending):
     from psdjax.book.inputs.part import Part

@@ -12,6 +12,7 @@ DUE = {"maturity": "2026-06-30"}
 RATED = {"measure": "rating", "covenant": None, "thresholds": None, "margins_bp": "300"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dates", [None, "4"])
 @pytest.mark.parametrize(
     "row",
@@ -37,6 +38,7 @@ def test_a_loan_in_default_is_worth_its_recovery(row, dates):
     assert found["message"].item().startswith("in default: valued at its recovery; row 1, column")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rating", ["D", "SD", "Ca/D", "D/NR"])
 def test_a_rating_of_default_as_the_measure(rating):
     rows = [RATED | {"current": rating, "tests_per_year": x} for x in (None, "4")]

@@ -29,6 +29,7 @@ def read(*cells, kind=MONEY, unit="", marks=Marks()):  # noqa: B008
     return numbers.read(pl.Series(cells, dtype=pl.String), kind, unit, marks)
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(
     st.decimals(-(10**10), 10**10, places=None).map(lambda x: round(x, 6).normalize()),

@@ -124,9 +124,9 @@ def _fault_in(grid: Named) -> str | None:
         return "it has both ratings and ratios"
     for below, above in itertools.pairwise(intervals):
         if below.high < above.low:
-            return f"no tier covers {_span(grid, below.high, above.low)}"
+            return f"no level covers {_span(grid, below.high, above.low)}"
         if below.high > above.low:
-            return f"two tiers cover {_span(grid, above.low, min(below.high, above.high))}"
+            return f"two levels cover {_span(grid, above.low, min(below.high, above.high))}"
     return None
 
 
@@ -162,9 +162,9 @@ def facing(grid: Named, *, lower_is_better: bool, rated: bool) -> Facing:
             "its bounds are " + ("ratios" if rated else "ratings") + ", and the measure is not"
         )
     if lower_is_better and lowest.low > 0:
-        return faulty(f"no tier covers {_span(grid, 0, lowest.low)}")
+        return faulty(f"no level covers {_span(grid, 0, lowest.low)}")
     if not lower_is_better and highest.high < (ratings.BEST + 0.5 if rated else math.inf):
-        return faulty(f"no tier covers {_span(grid, highest.high, math.inf)}")
+        return faulty(f"no level covers {_span(grid, highest.high, math.inf)}")
 
     pairs = [*itertools.pairwise(grid.tiers)]
     if pairs and pairs[0][0][0].high <= 0:
