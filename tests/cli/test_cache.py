@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import types
+from unittest import mock
 
 import pytest
 
@@ -126,9 +127,7 @@ def test_the_entries_used_longest_ago_make_room(tmp_path, monkeypatch, is_shared
 
 def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(ROOT / "README.md" / "cannot be a folder"))
-    config = types.SimpleNamespace(
-        values={"jax_compilation_cache_dir": None}, update=lambda *_: None
-    )
+    config = mock.Mock(values={"jax_compilation_cache_dir": None})
     monkeypatch.setattr(_cache, "jax", types.SimpleNamespace(config=config))
     with _cache.compilation_cache():
         assert cache_folder.folder() is None

@@ -23,7 +23,7 @@ from psdjax.numerics.arrays.declarations import inputs_of, replaced
 if TYPE_CHECKING:
     from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
 else:
-    ScheduledCase = Any
+    ScheduledCase = Any  # its file imports this one
 
 
 class Adjoint:

@@ -20,7 +20,7 @@ from psdjax.numerics.arrays.declarations import replaced
 if TYPE_CHECKING:
     from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
 else:
-    ScheduledCase = Any
+    ScheduledCase = Any  # its file imports this one
 
 
 class _Reading(NamedTuple):

@@ -26,7 +26,7 @@ from psdjax.numerics.runtime.failure import guarded
 if TYPE_CHECKING:
     from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
 else:
-    ScheduledCase = Any
+    ScheduledCase = Any  # its file imports this one
 
 _CHECK = 1.5  # times as fine as the price, whose error is then about ten times the check's
 _LEAST_ERROR = 1e-4  # per 100, at the default refinement: the two can agree by chance
