@@ -70,8 +70,9 @@ def _units(table: pl.DataFrame, schema: Schema) -> dict[str, str] | None:
     """By header, as a header would state them. None if the first row is anything else."""
     if table.height < 2 or any(x.dtype.is_numeric() and x[0] is not None for x in table.head(1)):
         return None
-    units, under_figures = {}, False
-    for header, cell in _first_row(table).items():
+    cells = _first_row(table)
+    units, under_figures = {}, not cells and "-" in table.row(0)  # a dash is for no unit
+    for header, cell in cells.items():
         found, name = _UNIT.fullmatch(cell), schema.likely(header)
         if not (found or _PLAIN.fullmatch(cell) or _DATE.fullmatch(cell)):
             return None

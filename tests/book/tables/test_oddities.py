@@ -37,6 +37,12 @@ def test_a_row_of_units(tmp_path):
         figures(tmp_path, text.replace("Spread", "Spread (bp)"))
 
 
+def test_a_row_of_units_that_has_only_dashes(tmp_path):
+    with pytest.warns(UserWarning, match="holds units"):
+        found = figures(tmp_path, CLEAN.replace(HEADER, HEADER + ",-,-,,,,,,,-\n"))
+    assert found == approx(figures(tmp_path, CLEAN))
+
+
 def test_full_width_digits(tmp_path):
     wide = HEADER + "Café,４,７ｘ,３７５,４％,０．０３５,0.02,２５％,0.6,５\n"
     assert figures(tmp_path, wide) == approx(figures(tmp_path, CLEAN))
