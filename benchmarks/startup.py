@@ -21,7 +21,7 @@ IMPORTS = "import jax, polars"
 
 
 def desk_book(path, loans=300):
-    """Synthetic callable, amortising floaters on quarterly dates, half of them with a grid."""
+    """Synthetic callable, amortising floaters, half with a grid. A few pay monthly."""
     draw = np.random.default_rng(0)
     leverage, has_grid = draw.uniform(3, 7, loans).round(2), draw.random(loans) < 0.5
     days = draw.integers(400, 2900, loans).astype("timedelta64[D]")
@@ -33,10 +33,11 @@ def desk_book(path, loans=300):
         "margins_bp": np.where(has_grid, "400|425|450|475|500", "450"),
         "volatility": draw.uniform(0.2, 0.35, loans),
         "maturity": np.datetime64("2026-12-20") + days,
+        "tests_per_year": np.where(draw.random(loans) < 0.05, 12, 4),
         "market_price": draw.uniform(94, 99.5, loans).round(3),
         "call_price": np.where(draw.random(loans) < 0.8, "100", ""),
     }
-    shared = {"base_rate": 0.039, "drift": 0.02, "recovery": 0.65, "tests_per_year": 4}
+    shared = {"base_rate": 0.039, "drift": 0.02, "recovery": 0.65}
     book = pl.DataFrame(own).with_columns(**shared, floor=0.0075, amortisation=0.01)
     book.with_columns(refinancing_cost=(pl.col("call_price") == "100") * 1.25).write_csv(path)
     return path

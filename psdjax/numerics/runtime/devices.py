@@ -29,7 +29,7 @@ class OnLoan(Protocol):
 
 
 _ALIGNMENT = 64  # bytes; JAX reads and adopts NumPy memory without a copy if it is aligned so
-_LEAST_ROUNDS = 4
+_NARROW, _UNEVEN_ROUNDS = 200, 4
 _ACROSS, _WHOLE = PartitionSpec(None, "loans"), PartitionSpec()
 _SPECS = _WHOLE, _ACROSS, _WHOLE  # of the count, the blocks and the shared arrays
 
@@ -126,9 +126,13 @@ def _as_blocks(rows: np.ndarray, blocks: int, width: int) -> np.ndarray:
     return rows.reshape(blocks, width, *rest)
 
 
-def _blocks_in_call(blocks: int, most: int, streams: int) -> int:
-    """Few enough that the streams end together, even if some blocks take longer than others."""
-    rounds = max(_LEAST_ROUNDS if streams > 1 else 1, math.ceil(blocks / (most * streams)))
+def _blocks_in_call(blocks: int, block_size: int, most: int, streams: int) -> int:
+    """So many that the streams end together.
+
+    A narrow block is one of costly loans, some far longer than others, and so takes more calls.
+    """
+    least = _UNEVEN_ROUNDS if streams > 1 and block_size < _NARROW else 1
+    rounds = max(least, math.ceil(blocks / (most * streams)))
     return max(1, math.ceil(blocks / (rounds * streams)))
 
 
@@ -141,7 +145,7 @@ def map_on_devices(
     width, shared = block_size * len(found), jax.device_get(shared)
     # XLA does not spread a small block over cores, but it releases the GIL while it runs one.
     streams = cores() if found[0].platform == "cpu" and len(found) == 1 else 1
-    step = width * _blocks_in_call(math.ceil(size / width), most, streams)
+    step = width * _blocks_in_call(math.ceil(size / width), block_size, most, streams)
 
     def arguments(start: int, stop: int) -> tuple[np.int32, list[np.ndarray], list[Any]]:
         count = np.int32(math.ceil((stop - start) / width))
