@@ -16,6 +16,7 @@ from psdjax._status import Result, Status, first_failure, first_status
 from psdjax.calibrate.terms import clean_price
 from psdjax.loans import AbstractBorrower, Grid, Loan
 from psdjax.loans.engines.choice import AnyLoan, Inputs
+from psdjax.loans.engines.scheduled.nodes import first_barrier
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import Numbers
 from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, checked, replaced
@@ -115,14 +116,18 @@ def _design_grid(inputs: dict[str, Any], levels: int, as_leverage: bool) -> Grid
     return without_derivative(lambda inputs: solve_each(design, **inputs), inputs, reason)
 
 
-def _scenarios(loan: AnyLoan, borrower: AbstractBorrower, horizon: Array) -> tuple[Array, Array]:
-    """Ratios above the covenant, and their chances among the borrowers that survive."""
-    (mean, deviation, _), floor = borrower.step(horizon), jnp.log(loan.covenant / borrower.level)
+def _scenarios(
+    loan: AnyLoan, borrower: AbstractBorrower, horizon: Array, worst: Array
+) -> tuple[Array, Array]:
+    """Ratios above the worst, and their chances among the borrowers that survive."""
+    (mean, deviation), floor = borrower.moments(horizon), jnp.log(worst / borrower.level)
     low = jnp.maximum(floor, mean - _REACH * deviation)
     high = jnp.maximum(mean, floor) + _REACH * deviation
     points, sizes = (x.astype(horizon.dtype) for x in np.polynomial.legendre.leggauss(_SCENARIOS))
     moves = low + (high - low) * (points + 1) / 2
-    chances = sizes * jnp.exp(-0.5 * ((moves - mean) / deviation) ** 2)
+    shares, means, deviations = borrower.mixture(horizon)
+    scores = (moves[None] - means[:, None]) / deviations[:, None]
+    chances = sizes * ((shares / deviations) @ jnp.exp(-0.5 * scores**2))
     if isinstance(loan, Loan):  # by Brownian bridge
         chances *= -jnp.expm1(2 * floor * (moves - floor) / deviation**2)
     return borrower.level * jnp.exp(moves), chances / chances.sum()
@@ -157,7 +162,11 @@ def _design(
     threshold_step: Array,
     base_rate: Array,
 ) -> GridDesign:
-    ratios, chances = _scenarios(loan, borrower, horizon)
+    mean, deviation = borrower.moments(horizon)
+    worst = first_barrier(
+        loan.covenant, borrower, borrower.level * jnp.exp(mean - _REACH * deviation)
+    )
+    ratios, chances = _scenarios(loan, borrower, horizon, worst)
     tested = replaced(borrower, level=jnp.append(borrower.level, ratios))
 
     def quoted(x: Array) -> Array:
@@ -178,7 +187,7 @@ def _design(
         return Grid(grid.thresholds, grid.rates + spread.value), spread.status
 
     best = quoted(jnp.maximum(ratios[-1], borrower.level))
-    room = _Room(jnp.maximum(best, threshold_step), quoted(loan.covenant), threshold_step)
+    room = _Room(jnp.maximum(best, threshold_step), quoted(worst), threshold_step)
     even, flat = (
         room.spread(jnp.full(levels, 1 / levels, best.dtype)),
         jnp.zeros(levels - 1, best.dtype),

@@ -14,6 +14,7 @@ from psdjax.calibrate import regression
 from psdjax.calibrate.terms import clean_price
 from psdjax.loans import AbstractBorrower, Borrower, Curve, ScheduledLoan
 from psdjax.loans.engines.choice import AnyLoan, Inputs
+from psdjax.loans.market.curve import with_spread
 from psdjax.numerics import blockwise
 from psdjax.numerics.arrays.conversion import Numbers, batch_shape
 from psdjax.numerics.arrays.declarations import FitBounds, fit_bounds, replaced
@@ -81,8 +82,10 @@ def fit(
         rate: Likewise.
         price: The clean market price of each loan. One that is NaN is left out.
         unknowns: For `"volatility"`, `"drift"`, `"recovery"` or `"liquidity_spread"`, each loan's
-            group; or None, for one value for all. The spread adds to the discount rate only. An
-            input of your own borrower can be named too, if it is declared with `fit`.
+            group; or None, for one value for all. The spread adds to the discount rate only. A
+            loan and a borrower that have them add `"hazard"`, `"prepayment_rate"`,
+            `"waiver_probability"`, `"breach_recovery"`, `"reversion"`, `"jump_rate"`, and any
+            input of your own that is declared with `fit`.
         weights: Of each loan's squared residual. They are scaled to a mean of 1.
         bounds: For any unknown, the lowest and the highest value to try, as decimals.
         loss: `"huber"` is linear beyond `scale`, so that a few bad prices do little harm.
@@ -132,10 +135,7 @@ def _clean_price(
             and not isinstance(rate, Curve)
         ):
             rate = Curve([1.0], rate[None])  # so that the forwards stay as they are
-        if isinstance(rate, Curve):
-            rate = replaced(rate, spread=spread + (0 if rate.spread is None else rate.spread))
-        else:
-            rate += spread
+        rate = with_spread(rate, spread)
     return clean_price(loan, borrower, rate)
 
 
@@ -171,6 +171,7 @@ def fit_parts(
     names, size = [*unknowns], len(prices)
     loan, borrower = parts[0][1:3] if parts else (ScheduledLoan, Borrower)
     limits = _checked_bounds(names, bounds, fit_bounds(borrower) | fit_bounds(loan) | _SPREAD)
+    parts = [part._replace(borrower=part.borrower.with_most_room()) for part in parts]
     weights = np.broadcast_to(np.asarray(weights, float), size)
     if loss not in ("squares", "huber") or not 0 < scale < np.inf:
         raise ValueError(
@@ -221,7 +222,10 @@ def fit_parts(
 def _start(part: Batch, name: str) -> Any:
     if name == "liquidity_spread":
         return 0.0
-    return getattr(part.loan if name in fit_bounds(part.loan) else part.borrower, name)
+    value = getattr(part.loan if name in fit_bounds(part.loan) else part.borrower, name)
+    if value is None:
+        raise ValueError(f"To fit {name}, give it a value from which to start.")
+    return value
 
 
 def _parameters(
@@ -255,7 +259,7 @@ def _best_volatilities(problem: regression.Regression, start: np.ndarray, kind: 
         [start, *(np.where(own, x, start) for x in _FIRST_TRIES)], problem.low, problem.high
     )
     losses = [np.bincount(groups, problem.losses(problem.model(x)[0]), len(start)) for x in tries]
-    return tries[np.argmin(losses, 0), np.arange(len(start))]
+    return tries[np.argmin(np.nan_to_num(losses, nan=np.inf), 0), np.arange(len(start))]
 
 
 def _report(

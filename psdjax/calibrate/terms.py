@@ -13,6 +13,7 @@ from psdjax._status import Solution, Status, failed, first_status
 from psdjax.loans import AbstractBorrower, DatedSchedule, Loan
 from psdjax.loans.engines.choice import AnyLoan, Inputs
 from psdjax.loans.engines.continuous.flat_terms import LOWEST_RATE_TIMES_MATURITY
+from psdjax.loans.engines.scheduled.scheduled_case import within_default_level
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import FINITE, all_valid, replaced
@@ -67,12 +68,13 @@ def maturity_of(loan: AnyLoan) -> Array:
     return loan.maturity if isinstance(loan, Loan) else loan.schedule.term(jnp)
 
 
-def _with_term(loan: Any, term: str, x: Array) -> Any:
+def _with_term(loan: Any, borrower: AbstractBorrower, term: str, x: Array) -> Any:
     if isinstance(loan, Loan):
         return replaced(loan, **{term: x})
     if term == "maturity":
         return replaced(loan, schedule=replaced(loan.schedule, maturity=x))
-    return replaced(loan, covenant=x, covenant_steps=loan.covenant_steps / loan.covenant * x)
+    steps = loan.covenant_steps / jnp.where(loan.covenant > 0, loan.covenant, 1) * x
+    return within_default_level(replaced(loan, covenant=x, covenant_steps=steps), borrower)
 
 
 def _longest(loan: Any, rate: Any) -> Array:
@@ -92,11 +94,13 @@ def _solve_term(
 ) -> Solution:
     def one(loan: AnyLoan, borrower: AbstractBorrower, rate: Any, price: Array) -> Solution:
         def excess(x: Array) -> Array:
-            return (clean_price(_with_term(loan, term, x), borrower, rate) - price) / PAR
+            return (clean_price(_with_term(loan, borrower, term, x), borrower, rate) - price) / PAR
 
         years = maturity_of(loan)
-        mean, deviation, _ = borrower.step(years)
+        mean, deviation = borrower.moments(years)
         fall = 7 * deviation + jnp.maximum(-mean, 0)
+        if borrower.default_level is not None:  # beyond which a covenant changes nothing
+            fall = jnp.clip(jnp.log(borrower.level / borrower.default_level), 0, fall)
         fall, longest = lax.stop_gradient((fall, _longest(loan, rate)))
 
         def span(share: Array) -> Array:

@@ -7,6 +7,7 @@ tested on dates, and can float, amortise and be prepaid. The same functions take
 from psdjax.loans.analytics.decomposition import decompose, revolver_value
 from psdjax.loans.analytics.implied import (
     fair_fixed_rate,
+    implied_hazard,
     implied_level,
     implied_spread,
     implied_volatility,
@@ -24,13 +25,15 @@ from psdjax.loans.analytics.standing import (
 from psdjax.loans.analytics.yields import yields
 from psdjax.loans.borrowers.abstract import AbstractBorrower, Step
 from psdjax.loans.borrowers.geometric import Borrower
+from psdjax.loans.borrowers.jumping import JumpingBorrower
+from psdjax.loans.borrowers.reverting import RevertingBorrower
 from psdjax.loans.contracts.continuous_loan import Loan
 from psdjax.loans.contracts.grid import Grid, GridKind
 from psdjax.loans.contracts.revolver import Revolver
 from psdjax.loans.contracts.schedule import DatedSchedule, Schedule
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
 from psdjax.loans.engines.continuous.methods import ClosedForm
-from psdjax.loans.engines.scheduled.induction import Quadrature
+from psdjax.loans.engines.scheduled.nodes import Quadrature
 from psdjax.loans.market.bootstrap import swap_curve, treasury_curve
 from psdjax.loans.market.curve import Curve
 from psdjax.loans.results import Decomposition, Estimate, Greeks, Outlook, RateRisk, Yields
@@ -46,10 +49,12 @@ __all__ = [
     "Greeks",
     "Grid",
     "GridKind",
+    "JumpingBorrower",
     "Loan",
     "Outlook",
     "Quadrature",
     "RateRisk",
+    "RevertingBorrower",
     "Revolver",
     "Schedule",
     "ScheduledLoan",
@@ -62,6 +67,7 @@ __all__ = [
     "fair_fixed_rate",
     "greeks",
     "grid_kind",
+    "implied_hazard",
     "implied_level",
     "implied_spread",
     "implied_volatility",

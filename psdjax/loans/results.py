@@ -11,6 +11,9 @@ from psdjax._status import Result
 from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.arrays.conversion import OWN_AXES
 
+ONE_YEAR = 1.003
+"""As a horizon. It takes in a date that is 366 days away."""
+
 
 def _optional_list() -> Any:
     return eqx.field(default=None, metadata={OWN_AXES: 1})
@@ -38,7 +41,7 @@ class Greeks(Legible, eqx.Module):
         d_index_rates: The same for its `index_rates`.
         others: By name, the derivative in each other input of a `ScheduledLoan` and its borrower;
             None for a term that is absent. Each is an attribute too, as `d_floor`, `d_call_price`,
-            `d_waiver_probability` and `d_amortisation` are.
+            `d_hazard` and `d_amortisation` are.
 
     Example:
         >>> found = psd.greeks(scheduled_loan, borrower, rate=0.04)
@@ -91,11 +94,11 @@ class Decomposition(Legible, eqx.Module):
         continuous_price: The paper's loan: a bullet with this grid and the first covenant, watched
             continuously, at flat rates.
         testing_value: What testing and paying that loan on dates adds.
-        terms_value: What the other terms then add: amortisation, covenant steps, waivers, the day
-            count, accrued interest, the margin in force, the lag, payment in kind and the shape of
-            the curve.
-        call_value: What the borrower's call then adds. It is normally negative.
+        terms_value: What the other terms then add: all but prepayment, and with them the default
+            level, sudden default and the shape of the curve.
+        call_value: What prepayment, for any reason, then adds. It is normally negative.
         error: For a `ScheduledLoan`, an estimate of the error in `price`; otherwise 0.
+        covenant_value: In neither sum: the price less that of the same loan with no covenant.
 
     Example:
         >>> parts = psd.loans.decompose(loan, borrower, rate=0.04)
@@ -115,6 +118,7 @@ class Decomposition(Legible, eqx.Module):
     terms_value: Float[Array, "*batch"]
     call_value: Float[Array, "*batch"]
     error: Float[Array, "*batch"]
+    covenant_value: Float[Array, "*batch"] | None = None
 
 
 class Outlook(Legible, eqx.Module):
@@ -195,6 +199,7 @@ class Analysis(NamedTuple):
     risk: RateRisk
     outlook: Outlook
     revolver_value: Array | None
+    default_probability_1y: Array
 
 
 class Estimate(Result):

@@ -76,7 +76,9 @@ def plot(
     leaves, structure = jax.tree.flatten([*inputs.values()])
     today = float(leaves[place])
     xs = (
-        _around(name, today, contract, allowed) if over is None else np.asarray(over, float).ravel()
+        _around(name, today, contract, borrower, allowed)
+        if over is None
+        else np.asarray(over, float).ravel()
     )
     for limits in allowed:
         limits.check(xs, "over")
@@ -93,7 +95,7 @@ def plot(
     if is_loan and is_first:
         axes.axhline(PAR, color="0.6", linewidth=0.8, zorder=0)
         if name == "level":
-            _draw_grid(axes, contract, xs)
+            _draw_grid(axes, contract, borrower, xs)
     if label is not None or (is_loan and name == "level"):
         axes.legend(frameon=False, loc="center right" if name == "level" else "best")
     return axes
@@ -109,7 +111,7 @@ def _pyplot() -> Any:
 
 def _valuer(contract: Any) -> Any:
     if isinstance(contract, Loan | ScheduledLoan):
-        return loans.price
+        return lambda loan, borrower, rate: loans.price(loan, borrower.with_most_room(), rate)
     if isinstance(contract, perpetual.Obligation | triggers.Bond):
         model: Any = triggers if isinstance(contract, triggers.Bond) else perpetual
         return lambda *inputs: model.value(*inputs).debt
@@ -137,10 +139,13 @@ def _modules(tree: Any) -> Iterator[eqx.Module]:
             yield from _modules([getattr(node, x.name) for x in dataclasses.fields(node)])
 
 
-def _around(name: str, today: float, contract: Any, allowed: tuple[Range, ...]) -> np.ndarray:
+def _around(
+    name: str, today: float, contract: Any, borrower: Any, allowed: tuple[Range, ...]
+) -> np.ndarray:
     if name == "level":
-        marks = np.append(contract.grid.thresholds, [today, 1.5 * float(contract.covenant)])
-        low, high = 0.85 * min(today, float(contract.covenant)), 1.3 * marks.max()
+        barriers = [*_barriers(contract, borrower).values()] or [today / 2]
+        marks = np.append(contract.grid.thresholds, [today, 1.5 * max(barriers)])
+        low, high = 0.85 * min(today, *barriers), 1.3 * marks.max()
     elif name in ("drift", "rate", "base_rate", "floor"):
         low, high = today - 0.04, today + 0.04
     elif name == "maturity" and isinstance(contract, ScheduledLoan):
@@ -155,8 +160,13 @@ def _around(name: str, today: float, contract: Any, allowed: tuple[Range, ...]) 
     return np.linspace(xs[0], xs[-1], _POINTS)
 
 
-def _draw_grid(axes: Any, loan: Loan | ScheduledLoan, xs: np.ndarray) -> None:
-    """The covenant, and the rate in each tier on a scale of its own."""
+def _barriers(loan: Loan | ScheduledLoan, borrower: Any) -> dict[str, float]:
+    both = {"Covenant": loan.covenant, "Default level": borrower.default_level}
+    return {name: float(x) for name, x in both.items() if x is not None and x > 0}
+
+
+def _draw_grid(axes: Any, loan: Loan | ScheduledLoan, borrower: Any, xs: np.ndarray) -> None:
+    """The barriers, and the rate in each tier on a scale of its own."""
     from matplotlib.ticker import PercentFormatter
 
     low, high, covenant = xs.min(), xs.max(), float(loan.covenant)
@@ -169,5 +179,7 @@ def _draw_grid(axes: Any, loan: Loan | ScheduledLoan, xs: np.ndarray) -> None:
     right.yaxis.set_major_formatter(PercentFormatter(1))
     right.tick_params(axis="y", colors=colour)
     axes.plot([], [], color=colour, linewidth=1, label="Grid (right scale)")
-    axes.axvline(covenant, color="tab:red", linestyle="--", linewidth=1, label="Covenant")
+    for name, ratio in _barriers(loan, borrower).items():
+        style = "--" if name == "Covenant" else ":"
+        axes.axvline(ratio, color="tab:red", linestyle=style, linewidth=1, label=name)
     axes.set_xlim(low, high)

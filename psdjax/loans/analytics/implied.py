@@ -5,9 +5,11 @@ import functools
 from psdjax._status import Solution
 from psdjax.loans.analytics.searches import Unknown, search
 from psdjax.loans.borrowers.abstract import AbstractBorrower
+from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
 from psdjax.loans.engines.choice import AnyLoan, AnyMethod, Inputs, solve_for_each
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import replaced
 
 
 def implied_volatility(
@@ -146,6 +148,32 @@ def implied_level(
         0.2921
     """
     return _solve(Unknown.LEVEL, Inputs.of(loan, borrower, rate), price)
+
+
+def implied_hazard(
+    loan: ScheduledLoan, borrower: AbstractBorrower, rate: Numbers, price: Numbers
+) -> Solution:
+    """The lowest rate of sudden default at which a scheduled loan has a given price.
+
+    Args:
+        loan: A `ScheduledLoan`.
+        borrower: The ratio today, and how it moves. Its own `hazard` plays no part.
+        rate: The risk-free rate, continuously compounded, as a decimal a year; or a `Curve`.
+        price: The clean price to reach, per 100.
+
+    Returns:
+        A `Solution`, from 0 to 20 a year. A price above that with no hazard has the status
+        `NO_ROOT`.
+
+    Example:
+        >>> print(f"{psd.loans.implied_hazard(scheduled_loan, borrower, 0.04, 98.0).value:.3f}")
+        0
+    """
+    if not isinstance(loan, ScheduledLoan):
+        raise TypeError(f"A hazard needs a ScheduledLoan, not a {type(loan).__name__}.")
+    inputs = Inputs.of(loan, borrower, rate)
+    failing = replaced(borrower, hazard=0 * borrower.level)
+    return _solve(Unknown.HAZARD, inputs._replace(borrower=failing), price)
 
 
 _SEARCHES = {unknown: functools.partial(search, unknown=unknown) for unknown in Unknown}

@@ -17,11 +17,12 @@ from jaxtyping import Array
 
 from psdjax._status import Solution, Status, failed, first_status
 from psdjax.loans.contracts.claims import claim_to
+from psdjax.loans.contracts.scheduled_loan import NO_CALL
 from psdjax.loans.engines.case import AbstractCase
 from psdjax.loans.market.curve import WIDEST_SPREAD
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import select
-from psdjax.numerics.arrays.declarations import FINITE
+from psdjax.numerics.arrays.declarations import FINITE, replaced
 from psdjax.numerics.runtime.branches import if_any
 from psdjax.numerics.runtime.jaxprs import held, hoist
 from psdjax.numerics.solvers.roots import find_root, implicit_root
@@ -32,7 +33,8 @@ _VOLATILITIES = 0.001, 5.0
 _USUAL_VOLATILITY, _VOLATILITY_SCALE = 0.15, 1.3  # prices turn fastest near the first
 _LOWEST_SPREAD, _TYPICAL_SPREAD, _WIDEST_MARGIN = -0.1, 0.02, 100.0
 _NEAR_HUMP, _HIGHEST_HUMP, _HALVINGS = 0.001, 0.25, 10
-_SURE_CALL = 0.1  # the chance of outlasting the first date, below which the call counts as sure
+_HIGHEST_HAZARD = 20.0
+_SURE_CALL = 0.1  # the chance of outlasting its first date, below which the call counts as sure
 _DEVIATIONS = 3, 60  # of a year's move in the ratio: how far below and above the covenant to look
 
 
@@ -42,6 +44,7 @@ class Unknown(enum.IntEnum):
     FIXED_RATE = 2
     SPREAD = 3
     LEVEL = 4
+    HAZARD = 5
 
 
 class _Span(NamedTuple):
@@ -61,6 +64,8 @@ def search(
     case: AbstractCase, price: Array, unknown: Unknown | Array, counts: Array | bool = True
 ) -> Solution:
     """For one loan, at a clean price. `counts` is whether to tell if there are several roots."""
+    if unknown is Unknown.VOLATILITY:
+        case = replaced(case, borrower=case.borrower.with_most_room())
     obstacle = case.obstacle(FINITE.holds(price), at_any_level=unknown is Unknown.LEVEL)
     is_margin = unknown is Unknown.MARGIN or unknown is Unknown.FIXED_RATE
     if unknown is Unknown.LEVEL:
@@ -92,21 +97,35 @@ def _moved(case: AbstractCase, unknown: Unknown | Array, x: Array) -> AbstractCa
         case = case.with_margin(jnp.where(wanted, x, 0), as_whole_coupon=is_fixed)
     if not _never(wanted := unknown == Unknown.SPREAD):
         case = case.with_spread(jnp.where(wanted, x, 0))
+    if case.borrower.hazard is not None and not _never(wanted := unknown == Unknown.HAZARD):
+        case = case.with_borrower(hazard=jnp.where(wanted, x, case.borrower.hazard))
     return case
 
 
 def _span(case: AbstractCase, unknown: Unknown | Array) -> _Span:
     """A volatility's is of its logarithm. A spread's runs down, and so gives the highest root."""
     lowest = lax.stop_gradient(jnp.maximum(_LOWEST_SPREAD, case.lowest_spread()))
-    least, most = map(math.log, _VOLATILITIES)
+    least, most = _least_volatility(case), math.log(_VOLATILITIES[1])
     spans = (
         _Span(least, most, math.log(_USUAL_VOLATILITY), _VOLATILITY_SCALE),
         _Span(WIDEST_SPREAD, lowest, 0.0, _TYPICAL_SPREAD),
         _Span(-_WIDEST_MARGIN, _WIDEST_MARGIN, 0.0, _TYPICAL_SPREAD),
+        _Span(0.0, _HIGHEST_HAZARD, 0.0, _TYPICAL_SPREAD),
     )
-    volatilities, spreads, margins = jax.tree.map(lambda x: jnp.asarray(x, lowest.dtype), spans)
-    others = select(jnp.asarray(unknown == Unknown.SPREAD), spreads, margins)
-    return select(jnp.asarray(unknown == Unknown.VOLATILITY), volatilities, others)
+    volatility, spread, margin, hazard = jax.tree.map(lambda x: jnp.asarray(x, lowest.dtype), spans)
+    others = select(jnp.asarray(unknown == Unknown.HAZARD), hazard, margin)
+    others = select(jnp.asarray(unknown == Unknown.SPREAD), spread, others)
+    return select(jnp.asarray(unknown == Unknown.VOLATILITY), volatility, others)
+
+
+def _least_volatility(case: AbstractCase) -> Any:
+    """The logarithm of the lowest that can be valued beside the borrower's jumps."""
+    least, most = map(math.log, _VOLATILITIES)
+    if case.borrower.jumps() is None:
+        return least
+    tries = jnp.linspace(least, most, 64, dtype=case.borrower.level.dtype)
+    is_valid = jax.vmap(lambda x: case.with_borrower(volatility=jnp.exp(x)).is_valid())(tries)
+    return tries[jnp.argmax(is_valid)]
 
 
 def _march(
@@ -173,7 +192,8 @@ def _is_past_the_hump(case: Any, root: Array) -> Array:
     loan. Such a root is kept only if it is near 0 and the price has no hump above it. Any hump is
     where the borrower stops calling, so halving towards that spread comes upon it.
     """
-    first_date = (jnp.arange(case.loan.schedule.size) == 0).astype(root.dtype)
+    first_call = jnp.argmax(case.line.call_prices < NO_CALL)
+    first_date = (jnp.arange(case.loan.schedule.size) == first_call).astype(root.dtype)
 
     def halve(bracket: Any, is_first: Array) -> tuple[Any, tuple[Array, Array]]:
         low, high, at_low = bracket
@@ -195,8 +215,10 @@ def _level(case: AbstractCase, price: Array, skip: Array) -> Solution:
 
     def upwards(share: Array) -> Array:
         deviations = jnp.sinh(foot + share * (math.asinh(_DEVIATIONS[1]) - foot))
-        covenant, volatility = lax.stop_gradient((case.loan.covenant, case.borrower.volatility))
-        return covenant * jnp.exp(jnp.minimum(volatility, 0.4) * deviations)
+        # With no barrier only the grid depends on the ratio, so look well below today's too.
+        barrier = case.barrier(case.borrower.level / 3)
+        barrier, volatility = lax.stop_gradient((barrier, case.borrower.volatility))
+        return barrier * jnp.exp(jnp.minimum(volatility, 0.4) * deviations)
 
     def excess(level: Array) -> Array:
         return _excess(case.with_borrower(level=level), price)

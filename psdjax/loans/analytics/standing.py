@@ -58,6 +58,8 @@ def _margin_in_force(case: AbstractCase) -> Array:
 def distance_to_default(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Array, "*batch"]:
     """(level - covenant) / volatility, as Mjøs et al. (2011) define it for their Table 6.
 
+    A loan with no covenant has its borrower's default level in that place.
+
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
         borrower: The ratio today, and how it moves.

@@ -1,23 +1,32 @@
-"""What an engine needs to know of a borrower: the law of its ratio's next step."""
+"""What an engine needs to know of a borrower: its ratio's next step, and when it fails."""
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from psdjax.loans.borrowers.jumps import MOST_JUMPS, Jumps
 from psdjax.numerics.arrays.conversion import Numbers
-from psdjax.numerics.arrays.declarations import Checked, set_fields
+from psdjax.numerics.arrays.declarations import (
+    NON_NEGATIVE,
+    Checked,
+    FitBounds,
+    checked_field,
+    set_fields,
+)
+
+_OF_FAILURE = ("default_level", "hazard")
 
 
 class Step(NamedTuple):
-    """The change in the logarithm of the ratio over some time. It is normally distributed.
+    """The change in the logarithm of the ratio over some time. Jumps apart, it is normal.
 
     Attributes:
         mean: Its mean, starting from the borrower's `level`.
-        deviation: Its standard deviation, wherever it starts.
+        deviation: Its standard deviation without any jumps, wherever it starts.
         persistence: For a ratio that reverts: the share of a gap in the logarithm at the start that
             is left at the end, above 0 and at most 1. With None the change does not depend on the
             start, which is several times quicker to value.
@@ -43,6 +52,9 @@ class AbstractBorrower(Checked):
         level: The ratio today. Higher is better.
         volatility: The size of its shocks, as a decimal a year. Vega is the derivative in this,
             and the implied volatility solves for it.
+        default_level: Optional, and by name. The ratio at or below which the borrower defaults on
+            a payment date, whatever the lender waives.
+        hazard: Likewise. The rate a year at which it fails suddenly, whatever its ratio.
 
     Example:
         >>> class Trendless(psd.loans.AbstractBorrower):
@@ -57,9 +69,12 @@ class AbstractBorrower(Checked):
 
     level: eqx.AbstractVar[Array]
     volatility: eqx.AbstractVar[Array]
+    default_level: Array | None = checked_field(NON_NEGATIVE, optional=True)
+    hazard: Array | None = checked_field(NON_NEGATIVE, fit=FitBounds((0, 1), (0, 5)), optional=True)
 
     def __init__(self, *inputs: Numbers, **named: Numbers) -> None:
-        names = [field.name for field in dataclasses.fields(self)]
+        set_fields(self, **{name: named.pop(name, None) for name in _OF_FAILURE})
+        names = [x.name for x in dataclasses.fields(self) if x.name not in _OF_FAILURE]
         if len(inputs) > len(names) or sorted(names[len(inputs) :]) != sorted(named):
             raise TypeError(f"{type(self).__name__} takes {', '.join(names)}, once each.")
         set_fields(self, **dict(zip(names, inputs, strict=False)), **named)
@@ -69,8 +84,41 @@ class AbstractBorrower(Checked):
         """For one borrower, the change over each of these lengths of time."""
 
     def sample(self, ratio: Array, years: Array, shock: Array) -> Array:
-        """The ratio so many years after it stood at `ratio`, given a standard normal shock."""
+        """The ratio so many years after it stood at `ratio`, given a normal shock and no jump."""
         mean, deviation, persistence = self.step(years)
         if persistence is not None:
             mean = mean + (persistence - 1) * jnp.log(ratio / self.level)
         return ratio * jnp.exp(mean + deviation * shock)
+
+    # The rest is for the engines. Only a ratio that jumps has more to say here.
+
+    def jumps(self) -> Jumps | None:
+        """Those of its ratio, if it has any."""
+        return None
+
+    def room(self) -> float:
+        """How many times further than for its diffusion alone the quadrature's nodes reach."""
+        return 1.0
+
+    def with_most_room(self) -> Self:
+        """For a caller that is going to move its inputs."""
+        return self
+
+    def mixture(self, years: Array, most: int = MOST_JUMPS) -> tuple[Array, Array, Array]:
+        """The whole step as a mixture of normal laws: their chances, means and deviations."""
+        mean, deviation, _ = self.step(years)
+        if (jumps := self.jumps()) is None:
+            return jnp.ones_like(mean)[None], mean[None], deviation[None]
+        chances, means, variances = jumps.by_number(years, most)
+        return chances, mean + means, jnp.sqrt(deviation**2 + variances)
+
+    def moments(self, years: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation of the whole step."""
+        mean, deviation, _ = self.step(years)
+        jumps = self.jumps()
+        return mean, deviation if jumps is None else jnp.sqrt(deviation**2 + jumps.variance(years))
+
+
+def in_default(borrower: AbstractBorrower, ratio: Array) -> Array | None:
+    """Whether a ratio is at or past the borrower's default level; None if it has no such level."""
+    return None if borrower.default_level is None else ratio <= borrower.default_level

@@ -13,6 +13,9 @@ from psdjax.numerics.arrays.declarations import (
     set_fields,
 )
 
+ANY_DRIFT = FitBounds((-0.3, 0.3), (-1, 1))
+ANY_VOLATILITY = FitBounds((0.01, 2), (1e-3, 5))
+
 
 class Borrower(AbstractBorrower):
     """A borrower whose ratio, such as cash flow to debt, follows a geometric Brownian motion.
@@ -21,6 +24,9 @@ class Borrower(AbstractBorrower):
         level: The ratio today. Higher is better, so give one over a leverage ratio.
         drift: Its expected growth under the pricing measure, as a decimal a year.
         volatility: Its volatility, as a decimal a year.
+        default_level: The ratio at or below which it defaults on a payment date, whatever the
+            lender waives. This and the next need a `ScheduledLoan`.
+        hazard: The rate a year at which it fails suddenly, whatever its ratio.
 
     Example:
         >>> psd.Borrower(level=1 / 4.0, drift=0.02, volatility=0.25)  # at 4 times EBITDA
@@ -28,11 +34,20 @@ class Borrower(AbstractBorrower):
     """
 
     level: Float[Array, "..."] = checked_field(POSITIVE)
-    drift: Float[Array, "..."] = checked_field(FINITE, fit=FitBounds((-0.3, 0.3), (-1, 1)))
-    volatility: Float[Array, "..."] = checked_field(POSITIVE, fit=FitBounds((0.01, 2), (1e-3, 5)))
+    drift: Float[Array, "..."] = checked_field(FINITE, fit=ANY_DRIFT)
+    volatility: Float[Array, "..."] = checked_field(POSITIVE, fit=ANY_VOLATILITY)
 
-    def __init__(self, level: Numbers, drift: Numbers, volatility: Numbers) -> None:
+    def __init__(
+        self,
+        level: Numbers,
+        drift: Numbers,
+        volatility: Numbers,
+        *,
+        default_level: Numbers | None = None,
+        hazard: Numbers | None = None,
+    ) -> None:
         set_fields(self, level=level, drift=drift, volatility=volatility)
+        set_fields(self, default_level=default_level, hazard=hazard)
 
     def step(self, years: Numbers) -> Step:
         """For one borrower, the change in the ratio's logarithm over each of these times."""
@@ -42,8 +57,8 @@ class Borrower(AbstractBorrower):
 
 
 def as_geometric(borrower: AbstractBorrower, years: Array) -> Borrower:
-    """The `Borrower` whose ratio has the same law at this one horizon."""
+    """The `Borrower` whose ratio has the same mean and variance at this one horizon."""
     if isinstance(borrower, Borrower):
-        return borrower
-    mean, deviation, _ = borrower.step(years)
+        return Borrower(borrower.level, borrower.drift, borrower.volatility)
+    mean, deviation = borrower.moments(years)
     return Borrower(borrower.level, (mean + deviation**2 / 2) / years, deviation / jnp.sqrt(years))

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from psdjax.loans.contracts.payment_date import Amounts
 from psdjax.loans.contracts.revolver import Revolver, loss_at_default
-from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
+from psdjax.loans.contracts.scheduled_loan import NO_CALL, ScheduledLoan, recovery_in_breach
 from psdjax.loans.contracts.timeline import Timeline, following
 from psdjax.loans.market.units import PAR
 
@@ -21,23 +21,27 @@ class Claim(NamedTuple):
     by_date: Amounts  # with a row a date; `going_on` has a column a tier, and the others have one
 
 
-def claim_to(
-    loan: ScheduledLoan,
-    certain: Any = 0.0,
-    going_on: Any = 0.0,
-    prepaid: Any = 0.0,
-    defaulted: Any = 0.0,
-) -> Claim:
-    """Each amount is one number or one for each date. `going_on` may be by date and tier."""
-    dtype = loan.covenant.dtype
+def claim_to(loan: ScheduledLoan, certain: Any = 0.0, **amounts: Any) -> Claim:
+    """The amounts are named as in `Amounts`. Each is one number, or one for each date.
 
-    def table(amount: Any, columns: int) -> Array:
-        amount = jnp.asarray(amount, dtype)
+    `going_on` may be by date and tier. All claims on one loan have the same fields.
+    """
+    dtype, tiers = loan.covenant.dtype, len(loan.grid.rates)
+    usual: dict[str, Any] = {"going_on": 0.0, "prepaid": 0.0, "defaulted": 0.0}
+    for name, term, otherwise in (
+        ("accelerated", loan.breach_recovery, amounts.get("defaulted", 0.0)),
+        ("sold", loan.prepayment_rate, amounts.get("prepaid", 0.0)),
+        ("on_waiver", loan.waiver_fee, 0.0),
+        ("in_breach", loan.breach_margin, 0.0),
+    ):
+        usual |= {} if term is None else {name: otherwise}
+
+    def table(name: str) -> Array:
+        amount = jnp.asarray(amounts.get(name, usual[name]), dtype)
         amount = amount[:, None] if amount.ndim == 1 else amount
-        return jnp.broadcast_to(amount, (loan.schedule.size, columns))
+        return jnp.broadcast_to(amount, (loan.schedule.size, tiers if name == "going_on" else 1))
 
-    amounts = table(going_on, len(loan.grid.rates)), table(prepaid, 1), table(defaulted, 1)
-    return Claim(jnp.asarray(certain, dtype), Amounts(*amounts))
+    return Claim(jnp.asarray(certain, dtype), Amounts(**{name: table(name) for name in usual}))
 
 
 def stacked(claims: Sequence[Claim]) -> Claim:
@@ -49,15 +53,20 @@ def stacked(claims: Sequence[Claim]) -> Claim:
 def to_lender(loan: ScheduledLoan, line: Timeline, margin_in_force: Array) -> Claim:
     """A period's interest is counted on the date that sets its margin, from which it is certain."""
     per_rate = line.discounts * line.balances * line.periods.accruals
-    principal = line.discounts * line.principal
+    principal, claim = line.discounts * line.principal, line.discounts * line.owed
     margins = following(per_rate)[:, None] * loan.grid.rates[None]
-    strike = 0 if loan.call_price is None else loan.call_price / PAR
+    per_price = line.discounts * following(line.balances) / PAR
+    strikes = 0 if loan.call_price is None else line.call_prices
     return claim_to(
         loan,
-        certain=per_rate[0] * (line.floored[0] + margin_in_force),
-        going_on=(principal + following(per_rate * line.floored))[:, None] + margins,
-        prepaid=principal + line.discounts * following(line.balances) * strike,
-        defaulted=line.discounts * line.owed * loan.recovery,
+        certain=per_rate[0] * (line.expected_base[0] + margin_in_force),
+        going_on=(principal + following(per_rate * line.expected_base))[:, None] + margins,
+        prepaid=principal + per_price * strikes,
+        defaulted=claim * loan.recovery,
+        accelerated=claim * recovery_in_breach(loan),
+        sold=principal + per_price * jnp.where(line.call_prices < NO_CALL, line.call_prices, PAR),
+        on_waiver=claim * (0 if loan.waiver_fee is None else loan.waiver_fee),
+        in_breach=following(per_rate) * (0 if loan.breach_margin is None else loan.breach_margin),
     )
 
 
@@ -73,10 +82,11 @@ def cost_to_borrower(loan: ScheduledLoan, line: Timeline, lenders: Claim) -> Cla
 def to_revolver(loan: ScheduledLoan, line: Timeline, revolver: Revolver, tier: Array) -> Claim:
     """Per 1 undrawn: the fees, starting in this tier, less the loss on what is drawn at default."""
     per_rate, fees = line.discounts * line.periods.accruals, revolver.fees_for(loan.grid)
-    lost = loss_at_default(revolver, loan.recovery) * line.discounts
+    discounts = jnp.where(line.live, line.discounts, 0)
     return claim_to(
         loan,
         certain=per_rate[0] * fees[tier],
         going_on=following(per_rate)[:, None] * fees[None],
-        defaulted=jnp.where(line.live, -lost, 0),
+        defaulted=-discounts * loss_at_default(revolver, loan.recovery),
+        accelerated=-discounts * loss_at_default(revolver, recovery_in_breach(loan)),
     )

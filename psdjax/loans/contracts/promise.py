@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from psdjax.loans.contracts.scheduled_loan import NO_CALL
 from psdjax.loans.contracts.timeline import Timeline, following
 from psdjax.loans.market.dates import DAYS_A_YEAR
 from psdjax.loans.market.units import PAR
@@ -30,10 +31,8 @@ class ContinuousPromise(NamedTuple):
 
 
 class ScheduledPromise:
-    def __init__(
-        self, line: Timeline, margin: Array, accrued: Array, call_price: Array | None
-    ) -> None:
-        self.line, self.accrued, self.call_price = line, accrued, call_price
+    def __init__(self, line: Timeline, margin: Array, accrued: Array, is_callable: bool) -> None:
+        self.line, self.accrued, self.is_callable = line, accrued, is_callable
         self.interest = line.balances * line.periods.accruals * (line.floored + margin)
         self.to_come = line.periods.accruals.at[0].add(-line.periods.accrued)
 
@@ -48,15 +47,16 @@ class ScheduledPromise:
         rates = flat + jnp.where(convention.over_base, line.base_rates, 0)
         discounts = jnp.exp(-jnp.log1p(runs * self.to_come * rates).cumsum())
         paid = (runs * self.interest + owed - left) * discounts
-        if self.call_price is None:
+        if not self.is_callable:
             return PAR * paid.sum() - self.accrued
-        if_called = PAR * paid.cumsum() + self.call_price * left * discounts
+        if_called = PAR * paid.cumsum() + line.call_prices * left * discounts
         return jnp.where(convention.to_worst, if_called.min(), if_called[-1]) - self.accrued
 
     def to_first_call(self, price: Array) -> Array:
         """A premium that may be lost within days gives a yield below any that is sought."""
-        line, strike = self.line, PAR if self.call_price is None else self.call_price
+        line, strike = self.line, self.line.call_prices[0] if self.is_callable else PAR
         paid = PAR * (self.interest[0] + line.principal[0]) + strike * line.balances[1]
         full = price + self.accrued
         years = jnp.maximum(self.to_come[0], 1 / DAYS_A_YEAR)
-        return (paid / jnp.where(full > 0, full, 1) - 1) / years
+        found = (paid / jnp.where(full > 0, full, 1) - 1) / years
+        return jnp.where((strike < NO_CALL) | (line.balances[1] == 0), found, jnp.nan)

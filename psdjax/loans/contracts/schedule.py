@@ -223,7 +223,7 @@ class DatedSchedule(Dates):
         shares = np.where(left == count - 1, first_share, 1)
         shares = shares * np.where(left == 0, cycle.last_share(), 1)
         # 30/360 gives a day anything from 0 to 3/360, so its pace is that of a day either side.
-        around = np.maximum(today - 1, began), today + 1
+        around = np.maximum(today - dates.DAY, began), today + dates.DAY
         gained = year_fraction(began, around[1], basis) - year_fraction(began, around[0], basis)
         set_fields(
             self,

@@ -15,10 +15,10 @@ from psdjax.numerics.arrays.conversion import Numbers, batch_shape, is_traced
 from psdjax.numerics.arrays.declarations import (
     FINITE,
     NON_NEGATIVE,
-    POSITIVE,
     SHARE,
     SWITCH,
     Checked,
+    FitBounds,
     Range,
     all_valid,
     checked_field,
@@ -30,22 +30,32 @@ NO_CALL = 1e4
 """A `call_price` at which nobody would prepay."""
 NO_RATE = -1e3
 """As a `floor` or a `current_rate`, or a floating loan's `base_rate`: it has none."""
+AS_AT_DEFAULT = -1.0
+"""As a `breach_recovery`: it is the `recovery`."""
 
 CALL_PRICE = Range(lambda x: (x >= 10) & (x <= NO_CALL), "a price per 100, from 10 to 10,000")
+_CALL_ENTRY = Range(lambda x: CALL_PRICE.holds(x) | (x == np.inf), CALL_PRICE.wording)
+_BREACH_RECOVERY = Range(lambda x: SHARE.holds(x) | (x == AS_AT_DEFAULT), SHARE.wording)
+_RISING = Range(
+    lambda x: x >= x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)],
+    "years from today, each no earlier than the one before it",
+)
+_ANY_SHARE = FitBounds((0, 0.99), (0, 1))
 LAG = Range(lambda x: (x >= 0) & (x <= 1), "in years, from 0 to 1")
-_IN_KIND = Range(SHARE.holds, "a decimal a year, from 0 to 1 (write 250 bp as 0.025)")
+_SMALL = Range(SHARE.holds, "a decimal, from 0 to 1 (write 250 bp as 0.025)")
 
 
 class ScheduledLoan(Checked):
     """A loan that pays, and is tested, on dates. docs/models/scheduled.md defines the model.
 
     On each date, in order: interest is paid at the margin that was set on the date before; the
-    covenant is tested; scheduled principal is paid; and the borrower may prepay. A term that is
-    left as None is absent. Rates are decimals a year.
+    borrower may default; the covenant is tested; scheduled principal is paid; and the borrower may
+    prepay. A term that is left as None is absent. Rates are decimals a year.
 
     Attributes:
         grid: The margin in each tier, on top of the base rate; so all-in rates if there is none.
         covenant: The ratio at or below which a test is failed; the first test, if it steps.
+            None or 0 for a covenant-lite loan, whose borrower has a `default_level` or a `hazard`.
         schedule: A `Schedule` or a `DatedSchedule`.
         recovery: The share of the balance that is paid at default, from 0 to 1.
         covenant_steps: Shape `(..., M)`. The covenant from the second date on. The last carries on.
@@ -57,6 +67,7 @@ class ScheduledLoan(Checked):
         instalments: Shape `(..., M)`. The share of today's balance repaid on each date.
         waiver_probability: The chance that a failed test is waived.
         call_price: Per 100, at which the borrower may prepay on any date: a Bermudan call.
+            If it steps, this is the first entry. `math.inf` marks a non-call period.
         refinancing_cost: Per 100, which prepaying costs the borrower, and the lender does not get.
         current_rate: The margin now in force. By default, that of the borrower's tier.
         reporting_lag: Years by which the ratio that a test reads is older than the test.
@@ -64,6 +75,17 @@ class ScheduledLoan(Checked):
         pik: The rate paid in kind, on top of the cash interest. It joins the balance on each date.
         certificate_ages: For theta alone: whether `level` keeps its date as time passes, rather
             than being measured anew. By default it does where `certificate_age` is above 0.
+        covenant_until: Shape `(..., M)`. Years from today up to which each covenant but the last
+            holds, that day included. Without it each holds for one date.
+        breach_recovery: The share that is paid after a breach that is not waived. By default, the
+            `recovery`.
+        waiver_fee: The share of the balance that the lender is paid for each waiver.
+        breach_margin: Added to the margin for the period after a waiver.
+        call_steps: Shape `(..., M)`. The call prices after the first. The last carries on.
+        call_until: As `covenant_until`, for the call prices.
+        prepayment_rate: The chance in a year that a borrower not in breach repays for some other
+            reason, at the call price or else at par. It cannot in a non-call period.
+        rate_volatility: The normal volatility of the base rate, which gives the floor a time value.
 
     Example:
         >>> margins, dates = psd.Grid([0.3], [0.02, 0.03]), psd.Schedule(5.0, tests_per_year=4)
@@ -73,28 +95,36 @@ class ScheduledLoan(Checked):
     """
 
     grid: Grid
-    covenant: Float[Array, "..."] = checked_field(POSITIVE)
+    covenant: Float[Array, "..."] = checked_field(NON_NEGATIVE)
     schedule: Dates = eqx.field()
     recovery: Float[Array, "..."] = checked_field(SHARE, fit=ANY_RECOVERY)
-    covenant_steps: Float[Array, "... steps"] = checked_field(POSITIVE, own_axes=1)
+    covenant_steps: Float[Array, "... steps"] = checked_field(NON_NEGATIVE, own_axes=1)
     base_rate: Float[Array, "..."] | None = checked_field(FINITE)
     floating: Float[Array, "..."] | None = checked_field(SWITCH)
     floor: Float[Array, "..."] | None = checked_field(FINITE)
     amortisation: Float[Array, "..."] = checked_field(NON_NEGATIVE)
     instalments: Float[Array, "... instalments"] = checked_field(SHARE, own_axes=1)
-    waiver_probability: Float[Array, "..."] = checked_field(SHARE)
-    call_price: Float[Array, "..."] | None = checked_field(CALL_PRICE)
+    waiver_probability: Float[Array, "..."] = checked_field(SHARE, fit=_ANY_SHARE)
+    call_price: Float[Array, "..."] | None = checked_field(_CALL_ENTRY)
     refinancing_cost: Float[Array, "..."] | None = checked_field(NON_NEGATIVE)
     current_rate: Float[Array, "..."] | None = checked_field(FINITE)
     reporting_lag: Float[Array, "..."] | None = checked_field(LAG)
     certificate_age: Float[Array, "..."] = checked_field(NON_NEGATIVE)
-    pik: Float[Array, "..."] | None = checked_field(_IN_KIND)
+    pik: Float[Array, "..."] | None = checked_field(_SMALL)
     certificate_ages: Float[Array, "..."] | None = checked_field(SWITCH)
+    covenant_until: Float[Array, "... steps"] | None = checked_field(_RISING, own_axes=1)
+    breach_recovery: Float[Array, "..."] | None = checked_field(_BREACH_RECOVERY, fit=_ANY_SHARE)
+    waiver_fee: Float[Array, "..."] | None = checked_field(_SMALL)
+    breach_margin: Float[Array, "..."] | None = checked_field(_SMALL)
+    call_steps: Float[Array, "... calls"] | None = checked_field(_CALL_ENTRY, own_axes=1)
+    call_until: Float[Array, "... calls"] | None = checked_field(_RISING, own_axes=1)
+    prepayment_rate: Float[Array, "..."] | None = checked_field(SHARE, fit=_ANY_SHARE)
+    rate_volatility: Float[Array, "..."] | None = checked_field(_SMALL)
 
     def __init__(
         self,
         grid: Grid,
-        covenant: Numbers,
+        covenant: Numbers | None,
         schedule: Dates,
         recovery: Numbers,
         *,
@@ -112,12 +142,23 @@ class ScheduledLoan(Checked):
         certificate_age: Numbers = 0.0,
         pik: Numbers | None = None,
         certificate_ages: Numbers | None = None,
+        covenant_until: Numbers | None = None,
+        breach_recovery: Numbers | None = None,
+        waiver_fee: Numbers | None = None,
+        breach_margin: Numbers | None = None,
+        call_steps: Numbers | None = None,
+        call_until: Numbers | None = None,
+        prepayment_rate: Numbers | None = None,
+        rate_volatility: Numbers | None = None,
     ) -> None:
         if not isinstance(grid, Grid) or not isinstance(schedule, Dates):
             kinds = f"{type(grid).__name__} and {type(schedule).__name__}"
             raise TypeError(f"grid and schedule must be a Grid and a Schedule, not {kinds}.")
-        if refinancing_cost is not None and call_price is None:
-            raise ValueError("refinancing_cost applies only to a loan with a call_price.")
+        _require("call_price", call_price, refinancing_cost=refinancing_cost, call_steps=call_steps)
+        _require("covenant", covenant, breach_recovery=breach_recovery)
+        _require("covenant", covenant, waiver_fee=waiver_fee, breach_margin=breach_margin)
+        _require("floor", floor, rate_volatility=rate_volatility)
+        covenant = 0.0 if covenant is None else covenant
         if floor is not None and base_rate is None and floating is False:
             raise ValueError("floor applies to the base rate. Give base_rate, or floating=True.")
         self.grid, self.schedule = grid, schedule
@@ -129,7 +170,15 @@ class ScheduledLoan(Checked):
         set_fields(self, call_price=call_price, refinancing_cost=refinancing_cost)
         set_fields(self, waiver_probability=waiver_probability, current_rate=current_rate)
         set_fields(self, reporting_lag=reporting_lag, certificate_age=certificate_age, pik=pik)
-        set_fields(self, certificate_ages=ages)
+        set_fields(self, certificate_ages=ages, covenant_until=covenant_until)
+        set_fields(self, breach_recovery=breach_recovery, waiver_fee=waiver_fee)
+        set_fields(self, breach_margin=breach_margin, rate_volatility=rate_volatility)
+        set_fields(self, call_steps=call_steps, call_until=call_until)
+        set_fields(self, prepayment_rate=prepayment_rate)
+        for name in ("covenant", "call"):
+            steps, until = getattr(self, f"{name}_steps"), getattr(self, f"{name}_until")
+            if until is not None and (steps is None or steps.shape[-1] != until.shape[-1]):
+                raise ValueError(f"{name}_until needs one entry for each of {name}_steps.")
 
     @property
     def preferred_block(self) -> int:
@@ -144,6 +193,12 @@ class ScheduledLoan(Checked):
                     index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)
                     place = f"Loan {[int(i) for i in index]}: " if index else ""
                     raise ValueError(place + wording)
+
+
+def _require(name: str, value: Any, **dependants: Any) -> None:
+    for other, given in dependants.items():
+        if given is not None and value is None:
+            raise ValueError(f"{other} applies only to a loan with a {name}.")
 
 
 def _as_switch(flags: Numbers) -> Any:
@@ -163,14 +218,20 @@ def _conditions(loan: ScheduledLoan, xp: Any) -> dict[str, Any]:
         places = xp.arange(first, first + changes.shape[-1], dtype=count.dtype)
         return (changes & (places >= xp.maximum(count, 1)[..., None])).any(-1)
 
-    steps = loan.covenant_steps
-    late_step = any_late(steps[..., :1] != loan.covenant[..., None], 1)
-    late_step = late_step | any_late(steps[..., 1:] != steps[..., :-1], 2)
+    def steps_in_time(first: Any, steps: Any, until: Any) -> Any:
+        if steps is None or until is not None:  # an agreement's dates may well outlast the loan
+            return xp.array(True)
+        is_late = any_late(steps[..., :1] != first[..., None], 1)
+        return ~(is_late | any_late(steps[..., 1:] != steps[..., :-1], 2))
+
+    covenants = loan.covenant, loan.covenant_steps, loan.covenant_until
+    calls = loan.call_price, loan.call_steps, loan.call_until
     return {
         "the schedule has more dates than most_tests.": count <= schedule.size,
         "amortisation and instalments add up to more than the balance.": repaid <= 1 + slack,
         "an instalment falls after maturity.": ~any_late(loan.instalments > 0, 0),
-        "a covenant step falls after maturity.": ~late_step,
+        "a covenant step falls after maturity.": steps_in_time(*covenants),
+        "a call step falls after maturity.": steps_in_time(*calls),
         "certificate_age is more than reporting_lag and two periods, so a later certificate is "
         "overdue.": loan.certificate_age <= oldest_certificate(lag, schedule.tests_per_year),
     }
@@ -178,6 +239,12 @@ def _conditions(loan: ScheduledLoan, xp: Any) -> dict[str, Any]:
 
 def oldest_certificate(reporting_lag: Any, tests_per_year: Any) -> Any:
     return reporting_lag + 2.05 / tests_per_year  # calendar periods vary in length
+
+
+def recovery_in_breach(loan: ScheduledLoan) -> Array:
+    if loan.breach_recovery is None:
+        return loan.recovery
+    return jnp.where(loan.breach_recovery == AS_AT_DEFAULT, loan.recovery, loan.breach_recovery)
 
 
 def is_valid(loan: ScheduledLoan) -> Array:

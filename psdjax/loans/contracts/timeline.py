@@ -1,15 +1,18 @@
 """One scheduled loan laid out by date: its balances, base rates, covenants and discounts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from psdjax.loans.contracts.grid import tier_of
+from psdjax.loans.contracts.payment_date import Odds
 from psdjax.loans.contracts.schedule import Periods
-from psdjax.loans.contracts.scheduled_loan import NO_RATE, ScheduledLoan
+from psdjax.loans.contracts.scheduled_loan import NO_CALL, NO_RATE, ScheduledLoan
 from psdjax.loans.market.curve import Rates, growth
 from psdjax.loans.market.dates import DAYS_A_YEAR
+from psdjax.numerics.special import LOG_SQRT_2PI
 
 
 class Timeline(NamedTuple):
@@ -17,12 +20,15 @@ class Timeline(NamedTuple):
 
     periods: Periods
     readings: Array  # years from the last certificate to the ratio that the test reads
-    covenants: Array
+    covenants: Array  # 0 where there is none
     balances: Array  # over the period
     owed: Array  # at its end, with what was paid in kind
     discounts: Array
     base_rates: Array
-    floored: Array  # the base rate that is paid
+    floored: Array  # the base rate that is paid, if rates follow their forwards
+    expected_base: Array  # and with the floor's time value
+    call_prices: Array  # per 100; NO_CALL where the borrower cannot call
+    sales: Array | None  # the chance of prepayment for another reason
 
     @property
     def live(self) -> Array:
@@ -38,6 +44,11 @@ class Timeline(NamedTuple):
         return self.periods.times[jnp.maximum(self.live.sum() - 1, 0)]
 
     @property
+    def years(self) -> Array:
+        """How long each period still lasts."""
+        return jnp.where(self.live, jnp.diff(self.periods.times, prepend=0), 0)
+
+    @property
     def principal(self) -> Array:
         return self.owed - following(self.balances)
 
@@ -51,7 +62,6 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
     """As seen `ageing` years from now. That is 0, and is there to be differentiated for theta."""
     periods, size = loan.schedule.periods(ageing), loan.schedule.size
     times, first = periods.times, jnp.arange(size) == 0
-    covenants = jnp.append(loan.covenant, loan.covenant_steps)[:size]
     instalments = loan.instalments[:size]
     repaid = loan.amortisation * periods.lengths + jnp.pad(
         instalments, (0, size - instalments.size)
@@ -68,16 +78,58 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
         base_rates = jnp.where((loan.floating == 0) | (first & has_fixing), base_rates, forwards)
     lag = 0 if loan.reporting_lag is None else loan.reporting_lag
     ages = (loan.certificate_age if loan.certificate_ages is None else loan.certificate_ages) > 0
-    return Timeline(
+    floored = base_rates if loan.floor is None else jnp.maximum(base_rates, loan.floor)
+    call_prices = jnp.full_like(times, NO_CALL)
+    if loan.call_price is not None:
+        call_prices = _in_force(loan.call_price, loan.call_steps, loan.call_until, times)
+    line = Timeline(
         periods=periods,
         readings=times - lag + loan.certificate_age + jnp.where(ages, ageing, 0),
-        covenants=jnp.pad(covenants, (0, size - covenants.size), "edge"),
+        covenants=_in_force(loan.covenant, loan.covenant_steps, loan.covenant_until, times),
         balances=balances,
         owed=owed,
         discounts=jnp.exp(-growth(rates, times)),
         base_rates=base_rates,
-        floored=base_rates if loan.floor is None else jnp.maximum(base_rates, loan.floor),
+        floored=floored,
+        expected_base=floored,
+        call_prices=jnp.where(call_prices < NO_CALL, call_prices, NO_CALL),
+        sales=None,
     )
+    if loan.rate_volatility is not None:
+        line = line._replace(expected_base=_with_time_value(loan.floor, loan.rate_volatility, line))
+    if loan.prepayment_rate is not None:
+        stays = jnp.maximum(1 - loan.prepayment_rate, jnp.finfo(times.dtype).tiny)
+        sales = -jnp.expm1(line.years * jnp.log(stays))
+        line = line._replace(sales=jnp.where(call_prices == jnp.inf, 0, sales))
+    return line
+
+
+def odds_by_date(loan: ScheduledLoan, line: Timeline, hazard: Array | None) -> Odds:
+    return Odds(
+        waived=jnp.full_like(line.balances, loan.waiver_probability),
+        fails=None if hazard is None else -jnp.expm1(-hazard * line.years),
+        sold=None if loan.prepayment_rate is None else line.sales,
+    )
+
+
+def _in_force(first: Array, steps: Array | None, until: Array | None, times: Array) -> Array:
+    """On each date, the entry of a term that steps."""
+    entries = first[None] if steps is None else jnp.append(first, steps)
+    if until is None:
+        return jnp.pad(entries[: len(times)], (0, max(len(times) - len(entries), 0)), "edge")
+    an_hour = 1 / (24 * DAYS_A_YEAR)  # so that rounding does not put a date past its own bound
+    return entries[(times[:, None] > until[None] + an_hour).sum(1)]
+
+
+def _with_time_value(floor: Any, volatility: Array, line: Timeline) -> Array:
+    """The mean of the floored rate, if the base rate is normal when it is fixed (Bachelier)."""
+    fixings = jnp.append(0, line.periods.times[:-1])
+    is_open = line.live & (fixings > 0) & (volatility > 0) & (floor != NO_RATE)
+    deviation = jnp.where(is_open, volatility, 1) * jnp.where(is_open, fixings, 1) ** 0.5
+    short = floor - line.base_rates
+    z = jnp.clip(short / deviation, -40, 40)
+    option = short * ndtr(z) + deviation * jnp.exp(-z * z / 2 - LOG_SQRT_2PI)
+    return jnp.where(is_open, line.base_rates + option, line.floored)
 
 
 def _balances(periods: Periods, repaid: Array, pik: Array | None) -> tuple[Array, Array]:

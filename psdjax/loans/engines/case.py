@@ -31,6 +31,7 @@ class Holding(NamedTuple):
     loan: Array
     revolver: Array | None
     defaulted: Array  # the lender's claim, where the borrower defaults by then
+    unrecovered: Array  # of that claim
 
 
 class AbstractCase(eqx.Module):
@@ -88,6 +89,10 @@ class AbstractCase(eqx.Module):
     def distance_to_default(self) -> Array: ...
 
     @abc.abstractmethod
+    def barrier(self, otherwise: Any) -> Array:
+        """The first covenant, or the default level if there is none, or else `otherwise`."""
+
+    @abc.abstractmethod
     def grid_kind(self) -> Array: ...
 
     @abc.abstractmethod
@@ -129,6 +134,9 @@ class AbstractCase(eqx.Module):
 
     def with_borrower(self, **inputs: Array) -> "AbstractCase":
         return replaced(self, borrower=replaced(self.borrower, **inputs))
+
+    @abc.abstractmethod
+    def without_covenant(self) -> "AbstractCase": ...
 
     @abc.abstractmethod
     def with_spread(self, spread: Array) -> "AbstractCase":

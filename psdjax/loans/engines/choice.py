@@ -13,7 +13,7 @@ from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
 from psdjax.loans.engines.case import AbstractCase
 from psdjax.loans.engines.continuous.continuous_case import ContinuousCase
 from psdjax.loans.engines.continuous.methods import ClosedForm
-from psdjax.loans.engines.scheduled.induction import Quadrature
+from psdjax.loans.engines.scheduled.nodes import Quadrature
 from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
 from psdjax.numerics import FiniteDifference
 from psdjax.numerics.arrays.conversion import Numbers

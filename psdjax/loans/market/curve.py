@@ -5,7 +5,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from psdjax.numerics.arrays.conversion import Numbers
-from psdjax.numerics.arrays.declarations import POSITIVE, Checked, Range, checked_field, set_fields
+from psdjax.numerics.arrays.declarations import (
+    POSITIVE,
+    Checked,
+    Range,
+    checked_field,
+    replaced,
+    set_fields,
+)
 from psdjax.numerics.fd.mesh import interpolate
 
 _RISING = Range(
@@ -75,3 +82,10 @@ def growth(rates: Rates, times: Array, *, index: bool = False) -> Array:
     within = interpolate(times, jnp.append(0, rates.tenors), jnp.append(0, rates.tenors * zeros))
     found = jnp.where(times > rates.tenors[-1], zeros[-1] * times, within)
     return found if index or rates.spread is None else found + rates.spread * times
+
+
+def with_spread(rates: Rates, spread: Array) -> Rates:
+    """Discounting at this much more. A curve's forward rates stay as they are."""
+    if not isinstance(rates, Curve):
+        return rates + spread
+    return replaced(rates, spread=spread + (0 if rates.spread is None else rates.spread))

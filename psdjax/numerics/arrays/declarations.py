@@ -64,9 +64,15 @@ class FitBounds(NamedTuple):
     widest: tuple[_Real, _Real]
 
 
-def checked_field(*allowed: Range, own_axes: int = 0, fit: FitBounds | None = None) -> Any:
-    """A field for `set_fields` to convert and check. Its last `own_axes` are not the batch's."""
-    return eqx.field(metadata={_RANGES: allowed, OWN_AXES: own_axes, _FIT: fit})
+def checked_field(
+    *allowed: Range, own_axes: int = 0, fit: FitBounds | None = None, optional: bool = False
+) -> Any:
+    """A field for `set_fields` to convert and check. Its last `own_axes` are not the batch's.
+
+    One that is `optional` is None in a subclass that does not set it.
+    """
+    default: dict[str, Any] = {"default": None, "kw_only": True} if optional else {}
+    return eqx.field(metadata={_RANGES: allowed, OWN_AXES: own_axes, _FIT: fit}, **default)
 
 
 def declared(

@@ -120,3 +120,21 @@ def _smoothed_at_jvp(order: int, primals: tuple[Any, ...], tangents: tuple[Any, 
 
 
 smoothed_at.defjvp(_smoothed_at_jvp, symbolic_zeros=True)
+
+
+def smoothed_near(
+    values: Float[Array, "functions nodes"],
+    places: Float[Array, " places"],
+    deviation: Array,
+    most: float,
+) -> Float[Array, "functions places"]:
+    """`smoothed` at any places, from the few nodes near each. The deviation is at most `most`."""
+    reach, last = math.ceil(_TAILS * most), values.shape[1] - 1
+    places = jnp.clip(places, 0, last)
+    nearest = jnp.round(lax.stop_gradient(places))
+    padded = jnp.pad(values, ((0, 0), (reach, reach)), "edge")
+    window = functools.partial(lax.dynamic_slice_in_dim, padded, slice_size=2 * reach + 1, axis=1)
+    near = jax.vmap(window, out_axes=1)(nearest.astype(jnp.int32))
+    offsets = np.arange(-reach, reach + 1, dtype=values.dtype)
+    weights = jnp.exp(-0.5 * ((offsets[None] - (places - nearest)[:, None]) / deviation) ** 2)
+    return (near * weights[None]).sum(-1) / weights.sum(-1)[None]

@@ -31,6 +31,8 @@ from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.runtime.failure import guarded
 from psdjax.numerics.special import mean_decay
 
+_NEVER = 1e-20  # of the ratio
+
 
 class ContinuousCase(AbstractCase):
     """The closed form is quickest on a whole batch, so most of these methods take one too."""
@@ -45,6 +47,8 @@ class ContinuousCase(AbstractCase):
         if not isinstance(borrower, Borrower):
             kind = type(borrower).__name__
             raise TypeError(f"A Loan's formula is for a Borrower. A {kind} needs a ScheduledLoan.")
+        if borrower.default_level is not None or borrower.hazard is not None:
+            raise TypeError("A borrower's default_level and hazard need a ScheduledLoan.")
         if isinstance(rate, Curve):
             raise TypeError(
                 "A continuously tested Loan takes one rate. A Curve needs a ScheduledLoan."
@@ -84,6 +88,10 @@ class ContinuousCase(AbstractCase):
     def distance_to_default(self) -> Array:
         return self._where_valid(lambda terms: (terms.level - terms.covenant) / terms.volatility)
 
+    def barrier(self, otherwise: Any) -> Array:
+        covenant: Array = self.loan.covenant
+        return covenant
+
     def grid_kind(self) -> Array:
         terms = self._terms
         kind = kind_of(*terms.tiers, terms.covenant, terms.current_rate)
@@ -120,14 +128,17 @@ class ContinuousCase(AbstractCase):
         return slopes.rates @ revolver.fees_for(self.loan.grid) - lost
 
     def decomposition(self, *, splits_grid: bool = True) -> Decomposition:
-        return self._where_valid(lambda terms: _parts(terms, self.method.value(terms)))
+        parts = self._where_valid(lambda terms: _parts(terms, self.method.value(terms)))
+        return replaced(parts, covenant_value=parts.price - self.without_covenant().price())
 
     def analysis(self, base_moves: Array, revolver: Revolver | None) -> Analysis:
         terms = self._terms
         found = self.method.value(terms)
         undrawn = None if revolver is None else self._revolver_value(found, revolver)
         risk = _rate_risk(found, base_moves)
-        return Analysis(_parts(terms, found), _as_greeks(found), risk, _outlook(terms), undrawn)
+        soon = self.outlook(jnp.minimum(self.loan.maturity, 1)).default_probability
+        parts, greeks = _parts(terms, found), _as_greeks(found)
+        return Analysis(parts, greeks, risk, _outlook(terms), undrawn, soon)
 
     def at_horizon(self, path: Path, revolver: Revolver | None) -> Holding:
         """A Brownian bridge gives the chance that the covenant was touched within each step."""
@@ -154,10 +165,15 @@ class ContinuousCase(AbstractCase):
         claim = jnp.where(
             defaulted & (distance > 0), PAR, zero
         )  # one in breach has lost it already
+        claims = claim, claim * (1 - loan.recovery)
         if revolver is None:
-            return Holding(value, None, claim)
+            return Holding(value, None, *claims)
         lost = PAR * loss_at_default(revolver, loan.recovery)
-        return Holding(value, jnp.where(defaulted, -lost, then.revolver_value(revolver)), claim)
+        return Holding(value, jnp.where(defaulted, -lost, then.revolver_value(revolver)), *claims)
+
+    def without_covenant(self) -> "ContinuousCase":
+        never = _NEVER * jnp.minimum(self.loan.covenant, self.borrower.level)
+        return replaced(self, loan=replaced(self.loan, covenant=never))
 
     def with_spread(self, spread: Array) -> "ContinuousCase":
         return replaced(self, rates=self.rates + spread)

@@ -69,15 +69,10 @@ class Adjoint:
         return jax.jacfwd(jax.jacfwd(price))(level)
 
     def greeks(self) -> Greeks:
-        others, rates = (
-            self.slopes["terms"] | inputs_of(self.slopes["borrower"]),
-            self.slopes["rates"],
-        )
-        grid, steps, on_curve = (
-            others.pop("grid"),
-            others.pop("covenant_steps"),
-            isinstance(rates, Curve),
-        )
+        slopes = self.slopes["terms"] | inputs_of(self.slopes["borrower"])
+        others = {name: x for name, x in slopes.items() if not name.endswith("_until")}
+        grid, steps, rates = others.pop("grid"), others.pop("covenant_steps"), self.slopes["rates"]
+        on_curve = isinstance(rates, Curve)
         in_force = others["current_rate"]
         return Greeks(
             price=self.price,

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from psdjax.loans.borrowers.abstract import in_default
 from psdjax.loans.contracts.claims import to_lender
 from psdjax.loans.contracts.grid import tier_of
-from psdjax.loans.contracts.payment_date import OUTLASTS, Amounts, settle
-from psdjax.loans.contracts.revolver import Revolver, loss_at_default
+from psdjax.loans.contracts.payment_date import OUTLASTS, Amounts, Odds, settle
+from psdjax.loans.contracts.revolver import Revolver
+from psdjax.loans.contracts.scheduled_loan import recovery_in_breach
 from psdjax.loans.contracts.timeline import Timeline
 from psdjax.loans.engines.case import Holding, Path
 from psdjax.loans.market.curve import growth
@@ -33,10 +35,11 @@ class _Tested(NamedTuple):
     """After some dates."""
 
     last: _Reading
-    margin: Array  # in force
+    margin: Array  # in force, with any that a breach adds
     alive: Array
     received: Array
     defaulted: Array  # the claim
+    shortfall: Array  # the share of it that is not recovered
 
 
 def at_horizon(case: ScheduledCase, path: Path, revolver: Revolver | None) -> Holding:
@@ -52,12 +55,23 @@ def at_horizon(case: ScheduledCase, path: Path, revolver: Revolver | None) -> Ho
     plain = line._replace(
         periods=line.periods._replace(accruals=0 * times), discounts=jnp.ones_like(times)
     )
-    capital = to_lender(loan, plain, zero).by_date
+    capital = to_lender(loan, plain, zero).by_date._replace(on_waiver=None)
+    # These belong to the borrower, so all its loans draw them alike, whatever their dates.
+    of_jumps, of_failure = jax.random.split(jax.random.fold_in(path.key, 0))
+    luck = jax.random.exponential(of_failure, (), span.dtype)
+
+    def has_failed(time: Array) -> Array | None:
+        return None if borrower.hazard is None else as_chance(luck < borrower.hazard * time)
+
+    def as_chance(happens: Array) -> Array:
+        return happens.astype(zero.dtype)
 
     def read(last: _Reading, time: Array, noise: Array) -> _Reading:
         years = jnp.maximum(time - last.time, 0)
         shock = (noise - last.noise) / jnp.sqrt(jnp.where(years > 0, years, 1))
         ratio = borrower.sample(last.ratio, years, shock) * jnp.exp(path.risk_premium * years)
+        if (jumps := borrower.jumps()) is not None:
+            ratio *= jnp.exp(jumps.on_path(of_jumps, last.time, last.time + years))
         return _Reading(time, noise, ratio)
 
     def on_date(date: Array, before: _Tested) -> _Tested:
@@ -65,25 +79,43 @@ def at_horizon(case: ScheduledCase, path: Path, revolver: Revolver | None) -> Ho
         bridge, waiver = jax.random.normal(key, (2,), span.dtype)
         time = jnp.clip(line.readings[date], 0, span)
         last = read(before.last, time, _bridged(walk, step, before.last, time, bridge))
-        is_waived = 0.5 * lax.erfc(waiver * 0.5**0.5) < loan.waiver_probability
-        state = {
-            "in_breach": last.ratio <= line.covenants[date],
-            "waived": is_waived.astype(zero.dtype),
-        }
+        sale = jax.random.uniform(jax.random.fold_in(key, 1), (), span.dtype)
+        odds = Odds(
+            waived=as_chance(0.5 * lax.erfc(waiver * 0.5**0.5) < loan.waiver_probability),
+            fails=has_failed(times[date]),
+            sold=None if line.sales is None else as_chance(sale < line.sales[date]),
+        )
+        in_breach = last.ratio <= line.covenants[date]
+
+        def settled(amounts: Amounts) -> Array:
+            state = {"in_breach": in_breach, "in_default": in_default(borrower, last.ratio)}
+            return before.alive * settle(amounts, odds, **state)
+
         in_kind = line.owed[date] - line.balances[date]  # which is interest too
-        paid = settle(Amounts(*(x[date, 0] for x in capital)), **state) - in_kind
+        paid = settled(jax.tree.map(lambda x: x[date, 0], capital)) - before.alive * in_kind
+        penalty = 0 if loan.breach_margin is None else jnp.where(in_breach, loan.breach_margin, 0)
         return _Tested(
             last,
-            loan.grid.rates[tier_of(loan.grid, last.ratio)],
-            before.alive * settle(OUTLASTS, **state),
-            before.received + before.alive * paid,
-            before.defaulted + before.alive * settle(Amounts(0.0, 0.0, line.owed[date]), **state),
+            loan.grid.rates[tier_of(loan.grid, last.ratio)] + penalty,
+            settled(OUTLASTS),
+            before.received + paid,
+            before.defaulted + settled(Amounts(0.0, 0.0, line.owed[date])),
+            before.shortfall
+            + settled(Amounts(0.0, 0.0, 1 - loan.recovery, 1 - recovery_in_breach(loan))),
         )
 
-    today = _Tested(
-        _Reading(zero, zero, borrower.level), case.margin_in_force(), zero + 1, zero, zero
-    )
+    start = _Reading(zero, zero, borrower.level)
+    today = _Tested(start, case.margin_in_force(), zero + 1, zero, zero, zero)
     tested = lax.fori_loop(0, past, on_date, today)
+    if (failed := has_failed(path.horizon)) is not None:  # since the last date
+        balance = jnp.append(line.balances, 0)[past]
+        failed = jnp.where(balance > 0, failed * tested.alive, 0)
+        tested = tested._replace(
+            alive=tested.alive - failed,
+            received=tested.received + failed * balance * loan.recovery,
+            defaulted=tested.defaulted + failed * balance,
+            shortfall=tested.shortfall + failed * (1 - loan.recovery),
+        )
     grown = jnp.exp(growth(case.rates, path.horizon[None])[0])
     then = replaced(case, line=_aged(line, past, path.horizon, span, grown))
     then = replaced(
@@ -97,12 +129,13 @@ def at_horizon(case: ScheduledCase, path: Path, revolver: Revolver | None) -> Ho
     if loan.pik is not None:  # what has accrued in kind by then, less what had by today
         by_then = jnp.where(running, then.line.balances[0] * accrued, 0)
         value -= PAR * loan.pik * (by_then - line.periods.accrued)
+    claims = defaulted, defaulted * tested.shortfall
     if revolver is None:
-        return Holding(value, None, defaulted)
+        return Holding(value, None, *claims)
     fee = revolver.fees_for(loan.grid)[tier_of(loan.grid, then.borrower.level)]
     fees = then.revolver_value(revolver) - PAR * accrued * fee
-    lost = (1 - tested.alive) * PAR * loss_at_default(revolver, loan.recovery)
-    return Holding(value, jnp.where(running, fees, -lost), defaulted)
+    lost = PAR * revolver.drawn_at_default * tested.shortfall
+    return Holding(value, jnp.where(running, fees, -lost), *claims)
 
 
 def _bridged(walk: Array, step: Array, last: _Reading, time: Array, shock: Array) -> Array:

@@ -1,7 +1,7 @@
 """What one date makes of the value of going on, as a function of the borrower's ratio.
 
-The idea: a date's outcome depends on the ratio only through three things, the tier, the covenant
-and the borrower's call, and each of those changes at just a few places. So a claim is worth
+The idea: a date's outcome depends on the ratio only through the tier, the covenant, the default
+level and the borrower's call, and each of those changes at just a few places. So a claim is worth
 
     (the chance of outlasting the date) × (its value after the date) + (what it gets on the date),
 
@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from psdjax.loans.contracts.payment_date import OUTLASTS, Amounts, call_hurdle, settle
+from psdjax.loans.contracts.payment_date import Amounts, Odds, call_hurdle, settle
 from psdjax.numerics.quadrature.crossings import crossings
 from psdjax.numerics.quadrature.jumps import on_nodes
 
@@ -36,6 +36,13 @@ class StepFunctions(NamedTuple):
     def on_nodes(self, count: int) -> Float[Array, "functions nodes"]:
         return self.lowest[:, None] + on_nodes(self.places, self.jumps, count)
 
+    def above(self, place: Array, otherwise: Array) -> "StepFunctions":
+        """As they are above a place, and with other values below it. It becomes the last place."""
+        below = (self.places <= place)[None]
+        jump = self.lowest + jnp.where(below, self.jumps, 0).sum(1) - otherwise
+        jumps = jnp.hstack([jnp.where(below, 0, self.jumps), jump[:, None]])
+        return StepFunctions(otherwise, jnp.append(self.places, place), jumps)
+
 
 class Calls(NamedTuple):
     """Where the borrower prepays, in each tier."""
@@ -50,7 +57,8 @@ class DateOnNodes(NamedTuple):
     amounts: Amounts  # with a row a claim. If there is a call, the first is the borrower's cost.
     thresholds: Float[Array, " thresholds"]
     covenant: Array
-    waived: Array
+    default_level: Array | None
+    odds: Odds
 
     @property
     def tiers(self) -> tuple[Array, Array]:
@@ -60,18 +68,33 @@ class DateOnNodes(NamedTuple):
     @property
     def hurdles(self) -> Array:
         """By tier, the cost after this date above which the borrower prepays."""
-        return call_hurdle(self.amounts)[0]
+        return call_hurdle(self.amounts, (self.tiers[1] <= self.covenant)[None])[0]
+
+    def split_at_covenant(self) -> "DateOnNodes":
+        """If a breach raises the margin, the borrower weighs its call anew on either side of it.
+
+        So the covenant becomes one more threshold, between two copies of the tier that it is in.
+        """
+        if self.amounts.in_breach is None:
+            return self
+        (lows, highs), going_on = self.tiers, self.amounts.going_on
+        inside = jnp.where(highs < self.covenant, highs, self.covenant)
+        is_above = jnp.append(self.thresholds < self.covenant, False)
+        thresholds = jnp.where(jnp.append(True, is_above[:-1]), inside, lows)
+        as_before, moved_up = (jnp.pad(going_on, ((0, 0), x), "edge") for x in ((0, 1), (1, 0)))
+        going_on = jnp.where(jnp.append(True, is_above)[None], as_before, moved_up)
+        return self._replace(
+            amounts=self.amounts._replace(going_on=going_on), thresholds=thresholds
+        )
 
     def as_steps(self, calls: Calls | None) -> StepFunctions:
         """What each claim gets, and in a last row the chance of outlasting the date."""
-        amounts = jax.tree.map(
-            lambda own, one: jnp.pad(own, ((0, 1), (0, 0)), constant_values=one)[None],
-            self.amounts,
-            OUTLASTS,
-        )
+        amounts = jax.tree.map(lambda x: jnp.pad(x, ((0, 1), (0, 0)))[None], self.amounts)
+        outlasts = jnp.pad(self.amounts.going_on, ((0, 1), (0, 0)), constant_values=1)[None]
+        amounts = amounts._replace(going_on=outlasts)
         # From here on the axes are: in breach or not, functions, and tiers or places.
         in_breach = jnp.array([True, False])[:, None, None]
-        settled = functools.partial(settle, amounts, in_breach=in_breach, waived=self.waived)
+        settled = functools.partial(settle, amounts, self.odds, in_breach=in_breach)
         at_foot = settled(prepays=calls is not None and calls.at_foot[None, None])
         places, jumps = [self.thresholds], [jnp.diff(at_foot)]
         if calls is not None:  # turns come in pairs, so each tier ends as it began
@@ -85,7 +108,10 @@ class DateOnNodes(NamedTuple):
         lowest, gap = at_foot[0, :, 0], at_foot[1, :, 0] - at_foot[0, :, 0]
         gap += jnp.where(below, if_not - if_in_breach, 0).sum(1)
         all_jumps = jnp.hstack([jnp.where(below, if_in_breach, if_not), gap[:, None]])
-        return StepFunctions(lowest, jnp.append(all_places, self.covenant), all_jumps)
+        steps = StepFunctions(lowest, jnp.append(all_places, self.covenant), all_jumps)
+        if self.default_level is None:
+            return steps
+        return steps.above(self.default_level, settled(in_default=True)[0, :, 0])
 
     def values(
         self, after: Float[Array, "claims nodes"], pairs: int
@@ -97,10 +123,11 @@ class DateOnNodes(NamedTuple):
         """
         count = after.shape[1]
         if pairs:
+            date = self.split_at_covenant()
             find = functools.partial(crossings, after[0], pairs=pairs)
-            found = self.as_steps(Calls(*jax.vmap(find)(self.hurdles, *self.tiers))).on_nodes(count)
+            found = date.as_steps(Calls(*jax.vmap(find)(date.hurdles, *date.tiers))).on_nodes(count)
             return found[-1:] * after + found[:-1]
-        # With no call only the covenant, which is the last place, can end the loan.
-        lowest, places, jumps = self.as_steps(None)
-        outlasts = StepFunctions(lowest[-1:], places[-1:], jumps[-1:, -1:]).on_nodes(count)
+        # With no call only the covenant and the default level, the last places, can end the loan.
+        (lowest, places, jumps), last = self.as_steps(None), -1 - (self.default_level is not None)
+        outlasts = StepFunctions(lowest[-1:], places[last:], jumps[-1:, last:]).on_nodes(count)
         return outlasts * after + StepFunctions(lowest[:-1], places, jumps[:-1]).on_nodes(count)

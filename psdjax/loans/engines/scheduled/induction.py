@@ -5,77 +5,47 @@ date is a Gaussian average of the value on the next. That average is smooth howe
 was, and a few evenly spaced nodes hold it to many digits. Finite differences would need many time
 steps between the dates, and would ripple at each threshold.
 
-The nodes follow the ratio's mean path, so that the average is centred. `date_on_nodes.py` has what
-each date does. Two steps may be too short for the nodes: the first, which can be one day and so has
-nodes of its own, and a last stub (`last_stub.py`).
+`nodes.py` has that step, and `date_on_nodes.py` what each date does. Two steps may be too short for
+the nodes: the first, which can be one day (`first_step.py`), and a last stub (`last_stub.py`).
 """
 
 import functools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from psdjax.loans.borrowers.abstract import AbstractBorrower
+from psdjax.loans.borrowers.abstract import AbstractBorrower, in_default
 from psdjax.loans.contracts.claims import Claim
 from psdjax.loans.contracts.grid import tier_of
-from psdjax.loans.contracts.payment_date import Amounts, call_hurdle, settle
-from psdjax.loans.contracts.schedule import own_size
+from psdjax.loans.contracts.payment_date import Amounts, Odds, call_hurdle, settle
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
-from psdjax.loans.contracts.timeline import Timeline
+from psdjax.loans.contracts.timeline import Timeline, odds_by_date
 from psdjax.loans.engines.scheduled.date_on_nodes import FAR, DateOnNodes
+from psdjax.loans.engines.scheduled.first_step import FirstStep, FirstTest, Patch
 from psdjax.loans.engines.scheduled.last_stub import SHORT, Stub
+from psdjax.loans.engines.scheduled.nodes import Nodes, Quadrature, first_barrier
 from psdjax.numerics.quadrature import gaussian
-from psdjax.numerics.quadrature.jumps import DENSITY
 from psdjax.numerics.runtime.branches import if_any
 
-# How far the nodes reach, in standard deviations at maturity. Default lies below, and costs most.
-_BELOW, _ABOVE = 4.7, 3.9
-_FIRST_DENSITY, _FIRST_REACH = 3.1, 6.4
-_WINDOW = 12.0  # a period's standard deviations, beyond which the first two steps do not go
-_NEAR = 1000
+_WINDOW = 12.0  # a period's standard deviations, beyond which two steps with no jump do not go
+_JUMPS_IN_A_STUB = 7
 
 
-class Quadrature(eqx.Module):
-    """The method for scheduled loans: a Gaussian step from each date to the one before.
+class _Row(NamedTuple):
+    """What differs from date to date."""
 
-    Attributes:
-        refinement: How many times closer than by default the nodes are, from 1 to 8. Above 1 they
-            reach further too.
-
-    Example:
-        >>> fine = psd.Quadrature(refinement=2)
-        >>> print(f"{psd.price(scheduled_loan, borrower, 0.04, method=fine):.3f}")
-        104.890
-    """
-
-    refinement: float = eqx.field(static=True, default=1.0, converter=float)
-
-    def __check_init__(self) -> None:
-        if not 1 <= self.refinement <= 8:
-            raise ValueError(f"refinement must be from 1 to 8, not {self.refinement!r}.")
-
-
-class FirstTest(NamedTuple):
-    """The claims at the first test whose ratio is not yet known."""
-
-    values: Float[Array, "claims places"]
-    places: Float[Array, " places"]
-    deviation: Array  # of the step from today to there
-    persistence: Array | None
+    amounts: Amounts
+    odds: Odds
+    covenant: Array  # its place today
+    trend: Array  # how far the nodes have moved by then
 
 
 class Induction:
-    """Some stacked claims on one loan. If it is callable, the first must be the borrower's cost.
-
-    A place is the logarithm of the ratio less its mean change so far, in units of the nodes'
-    spacing, with node j at j. Deviations are in that unit too.
-    """
+    """Some stacked claims on one loan. If it is callable, the first must be the borrower's cost."""
 
     def __init__(
         self,
@@ -86,76 +56,27 @@ class Induction:
         method: Quadrature,
     ) -> None:
         self.loan, self.line, self.borrower, self.claims = loan, line, borrower, claims
-        self.refinement, is_refined = method.refinement, method.refinement > 1
-        self.density, self.wider = DENSITY * self.refinement, 0.5 * is_refined
-        self.pairs = 0 if loan.call_price is None else 1 + is_refined
-        self.count, self.centre = map(int, self._extent(loan.schedule.size, np))
-        self.ends, gaps = None, lax.stop_gradient(line.periods.gaps)
-        if (size := lax.stop_gradient(own_size(loan.schedule))) is not None:  # it has fewer nodes
-            count, centre = (x.astype(int) for x in self._extent(size, jnp))
-            self.ends = self.centre - centre, self.centre - centre + count - 1
-            gaps = jnp.where(np.arange(len(gaps), dtype=size.dtype) < size - 1, gaps, gaps[-1])
-
-        self.longest = gaps.max()
-        self.spacing = borrower.step(self.longest).deviation / self.density
-        # The nodes keep their places against the covenant, and only whole ones come and go as the
-        # ratio moves. So the error does not ripple with the ratio, which would spoil gamma.
-        distance = jnp.log(borrower.level / loan.covenant) / self.spacing
-        self.origin = lax.stop_gradient(self.centre - jnp.round(distance))
-        self.home = self.origin + distance
-
+        self.nodes = nodes = Nodes(loan, line, borrower, method)
+        self.refinement = method.refinement
+        self.pairs = 0 if loan.call_price is None else 1 + (method.refinement > 1)
         self.first = jnp.minimum(line.known.sum(), loan.schedule.size - 1)
-        self.readings = jnp.where(line.known, self.longest, line.readings)
-        self.deviations, self.persistences = self._step(line.periods.gaps)
-        self.thresholds = self._place(loan.grid.thresholds[::-1])
+        self.readings = jnp.where(line.known, nodes.longest, line.readings)
+        self.periods = nodes.periods(line.periods.gaps)
+        self.thresholds = nodes.place(loan.grid.thresholds[::-1])
+        self.default = None if (x := borrower.default_level) is None else nodes.place(x)
+        self.odds = odds_by_date(loan, line, borrower.hazard)
         amounts = claims.by_date._replace(going_on=claims.by_date.going_on[..., ::-1])
-        trend = borrower.step(self.readings).mean / self.spacing
-        self.by_date = amounts, self._place(line.covenants), trend
+        trend = borrower.step(self.readings).mean / nodes.spacing
+        self.rows = _Row(amounts, self.odds, nodes.place(line.covenants), trend)
 
-    def _extent(self, dates: Any, xp: Any) -> tuple[Any, Any]:
-        """How many nodes so many dates need, and the one at today's ratio."""
-        at_maturity = self.density * xp.sqrt(dates + 1)
-        count = 8 * xp.round((_BELOW + _ABOVE + 2 * self.wider) * at_maturity / 8)
-        return count, xp.round((_BELOW + self.wider) * at_maturity)
+    def _date(self, row: _Row, zero: Any = 0.0, unit: Any = 1.0, pull: Any = None) -> DateOnNodes:
+        """On nodes `unit` apart from `zero`, with its barriers pulled by this persistence."""
 
-    def _flat_beyond_ends(self, values: Array) -> Array:
-        if self.ends is None:
-            return values
-        nodes, (low, high) = np.arange(self.count)[None], self.ends
-        within = jnp.where(nodes > high, values[:, high, None], values)
-        return jnp.where(nodes < low, values[:, low, None], within)
+        def placed(today: Array) -> Array:
+            return jnp.clip((self.nodes.pulled(today - row.trend, pull) - zero) / unit, -FAR, FAR)
 
-    def _step(self, years: Array) -> tuple[Array, Array | None]:
-        """Its deviation and its persistence."""
-        _, deviation, persistence = self.borrower.step(years)
-        if persistence is None:  # then the volatility cancels, and need not be differentiated
-            return self.density * jnp.sqrt(years / self.longest), None
-        return deviation / self.spacing, persistence
-
-    def _place(self, ratio: Array) -> Array:
-        anchor = self.loan.covenant
-        place = self.origin + jnp.log(jnp.where(ratio > 0, ratio, anchor) / anchor) / self.spacing
-        return jnp.where(ratio > 0, place, -(FAR**2))
-
-    def _pulled(self, places: Array, persistence: Array | None) -> Array:
-        """The mean end of a step from these places. A ratio that reverts nears its mean path."""
-        return places if persistence is None else self.home + persistence * (places - self.home)
-
-    def _date(self, row: Any, zero: Array | float = 0.0, unit: Array | float = 1.0) -> DateOnNodes:
-        """A row of `by_date`, on nodes `unit` apart from `zero`."""
-        amounts, covenant, trend = row
-        thresholds, covenant = (
-            jnp.clip((x - trend - zero) / unit, -FAR, FAR) for x in (self.thresholds, covenant)
-        )
-        return DateOnNodes(amounts, thresholds, covenant, self.loan.waiver_probability)
-
-    def _expected(self, values: Array, taps: Array, deviation: Array, persistence: Any) -> Array:
-        """From each node, the mean of the next date's values."""
-        if persistence is None:
-            return self._flat_beyond_ends(gaussian.smoothed(self._flat_beyond_ends(values), taps))
-        ends = self._pulled(jnp.arange(self.count, dtype=taps.dtype), persistence)
-        padded = jnp.pad(values, ((0, 0), (len(taps), len(taps))), "edge")
-        return gaussian.smoothed_at(padded, ends + len(taps), deviation)
+        barriers = jax.tree.map(placed, (self.thresholds, row.covenant, self.default))
+        return DateOnNodes(row.amounts, barriers[0], barriers[1], barriers[2], row.odds)
 
     def _back_to_second(self, values: Array, stop: Array | int) -> Float[Array, "claims nodes"]:
         """From the values at the date `stop`, those just after the first test.
@@ -165,77 +86,85 @@ class Induction:
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def back(values: Array, date: Any) -> tuple[Array, None]:
-            row, step, needed = date
+            row, period, needed = date
 
             def earlier(values: Array) -> Array:
-                found = self._date(row).values(self._expected(values, *step), self.pairs)
+                found = self._date(row).values(self.nodes.expected(values, period), self.pairs)
                 return jnp.where(needed, found, values)
 
             return if_any(needed, earlier, values), None
 
-        taps = jax.vmap(lambda x: gaussian.taps(x, self.density))(self.deviations)
         index = jnp.arange(self.loan.schedule.size)
         needed = self.line.live & (index > self.first) & (index < stop)
-        dates = self.by_date, (taps, self.deviations, self.persistences), needed
-        return lax.scan(back, values, _at(dates, slice(1, None)), reverse=True)[0]
+        dates = _at((self.rows, self.periods, needed), slice(1, None))
+        return lax.scan(back, values, dates, reverse=True)[0]
 
     def first_test(self) -> FirstTest:
-        first, density, size = self.first, _FIRST_DENSITY * self.refinement, self.loan.schedule.size
-        half = math.ceil((_FIRST_REACH + self.wider) * density)
-        deviation, persistence = self._step(self.readings[first])
-        _, covenant, trend = row = _at(self.by_date, first)
+        nodes, first, size = self.nodes, self.first, self.loan.schedule.size
+        row, period = _at((self.rows, self.periods), first)
+        barrier = first_barrier(self.line.covenants[first], self.borrower, nodes.anchor)
+        step = FirstStep(nodes, self.readings[first], nodes.place(barrier) - row.trend)
+        nothing = jnp.zeros((len(self.claims.certain), nodes.count), nodes.spacing.dtype)
 
-        # These nodes too keep their places against the covenant.
-        unit = deviation / density
-        whole = lax.stop_gradient(jnp.ceil((self.home - covenant + trend) / unit))
-        # Very far from it, nodes that moved with the step's length would only add noise to theta.
-        unit = jnp.where(jnp.abs(whole) < _NEAR, unit, lax.stop_gradient(unit))
-        zero = covenant - trend + unit * (whole - half)
-        places = zero + unit * np.arange(2 * half, dtype=unit.dtype)
-        date = self._date(row, zero, unit)
+        def on_date(patch: Patch, after: Array) -> Array:
+            return self._date(row, patch.zero, patch.unit).values(after, self.pairs)
 
-        def expected(second: Array) -> Array:
-            start = self.centre - math.ceil(_WINDOW * self.density)
-            ends = self._pulled(places, _at(self.persistences, first)) - start
-            near = second[:, start : 2 * self.centre - start]
-            return gaussian.smoothed_at(near, ends, self.deviations[first])
-
-        nothing = jnp.zeros((len(self.claims.certain), self.count), self.spacing.dtype)
         if not self.loan.schedule.may_end_short:
-            values = date.values(expected(self._back_to_second(nothing, size)), self.pairs)
-            return FirstTest(values, places, deviation, persistence)
+            second = nodes.jumped(self._back_to_second(nothing, size), period.years)
+            return step.test(lambda patch: on_date(patch, self._ahead(second, patch)))
 
         # The date before a stub is either a later one, which starts the induction, or this one.
         eve = jnp.maximum(self.line.live.sum() - 2, 0)
-        short = self.line.live[1] & (self.line.periods.gaps[eve] < SHORT * self.longest)
+        short = self.line.live[1] & (self.line.periods.gaps[eve] < SHORT * nodes.longest)
         is_later, is_first = short & (eve > first), short & (eve == first)
-        stub, on_eve = self._stub(eve, jnp.where(is_first, zero, 0), jnp.where(is_first, unit, 1))
-        start, stop = jnp.where(is_later, on_eve, nothing), jnp.where(is_later, eve, size)
-        after = expected(self._back_to_second(start, stop))
-        # A stub that is longer than the first step is smooth on that step's nodes.
-        values = date.values(jnp.where(is_first, stub.on_nodes(2 * half), after), self.pairs)
-        is_sharp = is_first & (stub.deviation * unit < deviation)
-        values = jnp.where(is_sharp, on_eve[:, : 2 * half], values)
-        return FirstTest(values, places, deviation, persistence)
+        own = step.patch(0.0, step.deviation)
+        shared = self._stub(eve, jnp.where(is_first, own.zero, 0), jnp.where(is_first, own.unit, 1))
+        start, stop = jnp.where(is_later, shared[1], nothing), jnp.where(is_later, eve, size)
+        second = nodes.jumped(self._back_to_second(start, stop), period.years)
+
+        def before_any_stub(patch: Patch) -> Array:
+            # With no jumps there is one patch, and one compiled stub serves both cases.
+            stub, on_eve = shared if nodes.jumps is None else self._stub(eve, *patch[:2])
+            smooth = stub.at(jnp.arange(len(patch.places), dtype=patch.places.dtype))
+            values = on_date(patch, jnp.where(is_first, smooth, self._ahead(second, patch)))
+            # A stub that is longer than the first step is smooth on that step's nodes.
+            is_sharp = is_first & (stub.deviations.min() < step.density)
+            return jnp.where(is_sharp, on_eve[:, : len(patch.places)], values)
+
+        return step.test(before_any_stub)
+
+    def _ahead(self, second: Array, patch: Patch) -> Array:
+        """From each place of the first test, the mean of the second date's values."""
+        nodes, period = self.nodes, _at(self.periods, self.first)
+        ends = nodes.pulled(patch.places, period.persistence)
+        if nodes.jumps is not None:
+            return gaussian.smoothed_near(second, ends, period.deviation, nodes.density)
+        start = nodes.centre - math.ceil(_WINDOW * nodes.density)
+        near = second[:, start : 2 * nodes.centre - start]
+        return gaussian.smoothed_at(near, ends - start, period.deviation)
 
     def _stub(self, eve: Array, zero: Array, unit: Array) -> tuple[Stub, Array]:
         """The last period, and the claims on the date before it, on nodes `unit` apart."""
-        (amounts, covenant, trend), deviation = _at(self.by_date, eve + 1), self.deviations[eve]
-        if self.persistences is not None:  # as the covenant and the step look from the eve
-            undone = 1 / self.persistences[eve]
-            covenant, deviation = self._pulled(covenant - trend, undone) + trend, deviation * undone
-        stub = Stub.of(self._date((amounts, covenant, trend), zero, unit), deviation / unit)
-        before = self._date(_at(self.by_date, eve), zero, unit)
-        return stub, stub.values_before(before, self.pairs > 0, self.count, self.refinement)
+        period = _at(self.periods, eve)
+        chances, means, deviations = self.nodes.mixture(period.years, _JUMPS_IN_A_STUB)
+        undone = None if period.persistence is None else 1 / period.persistence
+        if undone is not None:  # as the barriers and the step look from the eve
+            deviations *= undone
+        maturity = self._date(_at(self.rows, eve + 1), zero, unit, undone)
+        stub = Stub.of(maturity, chances, means / unit, deviations / unit)
+        before = self._date(_at(self.rows, eve), zero, unit)
+        return stub, stub.values_before(before, self.pairs > 0, self.nodes.count, self.refinement)
 
     def today(self, test: FirstTest, ratio: Array) -> Float[Array, " claims"]:
         """The claims' values, at a ratio within a node of the borrower's."""
-        mean, line = self._pulled(self._place(ratio), test.persistence), self.line
-        chances = jnp.exp(-0.5 * ((test.places - mean) / test.deviation) ** 2)
-        values = test.values @ chances / chances.sum()
+        line = self.line
+        values = test.mean_from(self.nodes.pulled(self.nodes.place(ratio), test.persistence))
         if self.loan.reporting_lag is not None:
-            after, in_breach = jnp.where(line.known[self.first], 0, values), ratio <= line.covenants
-            values = at_known_ratio(self.loan, self.claims, ratio, in_breach, line.known, after)
+            state = ratio <= line.covenants, in_default(self.borrower, ratio)
+            after = jnp.where(line.known[self.first], 0, values)
+            values = at_known_ratio(
+                self.loan, self.claims, self.odds, ratio, state, line.known, after
+            )
         return self.claims.certain + values
 
 
@@ -244,19 +173,26 @@ def _at(by_date: Any, index: Any) -> Any:
 
 
 def at_known_ratio(
-    loan: ScheduledLoan, claims: Claim, ratio: Array, in_breach: Array, dates: Array, after: Array
+    loan: ScheduledLoan,
+    claims: Claim,
+    odds: Odds,
+    ratio: Array,
+    state: tuple[Array, Array | None],
+    dates: Array,
+    after: Array,
 ) -> Float[Array, " claims"]:
-    """The value of the first `dates`, whose tests all read this ratio, and of all `after` them."""
-    going_on, prepaid, defaulted = claims.by_date
-    in_tier = Amounts(going_on[..., tier_of(loan.grid, ratio)], prepaid[..., 0], defaulted[..., 0])
+    """The value of the first `dates`, whose tests all read this ratio, and of all `after` them.
 
-    def back(after: Array, date: tuple[Amounts, Array, Array]) -> tuple[Array, None]:
-        amounts, in_breach, is_wanted = date
-        prepays = loan.call_price is not None and after[0] > call_hurdle(amounts)[0]
+    `state` is whether that ratio is in breach on each date, and whether it is in default.
+    """
+    going_on = claims.by_date.going_on[..., tier_of(loan.grid, ratio)]
+    in_tier = jax.tree.map(lambda x: x[..., 0], claims.by_date)._replace(going_on=going_on)
+
+    def back(after: Array, date: tuple[Amounts, Odds, Array, Array]) -> tuple[Array, None]:
+        amounts, odds, in_breach, is_wanted = date
+        prepays = loan.call_price is not None and after[0] > call_hurdle(amounts, in_breach)[0]
         amounts = amounts._replace(going_on=amounts.going_on + after)
-        found = settle(
-            amounts, in_breach=in_breach, waived=loan.waiver_probability, prepays=prepays
-        )
+        found = settle(amounts, odds, in_breach=in_breach, in_default=state[1], prepays=prepays)
         return jnp.where(is_wanted, found, after), None
 
-    return lax.scan(back, after, (in_tier, in_breach, dates), reverse=True)[0]
+    return lax.scan(back, after, (in_tier, odds, state[0], dates), reverse=True)[0]

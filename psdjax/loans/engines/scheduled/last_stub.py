@@ -2,21 +2,23 @@
 
 The nodes are spaced for a whole period. Over a stub of a few days the ratio moves by less than one
 of them, so the value ahead, seen from the date before, is not smooth on their scale. But it is
-known exactly: at maturity a claim gets one amount in default and another otherwise, so it is
-a + b Φ(z), where z is the distance from the covenant in the stub's own standard deviations. Φ is a
-sum of many small steps, one for each slice of z. That makes the whole value on the date before a
-step function, which `numerics.quadrature` integrates wherever its steps fall.
+known exactly: at maturity a claim steps only at the covenant and the default level, so it is a
+constant and a few terms b Φ(z), where z is the distance from one of those in the stub's own
+standard deviations. (A ratio that jumps has such terms for each number of jumps.) Φ is a sum of
+many small steps, one for each slice of z. That makes the whole value on the date before a step
+function, which `numerics.quadrature` integrates wherever its steps fall.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jax import lax
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from psdjax.loans.contracts.payment_date import settle
 from psdjax.loans.engines.scheduled.date_on_nodes import Calls, DateOnNodes, StepFunctions
 from psdjax.numerics.quadrature.jumps import on_nodes
 
@@ -24,56 +26,82 @@ SHORT = 0.8
 """The share of the longest period below which a last one is a stub. The nodes serve above it."""
 
 _SLICE, _REACH = 0.38, 5.5  # in standard deviations
+_HALVINGS = 26
 
 
 class Stub(NamedTuple):
-    """Seen from the date before it, each claim is worth `in_breach + gains * Φ`."""
+    """Seen from the date before it, a claim is worth `lowest`, and `gains * Φ` for each edge."""
 
-    in_breach: Float[Array, "claims 1"]
-    gains: Float[Array, "claims 1"]
-    covenant: Array  # in nodes, as is the next
-    deviation: Array
+    lowest: Float[Array, "claims 1"]
+    gains: Float[Array, "claims edges"]
+    edges: Float[Array, " edges"]  # in nodes, as are the next
+    deviations: Float[Array, " edges"]
 
     @classmethod
-    def of(cls, maturity: DateOnNodes, deviation: Array) -> "Stub":
-        in_breach, passing = (
-            settle(maturity.amounts, in_breach=x, waived=maturity.waived)[:, :1]
-            for x in (True, False)
-        )
-        return cls(in_breach, passing - in_breach, maturity.covenant, deviation)
+    def of(cls, maturity: DateOnNodes, chances: Array, means: Array, deviations: Array) -> "Stub":
+        """The step to maturity is a mixture of normal laws."""
+        steps, last = maturity.as_steps(None), -1 - (maturity.default_level is not None)
+        gains = steps.jumps[:-1, last:, None] * (chances / chances.sum())[None, None]
+        edges = steps.places[last:, None] - means[None]
+        own = jnp.tile(deviations, -last)
+        return cls(steps.lowest[:-1, None], gains.reshape(len(gains), -1), edges.ravel(), own)
 
-    def _passes(self, places: Array) -> Array:
-        return ndtr((places - self.covenant) / self.deviation)[None]
-
-    def on_nodes(self, count: int) -> Float[Array, "claims nodes"]:
-        nodes = jnp.arange(count, dtype=self.covenant.dtype)
-        return self.in_breach + self.gains * self._passes(nodes)
+    def at(self, places: Array) -> Float[Array, "claims places"]:
+        passes = ndtr((places[None] - self.edges[:, None]) / self.deviations[:, None])
+        return self.lowest + self.gains @ passes
 
     def _calls(self, date: DateOnNodes) -> Calls:
-        """The borrower's cost rises with the ratio, so in each tier it calls above one edge."""
-        (lows, highs), gain = date.tiers, self.gains[0, 0]
-        room = date.hurdles - self.in_breach[0, 0]
-        always, inside = room < 0, (room > 0) & (room < gain)
-        chance = jnp.where(inside, room, 0.5) / jnp.where(inside, gain, 1)
-        edge = self.covenant + self.deviation * ndtri(chance)
-        edge = jnp.where(inside & (edge < highs), jnp.where(edge > lows, edge, lows), highs)
-        return Calls(always, jnp.stack([edge, highs], 1))
+        """The borrower's cost rises or falls at each edge, so it turns at most once between them.
+
+        In each tier, one change of mind is sought on either side of that middle.
+        """
+        held, (lows, highs) = lax.stop_gradient((self, date.tiers))
+        reach = 8 * held.deviations.max()
+        first, last = held.edges.min() - reach, held.edges.max() + reach
+        middle = (held.edges[0] + held.edges[len(held.edges) // 2]) / 2
+        points = jnp.clip(jnp.stack([lows, jnp.clip(middle, lows, highs), highs]), first, last)
+
+        def excess(stub: Stub, hurdles: Array, places: Array) -> Array:
+            return stub.at(places.ravel())[0].reshape(places.shape) - hurdles[None]
+
+        def calls(places: Array) -> Array:
+            return excess(held, lax.stop_gradient(date.hurdles), places) > 0
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            half = (ends[0] + ends[1]) / 2
+            is_same = calls(half) == at_points[:2]
+            return jnp.where(is_same, half, ends[0]), jnp.where(is_same, ends[1], half)
+
+        at_points = calls(points)
+        near, beyond = lax.fori_loop(0, _HALVINGS, halve, (points[:2], points[1:]))
+        # One step of Newton's method gives the last digits, and the derivatives.
+        gap, slope = jax.jvp(lambda x: excess(self, date.hurdles, x), (near,), (near * 0 + 1,))
+        is_sound = abs(gap) < 2 * abs(slope) * (beyond - near)
+        roots = near - jnp.where(is_sound, gap, 0) / jnp.where(is_sound, slope, 1)
+        turns, top = at_points[:2] != at_points[1:], date.tiers[1]
+        upper = jnp.where(turns[1], roots[1], top)
+        pair = jnp.where(turns[0], roots[0], upper), jnp.where(turns[0], upper, top)
+        return Calls(at_points[0], jnp.stack(pair, 1))
 
     def values_before(
         self, date: DateOnNodes, is_callable: bool, count: int, refinement: float
     ) -> Float[Array, "claims nodes"]:
         """`DateOnNodes.values`, for the date before the stub."""
+        date = date.split_at_covenant() if is_callable else date
         steps = date.as_steps(self._calls(date) if is_callable else None)
         found, places, outlasts = steps.on_nodes(count), steps.places, steps.jumps[-1:]
-
-        # The chance of going on, times Φ, steps where either does, by the other's value there.
         half, width = math.ceil(_REACH * refinement / _SLICE), _SLICE / refinement
         scores = np.arange(-half, half + 1) * width
-        slices = self.covenant + self.deviation * scores.astype(places.dtype)
-        among_slices = (places - slices[0]) / (self.deviation * width)
-        by_slice = StepFunctions(steps.lowest[-1:], among_slices, outlasts).on_nodes(len(scores))
         chances = np.exp(-0.5 * scores[None] ** 2)
-        by_slice *= (chances / chances.sum()).astype(places.dtype)
-        jumps = jnp.hstack([outlasts * self._passes(places), by_slice])
-        outlasts_and_passes = on_nodes(jnp.append(places, slices), jumps, count)
-        return found[:-1] + self.in_breach * found[-1:] + self.gains * outlasts_and_passes
+
+        def outlasts_and_passes(edge: Array, deviation: Array) -> Array:
+            """Their product steps where either does, by the other's value there."""
+            slices = edge + deviation * scores.astype(places.dtype)
+            among = (places - slices[0]) / (deviation * width)
+            by_slice = StepFunctions(steps.lowest[-1:], among, outlasts).on_nodes(len(scores))
+            by_slice *= (chances / chances.sum()).astype(places.dtype)
+            jumps = jnp.hstack([outlasts * ndtr((places - edge) / deviation)[None], by_slice])
+            return on_nodes(jnp.append(places, slices), jumps, count)[0]
+
+        both = jax.vmap(outlasts_and_passes)(self.edges, self.deviations)
+        return found[:-1] + self.lowest * found[-1:] + self.gains @ both

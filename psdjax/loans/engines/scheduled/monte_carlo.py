@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from psdjax.loans.borrowers.abstract import in_default
 from psdjax.loans.contracts.grid import tier_of
-from psdjax.loans.contracts.payment_date import OUTLASTS, Amounts, settle
+from psdjax.loans.contracts.payment_date import OUTLASTS, settle
+from psdjax.loans.contracts.timeline import odds_by_date
 from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
 from psdjax.loans.market.units import PAR
 
@@ -27,19 +29,26 @@ def price_and_error(case: ScheduledCase, key: Array, rounds: int) -> tuple[Array
 
 
 def _paths(case: ScheduledCase, key: Array) -> Array:
-    """The discounted payments on pairs of opposite paths. Waivers are averaged, not drawn."""
+    """The discounted payments on pairs of opposite paths. Only the ratio is drawn.
+
+    What happens by chance whatever the ratio, such as a waiver or a sudden default, is averaged.
+    """
     loan, borrower, line, claim = case.loan, case.borrower, case.line, case.lenders_claim()
 
     def advance(state: tuple, date: tuple) -> tuple[tuple, None]:
-        (ratio, alive, paid), (key, years, covenant, (going_on, _, defaulted)) = state, date
+        (ratio, alive, paid), (key, years, covenant, by_tier, odds) = state, date
         shock = jax.random.normal(key, (_PAIRS,), ratio.dtype)
         ratio = borrower.sample(ratio, years, jnp.stack([shock, -shock]))
+        if (jumps := borrower.jumps()) is not None:
+            ratio *= jnp.exp(jumps.sample(jax.random.fold_in(key, 1), years, ratio.shape))
         tier = jax.vmap(jax.vmap(functools.partial(tier_of, loan.grid)))(ratio)
-        test = {"in_breach": ratio <= covenant, "waived": loan.waiver_probability}
-        paid += alive * settle(Amounts(going_on[tier], 0.0, defaulted[0]), **test)
-        return (ratio, alive * settle(OUTLASTS, **test), paid), None
+        amounts = jax.tree.map(lambda x: x[0], by_tier)._replace(going_on=by_tier.going_on[tier])
+        test = {"in_breach": ratio <= covenant, "in_default": in_default(borrower, ratio)}
+        paid += alive * settle(amounts, odds, **test)
+        return (ratio, alive * settle(OUTLASTS, odds, **test), paid), None
 
     zero = jnp.zeros((2, _PAIRS), borrower.level.dtype)
+    keys = jax.random.split(key, loan.schedule.size)
     years = jnp.diff(jnp.maximum(line.readings, 0), prepend=0)
-    dates = jax.random.split(key, loan.schedule.size), years, line.covenants, claim.by_date
+    dates = keys, years, line.covenants, claim.by_date, odds_by_date(loan, line, borrower.hazard)
     return lax.scan(advance, (zero + borrower.level, zero + 1, zero + claim.certain), dates)[0][-1]

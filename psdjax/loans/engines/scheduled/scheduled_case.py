@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -19,11 +20,12 @@ from psdjax.loans.contracts.timeline import Timeline, following, lay_out, margin
 from psdjax.loans.engines.case import AbstractCase, Holding, Path
 from psdjax.loans.engines.scheduled import ageing, variants
 from psdjax.loans.engines.scheduled.adjoint import Adjoint
-from psdjax.loans.engines.scheduled.induction import Induction, Quadrature
+from psdjax.loans.engines.scheduled.induction import Induction
+from psdjax.loans.engines.scheduled.nodes import Quadrature, can_hold, first_barrier
 from psdjax.loans.market.curve import Curve, Rates
 from psdjax.loans.market.units import PAR
-from psdjax.loans.results import Analysis, Decomposition, Greeks, Outlook, RateRisk
-from psdjax.numerics.arrays.conversion import as_floats, batch_shape
+from psdjax.loans.results import ONE_YEAR, Analysis, Decomposition, Greeks, Outlook, RateRisk
+from psdjax.numerics.arrays.conversion import as_floats, batch_shape, is_traced
 from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, all_valid, replaced
 from psdjax.numerics.solvers.batches import solve_each
 
@@ -59,6 +61,11 @@ class ScheduledCase(AbstractCase):
             raise TypeError(f"A ScheduledLoan's method must be Quadrature(), not {method!r:.40}.")
         rates = rate if isinstance(rate, Curve) else as_floats(rate, "rate")
         batch_shape(loan=loan, borrower=borrower, rate=rates)
+        barriers = loan.covenant, loan.covenant_steps, borrower.default_level
+        if not is_traced(barriers) and not np.all(_in_order(np, *barriers)):
+            raise ValueError(
+                "A covenant is below the borrower's default_level, so is never tested."
+            )
         return rates, method or Quadrature()
 
     @classmethod
@@ -73,7 +80,9 @@ class ScheduledCase(AbstractCase):
 
     def is_valid(self) -> Array:
         sound = all_valid(self.rates) if isinstance(self.rates, Curve) else FINITE.holds(self.rates)
-        return is_valid(self.loan) & all_valid(self.borrower) & sound
+        loan, borrower = self.loan, self.borrower
+        sound &= _in_order(jnp, loan.covenant, loan.covenant_steps, borrower.default_level)
+        return is_valid(loan) & all_valid(borrower) & can_hold(loan, self.line, borrower) & sound
 
     def has_matured(self) -> Array:
         return ~self.line.live[0]
@@ -88,17 +97,22 @@ class ScheduledCase(AbstractCase):
         return self.line.floored[0] + self.margin_in_force()
 
     def distance_to_default(self) -> Array:
-        return (self.borrower.level - self.loan.covenant) / self.borrower.volatility
+        return (self.borrower.level - self.barrier(0.0)) / self.borrower.volatility
+
+    def barrier(self, otherwise: Any) -> Array:
+        return first_barrier(self.line.covenants[0], self.borrower, otherwise)
 
     def grid_kind(self) -> Array:
         grid = self.loan.grid
         lowest = jnp.where(self.loan.waiver_probability > 0, 0, self.line.covenants.min())
+        if self.borrower.default_level is not None:
+            lowest = jnp.maximum(lowest, self.borrower.default_level)
         kind = kind_of(jnp.append(grid.thresholds, 0), grid.rates, lowest, self.margin_in_force())
         return jnp.where(self.is_valid(), kind, jnp.int32(GridKind.INVALID))
 
     def promise(self) -> ScheduledPromise:
         today = self.margin_in_force(), self.accrued_interest()
-        return ScheduledPromise(self.line, *today, self.loan.call_price)
+        return ScheduledPromise(self.line, *today, self.loan.call_price is not None)
 
     def lenders_claim(self) -> Claim:
         return claims.to_lender(self.loan, self.line, self.margin_in_force())
@@ -169,6 +183,7 @@ class ScheduledCase(AbstractCase):
             found.rate_risk(base_moves),
             self._outlook(found.values, None),
             None if revolver is None else self._revolver_value(found.values, revolver),
+            self._outlook(found.values, jnp.full_like(base_moves, ONE_YEAR)).default_probability,
         )
 
     def at_horizon(self, path: Path, revolver: Revolver | None) -> Holding:
@@ -180,6 +195,13 @@ class ScheduledCase(AbstractCase):
 
     def with_line(self, **by_date: Any) -> "ScheduledCase":
         return replaced(self, line=self.line._replace(**by_date))
+
+    def without_prepayment(self) -> "ScheduledCase":
+        terms = "call_price", "call_steps", "call_until", "refinancing_cost", "prepayment_rate"
+        return self.with_terms(**dict.fromkeys(terms))
+
+    def without_covenant(self) -> "ScheduledCase":
+        return self.with_line(covenants=jnp.zeros_like(self.line.covenants))
 
     def with_spread(self, spread: Array) -> "ScheduledCase":
         times = jnp.where(self.line.live, self.line.periods.times, 0)
@@ -196,9 +218,31 @@ class ScheduledCase(AbstractCase):
 
         grid = Grid(self.loan.grid.thresholds, kept(self.loan.grid.rates) + extra)
         moved = self.with_terms(grid=grid, current_rate=kept(self.margin_in_force()) + extra)
-        return moved.with_line(floored=kept(self.line.floored))
+        bases = self.line.floored, self.line.expected_base
+        return moved.with_line(floored=kept(bases[0]), expected_base=kept(bases[1]))
+
+
+def _in_order(xp: Any, covenant: Any, steps: Any, default_level: Any) -> Any:
+    """Whether a falling ratio meets every covenant before the default level."""
+    if default_level is None:
+        return True
+    first, later, level = xp.asarray(covenant), xp.asarray(steps), xp.asarray(default_level)
+    lowest = xp.minimum(
+        xp.where(first > 0, first, xp.inf),
+        xp.where(later > 0, later, xp.inf).min(-1, initial=xp.inf),
+    )
+    return lowest >= level
 
 
 def _as_probability(chance: Array) -> Array:
     """The weights of a step ripple, and can take a chance a hair past 0 or 1."""
     return chance + lax.stop_gradient(jnp.clip(chance, 0, 1) - chance)
+
+
+def within_default_level(loan: ScheduledLoan, borrower: AbstractBorrower) -> ScheduledLoan:
+    """For a caller that moves either: a covenant beyond that level is as good as one on it."""
+    if (level := borrower.default_level) is None:
+        return loan
+    covenants = {"covenant": loan.covenant, "covenant_steps": loan.covenant_steps}
+    raised = {k: jnp.where((x > 0) & (x < level), level, x) for k, x in covenants.items()}
+    return replaced(loan, **raised)

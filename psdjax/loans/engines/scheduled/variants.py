@@ -16,7 +16,8 @@ from psdjax.loans.contracts.grid import Grid
 from psdjax.loans.contracts.scheduled_loan import NO_RATE
 from psdjax.loans.engines.continuous import closed_form
 from psdjax.loans.engines.continuous.flat_terms import flattened
-from psdjax.loans.engines.scheduled.induction import Quadrature, at_known_ratio
+from psdjax.loans.engines.scheduled.induction import at_known_ratio
+from psdjax.loans.engines.scheduled.nodes import Quadrature
 from psdjax.loans.market.curve import growth
 from psdjax.loans.market.units import PAR
 from psdjax.loans.results import Decomposition
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 else:
     ScheduledCase = Any  # its file imports this one
 
+_NEVER = 1e-20  # of the ratio
 _CHECK = 1.5  # times as fine as the price, whose error is then about ten times the check's
 _LEAST_ERROR = 1e-4  # per 100, at the default refinement: the two can agree by chance
 
@@ -36,12 +38,12 @@ def decomposition(case: ScheduledCase, splits_grid: bool) -> Decomposition:
     now, grid, refinement = case.margin_in_force(), case.loan.grid, case.method.refinement
     case = case.with_terms(current_rate=now)
     flat = Grid(grid.thresholds, jnp.full_like(grid.rates, now))
-    loans = {"whole": case, "fixed": case.with_terms(grid=flat)}
+    loans = {"whole": case, "fixed": case.with_terms(grid=flat), "lite": case.without_covenant()}
     if splits_grid:
         raised = Grid(grid.thresholds, jnp.where(grid.rates > now, grid.rates, now))
         loans["raised"] = case.with_terms(grid=raised)
-    uncalled = case.with_terms(call_price=None, refinancing_cost=None)
-    if case.loan.call_price is not None:
+    uncalled = case.without_prepayment()
+    if case.loan.call_price is not None or case.loan.prepayment_rate is not None:
         loans["uncalled"] = uncalled
     loans["tested"], continuous = _papers_loan(uncalled)
 
@@ -65,6 +67,7 @@ def decomposition(case: ScheduledCase, splits_grid: bool) -> Decomposition:
         terms_value=kept - tested,
         call_value=price - kept,
         error=lax.stop_gradient(jnp.where(case.has_matured(), 0, error)),
+        covenant_value=price - found["lite"],
     )
 
 
@@ -80,35 +83,46 @@ def _prices(cases: dict[str, ScheduledCase]) -> dict[str, Array]:
 
 
 def _risk_free_price(case: ScheduledCase) -> Array:
-    claims, live = case.induction().claims, case.line.live
+    induction, live = case.induction(), case.line.live
+    claims, odds = induction.claims, induction.odds._replace(fails=None)
     never, nothing = jnp.zeros_like(live), jnp.zeros_like(claims.certain)
-    values = at_known_ratio(case.loan, claims, case.borrower.level, never, live, nothing)
+    values = at_known_ratio(
+        case.loan, claims, odds, case.borrower.level, (never, None), live, nothing
+    )
     return case.per_100((claims.certain + values)[-1])
 
 
 def _papers_loan(case: ScheduledCase) -> tuple[ScheduledCase, Array]:
-    """A bullet with the grid and the first covenant, at flat rates.
+    """A bullet with the grid and the first covenant (or else the default level), at flat rates.
 
     This gives it as a loan that is tested on dates, and its price if it is watched always.
     """
     loan, line = case.loan, case.line
     times, maturity = line.periods.times, jnp.where(case.has_matured(), 1, line.maturity)
-    lengths = jnp.where(line.live, jnp.diff(times, prepend=0), 0)
+    lengths, covenant = line.years, case.barrier(_NEVER * case.borrower.level)
     rate, base = growth(case.rates, maturity[None])[0] / maturity, lengths @ line.floored / maturity
 
     all_in = Grid(loan.grid.thresholds, loan.grid.rates + base)
-    watched = Loan(all_in, loan.covenant, maturity, loan.recovery)
+    watched = Loan(all_in, covenant, maturity, loan.recovery)
     terms = flattened(watched, as_geometric(case.borrower, maturity), rate)
     continuous = guarded(closed_form.price, terms, ~terms.valid)
 
     zero, whole = jnp.zeros_like(rate), line.live.astype(times.dtype)
-    tested = case.with_terms(waiver_probability=zero, current_rate=zero + NO_RATE).with_line(
+    # Terms are switched off, and not taken out, so that it keeps its shape.
+    fails = {"hazard": case.borrower.hazard, "default_level": case.borrower.default_level}
+    plain = replaced(case, borrower=replaced(case.borrower, **jax.tree.map(jnp.zeros_like, fails)))
+    tested = plain.with_terms(
+        waiver_probability=zero,
+        current_rate=zero + NO_RATE,
+        breach_recovery=None if loan.breach_recovery is None else loan.recovery,
+    ).with_line(
         periods=line.periods._replace(accruals=lengths),
         readings=times,
-        covenants=jnp.full_like(times, loan.covenant),
+        covenants=jnp.full_like(times, covenant),
         balances=whole,
         owed=whole,
         discounts=jnp.exp(-rate * times),
         floored=jnp.full_like(times, base),
+        expected_base=jnp.full_like(times, base),
     )
     return tested, case.per_100(continuous / PAR)

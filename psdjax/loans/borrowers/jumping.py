@@ -1,0 +1,111 @@
+"""A borrower whose cash flow can jump, as when it loses a customer."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from psdjax.loans.borrowers.abstract import AbstractBorrower, Step
+from psdjax.loans.borrowers.geometric import ANY_DRIFT, ANY_VOLATILITY
+from psdjax.loans.borrowers.jumps import Jumps
+from psdjax.numerics.arrays.conversion import Numbers, is_traced
+from psdjax.numerics.arrays.declarations import (
+    FINITE,
+    POSITIVE,
+    FitBounds,
+    Range,
+    checked_field,
+    replaced,
+    set_fields,
+)
+
+JUMP_RATE = Range(lambda x: (x >= 0) & (x <= 4), "the jumps expected a year, from 0 to 4")
+JUMP_SIZE = Range(lambda x: abs(x) <= 3, "a change in the logarithm, from -3 to 3")
+JUMP_VOLATILITY = Range(lambda x: (x >= 0) & (x <= 2), "a decimal, from 0 to 2")
+ROOMS = (2.5, 5.0, 12.0)
+"""The quadrature's nodes reach one of these times further, which bounds the compilations."""
+
+TOO_CALM = (
+    f"is too small beside the jumps, which would take the ratio over {ROOMS[-1]:g} times as far. "
+    "A hazard suits a borrower that only fails suddenly"
+)
+_SHORTEST = 2.0  # years that the nodes are laid out for. Over longer, jumps matter less.
+
+
+class JumpingBorrower(AbstractBorrower):
+    """A borrower whose ratio diffuses, and jumps at random times. It needs a `ScheduledLoan`.
+
+    Attributes:
+        level: The ratio today. Higher is better.
+        drift: Its expected growth under the pricing measure, jumps included, as a decimal a year.
+        volatility: Its volatility between the jumps, as a decimal a year.
+        jump_rate: How many jumps are expected a year, up to 4.
+        jump_size: The mean of a jump in the ratio's logarithm: −0.25 is a fall of 22%.
+        jump_volatility: The standard deviation of that jump.
+        default_level: As for a `Borrower`, and so is `hazard`.
+
+    Example:
+        >>> exposed = psd.loans.JumpingBorrower(0.35, 0.02, 0.2, jump_rate=0.3, jump_size=-0.25)
+        >>> print(f"{psd.price(scheduled_loan, exposed, rate=0.04):.1f}")
+        0
+    """
+
+    level: Float[Array, "..."] = checked_field(POSITIVE)
+    drift: Float[Array, "..."] = checked_field(FINITE, fit=ANY_DRIFT)
+    volatility: Float[Array, "..."] = checked_field(POSITIVE, fit=ANY_VOLATILITY)
+    jump_rate: Float[Array, "..."] = checked_field(JUMP_RATE, fit=FitBounds((0, 2), (0, 4)))
+    jump_size: Float[Array, "..."] = checked_field(JUMP_SIZE)
+    jump_volatility: Float[Array, "..."] = checked_field(JUMP_VOLATILITY)
+    _room: float = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        level: Numbers,
+        drift: Numbers,
+        volatility: Numbers,
+        jump_rate: Numbers,
+        jump_size: Numbers,
+        jump_volatility: Numbers = 0.0,
+        *,
+        default_level: Numbers | None = None,
+        hazard: Numbers | None = None,
+    ) -> None:
+        set_fields(self, level=level, drift=drift, volatility=volatility)
+        set_fields(self, jump_rate=jump_rate, jump_size=jump_size, jump_volatility=jump_volatility)
+        set_fields(self, default_level=default_level, hazard=hazard)
+        law = self.volatility, *self.jumps()
+        needed = np.array(ROOMS[-1]) if is_traced(law) else room_needed(law)
+        if (needed > ROOMS[-1]).any():
+            raise ValueError(f"volatility {TOO_CALM}.")
+        self._room = room_for(needed)
+
+    def step(self, years: Numbers) -> Step:
+        """For one borrower, the change in the ratio's logarithm over each of these times."""
+        gain = jnp.expm1(self.jump_size + self.jump_volatility**2 / 2)  # expected of each jump
+        trend = self.drift - self.volatility**2 / 2 + self.jump_rate * (self.jump_size - gain)
+        span = jnp.asarray(years, trend.dtype)
+        return Step(trend * span, self.volatility * jnp.sqrt(span))
+
+    def jumps(self) -> Jumps:
+        """Those of its ratio."""
+        return Jumps(self.jump_rate, self.jump_size, self.jump_volatility)
+
+    def room(self) -> float:
+        """The least that serves the inputs it was built with; the most, if those were traced."""
+        return self._room
+
+    def with_most_room(self) -> Self:
+        """For a caller that is going to move its inputs."""
+        return replaced(self, _room=ROOMS[-1])
+
+
+def room_needed(law: tuple[Any, ...], years: Any = _SHORTEST) -> np.ndarray:
+    """For a concrete volatility, and the jumps' rate, size and deviation."""
+    volatility, *jumps, span = np.broadcast_arrays(*map(np.asarray, (*law, years)))
+    return np.asarray(Jumps(*jumps).widening(volatility, span, np))
+
+
+def room_for(needed: np.ndarray) -> float:
+    return next((room for room in ROOMS if (needed <= room).all()), ROOMS[-1])

@@ -1,0 +1,47 @@
+"""A borrower that steers its leverage towards a target."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from psdjax.loans.borrowers.abstract import AbstractBorrower, Step
+from psdjax.loans.borrowers.geometric import ANY_DRIFT, ANY_VOLATILITY
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, FitBounds, Range, checked_field
+from psdjax.numerics.special import mean_decay
+
+REVERSION = Range(lambda x: (x >= 0) & (x <= 5), "a rate a year, from 0 to 5")
+
+
+class RevertingBorrower(AbstractBorrower):
+    """A borrower whose ratio is pulled towards a target. It needs a `ScheduledLoan`.
+
+    With x the ratio's logarithm, dx = (drift − volatility² / 2 + reversion (ln target − x)) dt +
+    volatility dB. It takes `default_level` and `hazard` too, as a `Borrower` does.
+
+    Attributes:
+        level: The ratio today. Higher is better.
+        drift: Its expected growth when on target, under the pricing measure, as a decimal a year.
+        volatility: Its volatility, as a decimal a year.
+        reversion: The strength of the pull, a year. A gap halves in 0.69 / reversion years.
+        target: The ratio towards which it is pulled.
+
+    Example:
+        >>> steered = psd.loans.RevertingBorrower(0.35, 0.02, 0.2, reversion=0.25, target=0.35)
+        >>> print(f"{psd.price(scheduled_loan, steered, rate=0.04):.1f}")
+        0
+    """
+
+    level: Float[Array, "..."] = checked_field(POSITIVE)
+    drift: Float[Array, "..."] = checked_field(FINITE, fit=ANY_DRIFT)
+    volatility: Float[Array, "..."] = checked_field(POSITIVE, fit=ANY_VOLATILITY)
+    reversion: Float[Array, "..."] = checked_field(REVERSION, fit=FitBounds((0, 2), (0, 5)))
+    target: Float[Array, "..."] = checked_field(POSITIVE)
+
+    def step(self, years: Numbers) -> Step:
+        """For one borrower, the change in the ratio's logarithm over each of these times."""
+        span = jnp.asarray(years, self.level.dtype)
+        pull = self.reversion * span
+        trend = self.drift - self.volatility**2 / 2
+        trend += self.reversion * jnp.log(self.target / self.level)
+        deviation = self.volatility * jnp.sqrt(span * mean_decay(2 * pull)[0])
+        return Step(trend * span * mean_decay(pull)[0], deviation, jnp.exp(-pull))

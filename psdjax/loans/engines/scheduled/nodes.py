@@ -1,0 +1,158 @@
+"""Where the quadrature's nodes lie, and how a value on them is carried back over one period.
+
+A place is the logarithm of the ratio less its mean change so far, in units of the nodes' spacing,
+with node j at j. So the nodes follow the ratio's mean path, and each step is centred. Deviations
+are in that unit too.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from psdjax.loans.borrowers.abstract import AbstractBorrower
+from psdjax.loans.contracts.schedule import own_size
+from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
+from psdjax.loans.contracts.timeline import Timeline
+from psdjax.loans.engines.scheduled.date_on_nodes import FAR
+from psdjax.numerics.quadrature import fourier, gaussian
+from psdjax.numerics.quadrature.jumps import DENSITY
+
+# How far the nodes reach, in standard deviations at maturity. Default lies below, and costs most.
+_BELOW, _ABOVE = 4.7, 3.9
+_MOST_EXPECTED = 12.0  # jumps in one step
+
+
+class Quadrature(eqx.Module):
+    """The method for scheduled loans: a Gaussian step from each date to the one before.
+
+    Attributes:
+        refinement: How many times closer than by default the nodes are, from 1 to 8. Above 1 they
+            reach further too.
+
+    Example:
+        >>> fine = psd.Quadrature(refinement=2)
+        >>> print(f"{psd.price(scheduled_loan, borrower, 0.04, method=fine):.3f}")
+        104.890
+    """
+
+    refinement: float = eqx.field(static=True, default=1.0, converter=float)
+
+    def __check_init__(self) -> None:
+        if not 1 <= self.refinement <= 8:
+            raise ValueError(f"refinement must be from 1 to 8, not {self.refinement!r}.")
+
+
+class Period(NamedTuple):
+    """The law of the step over a period, or over each of several."""
+
+    years: Array
+    deviation: Array
+    persistence: Array | None
+    taps: Array
+
+
+def first_barrier(covenant: Array, borrower: AbstractBorrower, otherwise: Any) -> Array:
+    """The covenant, or the default level if there is none."""
+    if borrower.default_level is not None:
+        otherwise = jnp.where(borrower.default_level > 0, borrower.default_level, otherwise)
+    return jnp.where(covenant > 0, covenant, otherwise)
+
+
+def can_hold(loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower) -> Array | bool:
+    """Whether the nodes reach as far as the borrower's jumps."""
+    if (jumps := borrower.jumps()) is None:
+        return True
+    longest = line.periods.gaps.max()
+    needed = jumps.widening(borrower.volatility, longest * (loan.schedule.size + 1))
+    expected = jumps.rate * jnp.maximum(longest, line.readings[0])
+    return (needed <= 1.05 * borrower.room()) & (expected <= _MOST_EXPECTED)
+
+
+class Nodes:
+    def __init__(
+        self, loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower, method: Quadrature
+    ) -> None:
+        self.borrower, self.jumps = borrower, borrower.jumps()
+        self.density, self.wider = DENSITY * method.refinement, 0.5 * (method.refinement > 1)
+        self.count, self.centre = map(int, self._extent(loan.schedule.size, np))
+        self.ends, gaps = None, lax.stop_gradient(line.periods.gaps)
+        if (size := lax.stop_gradient(own_size(loan.schedule))) is not None:  # it has fewer nodes
+            count, centre = (x.astype(int) for x in self._extent(size, jnp))
+            self.ends = self.centre - centre, self.centre - centre + count - 1
+            gaps = jnp.where(np.arange(len(gaps), dtype=size.dtype) < size - 1, gaps, gaps[-1])
+
+        self.longest = gaps.max()
+        self.spacing = borrower.step(self.longest).deviation / self.density
+        # The nodes keep their places against the covenant, and only whole ones come and go as the
+        # ratio moves. So the error does not ripple with the ratio, which would spoil gamma.
+        self.anchor = first_barrier(loan.covenant, borrower, 1.0)
+        distance = jnp.log(borrower.level / self.anchor) / self.spacing
+        self.origin = lax.stop_gradient(self.centre - jnp.round(distance))
+        self.home = self.origin + distance
+        if self.jumps is not None:
+            frequencies = fourier.frequencies(self.count).astype(self.spacing.dtype)
+            self.exponent = self.jumps.exponent(frequencies / self.spacing)
+
+    def _extent(self, dates: Any, xp: Any) -> tuple[Any, Any]:
+        """How many nodes so many dates need, and the one at today's ratio."""
+        at_maturity = self.density * xp.sqrt(dates + 1) * self.borrower.room()
+        count = 8 * xp.round((_BELOW + _ABOVE + 2 * self.wider) * at_maturity / 8)
+        return count, xp.round((_BELOW + self.wider) * at_maturity)
+
+    def place(self, ratio: Array) -> Array:
+        """Today. A ratio of 0 is a barrier that is never reached."""
+        distance = jnp.log(jnp.where(ratio > 0, ratio, self.anchor) / self.anchor) / self.spacing
+        return jnp.where(ratio > 0, self.origin + distance, -(FAR**2))
+
+    def diffusion(self, years: Array) -> tuple[Array, Array | None]:
+        """The deviation and the persistence of a step, jumps apart."""
+        _, deviation, persistence = self.borrower.step(years)
+        if persistence is None:  # then the volatility cancels, and need not be differentiated
+            return self.density * jnp.sqrt(years / self.longest), None
+        return deviation / self.spacing, persistence
+
+    def mixture(self, years: Array, most: int) -> tuple[Array, Array, Array]:
+        """For each number of jumps up to `most`: its chance, and the step's mean and deviation."""
+        deviation = self.diffusion(years)[0]
+        if self.jumps is None:
+            return jnp.ones_like(deviation)[None], jnp.zeros_like(deviation)[None], deviation[None]
+        chances, means, variances = self.jumps.by_number(years, most)
+        return chances, means / self.spacing, jnp.sqrt(deviation**2 + variances / self.spacing**2)
+
+    def periods(self, years: Array) -> Period:
+        deviations, persistences = self.diffusion(years)
+        taps = jax.vmap(lambda x: gaussian.taps(x, self.density))(deviations)
+        return Period(years, deviations, persistences, taps)
+
+    def pulled(self, places: Array, persistence: Array | None) -> Array:
+        """The mean end of a step from these places. A ratio that reverts nears its mean path."""
+        return places if persistence is None else self.home + persistence * (places - self.home)
+
+    def jumped(self, values: Array, years: Array) -> Array:
+        """From each node, the mean of these values after the jumps of so many years."""
+        if self.jumps is None:
+            return values
+        size, turn = (years * x for x in self.exponent)
+        kept = jnp.exp(size)
+        characteristic = lax.complex(kept * jnp.cos(turn), kept * jnp.sin(turn))
+        return fourier.moved(self._flat_beyond_ends(values), characteristic)
+
+    def expected(self, values: Array, period: Period) -> Float[Array, "claims nodes"]:
+        """From each node, the mean of the next date's values."""
+        values = self._flat_beyond_ends(self.jumped(values, period.years))
+        if period.persistence is None:
+            return self._flat_beyond_ends(gaussian.smoothed(values, period.taps))
+        ends = self.pulled(jnp.arange(self.count, dtype=values.dtype), period.persistence)
+        return gaussian.smoothed_near(values, ends, period.deviation, self.density)
+
+    def _flat_beyond_ends(self, values: Array) -> Array:
+        if self.ends is None:
+            return values
+        nodes, (low, high) = np.arange(self.count)[None], self.ends
+        within = jnp.where(nodes > high, values[:, high, None], values)
+        return jnp.where(nodes < low, values[:, low, None], within)
