@@ -16,8 +16,9 @@ def calibrate(
         list[str] | None,
         typer.Option(
             metavar="NAME[:COLUMN]",
-            help="volatility (the default), drift, recovery or liquidity_spread, shared within "
-            "the groups of a column. Repeat it for each.",
+            help="volatility (the default), drift, recovery, liquidity_spread, hazard, "
+            "prepayment_rate, waiver_probability, breach_recovery, reversion or jump_rate, shared "
+            "within the groups of a column. Repeat it for each.",
         ),
     ] = None,
     by: Annotated[

@@ -32,9 +32,9 @@ def price(
         typer.Option("--details", help="Add yields, CS01, DV01, life and each term's value."),
     ] = False,
     match: Annotated[
-        Literal["spread", "volatility", "current"] | None,
+        Literal["spread", "volatility", "current", "hazard"] | None,
         typer.Option(
-            metavar="spread|volatility|current",
+            metavar="spread|volatility|current|hazard",
             help="Move this input until each loan's clean price is its mark. spread gives OAS.",
         ),
     ] = None,

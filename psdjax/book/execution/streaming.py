@@ -70,7 +70,7 @@ class Book:
         """Settle what only the whole file can show, so that all its parts are read alike."""
         style, first = self.setting.style, self._collect(lazy.head(_HEAD))
         columns = Columns(first, fields.TAPE, style)
-        meanings.settle(columns, meanings.is_modelled(columns), self.setting.curve is not None)
+        meanings.settle(columns, meanings.is_modelled(columns), self.setting)
         dated = [x.text for name, x in columns.headers.items() if fields.TAPE.fields[name].dated]
         texts = (
             self._collect(lazy.select(pl.col(name).drop_nulls().unique())).to_series()

@@ -28,6 +28,7 @@ class Part:
     currencies: pl.Series  # null where the tape does not say
     first_row: int
     unread_prices: str | None  # the header of a column that looks like them
+    has_real_world: bool  # ratings are fitted to several horizons
 
     @classmethod
     def of(cls, tape: Tape) -> "Part":
@@ -41,6 +42,7 @@ class Part:
             columns.nothing() if codes is None else codes,
             columns.problems.first_row,
             unused.of_prices(columns),
+            tape.has_real_world,
         )
 
     def cut(self, start: int, stop: int) -> "Part":

@@ -70,6 +70,7 @@ class Tape(Loans):
 
     columns: Columns
     grids: dict[str, Named]
+    has_real_world: bool
 
     @property
     def problems(self) -> Problems:

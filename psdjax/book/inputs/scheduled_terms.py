@@ -1,13 +1,16 @@
 """The tape's columns for scheduled loans, checked against each other."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs import credit_terms, stepping_terms
 from psdjax.book.inputs.doubts.cross_checks import check_steps
 from psdjax.book.inputs.payment_dates import PaymentDates, read_payment_dates
 from psdjax.book.schema.fields import OF_SCHEDULED_LOANS, TERMS
+from psdjax.book.schema.kinds import Term
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.lists import Lists, has_lists
@@ -30,8 +33,26 @@ class ScheduledTerms:
     used: frozenset[str]  # the terms that some row has
     numbers: dict[str, np.ndarray]
     instalments: Lists
+    calls: Lists  # a price for each date, the last of which carries on
     counts: np.ndarray
     dates: PaymentDates
+    laws: np.ndarray
+
+    def having(self, **numbers: np.ndarray) -> "ScheduledTerms":
+        """With these values for some terms, which the model is then given even if all are 0."""
+        used = self.used | {*numbers}
+        return dataclasses.replace(self, used=used, numbers=self.numbers | numbers)
+
+
+class Basics(NamedTuple):
+    """What has been read of every row, scheduled or not."""
+
+    maturity: np.ndarray
+    last_dates: np.ndarray
+    covenants: Lists
+    covenant_ends: Lists
+    volatility: np.ndarray
+    rated: np.ndarray
 
 
 def refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
@@ -59,18 +80,16 @@ def _is_named_for(columns: Columns, name: str) -> bool:
 
 
 def read_scheduled(
-    columns: Columns,
-    scheduled: np.ndarray,
-    maturity: np.ndarray,
-    last_dates: np.ndarray,
-    covenants: Lists,
-    today: np.datetime64 | None,
-) -> ScheduledTerms:
-    numbers = {name: columns.numbers(name) for name in TERMS if name != "amortisation"}
+    columns: Columns, scheduled: np.ndarray, basics: Basics, today: np.datetime64 | None
+) -> tuple[ScheduledTerms, Lists]:
+    """The terms, and the covenants with an entry for each date."""
+    maturity, last_dates, covenants, covenant_ends, volatility, rated = basics
+    numbers = {x: columns.numbers(x) for x in TERMS if x not in ("amortisation", "call_price")}
     numbers["tests_per_year"] = _frequencies(columns)
     frequency = np.nan_to_num(numbers["tests_per_year"], nan=1)
-    costly = scheduled & (numbers["refinancing_cost"] > 0) & ~columns.filled("call_price")
-    columns.refuse("refinancing_cost", costly, "{} applies only to a loan with a call_price")
+    calls, call_ends = stepping_terms.read_calls(columns, scheduled, today)
+    credit_terms.check_together(columns, numbers, scheduled, rated)
+    laws = credit_terms.read_laws(columns, numbers, volatility, rated)
 
     dated = ~np.isnat(last_dates)
     dates = read_payment_dates(columns, scheduled & ~np.isnan(maturity) & ~dated, last_dates, today)
@@ -89,24 +108,45 @@ def read_scheduled(
 
     sound = scheduled & ~np.isnan(maturity) & ~np.isnan(numbers["tests_per_year"]) & (counts > 0)
     numbers["amortisation"], instalments = _amortisation(columns, sound, terms)
-    for name, lists in (("covenant", covenants), ("amortisation", instalments)):
-        too_long, cause = (
-            sound & (lists.lengths > counts),
-            "{} has {} entries, but only {} dates are left",
-        )
+    for name, lists, by_dates in (
+        ("covenant", covenants, covenant_ends.lengths == 0),
+        ("call_price", calls, call_ends.lengths == 0),
+        ("amortisation", instalments, True),
+    ):
+        cause = "{} has {} entries, but only {} dates are left"
+        too_long = sound & by_dates & (lists.lengths > counts)
         columns.refuse(name, too_long, cause, lists.lengths, counts)
-        check_steps(columns, name, lists, counts, frequency)
+        check_steps(columns, name, lists, counts * by_dates, frequency)
+
+    def dates_up_to(rows: np.ndarray, years: np.ndarray) -> np.ndarray:
+        later = count_regular(maturity[rows] - years, frequency[rows])
+        if (own := dated[rows]).any():  # as the agreement has them, before any is moved
+            cycle = dates.cycle(rows[own], frequency[rows[own]])
+            days = np.floor(years[own] * DAYS_A_YEAR + 1e-6).astype("timedelta64[D]")
+            later[own] = cycle._replace(convention=0 * cycle.convention).count_after(today + days)
+        return np.maximum(counts[rows] - later, 0)
+
+    covenants, calls = (
+        stepping_terms.by_date(*x, scheduled & columns.sound, counts, dates_up_to)
+        for x in ((covenants, covenant_ends), (calls, call_ends))
+    )
+    numbers["call_price"] = calls.first()
     lag = np.nan_to_num(numbers["reporting_lag_days"]) / DAYS_A_YEAR
     numbers["certificate_age"] = _certificate_age(
         columns, today, oldest_certificate(lag, frequency)
     )
-    used = {
-        k for k, x in TERMS.items() if (np.nan_to_num(numbers[k], nan=x.absent) != x.absent).any()
-    }
+    used = {name for name, term in TERMS.items() if _is_used(numbers[name], term)}
     used |= {"certificate_age"} if not np.isnan(numbers["certificate_age"]).all() else set()
     used |= {"instalments"} if len(instalments.values) else set()
     used |= {"covenant_steps"} if covenants.lengths.max() > 1 else set()
-    return ScheduledTerms(frozenset(used), numbers, instalments, counts, dates)
+    used |= {"call_steps"} if calls.lengths.max() > 1 else set()
+    terms = ScheduledTerms(frozenset(used), numbers, instalments, calls, counts, dates, laws)
+    return terms, covenants
+
+
+def _is_used(values: np.ndarray, term: Term) -> bool:
+    """A term that is 0 in every row does nothing, but may still have a greek."""
+    return bool((~np.isnan(values) & (term.has_greek | (values != term.absent))).any())
 
 
 def _frequencies(columns: Columns) -> np.ndarray:

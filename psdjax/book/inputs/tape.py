@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs import scheduled_terms
+from psdjax.book.inputs import credit_terms, rated_rows, scheduled_terms, stepping_terms
 from psdjax.book.inputs.doubts import cross_checks, troubled
 from psdjax.book.inputs.doubts.unused import warn_of_unused
 from psdjax.book.inputs.payment_dates import pass_over_where_undated
 from psdjax.book.inputs.published.steps import read_columns
 from psdjax.book.inputs.rows import Tape
-from psdjax.book.inputs.side_tables import curves
+from psdjax.book.inputs.side_tables import curves, default_rates
 from psdjax.book.inputs.side_tables import named_grids as named
 from psdjax.book.inputs.side_tables import ratings as rating
 from psdjax.book.inputs.side_tables.setting import Setting, read_setting
@@ -32,7 +32,6 @@ _OFFER = (
     " If it has none, fill a column with --set FIELD=VALUE, or by group with --assumptions TABLE. "
     "--assumptions typical is an illustrative table."
 )
-_NO_COVENANT = dict.fromkeys(("cov lite", "covenant lite", "no"), 0)
 _OF_BORROWER = ("drift", "volatility", "recovery")
 _NONE: Mapping[str, float] = MappingProxyType({})
 
@@ -56,10 +55,13 @@ def check_rows(
 ) -> Tape:
     """A tape, or those of its rows that begin at `first_row`."""
     columns, today, curve = read_columns(source, setting, first_row), setting.today, setting.curve
+    for name in unknown.keys() & fields.TERMS:  # a term that is to be fitted starts somewhere
+        empty = columns.filled("tests_per_year") & ~columns.filled(name)
+        columns.supply(name, columns.spelled(name, np.where(empty, unknown[name], np.nan)))
     columns.require(
         *["measure"] * ("leverage" not in columns and "coverage" not in columns),
         "current",
-        *["covenant"] * ("default_level" not in columns),
+        *["covenant"] * ("default_level" not in columns and "hazard" not in columns),
         *("base_rate", "rate") * (curve is None),
         *(name for name in (*_OF_BORROWER, "maturity") if name not in unknown),
         *["margins_bp"] * ("grid" not in columns),
@@ -72,9 +74,12 @@ def check_rows(
         columns.filled("tests_per_year"),
     )
     floating = columns.words("rate_type", fields.RATE_TYPES, "fixed or floating") != 0
+    ends = stepping_terms.read_ends(columns, "covenant", today)
     covenants = _covenants(columns, rated, on_dates)
-    if "default_level" in columns:
-        covenants, numbers["default_level"] = _default_levels(columns, covenants, measure)
+    stepping_terms.check_counts(columns, "covenant", covenants, ends)
+    if "default_level" in columns or "hazard" in columns:
+        covenants, levels = credit_terms.with_default_levels(columns, covenants, measure)
+        numbers |= levels
     numbers["covenant"] = covenants.first()
     numbers |= {name: _of_borrower(columns, name, unknown.get(name)) for name in _OF_BORROWER}
     numbers["maturity"], last_dates = _maturity(columns, today)
@@ -98,10 +103,14 @@ def check_rows(
     pass_over_where_undated(
         columns, ~on_dates | (np.isnat(last_dates) & ~np.isnan(numbers["maturity"]))
     )
+    stepping_terms.warn_of_idle_call_dates(columns, on_dates, today is not None)
     terms, fees = None, None
     if on_dates.any():
-        timing = numbers["maturity"], last_dates, covenants, today
-        terms = scheduled_terms.read_scheduled(columns, on_dates, *timing)
+        basics = scheduled_terms.Basics(
+            numbers["maturity"], last_dates, covenants, ends, numbers["volatility"], rated
+        )
+        terms, covenants = scheduled_terms.read_scheduled(columns, on_dates, basics, today)
+        numbers["covenant"] = covenants.first()
     if any(name in columns for name in fields.OF_REVOLVERS):
         fees = _revolvers(columns, numbers, margins)
     numbers |= {name: _par_if_empty(columns, name) for name in ("market_price", "face")}
@@ -119,11 +128,14 @@ def check_rows(
     if "in_default" in numbers:
         on_dates = on_dates & ~numbers["in_default"]
     if rated.any():
-        chances = rating.illustrative() if setting.chances is None else setting.chances
-        rating.as_ratios(columns, rated, chances, numbers, covenants, thresholds, margins)
+        table = setting.ratings or default_rates.illustrative()
+        grids = covenants, thresholds, margins
+        terms = rated_rows.as_ratios(columns, rated, table, numbers, grids, terms)
     kinds, lists = (inverted, rated, on_dates, floating), (thresholds, margins, covenants, fees)
     invalid = columns.problems.invalid
-    return Tape(curve, invalid, columns.exempt, numbers, *kinds, *lists, terms, columns, by_name)
+    is_fitted = setting.ratings is not None and len(setting.ratings.horizons) > 1
+    rest = terms, columns, by_name, is_fitted
+    return Tape(curve, invalid, columns.exempt, numbers, *kinds, *lists, *rest)
 
 
 def _cross_check(
@@ -175,9 +187,9 @@ def _ratios(
 
 
 def _covenants(columns: Columns, rated: np.ndarray, on_dates: np.ndarray) -> Lists:
-    if "default_level" in columns:
-        columns.ignore("covenant", columns.meanings("covenant", _NO_COVENANT) == 0)
-    needed = ~columns.filled("default_level")
+    if "default_level" in columns or "hazard" in columns:
+        columns.ignore("covenant", columns.meanings("covenant", fields.NO_COVENANT) == 0)
+    needed = ~columns.filled("default_level") & ~(on_dates & columns.filled("hazard"))
     if not rated.any() and not has_lists(columns["covenant"]):
         return Lists.singles(columns.numbers("covenant", required=needed))
     empty = ~columns.filled("covenant")
@@ -187,30 +199,6 @@ def _covenants(columns: Columns, rated: np.ndarray, on_dates: np.ndarray) -> Lis
     columns.refuse("covenant", (found.lengths > 1) & ~on_dates, cause)
     at_default = np.flatnonzero(empty & rated)
     return found.replaced(at_default, Lists.of([[1.0]]), 0 * at_default)
-
-
-def _default_levels(
-    columns: Columns, covenants: Lists, measure: np.ndarray
-) -> tuple[Lists, np.ndarray]:
-    """The covenants, with a default level for each loan that has none; and those levels.
-
-    A default level is a covenant that is never waived. Behind one that is never waived either, it
-    changes nothing.
-    """
-    given, rated = columns.filled("default_level"), measure == RATING
-    columns.refuse("default_level", given & rated, "{} does not apply where measure is rating")
-    levels = columns.numbers("default_level", others=rated)
-    lite, waived = given & ~columns.filled("covenant"), columns.peek("waiver_probability") > 0
-    columns.refuse("waiver_probability", lite & waived, "{} applies only to a loan with a covenant")
-    cause = "{} cannot be used beside a covenant that may be waived. Empty one of the two"
-    columns.refuse("default_level", given & ~lite & waived, cause)
-    own = levels[covenants.rows()]
-    beyond = np.where(
-        measure[covenants.rows()] == LOWER, covenants.values > own, covenants.values < own
-    )
-    columns.refuse("default_level", covenants.any(beyond), "{} is reached before the covenant")
-    rows = np.flatnonzero(lite & ~np.isnan(levels))
-    return covenants.replaced(rows, Lists.singles(levels), rows), np.where(lite, levels, np.nan)
 
 
 def _of_borrower(columns: Columns, name: str, otherwise: float | None) -> np.ndarray:

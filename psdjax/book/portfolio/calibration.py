@@ -9,15 +9,18 @@ import numpy as np
 import polars as pl
 
 from psdjax._display import Legible
+from psdjax.book.inputs.credit_terms import LAW_OF
 from psdjax.book.inputs.part import table_of
 from psdjax.book.inputs.rows import Tape
 from psdjax.book.inputs.tape import read_tape
+from psdjax.book.schema.fields import TERMS
 from psdjax.book.tables.headers import Header
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
 from psdjax.book.valuation.contracts import groups_of
 
-_STARTS = {"volatility": 0.25, "drift": 0.0, "recovery": 0.6}
+_STARTS = {"volatility": 0.25, "drift": 0.0, "recovery": 0.6, "liquidity_spread": 0.0}
+_STARTS |= {"hazard": 0.01, "prepayment_rate": 0.05}
 _PER_UNIT = {"": 1, "%": 100, "bp": 10_000}
 
 
@@ -56,8 +59,10 @@ def calibrate(
 
     Args:
         tape: As for `price`. A column that is fitted may be absent or empty.
-        fit: Any of "volatility", "drift", "recovery" and "liquidity_spread"; or each with the
-            column whose groups share it, or None for one value for the book.
+        fit: Any of "volatility", "drift", "recovery" and "liquidity_spread"; for scheduled loans,
+            "hazard" and "prepayment_rate"; and for those that have them, "waiver_probability",
+            "breach_recovery", "reversion" and "jump_rate". Or each with the column whose groups
+            share it, or None for one value for the book.
         by: That column, for names that are given without one.
         weights: A column of weights for the squared residuals.
         bounds: As for `psdjax.calibrate.fit`, and so are `loss` and `scale`.
@@ -81,7 +86,7 @@ def calibrate(
         if isinstance(fit, Mapping)
         else dict.fromkeys([fit] if isinstance(fit, str) else fit, by)
     )
-    unknown = {name: _STARTS.get(name, 0.0) for name in shared}
+    unknown = {name: _STARTS[name] for name in shared if name in _STARTS}
     checked = read_tape(tape, unknown=unknown, **options)
     columns = checked.columns
     if "market_price" not in columns:
@@ -97,6 +102,10 @@ def calibrate(
             "can be fitted"
         )
         columns.refuse("measure", checked.rated, cause)
+
+    for name in shared.keys() & TERMS:
+        _leave_out_without(checked, name)
+    checked = dataclasses.replace(checked, invalid=checked.problems.invalid)
 
     prices = np.where(columns.filled("market_price"), checked.numbers["market_price"], np.nan)
     try:
@@ -133,6 +142,14 @@ def calibrate(
         _left_out(checked, prices, found.residuals),
         found.converged,
     )
+
+
+def _leave_out_without(tape: Tape, name: str) -> None:
+    has = tape.on_dates & tape.columns.filled(name)
+    if tape.terms is not None and name in LAW_OF:
+        has &= tape.terms.laws == LAW_OF[name]
+    cause = f"the loan has no {name} to fit" + ", as it is not tested on dates" * (name in _STARTS)
+    tape.columns.refuse(name, ~has, cause)
 
 
 def _groups(tape: Tape, header: str) -> np.ndarray:

@@ -69,10 +69,13 @@ class Review(NamedTuple):
         )
         assumed = frozenset(recorded(part.table).drop_nulls().unique().str.split("|").explode())
         valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()
+        has_barrier = ~np.isnan(found["distance_to_default"])
+        table = table.with_columns(has_barrier=has_barrier)
         running = table.filter(valid & (found["status"] == Status.OK) & (face > 0))
         bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
         by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
-        return cls.merged([cls(steps[:, valid].sum(1), by_price, running, running, assumed)])
+        nearest = running.filter("has_barrier")
+        return cls.merged([cls(steps[:, valid].sum(1), by_price, running, nearest, assumed)])
 
     @classmethod
     def by_currency(

@@ -277,7 +277,7 @@ def _values(
     holding = run(*group[1:], revolvers(loans, group), future, paths)
     face, claim = loans.numbers["face"][rows, None], np.asarray(holding.defaulted)
     money = np.asarray(holding.loan) * face
-    unrecovered = claim * (face * (1 - loans.numbers["recovery"][rows, None]))
+    unrecovered = np.asarray(holding.unrecovered) * face
     if holding.revolver is not None:  # which after a default is worth less the loss on what it drew
         undrawn = np.asarray(holding.revolver) * loans.undrawn(rows)[:, None]
         money += undrawn

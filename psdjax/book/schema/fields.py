@@ -6,8 +6,13 @@ all come from here.
 
 import numpy as np
 
+from psdjax.book.schema.credit_fields import OF_CREDIT
 from psdjax.book.schema.kinds import (
     AS_DECIMAL,
+    SHIFT_IN_BASIS_POINTS,
+    SHIFT_IN_MEASURE,
+    SHIFT_OF_SHARE,
+    YEARS,
     Shock,
     Term,
     between,
@@ -16,6 +21,7 @@ from psdjax.book.schema.kinds import (
     rate,
     ratio,
     share,
+    shift,
     signed_ratio,
     text,
 )
@@ -47,7 +53,7 @@ MEASURES = {
 }
 RATE_TYPES = dict.fromkeys(("fixed", "fix", "fixedrate"), 0)
 RATE_TYPES |= dict.fromkeys(("floating", "float", "floater", "floatingrate", "variable"), 1)
-YEARS = Range(lambda x: abs(x) <= 200, "the years left, at most 200, or a date")
+NO_COVENANT = dict.fromkeys(("cov lite", "covenant lite", "no"), 0)
 VOLATILITIES = (1e-6, 5)
 _VOLATILITY = Range(
     between(*VOLATILITIES).holds,
@@ -101,13 +107,16 @@ OF_ANY_LOAN = {
         "maximum leverage, min coverage, minimum coverage"
     )._replace(
         meaning="The maintenance covenant, in that measure. For a scheduled loan it may be a "
-        "list, with an entry for each date; the last carries on."
+        "list, with an entry for each date, the last of which carries on; or "
+        "steps as an agreement writes them, such as `5.50 to 1.00 through 6/30/27; "
+        "5.00 to 1.00 thereafter`.",
+        shock=SHIFT_IN_MEASURE,
     ),
     "default_level": ratio("")._replace(
         gentle=True,
-        meaning="For a covenant-lite loan: the ratio at which the borrower defaults, which "
-        "nobody can waive. Beside a covenant it must lie beyond it, and that covenant "
-        "must have no waiver. Not for ratings.",
+        meaning="The ratio at which the borrower defaults, which nobody can waive. A covenant-lite "
+        "loan has only this. It must lie beyond any covenant. Not for ratings.",
+        shock=SHIFT_IN_MEASURE,
     ),
     "thresholds": ratio("threshold, grid thresholds, breakpoints")._replace(
         in_lists=True,
@@ -122,6 +131,7 @@ OF_ANY_LOAN = {
         "spread, basis point spread, floating spread, cash spread, reference rate and "
         "spread, reference rate & spread, index and spread, index & spread, reference "
         "and spread",
+        shock=Shock("margin,margins", between(-BASIS_POINTS, BASIS_POINTS), BASIS_POINTS, "25 bp"),
     ),
     "grid": Field(
         "grid name, grid id, pricing grid",
@@ -142,6 +152,7 @@ OF_ANY_LOAN = {
     "liquidity_spread": rate(most=0.2)._replace(
         allowed=between(-1, WIDEST_SPREAD, AS_DECIMAL),
         meaning="Added to the discount rate or curve, and to nothing else.",
+        shock=Shock("", between(-0.5, 0.5), 0.1, "0.01 or 100 bp"),
     ),
     "drift": rate("growth, growth rate, cash flow growth, ebitda growth, mu", most=1)._replace(
         meaning="The growth of cash flow, under the pricing measure.",
@@ -189,6 +200,7 @@ OF_SCHEDULED_LOANS = {
         "floor, benchmark floor, floor level, index floor rate, sofr floor rate, libor "
         "floor rate, term sofr floor, sonia floor",
         term=Term("floor", NO_RATE, has_greek=True),
+        shock=shift(-1, 1, "0.01 or 100 bp", 0.1),
     ),
     "amortisation": Field(
         "amortization",
@@ -199,18 +211,22 @@ OF_SCHEDULED_LOANS = {
         "instalments, on a stub's date too. A list: the share repaid on each date.",
         hints="annual amortisation, annual amortization, amortisation rate, amortization rate",
         term=Term("amortisation", has_greek=True),
+        shock=shift(0, 12, "0.01 or 1%", 1),
     ),
     "waiver_probability": share()._replace(
         meaning="The chance that a breach is waived.",
         term=Term("waiver_probability", has_greek=True),
+        shock=SHIFT_OF_SHARE,
     ),
     "call_price": Field(
         "",
         numbers.PER_100,
         CALL_PRICE,
-        meaning="Per 100, at which the borrower may prepay on any date.",
+        meaning="Per 100, at which the borrower may prepay on any date. It may be a list, as a "
+        "covenant may, with `NC` for a non-call period; or as it is quoted: `NC1, 102, 101`.",
         hints="next call price, redemption price, prepayment price",
         term=Term("call_price", NO_CALL, has_greek=True),
+        shock=shift(10, NO_CALL, "1, per 100"),
     ),
     "refinancing_cost": Field(
         "refi cost",
@@ -218,10 +234,12 @@ OF_SCHEDULED_LOANS = {
         between(0, 100, " (it is per 100)"),
         meaning="Per 100, which prepaying costs the borrower and the lender does not get.",
         term=Term("refinancing_cost"),
+        shock=shift(0, 100, "1, per 100"),
     ),
     "current_margin_bp": margin("current margin, current spread")._replace(
         meaning="The margin now in force, if it is not that of `current`.",
         term=Term("current_rate", NO_RATE, BASIS_POINTS),
+        shock=shift(-BASIS_POINTS, BASIS_POINTS, "25 or 25 bp"),
     ),
     "reporting_lag_days": Field(
         "reporting lag",
@@ -229,6 +247,7 @@ OF_SCHEDULED_LOANS = {
         between(0, 365),
         meaning="How much older than each test is the ratio that it reads.",
         term=Term("reporting_lag", per_unit=DAYS_A_YEAR),
+        shock=shift(0, 365, "30"),
     ),
     "certificate_date": Field(
         "last certificate, last certificate date",
@@ -250,6 +269,7 @@ OF_SCHEDULED_LOANS = {
         meaning="Likewise: `no` keeps a maturity's day of the month.", hints="pmt eom, eom"
     ),
 }
+OF_SCHEDULED_LOANS |= OF_CREDIT
 OF_DATES = {
     "first_payment_date": Field(
         dated=True,
@@ -374,6 +394,13 @@ AS_PUBLISHED = {
         gentle=True,
         meaning="Paid in kind (PIK), on top of the cash margin. It joins the balance on each date.",
         term=Term("pik", per_unit=BASIS_POINTS),
+        shock=SHIFT_IN_BASIS_POINTS,
+    ),
+    "next_call_date": Field(
+        dated=True,
+        hints="first call date, call date, non call end date, non call end",
+        gentle=True,
+        meaning="There is no call before it. A list of call prices steps on its anniversaries.",
     ),
     "pik_included": text()._replace(meaning="`yes` if the stated spread has the PIK in it."),
     "quote": Field(

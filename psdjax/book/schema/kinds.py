@@ -12,19 +12,21 @@ RATIOS = (1e-12, 1e12)
 
 
 class Term(NamedTuple):
-    """Makes a column an argument of `ScheduledLoan`.
+    """Makes a column an argument of `ScheduledLoan`, or of its borrower.
 
     Attributes:
         argument: Its name there.
         absent: The argument's value for a loan whose cell is empty.
         per_unit: How many of the column's unit make one of the argument's.
         has_greek: Whether `--greeks` adds the derivative in it, as `d_` and the column's name.
+        is_ratio: Whether it is in the row's measure, so that the model may see one over it.
     """
 
     argument: str
     absent: float = 0.0
     per_unit: float = 1.0
     has_greek: bool = False
+    is_ratio: bool = False
 
 
 class Shock(NamedTuple):
@@ -47,6 +49,11 @@ class Shock(NamedTuple):
 
 def between(low: float, high: float, note: str = "") -> Range:
     return Range(lambda x: (x >= low) & (x <= high), f"between {low:g} and {high:g}{note}")
+
+
+def shift(low: float, high: float, example: str, bare: float | None = None) -> Shock:
+    """A shock under the column's own name and in its unit, for an input that has these limits."""
+    return Shock("", between(low - high, high - low), bare or high - low, example, (low, high))
 
 
 def rate(aliases: str = "", most: float = 0.5) -> Field:
@@ -89,3 +96,9 @@ def money(aliases: str = "") -> Field:
 
 def text(hints: str = "", aliases: str = "") -> Field:
     return Field(aliases, hints=hints, gentle=True)
+
+
+YEARS = Range(lambda x: abs(x) <= 200, "the years left, at most 200, or a date")
+SHIFT_IN_MEASURE = shift(*RATIOS, "0.5 or -0.25x")
+SHIFT_OF_SHARE = shift(0, 1, "-0.1 or -10%")
+SHIFT_IN_BASIS_POINTS = shift(0, BASIS_POINTS, "25 or 25 bp")

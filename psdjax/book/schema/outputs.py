@@ -35,10 +35,13 @@ RISK_COLUMNS = (
     "dv01",
     "spread_duration",
 )
+CREDIT_COLUMNS = ("covenant_value", "default_probability_1y")
+REAL_WORLD = "real_world_default_probability"
 MATCH_COLUMNS = {
     "spread": ("oas_bp", "model_price", "match_status"),
     "volatility": ("matched_volatility", "model_price", "match_status"),
     "current": ("matched_current", "model_price", "match_status"),
+    "hazard": ("matched_hazard", "model_price", "match_status"),
 }
 GREEK_COLUMNS = (
     "delta",
@@ -58,6 +61,7 @@ PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_", "d_quote_")
 PNL_PREFIX = "pnl_"
 _RESULTS = {
     *("status", "message", "revolver_value", "d_default_level", *TERM_GREEKS),
+    *(REAL_WORLD, *CREDIT_COLUMNS),
     *PRICE_COLUMNS + DETAIL_COLUMNS + RISK_COLUMNS + GREEK_COLUMNS + IMPLIED_COLUMNS,
     *(name for some in MATCH_COLUMNS.values() for name in some),
 }
@@ -75,7 +79,13 @@ def earlier_results(names: list[str]) -> set[str]:
     found = {"status", "message", "revolver_value", "d_default_level"}
     found |= {*PRICE_COLUMNS, *GREEK_COLUMNS, *IMPLIED_COLUMNS}
     found |= {name for name in names if name.startswith(PILLAR_PREFIXES)}
-    for some in (DETAIL_COLUMNS, RISK_COLUMNS, *MATCH_COLUMNS.values()):
+    for some in (
+        DETAIL_COLUMNS,
+        RISK_COLUMNS,
+        CREDIT_COLUMNS,
+        [REAL_WORLD],
+        *MATCH_COLUMNS.values(),
+    ):
         found |= {*some} if {*some} <= {*names} else set()
     # A column such as pnl_ytd that stands apart from the run of results is the user's.
     run = itertools.takewhile(is_result, names[names.index("price") :])

@@ -104,6 +104,11 @@ class Cells:
             self._read_as[name] = cells.fill_null(as_text(self[name])).alias(text)
         self._forget(name)
 
+    def read_as(self, name: str, cells: pl.Series) -> None:
+        """As `supply`, for a column that is there, and that the output must keep as it is."""
+        self._read_as[name] = cells.fill_null(as_text(self[name])).alias(self[name].name)
+        self._forget(name)
+
     def ignore(self, name: str, rows: np.ndarray) -> None:
         """Read these rows' cells as empty."""
         if (rows := rows & self.filled(name)).any():

@@ -28,7 +28,7 @@ class Columns(Cells):
         cells = column.cast(pl.Int8) if column.dtype == pl.Boolean else column
         return numbers.read(cells, _ANYTHING, "", self.marks).values
 
-    def _parse(self, name: str, cells: pl.Series) -> numbers.Parsed:
+    def parse(self, name: str, cells: pl.Series) -> numbers.Parsed:
         kind = self.schema.fields[name].kind
         assert kind is not None
         header = self.headers.get(name, Header(""))
@@ -48,7 +48,7 @@ class Columns(Cells):
 
     def parsed(self, name: str, rows: int | None = None) -> numbers.Parsed:
         """Of all rows, or so many of the first."""
-        return self._parse(name, self[name].slice(0, rows))
+        return self.parse(name, self[name].slice(0, rows))
 
     def peek(self, name: str) -> np.ndarray:
         """The numbers, unchecked."""
@@ -98,7 +98,7 @@ class Columns(Cells):
             self.refuse(name, self.nowhere | required, "it is empty")
             return np.full(self.table.height, np.nan)
         column = self[name]
-        parsed = self._parse(name, column)
+        parsed = self.parse(name, column)
         if others is not None:
             parsed = parsed._replace(values=np.where(others, np.nan, parsed.values))
         values, missing = parsed.values, np.isnan(parsed.values)
@@ -129,6 +129,7 @@ class Columns(Cells):
         *,
         longest: int,
         words: tuple[np.ndarray, Callable[[pl.Series], np.ndarray]] | None = None,
+        of_words: str = "ratings",
     ) -> tuple[Lists, np.ndarray]:
         """A list for each row, and which could not be read.
 
@@ -142,7 +143,7 @@ class Columns(Cells):
         self.refuse(name, bad, f"{{}} has {{}} entries, and the limit is {longest}", lengths)
         if bad.any():
             items, lengths = items.filter(np.repeat(~bad, lengths)), np.where(bad, 0, lengths)
-        parsed = self._parse(name, items)
+        parsed = self.parse(name, items)
         found, usual = Lists(parsed.values, lengths), "is not a list of numbers separated by |"
         if words is not None:
             found = found._replace(
@@ -155,7 +156,7 @@ class Columns(Cells):
             causes = pl.Series(
                 np.where(
                     self.nowhere if words is None else words[0],
-                    "is not a list of ratings separated by |",
+                    f"is not a list of {of_words} separated by |",
                     usual,
                 )
             )

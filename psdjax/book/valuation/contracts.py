@@ -5,26 +5,32 @@ term off, and a short grid is padded. That wastes arithmetic, but compiling take
 pricing a few thousand loans, so a kind of loan gets its own group only where it is common.
 """
 
+import dataclasses
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from psdjax.book.inputs.credit_terms import JUMP_COLUMNS, LAW_OF
 from psdjax.book.inputs.rows import Loans
 from psdjax.book.inputs.scheduled_terms import MOST_DATES, ScheduledTerms
 from psdjax.book.schema.fields import TERMS, WIDTHS
 from psdjax.loans import (
+    AbstractBorrower,
     Borrower,
     Curve,
     Grid,
+    JumpingBorrower,
     Loan,
+    RevertingBorrower,
     Revolver,
     Schedule,
     ScheduledLoan,
 )
+from psdjax.loans.borrowers.jumping import room_for, room_needed
 from psdjax.loans.contracts.schedule import Dates, own_size, with_own_sizes
-from psdjax.loans.contracts.scheduled_loan import NO_RATE
+from psdjax.loans.contracts.scheduled_loan import NO_CALL, NO_RATE
 from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.arrays.declarations import unchecked
 from psdjax.numerics.runtime.devices import devices
@@ -34,6 +40,7 @@ COMMON = 20_000
 
 _SIZES = np.array([40, 128, MOST_DATES])  # fewer than the model has, since each is compiled
 _SCHEDULED_WIDTHS = np.array([0, 4, *WIDTHS])
+_BORROWERS = Borrower, RevertingBorrower, JumpingBorrower  # by the row's law
 _ARGUMENTS = inspect.signature(ScheduledLoan.__init__).parameters
 
 
@@ -48,7 +55,7 @@ class Group(NamedTuple):
 
     rows: np.ndarray
     loan: Loan | ScheduledLoan
-    borrower: Borrower
+    borrower: AbstractBorrower
     rate: np.ndarray | Curve
 
 
@@ -89,9 +96,11 @@ def _shapes(loans: Loans) -> Iterator[tuple[np.ndarray, _Shape]]:
     sizes = _sizes(terms, rows)
     widths = _SCHEDULED_WIDTHS[np.searchsorted(_SCHEDULED_WIDTHS, loans.thresholds.lengths[rows])]
     calls = ~np.isnan(terms.numbers["call_price"][rows])
-    # Loans of two families never share a program: one is in years, or has very many dates.
+    # Loans of two families never share a program: one is in years, or has very many dates, or its
+    # ratio follows another law.
     families = 1 + np.isnat(terms.dates.maturities[rows]) + 2 * (sizes == MOST_DATES)
-    traits = ((sizes * 100 + widths) * 2 + calls) * 5 + families
+    families += 4 * terms.laws[rows]
+    traits = ((sizes * 100 + widths) * 2 + calls) * 16 + families
     _, kinds, counts = np.unique(traits, return_inverse=True, return_counts=True)
     keys = np.where(counts[kinds] >= COMMON, kinds, -families)
     for own in (keys == key for key in np.unique(keys)):
@@ -129,7 +138,8 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
             )
             numbers |= {"level": level, "maturity": np.where(due, 0, numbers["maturity"])}
         grid = unchecked(Grid, thresholds=thresholds, rates=margins)
-        return Group(rows, _from(Loan, numbers | {"grid": grid}), _from(Borrower, numbers), rate)
+        borrower = _from(Borrower, numbers | {"default_level": None})
+        return Group(rows, _from(Loan, numbers | {"grid": grid}), borrower, rate)
 
     steps = shape.size if "covenant_steps" in loans.terms.used else 1
     covenants, matured = (
@@ -137,6 +147,8 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
         loans.terms.counts[rows] == 0,
     )
     covenants[matured] = covenants[matured, :1]
+    covenants[numbers.get("lite", False)] = 0
+    terms = _optional_terms(loans.terms, rows, as_level)
     loan = ScheduledLoan(
         Grid(thresholds, margins),
         covenants[:, 0],
@@ -145,15 +157,25 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
         covenant_steps=covenants[:, 1:],
         base_rate=np.nan_to_num(numbers["base_rate"], nan=NO_RATE),
         floating=False if loans.curve is None else loans.floating[rows],
-        **_optional_terms(loans.terms, rows, shape),
+        **_of_contract(loans.terms, rows, shape, terms),
     )
     rates = rate if loans.curve is None else loans.curve.curve(spread)
-    return Group(rows, loan, _from(Borrower, numbers), rates)
+    levels = np.nan_to_num(numbers.pop("default_level", np.zeros(len(rows))))
+    is_used = (
+        "default_level" in loans.numbers
+        and (loans.on_dates & (loans.numbers["default_level"] > 0)).any()
+    )
+    numbers |= terms | {"default_level": as_level(levels) if is_used else None}
+    if (kind := _BORROWERS[loans.terms.laws[rows[0]]]) is JumpingBorrower:
+        years = (_sizes(loans.terms, rows) + 1) / loans.terms.numbers["tests_per_year"][rows]
+        law = tuple(numbers[name] for name in ("volatility", *JUMP_COLUMNS))
+        numbers["_room"] = room_for(room_needed(law, years))
+    return Group(rows, loan, _from(kind, numbers), rates)
 
 
 def _from(kind: Any, columns: dict[str, Any]) -> Any:
     """A module whose fields are the columns of the same names, which have been checked."""
-    return unchecked(kind, **{name: columns[name] for name in kind.__dataclass_fields__})
+    return unchecked(kind, **{x.name: columns.get(x.name) for x in dataclasses.fields(kind)})
 
 
 def _schedule(terms: ScheduledTerms, rows: np.ndarray, years: np.ndarray, shape: _Shape) -> Dates:
@@ -166,14 +188,35 @@ def _schedule(terms: ScheduledTerms, rows: np.ndarray, years: np.ndarray, shape:
     return with_own_sizes(schedule, _sizes(terms, rows)) if shape.is_mixed else schedule
 
 
-def _optional_terms(terms: ScheduledTerms, rows: np.ndarray, shape: _Shape) -> dict[str, Any]:
+def _optional_terms(
+    terms: ScheduledTerms, rows: np.ndarray, as_level: Callable[[np.ndarray], np.ndarray]
+) -> dict[str, Any]:
     """A term that no row of the tape uses is left out of the model, if it can be."""
-    found: dict[str, Any] = {
-        term.argument: np.nan_to_num(terms.numbers[column][rows] / term.per_unit, nan=term.absent)
-        for column, term in TERMS.items()
-        if column in terms.used or _ARGUMENTS[term.argument].default is not None
-    }
-    if not shape.is_callable:
+    found = {}
+    for column, term in TERMS.items():
+        is_needed = (
+            column in LAW_OF or getattr(_ARGUMENTS.get(term.argument), "default", None) is not None
+        )
+        if column in terms.used or is_needed:
+            values = np.nan_to_num(terms.numbers[column][rows] / term.per_unit, nan=term.absent)
+            found[term.argument] = as_level(values) if term.is_ratio else values
+    return found
+
+
+def _of_contract(
+    terms: ScheduledTerms, rows: np.ndarray, shape: _Shape, optional: dict[str, Any]
+) -> dict[str, Any]:
+    found = {name: x for name, x in optional.items() if name in _ARGUMENTS}
+    if "floor" not in found:
+        found["rate_volatility"] = None
+    if shape.is_callable:
+        steps = shape.size if "call_steps" in terms.used else 1
+        calls, matured = terms.calls.padded(rows, steps), terms.counts[rows] == 0
+        calls[matured] = calls[matured, :1]
+        calls[calls == NO_CALL] = np.inf  # a non-call period, which differs from having no call
+        calls[terms.calls.lengths[rows] == 0] = NO_CALL
+        found |= {"call_price": calls[:, 0], "call_steps": calls[:, 1:] if steps > 1 else None}
+    else:
         found |= {"call_price": None, "refinancing_cost": None}
     ages = terms.numbers["certificate_age"][rows]
     return found | {

@@ -18,16 +18,15 @@ from psdjax.loans.analytics.searches import Unknown
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import blockwise
 
-Match = Literal["spread", "volatility", "current"]
+Match = Literal["spread", "volatility", "current", "hazard"]
 
-_FIELDS = {"spread": "liquidity_spread", "volatility": "volatility", "current": "current"}
-_UNKNOWNS = {"spread": Unknown.SPREAD, "volatility": Unknown.VOLATILITY, "current": Unknown.LEVEL}
-_NO_PRICE, _RATED = -1, -2  # beside the codes of `Status`
+_NO_PRICE, _RATED, _CONTINUOUS = -1, -2, -3  # beside the codes of `Status`
 _OUTCOMES = {
     Status.OK: ("ok", None),
     Status.SEVERAL_ROOTS: ("ok", None),
     _NO_PRICE: ("no_price", "it has no market_price"),
     _RATED: ("insensitive", "its rating fixes its ratio and its chance of default"),
+    _CONTINUOUS: ("insensitive", "a hazard needs a loan that is tested on dates"),
     Status.NO_ROOT: ("no_root", "no {} gives its market price"),
     Status.INSENSITIVE: ("insensitive", "its price does not depend on the {}"),
     Status.NOT_CONVERGED: ("not_converged", "the search for its {} did not converge"),
@@ -50,9 +49,12 @@ def matched(
     loans: Loans, what: Match, clean_prices: Callable[[Loans, Group], Any]
 ) -> tuple[Loans, Matches]:
     """The loans with that input solved for. One that cannot be matched keeps its own."""
-    size, field = len(loans.invalid), _FIELDS[what]
-    if what == "spread":
-        loans = _with(loans, field, loans.numbers.get(field, np.zeros(size)))
+    size, field = len(loans.invalid), "liquidity_spread" if what == "spread" else what
+    unknown = Unknown.LEVEL if what == "current" else Unknown[what.upper()]
+    own = loans.numbers.get(field, np.zeros(size))
+    if what == "hazard" and loans.terms is not None:
+        own = loans.terms.numbers[field]
+    loans = _with(loans, field, own)
     marks = loans.numbers.get("mark", np.full(size, np.nan))
     marks = np.where(marks >= LEAST_PRICE, marks, np.nan)
     model, solved = np.full((2, size), np.nan)
@@ -62,11 +64,11 @@ def matched(
         model[group.rows] = clean_prices(loans, group)
     # The spread that is found is the whole of it, so the search starts from none.
     tried = _with(loans, field, np.zeros(size)) if what == "spread" else loans
-    wanted = ~np.isnan(marks) & ~loans.in_default & (~loans.rated | (what == "spread"))
+    is_free = {"spread": np.ones(size, bool), "hazard": loans.on_dates}.get(what, ~loans.rated)
+    wanted = ~np.isnan(marks) & ~loans.in_default & is_free
     for group in groups_of(tried, among=wanted):
-        solved[group.rows], codes[group.rows] = solve(group, marks[group.rows], _UNKNOWNS[what])
-    if what != "spread":
-        codes[loans.rated & loans.priced] = _RATED
+        solved[group.rows], codes[group.rows] = solve(group, marks[group.rows], unknown)
+    codes[~is_free & loans.priced] = _CONTINUOUS if what == "hazard" else _RATED
     # A loan in default is matched by its recovery, the one input that its price depends on.
     by_recovery = loans.in_default & loans.priced & (marks <= PAR)
     codes[loans.in_default & loans.priced] = Status.DEFAULTED
@@ -89,12 +91,14 @@ def matched(
             {int(k): x and f"not matched: {x.format(what)}" for k, (_, x) in _OUTCOMES.items()},
         )
     )
-    moved = _with(loans, field, np.where(found, solved, loans.numbers[field]))
+    moved = _with(loans, field, np.where(found, solved, own))
     moved = _with(moved, "recovery", np.where(by_recovery, marks / PAR, loans.numbers["recovery"]))
     return moved, Matches(numbers, statuses, reasons)
 
 
 def _with(loans: Loans, field: str, values: np.ndarray) -> Loans:
+    if field == "hazard" and loans.terms is not None:
+        return dataclasses.replace(loans, terms=loans.terms.having(hazard=values))
     return dataclasses.replace(loans, numbers=loans.numbers | {field: values})
 
 
@@ -102,4 +106,6 @@ def solve(group: Group, targets: np.ndarray, unknown: Unknown, counts: bool = Fa
     """Each loan's value and status. `counts` is whether to tell if there are several roots."""
     as_data = isinstance(group.loan, ScheduledLoan) and unknown is not Unknown.LEVEL
     which = np.int32(unknown) if as_data else unknown  # as data, all unknowns share one program
+    if unknown in loan_figures.IMPLIED:  # which has the volatility
+        group = group._replace(borrower=group.borrower.with_most_room())
     return blockwise(loan_figures.solved)(*group[1:], targets, which, np.bool_(counts))

@@ -15,6 +15,7 @@ from psdjax.book.inputs.rows import NOT_A_LOAN, Loans
 from psdjax.book.inputs.side_tables.scenarios import Scenarios
 from psdjax.book.schema.kinds import RATIOS
 from psdjax.book.schema.outputs import (
+    CREDIT_COLUMNS,
     DETAIL_COLUMNS,
     GREEK_COLUMNS,
     IMPLIED_COLUMNS,
@@ -22,6 +23,7 @@ from psdjax.book.schema.outputs import (
     PILLAR_PREFIXES,
     PNL_PREFIX,
     PRICE_COLUMNS,
+    REAL_WORLD,
     RISK_COLUMNS,
     TERM_GREEKS,
 )
@@ -29,7 +31,7 @@ from psdjax.book.tables.problems import TapeError, warn
 from psdjax.book.valuation import contracts, loan_figures
 from psdjax.book.valuation.contracts import Group
 from psdjax.book.valuation.matching import Match, Matches, matched, solve
-from psdjax.book.valuation.profits import profit_under, shocks_of
+from psdjax.book.valuation.profits import profit_under, ready_for, shocks_of
 from psdjax.loans import GridKind, Loan
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import blockwise
@@ -59,7 +61,7 @@ class Request:
     def __post_init__(self) -> None:
         check_precision(self.precision)
         if self.match not in (None, *MATCH_COLUMNS):
-            wording = '"spread", "volatility" or "current"'
+            wording = '"spread", "volatility", "current" or "hazard"'
             raise TapeError(f"match must be {wording}, not {self.match!r:.40}.")
 
     def columns(self, part: Part) -> list[str]:
@@ -68,6 +70,7 @@ class Request:
         names = [*PRICE_COLUMNS, *(DETAIL_COLUMNS + RISK_COLUMNS) * details]
         names += MATCH_COLUMNS[self.match] if self.match else ()
         names += ["revolver_value"] * (part.loans.fees is not None)
+        names += [*CREDIT_COLUMNS] * details + [REAL_WORLD] * part.has_real_world
         lite = ["d_default_level"] * ("default_level" in part.headers)
         terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
         names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks
@@ -88,7 +91,7 @@ class Priced(NamedTuple):
 
 def price_part(part: Part, request: Request, tick: Callable[[int], object] = int) -> Priced:
     """`tick` is called with the number of loans in each group that is done."""
-    loans, names = part.loans, request.columns(part)
+    loans, names = ready_for(request.scenarios, part.loans), request.columns(part)
     size, matches = len(loans.invalid), Counter[int]()
     results = {name: np.full(size, np.nan, request.precision) for name in ("status", *names)}
     in_float64 = ["d_cash_flow"] * request.greeks + ["risk_free", "fixed_rate"] * request.sources
@@ -120,16 +123,30 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
             done = share
 
     _of_troubled_loans(results, loans)
-    if "d_default_level" in results:  # the model has a default level as a covenant
-        lite, slope = ~np.isnan(loans.numbers["default_level"]), results["d_covenant"]
-        results["d_default_level"], results["d_covenant"] = (
-            np.where(x, slope, 0 * slope + 0) for x in (lite, ~lite)
-        )
+    _of_barriers(results, loans)
+    if REAL_WORLD in results.keys() & loans.numbers.keys():
+        results[REAL_WORLD][:] = np.where(loans.priced, loans.numbers[REAL_WORLD], np.nan)
     results["market_value"] = results["price"] * loans.numbers["face"] / PAR
     if request.greeks:
         results["theta"][(loans.numbers["maturity"] < 0) & loans.priced] = 0
     shown = {name: results[name] for name in ("status", *names)}
     return Priced(_beside(part.table, _as_columns(shown, part, marks)), results, matches, loans)
+
+
+def _of_barriers(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """Put right the figures of the rows that lack a covenant or a default level."""
+    lite = loans.numbers.get("lite", False) & loans.priced
+    has_level = loans.numbers.get("default_level", np.zeros(len(lite))) > 0
+    results["distance_to_default"][lite & ~has_level] = np.nan
+    if "d_covenant" in results:
+        as_covenant = lite & ~loans.on_dates & ~loans.rated  # as a continuous loan has it
+        if (slopes := results.get("d_default_level")) is not None:
+            slopes[loans.priced & ~(loans.on_dates & has_level)] = 0
+            slopes[as_covenant], slopes[loans.rated] = results["d_covenant"][as_covenant], np.nan
+        results["d_covenant"][as_covenant] = 0
+    if "covenant_value" in results:
+        results["covenant_value"][loans.rated & ~has_level] = np.nan
+        results["covenant_value"][lite | (loans.in_default & loans.priced)] = 0
 
 
 def _of_troubled_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
@@ -166,7 +183,13 @@ def _figures(request: Request, loans: Loans, group: Group) -> dict[str, Any]:
     rows, revolvers, details = group.rows, contracts.revolvers(loans, group), request.details
     floats = loans.floating[rows] if details else None
     inverted = loans.inverted[rows] if request.greeks else None
-    found: dict[str, Any] = blockwise(loan_figures.figures)(*group[1:], revolvers, floats, inverted)
+    levels = None
+    if details and isinstance(group.loan, Loan):
+        levels = np.nan_to_num(loans.numbers.get("default_level", 0 * loans.invalid)[rows] + 0.0)
+        np.divide(1, levels, out=levels, where=loans.inverted[rows] & (levels > 0))
+    found: dict[str, Any] = blockwise(loan_figures.figures)(
+        *group[1:], revolvers, floats, inverted, levels
+    )
     if "price" not in found:
         found |= blockwise(loan_figures.prices)(*group[1:])
     if details and isinstance(group.loan, Loan):  # its grid has the base rate in it
@@ -189,7 +212,7 @@ def _figures(request: Request, loans: Loans, group: Group) -> dict[str, Any]:
 
 
 def _sources(group: Group, prices: dict[str, Any]) -> dict[str, Any]:
-    if isinstance(group.loan, Loan) or group.loan.call_price is None:
+    if all(getattr(group.loan, x, None) is None for x in ("call_price", "prepayment_rate")):
         return {"risk_free": prices["risk_free_price"], "fixed_rate": prices["fixed_rate_price"]}
     return blockwise(loan_figures.without_call)(group.loan, group.borrower, group.rate)
 
@@ -199,7 +222,10 @@ def _held_ratings(loans: Loans, group: Group, greeks: dict[str, Any]) -> dict[st
     if not (rated := loans.rated[group.rows]).any():
         return {}
     held: dict[str, Any] = dict.fromkeys(("delta", "gamma", "d_covenant"), np.nan)
-    held |= blockwise(loan_figures.rated_greeks)(*group[1:])
+    if REAL_WORLD in loans.numbers:  # the law was fitted, in units of the volatility
+        held |= {"d_drift": 0.0, "vega": 0.0}
+    else:
+        held |= blockwise(loan_figures.rated_greeks)(*group[1:])
     return {name: np.where(rated, values, greeks[name]) for name, values in held.items()}
 
 
@@ -255,8 +281,8 @@ def _messages(
     if (past := part.loans.on_dates & (results["distance_to_default"] <= 0)).any():
         awaiting = "current is at or past the covenant, which is next tested on a date"
         message = message.scatter(np.flatnonzero(past & message.is_null().to_numpy()), awaiting)
-    if "default_level" in part.loans.numbers:
-        lite = pl.Series(~np.isnan(part.loans.numbers["default_level"]) & part.loans.priced)
+    if "lite" in part.loans.numbers:
+        lite = pl.Series(part.loans.numbers["lite"] & part.loans.priced & ~part.loans.rated)
         message = message.str.replace("the covenant", "the default level").zip_with(lite, message)
     if marks is not None and part.loans.in_default.any():
         at_mark = pl.Series(part.loans.in_default) & (marks.statuses == "ok")

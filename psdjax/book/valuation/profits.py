@@ -1,18 +1,22 @@
 """Each loan's profit or loss under a scenario. It is repriced as if its row had been edited."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from psdjax.book.inputs.credit_terms import LAW_OF
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.rows import Loans
 from psdjax.book.inputs.side_tables import groups
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA, SHOCKS, Scenarios
 from psdjax.book.schema.fields import TERMS
+from psdjax.book.schema.kinds import Term
 from psdjax.book.tables.problems import TapeError, warn
 from psdjax.book.valuation import contracts
 from psdjax.book.valuation.contracts import Group
@@ -25,12 +29,40 @@ from psdjax.loans import (
     price,
     revolver_value,
 )
+from psdjax.loans.contracts.scheduled_loan import NO_CALL
 from psdjax.loans.engines.choice import AnyLoan
-from psdjax.loans.market.units import PAR
+from psdjax.loans.engines.scheduled.scheduled_case import within_default_level
+from psdjax.loans.market.curve import with_spread
+from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import blockwise
 from psdjax.numerics.arrays.declarations import inputs_of, replaced
 
 Shocks = dict[str, Any]
+
+_ALWAYS = (
+    "cash_flow",
+    "rate",
+    "base_rate",
+    "drift",
+    "volatility",
+    "recovery",
+)  # so one program serves
+_STEPS = {"covenant": "covenant_steps", "call_price": "call_steps"}
+_RATIOS = ("covenant", "default_level", *(name for name, x in TERMS.items() if x.is_ratio))
+
+
+def _shocked_columns(scenarios: Scenarios) -> list[str]:
+    named = {name for rows in scenarios.values() for row in rows for name in row.sizes}
+    return [name for name in SHOCKS if name in named or name in _ALWAYS]
+
+
+def ready_for(scenarios: Scenarios, loans: Loans) -> Loans:
+    """With each term that is shocked from 0 given to the model, though no row may have it."""
+    if loans.terms is None:
+        return loans
+    names = (x for x in _shocked_columns(scenarios) if x in TERMS and TERMS[x].absent == 0)
+    terms = loans.terms.having(**{name: loans.terms.numbers[name] for name in names})
+    return dataclasses.replace(loans, terms=terms)
 
 
 def check_groups(scenarios: Scenarios, part: Part) -> None:
@@ -47,8 +79,9 @@ def check_groups(scenarios: Scenarios, part: Part) -> None:
 def shocks_of(scenarios: Scenarios, part: Part, matches: Counter[int]) -> Iterator[Shocks]:
     """Each scenario's shocks to each loan. `matches` counts the loans that each row applies to."""
     among, floating = groups.Groups(part.column).among, part.loans.floating
+    names = _shocked_columns(scenarios)
     for rows in scenarios.values():
-        total = {name: np.zeros(len(floating)) for name in SHOCKS}
+        total = {name: np.zeros(len(floating)) for name in names}
         for row, where, sizes in rows:
             applies = part.loans.priced
             for header, wanted in where.items():
@@ -59,7 +92,8 @@ def shocks_of(scenarios: Scenarios, part: Part, matches: Counter[int]) -> Iterat
                 if size:
                     step = size * (1 + sums) if name == "cash_flow" else size
                     np.add(sums, step, sums, where=reached)
-        total["cash_flow"][part.loans.in_default] = 0  # which no rise in it undoes
+        for name in total.keys() & {"cash_flow", "covenant", "default_level"}:
+            total[name][part.loans.in_default] = 0  # which no move in those undoes
         yield total
 
 
@@ -75,6 +109,8 @@ def profit_under(
 ) -> np.ndarray:
     """In money, against today's results. It is exactly 0 for a loan that the shocks leave alone."""
     profit = np.where(loans.priced, 0, np.nan)
+    _warn_of_limits(name, shocks, loans)
+    shocks = _where_they_apply(name, shocks, loans)
     touched = np.any([x != 0 for x in shocks.values()], 0)
     for group in alike:
         if not len(rows := group.rows[touched[group.rows]]):
@@ -82,7 +118,9 @@ def profit_under(
         if 2 * len(rows) < len(group.rows):
             group = contracts.like(group, loans, rows)
         rows, revolvers = group.rows, contracts.revolvers(loans, group)
-        found = blockwise(shocked)(*group[1:], revolvers, {k: x[rows] for k, x in shocks.items()})
+        own, inverted = {k: x[rows] for k, x in shocks.items()}, loans.inverted[rows]
+        borrower = group.borrower.with_most_room()
+        found = blockwise(shocked)(group.loan, borrower, group.rate, revolvers, own, inverted)
         change = (
             (np.asarray(found["price"]) - today["price"][rows]) * loans.numbers["face"][rows] / PAR
         )
@@ -90,32 +128,74 @@ def profit_under(
             change += np.asarray(found["revolver"]) * loans.undrawn(rows) / PAR
             change -= today["revolver_value"][rows]
         profit[rows] = np.where(touched[rows], change, 0)
-    _warn_of_limits(name, shocks, loans, profit)
+    if count := (np.isnan(profit) & loans.priced).sum():
+        cause = f"Scenario {name!r} takes an input beyond the model's range"
+        warn(cause + " in {count} loans, so they and their totals have no profit or loss.", count)
     return profit
 
 
-def _warn_of_limits(name: str, shocks: Shocks, loans: Loans, profit: np.ndarray) -> None:
-    for field, (low, high) in {k: x.limits for k, x in SHOCKS.items() if x.limits}.items():
-        moved = loans.numbers.get(field, np.nan) + shocks[field]
+def _inputs(loans: Loans, column: str) -> np.ndarray:
+    """In the tape's units. It is NaN in a loan that lacks the input, and cannot have it from 0."""
+    lite, nothing = loans.numbers.get("lite", False), np.full(len(loans.invalid), np.nan)
+    if column in _RATIOS[:2]:
+        values = np.where(loans.rated, np.nan, loans.numbers.get(column, nothing))
+        return np.where(lite & (column == "covenant"), np.nan, values)
+    if column not in TERMS:
+        return loans.numbers.get(column, np.zeros_like(nothing))
+    if loans.terms is None:
+        return nothing
+    values, has = loans.terms.numbers[column], loans.on_dates
+    if column in LAW_OF:
+        has = has & (loans.terms.laws == LAW_OF[column])
+    return np.where(has, values if TERMS[column].absent else np.nan_to_num(values), np.nan)
+
+
+def _where_they_apply(name: str, shocks: Shocks, loans: Loans) -> Shocks:
+    found = dict(shocks)
+    for column in shocks.keys() - {*_ALWAYS}:
+        lacking = np.isnan(_inputs(loans, column)) & (shocks[column] != 0)
+        found[column] = np.where(lacking, 0, shocks[column])
+        if lacking.any():
+            cause = f"Scenario {name!r} moves {column}"
+            warn(cause + ", which {count} of its loans do not have.", lacking.sum())
+    if "default_level" in found:  # a continuous loan has one barrier, whichever comes first
+        is_first = loans.numbers.get("lite", False) & ~loans.on_dates
+        found["covenant"] = np.where(is_first, found["default_level"], found.get("covenant", 0))
+    return found
+
+
+def _warn_of_limits(name: str, shocks: Shocks, loans: Loans) -> None:
+    for field, (low, high) in {k: x for k in shocks if (x := SHOCKS[k].limits)}.items():
+        moved = np.where(shocks[field] != 0, _inputs(loans, field) + shocks[field], np.nan)
+        if field == "call_price":
+            moved[moved - shocks[field] >= NO_CALL] = np.nan
         if count := (loans.priced & ((moved < low - 1e-12) | (moved > high + 1e-12))).sum():
             cause = f"Scenario {name!r} takes {field} outside {low:g} to {high:g}"
             warn(cause + " in {count} loans, where it stops at the limit.", count)
-    if count := (np.isnan(profit) & loans.priced).sum():
-        cause = f"Scenario {name!r} takes rates beyond the model's range"
-        warn(cause + " in {count} loans, so they and their totals have no profit or loss.", count)
 
 
 def shocked(
-    loan: AnyLoan, borrower: AbstractBorrower, rate: Any, revolver: Revolver | None, shocks: Shocks
+    loan: AnyLoan,
+    borrower: AbstractBorrower,
+    rate: Any,
+    revolver: Revolver | None,
+    shocks: Shocks,
+    inverted: Any,
 ) -> dict[str, Array]:
     """The price of one loan, and the value of any revolver, both per 100."""
     others = dict(shocks)
     level = borrower.level * (1 + others.pop("cash_flow"))
     in_rate, in_base = others.pop("rate"), others.pop("base_rate")
+    in_margin, in_spread = others.pop("margins_bp", 0), others.pop("liquidity_spread", None)
+    loan = replaced(
+        loan, grid=replaced(loan.grid, rates=loan.grid.rates + in_margin / BASIS_POINTS)
+    )
+    loan, borrower = _moved(loan, others, inverted), _moved(borrower, others, inverted)
     if isinstance(loan, Loan):
         loan = replaced(loan, grid=replaced(loan.grid, rates=loan.grid.rates + in_base))
     else:
-        level = _snapped(level, loan)
+        loan = within_default_level(loan, borrower)
+        level = _snapped(level, loan, borrower)
         if loan.base_rate is not None and not isinstance(rate, Curve):  # else it is a past fixing
             loan = replaced(loan, base_rate=loan.base_rate + in_base)
     if isinstance(rate, Curve):
@@ -123,26 +203,37 @@ def shocked(
         rate = replaced(rate, zero_rates=rate.zero_rates + in_rate, index_rates=index + in_base)
     else:
         rate = rate + in_rate
-    case = _moved(loan, others), _moved(replaced(borrower, level=level), others), rate
+    rate = rate if in_spread is None else with_spread(rate, in_spread)
+    case = loan, replaced(borrower, level=level), rate
     found = {"price": price(*case)}
     return found if revolver is None else found | {"revolver": revolver_value(revolver, *case)}
 
 
-def _moved(module: Any, shocks: Shocks) -> Any:
-    """With each shock added to the input that it names, if the module has that."""
+def _moved(module: Any, shocks: Shocks, inverted: Array) -> Any:
+    """With each shock added to the input that it names and to its steps, if the module has that."""
     for column, size in shocks.items():
-        name, absent, per_unit, _ = TERMS.get(column, (column, None, 1, False))
-        if (value := inputs_of(module).get(name)) is not None:
-            low, high = SHOCKS[column].limits or (-np.inf, np.inf)
-            moved = jnp.clip(value + size / per_unit, low / per_unit, high / per_unit)
-            moved = jnp.where(value == absent, value, moved) if absent else moved
+        term = TERMS.get(column, Term(column))
+        low, high = (x / term.per_unit for x in SHOCKS[column].limits or (-np.inf, np.inf))
+        for name in (term.argument, _STEPS.get(column, "")):
+            if (value := inputs_of(module).get(name)) is None:
+                continue
+            flips = inverted & (column in _RATIOS)
+            moved = jnp.where(flips, 1 / value, value) + size / term.per_unit
+            moved = jnp.clip(moved, low, high)
+            is_absent = (
+                (value == 0) if column in _RATIOS else (column == "call_price") & (value >= NO_CALL)
+            )
+            stays = is_absent | (size == 0)
+            moved = jnp.where(stays, value, jnp.where(flips, 1 / moved, moved))
             module = replaced(module, **{name: moved})
     return module
 
 
-def _snapped(level: Array, loan: ScheduledLoan) -> Array:
+def _snapped(level: Array, loan: ScheduledLoan, borrower: AbstractBorrower) -> Array:
     """Round numbers land on a threshold, as 2.4 / 0.8 does on 3. Rounding must not pick a side."""
-    marks = jnp.append(loan.grid.thresholds, loan.covenant)
+    marks = jnp.hstack(
+        jax.tree.leaves((loan.grid.thresholds, loan.covenant, borrower.default_level))
+    )
     nearest = marks[jnp.argmin(jnp.abs(marks - level))]
     is_on_it = jnp.abs(nearest - level) < 4 * jnp.finfo(level.dtype).eps * level
     return jnp.where(is_on_it, nearest, level)

@@ -12,9 +12,10 @@ from psdjax.book.tables import dates
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import as_text, warn
-from psdjax.loans.market.dates import years_between
+from psdjax.loans.market.dates import DAY, years_between
 from psdjax.loans.market.units import BASIS_POINTS
 
+_OR_SAY_WHEN = {"covenant": ", or give covenant_until", "call_price": ", or give call_until"}
 _SAMPLE = 2000  # rows, by which a whole column is judged
 _NEAR = 0.0005  # of two rates that are one, given how each is rounded
 _LONG = 30  # years; few bonds run longer, and next to no loans
@@ -140,7 +141,7 @@ def _check_start(
     days = _as_dates(columns, cells)
     columns.remark(
         "maturity",
-        last_dates < days - 31,  # a date with no day is its month's last
+        last_dates < days - 31 * DAY,  # a date with no day is its month's last
         "{} is before the loan's start, {}",
         as_text(cells),
         warning=f"The maturity is before column {cells.name!r:.60} in {{count}} of the loans.",
@@ -167,7 +168,7 @@ def check_steps(
     if entries.lengths.max(initial=0) < 3:
         return
     one_a_year = abs(entries.lengths - counts / frequency) <= 1
-    if name == "covenant":  # one that is written out by date repeats its levels
+    if name != "amortisation":  # one that is written out by date repeats its levels
         one_a_year &= ~entries.any_pair(entries.values[1:] == entries.values[:-1])
     columns.remark(
         name,
@@ -177,5 +178,5 @@ def check_steps(
         counts,
         warning=f"Column {columns[name].name!r:.60} has about as many entries as years are left in "
         "{count} of the loans, but each entry is for one date. For a yearly schedule, write an "
-        "entry for every date.",
+        f"entry for every date{_OR_SAY_WHEN.get(name, '')}.",
     )

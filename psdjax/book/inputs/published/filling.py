@@ -5,6 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs.credit_terms import OF_A_BREACH
+from psdjax.book.inputs.published import step_text
 from psdjax.book.inputs.published.holdings import lien_of
 from psdjax.book.inputs.published.record import ASSUMED, add_to_record
 from psdjax.book.inputs.side_tables import groups, ratings
@@ -16,16 +18,25 @@ from psdjax.book.inputs.side_tables.assumptions import (
     Value,
 )
 from psdjax.book.schema import fields
-from psdjax.book.tables import numbers
+from psdjax.book.tables import lists, numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.problems import TapeError, only_where, warn
 
-_RATIOS = ("current", "covenant", "default_level", "thresholds")
+_RATIOS = ("current", "covenant", "default_level", "thresholds", "target")
+_ONLY_WITH = {
+    "refinancing_cost": "call_price",
+    "call_until": "call_price",
+    "covenant_until": "covenant",
+    "target": "reversion",
+    "jump_size": "jump_rate",
+    "jump_volatility": "jump_rate",
+}
 # Whether a later field applies to a loan may depend on these.
 _FIRST = (
     *("currency", "lien", "credit_rating", "rate_type", "maturity", "tests_per_year", "measure"),
     *("current", "covenant", "default_level", "rate", "call_price", "undrawn"),
+    *("floor", "waiver_probability", "reversion", "jump_rate"),
 )
 
 
@@ -87,6 +98,8 @@ class Filling:
                 rows &= columns.filled("rate") & ~(
                     columns.filled("tests_per_year") & self.has_curve
                 )
+            if name == "default_level" and isinstance(level := rule.values[name], tuple):
+                rows &= ~self._has_covenant_beyond(level[0])
             picks[rows] = place
 
         def picked(texts: Iterable[str | None]) -> pl.Series:
@@ -114,7 +127,18 @@ class Filling:
         columns, filled = self.columns, self.columns.filled
         on_dates = filled("tests_per_year")
         if name == "default_level":
-            return ~filled("covenant") & ~self._is_in("rating")
+            return (on_dates | ~self._has_covenant()) & ~self._is_in("rating")
+        if name in OF_A_BREACH:
+            is_waived = filled("waiver_probability") if name in OF_A_BREACH[2:] else True
+            is_rated = self._is_in("rating") & (name == OF_A_BREACH[0])
+            return on_dates & (self._has_covenant() | is_rated) & is_waived
+        if name in ("hazard", "reversion", "jump_rate"):  # a rating settles how its borrower fails
+            other = {"reversion": "jump_rate", "jump_rate": "reversion"}.get(name, name)
+            return on_dates & ~self._is_in("rating") & ~(columns.peek(other) > 0)
+        if name == "rate_volatility_bp":
+            return filled("floor") & self._applies("floor")
+        if name in _ONLY_WITH:
+            return on_dates & filled(_ONLY_WITH[name])
         if name in fields.OF_RATINGS:
             return self._is_in("rating")
         if name == "floor":
@@ -129,9 +153,22 @@ class Filling:
             "thresholds": ~filled("grid"),
             "grid": ~filled("margins_bp"),
             "rate": ~(on_dates & self.has_curve),
-            "refinancing_cost": on_dates & filled("call_price"),
             "pik_bp": on_dates,
         }.get(name, on_dates if name in fields.OF_SCHEDULED_LOANS else True)
+
+    def _has_covenant(self) -> np.ndarray:
+        is_lite = self.columns.meanings("covenant", fields.NO_COVENANT) == 0
+        return self.columns.filled("covenant") & ~is_lite
+
+    def _has_covenant_beyond(self, level: float) -> np.ndarray:
+        cells = self.columns["covenant"]
+        if cells.dtype == pl.String:
+            steps = {x: step_text.parse(x, is_call=False) for x in cells.drop_nulls().unique()}
+            cells = cells.replace({k: "|".join(y.entry for y in x) for k, x in steps.items() if x})
+        items, lengths = lists.split(cells)
+        own = lists.Lists(self.columns.parse("covenant", items).values, lengths)
+        is_lower = self._is_in("leverage")[own.rows()]
+        return own.any(np.where(is_lower, own.values > level, own.values < level))
 
     def _is_in(self, measure: str) -> np.ndarray:
         wanted = {key(word): code for word, code in fields.MEASURES.items()}.get(key(measure))

@@ -5,6 +5,7 @@ import polars as pl
 
 from psdjax.book.inputs.published import rate_text
 from psdjax.book.inputs.published.record import is_wholly_assumed
+from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.schema import fields, outputs
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
@@ -25,6 +26,8 @@ _UNITS: dict[str, dict[str, tuple[float, float]]] = {
     "commitment_fees_bp": {"decimals": (1e-4, 0.03), "%": (0.05, 1.99)},
     "coupon": {"": (0, 0.5), "%": (0.5, 50)},
     "cash_coupon": {"": (0, 0.5), "%": (0.5, 50)},
+    "waiver_fee_bp": {"decimals": (1e-4, 0.03), "%": (0.05, 1.99)},
+    "prepayment_rate": {"": (0, 1), "%": (2, 100)},
     "floor": {"": (0, 0.15), "%": (0.1, 10), "bp": (20, 1000)},
     "recovery": {"": (0, 1), "%": (2, 100)},
 }
@@ -43,12 +46,12 @@ def is_modelled(columns: Columns) -> bool:
     return own == {"current", "covenant"}
 
 
-def settle(columns: Columns, modelled: bool, has_curve: bool) -> None:
+def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
     """`Columns` has matched the names that can mean only one thing."""
     for name, other in (("base_rate", "reference_index"), ("rate", "coupon")):
         if name in columns and not _is_mapped(columns, name) and _is_rate_text(columns[name]):
             _move(columns, name, other)
-    needed = {*_NEEDED, *("base_rate", "rate") * (not has_curve)}
+    needed = {*_NEEDED, *("base_rate", "rate") * (setting.curve is None)}
     needed -= {"margins_bp"} if "grid" in columns else set()
 
     def fits(guess: Guess) -> bool:
@@ -65,6 +68,7 @@ def settle(columns: Columns, modelled: bool, has_curve: bool) -> None:
 
     for name, header in columns.schema.guess(columns.table.columns, columns.headers, fits).items():
         columns.assign(name, header)
+    _pass_over_namesakes(columns, setting.assumptions.fills("reversion"))
     for name in _UNITS:
         if not modelled or name not in ("floor", "recovery"):
             _settle_unit(columns, name)
@@ -77,6 +81,19 @@ def settle(columns: Columns, modelled: bool, has_curve: bool) -> None:
             f'rate, give --map "rate={text}".'
         )
     _settle_mark(columns)
+
+
+def _pass_over_namesakes(columns: Columns, is_reverting: bool) -> None:
+    """A tape may well have a Target or a Hazard that is no input of the model's."""
+    for name in [x for x in fields.OF_CREDIT if x in columns and not _is_mapped(columns, x)]:
+        cells = _sample(columns[name]) if columns[name].dtype == pl.String else None
+        is_words = cells is not None and len(cells) and not cells.str.contains(r"\d").any()
+        if is_words and columns.headers[name].text != name:
+            columns.assign(name, None)
+    if "target" in columns and "reversion" not in columns and not is_reverting:
+        if (~np.isnan(columns.peek("target"))).any():
+            warn(f"Column {columns['target'].name!r:.60} is not used, as there is no reversion.")
+        columns.assign("target", None)
 
 
 def _is_mapped(columns: Columns, name: str) -> bool:

@@ -25,7 +25,7 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Column
     columns = Columns(source, fields.TAPE, setting.style, first_row)
     modelled = meanings.is_modelled(columns)
     if not columns.is_part:
-        meanings.settle(columns, modelled, has_curve=setting.curve is not None)
+        meanings.settle(columns, modelled, setting)
     liens = holdings.sort_rows(columns, modelled, wants_liens=bool(setting.assumptions.rules))
     if len(columns.exempt) and columns.exempt.all() and not columns.is_part:
         raise TapeError("The tape has no loans: every row is equity, a heading or a subtotal.")

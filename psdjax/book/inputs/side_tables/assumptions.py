@@ -27,7 +27,8 @@ _PICK_OUT = {"loan_id", "borrower", "description", "lien", "credit_rating", "cur
 _PICK_OUT |= {"defaulted", "non_accrual", "loan_status"}
 _ONLY_READ = {"shares", "reference_index", "coupon", "cash_coupon", "quote", "fair_value"}
 _MAY_BE_WORDS = {"current", "covenant", "thresholds", "tests_per_year", "maturity"}
-_MAY_BE_LISTS = {"covenant", "amortisation"}
+_MAY_BE_WORDS |= {"call_price", "call_until", "covenant_until"}
+_MAY_BE_LISTS = {"covenant", "amortisation", "call_price", "call_until", "covenant_until"}
 _MEASURES = {"leverage": "debt_to_cash_flow", "coverage": "cash_flow_to_debt"}
 SCHEMA = Schema(
     "table of assumptions",
@@ -56,6 +57,9 @@ class Assumptions(NamedTuple):
 
     rules: tuple[Rule, ...] = ()
     typical: bool = False
+
+    def fills(self, name: str) -> bool:
+        return any(name in rule.values for rule in self.rules)
 
     def for_all(self, *names: str) -> float:
         """The number that every loan is given for the first of these fields that has one."""

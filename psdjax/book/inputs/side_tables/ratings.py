@@ -1,28 +1,18 @@
-"""Ratings as ratios of assets to the default barrier (Manso, Strulovici and Tchistyi 2010).
+"""Ratings as the agencies write them.
 
 A rating is read as its score, which is 1 for default and one more for each notch above, so that
-the checks on ratios apply. Once a row is known to be sound, its scores become ratios.
+the checks on ratios apply. Once a row is known to be sound, `rated_rows.py` makes ratios of those.
 """
 
-import importlib.resources
 import re
-from typing import Any
 
-import jax
 import numpy as np
 import polars as pl
-from jaxtyping import Array
 
-from psdjax import perpetual
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
-from psdjax.book.tables.headers import Field, Schema
 from psdjax.book.tables.lists import Lists
-from psdjax.book.tables.problems import as_text, one_of, only_where, warn
-from psdjax.book.tables.sources import Source
-from psdjax.book.tables.style import Style
-from psdjax.numerics import blockwise
-from psdjax.numerics.arrays.declarations import Range
+from psdjax.book.tables.problems import as_text, one_of, only_where
 
 _NOTCHES = ("-", "", "+")
 _LETTERS = ["D", "C", "CC"] + [
@@ -51,19 +41,6 @@ _HIGHEST_JUNK = int(_SCORES["BB+"])
 _LONGEST = 200
 _USUAL_STEP = 25.0
 _SPLITS = ("higher", "lower", "one_below_higher", "one_below_if_wide")
-_PROBABILITY = Range(lambda x: (x >= 1e-12) & (x <= 1), "above 0 and up to 1 (write 2% as 0.02)")
-SCHEMA = Schema(
-    "table of ratings",
-    {
-        "rating": Field("ratings, grade"),
-        "default_probability": Field(
-            "pd, probability of default, one year default probability, default rate",
-            numbers.DECIMAL,
-            _PROBABILITY,
-        ),
-    },
-    core=("rating", "default_probability"),
-)
 
 
 def score(text: str) -> float | None:
@@ -115,37 +92,6 @@ def name_of(score: float) -> str:
     return _LETTERS[min(max(round(score), 1), BEST) - 1]
 
 
-def illustrative() -> np.ndarray:
-    warn(
-        "Ratings are priced with psdjax's illustrative default probabilities, which are "
-        "synthetic. Give your own with --ratings."
-    )
-    shipped = importlib.resources.files("psdjax.book") / "data" / "illustrative_ratings.csv"
-    return read_probabilities(pl.read_csv(shipped.read_bytes()), Style())
-
-
-def read_probabilities(source: Source, style: Style) -> np.ndarray:
-    """The one-year default probability of each score; NaN beyond the table's first and last."""
-    columns = Columns(source, SCHEMA, style)
-    columns.require(*SCHEMA.core)
-    score = scores(columns["rating"])
-    columns.refuse("rating", np.isnan(score), "{} is not a rating of S&P, Fitch or Moody's")
-    chance = columns.numbers("default_probability", required=True)
-    columns.refuse("default_probability", (chance == 1) & (score > 1), "{} must be below 1")
-    order, unordered, repeated = np.argsort(score), columns.nowhere.copy(), columns.nowhere.copy()
-    repeated[order[1:]], unordered[order[1:]] = (
-        np.diff(score[order]) == 0,
-        np.diff(chance[order]) >= 0,
-    )
-    columns.refuse("rating", repeated, "{} is a rating that an earlier row has")
-    columns.refuse("default_probability", unordered, "{} must be below that of every worse rating")
-    columns.refuse_all_if_any()
-    every = np.arange(BEST + 2)
-    chances = np.exp(np.interp(every, score[order], np.log(chance[order]), np.nan, np.nan))
-    chances[1] = 1
-    return chances
-
-
 def current_scores(columns: Columns, rated: np.ndarray) -> np.ndarray:
     """Today's rating, where the agencies that differ are separated by / or |."""
     text = only_where(rated, as_text(columns["current"]))
@@ -192,59 +138,3 @@ def with_step_ups(
         thresholds.replaced(rows, Lists(ladder[notches < counts[:, None]], counts), picks),
         margins.replaced(rows, Lists(levels[notches <= counts[:, None]], counts + 1), picks),
     )
-
-
-def _edge_above(chances: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """The default probability at which a rating gives way to the next better one."""
-    index = score.astype(int)
-    return np.where(
-        index == 1, 1, np.sqrt(chances[index] * chances[np.minimum(index + 1, len(chances) - 1)])
-    )
-
-
-def _ratios(chances: np.ndarray, drift: np.ndarray, volatility: np.ndarray) -> np.ndarray:
-    """The ratios to the barrier at which default within a year has these probabilities."""
-    if not len(chances):
-        return chances
-    with jax.enable_x64(True):
-        found = blockwise(_ratio)(np.where(chances < 1, chances, 0.5), drift, volatility)
-    return np.where(chances < 1, found, 1)
-
-
-def _ratio(chance: Any, drift: Any, volatility: Any) -> Array:
-    return perpetual.rating_ratios(chance, perpetual.Firm(1.0, drift, volatility, 0.0, 0.0)).value
-
-
-def as_ratios(
-    columns: Columns,
-    rated: np.ndarray,
-    chances: np.ndarray,
-    known: dict[str, np.ndarray],
-    covenants: Lists,
-    thresholds: Lists,
-    margins: Lists,
-) -> None:
-    """Replace the scores of the valid rated rows, in place.
-
-    A borrower is at its rating's own probability. A rating that is a covenant is a breach, and one
-    that is a threshold belongs to the tier with the higher margin.
-    """
-    sound = rated & columns.sound
-    current = Lists(known["current"], np.ones(len(rated), int))
-    for name, found in (("current", current), ("covenant", covenants), ("thresholds", thresholds)):
-        at = np.flatnonzero(sound[found.rows()])
-        rows, score = found.rows()[at], found.values[at].astype(int)
-        if name == "thresholds":  # those of a named grid lie between two scores already
-            better = at + (margins.starts() - found.starts())[rows]
-            dearer = margins.values[better] > margins.values[better + 1]
-            score -= dearer & (score > 1) & (score == found.values[at])
-        chance = chances[score] if name == "current" else _edge_above(chances, score)
-        unknown = np.isin(np.arange(len(rated)), rows[np.isnan(chance)])
-        named = columns.filled("grid") & (name == "thresholds")
-        for column, where in ((name, ~named), ("grid", named)):
-            columns.refuse(
-                column, unknown & where, "{} is at or beyond an end of the table of ratings"
-            )
-        motion = known["drift"][rows], known["volatility"][rows]
-        found.values[at] = _ratios(np.nan_to_num(chance, nan=1), *motion)
-    known["covenant"] = covenants.first()

@@ -28,20 +28,24 @@ SHOCKS = {"cash_flow": Shock("cash flow,ebitda", _SHARE_OF_ITSELF, 1, "-0.2 or -
 SHOCKS |= fields.SHOCKS
 
 
-def _as_field(shock: Shock) -> Field:
+def _as_field(column: str, shock: Shock) -> Field:
+    own = fields.TAPE.fields.get(column, Field(kind=numbers.DECIMAL))
     endings = ("", " shock", " change", " shift")
-    aliases = ",".join(name + ending for name in shock.names.split(",") for ending in endings)
+    names = filter(None, (column, *shock.names.split(",")))
+    aliases = ",".join(name + ending for name in names for ending in endings)
     wording = (
         f"be within ±{shock.bare:g} unless it says its unit (it is a change: write {shock.example})"
     )
     bare = Range(lambda x: abs(x) <= shock.bare, wording)
-    return Field(aliases, numbers.DECIMAL, shock.allowed, bare, shock.bare / 5)
+    if own.kind is numbers.BASIS_POINTS:  # where 0.01 is more likely a decimal
+        bare = Range(lambda x: (x == 0) | (abs(x) >= 1), f"say its unit (write {shock.example})")
+    return Field(aliases, own.kind, shock.allowed, bare, shock.bare / 5)
 
 
 SCHEMA = Schema(
     "table of scenarios",
     {"scenario": Field("name, scenario name, stress")}
-    | {k: _as_field(x) for k, x in SHOCKS.items()},
+    | {k: _as_field(k, x) for k, x in SHOCKS.items()},
     core=("scenario",),
 )
 
@@ -60,6 +64,9 @@ Scenarios = dict[str, list[ScenarioRow]]
 def read_scenarios(source: Source, style: Style) -> Scenarios:
     columns = Columns(source, SCHEMA, style)
     columns.require("scenario")
+    for name in [x for x in fields.OF_CREDIT if x in columns and columns[x].dtype == pl.String]:
+        if columns.filled(name).any() and not columns[name].str.contains(r"\d").any():
+            columns.assign(name, None)  # words under Target pick out loans
     if not any(name in columns for name in SHOCKS):
         raise TapeError(f"The {SCHEMA.title} needs one of the columns {', '.join(SHOCKS)}.")
     if columns.table.height > _MOST_ROWS:

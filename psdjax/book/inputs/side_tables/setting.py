@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psdjax.book.inputs.side_tables import assumptions as assumed
-from psdjax.book.inputs.side_tables import curves
+from psdjax.book.inputs.side_tables import curves, default_rates
 from psdjax.book.inputs.side_tables import named_grids as named
-from psdjax.book.inputs.side_tables import ratings as rating
 from psdjax.book.schema import fields
 from psdjax.book.tables import dates
 from psdjax.book.tables.headers import Schema
@@ -28,7 +27,7 @@ class Setting(NamedTuple):
     today: np.datetime64 | None
     curve: curves.Pillars | None
     grids: dict[str, named.Named] | None
-    chances: np.ndarray | None  # of default, by rating
+    ratings: default_rates.DefaultRates | None
     assumptions: assumed.Assumptions
 
 
@@ -60,7 +59,7 @@ def read_setting(
     tables = [
         (named.SCHEMA, grids),
         (curves.SCHEMA, curve),
-        (rating.SCHEMA, ratings),
+        (default_rates.SCHEMA, ratings),
         (assumed.SCHEMA, None if is_typical else assumptions),
         *((schema, located(source, beside=tape)) for schema, source in later),
     ]
@@ -76,7 +75,7 @@ def read_setting(
         today,
         None if curve is None else curves.read_curve(curve, of_curve, curve_kind, today),
         None if grids is None else named.read_grids(grids, of_grids),
-        None if ratings is None else rating.read_probabilities(ratings, of_ratings),
+        None if ratings is None else default_rates.read_default_rates(ratings, of_ratings),
         assumed.read_assumptions(fill, assumptions, of_assumptions),
     )
 

@@ -1,0 +1,137 @@
+"""The table of `--ratings`: each rating's chance of default, by one horizon or several."""
+
+import importlib.resources
+import re
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.side_tables.ratings import BEST, name_of, scores
+from psdjax.book.tables import numbers
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.headers import Field, Header, Schema, stated_unit
+from psdjax.book.tables.problems import TapeError, warn
+from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
+from psdjax.numerics.arrays.declarations import Range
+
+_PROBABILITY = Range(lambda x: (x >= 1e-12) & (x <= 1), "above 0 and up to 1 (write 2% as 0.02)")
+_HORIZON = Range(lambda x: (x >= 0.25) & (x <= 30), "in years, from 0.25 to 30")
+_PREMIUM = Range(lambda x: abs(x) <= 0.5, "from -0.5 to 0.5 (write 5% as 0.05)")
+_NAME = r"(?:cumulative )?(?:pd|default (?:probability|rate)|probability of default)"
+_HEADER = re.compile(
+    rf"(?:{_NAME} ?)?(?:(?:years?|yr?) ?)?(\d+(?:\.\d+)?) ?(?:y|yrs?|years?)?(?: {_NAME})?"
+)
+_IN_WORDS = {"one": 1, "two": 2, "three": 3, "four": 4, "five": 5, "seven": 7, "ten": 10}
+_CHANCE = "default_probability"
+SCHEMA = Schema(
+    "table of ratings",
+    {
+        "rating": Field("ratings, grade"),
+        _CHANCE: Field(
+            "pd, probability of default, one year default probability, default rate",
+            numbers.DECIMAL,
+            _PROBABILITY,
+        ),
+        "horizon": Field(
+            "years, year, tenor, term, maturity", numbers.YEARS, _HORIZON, gentle=True
+        ),
+        "risk_premium": Field("", numbers.DECIMAL, _PREMIUM, gentle=True),
+    },
+    core=("rating", _CHANCE),
+)
+
+
+class DefaultRates(NamedTuple):
+    """The arrays have a place for each score. They are NaN beyond the table's first and last."""
+
+    horizons: np.ndarray  # in years, rising
+    chances: np.ndarray  # with a row a horizon
+    risk_premiums: np.ndarray
+
+
+def illustrative() -> DefaultRates:
+    warn(
+        "Ratings are priced with psdjax's illustrative default probabilities, which are "
+        "synthetic. Give your own with --ratings."
+    )
+    shipped = importlib.resources.files("psdjax.book") / "data" / "illustrative_ratings.csv"
+    return read_default_rates(pl.read_csv(shipped.read_bytes()), Style())
+
+
+def read_default_rates(source: Source, style: Style) -> DefaultRates:
+    """The horizons are in a column, or else each has a column, headed as in 5y."""
+    columns = Columns(source, SCHEMA, style)
+    across = _horizons_across(columns)
+    columns.require("rating", *[_CHANCE] * (not across))
+    score = scores(columns["rating"])
+    columns.refuse("rating", np.isnan(score), "{} is not a rating of S&P, Fitch or Moody's")
+    found = {}
+    if across:
+        for years, header in across.items():
+            columns.assign(_CHANCE, header)
+            found[years] = _by_score(columns, score, columns.numbers(_CHANCE, required=True))
+    else:
+        # Beside one row a rating, a column such as Year is a note.
+        is_long = "horizon" in columns and (
+            len({*score}) < len(score) or columns.headers["horizon"].text.lower() == "horizon"
+        )
+        horizons = columns.numbers("horizon", required=True) if is_long else np.ones(len(score))
+        chance = columns.numbers(_CHANCE, required=True)
+        for years in np.unique(horizons[~np.isnan(horizons)]):
+            found[years] = _by_score(columns, np.where(horizons == years, score, np.nan), chance)
+    premiums = np.zeros(BEST + 2)
+    if len(found) > 1 and columns.filled("risk_premium").any():
+        own = columns.numbers("risk_premium")
+        order = [x for x in np.argsort(score) if own[x] == own[x]]
+        premiums = np.interp(np.arange(BEST + 2), score[order], own[order]) if order else premiums
+    columns.refuse_all_if_any()
+    return _checked(found, premiums)
+
+
+def _horizons_across(columns: Columns) -> dict[float, Header]:
+    found: dict[float, Header] = {}
+    for text in columns.table.columns:
+        words = re.sub(r"[_-]|\(?(?:in )?(?:%|\bbps?\b)\)?", " ", text[:100].lower()).split()
+        named = _HEADER.fullmatch(" ".join(str(_IN_WORDS.get(x, x)) for x in words))
+        if named and _HORIZON.holds(years := float(named[1])):
+            unit = stated_unit(text) if stated_unit(text) in ("%", "bp") else ""
+            if found.setdefault(years, Header(text, unit)).text != text:
+                raise TapeError(f"The {SCHEMA.title} has two columns for {years:g} years.")
+    if found and _CHANCE in columns:
+        found.setdefault(1.0, columns.headers[_CHANCE])
+    return found
+
+
+def _by_score(columns: Columns, score: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """For one horizon, from the rows that have a score. Notches between them are interpolated."""
+    columns.refuse(_CHANCE, (chance == 1) & (score > 1), "{} must be below 1")
+    order = np.argsort(score)[: (~np.isnan(score)).sum()]
+    repeated, unordered = columns.nowhere.copy(), columns.nowhere.copy()
+    repeated[order[1:]] = np.diff(score[order]) == 0
+    unordered[order[1:]] = np.diff(chance[order]) >= 0
+    columns.refuse("rating", repeated, "{} is a rating that an earlier row has")
+    columns.refuse(_CHANCE, unordered, "{} must be below that of every worse rating")
+    columns.refuse_all_if_any()
+    every = np.arange(BEST + 2)
+    chances = np.exp(np.interp(every, score[order], np.log(chance[order]), np.nan, np.nan))
+    chances[1] = 1
+    return chances
+
+
+def _checked(found: dict[float, np.ndarray], premiums: np.ndarray) -> DefaultRates:
+    horizons = np.array(sorted(found))
+    if len(horizons) == 1 and horizons[0] != 1:
+        raise TapeError(
+            f"The {SCHEMA.title} has the one horizon {horizons[0]:g}. Give one year, or several."
+        )
+    chances = np.stack([found[x] for x in horizons])
+    chances[:, np.isnan(chances).any(0)] = np.nan
+    if len(falls := np.argwhere(np.diff(chances, axis=0) < 0)):
+        place, score = falls[0]
+        raise TapeError(
+            f"In the {SCHEMA.title}, the chance that {name_of(score)} defaults falls from "
+            f"{horizons[place]:g} to {horizons[place + 1]:g} years. It must be cumulative."
+        )
+    return DefaultRates(horizons, chances, premiums)

@@ -1,0 +1,111 @@
+"""The tape's columns for how a borrower moves and fails, and for what follows a breach."""
+
+from psdjax.book.schema.kinds import (
+    AS_DECIMAL,
+    SHIFT_IN_BASIS_POINTS,
+    SHIFT_IN_MEASURE,
+    SHIFT_OF_SHARE,
+    YEARS,
+    Term,
+    between,
+    margin,
+    ratio,
+    share,
+    shift,
+)
+from psdjax.book.tables import numbers
+from psdjax.book.tables.headers import Field
+from psdjax.loans.borrowers.jumping import JUMP_RATE, JUMP_SIZE, JUMP_VOLATILITY
+from psdjax.loans.borrowers.reverting import REVERSION
+from psdjax.loans.contracts.scheduled_loan import AS_AT_DEFAULT
+from psdjax.loans.market.units import BASIS_POINTS
+from psdjax.numerics.arrays.declarations import Range
+
+_FIELDS = {
+    "hazard": Field(
+        kind=numbers.DECIMAL,
+        allowed=between(0, 20),
+        bare=Range(lambda x: x <= 1, f"be at most 1 unless it says its unit{AS_DECIMAL}"),
+        unsure=0.2,
+        hints="hazard rate, default intensity",
+        meaning="The rate a year of sudden default, whatever the ratio, under the pricing measure.",
+        term=Term("hazard", has_greek=True),
+        shock=shift(0, 20, "0.01 or 100 bp", 0.5),
+    ),
+    "breach_recovery": share()._replace(
+        meaning="The share paid after a breach that is not waived. It is `recovery` if empty.",
+        term=Term("breach_recovery", AS_AT_DEFAULT, has_greek=True),
+        shock=SHIFT_OF_SHARE,
+    ),
+    "waiver_fee_bp": margin(least=2)._replace(
+        allowed=between(0, BASIS_POINTS),
+        hints="waiver fee",
+        meaning="Of the balance, paid to the lender for each waiver.",
+        term=Term("waiver_fee", per_unit=BASIS_POINTS, has_greek=True),
+        shock=SHIFT_IN_BASIS_POINTS,
+    ),
+    "breach_margin_bp": margin()._replace(
+        allowed=between(0, BASIS_POINTS),
+        hints="breach margin",
+        meaning="Added to the margin for the period after a waiver.",
+        term=Term("breach_margin", per_unit=BASIS_POINTS, has_greek=True),
+        shock=SHIFT_IN_BASIS_POINTS,
+    ),
+    "covenant_until": Field(
+        kind=numbers.YEARS,
+        allowed=YEARS,
+        meaning="A list of dates, or of years from today. Each covenant but the last holds up to "
+        "its own, that day included.",
+    ),
+    "call_until": Field(kind=numbers.YEARS, allowed=YEARS, meaning="Likewise, for call prices."),
+    "prepayment_rate": share()._replace(
+        hints="cpr, annual prepayment rate",
+        meaning="The chance in a year that a borrower not in breach repays for some other reason, "
+        "such as its sale: at the call price, or at par if there is none.",
+        term=Term("prepayment_rate", has_greek=True),
+        shock=SHIFT_OF_SHARE,
+    ),
+    "rate_volatility_bp": margin()._replace(
+        allowed=between(0, BASIS_POINTS),
+        hints="rate volatility",
+        meaning="The base rate's normal volatility a year, which gives a floor its time value.",
+        term=Term("rate_volatility", per_unit=BASIS_POINTS, has_greek=True),
+        shock=SHIFT_IN_BASIS_POINTS,
+    ),
+    "reversion": Field(
+        kind=numbers.DECIMAL,
+        allowed=REVERSION,
+        meaning="How strongly the ratio is pulled to `target`, a year. A gap halves in 0.69 years "
+        "over this.",
+        term=Term("reversion", has_greek=True),
+        shock=shift(0, 5, "0.1"),
+    ),
+    "target": ratio()._replace(
+        hints="target leverage",
+        meaning="In the row's measure. It is read only on a tape that has `reversion`.",
+        term=Term("target", 1.0, has_greek=True, is_ratio=True),
+        shock=SHIFT_IN_MEASURE,
+    ),
+    "jump_rate": Field(
+        kind=numbers.DECIMAL,
+        allowed=JUMP_RATE,
+        meaning="How many jumps in cash flow are expected a year. `drift` includes them.",
+        term=Term("jump_rate", has_greek=True),
+        shock=shift(0, 4, "0.1"),
+    ),
+    "jump_size": Field(
+        kind=numbers.DECIMAL,
+        allowed=JUMP_SIZE,
+        meaning="The mean jump in the logarithm of cash flow: a fall is negative in any measure.",
+        term=Term("jump_size", has_greek=True),
+        shock=shift(-3, 3, "-0.1"),
+    ),
+    "jump_volatility": Field(
+        kind=numbers.DECIMAL,
+        allowed=JUMP_VOLATILITY,
+        meaning="The standard deviation of that jump.",
+        term=Term("jump_volatility", has_greek=True),
+        shock=shift(0, 2, "0.05 or 5%"),
+    ),
+}
+OF_CREDIT = {name: field._replace(gentle=True) for name, field in _FIELDS.items()}
