@@ -10,6 +10,7 @@ import jax
 NAMES = [
     "loans",
     "scheduled",
+    "credit",
     "books",
     "startup",
     "cache",

@@ -122,6 +122,7 @@ def _smoothed_at_jvp(order: int, primals: tuple[Any, ...], tangents: tuple[Any, 
 smoothed_at.defjvp(_smoothed_at_jvp, symbolic_zeros=True)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def smoothed_near(
     values: Float[Array, "functions nodes"],
     places: Float[Array, " places"],
@@ -129,12 +130,34 @@ def smoothed_near(
     most: float,
 ) -> Float[Array, "functions places"]:
     """`smoothed` at any places, from the few nodes near each. The deviation is at most `most`."""
-    reach, last = math.ceil(_TAILS * most), values.shape[1] - 1
-    places = jnp.clip(places, 0, last)
+    near, _, weights = _windows(values.shape[1], places, deviation, most)
+    return (near(values) * weights[None]).sum(-1)
+
+
+def _windows(count: int, places: Array, deviation: Array, most: float) -> tuple[Any, Array, Array]:
+    """What picks out the nodes near each place, their scores, and their weights."""
+    reach, places = math.ceil(_TAILS * most), jnp.clip(places, 0, count - 1)
     nearest = jnp.round(lax.stop_gradient(places))
-    padded = jnp.pad(values, ((0, 0), (reach, reach)), "edge")
-    window = functools.partial(lax.dynamic_slice_in_dim, padded, slice_size=2 * reach + 1, axis=1)
-    near = jax.vmap(window, out_axes=1)(nearest.astype(jnp.int32))
-    offsets = np.arange(-reach, reach + 1, dtype=values.dtype)
-    weights = jnp.exp(-0.5 * ((offsets[None] - (places - nearest)[:, None]) / deviation) ** 2)
-    return (near * weights[None]).sum(-1) / weights.sum(-1)[None]
+
+    def near(values: Array) -> Array:
+        padded = jnp.pad(values, ((0, 0), (reach, reach)), "edge")
+        cut = functools.partial(lax.dynamic_slice_in_dim, padded, slice_size=2 * reach + 1, axis=1)
+        return jax.vmap(cut, out_axes=1)(nearest.astype(jnp.int32))
+
+    offsets = np.arange(-reach, reach + 1, dtype=places.dtype)
+    scores = (offsets[None] - (places - nearest)[:, None]) * (1 / deviation)
+    weights = jnp.exp(-0.5 * scores**2)
+    return near, scores, weights * (1 / weights.sum(-1, keepdims=True))
+
+
+@smoothed_near.defjvp
+def _smoothed_near_jvp(most: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """Its slopes in place and deviation are two more sums, so no weight is differentiated."""
+    (values, places, deviation), (values_dot, places_dot, deviation_dot) = primals, tangents
+    near, scores, weights = _windows(values.shape[1], places, deviation, most)
+    found = (near(values) * weights[None]).sum(-1)
+    centred = (near(values) - found[..., None]) * weights[None]
+    in_place, in_deviation = ((centred * x[None]).sum(-1) for x in (scores, scores**2))
+    inside = (places > 0) & (places < values.shape[1] - 1)
+    change = in_place * jnp.where(inside, places_dot, 0)[None] + in_deviation * deviation_dot
+    return found, (near(values_dot) * weights[None]).sum(-1) + change / deviation
