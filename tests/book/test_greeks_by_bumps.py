@@ -9,6 +9,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import psdjax as psd
+from psdjax.book.inputs.credit_terms import LAW_OF
 from psdjax.book.schema import fields, outputs
 from tests.book.inputs.reading import quietly
 from tests.helpers import assert_close
@@ -16,7 +17,6 @@ from tests.helpers import assert_close
 TODAY = datetime.date(2026, 12, 20)
 ROWS, STEP = 24, 1e-7  # where a borrower nearly calls, slopes turn within a basis point
 PILLARS = {"1Y": 0.037, "3Y": 0.036, "10Y": 0.041}
-LISTS = ("covenant", "thresholds", "margins_bp", "amortisation", "commitment_fees_bp")
 
 
 def day(days):
@@ -74,6 +74,15 @@ def drawn_row(random, on_curve):
     }
     if not is_lite:
         row |= {"covenant": one_of(worse(1.6), worse(1.7, 1.5)), "waiver_probability": maybe(0.5)}
+        row |= {"default_level": maybe(worse(2.2)[0]), "breach_recovery": maybe(0.9)}
+        row |= {"waiver_fee_bp": maybe(25.0), "breach_margin_bp": maybe(200.0)}
+        row |= {"covenant_until": maybe(day(500)) if len(row["covenant"]) > 1 else None}
+    row |= {"hazard": maybe(0.02), "prepayment_rate": maybe(0.1)}
+    if row["floor"] and row["rate_type"] == "floating":
+        row["rate_volatility_bp"] = maybe(100.0)
+    if call and random.random() < 0.5:
+        row |= {"call_price": [call + 1, call], "call_until": day(600)}
+        row["next_call_date"] = maybe(day(250))
     if on_curve and row["rate_type"] == "floating":
         row["base_rate"] = maybe(row["base_rate"])
     if random.random() < 0.25:
@@ -111,13 +120,13 @@ def moved(row, name, by):
     value = row.get(name)
     if value is None:
         return row
-    return row | {name: [x + by for x in value] if name in LISTS else value + by}
+    return row | {name: [x + by for x in value] if isinstance(value, list) else value + by}
 
 
 def test_the_rows_have_every_column_that_changes_a_loan():
     random = np.random.default_rng(0)
     drawn = {k for _ in range(200) for k, x in drawn_row(random, True).items() if x is not None}
-    assert fields.OF_THE_CONTRACT - drawn <= {*fields.OF_RATINGS, "grid"}
+    assert fields.OF_THE_CONTRACT - drawn <= {*fields.OF_RATINGS, "grid", *LAW_OF}
 
 
 @pytest.mark.slow
@@ -149,7 +158,10 @@ def test_every_greek_against_a_bump(optimised, seed):
     if "d_default_level" in found.columns:
         check("d_default_level", in_column("default_level"))
     for greek, name in outputs.TERM_GREEKS.items():
-        has_term = np.array([np.size(x.get(name) or []) == 1 for x in rows])  # and not a list
+        if name in LAW_OF:  # each law is a program of its own, and test_credit.py has them
+            continue
+        sizes = np.array([np.size(x.get(name) or []) for x in rows])
+        has_term = sizes == 1 if name == "amortisation" else sizes > 0
         assert found[greek].is_not_null().to_list() == [*has_term]
         expected = in_column(name)[has_term]
         assert_close(found[greek].drop_nulls(), expected, rtol=1e-4, atol=1e-4, err_msg=greek)

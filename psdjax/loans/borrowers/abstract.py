@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -100,7 +100,7 @@ class AbstractBorrower(Checked):
         """How many times further than for its diffusion alone the quadrature's nodes reach."""
         return 1.0
 
-    def with_most_room(self) -> Self:
+    def with_most_room(self) -> "AbstractBorrower":
         """For a caller that is going to move its inputs."""
         return self
 

@@ -1,6 +1,6 @@
 """A borrower whose cash flow can jump, as when it loses a customer."""
 
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -96,7 +96,7 @@ class JumpingBorrower(AbstractBorrower):
         """The least that serves the inputs it was built with; the most, if those were traced."""
         return self._room
 
-    def with_most_room(self) -> Self:
+    def with_most_room(self) -> "JumpingBorrower":
         """For a caller that is going to move its inputs."""
         return replaced(self, _room=ROOMS[-1])
 

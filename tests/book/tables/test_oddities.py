@@ -98,7 +98,7 @@ def test_units_in_the_map_reach_every_table():
     tables = {"curve": table("tenor;Spot\n1;3\n5;4"), "ratings": table("rating;PD\nA;5\nB;400")}
     setting = read_setting(tape({}), headers=headers, **tables)[1]
     assert setting.curve.zero_rates == approx([0.03, 0.04])
-    assert setting.chances[int(ratings.score("B"))] == approx(0.04)
+    assert setting.ratings.chances[0, int(ratings.score("B"))] == approx(0.04)
 
     shocks = {
         "scenarios": table("scenario;EBITDA move\ndown;-20"),
