@@ -21,6 +21,7 @@ nav:
   - Models:
       - models/index.md
       - models/scheduled.md
+      - models/credit.md
       - models/continuous.md
       - models/perpetual.md
       - models/triggers.md

@@ -21,6 +21,7 @@ DOCS = Path(__file__).parent.parent / "docs" / "reference"
 PACKAGES = "loans perpetual triggers agency calibrate book report replicate numerics numerics.fd"
 MODULES = ["psdjax", *(f"psdjax.{name}" for name in PACKAGES.split())]
 FOR_SOLVERS = {"at", "breaks", "count", "has_formula", "is_circular", "jumps_within", "payment"}
+FOR_SOLVERS |= {"jumps", "mixture", "moments", "room", "with_most_room"}
 FOR_SOLVERS |= {"may_end_short", "periods", "pieces", "powers", "preferred_block", "term"}
 MADE = "<!-- Made from the source by scripts/write_reference.py. -->\n"
 SETTING = """\
@@ -164,9 +165,11 @@ def columns():
         allowed = "" if allowed == "finite" else re.sub(r" \(write .*|; write [^)]*", "", allowed)
         return _row(f"`{name}`", field.meaning, allowed, field.aliases, field.hints)
 
+    of_schedule = {k: x for k, x in tape.OF_SCHEDULED_LOANS.items() if k not in tape.OF_CREDIT}
     sections = {
         "Any loan": tape.OF_ANY_LOAN,
-        "Scheduled loans": tape.SWITCHES | tape.OF_SCHEDULED_LOANS | tape.OF_DATES,
+        "Scheduled loans": tape.SWITCHES | of_schedule | tape.OF_DATES,
+        "Credit terms of scheduled loans": tape.OF_CREDIT,
         "Revolvers": tape.OF_REVOLVERS,
         "Ratings": tape.OF_RATINGS,
         "As lenders publish them": tape.AS_PUBLISHED,

@@ -22,7 +22,8 @@ def price(source=EXAMPLE, **options):
 
 @pytest.mark.slow
 def test_the_covenant_lite_reference_loans():
-    found = psd.book.price(ROOT / "tests/data/covenant_lite_loans.csv")
+    is_lite = pl.col("loan_id").str.starts_with("lite")
+    found = psd.book.price(pl.read_csv(ROOT / "tests/data/credit_loans.csv").filter(is_lite))
     for name, most in (("price", 2e-4), ("default_probability", 2e-5), ("call_probability", 2e-5)):
         assert found[name].to_list() == approx(found[f"expected_{name}"].cast(float), abs=most)
 

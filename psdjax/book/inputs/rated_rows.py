@@ -11,6 +11,7 @@ from psdjax.book.inputs import rating_laws
 from psdjax.book.inputs.scheduled_terms import ScheduledTerms
 from psdjax.book.inputs.side_tables.default_rates import DefaultRates
 from psdjax.book.inputs.side_tables.ratings import name_of
+from psdjax.book.schema.credit_fields import OF_CREDIT
 from psdjax.book.schema.outputs import REAL_WORLD
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.lists import Lists
@@ -39,9 +40,11 @@ def as_ratios(
         terms = _with_fitted_laws(table, rows, scores, known, grids[:2], terms)
     known["covenant"] = grids[0].first()
 
-    # Default lies at a ratio of 1. Under one horizon a waiver excuses that as it does a breach.
+    # Default lies at a ratio of 1. In a row with one horizon and none of the credit model's own
+    # terms it is a covenant like any other, which a waiver excuses.
     is_waived = np.zeros_like(rated) if terms is None else terms.numbers["waiver_probability"] > 0
-    defaults = rated & (is_fitted | ~is_waived)
+    has_credit_terms = np.any([columns.filled(name) for name in OF_CREDIT], 0)
+    defaults = rated & (is_fitted | has_credit_terms | ~is_waived)
     known["default_level"] = np.where(defaults, 1.0, known.get("default_level", np.nan))
     known["lite"] = np.where(
         rated, defaults & ~columns.filled("covenant"), known.get("lite", False)

@@ -148,16 +148,14 @@ def _ends(
         if clock.today is None:
             found.append(months / 12)
         elif in_years:
-            found.append(_from_today(clock.today, origin, 0) + months / 12)
+            found.append(_from_today(today, np.array([origin]), 0)[0] + months / 12)
         else:
-            found.append(_from_today(clock.today, origin, round(months)))
+            found.append(_from_today(today, np.array([origin]), round(months))[0])
     return [float(x) for x in found]
 
 
-def _from_today(
-    today: np.datetime64, days: np.ndarray | np.datetime64, months: object
-) -> np.ndarray:
-    later = months_after(np.asarray(days), np.asarray(months), np.array(False))
+def _from_today(today: np.datetime64, days: np.ndarray, months: object) -> np.ndarray:
+    later = months_after(days, months)
     return years_between(np.asarray(today), later)
 
 

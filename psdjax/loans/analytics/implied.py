@@ -167,7 +167,7 @@ def implied_hazard(
 
     Example:
         >>> print(f"{psd.loans.implied_hazard(scheduled_loan, borrower, 0.04, 98.0).value:.3f}")
-        0
+        0.058
     """
     if not isinstance(loan, ScheduledLoan):
         raise TypeError(f"A hazard needs a ScheduledLoan, not a {type(loan).__name__}.")

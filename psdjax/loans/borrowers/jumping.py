@@ -49,7 +49,7 @@ class JumpingBorrower(AbstractBorrower):
     Example:
         >>> exposed = psd.loans.JumpingBorrower(0.35, 0.02, 0.2, jump_rate=0.3, jump_size=-0.25)
         >>> print(f"{psd.price(scheduled_loan, exposed, rate=0.04):.1f}")
-        0
+        101.7
     """
 
     level: Float[Array, "..."] = checked_field(POSITIVE)

@@ -6,7 +6,14 @@ from jaxtyping import Array, Float
 from psdjax.loans.borrowers.abstract import AbstractBorrower, Step
 from psdjax.loans.borrowers.geometric import ANY_DRIFT, ANY_VOLATILITY
 from psdjax.numerics.arrays.conversion import Numbers
-from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, FitBounds, Range, checked_field
+from psdjax.numerics.arrays.declarations import (
+    FINITE,
+    POSITIVE,
+    FitBounds,
+    Range,
+    checked_field,
+    set_fields,
+)
 from psdjax.numerics.special import mean_decay
 
 REVERSION = Range(lambda x: (x >= 0) & (x <= 5), "a rate a year, from 0 to 5")
@@ -16,7 +23,7 @@ class RevertingBorrower(AbstractBorrower):
     """A borrower whose ratio is pulled towards a target. It needs a `ScheduledLoan`.
 
     With x the ratio's logarithm, dx = (drift − volatility² / 2 + reversion (ln target − x)) dt +
-    volatility dB. It takes `default_level` and `hazard` too, as a `Borrower` does.
+    volatility dB.
 
     Attributes:
         level: The ratio today. Higher is better.
@@ -24,11 +31,12 @@ class RevertingBorrower(AbstractBorrower):
         volatility: Its volatility, as a decimal a year.
         reversion: The strength of the pull, a year. A gap halves in 0.69 / reversion years.
         target: The ratio towards which it is pulled.
+        default_level: As for a `Borrower`, and so is `hazard`.
 
     Example:
         >>> steered = psd.loans.RevertingBorrower(0.35, 0.02, 0.2, reversion=0.25, target=0.35)
         >>> print(f"{psd.price(scheduled_loan, steered, rate=0.04):.1f}")
-        0
+        108.0
     """
 
     level: Float[Array, "..."] = checked_field(POSITIVE)
@@ -36,6 +44,21 @@ class RevertingBorrower(AbstractBorrower):
     volatility: Float[Array, "..."] = checked_field(POSITIVE, fit=ANY_VOLATILITY)
     reversion: Float[Array, "..."] = checked_field(REVERSION, fit=FitBounds((0, 2), (0, 5)))
     target: Float[Array, "..."] = checked_field(POSITIVE)
+
+    def __init__(
+        self,
+        level: Numbers,
+        drift: Numbers,
+        volatility: Numbers,
+        reversion: Numbers,
+        target: Numbers,
+        *,
+        default_level: Numbers | None = None,
+        hazard: Numbers | None = None,
+    ) -> None:
+        set_fields(self, level=level, drift=drift, volatility=volatility)
+        set_fields(self, reversion=reversion, target=target)
+        set_fields(self, default_level=default_level, hazard=hazard)
 
     def step(self, years: Numbers) -> Step:
         """For one borrower, the change in the ratio's logarithm over each of these times."""

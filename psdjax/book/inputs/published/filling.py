@@ -100,6 +100,11 @@ class Filling:
                 )
             if name == "default_level" and isinstance(level := rule.values[name], tuple):
                 rows &= ~self._has_covenant_beyond(level[0])
+            if self.assumptions.typical and rule.row and name in ("hazard", OF_A_BREACH[0]):
+                # That hazard is not all of a loan's risk, and that waiver excuses no default.
+                rows &= self._has_covenant() | (
+                    columns.filled("default_level") & (name == "hazard")
+                )
             picks[rows] = place
 
         def picked(texts: Iterable[str | None]) -> pl.Series:

@@ -10,7 +10,7 @@ function, which `numerics.quadrature` integrates wherever its steps fall.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ SHORT = 0.8
 """The share of the longest period below which a last one is a stub. The nodes serve above it."""
 
 _SLICE, _REACH = 0.38, 5.5  # in standard deviations
-_HALVINGS = 26
+_HALVINGS, _MARGIN = 28, 8  # the second is in nodes, beyond which an edge is not felt
 
 
 class Stub(NamedTuple):
@@ -50,14 +50,13 @@ class Stub(NamedTuple):
         passes = ndtr((places[None] - self.edges[:, None]) / self.deviations[:, None])
         return self.lowest + self.gains @ passes
 
-    def _calls(self, date: DateOnNodes) -> Calls:
+    def _calls(self, date: DateOnNodes, count: int) -> Calls:
         """The borrower's cost rises or falls at each edge, so it turns at most once between them.
 
         In each tier, one change of mind is sought on either side of that middle.
         """
         held, (lows, highs) = lax.stop_gradient((self, date.tiers))
-        reach = 8 * held.deviations.max()
-        first, last = held.edges.min() - reach, held.edges.max() + reach
+        first, last = -_MARGIN, count + _MARGIN
         middle = (held.edges[0] + held.edges[len(held.edges) // 2]) / 2
         points = jnp.clip(jnp.stack([lows, jnp.clip(middle, lows, highs), highs]), first, last)
 
@@ -67,7 +66,7 @@ class Stub(NamedTuple):
         def calls(places: Array) -> Array:
             return excess(held, lax.stop_gradient(date.hurdles), places) > 0
 
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             half = (ends[0] + ends[1]) / 2
             is_same = calls(half) == at_points[:2]
             return jnp.where(is_same, half, ends[0]), jnp.where(is_same, ends[1], half)
@@ -88,7 +87,7 @@ class Stub(NamedTuple):
     ) -> Float[Array, "claims nodes"]:
         """`DateOnNodes.values`, for the date before the stub."""
         date = date.split_at_covenant() if is_callable else date
-        steps = date.as_steps(self._calls(date) if is_callable else None)
+        steps = date.as_steps(self._calls(date, count) if is_callable else None)
         found, places, outlasts = steps.on_nodes(count), steps.places, steps.jumps[-1:]
         half, width = math.ceil(_REACH * refinement / _SLICE), _SLICE / refinement
         scores = np.arange(-half, half + 1) * width
