@@ -14,6 +14,7 @@ import psdjax as psd
 from benchmarks.loans import SIZE, synthetic_loans
 from benchmarks.scheduled import scheduled_loans
 from benchmarks.timing import median_seconds, table
+from benchmarks.triggers import synthetic_firms
 from psdjax.numerics.quadrature import gaussian
 from psdjax.numerics.runtime import batched_loops, branches, fusion, jaxprs
 
@@ -39,7 +40,7 @@ def main():
     jobs = {
         "continuous price": (psd.price, continuous),
         "continuous greeks": (psd.greeks, continuous),
-        "continuous implied volatility": (psd.implied_volatility, continuous),
+        "optimal triggers": (psd.triggers.optimal_trigger, synthetic_firms()),
         "scheduled greeks": (psd.greeks, scheduled),
     }
     by_jax = types.SimpleNamespace(bind=gaussian._smooth)
@@ -47,7 +48,7 @@ def main():
         "together": ("continuous greeks", fusion, "together", lambda arrays: arrays),
         "pruned": ("continuous price", jaxprs, "pruned", lambda fn, *args: fn(*args)),
         "if_any": ("continuous price", branches, "unvmap_any", lambda needed: needed),
-        "iterate": ("continuous implied volatility", batched_loops, "_NARROWEST", SIZE),
+        "iterate": ("optimal triggers", batched_loops, "_NARROWEST", SIZE),
         "bilinear": ("scheduled greeks", gaussian, "_smooth_p", by_jax),
     }
     rows = []

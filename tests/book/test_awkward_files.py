@@ -123,9 +123,20 @@ def test_currencies_are_not_added_up():
     assert found.totals["face"].item() is None
 
 
-def test_call_protection_and_a_yearly_covenant_are_warned_of():
-    found = psd.book.check(path("call-protection"), valuation_date="2020-11-03")
-    assert said(found, "Column 'Next Call Date' is not used")
+@pytest.mark.slow
+def test_call_protection_and_covenants_by_date():
+    found = price("call-protection.csv", valuation_date="2020-11-03")
+    assert found["clean_price"].to_list() == approx([108.22] * 2, abs=0.005)
+    steps = pl.read_csv(path("covenant-steps"), infer_schema=False)
+    years = "|".join(f"{year}-12-31" for year in range(2025, 2029))
+    dated = steps[2].with_columns(covenant_until=pl.lit(years))
+    last = steps[4].with_columns(covenant=pl.lit("4.5"))
+    found = quietly(psd.book.price, pl.concat([steps[3:], dated, last], how="diagonal"), **YEAR_END)
+    assert found["price"][0] == approx(95.05, abs=0.005)
+    assert found["price"][:2].to_list() == approx(found["price"][2:])
+
+
+def test_a_yearly_covenant_with_no_dates_is_warned_of():
     assert said(psd.book.check(path("covenant-steps"), **YEAR_END), "years are left in 1 of")
 
 

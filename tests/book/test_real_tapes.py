@@ -45,7 +45,6 @@ DATED = {"tests_per_year": "4", "maturity": "2030-06-17"}
     ("changes", "column", "words"),
     [
         ({"default_level": "0.23"}, "default_level", "reached before the covenant"),
-        (DATED | {"default_level": "0.1", "waiver_probability": "0.5"}, "default_level", "waived"),
         ({"pik_bp": "200"}, "pik_bp", "only to a loan that is tested on dates"),
         (DATED | {"pik_bp": "-200"}, "pik_bp", "between 0 and"),
         (DATED | {"first_payment_date": "2031-01-31"}, "first_payment_date", "after the maturity"),

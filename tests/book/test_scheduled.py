@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 import psdjax as psd
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.side_tables.ratings import illustrative
+from psdjax.book.inputs.side_tables.default_rates import illustrative
 from psdjax.book.inputs.tape import read_tape
 from psdjax.book.portfolio.highlights import Review
 from psdjax.book.valuation.priced_part import Request, price_part
@@ -187,7 +187,7 @@ def test_ratings_step_ups_and_splits():
 
 def test_the_shipped_ratings_say_that_they_are_illustrative():
     with pytest.warns(UserWarning, match="illustrative"):
-        assert (np.diff(illustrative()[1:-1]) < 0).all()
+        assert (np.diff(illustrative().chances[0, 1:-1]) < 0).all()
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import polars as pl
 from psdjax.book.inputs import credit_terms, stepping_terms
 from psdjax.book.inputs.doubts.cross_checks import check_steps
 from psdjax.book.inputs.payment_dates import PaymentDates, read_payment_dates
+from psdjax.book.schema.credit_fields import OF_CREDIT
 from psdjax.book.schema.fields import OF_SCHEDULED_LOANS, TERMS
 from psdjax.book.schema.kinds import Term
 from psdjax.book.tables.columns import Columns
@@ -76,6 +77,8 @@ def refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
 def _is_named_for(columns: Columns, name: str) -> bool:
     """Whether the user surely meant this term: it was not guessed from a header, or from text."""
     text = columns.headers[name].text
+    if name in OF_CREDIT and text != name:  # a lender's own Prepayment Rate, say
+        return False
     return text in columns.page.table.columns and columns.schema.meaning(text) is not None
 
 

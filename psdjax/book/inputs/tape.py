@@ -57,7 +57,7 @@ def check_rows(
     columns, today, curve = read_columns(source, setting, first_row), setting.today, setting.curve
     for name in unknown.keys() & fields.TERMS:  # a term that is to be fitted starts somewhere
         empty = columns.filled("tests_per_year") & ~columns.filled(name)
-        columns.supply(name, columns.spelled(name, np.where(empty, unknown[name], np.nan)))
+        columns.read_as(name, columns.spelled(name, np.where(empty, unknown[name], np.nan)))
     columns.require(
         *["measure"] * ("leverage" not in columns and "coverage" not in columns),
         "current",

@@ -96,7 +96,7 @@ def calibrate(
         for name, header in shared.items()
     }
     sizes = np.ones(columns.table.height) if weights is None else _weights(checked, weights)
-    if {"volatility", "drift"} & {*shared}:
+    if {"volatility", "drift", "hazard"} & {*shared}:
         cause = (
             "{} ties the probability of default to the rating, so only recovery or a spread "
             "can be fitted"

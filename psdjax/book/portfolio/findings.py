@@ -16,6 +16,7 @@ from psdjax.book.inputs.tape import read_tape
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import as_text
 from psdjax.book.tables.sources import Source
+from psdjax.loans.contracts.scheduled_loan import NO_CALL
 
 _IMPLIES = {
     "leverage": "current, as debt_to_cash_flow",
@@ -122,6 +123,8 @@ def _columns(tape: Tape) -> pl.DataFrame:
         written = read = as_text(column[filled[:1]]).first()
         if name and len(filled) and columns.found[name]:
             read = next(filter(None, (_shown(x, filled[0]) for x in columns.found[name])), None)
+        if name == "call_price" and isinstance(read, str):
+            read = read.replace(f"{NO_CALL:g}", "NC")
         unit = columns.headers[name].unit or None if name else None
         field = _IMPLIES.get(name or "", name)
         if column.name not in columns.page.table.columns:

@@ -58,9 +58,12 @@ class Review(NamedTuple):
         if "matched_current" in found:
             solved = pl.Series(found["matched_current"], nan_to_null=True).round_sig_figs(3)
             current = pl.coalesce(solved.cast(pl.String), current)
+        covenant = as_written("covenant", "default_level")
+        in_force = pl.Series(loans.numbers["covenant"]).round_sig_figs(4).cast(pl.String)
+        is_one = covenant.str.contains(r"^[\d.,]+ ?[x%]?$") | pl.Series(loans.rated)
         table = part.labels().with_columns(
             current=current,
-            covenant=as_written("covenant", "default_level"),
+            covenant=pl.when(~is_one).then(in_force).otherwise(covenant),
             face=face,
             price=found["price"].astype(float),
             default_probability=found["default_probability"].astype(float),
@@ -69,12 +72,11 @@ class Review(NamedTuple):
         )
         assumed = frozenset(recorded(part.table).drop_nulls().unique().str.split("|").explode())
         valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()
-        has_barrier = ~np.isnan(found["distance_to_default"])
-        table = table.with_columns(has_barrier=has_barrier)
-        running = table.filter(valid & (found["status"] == Status.OK) & (face > 0))
+        is_running = valid & (found["status"] == Status.OK) & (face > 0)
+        running = table.filter(is_running)
         bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
         by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
-        nearest = running.filter("has_barrier")
+        nearest = table.filter(is_running & ~np.isnan(found["distance_to_default"]))
         return cls.merged([cls(steps[:, valid].sum(1), by_price, running, nearest, assumed)])
 
     @classmethod

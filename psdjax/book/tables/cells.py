@@ -105,7 +105,10 @@ class Cells:
         self._forget(name)
 
     def read_as(self, name: str, cells: pl.Series) -> None:
-        """As `supply`, for a column that is there, and that the output must keep as it is."""
+        """As `supply`, but the output never has these cells, even in a column that is added."""
+        if name not in self:
+            self.headers[name] = Header(name)
+            self.table = self.table.with_columns(self.nothing().alias(name))
         self._read_as[name] = cells.fill_null(as_text(self[name])).alias(self[name].name)
         self._forget(name)
 

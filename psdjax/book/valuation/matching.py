@@ -64,11 +64,13 @@ def matched(
         model[group.rows] = clean_prices(loans, group)
     # The spread that is found is the whole of it, so the search starts from none.
     tried = _with(loans, field, np.zeros(size)) if what == "spread" else loans
-    is_free = {"spread": np.ones(size, bool), "hazard": loans.on_dates}.get(what, ~loans.rated)
+    is_free = {"spread": np.ones(size, bool), "hazard": loans.on_dates & ~loans.rated}.get(
+        what, ~loans.rated
+    )
     wanted = ~np.isnan(marks) & ~loans.in_default & is_free
     for group in groups_of(tried, among=wanted):
         solved[group.rows], codes[group.rows] = solve(group, marks[group.rows], unknown)
-    codes[~is_free & loans.priced] = _CONTINUOUS if what == "hazard" else _RATED
+    codes = np.where(~is_free & loans.priced, np.where(loans.rated, _RATED, _CONTINUOUS), codes)
     # A loan in default is matched by its recovery, the one input that its price depends on.
     by_recovery = loans.in_default & loans.priced & (marks <= PAR)
     codes[loans.in_default & loans.priced] = Status.DEFAULTED
