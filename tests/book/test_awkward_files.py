@@ -123,7 +123,6 @@ def test_currencies_are_not_added_up():
     assert found.totals["face"].item() is None
 
 
-@pytest.mark.slow
 def test_call_protection_and_covenants_by_date():
     found = price("call-protection.csv", valuation_date="2020-11-03")
     assert found["clean_price"].to_list() == approx([108.22] * 2, abs=0.005)

@@ -105,11 +105,12 @@ def test_cs01_and_dv01_match_bumps_of_the_tape(matched):
     def with_spread(shift):
         return price(fill={"rate": "4%", "liquidity_spread": 0.03 + shift})
 
-    found, bump = with_spread(0), (with_spread(-1e-6)["price"] - with_spread(1e-6)["price"]) * 50
+    # Where a borrower nearly calls, the slope turns within a hundredth of a basis point.
+    found, bump = with_spread(0), (with_spread(-1e-7)["price"] - with_spread(1e-7)["price"]) * 500
     assert found["cs01"].to_list() == pytest.approx(bump.to_list(), abs=1e-7)
-    shocks = pl.DataFrame({"scenario": ["up", "down"], "rate": [1e-6, -1e-6]})
+    shocks = pl.DataFrame({"scenario": ["up", "down"], "rate": [1e-7, -1e-7]})
     found = price(scenarios=shocks).filter(pl.col("market_value") > 0)
-    bump = (found["pnl_down"] - found["pnl_up"]) * 50 * found["price"] / found["market_value"]
+    bump = (found["pnl_down"] - found["pnl_up"]) * 500 * found["price"] / found["market_value"]
     assert found["dv01"].to_list() == approx(bump, abs=1e-7)
 
 
