@@ -9,12 +9,12 @@ import types
 from unittest import mock
 
 import jax
+import numpy as np
 
 import psdjax as psd
 from benchmarks.loans import SIZE, synthetic_loans
 from benchmarks.scheduled import scheduled_loans
 from benchmarks.timing import median_seconds, table
-from benchmarks.triggers import synthetic_firms
 from psdjax.numerics.quadrature import gaussian
 from psdjax.numerics.runtime import batched_loops, branches, fusion, jaxprs
 
@@ -37,10 +37,11 @@ def seconds(fn, book):
 
 def main():
     continuous, scheduled = synthetic_loans(SIZE), scheduled_loans(4800)
+    marked = *synthetic_loans(100_000), np.random.default_rng(0).uniform(60, 120, 100_000)
     jobs = {
         "continuous price": (psd.price, continuous),
         "continuous greeks": (psd.greeks, continuous),
-        "optimal triggers": (psd.triggers.optimal_trigger, synthetic_firms()),
+        "uneven implied volatilities": (psd.implied_volatility, marked),
         "scheduled greeks": (psd.greeks, scheduled),
     }
     by_jax = types.SimpleNamespace(bind=gaussian._smooth)
@@ -48,7 +49,7 @@ def main():
         "together": ("continuous greeks", fusion, "together", lambda arrays: arrays),
         "pruned": ("continuous price", jaxprs, "pruned", lambda fn, *args: fn(*args)),
         "if_any": ("continuous price", branches, "unvmap_any", lambda needed: needed),
-        "iterate": ("optimal triggers", batched_loops, "_NARROWEST", SIZE),
+        "iterate": ("uneven implied volatilities", batched_loops, "_NARROWEST", SIZE),
         "bilinear": ("scheduled greeks", gaussian, "_smooth_p", by_jax),
     }
     rows = []
