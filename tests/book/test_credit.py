@@ -8,6 +8,7 @@ import psdjax as psd
 from psdjax.book.inputs import rating_laws
 from psdjax.book.inputs.side_tables.default_rates import read_default_rates
 from psdjax.book.schema.fields import SHOCKS, TERMS
+from psdjax.book.tables.sources import located
 from psdjax.book.tables.style import Style
 from tests.book.inputs.reading import quietly, table
 from tests.helpers import ROOT, approx, assert_close
@@ -189,12 +190,13 @@ def test_a_law_follows_a_long_table():
     [
         "rating;horizon;default_probability\nA;1;0.06%\nB;1;3.76%\nA;5;0.53%\nB;5y;18.32%",
         "rating;default_probability;default_probability_5y\nA;0.0006;0.0053\nB;0.0376;0.1832",
-        "Rating;Year 1 (%);5-year PD (%)\nA;0.06;0.53\nB;3.76;18.32",
-        "rating;1;5\nA2;0.06%;0.53%\nB2;3.76%;18.32%",
+        "Default rates\n\nRating;Year 1 (%);5-year PD (%)\nA;0.06;0.53\nB;3.76;18.32",
+        "rating,1,5\nA2,0.06%,0.53%\nB2,3.76%,18.32%",
     ],
 )
-def test_horizons_may_run_down_or_across(text):
-    found = read_default_rates(table(text), Style())
+def test_horizons_may_run_down_or_across(text, tmp_path):
+    (tmp_path / "ratings.csv").write_text(text)
+    found = read_default_rates(located(tmp_path / "ratings.csv"), Style())
     assert [*found.horizons] == [1, 5]
     assert_close(found.chances[:, [8, 17]], [[0.0376, 0.0006], [0.1832, 0.0053]])
 

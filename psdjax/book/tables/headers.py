@@ -176,7 +176,8 @@ class Schema:
         sure = sum(not self.fields[name].gentle for name in named)
         if sure >= _MOST_BY_HINTS:
             return sure
-        if self.across and sum(bool(re.fullmatch(self.across, x.strip())) for x in texts) > 2:
+        items = sum(bool(re.fullmatch(self.across, x.strip())) for x in texts) if self.across else 0
+        if items > 1 and items + sure > 2:
             return _MOST_BY_HINTS
         named |= {guess.field for x in texts for guess in self.guesses(x)[:1]}
         return min(len(named), _MOST_BY_HINTS)

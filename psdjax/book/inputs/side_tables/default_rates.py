@@ -40,6 +40,7 @@ SCHEMA = Schema(
         "risk_premium": Field("", numbers.DECIMAL, _PREMIUM, gentle=True),
     },
     core=("rating", _CHANCE),
+    across=r"(?i).*\d[ _-]?y.*|.*\by(?:ea)?r?[ _]?\d.*",
 )
 
 
@@ -93,7 +94,7 @@ def read_default_rates(source: Source, style: Style) -> DefaultRates:
 def _horizons_across(columns: Columns) -> dict[float, Header]:
     found: dict[float, Header] = {}
     for text in columns.table.columns:
-        words = re.sub(r"[_-]|\(?(?:in )?(?:%|\bbps?\b)\)?", " ", text[:100].lower()).split()
+        words = re.sub(r"[_-]|\(?(?:in )?(?:%|\bbps?\b)\)?", " ", numbers.tidy(text[:100])).split()
         named = _HEADER.fullmatch(" ".join(str(_IN_WORDS.get(x, x)) for x in words))
         if named and _HORIZON.holds(years := float(named[1])):
             unit = stated_unit(text) if stated_unit(text) in ("%", "bp") else ""

@@ -112,6 +112,7 @@ def _papers_loan(case: ScheduledCase) -> tuple[ScheduledCase, Array]:
     fails = {"hazard": case.borrower.hazard, "default_level": case.borrower.default_level}
     plain = replaced(case, borrower=replaced(case.borrower, **jax.tree.map(jnp.zeros_like, fails)))
     tested = plain.with_terms(
+        covenant=covenant,
         waiver_probability=zero,
         current_rate=zero + NO_RATE,
         breach_recovery=None if loan.breach_recovery is None else loan.recovery,
