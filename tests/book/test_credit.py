@@ -11,7 +11,7 @@ from psdjax.book.schema.fields import SHOCKS, TERMS
 from psdjax.book.tables.sources import located
 from psdjax.book.tables.style import Style
 from tests.book.inputs.reading import quietly, table
-from tests.helpers import ROOT, approx, assert_close
+from tests.helpers import ROOT, approx, assert_close, tape
 
 REFERENCE = pl.read_csv(ROOT / "tests/data/credit_loans.csv", infer_schema=False)
 DIFFUSING = REFERENCE.filter(pl.col("reversion").is_null() & pl.col("jump_rate").is_null())
@@ -19,18 +19,18 @@ RATINGS = ROOT / "examples/ratings.csv"
 HISTORY = pl.read_csv(RATINGS)
 
 
-def price(tape, **options):
-    return quietly(psd.book.price, tape, **options)
+def price(rows, **options):
+    return quietly(psd.book.price, rows, **options)
 
 
-def moved(tape, name, by):
+def moved(rows, name, by):
     """Each entry of a list too."""
 
     def cell(text):
         return "|".join(x if x == "NC" else str(float(x) + by) for x in text.split("|"))
 
     own = pl.col(name).fill_null("0") if name in FROM_NOTHING else pl.col(name)
-    return tape.with_columns(own.map_elements(cell, pl.String))
+    return rows.with_columns(own.map_elements(cell, pl.String))
 
 
 FROM_NOTHING = ("hazard", "prepayment_rate", "pik_bp", "liquidity_spread", "amortisation")
@@ -85,20 +85,31 @@ def test_a_shock_to_any_input_is_an_edit_of_the_tape():
         for x in SHOCKS
         if x in REFERENCE.columns and x not in ("rate", "base_rate")
     }
-    tape = REFERENCE.filter(pl.col("loan_id").str.contains("^(everything|lite_callable)"))
-    tape = tape.filter(pl.col("jump_rate").is_null())
+    rows = REFERENCE.filter(pl.col("loan_id").str.contains("^(everything|lite_callable)"))
+    rows = rows.filter(pl.col("jump_rate").is_null())
     del sizes["refinancing_cost"], sizes["jump_rate"], sizes["jump_size"], sizes["jump_volatility"]
     scenarios = pl.DataFrame(
         [{"scenario": k, k: x} for k, x in sizes.items()], infer_schema_length=None
     )
-    found = price(tape, scenarios=scenarios)
-    edited = price(pl.concat(moved(tape, k, x) for k, x in sizes.items()))["price"].to_numpy()
+    found = price(rows, scenarios=scenarios)
+    edited = price(pl.concat(moved(rows, k, x) for k, x in sizes.items()))["price"].to_numpy()
     for name, after in zip(sizes, edited.reshape(len(sizes), -1), strict=True):
         assert_close(
             found[f"pnl_{name}"], after - found["price"].to_numpy(), atol=1e-9, err_msg=name
         )
         assert found[f"pnl_{name}"].abs().max() > 1e-6
     assert {*TERMS} <= {*SHOCKS}
+
+
+@pytest.mark.slow
+def test_a_continuous_loan_is_shocked_at_whichever_barrier_comes_first():
+    rows = tape({"default_level": "0.2"}, {"covenant": None, "default_level": "0.2"}, {})
+    shocks = {"scenario": ["a", "b"], "covenant": [-0.05, None], "default_level": [None, 0.03]}
+    found = price(rows, scenarios=pl.DataFrame(shocks))
+    for name, covenants in (("a", (0.2, 0.2, 0.17)), ("b", (0.23, 0.23, 0.22))):
+        edited = price(tape(*({"covenant": str(x)} for x in covenants)))
+        change = edited["market_value"] - found["market_value"]
+        assert_close(found[f"pnl_{name}"], change, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -141,8 +152,8 @@ def test_the_loss_from_sudden_default_is_shared_by_a_borrowers_loans():
 
 @pytest.mark.slow
 def test_the_report_and_a_grid_for_a_loan_with_no_covenant(tmp_path):
-    tape = DIFFUSING.filter(pl.col("loan_id").str.contains("everything|hazard|leaving"))
-    quietly(psd.report.write, tape, tmp_path / "book.html")
+    rows = DIFFUSING.filter(pl.col("loan_id").str.contains("everything|hazard|leaving"))
+    quietly(psd.report.write, rows, tmp_path / "book.html")
     page = (tmp_path / "book.html").read_text("utf-8")
     nearest = page[page.index("Nearest their covenants") :]
     assert "leaving_1" in nearest

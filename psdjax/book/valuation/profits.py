@@ -39,16 +39,11 @@ from psdjax.numerics.arrays.declarations import inputs_of, replaced
 
 Shocks = dict[str, Any]
 
-_ALWAYS = (
-    "cash_flow",
-    "rate",
-    "base_rate",
-    "drift",
-    "volatility",
-    "recovery",
-)  # so one program serves
+# Most scenarios move only these, and so share one compiled program.
+_ALWAYS = ("cash_flow", "rate", "base_rate", "drift", "volatility", "recovery")
 _STEPS = {"covenant": "covenant_steps", "call_price": "call_steps"}
-_RATIOS = ("covenant", "default_level", *(name for name, x in TERMS.items() if x.is_ratio))
+_BARRIERS = ("covenant", "default_level")
+_RATIOS = (*_BARRIERS, *(name for name, x in TERMS.items() if x.is_ratio))
 
 
 def _shocked_columns(scenarios: Scenarios) -> list[str]:
@@ -137,7 +132,7 @@ def profit_under(
 def _inputs(loans: Loans, column: str) -> np.ndarray:
     """In the tape's units. It is NaN in a loan that lacks the input, and cannot have it from 0."""
     lite, nothing = loans.numbers.get("lite", False), np.full(len(loans.invalid), np.nan)
-    if column in _RATIOS[:2]:
+    if column in _BARRIERS:
         values = np.where(loans.rated, np.nan, loans.numbers.get(column, nothing))
         return np.where(lite & (column == "covenant"), np.nan, values)
     if column not in TERMS:
@@ -158,9 +153,12 @@ def _where_they_apply(name: str, shocks: Shocks, loans: Loans) -> Shocks:
         if lacking.any():
             cause = f"Scenario {name!r} moves {column}"
             warn(cause + ", which {count} of its loans do not have.", lacking.sum())
-    if "default_level" in found:  # a continuous loan has one barrier, whichever comes first
-        is_first = loans.numbers.get("lite", False) & ~loans.on_dates
-        found["covenant"] = np.where(is_first, found["default_level"], found.get("covenant", 0))
+    if found.keys() & _BARRIERS:  # a continuous loan has one barrier, whichever comes first
+        own = [found.get(x, 0) for x in _BARRIERS]
+        moved = [_inputs(loans, x) + size for x, size in zip(_BARRIERS, own, strict=True)]
+        first = np.where(loans.inverted, np.fmin(*moved), np.fmax(*moved))
+        is_moved = ~loans.on_dates & ((own[0] != 0) | (own[1] != 0))
+        found["covenant"] = np.where(is_moved, first - loans.numbers["covenant"], own[0])
     return found
 
 
