@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import polars as pl
@@ -66,6 +67,15 @@ def no_cell_is_passed_over():
         for name in ("all", "max", "min"):
             patch.setattr(pl.Series, name, strict(getattr(pl.Series, name)))
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Each compiled kernel is mapped apart, and Linux allows a process 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 10_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
