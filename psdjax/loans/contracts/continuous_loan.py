@@ -14,6 +14,8 @@ from psdjax.numerics.arrays.declarations import (
     set_fields,
 )
 
+NEVER_REACHED = 1e-20
+"""Times the ratio: a covenant that stands for none, since a `Loan` must have one."""
 ANY_RECOVERY = FitBounds((0, 1), (0, 1))
 
 

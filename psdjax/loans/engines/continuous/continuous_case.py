@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower
 from psdjax.loans.borrowers.geometric import Borrower
-from psdjax.loans.contracts.continuous_loan import Loan
+from psdjax.loans.contracts.continuous_loan import NEVER_REACHED, Loan
 from psdjax.loans.contracts.grid import Grid, GridKind, kind_of
 from psdjax.loans.contracts.promise import ContinuousPromise
 from psdjax.loans.contracts.revolver import Revolver, loss_at_default
@@ -30,8 +30,6 @@ from psdjax.numerics.arrays.conversion import as_floats, batch_shape
 from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.runtime.failure import guarded
 from psdjax.numerics.special import mean_decay
-
-_NEVER = 1e-20  # of the ratio
 
 
 class ContinuousCase(AbstractCase):
@@ -172,7 +170,7 @@ class ContinuousCase(AbstractCase):
         return Holding(value, jnp.where(defaulted, -lost, then.revolver_value(revolver)), *claims)
 
     def without_covenant(self) -> "ContinuousCase":
-        never = _NEVER * jnp.minimum(self.loan.covenant, self.borrower.level)
+        never = NEVER_REACHED * jnp.minimum(self.loan.covenant, self.borrower.level)
         return replaced(self, loan=replaced(self.loan, covenant=never))
 
     def with_spread(self, spread: Array) -> "ContinuousCase":

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from psdjax.loans.borrowers.geometric import as_geometric
-from psdjax.loans.contracts.continuous_loan import Loan
+from psdjax.loans.contracts.continuous_loan import NEVER_REACHED, Loan
 from psdjax.loans.contracts.grid import Grid
 from psdjax.loans.contracts.scheduled_loan import NO_RATE
 from psdjax.loans.engines.continuous import closed_form
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 else:
     ScheduledCase = Any  # its file imports this one
 
-_NEVER = 1e-20  # of the ratio
 _CHECK = 1.5  # times as fine as the price, whose error is then about ten times the check's
 _LEAST_ERROR = 1e-4  # per 100, at the default refinement: the two can agree by chance
 
@@ -99,7 +98,7 @@ def _papers_loan(case: ScheduledCase) -> tuple[ScheduledCase, Array]:
     """
     loan, line = case.loan, case.line
     times, maturity = line.periods.times, jnp.where(case.has_matured(), 1, line.maturity)
-    lengths, covenant = line.years, case.barrier(_NEVER * case.borrower.level)
+    lengths, covenant = line.years, case.barrier(NEVER_REACHED * case.borrower.level)
     rate, base = growth(case.rates, maturity[None])[0] / maturity, lengths @ line.floored / maturity
 
     all_in = Grid(loan.grid.thresholds, loan.grid.rates + base)
