@@ -59,6 +59,8 @@ def test_every_command_gives_the_same_again_and_compiles_nothing(tmp_path):
     tape({"maturity": "2029-06-30", "tests_per_year": "4"}).write_csv(tmp_path / "dated.csv")
     first, kept = run(tmp_path, COMMANDS), entries(tmp_path)
     assert [status for status, _, _ in first] == [0] * len(COMMANDS)
+    for export in entries(tmp_path, "-export"):  # even one that compiles in a moment
+        assert entries(tmp_path, f"jit_{export.name.removesuffix('export')}*")
     assert run(tmp_path, COMMANDS) == first
     assert entries(tmp_path).items() >= kept.items()
     assert entries(tmp_path, "-export").keys() <= kept.keys()

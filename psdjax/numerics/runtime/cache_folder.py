@@ -20,6 +20,7 @@ MOST_BYTES = 2**28
 _ANY_ENTRY = re.compile(r".*-cache|psdjax_\w+-(?:export|\w+\.partial)")
 _PSDJAXS_ENTRY = re.compile(r"(?:jit_)?psdjax_\w+-.*")
 _BAD_ENTRY = re.compile(r"Error \w+ persistent compilation cache entry for '(.+?)'")
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _ABANDONED = 3600  # seconds, after which nobody is still writing a partial entry
 
 _folder: Path | None = None
@@ -35,7 +36,18 @@ def keep_in(path: Path, *, is_shared: bool = False) -> None:
     global _folder, _is_shared
     _folder, _is_shared = path, is_shared
     jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update(_LEAST_SECONDS, 0.2)
+
+
+@contextlib.contextmanager
+def keeping_all() -> Iterator[None]:
+    """Keep a program however soon it compiles, so that what is kept does not depend on timing."""
+    least = jax.config.values[_LEAST_SECONDS]
+    jax.config.update(_LEAST_SECONDS, 0.0)
+    try:
+        yield
+    finally:
+        jax.config.update(_LEAST_SECONDS, least)
 
 
 def folder() -> Path | None:

@@ -62,7 +62,7 @@ def compiled(call: Call, name: str | None, devices: Sequence[Any]) -> Any:
     key = _key(name, devices)
     path = folder / f"{key}-export"
     if path not in _loaded:
-        with cache_folder.mending():
+        with cache_folder.mending(), cache_folder.keeping_all():
             _loaded[path] = _from_folder(call, key, path)
     return _loaded[path]
 
