@@ -5,6 +5,7 @@ tested on dates, and can float, amortise and be prepaid. The same functions take
 """
 
 from psdjax.loans.analytics.decomposition import decompose, revolver_value
+from psdjax.loans.analytics.expected import cash_flows, credit_losses, states
 from psdjax.loans.analytics.implied import (
     fair_fixed_rate,
     implied_hazard,
@@ -36,12 +37,24 @@ from psdjax.loans.engines.continuous.methods import ClosedForm
 from psdjax.loans.engines.scheduled.nodes import Quadrature
 from psdjax.loans.market.bootstrap import swap_curve, treasury_curve
 from psdjax.loans.market.curve import Curve
-from psdjax.loans.results import Decomposition, Estimate, Greeks, Outlook, RateRisk, Yields
+from psdjax.loans.results import (
+    CashFlows,
+    CreditLosses,
+    Decomposition,
+    Estimate,
+    Greeks,
+    Outlook,
+    RateRisk,
+    States,
+    Yields,
+)
 
 __all__ = [
     "AbstractBorrower",
     "Borrower",
+    "CashFlows",
     "ClosedForm",
+    "CreditLosses",
     "Curve",
     "DatedSchedule",
     "Decomposition",
@@ -58,9 +71,12 @@ __all__ = [
     "Revolver",
     "Schedule",
     "ScheduledLoan",
+    "States",
     "Step",
     "Yields",
     "accrued_interest",
+    "cash_flows",
+    "credit_losses",
     "decompose",
     "default_probability",
     "distance_to_default",
@@ -78,6 +94,7 @@ __all__ = [
     "rate_risk",
     "revolver_value",
     "simulated_price",
+    "states",
     "swap_curve",
     "treasury_curve",
     "yields",

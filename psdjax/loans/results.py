@@ -139,6 +139,98 @@ class Outlook(Legible, eqx.Module):
     expected_life: Float[Array, "*batch"]
 
 
+def _by_date(axes: int = 1) -> Any:
+    return eqx.field(metadata={OWN_AXES: axes})
+
+
+class CashFlows(Legible, eqx.Module):
+    """What a scheduled loan is expected to pay on each date, per 100, under the pricing measure.
+
+    The five receipts, from `interest` to `recovery`, times `discount_factor` add up to the price.
+    Each field has the shape `(..., dates)`. Past maturity the dates are padding: they have the last
+    date's time, and no money.
+
+    Attributes:
+        times: Years from today.
+        balance: Lent over the period that the date ends.
+        interest: In cash. What is paid in kind joins the balance.
+        fees: For waivers.
+        principal: As scheduled.
+        prepayment: At the call price, for any reason.
+        recovery: After a default, or a breach that is not waived.
+        loss: The rest of the lender's claim there.
+        discount_factor: With any spread.
+
+    Example:
+        >>> flows = psd.loans.cash_flows(scheduled_loan, borrower, rate=0.04)
+        >>> print(f"{flows.receipts @ flows.discount_factor:.2f}")
+        104.89
+    """
+
+    times: Float[Array, "*batch dates"] = _by_date()
+    balance: Float[Array, "*batch dates"] = _by_date()
+    interest: Float[Array, "*batch dates"] = _by_date()
+    fees: Float[Array, "*batch dates"] = _by_date()
+    principal: Float[Array, "*batch dates"] = _by_date()
+    prepayment: Float[Array, "*batch dates"] = _by_date()
+    recovery: Float[Array, "*batch dates"] = _by_date()
+    loss: Float[Array, "*batch dates"] = _by_date()
+    discount_factor: Float[Array, "*batch dates"] = _by_date()
+
+    @property
+    def receipts(self) -> Float[Array, "*batch dates"]:
+        """The five together."""
+        return self.interest + self.fees + self.principal + self.prepayment + self.recovery
+
+
+class States(Legible, eqx.Module):
+    """The chance of each state just after each date, under the pricing measure. They add up to 1.
+
+    Attributes:
+        times: Shape `(..., dates)`. Years from today. Past maturity the last date is repeated.
+        tiers: Shape `(..., dates, K + 1)`. Running within its covenant, by tier, best first.
+        in_breach: Running after a breach that was waived on that date.
+        repaid: By then, early or on time.
+        in_default: By then: it has ended in a recovery.
+
+    Example:
+        >>> print(f"{psd.loans.states(scheduled_loan, borrower, rate=0.04).repaid[-1]:.1%}")
+        82.4%
+    """
+
+    times: Float[Array, "*batch dates"] = _by_date()
+    tiers: Float[Array, "*batch dates tiers"] = _by_date(2)
+    in_breach: Float[Array, "*batch dates"] = _by_date()
+    repaid: Float[Array, "*batch dates"] = _by_date()
+    in_default: Float[Array, "*batch dates"] = _by_date()
+
+
+class CreditLosses(Legible, eqx.Module):
+    """A loan's default in the real world, within twelve months and over its life.
+
+    Attributes:
+        default_probability_1y: That it ends in a recovery within a year.
+        default_probability: That it ever does.
+        expected_loss_1y: The claim that is not recovered in those first defaults, per 100 of
+            today's balance, discounted at the loan's yield.
+        expected_loss: The same for all defaults.
+        undrawn_loss_1y: Per 100 undrawn of a revolver, if one was given.
+        undrawn_loss: Likewise.
+
+    Example:
+        >>> found = psd.loans.credit_losses(loan, borrower, 0.04, risk_premium=0.03, yield_=0.06)
+        >>> print(f"{found.default_probability:.1%} {found.expected_loss:.2f}")
+        13.9% 3.46
+    """
+
+    default_probability_1y: Float[Array, "*batch"]
+    default_probability: Float[Array, "*batch"]
+    expected_loss_1y: Float[Array, "*batch"]
+    expected_loss: Float[Array, "*batch"]
+    undrawn_loss_1y: Float[Array, "*batch"] | None = None
+    undrawn_loss: Float[Array, "*batch"] | None = None
+
+
 class Yields(Result):
     """The return at a price, if the margin stays as it is and the loan does not default.
 

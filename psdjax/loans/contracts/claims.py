@@ -1,6 +1,6 @@
 """What the lender receives, what the borrower pays, and the other claims on a scheduled loan."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -50,24 +50,51 @@ def stacked(claims: Sequence[Claim]) -> Claim:
     return Claim(jnp.stack(certain), jax.tree.map(lambda *x: jnp.stack(x, 1), *by_date))
 
 
-def to_lender(loan: ScheduledLoan, line: Timeline, margin_in_force: Array) -> Claim:
-    """A period's interest is counted on the date that sets its margin, from which it is certain."""
-    per_rate = line.discounts * line.balances * line.periods.accruals
-    principal, claim = line.discounts * line.principal, line.discounts * line.owed
-    margins = following(per_rate)[:, None] * loan.grid.rates[None]
-    per_price = line.discounts * following(line.balances) / PAR
+def receipts(loan: ScheduledLoan, line: Timeline) -> dict[str, dict[str, Array]]:
+    """What the lender is paid: by kind of receipt, and then by what the loan does on a date.
+
+    Nothing is discounted. A period's interest is listed under the date that sets its margin, and is
+    paid on the next, whatever happens there. So the first period's is not here.
+    """
+    accruing, left = following(line.balances * line.periods.accruals), following(line.balances)
+    coupons = following(line.expected_base)[:, None] + loan.grid.rates[None]
     strikes = 0 if loan.call_price is None else line.call_prices
-    return claim_to(
-        loan,
-        certain=per_rate[0] * (line.expected_base[0] + margin_in_force),
-        going_on=(principal + following(per_rate * line.expected_base))[:, None] + margins,
-        prepaid=principal + per_price * strikes,
-        defaulted=claim * loan.recovery,
-        accelerated=claim * recovery_in_breach(loan),
-        sold=principal + per_price * jnp.where(line.call_prices < NO_CALL, line.call_prices, PAR),
-        on_waiver=claim * (0 if loan.waiver_fee is None else loan.waiver_fee),
-        in_breach=following(per_rate) * (0 if loan.breach_margin is None else loan.breach_margin),
-    )
+    found = {
+        "interest": {"going_on": accruing[:, None] * coupons},
+        "fees": {},
+        "principal": dict.fromkeys(("going_on", "prepaid", "sold"), line.principal),
+        "prepayment": {
+            "prepaid": left * strikes / PAR,
+            "sold": left * jnp.where(line.call_prices < NO_CALL, line.call_prices, PAR) / PAR,
+        },
+        "recovery": at_default(loan, line.owed, lambda recovery: recovery),
+    }
+    if loan.breach_margin is not None:
+        found["interest"]["in_breach"] = accruing * loan.breach_margin
+    if loan.waiver_fee is not None:
+        found["fees"]["on_waiver"] = line.owed * loan.waiver_fee
+    return found
+
+
+def at_default(loan: ScheduledLoan, size: Array, share: Callable[[Array], Any]) -> dict[str, Array]:
+    """For each way of ending in a recovery, `size` times a share that depends on the recovery."""
+    ways = {"defaulted": loan.recovery, "accelerated": recovery_in_breach(loan)}
+    return {name: size * share(recovery) for name, recovery in ways.items()}
+
+
+def first_interest(line: Timeline, margin_in_force: Array) -> Array:
+    return line.balances[0] * line.periods.accruals[0] * (line.expected_base[0] + margin_in_force)
+
+
+def to_lender(loan: ScheduledLoan, line: Timeline, margin_in_force: Array) -> Claim:
+    """All the receipts, discounted."""
+    total: dict[str, Array] = {}
+    for kind, amounts in receipts(loan, line).items():
+        discounts = following(line.discounts) if kind == "interest" else line.discounts
+        for name, amount in amounts.items():
+            today = discounts[:, None] * amount.reshape(len(amount), -1)
+            total[name] = total[name] + today if name in total else today
+    return claim_to(loan, line.discounts[0] * first_interest(line, margin_in_force), **total)
 
 
 def cost_to_borrower(loan: ScheduledLoan, line: Timeline, lenders: Claim) -> Claim:
@@ -87,6 +114,5 @@ def to_revolver(loan: ScheduledLoan, line: Timeline, revolver: Revolver, tier: A
         loan,
         certain=per_rate[0] * fees[tier],
         going_on=following(per_rate)[:, None] * fees[None],
-        defaulted=-discounts * loss_at_default(revolver, loan.recovery),
-        accelerated=-discounts * loss_at_default(revolver, recovery_in_breach(loan)),
+        **at_default(loan, -discounts, lambda recovery: loss_at_default(revolver, recovery)),
     )

@@ -26,6 +26,9 @@ class ContinuousPromise(NamedTuple):
         years = jnp.minimum(self.years, convention.repaid_after)
         return PAR * (1 + (self.coupon - flat) * years * mean_decay(flat * years)[0])
 
+    def interest_by(self, years: Array) -> Array:
+        return PAR * self.coupon * jnp.minimum(years, self.years)
+
     def to_first_call(self, price: Array) -> Array:
         return jnp.full_like(price, jnp.nan)
 
@@ -51,6 +54,15 @@ class ScheduledPromise:
             return PAR * paid.sum() - self.accrued
         if_called = PAR * paid.cumsum() + line.call_prices * left * discounts
         return jnp.where(convention.to_worst, if_called.min(), if_called[-1]) - self.accrued
+
+    def interest_by(self, years: Array) -> Array:
+        """All that falls due by then, that day included."""
+        is_due = self.line.periods.times <= years + 0.5 / DAYS_A_YEAR
+        return PAR * jnp.where(is_due & (years > 0), self.interest, 0).sum()
+
+    def discounts(self, flat: Array) -> Array:
+        """To each date at a yield, which compounds on the loan's dates and its day count."""
+        return jnp.exp(-jnp.log1p(self.to_come * flat).cumsum())
 
     def to_first_call(self, price: Array) -> Array:
         """A premium that may be lost within days gives a yield below any that is sought."""

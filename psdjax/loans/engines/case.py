@@ -11,7 +11,16 @@ from psdjax._status import Status, first_status
 from psdjax.loans.borrowers.abstract import AbstractBorrower
 from psdjax.loans.contracts.promise import ContinuousPromise, ScheduledPromise
 from psdjax.loans.contracts.revolver import Revolver
-from psdjax.loans.results import Analysis, Decomposition, Greeks, Outlook, RateRisk
+from psdjax.loans.results import (
+    Analysis,
+    CashFlows,
+    CreditLosses,
+    Decomposition,
+    Greeks,
+    Outlook,
+    RateRisk,
+    States,
+)
 from psdjax.numerics.arrays.declarations import replaced
 
 
@@ -126,6 +135,17 @@ class AbstractCase(eqx.Module):
     @abc.abstractmethod
     def analysis(self, base_moves: Array, revolver: Revolver | None) -> Analysis:
         """The last five together, as far as they share their work."""
+
+    @abc.abstractmethod
+    def cash_flows(self) -> CashFlows: ...
+
+    @abc.abstractmethod
+    def states(self) -> States: ...
+
+    @abc.abstractmethod
+    def credit_losses(
+        self, risk_premium: Array, yield_: Array, revolver: Revolver | None
+    ) -> CreditLosses: ...
 
     @abc.abstractmethod
     def at_horizon(self, path: Path, revolver: Revolver | None) -> Holding: ...

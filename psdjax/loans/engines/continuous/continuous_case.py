@@ -25,9 +25,19 @@ from psdjax.loans.engines.continuous.flat_terms import (
 from psdjax.loans.engines.continuous.methods import chosen
 from psdjax.loans.market.curve import Curve
 from psdjax.loans.market.units import PAR
-from psdjax.loans.results import Analysis, Decomposition, Greeks, Outlook, RateRisk, rate_risk_from
+from psdjax.loans.results import (
+    Analysis,
+    CashFlows,
+    CreditLosses,
+    Decomposition,
+    Greeks,
+    Outlook,
+    RateRisk,
+    States,
+    rate_risk_from,
+)
 from psdjax.numerics.arrays.conversion import as_floats, batch_shape
-from psdjax.numerics.arrays.declarations import replaced
+from psdjax.numerics.arrays.declarations import inputs_of, replaced
 from psdjax.numerics.runtime.failure import guarded
 from psdjax.numerics.special import mean_decay
 
@@ -137,6 +147,31 @@ class ContinuousCase(AbstractCase):
         soon = self.outlook(jnp.minimum(self.loan.maturity, 1)).default_probability
         parts, greeks = _parts(terms, found), _as_greeks(found)
         return Analysis(parts, greeks, risk, _outlook(terms), undrawn, soon)
+
+    def cash_flows(self) -> CashFlows:
+        raise TypeError("A Loan pays continuously. Cash flows by date need a ScheduledLoan.")
+
+    def states(self) -> States:
+        raise TypeError("A Loan is watched continuously. States by date need a ScheduledLoan.")
+
+    def credit_losses(
+        self, risk_premium: Array, yield_: Array, revolver: Revolver | None
+    ) -> CreditLosses:
+        drift = inputs_of(self.borrower)["drift"] + risk_premium
+        real = replaced(self, borrower=replaced(self.borrower, drift=drift), rates=yield_)
+
+        def by(years: Array) -> tuple[Array, Array]:
+            """The chance of default, and the value of 100 that is paid then."""
+            case = replaced(real, loan=replaced(real.loan, maturity=years))
+            paid = case._where_valid(lambda terms: self.method.value(terms).gradient.recovery)
+            return case.outlook().default_probability, paid
+
+        life, recovery = self.loan.maturity, self.loan.recovery
+        chances, paid = zip(by(jnp.minimum(life, 1)), by(life), strict=True)
+        shares = [1 - recovery] + (
+            [] if revolver is None else [loss_at_default(revolver, recovery)]
+        )
+        return CreditLosses(*chances, *(share * x for share in shares for x in paid))
 
     def at_horizon(self, path: Path, revolver: Revolver | None) -> Holding:
         """A Brownian bridge gives the chance that the covenant was touched within each step."""

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from psdjax.loans.contracts.claims import Claim, claim_to
+from psdjax.loans.contracts.payment_date import Amounts
 from psdjax.loans.market.curve import Curve
 from psdjax.loans.market.units import PAR
 from psdjax.loans.results import Greeks, RateRisk, rate_risk_from
@@ -103,6 +104,16 @@ class Adjoint:
             for_life = 1 if loan.floating is None else 1 - loan.floating
             in_rate += base_moves * for_life * self.slopes["terms"]["base_rate"]
         return rate_risk_from(self.price, self.slopes["spread"], in_rate)
+
+
+def chances(case: ScheduledCase) -> Amounts:
+    """Of each thing that the loan may do on each date. `going_on` has a column for each tier."""
+
+    def value(claim: Claim) -> Array:
+        return case.values([claim])[-1]
+
+    slopes = jax.grad(value)(claim_to(case.loan)).by_date
+    return jax.tree.map(lambda x: jnp.where(case.line.live[:, None], x, 0), slopes)
 
 
 def _induction(case: ScheduledCase, extra: Claim | None) -> Any:

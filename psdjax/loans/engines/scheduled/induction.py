@@ -27,7 +27,7 @@ from psdjax.loans.contracts.timeline import Timeline, odds_by_date
 from psdjax.loans.engines.scheduled.date_on_nodes import FAR, DateOnNodes
 from psdjax.loans.engines.scheduled.first_step import FirstStep, FirstTest, Patch
 from psdjax.loans.engines.scheduled.last_stub import SHORT, Stub
-from psdjax.loans.engines.scheduled.nodes import Nodes, Quadrature, first_barrier
+from psdjax.loans.engines.scheduled.nodes import Nodes, Quadrature, first_barrier, gain
 from psdjax.numerics.quadrature import gaussian
 from psdjax.numerics.runtime.branches import if_any
 
@@ -45,7 +45,12 @@ class _Row(NamedTuple):
 
 
 class Induction:
-    """Some stacked claims on one loan. If it is callable, the first must be the borrower's cost."""
+    """Some stacked claims on one loan. If it is callable, the first must be the borrower's cost.
+
+    With a `risk_premium` the claims are expected in the real world, where the ratio grows that much
+    faster, and the nodes follow its mean path there. The borrower still decides by the cost as it
+    is priced, so that one claim's steps lag behind the nodes.
+    """
 
     def __init__(
         self,
@@ -54,6 +59,7 @@ class Induction:
         borrower: AbstractBorrower,
         claims: Claim,
         method: Quadrature,
+        risk_premium: Array | None = None,
     ) -> None:
         self.loan, self.line, self.borrower, self.claims = loan, line, borrower, claims
         self.nodes = nodes = Nodes(loan, line, borrower, method)
@@ -61,12 +67,18 @@ class Induction:
         self.pairs = 0 if loan.call_price is None else 1 + (method.refinement > 1)
         self.first = jnp.minimum(line.known.sum(), loan.schedule.size - 1)
         self.readings = jnp.where(line.known, nodes.longest, line.readings)
-        self.periods = nodes.periods(line.periods.gaps)
+        trend, lags, self.first_lag = borrower.step(self.readings).mean / nodes.spacing, None, None
+        if risk_premium is not None:
+            ahead = gain(borrower, risk_premium, self.readings) / nodes.spacing
+            trend += ahead
+            if loan.call_price is not None:
+                lags = gain(borrower, risk_premium, line.periods.gaps) / nodes.spacing
+                self.first_lag = ahead[self.first]
+        self.periods = nodes.periods(line.periods.gaps, lags)
         self.thresholds = nodes.place(loan.grid.thresholds[::-1])
         self.default = None if (x := borrower.default_level) is None else nodes.place(x)
         self.odds = odds_by_date(loan, line, borrower.hazard)
         amounts = claims.by_date._replace(going_on=claims.by_date.going_on[..., ::-1])
-        trend = borrower.step(self.readings).mean / nodes.spacing
         self.rows = _Row(amounts, self.odds, nodes.place(line.covenants), trend)
 
     def _date(self, row: _Row, zero: Any = 0.0, unit: Any = 1.0, pull: Any = None) -> DateOnNodes:
@@ -136,9 +148,9 @@ class Induction:
     def _ahead(self, second: Array, patch: Patch) -> Array:
         """From each place of the first test, the mean of the second date's values."""
         nodes, period = self.nodes, _at(self.periods, self.first)
+        if nodes.jumps is not None or period.lag is not None:
+            return nodes.from_places(second, patch.places, period)
         ends = nodes.pulled(patch.places, period.persistence)
-        if nodes.jumps is not None:
-            return gaussian.smoothed_near(second, ends, period.deviation, nodes.density)
         start = nodes.centre - math.ceil(_WINDOW * nodes.density)
         near = second[:, start : 2 * nodes.centre - start]
         return gaussian.smoothed_at(near, ends - start, period.deviation)
@@ -150,6 +162,12 @@ class Induction:
         undone = None if period.persistence is None else 1 / period.persistence
         if undone is not None:  # as the barriers and the step look from the eve
             deviations *= undone
+        chances = chances[None] / chances.sum()
+        if period.lag is not None:  # the cost has laws of its own, which the other claims skip
+            is_cost = jnp.arange(len(self.claims.certain))[:, None] == 0
+            chances = jnp.hstack([jnp.where(is_cost, chances, 0), jnp.where(is_cost, 0, chances)])
+            means = jnp.append(means - period.lag * (1 if undone is None else undone), means)
+            deviations = jnp.tile(deviations, 2)
         maturity = self._date(_at(self.rows, eve + 1), zero, unit, undone)
         stub = Stub.of(maturity, chances, means / unit, deviations / unit)
         before = self._date(_at(self.rows, eve), zero, unit)
@@ -158,7 +176,10 @@ class Induction:
     def today(self, test: FirstTest, ratio: Array) -> Float[Array, " claims"]:
         """The claims' values, at a ratio within a node of the borrower's."""
         line = self.line
-        values = test.mean_from(self.nodes.pulled(self.nodes.place(ratio), test.persistence))
+        start = self.nodes.pulled(self.nodes.place(ratio), test.persistence)
+        values = test.mean_from(start)
+        if self.first_lag is not None:
+            values = values.at[0].set(test.mean_from(start - self.first_lag)[0])
         if self.loan.reporting_lag is not None:
             state = ratio <= line.covenants, in_default(self.borrower, ratio)
             after = jnp.where(line.known[self.first], 0, values)

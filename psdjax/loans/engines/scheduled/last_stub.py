@@ -39,9 +39,9 @@ class Stub(NamedTuple):
 
     @classmethod
     def of(cls, maturity: DateOnNodes, chances: Array, means: Array, deviations: Array) -> "Stub":
-        """The step to maturity is a mixture of normal laws."""
+        """The step to maturity mixes normal laws. `chances` has one row, or one for each claim."""
         steps, last = maturity.as_steps(None), -1 - (maturity.default_level is not None)
-        gains = steps.jumps[:-1, last:, None] * (chances / chances.sum())[None, None]
+        gains = steps.jumps[:-1, last:, None] * chances[:, None]
         edges = steps.places[last:, None] - means[None]
         own = jnp.tile(deviations, -last)
         return cls(steps.lowest[:-1, None], gains.reshape(len(gains), -1), edges.ravel(), own)

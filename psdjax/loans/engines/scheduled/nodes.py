@@ -16,15 +16,17 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower
 from psdjax.loans.contracts.schedule import own_size
-from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
+from psdjax.loans.contracts.scheduled_loan import NO_CALL, ScheduledLoan
 from psdjax.loans.contracts.timeline import Timeline
 from psdjax.loans.engines.scheduled.date_on_nodes import FAR
 from psdjax.numerics.quadrature import fourier, gaussian
 from psdjax.numerics.quadrature.jumps import DENSITY
+from psdjax.numerics.special import mean_decay
 
 # How far the nodes reach, in standard deviations at maturity. Default lies below, and costs most.
 _BELOW, _ABOVE = 4.7, 3.9
 _MOST_EXPECTED = 12.0  # jumps in one step
+_FURTHEST = 2.5  # of those deviations, by which the two measures' mean paths may part
 
 
 class Quadrature(eqx.Module):
@@ -54,6 +56,7 @@ class Period(NamedTuple):
     deviation: Array
     persistence: Array | None
     taps: Array
+    lag: Array | None  # of the first claim's step, if the others follow the real world's law
 
 
 def first_barrier(covenant: Array, borrower: AbstractBorrower, otherwise: Any) -> Array:
@@ -71,6 +74,25 @@ def can_hold(loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower) ->
     needed = jumps.widening(borrower.volatility, longest * (loan.schedule.size + 1))
     expected = jumps.rate * jnp.maximum(longest, line.readings[0])
     return (needed <= 1.05 * borrower.room()) & (expected <= _MOST_EXPECTED)
+
+
+def can_follow(
+    loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower, risk_premium: Array
+) -> Array | bool:
+    """Whether nodes on the real world's mean path still reach where the call is decided."""
+    if loan.call_price is None:
+        return True
+    dates = loan.schedule.size if (own := own_size(loan.schedule)) is None else own
+    reach = borrower.step(line.periods.gaps.max()).deviation * (dates + 1) ** 0.5 * borrower.room()
+    is_near = abs(gain(borrower, risk_premium, jnp.maximum(line.maturity, 0))) <= _FURTHEST * reach
+    return is_near | (line.call_prices >= NO_CALL).all()
+
+
+def gain(borrower: AbstractBorrower, risk_premium: Array, years: Array) -> Array:
+    """What a premium on the drift adds to the mean step. A ratio that reverts gives some back."""
+    persistence = borrower.step(years).persistence
+    kept = 1 if persistence is None else mean_decay(-jnp.log(jnp.maximum(persistence, 1e-30)))[0]
+    return risk_premium * years * kept
 
 
 class Nodes:
@@ -124,10 +146,10 @@ class Nodes:
         chances, means, variances = self.jumps.by_number(years, most)
         return chances, means / self.spacing, jnp.sqrt(deviation**2 + variances / self.spacing**2)
 
-    def periods(self, years: Array) -> Period:
+    def periods(self, years: Array, lags: Array | None) -> Period:
         deviations, persistences = self.diffusion(years)
         taps = jax.vmap(lambda x: gaussian.taps(x, self.density))(deviations)
-        return Period(years, deviations, persistences, taps)
+        return Period(years, deviations, persistences, taps, lags)
 
     def pulled(self, places: Array, persistence: Array | None) -> Array:
         """The mean end of a step from these places. A ratio that reverts nears its mean path."""
@@ -145,10 +167,17 @@ class Nodes:
     def expected(self, values: Array, period: Period) -> Float[Array, "claims nodes"]:
         """From each node, the mean of the next date's values."""
         values = self._flat_beyond_ends(self.jumped(values, period.years))
-        if period.persistence is None:
+        if period.persistence is None and period.lag is None:
             return self._flat_beyond_ends(gaussian.smoothed(values, period.taps))
-        ends = self.pulled(jnp.arange(self.count, dtype=values.dtype), period.persistence)
-        return gaussian.smoothed_near(values, ends, period.deviation, self.density)
+        return self.from_places(values, jnp.arange(self.count, dtype=values.dtype), period)
+
+    def from_places(self, values: Array, places: Array, period: Period) -> Array:
+        """The mean after the diffusion alone. It takes any places, but is slower than the taps."""
+        ends, law = self.pulled(places, period.persistence), (period.deviation, self.density)
+        if period.lag is None:
+            return gaussian.smoothed_near(values, ends, *law)
+        first = gaussian.smoothed_near(values[:1], ends - period.lag, *law)
+        return jnp.vstack([first, gaussian.smoothed_near(values[1:], ends, *law)])
 
     def _flat_beyond_ends(self, values: Array) -> Array:
         if self.ends is None:

@@ -1,5 +1,6 @@
 """A `ScheduledLoan` in the hands of its engine. Each figure is the value of some claim on it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -14,17 +15,27 @@ from psdjax.loans.contracts import claims
 from psdjax.loans.contracts.claims import Claim, claim_to
 from psdjax.loans.contracts.grid import Grid, GridKind, kind_of, tier_of
 from psdjax.loans.contracts.promise import ScheduledPromise
-from psdjax.loans.contracts.revolver import Revolver
+from psdjax.loans.contracts.revolver import Revolver, loss_at_default
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan, is_valid
 from psdjax.loans.contracts.timeline import Timeline, following, lay_out, margin_in_force
 from psdjax.loans.engines.case import AbstractCase, Holding, Path
-from psdjax.loans.engines.scheduled import ageing, variants
+from psdjax.loans.engines.scheduled import ageing, forward, variants
 from psdjax.loans.engines.scheduled.adjoint import Adjoint
 from psdjax.loans.engines.scheduled.induction import Induction
-from psdjax.loans.engines.scheduled.nodes import Quadrature, can_hold, first_barrier
+from psdjax.loans.engines.scheduled.nodes import Quadrature, can_follow, can_hold, first_barrier
 from psdjax.loans.market.curve import Curve, Rates
 from psdjax.loans.market.units import PAR
-from psdjax.loans.results import ONE_YEAR, Analysis, Decomposition, Greeks, Outlook, RateRisk
+from psdjax.loans.results import (
+    ONE_YEAR,
+    Analysis,
+    CashFlows,
+    CreditLosses,
+    Decomposition,
+    Greeks,
+    Outlook,
+    RateRisk,
+    States,
+)
 from psdjax.numerics.arrays.conversion import as_floats, batch_shape, is_traced
 from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, all_valid, replaced
 from psdjax.numerics.solvers.batches import solve_each
@@ -117,17 +128,21 @@ class ScheduledCase(AbstractCase):
     def lenders_claim(self) -> Claim:
         return claims.to_lender(self.loan, self.line, self.margin_in_force())
 
-    def induction(self, wanted: Sequence[Claim] = ()) -> Induction:
+    def induction(
+        self, wanted: Sequence[Claim] = (), risk_premium: Array | None = None
+    ) -> Induction:
         """For these claims, or else the lender's; after the borrower's cost, if that is needed."""
         lenders = self.lenders_claim()
         decides = self.loan.call_price if wanted else self.loan.refinancing_cost
         cost = [] if decides is None else [claims.cost_to_borrower(self.loan, self.line, lenders)]
         stack = claims.stacked([*cost, *(wanted or [lenders])])
-        return Induction(self.loan, self.line, self.borrower, stack, self.method)
+        return Induction(self.loan, self.line, self.borrower, stack, self.method, risk_premium)
 
-    def values(self, wanted: Sequence[Claim] = ()) -> Float[Array, " claims"]:
+    def values(
+        self, wanted: Sequence[Claim] = (), risk_premium: Array | None = None
+    ) -> Float[Array, " claims"]:
         """Those of the claims of `induction`, per 1 of balance."""
-        induction = self.induction(wanted)
+        induction = self.induction(wanted, risk_premium)
         return induction.today(induction.first_test(), self.borrower.level)
 
     def per_100(self, value: Array) -> Array:
@@ -149,12 +164,18 @@ class ScheduledCase(AbstractCase):
     def outlook(self, horizon: Array | None = None) -> Outlook:
         return self._outlook(self.values, horizon)
 
+    def _owing_by(self, horizon: Array | None) -> Array:
+        """1 on each date up to a horizon on which anything is owed, and otherwise 0."""
+        times = self.line.periods.times
+        owing = (self.line.balances > 0).astype(times.dtype)
+        if horizon is None:
+            return owing
+        soon = times <= horizon * (1 + 16 * jnp.finfo(times.dtype).eps)
+        return jnp.where(NON_NEGATIVE.holds(horizon), jnp.where(soon, owing, 0), jnp.nan)
+
     def _outlook(self, values: Valuer, horizon: Array | None) -> Outlook:
         loan, line, times = self.loan, self.line, self.line.periods.times
-        within = owing = (line.balances > 0).astype(times.dtype)
-        if horizon is not None:
-            soon = times <= horizon * (1 + 16 * jnp.finfo(times.dtype).eps)
-            within = jnp.where(NON_NEGATIVE.holds(horizon), jnp.where(soon, owing, 0), jnp.nan)
+        within, owing = self._owing_by(horizon), self._owing_by(None)
         in_cash = line if loan.pik is None else lay_out(replaced(loan, pik=None), self.rates)
         lent = in_cash.balances * jnp.diff(times, prepend=0)
         wanted = [
@@ -185,6 +206,29 @@ class ScheduledCase(AbstractCase):
             None if revolver is None else self._revolver_value(found.values, revolver),
             self._outlook(found.values, jnp.full_like(base_moves, ONE_YEAR)).default_probability,
         )
+
+    def cash_flows(self) -> CashFlows:
+        return forward.cash_flows(self)
+
+    def states(self) -> States:
+        return forward.states(self)
+
+    def credit_losses(
+        self, risk_premium: Array, yield_: Array, revolver: Revolver | None
+    ) -> CreditLosses:
+        loan, line, discounts = self.loan, self.line, self.promise().discounts(yield_)
+        horizons = self._owing_by(jnp.full_like(yield_, ONE_YEAR)), self._owing_by(None)
+        losses = [(PAR * discounts * line.owed, lambda recovery: 1 - recovery)]
+        if revolver is not None:
+            losses += [(PAR * discounts, functools.partial(loss_at_default, revolver))]
+        wanted = [claim_to(loan, defaulted=within) for within in horizons] + [
+            claim_to(loan, **claims.at_default(loan, within * size, share))
+            for size, share in losses
+            for within in horizons
+        ]
+        found = self.values(wanted, risk_premium)[-len(wanted) :]
+        found = jnp.where(can_follow(loan, line, self.borrower, risk_premium), found, jnp.nan)
+        return CreditLosses(*_as_probability(found[:2]), *jnp.maximum(found[2:], 0))
 
     def at_horizon(self, path: Path, revolver: Revolver | None) -> Holding:
         return ageing.at_horizon(self, path, revolver)
