@@ -12,6 +12,7 @@ NAMES = [
     "scheduled",
     "credit",
     "books",
+    "quarter",
     "startup",
     "cache",
     "internals",

@@ -12,13 +12,13 @@ import polars as pl
 import psdjax as psd
 from benchmarks.timing import mebibytes, median_seconds, table
 from psdjax.book.execution.cluster import connected
-from psdjax.book.tables.writing import appending
+from psdjax.book.portfolio.saving import saving
 
 MILLION = 1_000_000
 
 
 def write_tape(path, millions):
-    with appending(path, millions * MILLION) as append:
+    with saving(path, millions * MILLION, {}) as append:
         for seed in range(millions):
             append(
                 psd.book.synthetic_book(MILLION, seed=seed).with_columns(

@@ -1,6 +1,7 @@
 """Sample tapes."""
 
 import importlib.resources
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -133,3 +134,90 @@ def synthetic_book(loans: int = 270, *, seed: int = 0) -> pl.DataFrame:
             "maturity": draw(*_MATURITY).round(2),
         }
     )
+
+
+def synthetic_quarters(loans: int = 40, *, seed: int = 0) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A synthetic fund's tapes as of 2026-06-30 and 2026-09-30.
+
+    Every loan has a price in June: a quote, or else the price at which it was issued. In September
+    only those that are quoted or new have one. In between, about a tenth of the loans leave and as
+    many come, all amortise, leverage and SOFR move, a few are amended, and one defaults.
+
+    Args:
+        loans: How many rows each has.
+        seed: It fixes every draw.
+
+    Returns:
+        The two tapes, as polars DataFrames. They need a curve, or a `rate`.
+
+    Example:
+        >>> june, september = psd.book.synthetic_quarters(100)
+        >>> len(june), len(september)
+        (100, 100)
+    """
+    if loans < 1 or seed < 0:
+        raise ValueError(f"loans must be positive and seed not negative, not {loans} and {seed}.")
+    random, turnover = np.random.default_rng(seed), loans // 10
+    size = loans + turnover
+
+    def between(low: float, high: float) -> np.ndarray:
+        return low + (high - low) * random.random(size)
+
+    def one_of(*choices: Any) -> np.ndarray:
+        return np.array(choices)[between(0, len(choices)).astype(int)]
+
+    leverage, is_junior = between(3.2, 6).round(2), between(0, 1) < 0.15
+    has_grid, has_covenant = ~is_junior & (between(0, 1) < 0.5), between(0, 1) < 0.5
+    margins = 25 * ((225 + 55 * leverage + 300 * is_junior + between(-40, 40)) / 25).round()
+    middle = (2 * leverage).round() / 2
+    tape = pl.DataFrame(
+        {
+            "loan_id": [f"L{k:03d}" for k in range(1, size + 1)],
+            "borrower": [f"Synthetic Borrower {k}" for k in range(1, size + 1)],
+            "industry": one_of("Software", "Health care", "Services", "Industrials", "Consumer"),
+            "lien": np.where(is_junior, "second lien", "first lien"),
+            "face": 1e5 * (50 * np.exp(between(0, 1.8))).round(),
+            "leverage": leverage,
+            "covenant": np.where(has_covenant, middle + 1.5, np.nan),
+            "default_level": 9.5,
+            "thresholds": np.where(has_grid, [f"{x - 0.5:g}|{x + 0.5:g}" for x in middle], ""),
+            "margins_bp": [
+                f"{x - 25:g}|{x:g}|{x + 25:g}" if steps else f"{x:g}"
+                for x, steps in zip(margins, has_grid, strict=True)
+            ],
+            "base_rate": 0.039,
+            "floor": 0.0075,
+            "maturity": np.datetime64("2026-09-30") + between(500, 2400).astype("timedelta64[D]"),
+            "tests_per_year": 4,
+            "amortisation": np.where(is_junior, 0, 0.01),
+            "call_price": 100.0,
+            "refinancing_cost": 2.5,
+            "prepayment_rate": 0.15,
+            "waiver_probability": np.where(has_covenant, 0.85, np.nan),
+            "breach_recovery": np.where(has_covenant, np.where(is_junior, 0.5, 0.9), np.nan),
+            "drift": 0.02,
+            "volatility": between(0.18, 0.28).round(2),
+            "hazard": np.where(is_junior, 0.02, 0.01),
+            "recovery": np.where(is_junior, 0.25, 0.62),
+            "market_price": between(96.5, 99.5).round(2),
+            "defaulted": "no",
+        },
+        nan_to_null=True,
+    ).with_columns(pl.col("thresholds").replace("", None))
+
+    place = pl.int_range(size)
+    is_old, is_amended = place < loans, (place % 16 == 8) & (place < loans)
+    moves, defaults = np.exp(between(-0.12, 0.14)), place == min(turnover + 2, loans - 1)
+    is_quoted = pl.Series(between(0, 1) < 0.4) & ~defaults
+    quotes = pl.col("market_price") - pl.Series(5 * np.log(moves) + between(0, 0.5))
+    later = tape.with_columns(
+        face=pl.col("face") * (1 - pl.when(is_old).then("amortisation").otherwise(0) / 4),
+        leverage=(pl.col("leverage") * moves).round(2),
+        base_rate=0.0365,
+        maturity=pl.when(is_amended)
+        .then(pl.col("maturity").dt.offset_by("1y"))
+        .otherwise("maturity"),
+        market_price=pl.when(~is_old).then("market_price").when(is_quoted).then(quotes.round(2)),
+        defaulted=pl.when(defaults).then(pl.lit("yes")).otherwise("defaulted"),
+    )
+    return tape.head(loans), later.with_columns(pl.col("face").round()).tail(loans)

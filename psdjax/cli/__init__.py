@@ -15,10 +15,12 @@ from psdjax.cli._help import Command, Commands
 from psdjax.cli.calibrate import calibrate
 from psdjax.cli.check import check
 from psdjax.cli.example import example
+from psdjax.cli.explain import explain
 from psdjax.cli.losses import losses
 from psdjax.cli.price import price
 from psdjax.cli.probit import probit
 from psdjax.cli.replicate import replicate
+from psdjax.cli.show import show
 from psdjax.cli.study import study
 
 _CRASHED = 3  # Python's own status for a crash is 1, which here means that some rows are invalid
@@ -27,7 +29,7 @@ _ENDINGS = [x for x in signal.Signals if x.name in ("SIGTERM", "SIGHUP")]
 app = typer.Typer(
     cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
 )
-for command in (price, check, losses, calibrate, study, probit, replicate, example):
+for command in (price, explain, show, check, losses, calibrate, study, probit, replicate, example):
     app.command(cls=Command)(command)
 
 

@@ -5,7 +5,7 @@ import typer
 from rich.table import Table
 
 from psdjax.book.portfolio.summary import Digest
-from psdjax.book.schema.outputs import GREEK_COLUMNS, PNL_PREFIX
+from psdjax.book.schema.outputs import GREEK_COLUMNS, LOSS_COLUMNS, PNL_PREFIX
 from psdjax.cli._tables import print_table, show_columns
 
 _MOST_GROUPS, _MOST_SCENARIOS = 50, 6
@@ -43,6 +43,8 @@ _MATCHES = [
         ("matched_current", ".4f"),
     )
 ]
+_CARRIED = {"oas_bp": ",.1f", "carry_status": ""}
+_LOSSES = dict(zip(LOSS_COLUMNS, (".2%", ".2%", ",.2f", ",.2f"), strict=True))
 _GREEKS = dict.fromkeys(GREEK_COLUMNS, ",.3f")
 _IMPLIED = {
     "implied_volatility": ".3%",
@@ -71,7 +73,7 @@ def show_book(found: Digest, *, loans: bool) -> None:
         _show(
             found.first,
             names,
-            [_PRICES, _DETAILS, _RISK, *_MATCHES, _GREEKS, _IMPLIED, profits],
+            [_PRICES, _DETAILS, _RISK, *_MATCHES, _CARRIED, _LOSSES, _GREEKS, _IMPLIED, profits],
             ["status", *found.results],
         )
         rows = sum(summary.totals.select("loans", "invalid", "not_a_loan").row(0))
@@ -124,6 +126,8 @@ def _show_totals(totals: dict[str, float]) -> None:
         ("Total market value", "market_value", ",.2f"),
         ("  of which the grids", "grid_value", "z,.2f"),
         ("Undrawn revolvers, in addition", "revolver_value", ",.2f"),
+        ("Expected credit loss, 12 months", "expected_credit_loss_1y", ",.2f"),
+        ("Expected credit loss, lifetime", "expected_credit_loss", ",.2f"),
         ("Price, weighted by face", "price", ".4f"),
     ):
         if totals.get(name) is not None:

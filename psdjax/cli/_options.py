@@ -61,6 +61,46 @@ DateOrder = Annotated[
     Literal["dmy", "mdy"] | None,
     _option(metavar="dmy|mdy", help="Where 03/04/2030 could be either."),
 ]
+Carry = Annotated[
+    str | None,
+    _option(metavar="EARLIER", help="Give loans with no market price the OAS of this result."),
+]
+SpreadShift = Annotated[
+    str | None,
+    _option(metavar="25bp|TABLE", help="Add the market's move since to the OAS that is carried."),
+]
+
+Match = Annotated[
+    Literal["spread", "volatility", "current", "hazard"] | None,
+    typer.Option(
+        metavar="spread|volatility|current|hazard",
+        help="Move this input until each loan's clean price is its mark. spread gives OAS.",
+    ),
+]
+Greeks = Annotated[
+    bool, typer.Option("--greeks", help="Add the price's derivatives in the tape's columns.")
+]
+RiskPremium = Annotated[
+    float | None,
+    typer.Option(
+        metavar="DECIMAL",
+        help="Add real-world PD and expected credit loss, with this added to every drift.",
+    ),
+]
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "--output",
+        "-o",
+        help="Write all to this .csv, .tsv, .xlsx or .parquet; - for CSV on standard output.",
+    ),
+]
+Totals = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the totals, by group if there is --by.")
+]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Write a page for a credit committee.")
+]
 
 Precision = Annotated[
     Literal["float64", "float32"],
@@ -95,8 +135,17 @@ Folder = Annotated[
 
 def for_reading(context: typer.Context) -> dict[str, Any]:
     """A command's options for reading, as `psdjax.book` takes them."""
-    names = ("valuation_date", "curve", "ratings", "grids", "sheet", "decimal", "date_order")
-    return {name: context.params[name] for name in (*names, "curve_kind", "assumptions")} | {
+    names: tuple[str, ...] = (
+        "valuation_date",
+        "curve",
+        "ratings",
+        "grids",
+        "sheet",
+        "decimal",
+        "date_order",
+    )
+    names = (*names, "curve_kind", "assumptions", "carry", "spread_shift")
+    return {name: context.params.get(name) for name in names} | {
         "headers": parsed_pairs(context.params["pairs"], "--map", "HEADER"),
         "fill": parsed_pairs(context.params["values"], "--set", "VALUE"),
     }
@@ -104,8 +153,9 @@ def for_reading(context: typer.Context) -> dict[str, Any]:
 
 def inputs_of(context: typer.Context) -> list[str | None]:
     """The tables that a command reads."""
-    names = ("tape", "curve", "ratings", "grids", "scenarios", "assumptions")
-    return [context.params.get(name) for name in names]
+    names = ("tape", "curve", "ratings", "grids", "scenarios", "assumptions", "carry")
+    others = ("before", "after", "before_curve", "before_assumptions", "spread_shift")
+    return [context.params.get(name) for name in (*names, *others)]
 
 
 def check_outputs(context: typer.Context, *tables: Path | None, page: Path | None = None) -> None:

@@ -9,9 +9,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from psdjax.book import Findings
+from psdjax.book import Findings, write
 from psdjax.book.tables.problems import as_text
-from psdjax.book.tables.writing import all_or_none, check_destination, write
+from psdjax.book.tables.writing import all_or_none, check_destination
 from psdjax.cli._console import fail, printable, say_some
 
 _LONGEST_NAME, _MOST_HOLDINGS = 32, 50

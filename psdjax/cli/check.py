@@ -20,6 +20,8 @@ def check(
     curve_kind: _options.CurveKind = None,
     values: _options.Set = None,
     assumptions: _options.Assumptions = None,
+    carry: _options.Carry = None,
+    spread_shift: _options.SpreadShift = None,
 ) -> None:
     """Show how each column, holding and grid is read, and every problem. Price nothing.
 

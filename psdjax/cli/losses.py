@@ -47,6 +47,8 @@ def losses(
     curve_kind: _options.CurveKind = None,
     values: _options.Set = None,
     assumptions: _options.Assumptions = None,
+    carry: _options.Carry = None,
+    spread_shift: _options.SpreadShift = None,
 ) -> None:
     """Simulate the book's loss at a horizon: its mean, value at risk and expected shortfall.
 

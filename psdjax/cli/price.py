@@ -1,7 +1,7 @@
 """psdjax price"""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -12,17 +12,8 @@ from psdjax.cli._console import plain_messages, progress_bar, say, say_some
 def price(
     context: typer.Context,
     tape: _options.Tape,
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            help="Write all to this .csv, .tsv, .xlsx or .parquet; - for CSV on standard output.",
-        ),
-    ] = None,
-    greeks: Annotated[
-        bool, typer.Option("--greeks", help="Add the price's derivatives in the tape's columns.")
-    ] = False,
+    output: _options.Output = None,
+    greeks: _options.Greeks = False,
     implied: Annotated[
         bool,
         typer.Option("--implied", help="Add implied volatility, par spread and fair fixed rate."),
@@ -31,13 +22,7 @@ def price(
         bool,
         typer.Option("--details", help="Add yields, CS01, DV01, life and each term's value."),
     ] = False,
-    match: Annotated[
-        Literal["spread", "volatility", "current", "hazard"] | None,
-        typer.Option(
-            metavar="spread|volatility|current|hazard",
-            help="Move this input until each loan's clean price is its mark. spread gives OAS.",
-        ),
-    ] = None,
+    match: _options.Match = None,
     scenarios: Annotated[
         str | None,
         typer.Option(metavar="TABLE", help="Named shocks. Each adds a column of profit and loss."),
@@ -48,13 +33,13 @@ def price(
             metavar="COLUMN", help="Total by its groups, with greeks. It may be repeated."
         ),
     ] = None,
-    totals: Annotated[
+    totals: _options.Totals = None,
+    report: _options.Report = None,
+    cash_flows: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Write the totals, by group if there is --by."),
+        typer.Option(metavar="FILE", help="Write each scheduled loan's expected cash flows."),
     ] = None,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Write a page for a credit committee.")
-    ] = None,
+    risk_premium: _options.RiskPremium = None,
     precision: _options.Precision = "float64",
     scheduler: _options.Scheduler = None,
     valuation_date: _options.ValuationDate = None,
@@ -68,18 +53,21 @@ def price(
     curve_kind: _options.CurveKind = None,
     values: _options.Set = None,
     assumptions: _options.Assumptions = None,
+    carry: _options.Carry = None,
+    spread_shift: _options.SpreadShift = None,
 ) -> None:
     """Price a tape of loans.
 
     Exit status: 0, every row priced; 1, some rows invalid; 2, nothing usable and nothing written.
     """
+    from psdjax.book.portfolio.saving import is_workbook, write_with
     from psdjax.book.portfolio.summary import digest
-    from psdjax.book.tables.writing import all_or_none, write
+    from psdjax.book.tables.writing import all_or_none
     from psdjax.cli._books import show_book
     from psdjax.cli._cache import compilation_cache
 
     with plain_messages(), compilation_cache():
-        _options.check_outputs(context, output, totals, page=report)
+        _options.check_outputs(context, output, totals, cash_flows, page=report)
         with all_or_none(), progress_bar("Pricing") as progress:
             found = digest(
                 tape,
@@ -90,6 +78,9 @@ def price(
                 implied=implied,
                 details=details,
                 match=match,
+                risk_premium=risk_premium,
+                cash_flows=cash_flows,
+                is_recorded=is_workbook(totals),
                 scenarios=scenarios,
                 precision=precision,
                 client=scheduler,
@@ -97,7 +88,7 @@ def price(
                 **_options.for_reading(context),
             )
             if totals is not None:
-                write(found.summary.groups, totals)
+                write_with(found.summary.groups, totals, {"run": found.run})
             if report is not None:
                 from psdjax.report.page import write_page
 
@@ -110,7 +101,7 @@ def price(
                 f"warning: Not matched to a market price: {unmatched:,} of the loans, which keep "
                 "the model's figures. Their match_status and message say why."
             )
-        written = [str(path) for path in (output, totals, report) if path is not None]
+        written = [str(path) for path in (output, totals, cash_flows, report) if path is not None]
         if "-" not in written:
             typer.echo("".join(f"Wrote {path}\n" for path in written), nl=False)
             show_book(found, loans=output is None)

@@ -25,7 +25,8 @@ def replicate(
     """
     import polars as pl
 
-    from psdjax.book.tables.writing import check_destination, write
+    from psdjax.book import write
+    from psdjax.book.tables.writing import check_destination
     from psdjax.cli._cache import compilation_cache
     from psdjax.cli._tables import show_table
     from psdjax.replicate.verdicts import PAPERS, figures, named

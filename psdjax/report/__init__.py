@@ -1,6 +1,7 @@
-"""Things to look at: a page about a book, and plots of one contract."""
+"""Things to look at: pages about a book, its change and its loans, and plots of one contract."""
 
 from psdjax.report.page import write
-from psdjax.report.plots import plot
+from psdjax.report.plots import plot, plot_states
+from psdjax.report.saved import save
 
-__all__ = ["plot", "write"]
+__all__ = ["plot", "plot_states", "save", "write"]

@@ -1,4 +1,4 @@
-"""The value of one contract against one of its inputs."""
+"""Plots of one contract: its value against an input, and its states through time."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from psdjax.loans import Loan, ScheduledLoan
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, batch_shape, named_leaves
 from psdjax.numerics.arrays.declarations import FINITE, Range, ranges_of
+from psdjax.report.colours import OF_ENDINGS, of_tiers
 
 _POINTS = 201
 _STATES = ("level", "assets", "cash_flow")
@@ -98,6 +99,37 @@ def plot(
             _draw_grid(axes, contract, borrower, xs)
     if label is not None or (is_loan and name == "level"):
         axes.legend(frameon=False, loc="center right" if name == "level" else "best")
+    return axes
+
+
+def plot_states(loan: ScheduledLoan, borrower: Any, rate: Numbers, *, axes: Any = None) -> Any:
+    """Plot the chance of each tier, of breach, of repayment and of default after each date.
+
+    Args:
+        loan: One `ScheduledLoan`.
+        borrower: Its borrower.
+        rate: As for pricing it.
+        axes: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> psd.report.plot_states(scheduled_loan, borrower, 0.04).figure.savefig("states.png")
+    """
+    found = jax.device_get(loans.states(loan, borrower, rate))
+    if shape := found.times.shape[:-1]:
+        raise ValueError(f"plot_states takes one loan, but the inputs have the shape {shape}.")
+    times, dates = np.unique(found.times, return_index=True)
+    layers = np.vstack([found.tiers.T, found.in_breach, found.repaid, found.in_default])[:, dates]
+    labels = [f"Paying {x:.2%}" for x in np.asarray(loan.grid.rates)] + [*OF_ENDINGS]
+    colours = [*of_tiers(len(loan.grid.rates)), *OF_ENDINGS.values()]
+    axes = axes or _pyplot().subplots(figsize=(7, 4), layout="constrained")[1]
+    width = 0.9 * np.diff(times).min(initial=1 / float(loan.schedule.tests_per_year))
+    for own, top, label, colour in zip(layers, layers.cumsum(0), labels, colours, strict=True):
+        axes.bar(times, own, width, top - own, label=label, color=colour)
+    axes.set(xlabel="Years from today", ylabel="Chance, under the pricing measure", ylim=(0, 1))
+    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
     return axes
 
 

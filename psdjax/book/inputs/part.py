@@ -1,9 +1,12 @@
 """Some checked rows of a tape, which can be priced by themselves, here or on another machine."""
 
 import dataclasses
+import re
 
+import numpy as np
 import polars as pl
 
+from psdjax.book.inputs import pairing
 from psdjax.book.inputs.doubts import unused
 from psdjax.book.inputs.published.currencies import codes_of
 from psdjax.book.inputs.rows import Loans, Tape
@@ -12,8 +15,7 @@ from psdjax.book.schema.outputs import (
 )
 from psdjax.book.tables.cells import named_column
 from psdjax.book.tables.headers import Header
-from psdjax.book.tables.numbers import blanked
-from psdjax.book.tables.problems import as_text, only_where
+from psdjax.book.tables.problems import as_text
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Part:
     first_row: int
     unread_prices: str | None  # the header of a column that looks like them
     has_real_world: bool  # ratings are fitted to several horizons
+    today: np.datetime64 | None
 
     @classmethod
     def of(cls, tape: Tape) -> "Part":
@@ -43,6 +46,7 @@ class Part:
             columns.problems.first_row,
             unused.of_prices(columns),
             tape.has_real_world,
+            tape.today,
         )
 
     def cut(self, start: int, stop: int) -> "Part":
@@ -62,6 +66,11 @@ class Part:
     def column(self, name: str) -> pl.Series:
         return named_column(self.table, self.headers, name, "tape")
 
+    def industry(self) -> str | None:
+        """The header of the first column that looks like one."""
+        found = (x.name for x in self.table if re.search(r"(?i)industry|sector", x.name))
+        return next((x for x in found if not self.table[x].dtype.is_float()), None)
+
     def names(self) -> pl.DataFrame:
         """Each loan's `row` and `loan_id`."""
         ids = self.table[self.headers["loan_id"].text] if "loan_id" in self.headers else None
@@ -69,11 +78,7 @@ class Part:
         return pl.select(row=row).with_columns(loan_id=pl.lit(ids, pl.String))
 
     def borrower_keys(self) -> pl.Series:
-        """Equal where two names differ only in case, spacing or punctuation; null for no name."""
-        names = blanked(self.table["borrower"]).str.to_lowercase()
-        # In an id such as 1.10, a point between digits matters.
-        names = names.str.replace_all(r"(\d)[\W_]+(\d)", "${1}_${2}").str.replace_all(r"\W", "")
-        return only_where(names.fill_null("") != "", names.hash())
+        return pairing.borrower_keys(self.table["borrower"])
 
     def labels(self) -> pl.DataFrame:
         """`names` for a reader: a loan with no id goes by its borrower and its row."""

@@ -60,7 +60,7 @@ _CALENDARS = _spellings(
 class PaymentDates:
     """Each array has a place for every row. The last three have places in lists of names."""
 
-    today: np.datetime64 | None
+    today: np.datetime64 | np.ndarray | None  # by row, if the rows are from several tapes
     maturities: np.ndarray  # not a time where the maturity is in years
     starts: np.ndarray
     first_payments: np.ndarray | None  # None if no loan has one
@@ -82,7 +82,7 @@ class PaymentDates:
 
     def schedule(self, rows: np.ndarray, tests_per_year: np.ndarray, size: int) -> DatedSchedule:
         return DatedSchedule(
-            self.today,
+            self.today[rows] if isinstance(self.today, np.ndarray) else self.today,
             self.maturities[rows],
             tests_per_year,
             np.array(DAY_COUNTS)[self.day_counts[rows]],

@@ -65,13 +65,14 @@ def _with_fitted_laws(
     kinds = np.stack([scores, np.nan_to_num(tests)], 1)[rows].astype(int)
     volatility, years = known["volatility"], np.maximum(known["maturity"], 0)
     drift, (stretch, hazard) = known["drift"].copy(), np.full((2, len(scores)), np.nan)
-    known[REAL_WORLD] = np.full(len(scores), np.nan)
+    known[REAL_WORLD], known["risk_premium"] = np.full((2, len(scores)), np.nan)
     for score, frequency in np.unique(kinds, axis=0):
         own, wanted = rows[(kinds == (score, frequency)).all(1)], table.chances[:, score]
         law = rating_laws.fitted(tuple(table.horizons), tuple(wanted), frequency)
         stretch[own] = law.distance * volatility[own] / np.log(known["current"][own])
         growth = law.trend * volatility[own] + volatility[own] ** 2 / 2
         drift[own], hazard[own] = growth - table.risk_premiums[score], law.hazard
+        known["risk_premium"][own] = table.risk_premiums[score]
         known[REAL_WORLD][own] = law.default_probability(years[own], frequency)
         found = law.default_probability(table.horizons, frequency)
         if abs(found / wanted - 1)[worst := abs(found / wanted - 1).argmax()] > _CLOSE:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs.carrying import CARRIED
 from psdjax.book.inputs.payment_dates import PaymentDates
 from psdjax.book.inputs.scheduled_terms import ScheduledTerms
 from psdjax.book.inputs.side_tables.curves import Pillars
@@ -44,6 +45,11 @@ class Loans:
         """These are worth their recovery, whatever becomes of their borrower."""
         return self.numbers.get("in_default", np.zeros_like(self.invalid))
 
+    @property
+    def is_carried(self) -> np.ndarray:
+        """These have the spread of an earlier result."""
+        return self.priced & (self.numbers.get("carry", -1) == CARRIED)
+
     def cut(self, start: int, stop: int) -> "Loans":
         def rows_of(value: Any) -> Any:
             if isinstance(value, ScheduledTerms | PaymentDates):
@@ -71,6 +77,8 @@ class Tape(Loans):
     columns: Columns
     grids: dict[str, Named]
     has_real_world: bool
+    today: np.datetime64 | None
+    last_dates: np.ndarray  # not a time where the maturity is in years
 
     @property
     def problems(self) -> Problems:

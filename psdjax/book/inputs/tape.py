@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs import credit_terms, rated_rows, scheduled_terms, stepping_terms
+from psdjax.book.inputs import carrying, credit_terms, rated_rows, scheduled_terms, stepping_terms
 from psdjax.book.inputs.doubts import cross_checks, troubled
 from psdjax.book.inputs.doubts.unused import warn_of_unused
 from psdjax.book.inputs.payment_dates import pass_over_where_undated
@@ -87,6 +87,9 @@ def check_rows(
     if "liquidity_spread" in columns:
         spread = np.nan_to_num(columns.numbers("liquidity_spread"))
         numbers["liquidity_spread"] = spread * ("liquidity_spread" not in unknown)
+    if setting.carry is not None:
+        own = numbers.get("liquidity_spread", 0.0)
+        numbers |= carrying.carried(columns, setting.carry, last_dates, own)
     discounting = numbers["rate"] + numbers.get("liquidity_spread", 0)
     cause = f"{{}} times the maturity must be at least {LOWEST_RATE_TIMES_MATURITY:g}"
     columns.refuse(
@@ -134,7 +137,7 @@ def check_rows(
     kinds, lists = (inverted, rated, on_dates, floating), (thresholds, margins, covenants, fees)
     invalid = columns.problems.invalid
     is_fitted = setting.ratings is not None and len(setting.ratings.horizons) > 1
-    rest = terms, columns, by_name, is_fitted
+    rest: Any = terms, columns, by_name, is_fitted, today, last_dates
     return Tape(curve, invalid, columns.exempt, numbers, *kinds, *lists, *rest)
 
 

@@ -82,7 +82,7 @@ def check(tape: Source, **options: Any) -> Findings:
     )
     how = columns.page.how + (f", with a decimal {columns.marks.usual}" * bool(columns.marks.usual))
     said = [str(warning.message) for warning in caught if warning.category is UserWarning]
-    tables = _columns(checked), _grids(checked), problems
+    tables = columns_as_read(checked), _grids(checked), problems
     return Findings(how, columns.table.height, *tables, said, _holdings(checked), remarks)
 
 
@@ -114,12 +114,14 @@ def _holdings(tape: Tape) -> pl.DataFrame:
     ).with_row_index("row", 1)
 
 
-def _columns(tape: Tape) -> pl.DataFrame:
+def columns_as_read(tape: Tape, row: int | None = None) -> pl.DataFrame:
+    """Each column's cell in one row, or else its first."""
     columns, rows = tape.columns, []
     names = {header.text: name for name, header in columns.headers.items()}
     for column in columns.table:
         name = names.get(column.name)
         filled = np.flatnonzero(columns.filled(name) if name else column.is_not_null().to_numpy())
+        filled = filled if row is None else filled[filled == row]
         written = read = as_text(column[filled[:1]]).first()
         if name and len(filled) and columns.found[name]:
             read = next(filter(None, (_shown(x, filled[0]) for x in columns.found[name])), None)

@@ -1,4 +1,4 @@
-"""What a reader wants to know of a book beyond its totals. It is small for a book of any size."""
+"""What a reader wants to know of a book beyond its totals."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -8,14 +8,22 @@ import polars as pl
 
 from psdjax._status import Status
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.published.record import recorded
+from psdjax.book.portfolio.exposures import Exposures
 from psdjax.book.schema.kinds import RATIOS
 from psdjax.book.tables.numbers import blanked
 from psdjax.book.valuation.priced_part import Priced
 from psdjax.loans.market.units import PAR
 
 RANKED = 10
+SOURCES = ("rate", "default", "grid", "call")
 _HIGHEST_PRICE = 200
+
+
+def sources_of_value(found: dict[str, np.ndarray]) -> np.ndarray:
+    """What each of `SOURCES` adds to par, per 100, with a column for each loan."""
+    uncalled = found["price"] - found.get("call_value", 0)
+    stages = np.stack([found["risk_free"], found["fixed_rate"], uncalled, found["price"]])
+    return np.diff(stages.astype(float), axis=0, prepend=PAR)
 
 
 class Review(NamedTuple):
@@ -28,23 +36,21 @@ class Review(NamedTuple):
         nearest: The running loans with the least headroom: the share by which cash flow can fall
             before it meets the covenant, or the default level if there is none. It is null, and
             so first, where cash flow is negative.
-        assumed: The fields that were assumed in some loan.
+        exposures: The book by spread, by year, by borrower and by what was assumed.
     """
 
     sources: np.ndarray
     by_price: np.ndarray
     riskiest: pl.DataFrame
     nearest: pl.DataFrame
-    assumed: frozenset[str]
+    exposures: Exposures
 
     @classmethod
     def of(cls, part: Part, priced: Priced, currency: str | None = None) -> "Review":
         """Of the loans in one currency, or of those that state none."""
         loans, found = priced.loans, priced.numbers
         face = loans.numbers["face"]
-        uncalled = found["price"] - found.get("call_value", 0)
-        stages = np.stack([found["risk_free"], found["fixed_rate"], uncalled, found["price"]])
-        steps = np.diff(stages.astype(float), axis=0, prepend=PAR) * (face / PAR)
+        steps = sources_of_value(found) * (face / PAR)
 
         share = loans.numbers["covenant"] / loans.numbers["current"]
         headroom = 1 - np.where(loans.inverted, 1 / share, share)
@@ -70,14 +76,14 @@ class Review(NamedTuple):
             default_cost=-steps[1],
             headroom=pl.Series(np.where(is_negative, np.nan, headroom), nan_to_null=True),
         )
-        assumed = frozenset(recorded(part.table).drop_nulls().unique().str.split("|").explode())
         valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()
         is_running = valid & (found["status"] == Status.OK) & (face > 0)
         running = table.filter(is_running)
         bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
         by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
         nearest = table.filter(is_running & ~np.isnan(found["distance_to_default"]))
-        return cls.merged([cls(steps[:, valid].sum(1), by_price, running, nearest, assumed)])
+        exposures = Exposures.of(part, priced, valid)
+        return cls.merged([cls(steps[:, valid].sum(1), by_price, running, nearest, exposures)])
 
     @classmethod
     def by_currency(
@@ -90,7 +96,7 @@ class Review(NamedTuple):
 
     @classmethod
     def merged(cls, reviews: Sequence["Review"]) -> "Review":
-        sources, by_price, riskiest, nearest, assumed = zip(*reviews, strict=True)
+        sources, by_price, riskiest, nearest, exposures = zip(*reviews, strict=True)
 
         def lowest(tables: Sequence[pl.DataFrame], order: pl.Expr) -> pl.DataFrame:
             return pl.concat(tables).lazy().sort(order, "row").head(RANKED).collect()
@@ -100,5 +106,5 @@ class Review(NamedTuple):
             np.sum(by_price, 0),
             lowest(riskiest, -pl.col("default_cost")),
             lowest(nearest, pl.col("headroom")),
-            frozenset().union(*assumed),
+            Exposures.merged(exposures),
         )

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import polars as pl
 
@@ -38,6 +39,9 @@ def price(
     fill: Mapping[str, object] | None = None,
     assumptions: Source | None = None,
     curve_kind: CurveKind | None = None,
+    risk_premium: float | None = None,
+    carry: Source | None = None,
+    spread_shift: Source | float | None = None,
 ) -> pl.DataFrame:
     """Price a book of loans, in float64 whatever JAX's setting.
 
@@ -70,6 +74,10 @@ def price(
         assumptions: A table of values for empty cells by group, or "typical".
         curve_kind: What the curve's table holds: "zero" rates, par "swap" rates on SOFR, or
             "treasury" par yields.
+        risk_premium: Add the real world's default probabilities and expected credit losses, where
+            each ratio grows this much faster a year than it is priced to.
+        carry: An earlier result, whose `oas_bp` each loan that has no market price takes.
+        spread_shift: Added to the spreads that are carried: as "25 bp", or a table by group.
 
     Returns:
         The tape's rows in their order, with the results beside them, as a polars DataFrame.
@@ -83,7 +91,9 @@ def price(
     """
     book, request = open_book(
         tape,
-        Request(greeks, implied, details, precision=precision, match=match),
+        Request(
+            greeks, implied, details, precision=precision, match=match, risk_premium=risk_premium
+        ),
         stream=False,
         scenarios=scenarios,
         valuation_date=valuation_date,
@@ -97,6 +107,39 @@ def price(
         fill=fill,
         assumptions=assumptions,
         curve_kind=curve_kind,
+        carry=carry,
+        spread_shift=spread_shift,
     )
     parts = outcomes(book, Job(request, rows_wanted=True, by=None), client, progress)
     return pl.concat([part.table for part in parts])
+
+
+def cash_flows(
+    tape: Source,
+    *,
+    match: Match | None = None,
+    precision: Precision = "float64",
+    client: Cluster = None,
+    progress: Callable[[int, int], object] | None = None,
+    **options: Any,
+) -> pl.DataFrame:
+    """Each scheduled loan's expected cash flows, in money and under the pricing measure.
+
+    For a book that is too large for memory, give `summarise` a file as its `cash_flows`.
+
+    Args:
+        tape: As for `price`, and so are `match`, `precision`, `client` and `progress`.
+        options: Those of `price` for reading.
+
+    Returns:
+        A row for each loan and date. docs/how-to/quarter.md has the columns.
+
+    Example:
+        >>> flows = psd.book.cash_flows(psd.book.paper_loan(), fill={"tests_per_year": 4})
+        >>> len(flows), flows["balance"][0]
+        (24, 100000000.0)
+    """
+    request = Request(precision=precision, match=match, cash_flows=True)
+    book, request = open_book(tape, request, stream=False, scenarios=None, **options)
+    parts = outcomes(book, Job(request, False, None, flows_wanted=True), client, progress)
+    return pl.concat([part.flows for part in parts])

@@ -11,7 +11,9 @@ import polars as pl
 
 from psdjax.book.execution.cluster import Cluster, connected, each_part, width
 from psdjax.book.execution.streaming import Book, Unchecked
+from psdjax.book.inputs.carrying import HAS_PRICE
 from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.rows import Loans
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA as SCENARIOS
 from psdjax.book.inputs.side_tables.scenarios import read_scenarios
 from psdjax.book.portfolio import totals
@@ -19,6 +21,7 @@ from psdjax.book.portfolio.highlights import Review
 from psdjax.book.tables.problems import warn
 from psdjax.book.tables.sources import Source, located
 from psdjax.book.valuation.contracts import rows_at_a_time
+from psdjax.book.valuation.expected import has_dates
 from psdjax.book.valuation.priced_part import Request, price_part
 from psdjax.book.valuation.profits import check_groups, warn_of_idle_rows
 
@@ -27,6 +30,7 @@ Progress = Callable[[int, int], object] | None
 FIRST_ROWS = 50
 MOST_FAILURES = 100
 _MOST_RESULTS = 2**24  # numbers in one part, which bounds its memory whatever the scenarios
+_MOST_WITH_FLOWS = 40_000  # loans in one part, each of which then has a row for every date
 
 
 class Job(NamedTuple):
@@ -35,6 +39,7 @@ class Job(NamedTuple):
     request: Request
     rows_wanted: bool
     by: tuple[str, ...] | None  # None if no totals are wanted
+    flows_wanted: bool = False  # as rows; a report needs only their sums
 
 
 class Outcome(NamedTuple):
@@ -48,9 +53,10 @@ class Outcome(NamedTuple):
     matches: Counter[int]
     rows: int
     valid: int
+    flows: pl.DataFrame = pl.DataFrame()
 
     def summed(self) -> "Outcome":
-        return self._replace(table=self.table.head(FIRST_ROWS).rechunk())
+        return self._replace(table=self.table.head(FIRST_ROWS).rechunk(), flows=pl.DataFrame())
 
     def then(self, later: "Outcome") -> "Outcome":
         """What is kept of both."""
@@ -106,6 +112,7 @@ def outcomes(
     tick(0)
     with connected(cluster) as client:
         most = min(rows_at_a_time(), _MOST_RESULTS // len(results))
+        most = min(most, _MOST_WITH_FLOWS) if job.request.cash_flows else most
         fn = functools.partial(_outcome, job, tick if client is None else int)
         for outcome in each_part(fn, book.parts(most, at_least=width(client)), client):
             matches.update(outcome.matches)
@@ -119,6 +126,9 @@ def outcomes(
 def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) -> Outcome:
     part = rows.checked()
     _warn_of_targets(part, job.request)
+    warn_of_uncarried(part.loans, job.request.match)
+    if job.flows_wanted and (count := (part.loans.priced & ~has_dates(part.loans)).sum()):
+        warn("There are no cash flows for {count} continuous loans. Set tests_per_year.", count)
     priced, invalid = price_part(part, job.request, tick), part.loans.invalid
     return Outcome(
         priced.table if job.rows_wanted else priced.table.head(FIRST_ROWS),
@@ -131,7 +141,18 @@ def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) ->
         priced.matches,
         len(invalid),
         int(part.loans.priced.sum()),
+        priced.flows if job.flows_wanted else pl.DataFrame(),
     )
+
+
+def warn_of_uncarried(loans: Loans, match: str | None) -> None:
+    has_price = loans.priced & (loans.numbers.get("carry", -1) == HAS_PRICE)
+    if match is None and (count := has_price.sum()):
+        warn(
+            "No spread is carried to the {count} loans that have a market price. To value them at "
+            "it, give --match spread.",
+            count,
+        )
 
 
 def _warn_of_targets(part: Part, request: Request) -> None:

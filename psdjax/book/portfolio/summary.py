@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,14 +11,22 @@ import polars as pl
 
 from psdjax._display import Legible
 from psdjax.book.execution.cluster import Cluster
+from psdjax.book.execution.streaming import Book
 from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.portfolio import totals
 from psdjax.book.portfolio.highlights import Review
 from psdjax.book.portfolio.run import Job, Progress, open_book, outcomes
+from psdjax.book.portfolio.saving import (
+    Target,
+    is_workbook,
+    run_record,
+    saving,
+    tables_among,
+)
 from psdjax.book.schema.outputs import PNL_PREFIX
 from psdjax.book.tables.problems import TapeError, told_warnings
-from psdjax.book.tables.sources import Source
-from psdjax.book.tables.writing import appending, check_destination
+from psdjax.book.tables.sources import Source, hashing
+from psdjax.book.tables.writing import Append, all_or_none, check_destination
 from psdjax.book.valuation.matching import Match
 from psdjax.book.valuation.priced_part import Precision, Request
 
@@ -55,6 +63,7 @@ class Digest(NamedTuple):
     names: pl.DataFrame
     reviews: dict[str | None, Review]  # by currency
     warnings: list[str]
+    run: pl.DataFrame  # its record, with the files' hashes if a workbook or a page was to have them
 
     @property
     def review(self) -> Review:
@@ -75,7 +84,8 @@ def summarise(
         tape: As for `price`.
         output: A file for the rows that `price` would return. It appears only once it is whole.
         by: Columns of the tape or of the results, whose groups are totalled. It turns on `greeks`.
-        options: Those of `price`.
+        options: Those of `price`; and `cash_flows`, a file for the rows that `cash_flows` would
+            return.
 
     Returns:
         A `Summary`.
@@ -90,15 +100,37 @@ def summarise(
     return digest(tape, output, by=by, review=False, **options).summary
 
 
-def digest(tape: Source, output: str | os.PathLike[str] | None = None, **options: Any) -> Digest:
+def digest(
+    tape: Source, output: Target | None = None, *, is_recorded: bool = False, **options: Any
+) -> Digest:
     """`summarise`. With `review`, also what a report needs."""
-    with told_warnings() as told:
-        return _digest(tape, output, **options)._replace(warnings=told)
+    paths = output, options.get("cash_flows")
+    for path in filter(None, paths):
+        check_destination(Path(path).expanduser(), inputs=[tape, *tables_among(options)])
+    if len({Path(x).expanduser().resolve() for x in paths if x}) < len([*filter(None, paths)]):
+        raise TapeError("Two outputs have the same name.")
+    is_recorded = is_recorded or options["review"] or any(map(is_workbook, paths))
+    sheets: dict[str, pl.DataFrame] = {}
+    with all_or_none(), contextlib.ExitStack() as files:
+
+        def opened(path: Target, rows: int) -> Append:
+            return files.enter_context(saving(path, rows, sheets))
+
+        with told_warnings() as told, hashing(is_recorded) as hashes:
+            found = _digest(tape, output, opened, **options)
+        given = {k: x for k, x in options.items() if k not in ("review", "progress", "client")}
+        record = run_record({"tape": tape, **given}, hashes, told) if is_recorded else found.run
+        summary = found.summary
+        sheets["totals"] = summary.currencies if summary.currencies.height else summary.totals
+        sheets |= {"groups": summary.groups} if options.get("by") else {}
+        sheets["run"] = record
+    return found._replace(warnings=told, run=record)
 
 
 def _digest(
     tape: Source,
-    output: str | os.PathLike[str] | None,
+    output: Target | None,
+    opened: Callable[[Target, int], Append],
     *,
     review: bool,
     by: str | Sequence[str] = (),
@@ -106,6 +138,8 @@ def _digest(
     implied: bool = False,
     details: bool = False,
     match: Match | None = None,
+    risk_premium: float | None = None,
+    cash_flows: Target | None = None,
     scenarios: Source | None = None,
     precision: Precision = "float64",
     client: Cluster = None,
@@ -113,22 +147,24 @@ def _digest(
     **reading: Any,
 ) -> Digest:
     by = tuple(dict.fromkeys([by] if isinstance(by, str) else by))
-    if output is not None:
-        inputs = [tape, scenarios, *map(reading.get, ("curve", "ratings", "grids", "assumptions"))]
-        check_destination(Path(output).expanduser(), inputs=inputs)
     request = Request(greeks or review or bool(by), implied, details, {}, precision, review, match)
+    request = dataclasses.replace(
+        request, risk_premium=risk_premium, cash_flows=review or cash_flows is not None
+    )
     book, request = open_book(tape, request, stream=True, scenarios=scenarios, **reading)
 
-    with contextlib.ExitStack() as stack:
-        append = None if output is None else stack.enter_context(appending(output, book.rows))
-        found = outcomes(book, Job(request, append is not None, by), client, progress)
-        whole = None
-        for part in stack.enter_context(contextlib.closing(found)):
+    append = None if output is None else opened(output, book.rows)
+    append_flows = None if cash_flows is None else opened(cash_flows, _dates_in(book))
+    job, whole = Job(request, append is not None, by, append_flows is not None), None
+    with contextlib.closing(outcomes(book, job, client, progress)) as found:
+        for part in found:
             whole = part.summed() if whole is None else whole.then(part)
             if whole.rows == book.rows and not whole.valid:
                 raise TapeError(nothing_to_price(book.name, whole.failures["message"], book.rows))
             if append is not None:
                 append(part.table)
+            if append_flows is not None:
+                append_flows(part.flows)
 
     assert whole is not None
     overall, groups, currencies = totals.gathered(whole.sums, by)
@@ -144,6 +180,15 @@ def _digest(
         whole.names,
         whole.reviews,
         [],
+        pl.DataFrame(),
+    )
+
+
+def _dates_in(book: Book) -> int:
+    """Of all its loans; or of the first, if it is streamed."""
+    loans = book.head.loans
+    return (
+        0 if loans.terms is None else int(loans.terms.counts[loans.priced & loans.on_dates].sum())
     )
 
 

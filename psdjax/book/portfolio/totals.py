@@ -10,7 +10,7 @@ import polars as pl
 from psdjax._status import Status
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.record import ASSUMED, recorded
-from psdjax.book.schema.outputs import GREEK_COLUMNS, PNL_PREFIX
+from psdjax.book.schema.outputs import GREEK_COLUMNS, LOSS_COLUMNS, PNL_PREFIX
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.problems import as_text
 from psdjax.book.valuation.priced_part import Priced, pillar_columns
@@ -34,7 +34,7 @@ def sums(part: Part, priced: Priced, by: Sequence[str]) -> pl.DataFrame:
         per_100 |= {x: np.where(loans.on_dates, found[x], 0) for x in pillar_columns(loans)}
     per_100 |= {x: found[x] for x in ("cs01", "dv01") if x in found}
     money = {"face": face, "market_value": found["market_value"]}
-    money |= {k: x for k, x in found.items() if k == "revolver_value"}
+    money |= {k: x for k, x in found.items() if k in ("revolver_value", *LOSS_COLUMNS[2:])}
     money |= {name: values * (face / PAR) for name, values in per_100.items()}
     money |= {k: x for k, x in found.items() if k.startswith(PNL_PREFIX)}
     counts = {

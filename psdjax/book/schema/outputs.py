@@ -37,6 +37,17 @@ RISK_COLUMNS = (
 )
 CREDIT_COLUMNS = ("covenant_value", "default_probability_1y")
 REAL_WORLD = "real_world_default_probability"
+LOSS_COLUMNS = (
+    "real_world_default_probability_1y",
+    REAL_WORLD,
+    "expected_credit_loss_1y",
+    "expected_credit_loss",
+)
+CARRY_COLUMNS = ("oas_bp", "carry_status")
+RECEIPTS = ("interest", "fees", "principal", "prepayment", "recovery")
+CASH_FLOW_MONEY = ("balance", *RECEIPTS, "loss")
+CHANGES = ("new", "exited", "balance", "time", "rates", "credit", "spread", "terms")
+"""The parts of a change in value, in the order in which they are taken."""
 MATCH_COLUMNS = {
     "spread": ("oas_bp", "model_price", "match_status"),
     "volatility": ("matched_volatility", "model_price", "match_status"),
@@ -61,7 +72,7 @@ PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_", "d_quote_")
 PNL_PREFIX = "pnl_"
 _RESULTS = {
     *("status", "message", "revolver_value", "d_default_level", *TERM_GREEKS),
-    *(REAL_WORLD, *CREDIT_COLUMNS),
+    *CREDIT_COLUMNS + LOSS_COLUMNS + CARRY_COLUMNS,
     *PRICE_COLUMNS + DETAIL_COLUMNS + RISK_COLUMNS + GREEK_COLUMNS + IMPLIED_COLUMNS,
     *(name for some in MATCH_COLUMNS.values() for name in some),
 }
@@ -84,6 +95,8 @@ def earlier_results(names: list[str]) -> set[str]:
         RISK_COLUMNS,
         CREDIT_COLUMNS,
         [REAL_WORLD],
+        LOSS_COLUMNS,
+        CARRY_COLUMNS,
         *MATCH_COLUMNS.values(),
     ):
         found |= {*some} if {*some} <= {*names} else set()

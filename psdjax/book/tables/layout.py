@@ -17,6 +17,7 @@ HEADER_ROWS = 100
 """The header must be among this many first rows."""
 
 MOST_COLUMNS = 4096
+OWN_SHEET, EXTRA_SHEETS = "psdjax", ("totals", "groups", "run")
 SHEET_ROWS = 2**20 - 1  # below a header
 LONGEST_CELL = 32_767  # as in a spreadsheet
 

@@ -1,6 +1,6 @@
 """Columns in which each cell is a list."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -35,6 +35,12 @@ class Lists(NamedTuple):
     def cut(self, start: int, stop: int) -> "Lists":
         first, lengths = self.lengths[:start].sum(), self.lengths[start:stop]
         return Lists(self.values[first : first + lengths.sum()], lengths)
+
+    def sliced(self, rows: np.ndarray, skipped: Any = 0, most: Any = np.inf) -> "Lists":
+        """The lists of these rows, each without its first few entries and cut to a length."""
+        lengths = np.clip(self.lengths[rows] - skipped, 0, most).astype(np.int64)
+        shifts = self.starts()[rows] + skipped - (np.cumsum(lengths) - lengths)
+        return Lists(self.values[np.repeat(shifts, lengths) + np.arange(lengths.sum())], lengths)
 
     def rows(self) -> np.ndarray:
         """The row of each value."""

@@ -1,6 +1,8 @@
 """Any table, from a file, from standard input or from memory, as a polars DataFrame."""
 
 import contextlib
+import contextvars
+import hashlib
 import mmap
 import os
 import re
@@ -27,6 +29,11 @@ _FOREIGN = {
     b"\x1f\x8b": "compressed. Unpack it",
     b"%PDF": "a PDF document. Copy its table into a spreadsheet",
 }
+
+
+_HASHES: contextvars.ContextVar[dict[str, str] | None] = contextvars.ContextVar(
+    "hashes", default=None
+)
 
 
 class File(NamedTuple):
@@ -80,7 +87,21 @@ def scan(source: Source) -> pl.LazyFrame | None:
     with reading(source), source.path.open("rb") as file:
         if file.read(4) != b"PAR1" or (file.seek(-4, os.SEEK_END), file.read())[1] != b"PAR1":
             return None
+        if (hashes := _HASHES.get()) is not None:
+            file.seek(0)
+            hashes[name_of(source)] = hashlib.file_digest(file, "sha256").hexdigest()
     return pl.scan_parquet(source.path.absolute(), glob=False, hive_partitioning=False)
+
+
+@contextlib.contextmanager
+def hashing(is_wanted: bool = True) -> Iterator[dict[str, str]]:
+    """The SHA-256 of each file that is read within this, of the very bytes that were read."""
+    hashes: dict[str, str] = {}
+    token = _HASHES.set(hashes if is_wanted else None)
+    try:
+        yield hashes
+    finally:
+        _HASHES.reset(token)
 
 
 def name_of(source: Source) -> str:
@@ -112,6 +133,8 @@ def _read_file(file: File, schema: Schema) -> Page:
 
 def _read_bytes(data: bytes | mmap.mmap, file: File, schema: Schema) -> Page:
     start, path = data[:4], file.path.absolute() if isinstance(data, mmap.mmap) else None
+    if (hashes := _HASHES.get()) is not None:
+        hashes[name_of(file)] = hashlib.sha256(data).hexdigest()
     for magic, what in _FOREIGN.items():
         if start.startswith(magic):
             raise TapeError(f"it is {what}")

@@ -1,4 +1,4 @@
-"""XLSX workbooks, in and out.
+"""Read an XLSX workbook.
 
 openpyxl is slower than the readers built on calamine, but it tells an error such as #REF! from an
 empty cell, and gives each cell's format, which says what is a percentage or has leading zeros.
@@ -8,31 +8,26 @@ import datetime
 import decimal
 import io
 import itertools
-import math
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO
+from typing import Any
 
 import openpyxl
 import polars as pl
-from openpyxl.cell import WriteOnlyCell
-from openpyxl.utils import get_column_letter
 from openpyxl.utils.escape import unescape
 
 from psdjax.book.tables import layout
 from psdjax.book.tables.headers import Schema
 from psdjax.book.tables.layout import Page
-from psdjax.book.tables.problems import TapeError, as_text
+from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.uncalculated import Formulas, uncalculated
 
 MOST_BYTES = 2**29
 """Of a workbook, unpacked."""
 
 _MOST_CELLS = 30_000_000
-
-_UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
@@ -78,6 +73,8 @@ def _named(book: Any, name: str) -> Any:
 
 def _likeliest(book: Any, schema: Schema) -> Any:
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    if {layout.OWN_SHEET, layout.EXTRA_SHEETS[-1]} <= {*book.sheetnames}:  # psdjax wrote it
+        sheets = [x for x in sheets if x.title not in layout.EXTRA_SHEETS] or sheets
     heads = [[*itertools.islice(_rows(sheet, {}), layout.HEADER_ROWS)] or [[]] for sheet in sheets]
     scores, places = zip(*(layout.header_among(head, schema) for head in heads), strict=True)
     rivals = [k for k, score in enumerate(scores) if score >= 0.6 * max(scores)]
@@ -144,36 +141,3 @@ def _column(cells: Sequence[Any]) -> pl.Series:
         for x in cells
     )
     return pl.Series([*text], dtype=pl.String)
-
-
-def write_workbook(table: pl.DataFrame, file: BinaryIO) -> None:
-    """Text stays text, whatever it begins with, and numbers keep every digit."""
-    native = (
-        x if x.dtype.is_numeric() or x.dtype in (pl.Date, pl.Boolean) else as_text(x) for x in table
-    )
-    table = pl.DataFrame([*native])
-    layout.check_cells(table)
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("psdjax")
-    sheet.freeze_panes = "A2"
-    for place, name in enumerate(table.columns, 1):
-        sheet.column_dimensions[get_column_letter(place)].width = min(max(len(name) + 2, 12), 40)
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, bool | datetime.date | None):
-            return value
-        if isinstance(value, float) and math.isnan(value):
-            return None
-        exact = isinstance(value, float) and math.isfinite(value)
-        exact = exact or (isinstance(value, int | decimal.Decimal) and abs(float(value)) < 1e15)
-        # openpyxl would round a number to 16 digits, and take "=1" for a formula.
-        made: Any = WriteOnlyCell(sheet)
-        made._value = _UNSAFE.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value))
-        made.data_type = "n" if exact else "s"
-        if not exact and made._value.startswith(("=", "+", "-", "@")):
-            made.quotePrefix = True
-        return made
-
-    for row in itertools.chain([table.columns], table.iter_rows()):
-        sheet.append([cell(value) for value in row])
-    book.save(file)

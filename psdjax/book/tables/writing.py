@@ -7,14 +7,14 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 import polars as pl
 
 from psdjax.book.tables import formulas
-from psdjax.book.tables.layout import SHEET_ROWS
+from psdjax.book.tables.layout import OWN_SHEET, SHEET_ROWS
 from psdjax.book.tables.parquet import parquet_sink
 from psdjax.book.tables.problems import TapeError, as_text, one_of
 from psdjax.book.tables.sources import File, Source, located
@@ -52,27 +52,17 @@ def check_destination(
             raise TapeError(f"Cannot write {path}: it is the input. Choose another name.")
 
 
-def write(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table as CSV, TSV, XLSX or Parquet, by the ending of `path`, with every digit.
-
-    The path "-" is CSV on standard output. A file appears only once it is whole. In CSV, text
-    that a spreadsheet would run as a formula gets a leading apostrophe, which psdjax removes
-    when it reads the file.
-
-    Args:
-        table: A polars DataFrame, such as `price` returns.
-        path: The file to write.
-
-    Example:
-        >>> psd.book.write(psd.book.price(tape), "priced.xlsx")
-    """
-    with appending(path, table.height) as append:
-        append(table)
-
-
 @contextlib.contextmanager
-def appending(path: str | os.PathLike[str], rows: int) -> Iterator[Append]:
-    """`write` for a table that comes in parts."""
+def appending(
+    path: str | os.PathLike[str],
+    rows: int,
+    sheets: Mapping[str, pl.DataFrame],
+    formats: Callable[[list[str]], Mapping[str, str]],
+) -> Iterator[Append]:
+    """Write a table that comes in parts, and has at least so many rows.
+
+    Only a workbook gets the other `sheets`, as they stand at the end, and the number `formats`.
+    """
     path = Path(path).expanduser()
     check_destination(path, rows=rows)
     ending = path.suffix.lower()
@@ -81,17 +71,23 @@ def appending(path: str | os.PathLike[str], rows: int) -> Iterator[Append]:
         return
     with replacing(path) as file, contextlib.ExitStack() as stack:
         parts: list[pl.DataFrame] = []
+
+        def keep(part: pl.DataFrame) -> None:
+            parts.append(part)
+            check_destination(path, rows=sum(map(len, parts)))
+
         if ending in _SEPARATORS:
-            append = _as_text(file, _SEPARATORS[ending])
+            append: Append = _as_text(file, _SEPARATORS[ending])
         else:
-            append = parts.append if ending == ".xlsx" else stack.enter_context(parquet_sink(file))
+            append = keep if ending == ".xlsx" else stack.enter_context(parquet_sink(file))
         yield _writing(path, pl.exceptions.PolarsError)(append)
         with _writing(path, TapeError, pl.exceptions.PolarsError):
             stack.close()
             if ending == ".xlsx":
-                from psdjax.book.tables.workbook import write_workbook  # openpyxl is slow to import
+                from psdjax.book.tables import workbook_writing  # openpyxl is slow to import
 
-                write_workbook(pl.concat(parts), file)
+                tables = {OWN_SHEET: pl.concat(parts), **sheets}
+                workbook_writing.write_workbook(tables, file, formats)
 
 
 @contextlib.contextmanager

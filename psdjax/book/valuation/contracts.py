@@ -66,10 +66,12 @@ class _Shape(NamedTuple):
     is_mixed: bool = False  # some loans need a smaller size
 
 
-def groups_of(loans: Loans, most: int | None = None, *, among: Any = True) -> Iterator[Group]:
+def groups_of(
+    loans: Loans, most: int | None = None, *, among: Any = True, common: float | None = None
+) -> Iterator[Group]:
     """The valid rows, or those `among` them. A group has at most `most` continuous loans."""
     most, wanted = most or rows_at_a_time(), loans.priced & among
-    for rows, shape in _shapes(loans):
+    for rows, shape in _shapes(loans, common or COMMON):
         rows, step = rows[wanted[rows]], max(1, 2 * most // shape.size) if shape.size else most
         for start in range(0, len(rows), step):
             yield _group(loans, rows[start : start + step], shape)
@@ -84,7 +86,7 @@ def like(group: Group, loans: Loans, rows: np.ndarray) -> Group:
     return _group(loans, rows, shape)
 
 
-def _shapes(loans: Loans) -> Iterator[tuple[np.ndarray, _Shape]]:
+def _shapes(loans: Loans, common: float) -> Iterator[tuple[np.ndarray, _Shape]]:
     places = np.searchsorted(WIDTHS, loans.thresholds.lengths)
     for place, width in enumerate(WIDTHS):
         yield np.flatnonzero((places == place) & loans.priced & ~loans.on_dates), _Shape(width)
@@ -102,7 +104,7 @@ def _shapes(loans: Loans) -> Iterator[tuple[np.ndarray, _Shape]]:
     families += 4 * terms.laws[rows]
     traits = ((sizes * 100 + widths) * 2 + calls) * 16 + families
     _, kinds, counts = np.unique(traits, return_inverse=True, return_counts=True)
-    keys = np.where(counts[kinds] >= COMMON, kinds, -families)
+    keys = np.where(counts[kinds] >= common, kinds, -families)
     for own in (keys == key for key in np.unique(keys)):
         is_mixed = sizes[own].min() < (size := int(sizes[own].max()))
         yield rows[own], _Shape(int(widths[own].max()), size, calls[own].any(), is_mixed)
@@ -159,7 +161,7 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
         floating=False if loans.curve is None else loans.floating[rows],
         **_of_contract(loans.terms, rows, shape, terms),
     )
-    rates = rate if loans.curve is None else loans.curve.curve(spread)
+    rates = rate if loans.curve is None else loans.curve.curve(spread, numbers.get("curve", ...))
     levels = np.nan_to_num(numbers.pop("default_level", np.zeros(len(rows))))
     is_used = (
         "default_level" in loans.numbers

@@ -7,15 +7,26 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from psdjax import perpetual
-from psdjax._status import failed
+from psdjax._status import Status, failed
 from psdjax.book.schema.fields import TERMS
 from psdjax.book.schema.kinds import Term
 from psdjax.book.schema.outputs import GREEK_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
-from psdjax.loans import AbstractBorrower, Decomposition, Greeks, Revolver, price
+from psdjax.loans import (
+    AbstractBorrower,
+    CashFlows,
+    CreditLosses,
+    Decomposition,
+    Greeks,
+    Revolver,
+    ScheduledLoan,
+    States,
+    price,
+)
 from psdjax.loans.analytics.searches import Unknown, search
 from psdjax.loans.analytics.yields import yields_at
 from psdjax.loans.engines.case import AbstractCase
 from psdjax.loans.engines.choice import AnyLoan, Inputs
+from psdjax.loans.engines.scheduled.scheduled_case import within_default_level
 from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.arrays.conversion import select
 from psdjax.numerics.arrays.declarations import inputs_of, replaced
@@ -169,3 +180,29 @@ def without_call(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> dict[s
 
 def coupon(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> Array:
     return Inputs.of(loan, borrower, rate).case().coupon()
+
+
+def cash_flows(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> CashFlows:
+    return Inputs.of(loan, borrower, rate).case().cash_flows()
+
+
+def states(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> States:
+    return Inputs.of(loan, borrower, rate).case().states()
+
+
+def credit_losses(
+    loan: AnyLoan, borrower: AbstractBorrower, rate: Any, premium: Any, yield_: Any, revolver: Any
+) -> CreditLosses:
+    return Inputs.of(loan, borrower, rate).case().credit_losses(premium, yield_, revolver)
+
+
+def price_and_interest(
+    loan: AnyLoan, borrower: AbstractBorrower, rate: Any, years: Any
+) -> tuple[Array, Array]:
+    """Of a loan whose inputs may be from two tapes: its price, and what it owes within `years`."""
+    if isinstance(loan, ScheduledLoan):
+        loan = within_default_level(loan, borrower)
+    case = Inputs.of(loan, borrower, rate).case()
+    is_running = case.obstacle() == Status.OK
+    price = jnp.where(case.is_valid(), case.price(), jnp.nan)
+    return price, jnp.where(is_running, case.promise().interest_by(years), 0)

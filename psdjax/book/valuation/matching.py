@@ -20,11 +20,12 @@ from psdjax.numerics import blockwise
 
 Match = Literal["spread", "volatility", "current", "hazard"]
 
-_NO_PRICE, _RATED, _CONTINUOUS = -1, -2, -3  # beside the codes of `Status`
+_NO_PRICE, _RATED, _CONTINUOUS, _CARRIED = -1, -2, -3, -4  # beside the codes of `Status`
 _OUTCOMES = {
     Status.OK: ("ok", None),
     Status.SEVERAL_ROOTS: ("ok", None),
     _NO_PRICE: ("no_price", "it has no market_price"),
+    _CARRIED: ("carried", None),
     _RATED: ("insensitive", "its rating fixes its ratio and its chance of default"),
     _CONTINUOUS: ("insensitive", "a hazard needs a loan that is tested on dates"),
     Status.NO_ROOT: ("no_root", "no {} gives its market price"),
@@ -75,6 +76,7 @@ def matched(
     by_recovery = loans.in_default & loans.priced & (marks <= PAR)
     codes[loans.in_default & loans.priced] = Status.DEFAULTED
     codes[np.isnan(marks) & loans.priced] = _NO_PRICE
+    codes[loans.is_carried] = _CARRIED
 
     found = np.isin(codes, (Status.OK, Status.SEVERAL_ROOTS))
     codes[by_recovery] = Status.OK
@@ -84,7 +86,7 @@ def matched(
     numbers = {
         MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
         "model_price": model,
-        "unmatched": loans.priced & ~found & ~by_recovery,
+        "unmatched": loans.priced & ~found & ~by_recovery & ~loans.is_carried,
     }
     statuses, reasons = (
         pl.Series(codes).replace_strict(words, return_dtype=pl.String)

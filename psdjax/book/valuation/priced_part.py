@@ -10,15 +10,18 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
+from psdjax.book.inputs.carrying import STATUSES
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.rows import NOT_A_LOAN, Loans
 from psdjax.book.inputs.side_tables.scenarios import Scenarios
 from psdjax.book.schema.kinds import RATIOS
 from psdjax.book.schema.outputs import (
+    CARRY_COLUMNS,
     CREDIT_COLUMNS,
     DETAIL_COLUMNS,
     GREEK_COLUMNS,
     IMPLIED_COLUMNS,
+    LOSS_COLUMNS,
     MATCH_COLUMNS,
     PILLAR_PREFIXES,
     PNL_PREFIX,
@@ -28,11 +31,12 @@ from psdjax.book.schema.outputs import (
     TERM_GREEKS,
 )
 from psdjax.book.tables.problems import TapeError, warn
-from psdjax.book.valuation import contracts, loan_figures
+from psdjax.book.valuation import contracts, expected, loan_figures
 from psdjax.book.valuation.contracts import Group
 from psdjax.book.valuation.matching import Match, Matches, matched, solve
 from psdjax.book.valuation.profits import profit_under, ready_for, shocks_of
 from psdjax.loans import GridKind, Loan
+from psdjax.loans.analytics.expected import RISK_PREMIUM
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import blockwise
 from psdjax.numerics.arrays.conversion import in_precision
@@ -57,24 +61,33 @@ class Request:
     precision: Precision = "float64"
     sources: bool = False  # of value: rate, default, grid and call
     match: Match | None = None
+    risk_premium: float | None = None
+    cash_flows: bool = False
 
     def __post_init__(self) -> None:
         check_precision(self.precision)
+        if self.risk_premium is not None and not RISK_PREMIUM.holds(np.float64(self.risk_premium)):
+            wording = f"{RISK_PREMIUM.wording}, not {self.risk_premium}"
+            raise TapeError(f"risk_premium must be {wording}.")
         if self.match not in (None, *MATCH_COLUMNS):
             wording = '"spread", "volatility", "current" or "hazard"'
             raise TapeError(f"match must be {wording}, not {self.match!r:.40}.")
 
     def columns(self, part: Part) -> list[str]:
         """Those of numbers, and `grid_kind`."""
-        details = self.details or bool(self.match) or "tests_per_year" in part.headers
+        losses = self.risk_premium is not None
+        details = self.details or bool(self.match) or losses or "tests_per_year" in part.headers
         names = [*PRICE_COLUMNS, *(DETAIL_COLUMNS + RISK_COLUMNS) * details]
         names += MATCH_COLUMNS[self.match] if self.match else ()
+        names += CARRY_COLUMNS if "carry" in part.loans.numbers else ()
         names += ["revolver_value"] * (part.loans.fees is not None)
-        names += [*CREDIT_COLUMNS] * details + [REAL_WORLD] * part.has_real_world
+        names += [*CREDIT_COLUMNS] * details + [*LOSS_COLUMNS] * losses
+        names += [REAL_WORLD] * part.has_real_world
         lite = ["d_default_level"] * ("default_level" in part.headers)
         terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
         names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks
-        return names + [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
+        names += [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
+        return [*dict.fromkeys(names)]
 
 
 def check_precision(precision: object) -> None:
@@ -87,6 +100,7 @@ class Priced(NamedTuple):
     numbers: dict[str, np.ndarray]  # NaN where there is none; with some that only totals use
     matches: Counter[int]  # how many loans each row of the scenarios applied to
     loans: Loans  # as they were priced, after any matching
+    flows: pl.DataFrame  # with no columns unless they were asked for
 
 
 def price_part(part: Part, request: Request, tick: Callable[[int], object] = int) -> Priced:
@@ -96,11 +110,12 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     results = {name: np.full(size, np.nan, request.precision) for name in ("status", *names)}
     in_float64 = ["d_cash_flow"] * request.greeks + ["risk_free", "fixed_rate"] * request.sources
     in_float64 += ["revolver_value"] * (loans.fees is not None)
+    in_float64 += [*LOSS_COLUMNS[2:]] * (request.risk_premium is not None)
     results |= {name: np.full(size, np.nan) for name in in_float64}
 
     request = dataclasses.replace(request, details="clean_price" in results)
     with in_precision(request.precision):
-        groups, marks = [], None
+        groups, flows, marks = [], [], None
         if request.match is not None:
             loans, marks = matched(loans, request.match, functools.partial(_clean_prices, request))
             results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
@@ -109,6 +124,10 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
             found |= _sources(group, found) if request.sources else {}
             found |= _held_ratings(loans, group, found) if request.greeks else {}
             found |= _implied(loans, group) if request.implied else {}
+            if request.risk_premium is not None:
+                found |= expected.credit_losses(loans, group, found, request.risk_premium)
+            if request.cash_flows and not isinstance(group.loan, Loan):
+                flows.append(expected.flows_of(loans, group))
             for name in found.keys() & results.keys():
                 results[name][group.rows] = np.asarray(found[name]) + 0  # so that -0.0 is 0.0
             if request.scenarios:
@@ -124,13 +143,24 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
 
     _of_troubled_loans(results, loans)
     _of_barriers(results, loans)
-    if REAL_WORLD in results.keys() & loans.numbers.keys():
+    _of_carried_loans(results, loans)
+    if request.risk_premium is None and REAL_WORLD in results.keys() & loans.numbers.keys():
         results[REAL_WORLD][:] = np.where(loans.priced, loans.numbers[REAL_WORLD], np.nan)
     results["market_value"] = results["price"] * loans.numbers["face"] / PAR
     if request.greeks:
         results["theta"][(loans.numbers["maturity"] < 0) & loans.priced] = 0
     shown = {name: results[name] for name in ("status", *names)}
-    return Priced(_beside(part.table, _as_columns(shown, part, marks)), results, matches, loans)
+    table = _beside(part.table, _as_columns(shown, part, marks))
+    by_date = expected.flow_table(part, loans, flows) if request.cash_flows else pl.DataFrame()
+    return Priced(table, results, matches, loans, by_date)
+
+
+def _of_carried_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """The spread is written as if it had been matched, so that it can be carried on again."""
+    if "carry" in loans.numbers:
+        spreads = BASIS_POINTS * loans.numbers["liquidity_spread"]
+        results["oas_bp"][loans.is_carried] = spreads[loans.is_carried].round(10)
+        results["carry_status"][loans.priced] = loans.numbers["carry"][loans.priced]
 
 
 def _of_barriers(results: dict[str, np.ndarray], loans: Loans) -> None:
@@ -257,6 +287,8 @@ def _as_columns(results: dict[str, np.ndarray], part: Part, marks: Matches | Non
         if name in results
     }
     words["grid_kind"] = in_words("grid_kind", {x: x.name.lower() for x in GridKind}, None)
+    if "carry_status" in results:
+        words["carry_status"] = in_words("carry_status", dict(enumerate(STATUSES)), "invalid")
     if marks is not None:
         words["match_status"] = marks.statuses
     message = _messages(results, part, in_words("status", _NOTES, None), marks)

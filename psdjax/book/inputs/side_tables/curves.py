@@ -1,6 +1,7 @@
 """A curve as it is published: zero rates, par swap rates or Treasury yields, long or wide."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -55,9 +56,28 @@ class Pillars(NamedTuple):
     zero_rates: np.ndarray
     index_rates: np.ndarray | None
     in_quotes: np.ndarray | None = None  # the derivative of each zero rate in each par rate
+    quotes: np.ndarray | None = None  # the par rates
 
-    def curve(self, spread: np.ndarray | None) -> Curve:
-        return Curve(self.tenors, self.zero_rates, self.index_rates, spread=spread)
+    def curve(self, spread: np.ndarray | None, which: Any = ...) -> Curve:
+        """Where the rates have a row for each of several curves, `which` has each loan's."""
+        index = None if self.index_rates is None else self.index_rates[which]
+        return Curve(self.tenors, self.zero_rates[which], index, spread=spread)
+
+
+def stacked(curves: Sequence[Pillars]) -> Pillars:
+    """Several curves on all their tenors. Forwards are flat between those, so no rate changes."""
+    tenors = curves[0].tenors
+    if not all(np.array_equal(x.tenors, tenors) for x in curves):
+        tenors = np.unique(np.hstack([x.tenors for x in curves]))
+        tenors = tenors[np.diff(tenors, prepend=0) > 1e-5]
+
+    def on_all(curve: Pillars, rates: np.ndarray | None) -> np.ndarray:
+        rates = curve.zero_rates if rates is None else rates
+        grown = np.interp(tenors, np.append(0, curve.tenors), np.append(0, curve.tenors * rates))
+        return np.where(tenors > curve.tenors[-1], rates[-1], grown / tenors)
+
+    zeros = np.stack([on_all(x, x.zero_rates) for x in curves])
+    return Pillars([], tenors, zeros, np.stack([on_all(x, x.index_rates) for x in curves]))
 
 
 def read_curve(
@@ -185,7 +205,7 @@ def _bootstrapped(quoted: Pillars, kind: str, today: np.datetime64 | None) -> Pi
     if (absurd := ~(abs(zeros) <= 1)).any():
         tenor = quoted.labels[absurd.argmax()]
         raise TapeError(f"In the curve, no zero rate gives the par rate at {tenor}. Check it.")
-    return Pillars(quoted.labels, instruments.times[:, 0], zeros, None, slopes)
+    return Pillars(quoted.labels, instruments.times[:, 0], zeros, None, slopes, quoted.zero_rates)
 
 
 def _with_slopes(instruments: bootstrap.ParInstruments, quotes: Any) -> tuple[Any, Any]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psdjax.book.inputs.side_tables import assumptions as assumed
-from psdjax.book.inputs.side_tables import curves, default_rates
+from psdjax.book.inputs.side_tables import curves, default_rates, earlier
 from psdjax.book.inputs.side_tables import named_grids as named
 from psdjax.book.schema import fields
 from psdjax.book.tables import dates
@@ -29,6 +29,7 @@ class Setting(NamedTuple):
     grids: dict[str, named.Named] | None
     ratings: default_rates.DefaultRates | None
     assumptions: assumed.Assumptions
+    carry: earlier.Carry | None
 
 
 def read_setting(
@@ -45,6 +46,8 @@ def read_setting(
     curve_kind: curves.CurveKind | None = None,
     fill: Mapping[str, object] | None = None,
     assumptions: Source | None = None,
+    carry: Source | None = None,
+    spread_shift: Source | float | None = None,
     later: Sequence[tuple[Schema, Source | None]] = (),
 ) -> tuple[Source, Setting]:
     """Where the tape is, and its setting. The arguments are those of `price`.
@@ -56,16 +59,23 @@ def read_setting(
     is_typical = isinstance(assumptions, str) and assumptions == assumed.TYPICAL
     if not is_typical:
         assumptions = located(assumptions, beside=tape)
+    if carry is None and spread_shift is not None:
+        raise TapeError("--spread-shift applies only with --carry.")
+    carry, is_one_shift = located(carry, beside=tape), earlier.is_one_shift(spread_shift)
+    if not is_one_shift:
+        spread_shift = located(spread_shift, beside=tape)
     tables = [
         (named.SCHEMA, grids),
         (curves.SCHEMA, curve),
         (default_rates.SCHEMA, ratings),
         (assumed.SCHEMA, None if is_typical else assumptions),
+        (earlier.SCHEMA, carry),
+        (earlier.SHIFTS, None if is_one_shift else spread_shift),
         *((schema, located(source, beside=tape)) for schema, source in later),
     ]
     style = checked_style(headers, decimal, date_order, [fields.TAPE, *(x for x, _ in tables)])
     style, others = shared_out(style, fields.TAPE, tables)
-    of_grids, of_curve, of_ratings, of_assumptions, *_ = others.values()
+    of_grids, of_curve, of_ratings, of_assumptions, of_carry, of_shifts, *_ = others.values()
     if curve is None and curve_kind is not None:
         raise TapeError("--curve-kind applies only with --curve.")
     today = _today(valuation_date, style)
@@ -77,6 +87,7 @@ def read_setting(
         None if grids is None else named.read_grids(grids, of_grids),
         None if ratings is None else default_rates.read_default_rates(ratings, of_ratings),
         assumed.read_assumptions(fill, assumptions, of_assumptions),
+        None if carry is None else earlier.read_carry(carry, of_carry, spread_shift, of_shifts),
     )
 
 

@@ -1,0 +1,93 @@
+"""Give each loan that has no market price the spread that it had in an earlier result."""
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs import pairing
+from psdjax.book.inputs.published.marks import LEAST_PRICE
+from psdjax.book.inputs.side_tables import earlier, groups
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.problems import TapeError, as_text, held_warnings, warn
+from psdjax.loans.market.curve import WIDEST_SPREAD
+from psdjax.loans.market.units import BASIS_POINTS
+
+STATUSES = ("carried", "has_price", "no_partner", "ambiguous", "no_oas")
+CARRIED, HAS_PRICE, _NO_PARTNER, _AMBIGUOUS, _NO_OAS = range(len(STATUSES))
+
+_CAUSES = {
+    _NO_PARTNER: "it is not in the earlier result",
+    _AMBIGUOUS: "it cannot be told from another loan",
+    _NO_OAS: "it has no oas_bp in the earlier result",
+}
+_MOST_NAMED = 10
+
+
+def carried(
+    columns: Columns, carry: earlier.Carry, dates: np.ndarray, own: np.ndarray | float
+) -> dict[str, np.ndarray]:
+    """Each row's `liquidity_spread`, and its `carry`: a place in `STATUSES`."""
+    now = pairing.keys_of(columns, dates, np.full(len(dates), np.nan), None)
+    then = _earlier_keys(columns, carry)
+    (partners, faults), _ = pairing.pair(now, then)
+    spreads, codes = np.full(len(dates), np.nan), np.full(len(dates), _NO_PARTNER)
+    rows, has_partner = now["place"].to_numpy(), partners != pairing.NOBODY
+    spreads[rows[has_partner]] = carry.spreads[partners[has_partner]]
+    codes[rows[has_partner]] = np.where(np.isnan(spreads[rows[has_partner]]), _NO_OAS, CARRIED)
+    codes[rows[faults > 0]] = _AMBIGUOUS
+    codes[columns.peek("market_price") >= LEAST_PRICE] = HAS_PRICE
+
+    is_carried = codes == CARRIED
+    spreads = (spreads + _shifts(columns, carry, is_carried & columns.sound)) / BASIS_POINTS
+    beyond = is_carried & ((spreads < -1) | (spreads > WIDEST_SPREAD))
+    cause = "the spread that is carried and shifted is outside -100% to 1,000%"
+    columns.problems.add_rows(dict.fromkeys(np.flatnonzero(beyond).tolist(), cause))
+    _name_the_rest(columns, codes)
+    return {"liquidity_spread": np.where(is_carried, spreads, own), "carry": codes}
+
+
+def _earlier_keys(columns: Columns, carry: earlier.Carry) -> pl.DataFrame:
+    """A result has its tape's own columns, so this tape's headers are looked for first."""
+    shared = {k: x for k, x in columns.headers.items() if x.text in carry.table.columns}
+    headers = {**(carry.style.headers or {}), **{k: shared[k] for k in earlier.KEYS if k in shared}}
+    if not any(x in headers and x in columns for x in ("loan_id", "borrower")):
+        raise TapeError("--carry needs a loan_id, or else a borrower, in both tables.")
+    with held_warnings():
+        then = Columns(carry.table, earlier.SCHEMA, carry.style._replace(headers=headers))
+        dates, _ = then.dates("maturity", among=then.filled("maturity"), months=True)
+    return pairing.keys_of(then, dates, np.full(len(dates), np.nan), None)
+
+
+def _shifts(columns: Columns, carry: earlier.Carry, wanted: np.ndarray) -> np.ndarray:
+    found, among = np.full(len(wanted), np.nan), groups.Groups(columns.other).among
+    for where, size in carry.shifts:
+        applies = np.isnan(found)
+        for header, values in where.items():
+            try:
+                applies &= among(header, values)
+            except TapeError:
+                raise TapeError(
+                    f"The {earlier.SHIFTS.title} has the column {header!r:.60}, which is neither "
+                    "the shift nor a column of the tape that picks out loans."
+                ) from None
+        found[applies] = size
+    if carry.shifts and (count := (wanted & np.isnan(found)).sum()):
+        warn(f"No row of the {earlier.SHIFTS.title} is for {{count}} of the carried loans.", count)
+    return np.nan_to_num(found)
+
+
+def _name_the_rest(columns: Columns, codes: np.ndarray) -> None:
+    for code, cause in _CAUSES.items():
+        rows = np.flatnonzero((codes == code) & columns.sound)
+        columns.remarks.add_rows(dict.fromkeys(rows.tolist(), f"no spread is carried: {cause}"))
+        if len(rows):
+            first = rows[:_MOST_NAMED]
+            names = [
+                f"row {row + columns.problems.first_row}" if x is None else f"{x!r:.40}"
+                for row, x in zip(first, as_text(columns["loan_id"])[first], strict=True)
+            ]
+            more = ", and others that carry_status shows" * (len(rows) > _MOST_NAMED)
+            warn(
+                f"No spread is carried to a loan if {cause}, so {{count}} keep the tape's own: "
+                f"{', '.join(names)}{more}.",
+                len(rows),
+            )

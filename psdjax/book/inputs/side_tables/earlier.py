@@ -1,0 +1,103 @@
+"""An earlier result, whose spreads are to be carried forward, and the market's move since."""
+
+import numbers as python_numbers
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.side_tables import groups
+from psdjax.book.schema import fields
+from psdjax.book.schema.kinds import between
+from psdjax.book.schema.outputs import earlier_results
+from psdjax.book.tables import numbers
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.headers import Field, Schema, key
+from psdjax.book.tables.problems import TapeError, as_text, held_warnings
+from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
+from psdjax.loans.market.curve import WIDEST_SPREAD
+from psdjax.loans.market.units import BASIS_POINTS
+
+KEYS = ("loan_id", "borrower", "lien", "maturity")
+SCHEMA = Schema(
+    "earlier result",
+    {name: fields.TAPE.fields[name] for name in KEYS}
+    | {"oas_bp": Field("oas", numbers.BASIS_POINTS, between(-1e4, WIDEST_SPREAD * BASIS_POINTS))},
+    core=(),
+)
+SHIFTS = Schema(
+    "table of spread shifts",
+    {
+        "spread_shift": Field(
+            "shift, spread change, change, spread move, move, oas shift, oas change",
+            numbers.BASIS_POINTS,
+            between(-5000, 5000, " basis points"),
+        )
+    },
+    core=("spread_shift",),
+)
+_MOST_ROWS = 20_000
+_MOST_AS_DECIMAL = 0.1
+
+
+class Carry(NamedTuple):
+    table: pl.DataFrame  # the earlier result's columns that may name a loan
+    style: Style
+    spreads: np.ndarray  # in basis points; NaN where there is none
+    shifts: list[tuple[groups.Where, float]]  # likewise. The first that applies to a loan counts.
+
+
+def is_one_shift(shift: object) -> bool:
+    """Whether it is a number, and not a table."""
+    is_text = isinstance(shift, str) and numbers.parse(shift) is not None
+    return is_text or isinstance(shift, python_numbers.Real)
+
+
+def read_carry(source: Source, style: Style, shifts: Source | None, of_shifts: Style) -> Carry:
+    with held_warnings():  # which were given when it was priced
+        columns = Columns(source, SCHEMA, style)
+    if "oas_bp" not in columns:
+        raise TapeError(
+            f"The {SCHEMA.title} has no column oas_bp. Write one with --match spread and -o."
+        )
+    spreads = columns.numbers("oas_bp")
+    columns.refuse_all_if_any()
+    headers = columns.headers | SCHEMA.guess(columns.table.columns, columns.headers, bool)
+    table = columns.table.drop(earlier_results(columns.table.columns), strict=False)
+    if "status" in columns.table.columns:
+        is_loan = as_text(columns.table["status"]).ne_missing("not_a_loan")
+        table, spreads = table.filter(is_loan), spreads[is_loan.to_numpy()]
+    style = columns.style._replace(
+        renames={}, headers={x: headers[x] for x in KEYS if x in headers}
+    )
+    return Carry(table, style, spreads, [] if shifts is None else _shifts(shifts, of_shifts))
+
+
+def _shifts(source: Source, style: Style) -> list[tuple[groups.Where, float]]:
+    schema = SHIFTS
+    if is_one_shift(source):
+        source = pl.DataFrame({"spread_shift": [str(source)]})
+        schema = Schema("option --spread-shift", SHIFTS.fields, ())
+    columns = Columns(source, schema, style)
+    columns.require("spread_shift")
+    if (count := columns.table.height) > _MOST_ROWS:
+        raise TapeError(f"The {schema.title} has {count:,} rows; the limit is {_MOST_ROWS:,}.")
+    sizes = columns.numbers("spread_shift", required=True)
+    # Nobody means a tenth of a basis point, so a bare number that small is a decimal.
+    is_small = columns.parsed("spread_shift").bare & (abs(sizes) < 1)
+    cause = "{} must say its unit (write 25 bp or 0.25%)"
+    columns.refuse("spread_shift", is_small & (abs(sizes) > _MOST_AS_DECIMAL), cause)
+    columns.refuse_all_if_any()
+    sizes = np.where(is_small, BASIS_POINTS * sizes, sizes)
+
+    own = columns["spread_shift"].name
+    named = [x for x in columns.table if x.name != own and key(x.name) not in groups.REMARKS]
+    wheres, first = groups.conditions(named, count), dict[object, int]()
+    for row, where in enumerate(wheres):
+        if (earlier := first.setdefault(tuple(where.items()), row)) != row:
+            raise TapeError(
+                f"In the {schema.title}, rows {earlier + 1} and {row + 1} are for the same loans. "
+                "Keep one."
+            )
+    return sorted(zip(wheres, sizes.tolist(), strict=True), key=lambda x: -len(x[0]))

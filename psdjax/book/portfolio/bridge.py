@@ -1,0 +1,213 @@
+"""The table that takes each loan from one value to the next, and its totals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs import pairing
+from psdjax.book.inputs.pairing import NOBODY
+from psdjax.book.inputs.part import Part
+from psdjax.book.schema.outputs import CHANGES
+from psdjax.book.tables.problems import TapeError, as_text, only_where, warn
+from psdjax.book.valuation import changes
+from psdjax.book.valuation.versions import differ
+from psdjax.loans.market.units import PAR
+
+MONEY = ("value_before", *CHANGES, "value_after", "change", "interest_received")
+
+_OWN = {*MONEY, "status", "message", "loans", "invalid", "left_out_before", "left_out_after"}
+_OWN |= {f"{x}_{when}" for x in ("face", "price", "row") for when in ("before", "after")}
+
+
+class Rows(NamedTuple):
+    """Each loan's row on either tape, or `NOBODY`: the later tape's, then those that have left."""
+
+    before: np.ndarray
+    after: np.ndarray
+    faults: np.ndarray
+
+    @classmethod
+    def of(cls, before: pl.DataFrame, after: pl.DataFrame) -> "Rows":
+        then, now = pairing.pair(before, after)
+        places, gone = before["place"].to_numpy().astype(int), then.partners == NOBODY
+        return cls(
+            np.append(np.append(places, NOBODY)[now.partners], places[gone]),
+            np.append(after["place"].to_numpy().astype(int), np.full(gone.sum(), NOBODY)),
+            np.append(now.faults, then.faults[gone]),
+        )
+
+
+class Side(NamedTuple):
+    """One tape, and each loan's row on it."""
+
+    part: Part
+    notes: pl.Series
+    rows: np.ndarray
+    is_valid: np.ndarray
+
+
+def at(cells: pl.Series, rows: np.ndarray) -> pl.Series:
+    return cells.gather(only_where(rows != NOBODY, pl.Series(rows)))
+
+
+def joined(*notes: pl.Series) -> pl.Series:
+    found = pl.select(pl.concat_str(notes, separator="; ", ignore_nulls=True))
+    return found.to_series().replace("", None)
+
+
+def check_groups(by: Sequence[str], *parts: Part) -> None:
+    for name in by:
+        if all(_labels(part, name) is None for part in parts):
+            raise TapeError(f"Neither tape has a column {name!r:.60}.")
+
+
+def _labels(part: Part, name: str | None) -> pl.Series | None:
+    try:
+        return (
+            None if name is None else as_text(part.column(name)).str.strip_chars().replace("", None)
+        )
+    except TapeError:
+        return None
+
+
+def _group_name(name: str) -> str:
+    return name + "_group" * (name in _OWN)
+
+
+def table(
+    before: Side,
+    after: Side,
+    faults: np.ndarray,
+    pairs: changes.Pairs,
+    found: Sequence[changes.Changes],
+    elapsed: float,
+    by: Sequence[str],
+) -> pl.DataFrame:
+    """`pairs` and `found` have the loans that are valid on either tape."""
+    sides, is_priced = {"before": before, "after": after}, before.is_valid | after.is_valid
+
+    def for_all(*parts: np.ndarray) -> np.ndarray:
+        whole = np.zeros(len(faults), parts[0].dtype)
+        whole[is_priced] = np.concatenate(parts)
+        return whole
+
+    figures, values = dict[str, np.ndarray](), dict[str, np.ndarray]()
+    for k, (when, side) in enumerate(sides.items()):
+        own = for_all(getattr(pairs, when)["face"]), for_all(*(x.prices[k] for x in found))
+        face, price = (np.where(side.is_valid, x, np.nan) for x in own)
+        figures |= {f"face_{when}": face, f"price_{when}": price}
+        values[f"value_{when}"] = np.where(side.rows == NOBODY, 0, price * face / PAR)
+    is_new, is_gone = before.rows == NOBODY, after.rows == NOBODY
+    parts = {"new": np.where(is_new, values["value_after"], 0)}
+    parts["exited"] = np.where(is_gone, -values["value_before"], 0)
+    parts |= {name: for_all(*(x.parts[name] for x in found)) for name in CHANGES[2:]}
+    parts["change"] = values["value_after"] - values["value_before"]
+
+    # A tape does not say when a loan came, left early or stopped paying.
+    ran_out = for_all(pairs.before["maturity"] <= elapsed)
+    stopped = for_all(pairs.after["in_default"] & ~pairs.before["in_default"])
+    is_unknown = is_new | (is_gone & ~ran_out) | stopped
+    parts["interest_received"] = np.where(is_unknown, np.nan, for_all(*(x.interest for x in found)))
+
+    wrong = _faults(before, after, faults, np.isnan(parts["change"]))
+    is_ok = wrong.is_null().to_numpy()
+    parts = {name: np.where(is_ok, x, np.nan) + 0 for name, x in parts.items()}
+    for when, side in sides.items():
+        values[f"value_{when}"][~is_ok & (side.rows == NOBODY)] = np.nan
+    notes = joined(
+        "earlier tape, " + at(before.notes, before.rows),
+        "later tape, " + at(after.notes, after.rows),
+        *(_said(for_all(where), words) for words, where in _oddities(pairs).items()),
+    )
+    names = _names(before, after, by)
+    columns = {"loan_id": names.pop("loan_id"), **values, **parts}
+    columns |= {"status": np.where(is_ok, "ok", "invalid"), "message": wrong.fill_null(notes)}
+    columns |= names | figures
+    columns |= {f"row_{k}": at(x.part.names()["row"], x.rows) for k, x in sides.items()}
+    return pl.DataFrame(columns, nan_to_null=True)
+
+
+def _faults(before: Side, after: Side, faults: np.ndarray, is_lost: np.ndarray) -> pl.Series:
+    then, now = (at(x.part.currencies, x.rows) for x in (before, after))
+    found = joined(
+        "earlier tape, " + at(before.part.messages, before.rows),
+        "later tape, " + at(after.part.messages, after.rows),
+        pl.Series(pairing.FAULTS, dtype=pl.String).gather(faults),
+        only_where(
+            (then != now).fill_null(False), "its currency changed from " + then + " to " + now
+        ),
+    )
+    return found.fill_null(_said(is_lost, "the model cannot price it"))
+
+
+def _oddities(pairs: changes.Pairs) -> dict[str, np.ndarray]:
+    before, after, _ = pairs
+    other_kind, other_measure = changes.is_remade(before, after)
+    stands_still = np.isnat(before["maturities"]) & ~differ(before, after, ["maturity"])
+    stands_still &= (before["today"] < after["today"]) & (before["maturity"] > 0)
+    if count := stands_still.sum():
+        warn("The maturity in years did not fall between the tapes in {count} of the loans.", count)
+    return {
+        "it is tested on dates on one tape alone, so all after time is under terms": other_kind,
+        "its measure changed, so the change in credit is under terms": other_measure,
+        "it defaulted": after["in_default"] & ~before["in_default"],
+        "it came out of default": before["in_default"] & ~after["in_default"],
+    }
+
+
+def _said(where: np.ndarray, words: str) -> pl.Series:
+    return pl.Series([None, words], dtype=pl.String).gather(where.astype(np.uint32))
+
+
+def _names(before: Side, after: Side, by: Sequence[str]) -> dict[str, pl.Series]:
+    """From the later tape, or else the earlier."""
+
+    def either(now: pl.Series | None, then: pl.Series | None) -> pl.Series | None:
+        found = [at(x, y.rows) for x, y in ((now, after), (then, before)) if x is not None]
+        return found[0].fill_null(found[-1]) if found else None
+
+    parts = after.part, before.part
+    found = {"loan_id": either(*(x.names()["loan_id"] for x in parts))}
+    found |= {name: either(*(_labels(x, name) for x in parts)) for name in ("borrower", "lien")}
+    found["industry"] = either(*(_labels(x, x.industry()) for x in parts))
+    if any("currency" in x.headers for x in parts):
+        found["currency"] = either(*(x.currencies for x in parts))
+    for name in by:
+        if found.get(_group_name(name)) is None:
+            found[_group_name(name)] = either(*(_labels(x, name) for x in parts))
+    return {name: x for name, x in found.items() if x is not None}
+
+
+def totals(loans: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+    """Of the loans that are explained. Money is never added across currencies."""
+    keys = [*map(_group_name, by)]
+    if "currency" in loans.columns and loans["currency"].drop_nulls().n_unique() > 1:
+        keys = [*dict.fromkeys([*keys, "currency"])]
+    is_ok = pl.col("status") == "ok"
+    sums = [
+        is_ok.sum().cast(pl.Int64).alias("loans"),
+        (~is_ok).sum().cast(pl.Int64).alias("invalid"),
+        pl.col(MONEY).filter(is_ok).sum(),
+        *(
+            pl.col(f"value_{x}").filter(~is_ok).sum().alias(f"left_out_{x}")
+            for x in ("before", "after")
+        ),
+    ]
+    return (
+        loans.group_by(keys).agg(sums).sort(keys, nulls_last=True) if keys else loans.select(sums)
+    )
+
+
+def labels(loans: pl.DataFrame) -> pl.Series:
+    """For a reader: each loan's id, or else its row, with its borrower."""
+    row = pl.coalesce(pl.format("row {}", "row_after"), pl.format("earlier row {}", "row_before"))
+    names = [pl.coalesce("loan_id", row)] + [pl.col("borrower")] * ("borrower" in loans.columns)
+    return loans.select(pl.concat_str(names, separator=" ", ignore_nulls=True)).to_series()
+
+
+def movers(loans: pl.DataFrame, most: int) -> pl.DataFrame:
+    """Those whose value changed most, either way."""
+    size = pl.col("change").abs()
+    return loans.filter(size > 0).sort(size, descending=True, maintain_order=True).head(most)

@@ -1,0 +1,119 @@
+"""How a book is spread: over OAS, marks, years, borrowers and industries, and what it assumes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.published.marks import LEAST_PRICE
+from psdjax.book.inputs.published.record import recorded
+from psdjax.book.schema import fields
+from psdjax.book.schema.outputs import RECEIPTS
+from psdjax.book.tables.numbers import blanked
+from psdjax.book.valuation.priced_part import Priced
+
+OAS_EDGES = (0, 100, 200, 300, 400, 500, 750, 1000, 2000)
+GAP_EDGES = (-20, -10, -5, -2, -1, 0, 1, 2, 5, 10)
+YEARS = 10
+MOST_VALUES = 4
+
+
+class Exposures(NamedTuple):
+    """Of the loans in one currency. Those of a book's parts merge into that of the whole.
+
+    Attributes:
+        by_oas: The face below the first of `OAS_EDGES`, and from each on.
+        by_gap: Likewise for `GAP_EDGES`: the mark less the model's clean price before matching.
+        ladder: For each `year` from today, the face `maturing`, the expected receipts and `loss`.
+            The last has all that is later.
+        borrowers: For each `name`, its `loans`, `face` and `market_value`.
+        industries: Likewise.
+        assumed: For each `field`: the `loans` and `face` that lacked it, and some `values`.
+    """
+
+    by_oas: np.ndarray
+    by_gap: np.ndarray
+    ladder: pl.DataFrame
+    borrowers: pl.DataFrame
+    industries: pl.DataFrame
+    assumed: pl.DataFrame
+
+    @classmethod
+    def of(cls, part: Part, priced: Priced, among: np.ndarray) -> "Exposures":
+        numbers, found = priced.loans.numbers, priced.numbers
+        face, nothing = numbers["face"], np.full(len(among), np.nan)
+
+        def banded(values: np.ndarray, edges: Sequence[int]) -> np.ndarray:
+            has = among & ~np.isnan(values)
+            return np.bincount(np.digitize(values[has], edges), face[has], len(edges) + 1)
+
+        marks = numbers.get("mark", nothing)
+        model = next(found[x] for x in ("model_price", "clean_price", "price") if x in found)
+        sizes = pl.DataFrame({"face": face, "market_value": found["market_value"]})
+        sizes = sizes.with_columns(loans=pl.lit(1, pl.Int64))
+
+        def by_name(header: str | None, keys: pl.Series | None = None) -> pl.DataFrame:
+            names = pl.lit(None, pl.String) if header is None else blanked(part.table[header])
+            table = sizes.with_columns(name=names).with_columns(
+                key=pl.col("name").str.to_lowercase().hash() if keys is None else keys
+            )
+            return _by_name([table.filter(among & (header is not None))])
+
+        is_named = "borrower" in part.table.columns
+        return cls(
+            banded(found.get("oas_bp", nothing), OAS_EDGES),
+            banded(np.where(marks >= LEAST_PRICE, marks - model, np.nan), GAP_EDGES),
+            _ladder(priced, among, part.first_row),
+            by_name("borrower", part.borrower_keys()) if is_named else by_name(None),
+            by_name(part.industry()),
+            _assumed(part, sizes, among),
+        )
+
+    @classmethod
+    def merged(cls, parts: Sequence["Exposures"]) -> "Exposures":
+        by_oas, by_gap, ladders, borrowers, industries, assumed = zip(*parts, strict=True)
+        values = pl.col("values").explode(empty_as_null=False).unique().sort().head(MOST_VALUES)
+        return cls(
+            np.sum(by_oas, 0),
+            np.sum(by_gap, 0),
+            pl.concat(ladders).group_by("year").sum().sort("year"),
+            _by_name(borrowers),
+            _by_name(industries),
+            pl.concat(assumed).group_by("field").agg(pl.sum("loans", "face"), values).sort("field"),
+        )
+
+
+def _by_name(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    sums = pl.first("name"), pl.sum("loans", "face", "market_value")
+    return pl.concat(tables).group_by("key", maintain_order=True).agg(sums)
+
+
+def _ladder(priced: Priced, among: np.ndarray, first_row: int) -> pl.DataFrame:
+    def by_year(times: np.ndarray, money: np.ndarray) -> np.ndarray:
+        years = np.clip(np.ceil(times - 0.003), 1, YEARS + 1).astype(int)  # a leap year is one
+        return np.bincount(years - 1, money, YEARS + 1).astype(float)
+
+    numbers, flows = priced.loans.numbers, priced.flows
+    flows = flows.filter(among[flows["row"].to_numpy() - first_row])
+    found = {"maturing": by_year(numbers["maturity"][among], numbers["face"][among])}
+    found |= {
+        x: by_year(flows["time"].to_numpy(), flows[x].to_numpy()) for x in (*RECEIPTS, "loss")
+    }
+    return pl.DataFrame({"year": np.arange(1, YEARS + 2), **found})
+
+
+def _assumed(part: Part, sizes: pl.DataFrame, among: np.ndarray) -> pl.DataFrame:
+    record, rows = recorded(part.table), []
+    headers = {fields.TAPE.place(name): x.text for name, x in part.headers.items()}
+    headers |= {name: x.text for name, x in part.headers.items()}
+    for field in record.drop_nulls().unique().str.split("|").explode().unique():
+        has = record.str.contains(rf"\b{field}\b").fill_null(False) & pl.Series(among)
+        cells = blanked(
+            part.table.get_column(headers.get(field, ""), default=record.clear(len(has)))
+        )
+        values = cells.filter(has).drop_nulls().unique().sort().head(MOST_VALUES).to_list()
+        rows += [(field, has.sum(), sizes["face"].filter(has).sum(), values)] * has.any()
+    kinds = {"field": pl.String(), "loans": pl.Int64(), "face": pl.Float64()}
+    return pl.DataFrame(rows, kinds | {"values": pl.List(pl.String)}, orient="row")

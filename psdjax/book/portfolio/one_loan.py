@@ -1,0 +1,152 @@
+"""One loan of a tape, in full."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from psdjax._display import Legible
+from psdjax.book.inputs.pairing import borrower_keys
+from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.published.record import recorded
+from psdjax.book.inputs.rows import NOT_A_LOAN, Loans
+from psdjax.book.inputs.tape import read_tape
+from psdjax.book.portfolio.findings import columns_as_read
+from psdjax.book.portfolio.highlights import SOURCES, sources_of_value
+from psdjax.book.portfolio.saving import run_record
+from psdjax.book.schema import fields
+from psdjax.book.schema.outputs import earlier_results
+from psdjax.book.tables.problems import TapeError, told_warnings
+from psdjax.book.tables.sources import Source, hashing
+from psdjax.book.valuation import contracts, loan_figures
+from psdjax.book.valuation.matching import Match
+from psdjax.book.valuation.priced_part import Precision, Priced, Request, price_part
+from psdjax.loans.market.units import PAR
+from psdjax.numerics import blockwise
+from psdjax.numerics.arrays.conversion import in_precision
+
+_MOST_ROWS = 10
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class LoanView(Legible):
+    """The result of `show`.
+
+    Attributes:
+        name: Its id, or else its row and its borrower.
+        inputs: For each cell of its row: the `header`, the `field` that it was taken for, how it
+            was `written` and `read`, and whether it was `assumed`.
+        value: Each `step` from par to the clean price, `per_100` and in `money`.
+        results: One row, with the columns that `price` would add.
+        cash_flows: Its rows of `cash_flows`. A continuous loan has none.
+        states: For each `time` and `date`, the chance of each tier (`tier_1` is the best), and of
+            being `in_breach`, `repaid` or `in_default`. Only a running scheduled loan has any.
+        margins_bp: Of those tiers.
+        run: The versions, the options, the files' hashes and the warnings.
+    """
+
+    name: str
+    inputs: pl.DataFrame
+    value: pl.DataFrame
+    results: pl.DataFrame
+    cash_flows: pl.DataFrame
+    states: pl.DataFrame
+    margins_bp: list[float]
+    run: pl.DataFrame = dataclasses.field(repr=False)
+
+
+def show(
+    tape: Source,
+    loan_id: str | int,
+    *,
+    greeks: bool = False,
+    match: Match | None = None,
+    risk_premium: float | None = None,
+    precision: Precision = "float64",
+    **options: Any,
+) -> LoanView:
+    """One loan as it was read, with its value built up, its cash flows and its states.
+
+    Args:
+        tape: As for `price`, and so are `greeks`, `match`, `risk_premium` and `precision`.
+        loan_id: The loan's id; or its row, as in "row 12"; or its borrower, if that has one loan.
+        options: Those of `price` for reading.
+
+    Returns:
+        A `LoanView`, which `psd.report.save` draws.
+
+    Raises:
+        TapeError: As `price` does; or no loan, or several, go by that name; or the row is invalid.
+
+    Example:
+        >>> psd.book.show(psd.book.paper_loan(), "actuant_2000").value["per_100"].round(2)[-1]
+        95.73
+    """
+    request = Request(greeks, False, True, {}, precision, True, match, risk_premium, True)
+    with told_warnings() as told, hashing() as hashes:
+        checked = read_tape(tape, **options)
+        whole = Part.of(checked)
+        row = _row_of(whole, str(loan_id).strip())
+        part = whole.cut(row, row + 1)
+        if not part.loans.priced[0]:
+            cause = part.messages[0] or f"row {row + 1}: {NOT_A_LOAN}"
+            raise TapeError(f"{loan_id!r:.60} cannot be priced: {cause}.")
+        priced = price_part(part, request)
+    assumed = (recorded(part.table)[0] or "").split("|")
+    headers = [x.text for k, x in part.headers.items() if {k, fields.TAPE.place(k)} & {*assumed}]
+    inputs = columns_as_read(checked, row).drop("unit")
+    inputs = inputs.filter(
+        pl.coalesce("written", "read").is_not_null(),
+        ~pl.col("header").is_in(earlier_results(checked.columns.table.columns)),
+    )
+    given = {"tape": tape, "loan_id": loan_id, "match": match, "risk_premium": risk_premium}
+    return LoanView(
+        part.labels()["loan_id"][0] or f"row {row + 1}",
+        inputs.with_columns(assumed=pl.col("header").is_in(headers)),
+        _built_up(priced),
+        priced.table.select("status", "message", *request.columns(part)),
+        priced.flows,
+        _states(priced.loans, priced.flows, precision),
+        part.loans.margins.values.tolist(),
+        run_record(given | options | {"precision": precision}, hashes, told),
+    )
+
+
+def _row_of(part: Part, name: str) -> int:
+    ids, rows = part.names()["loan_id"].str.strip_chars(), part.names()["row"].cast(pl.String)
+    ways = [ids == name, ids.str.to_lowercase() == name.lower(), "row " + rows == name.lower()]
+    ways += [part.labels()["loan_id"] == name]
+    if "borrower" in part.table.columns:
+        is_named = part.borrower_keys() == borrower_keys(pl.Series([name]))
+        ways += [is_named & pl.Series(~part.loans.not_loans)]
+    found = next((x.arg_true() for x in ways if x.any()), None)
+    if found is None:
+        raise TapeError(f'The tape has no loan {name!r:.60}. Give a loan_id, or as in "row 12".')
+    if len(found) > 1:
+        some = ", ".join(rows[found.head(_MOST_ROWS)]) + " and more" * (len(found) > _MOST_ROWS)
+        raise TapeError(f'{name!r:.60} is on rows {some}. Give one, as in "row {rows[found[0]]}".')
+    return int(found[0])
+
+
+def _built_up(priced: Priced) -> pl.DataFrame:
+    found = priced.numbers
+    steps = {"par": PAR, **dict(zip(SOURCES, sources_of_value(found)[:, 0], strict=True))}
+    steps |= {"price": found["price"][0], "accrued_interest": 0 - found["accrued_interest"][0]}
+    steps["clean_price"] = found["clean_price"][0]
+    per_100 = np.array([*steps.values()], float)
+    money = per_100 * priced.loans.numbers["face"][0] / PAR
+    return pl.DataFrame({"step": [*steps], "per_100": per_100, "money": money})
+
+
+def _states(loans: Loans, flows: pl.DataFrame, precision: Precision) -> pl.DataFrame:
+    if not loans.on_dates[0]:
+        return flows.select("time", "date").clear()
+    with in_precision(precision):
+        (group,) = contracts.groups_of(loans)
+        found = blockwise(loan_figures.states)(*group[1:])
+    count, tiers = flows.height, np.asarray(found.tiers, float)[0]
+    chances = {f"tier_{k + 1}": tiers[:count, k] for k in range(loans.margins.lengths[0])}
+    for name in ("in_breach", "repaid", "in_default"):
+        chances[name] = np.asarray(getattr(found, name), float)[0, :count]
+    return flows.select("time", "date").hstack(pl.DataFrame(chances))

@@ -1,0 +1,92 @@
+"""Save results, with the record of the run that a workbook or a page carries."""
+
+import datetime
+import importlib.metadata
+import os
+import platform
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+import psdjax
+from psdjax.book.schema.formats import number_formats
+from psdjax.book.tables.sources import File
+from psdjax.book.tables.writing import Append, appending
+from psdjax.numerics.runtime.devices import devices
+
+Target = str | os.PathLike[str]
+
+_TABLES = ("curve", "ratings", "grids", "assumptions", "scenarios", "carry", "spread_shift")
+_LONGEST = 30_000  # characters; a cell holds a few more
+
+
+def write(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table as CSV, TSV, XLSX or Parquet, by the ending of `path`, with every digit.
+
+    The path "-" is CSV on standard output. A file appears only once it is whole. In CSV, text
+    that a spreadsheet would run as a formula gets a leading apostrophe, which psdjax removes
+    when it reads the file.
+
+    Args:
+        table: A polars DataFrame, such as `price` returns.
+        path: The file to write.
+
+    Example:
+        >>> psd.book.write(psd.book.price(tape), "priced.xlsx")
+    """
+    write_with(table, path, {})
+
+
+def write_with(table: pl.DataFrame, path: Target, sheets: Mapping[str, pl.DataFrame]) -> None:
+    """`write`, with further sheets if it is a workbook."""
+    with saving(path, table.height, sheets) as append:
+        append(table)
+
+
+def saving(
+    path: Target, rows: int, sheets: Mapping[str, pl.DataFrame]
+) -> AbstractContextManager[Append]:
+    return appending(path, rows, sheets, number_formats)
+
+
+def is_workbook(path: Target | None) -> bool:
+    return path is not None and File(Path(path)).is_workbook
+
+
+def tables_among(options: Mapping[str, Any]) -> list[Any]:
+    """The inputs that options name, which no output may replace."""
+    return [x for name, x in options.items() if name.removeprefix("before_") in _TABLES]
+
+
+def run_record(
+    options: Mapping[str, Any], hashes: Mapping[str, str], warnings: list[str]
+) -> pl.DataFrame:
+    """What it takes to repeat a run: the versions, the options, and the files that were read."""
+    now = datetime.datetime.now(datetime.UTC).isoformat(" ", "seconds")
+    libraries = ("jax", "jaxlib", "numpy", "polars", "holidays")
+    rows = [("run", "time", now), ("run", "device", devices()[0].device_kind)]
+    rows += [("version", "psdjax", psdjax.__version__)]
+    rows += [("version", "python", platform.python_version())]
+    rows += [("version", name, importlib.metadata.version(name)) for name in libraries]
+    for name, value in options.items():
+        given = value.items() if isinstance(value, Mapping) else [("", value)]
+        rows += [("option", f"{name} {k}".strip(), y) for k, x in given if (y := _spelled(x))]
+    rows += [("sha256", *x) for x in hashes.items()]
+    rows += [("warning", str(k), x) for k, x in enumerate(warnings, 1)]
+    table = pl.DataFrame(rows, ["kind", "name", "value"], orient="row")
+    return table.with_columns(pl.all().str.head(_LONGEST))
+
+
+def _spelled(value: Any) -> str:
+    """Nothing for an option that is not set."""
+    if value is None or value is False:
+        return ""
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_spelled, value))
+    if isinstance(value, os.PathLike):
+        return str(os.fspath(value))
+    is_plain = isinstance(value, str | int | float | datetime.date) or not getattr(value, "ndim", 1)
+    return str(value) if is_plain else f"a {type(value).__name__} in memory"

@@ -1,0 +1,29 @@
+"""How a spreadsheet is to show each column. The cells keep every digit."""
+
+from psdjax.book.schema import outputs
+
+_MONEY = {"face", "market_value", "revolver_value", "default_cost", "d_cash_flow", "pnl", "change"}
+_MONEY |= {"value_before", "value_after", "face_before", "face_after", "interest_received"}
+_MONEY |= {"left_out_before", "left_out_after", *outputs.LOSS_COLUMNS[2:]}
+_SHARES = {"yield", "yield_to_worst", "fair_fixed_rate", "implied_volatility", "matched_volatility"}
+_OTHERS = {"time": "0.0000", "discount_factor": "0.000000", "price_error": "0.0E+00"}
+_OTHERS |= dict.fromkeys(("price_before", "price_after"), "0.0000")
+_IN_CENTS = "#,##0.00"
+
+
+def number_formats(names: list[str]) -> dict[str, str]:
+    """For a table with these columns. Those of the user's own are left as they are."""
+    money, results = _MONEY, outputs.earlier_results(names)
+    for some in (outputs.CHANGES, outputs.CASH_FLOW_MONEY):
+        money = money | {*some} if {*some} <= {*names} else money
+
+    def of(name: str) -> str | None:
+        if name in money or name.startswith(outputs.PNL_PREFIX):
+            return _IN_CENTS
+        if name in results and (name in _SHARES or "probability" in name):
+            return "0.000%"
+        if name in _OTHERS or not outputs.is_result(name):
+            return _OTHERS.get(name)
+        return "#,##0.0" if name.endswith("_bp") and name[:2] != "d_" else "#,##0.0000"
+
+    return {name: found for name in names if (found := of(name))}

@@ -1,0 +1,95 @@
+"""psdjax explain"""
+
+from typing import Annotated, Any
+
+import typer
+
+from psdjax.cli import _options
+from psdjax.cli._console import plain_messages, progress_bar, say_some
+
+
+def _of_earlier(*names: str, metavar: str, help: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel="The two dates")
+
+
+def explain(
+    context: typer.Context,
+    before: Annotated[str, typer.Argument(help="The earlier tape.")],
+    after: Annotated[str, typer.Argument(help="The later tape.")],
+    before_date: Annotated[str, _of_earlier(metavar="YYYY-MM-DD", help="The date of BEFORE.")],
+    valuation_date: Annotated[str, _of_earlier(metavar="YYYY-MM-DD", help="The date of AFTER.")],
+    before_curve: Annotated[
+        str | None, _of_earlier(metavar="TABLE", help="For BEFORE, in place of --curve.")
+    ] = None,
+    before_values: Annotated[
+        list[str] | None,
+        _of_earlier("--before-set", metavar="FIELD=VALUE", help="Likewise, for a field of --set."),
+    ] = None,
+    before_assumptions: Annotated[
+        str | None, _of_earlier(metavar="TABLE|typical", help="Likewise, for --assumptions.")
+    ] = None,
+    output: _options.Output = None,
+    match: _options.Match = None,
+    by: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Total by its groups. It may be repeated."),
+    ] = None,
+    totals: _options.Totals = None,
+    report: _options.Report = None,
+    precision: _options.Precision = "float64",
+    scheduler: _options.Scheduler = None,
+    curve: _options.Curve = None,
+    ratings: _options.Ratings = None,
+    grids: _options.Grids = None,
+    sheet: _options.Sheet = None,
+    pairs: _options.Map = None,
+    decimal: _options.Decimal = None,
+    date_order: _options.DateOrder = None,
+    curve_kind: _options.CurveKind = None,
+    values: _options.Set = None,
+    assumptions: _options.Assumptions = None,
+    carry: _options.Carry = None,
+    spread_shift: _options.SpreadShift = None,
+) -> None:
+    """Explain the change in value between two tapes.
+
+    The parts are new, exited, balance, time, rates, credit, spread and terms, in that order.
+
+    Exit status: 0, every loan explained; 1, some rows invalid; 2, nothing usable or written.
+    """
+    from psdjax import book
+    from psdjax.book.portfolio.saving import write_with
+    from psdjax.book.tables.writing import all_or_none
+    from psdjax.cli._cache import compilation_cache
+    from psdjax.cli._quarters import faults_of, show_explanation
+
+    with plain_messages(), compilation_cache():
+        _options.check_outputs(context, output, totals, page=report)
+        with all_or_none(), progress_bar("Explaining") as progress:
+            found = book.explain(
+                before,
+                after,
+                output,
+                before_date=before_date,
+                before_curve=before_curve,
+                before_fill=_options.parsed_pairs(before_values, "--before-set", "VALUE"),
+                before_assumptions=before_assumptions,
+                by=by or (),
+                match=match,
+                precision=precision,
+                client=scheduler,
+                progress=progress,
+                **_options.for_reading(context),
+            )
+            if totals is not None:
+                write_with(found.groups, totals, {"run": found.run})
+            if report is not None:
+                from psdjax.report import save
+
+                save(found, report)
+        say_some(faults := faults_of(found), "invalid rows. -o FILE writes all")
+        written = [str(path) for path in (output, totals, report) if path is not None]
+        if "-" not in written:
+            typer.echo("".join(f"Wrote {path}\n" for path in written), nl=False)
+            show_explanation(found, loans=output is None)
+    raise typer.Exit(1 if faults else 0)

@@ -1,0 +1,63 @@
+"""psdjax show"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from psdjax.cli import _options
+from psdjax.cli._console import plain_messages
+
+
+def show(
+    context: typer.Context,
+    tape: _options.Tape,
+    loan_id: Annotated[
+        str, typer.Argument(help='Its id; or as in "row 12"; or a borrower that has one loan.')
+    ],
+    greeks: _options.Greeks = False,
+    match: _options.Match = None,
+    risk_premium: _options.RiskPremium = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Draw the loan on a page.")
+    ] = None,
+    precision: _options.Precision = "float64",
+    valuation_date: _options.ValuationDate = None,
+    curve: _options.Curve = None,
+    ratings: _options.Ratings = None,
+    grids: _options.Grids = None,
+    sheet: _options.Sheet = None,
+    pairs: _options.Map = None,
+    decimal: _options.Decimal = None,
+    date_order: _options.DateOrder = None,
+    curve_kind: _options.CurveKind = None,
+    values: _options.Set = None,
+    assumptions: _options.Assumptions = None,
+    carry: _options.Carry = None,
+    spread_shift: _options.SpreadShift = None,
+) -> None:
+    """Show one loan: as it was read, its value built up, and its cash flows.
+
+    Exit status: 0, shown; 2, no such loan, or it cannot be priced.
+    """
+    from psdjax import book
+    from psdjax.cli._cache import compilation_cache
+    from psdjax.cli._quarters import show_loan
+
+    with plain_messages(), compilation_cache():
+        _options.check_outputs(context, page=report)
+        found = book.show(
+            tape,
+            loan_id,
+            greeks=greeks,
+            match=match,
+            risk_premium=risk_premium,
+            precision=precision,
+            **_options.for_reading(context),
+        )
+        if report is not None:
+            from psdjax.report import save
+
+            save(found, report)
+            typer.echo(f"Wrote {report}")
+        show_loan(found)

@@ -1,0 +1,112 @@
+"""The page about one loan."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book import LoanView
+from psdjax.book.schema.outputs import CASH_FLOW_MONEY, RECEIPTS
+from psdjax.report import drawing
+from psdjax.report.colours import OF_ENDINGS, OF_FLOWS, of_tiers
+
+_HEADLINES = {
+    "clean_price": ("Clean price", ".2f"),
+    "market_value": ("Market value", ",.0f"),
+    "yield": ("Yield", ".2%"),
+    "oas_bp": ("OAS, bp", ",.0f"),
+    "expected_life": ("Expected life, years", ".2f"),
+    "default_probability": ("Priced chance of default", ".1%"),
+    "real_world_default_probability": ("Real-world chance", ".1%"),
+    "expected_credit_loss": ("Lifetime credit loss", ",.0f"),
+}
+_STEPS = {
+    "par": "",
+    "rate": "interest at today's margin, over the risk-free rate and any spread",
+    "default": "what default takes of that, and of principal",
+    "grid": "the grid's steps up and down",
+    "call": "the borrower's right to prepay",
+    "price": "",
+    "accrued_interest": "since the last payment",
+    "clean_price": "",
+}
+
+
+class _Layer(NamedTuple):
+    label: str
+    colour: str
+    path: str
+
+
+def render(found: LoanView) -> str:
+    results, flows = found.results.row(0, named=True), found.cash_flows
+    label = pl.coalesce(
+        pl.col("date").cast(pl.String), pl.format("{} years", pl.col("time").round(2))
+    )
+    flows = flows.with_columns(label=label)
+    levels, value = [not x for x in _STEPS.values()], found.value
+    labels = [x.replace("_", " ").capitalize() for x in value["step"]]
+    steps = drawing.waterfall(labels, value["per_100"].to_list(), levels)
+    in_money = "z,.0f" if value["money"][0] >= 1e5 else "z,.2f"
+    sums = flows[(*RECEIPTS, "loss")].sum_horizontal().to_numpy()
+    paid = (
+        f"On each date, under the pricing measure. The tallest is {sums.max(initial=0):{in_money}}."
+    )
+    return drawing.filled(
+        "loan.html",
+        {},
+        title=found.name,
+        today=drawing.option(found.run, "valuation_date"),
+        results=results,
+        headlines=[
+            (label, drawing.figure(results[name], spec))
+            for name, (label, spec) in _HEADLINES.items()
+            if results.get(name) is not None
+        ],
+        steps=[*zip(steps, levels, value["money"], _STEPS.values(), strict=True)],
+        charts=[
+            ("flows", "Expected cash flows", paid, _flows(flows)),
+            (
+                "states",
+                "Where it may be",
+                "The chance of each state after each date.",
+                _states(found),
+            ),
+        ],
+        ends=flows["label"].gather([0, -1]).to_list() if flows.height else [],
+        flows=flows.rows(named=True),
+        money=CASH_FLOW_MONEY,
+        in_money=in_money,
+        inputs=found.inputs.rows(named=True),
+        run=found.run.rows(named=True),
+    )
+
+
+def _flows(flows: pl.DataFrame) -> list[_Layer]:
+    labels = [x.capitalize() for x in OF_FLOWS]
+    return _stacked(flows[[*OF_FLOWS]].to_numpy().T, labels, [*OF_FLOWS.values()])
+
+
+def _states(found: LoanView) -> list[_Layer]:
+    if not found.states.height:
+        return []
+    labels = [f"Paying {x:g} bp" for x in found.margins_bp] + [*OF_ENDINGS]
+    colours = [*of_tiers(len(found.margins_bp)), *OF_ENDINGS.values()]
+    return _stacked(found.states.drop("time", "date").to_numpy().T, labels, colours)
+
+
+def _stacked(layers: np.ndarray, labels: Sequence[str], colours: Sequence[str]) -> list[_Layer]:
+    """A column for each date, in a square of 100. A layer with nothing in it is left out."""
+    if not layers.size or not (tallest := layers.sum(0).max()):
+        return []
+    heights, step = 100 * layers / tallest, 100 / layers.shape[1]
+    found = []
+    for label, colour, own, tops in zip(labels, colours, heights, heights.cumsum(0), strict=True):
+        path = "".join(
+            f"M{k * step:.2f} {100 - top:.2f}h{0.9 * step:.2f}v{height:.2f}h{-0.9 * step:.2f}z"
+            for k, (top, height) in enumerate(zip(tops, own, strict=True))
+            if height >= 0.005
+        )
+        found += [_Layer(label, colour, path)] * bool(path)
+    return found
