@@ -13,6 +13,7 @@ nav:
       - start/glossary.md
   - How to:
       - how-to/marks.md
+      - how-to/quarter.md
       - how-to/books.md
       - how-to/calibration.md
       - how-to/scale.md
