@@ -19,6 +19,7 @@ NAMES = [
     "scale",
     "devices",
     "engine",
+    "american",
     "triggers",
     "agency",
     "calibration",

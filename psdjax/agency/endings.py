@@ -16,7 +16,7 @@ from psdjax.agency.contract import (
 from psdjax.numerics import fd
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import POSITIVE, checked
-from psdjax.numerics.fd.stepping import cubic_through, step_back_unguarded
+from psdjax.numerics.fd.linear import cubic_through, step_back_unguarded
 from psdjax.numerics.solvers.batches import solve_each
 
 _STEPS = 32

@@ -11,10 +11,10 @@ from jaxtyping import Array
 from psdjax._status import Solution, Status, first_failure, first_status
 from psdjax.numerics import fd
 from psdjax.numerics.fd import mesh
+from psdjax.numerics.fd.linear import step_back_unguarded
 from psdjax.numerics.fd.policy import Problem
 from psdjax.numerics.fd.problem import Coefficient, Condition, clamp
 from psdjax.numerics.fd.stationary import solve_unguarded
-from psdjax.numerics.fd.stepping import step_back_unguarded
 from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.roots import implicit_root, newton
 from psdjax.perpetual.coupons import Measure, Obligation
@@ -33,7 +33,7 @@ class Diffusive(AbstractSolver):
         draft = cls(debt, firm, rate, jnp.zeros(0))
 
         def choose_nodes() -> Array:
-            surveyed = mesh.survey(draft._drift, draft._volatility, rate, draft.today)
+            surveyed = mesh.survey(draft.drift, draft.volatility, rate, draft.today)
             states = surveyed.states
             sketch = cls(debt, firm, rate, states)
 
@@ -60,18 +60,18 @@ class Diffusive(AbstractSolver):
         assets = draft._solve(nodes, lambda x: x, lax.stop_gradient(draft.today), rate, fd.Far())
         return cls(debt, firm, rate, nodes, assets)
 
-    def _drift(self, x: Array) -> Array:
+    def drift(self, x: Array) -> Array:
         return self.firm.drift * x if isinstance(self.firm, Firm) else self.firm.drift(x)
 
-    def _volatility(self, x: Array) -> Array:
+    def volatility(self, x: Array) -> Array:
         return self.firm.volatility * x if isinstance(self.firm, Firm) else self.firm.volatility(x)
 
     def _solve(
         self, nodes: Array, flow: Coefficient, jumps: object, discount: Array, lower: Condition
     ) -> fd.Stationary:
         equation = fd.Equation(
-            drift=self._drift,
-            volatility=self._volatility,
+            drift=self.drift,
+            volatility=self.volatility,
             discount=discount,
             flow=flow,
             jumps=jumps,
@@ -119,7 +119,7 @@ class Diffusive(AbstractSolver):
 
     def _rough_assets(self) -> tuple[Array, Array]:
         """Today's assets, and cash flow per unit of further assets, were the drift linear."""
-        drift, growth = jax.jvp(self._drift, (self.today,), (jnp.ones_like(self.today),))
+        drift, growth = jax.jvp(self.drift, (self.today,), (jnp.ones_like(self.today),))
         payout = jnp.where(growth < self.rate, self.rate - growth, self.rate)
         return (self.today + drift / payout) / self.rate, payout
 
@@ -180,7 +180,7 @@ class Diffusive(AbstractSolver):
         years = jnp.where(live, horizon, 1)
         # Discounting at 1 / horizon gives the survey the lengths that matter over the horizon.
         states, lengths, _, foldings = held(
-            lambda: mesh.survey(self._drift, self._volatility, 1 / years, self.today)
+            lambda: mesh.survey(self.drift, self.volatility, 1 / years, self.today)
         )
         reach = mesh.interpolate(jnp.array([-16.0, 8.0]), foldings, lengths)
         lowest = mesh.interpolate(reach[0], lengths, states)
@@ -194,7 +194,7 @@ class Diffusive(AbstractSolver):
         below, above = side(mesh.interpolate(bottom, states, lengths)), side(reach[1])
         below = self.today + (bottom - self.today) * (below - below[0]) / (below[-1] - below[0])
         nodes = jnp.concatenate([below[:0:-1], above + (self.today - above[0])])
-        equation = fd.Equation(drift=self._drift, volatility=self._volatility, discount=0.0)
+        equation = fd.Equation(drift=self.drift, volatility=self.volatility, discount=0.0)
         ends = fd.Value(within.astype(float)), fd.Slope(0.0)
         found = step_back_unguarded(equation, nodes, 0.0, years, ends, cells)
         chance, error = found.values[2 * cells], found.errors[2 * cells]

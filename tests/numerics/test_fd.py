@@ -238,8 +238,12 @@ def test_a_long_horizon_reaches_the_stationary_value():
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match=r"Use jax\.vmap"):
         fd.solve(brownian(volatility=np.ones(3)), LINE)
-    with pytest.raises(ValueError, match="Time stepping takes no controls"):
-        fd.step_back(brownian(controls=[0, 1]), LINE, terminal=0.0, horizon=1.0)
+    with pytest.raises(ValueError, match="To stop, give stop="):
+        fd.step_back(brownian(), LINE, terminal=0.0, horizon=1.0, lower=fd.Stop())
+    with pytest.raises(ValueError, match="stop_dates needs stop"):
+        fd.step_back(brownian(), LINE, terminal=0.0, horizon=1.0, stop_dates=[0.5])
+    with pytest.raises(TypeError, match="cannot depend on time"):
+        fd.solve(brownian(flow=fd.Timed(lambda t, x: t)), LINE)
     assert (
         fd.step_back(brownian(), LINE[::-1], terminal=1.0, horizon=1.0).status == Status.ILL_POSED
     )

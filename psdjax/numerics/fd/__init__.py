@@ -4,23 +4,27 @@ Each call solves one problem, whose functions may close over any parameters. Use
 `psd.blockwise` for many.
 """
 
+from psdjax.numerics.fd.evolution import Evolution
 from psdjax.numerics.fd.interpolant import Interpolant
 from psdjax.numerics.fd.mesh import natural_nodes
-from psdjax.numerics.fd.problem import Equation, Far, Slope, Stop, Value
+from psdjax.numerics.fd.problem import Claim, Equation, Far, Interval, Slope, Stop, Timed, Value
 from psdjax.numerics.fd.stationary import Stationary, solve
-from psdjax.numerics.fd.stepping import Evolution, step_back
+from psdjax.numerics.fd.stepping import step_back
 
 Curve = Interpolant  # its name in the first release
 
 __all__ = [
+    "Claim",
     "Curve",
     "Equation",
     "Evolution",
     "Far",
     "Interpolant",
+    "Interval",
     "Slope",
     "Stationary",
     "Stop",
+    "Timed",
     "Value",
     "natural_nodes",
     "solve",

@@ -14,7 +14,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from psdjax.numerics.arrays.conversion import select
 from psdjax.numerics.fd.interpolant import Interpolant
-from psdjax.numerics.fd.problem import Condition, Equation, Far, Slope, Stop, Value, evaluate
+from psdjax.numerics.fd.problem import (
+    Condition,
+    Equation,
+    Far,
+    Slope,
+    Stop,
+    Value,
+    evaluate,
+    given_at,
+)
 from psdjax.numerics.fd.sweep import (
     FINEST,
     Relation,
@@ -100,9 +109,9 @@ def _start(
     condition, widths = problem.conditions[side], jnp.diff(nodes)
     zero, one = jnp.zeros_like(nodes[0]), jnp.ones_like(nodes[0])
     if isinstance(condition, Value):
-        return (widths, widths), (Relation(one, zero, zero + condition.value),) * 2
+        return (widths, widths), (Relation(one, zero, zero + given_at(condition)),) * 2
     if isinstance(condition, Slope):
-        return (widths, widths), (Relation(zero, one, zero + condition.slope),) * 2
+        return (widths, widths), (Relation(zero, one, zero + given_at(condition)),) * 2
 
     def beyond(end: Array) -> Array:
         return jnp.where(nodes[1:] <= end if side == LOWER else nodes[:-1] >= end, 0, widths)

@@ -1,6 +1,7 @@
 """How a problem is posed: an equation, and a condition at each end."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -8,12 +9,58 @@ from jaxtyping import Array, ArrayLike
 
 from psdjax.numerics.arrays.conversion import Numbers
 
-Coefficient = Callable[..., ArrayLike] | ArrayLike
+
+@dataclasses.dataclass(frozen=True)
+class Timed:
+    """Marks a coefficient, a payoff or an end's value as one that depends on time, for `step_back`.
+
+    Attributes:
+        fn: It takes the years from today first, and then whatever it would take otherwise.
+
+    Example:
+        >>> rising_volatility = fd.Timed(lambda t, x: (0.2 + 0.1 * t) * x)
+        >>> fading_rebate = fd.Value(fd.Timed(lambda t: 1 - t / 5))
+    """
+
+    fn: Callable[..., ArrayLike]
+
+
+Coefficient = Callable[..., ArrayLike] | ArrayLike | Timed
 """A number, or a function of one state x (and of one control, if the equation has controls)."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """As an equation's `controls`: any number from `low` to `high`.
+
+    Attributes:
+        low: The least control.
+        high: The greatest.
+
+    Example:
+        >>> share_in_stocks = fd.Interval(0.0, 1.5)
+    """
+
+    low: ArrayLike
+    high: ArrayLike
+
+    def at(self, share: Array) -> Array:
+        """The control that is this share of the way up."""
+        low, high = (jnp.asarray(x, share.dtype) for x in (self.low, self.high))
+        return low + share * (high - low)
+
+
+def at_time(coefficient: Coefficient, time: Array) -> Coefficient:
+    """As it is at one time."""
+    return (
+        functools.partial(coefficient.fn, time) if isinstance(coefficient, Timed) else coefficient
+    )
 
 
 def evaluate(coefficient: Coefficient, x: Array, *control: Array) -> Array:
     """A coefficient at one state, in the state's precision."""
+    if isinstance(coefficient, Timed):
+        raise TypeError("A stationary problem cannot depend on time. Use step_back.")
     value = coefficient(x, *control) if callable(coefficient) else coefficient
     if jnp.shape(value) != ():
         raise ValueError(
@@ -36,8 +83,8 @@ class Equation:
         flow: What is received, a year.
         jumps: The states at which a coefficient jumps or bends. They may be traced, unsorted, or
             outside the nodes. Derivatives in a jump's position come only from here.
-        controls: The choices open at each state, along the first axis. Coefficients then take
-            `(x, control)`.
+        controls: The choices open at each state: a list of them along the first axis, or an
+            `Interval`. Coefficients then take `(x, control)`.
 
     Example:
         >>> equation = fd.Equation(drift=0.0, volatility=1.0, discount=0.5, flow=1.0)
@@ -48,7 +95,7 @@ class Equation:
     discount: Coefficient
     flow: Coefficient = 0.0
     jumps: Numbers = ()
-    controls: Numbers | None = None
+    controls: Numbers | Interval | None = None
 
     def at(self, x: Array, *control: Array) -> tuple[Array, ...]:
         """Drift, volatility, discount and flow at one state."""
@@ -69,13 +116,13 @@ class Value:
     """u is given at this end.
 
     Attributes:
-        value: In the unit of u.
+        value: In the unit of u. In `step_back` it may be `Timed`.
 
     Example:
         >>> knocked_out = fd.Value(0.0)
     """
 
-    value: ArrayLike
+    value: ArrayLike | Timed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,13 +130,13 @@ class Slope:
     """u' is given at this end. Zero reflects.
 
     Attributes:
-        slope: The derivative of u in the state.
+        slope: The derivative of u in the state. In `step_back` it may be `Timed`.
 
     Example:
         >>> reflecting = fd.Slope(0.0)
     """
 
-    slope: ArrayLike
+    slope: ArrayLike | Timed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +164,46 @@ class Stop:
 
 Fixed = Value | Slope | Far
 Condition = Fixed | Stop
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Claim:
+    """What someone else receives, while the holder stops and steers as suits the holder.
+
+    Attributes:
+        terminal: At the horizon, as a function of the state.
+        flow: A year. It takes the same arguments as the equation's.
+        stop: When the holder stops, as a smooth function of the state.
+        discount: If it is not the equation's. At 0 the claim's value is an expectation.
+        lower: The condition at the first node: `Value`, `Slope` or `Far`.
+        upper: The condition at the last.
+
+    Example:
+        >>> chance_of_stopping = fd.Claim(terminal=0.0, stop=1.0, discount=0.0)
+    """
+
+    terminal: Coefficient
+    flow: Coefficient = 0.0
+    stop: Coefficient = 0.0
+    discount: Coefficient | None = None
+    lower: Fixed = Far()
+    upper: Fixed = Far()
+
+
+def given_at(condition: Value | Slope, time: Array | None = None) -> ArrayLike:
+    """The value or the slope that an end is given."""
+    given = condition.value if isinstance(condition, Value) else condition.slope
+    if not isinstance(given, Timed):
+        return given
+    if time is None:
+        raise TypeError("A stationary problem cannot depend on time. Use step_back.")
+    return given.fn(time)
+
+
+def check_controls(equation: Equation) -> None:
+    controls = equation.controls
+    if not isinstance(controls, Interval | None) and len(jnp.asarray(controls)) < 2:
+        raise ValueError("controls must offer at least two choices.")
 
 
 def checked_nodes(nodes: Numbers) -> Array:

@@ -9,12 +9,13 @@ class FiniteDifference(eqx.Module):
     What is left as None takes the model's default.
 
     Attributes:
-        cells: The number of cells before extrapolation subdivides them: 48 for loans, and 64 for
-            perpetual debt.
-        steps: The number of time steps, likewise: 24 for loans.
+        cells: The number of cells before extrapolation subdivides them: 48 for loans, 64 for
+            perpetual debt, and 256 for debt that matures.
+        steps: The number of time steps, likewise: 24 for loans, and 32 for debt that matures.
         tolerance: The largest error estimate that passes, as a share of the balance or the
             assets. Past it the result is NaN. It is 1e-3 for loans, whose estimate is normally a
-            hundred times their error, and 1e-6 for perpetual debt (1e-3 in float32).
+            hundred times their error, 1e-6 for perpetual debt (1e-3 in float32), and 5e-3 for debt
+            that matures.
 
     Example:
         >>> print(f"{psd.price(loan, borrower, 0.04, method=psd.FiniteDifference()):.2f}")

@@ -1,16 +1,26 @@
 """Stationary problems: boundary values, optimal stopping and control, by policy iteration."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from psdjax._status import Result, Status, first_status
-from psdjax.numerics.arrays.conversion import Numbers, select
+from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, select
+from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.fd import policy as policies
+from psdjax.numerics.fd import steering
 from psdjax.numerics.fd.interpolant import Interpolant
 from psdjax.numerics.fd.policy import LOWER, UPPER, Policy, Problem, Valued, cell_ends, value_of
-from psdjax.numerics.fd.problem import Condition, Equation, Far, checked_nodes
+from psdjax.numerics.fd.problem import (
+    Condition,
+    Equation,
+    Far,
+    Interval,
+    check_controls,
+    checked_nodes,
+)
 from psdjax.numerics.fd.sweep import extrapolate, trimmed_cells
 from psdjax.numerics.runtime.derivatives import partial_jvp, with_derivative
 from psdjax.numerics.runtime.failure import guarded_solve
@@ -27,6 +37,8 @@ class Stationary(Result):
         switches: Where the control changes, in rising order; infinity for those not needed.
         choices: The index of the control below the first switch, and above each.
         iterations: The number of policies tried.
+        policy: With controls: the best at each of the nodes that were given. With an `Interval`
+            there are no `switches`.
         status: A `Status` code.
     """
 
@@ -36,6 +48,7 @@ class Stationary(Result):
     switches: Float[Array, "*batch switches"]
     choices: Int[Array, "*batch stretches"]
     iterations: Int[Array, "*batch"]
+    policy: Float[Array, "..."] | None = eqx.field(default=None, metadata={OWN_AXES: 1})
 
 
 def solve(
@@ -57,7 +70,8 @@ def solve(
         nodes: Rising states, spaced as you like. `natural_nodes` chooses them.
         lower: The condition at the first node: `Value`, `Slope`, `Far` or `Stop`.
         upper: The condition at the last.
-        max_switches: The most changes of control that the best policy may need.
+        max_switches: The most changes of control that the best policy may need. For an `Interval`
+            it is the most places at which the control meets a limit that get a node.
         max_iterations: The most policies to try.
 
     Returns:
@@ -72,8 +86,7 @@ def solve(
     problem = Problem(equation, checked_nodes(nodes), (lower, upper))
     if not all(isinstance(condition, Condition) for condition in problem.conditions):
         raise TypeError("lower and upper must each be a Value, a Slope, Far() or a Stop.")
-    if equation.controls is not None and len(jnp.asarray(equation.controls)) < 2:
-        raise ValueError("controls must offer at least two choices.")
+    check_controls(equation)
     return guarded_solve(lambda: solve_unguarded(problem, max_switches, max_iterations))
 
 
@@ -81,6 +94,8 @@ def solve_unguarded(
     problem: Problem, max_switches: int = 4, max_iterations: int = 40
 ) -> Stationary:
     """`solve`, for a caller that marks failures itself: only the status shows them."""
+    if isinstance(problem.equation.controls, Interval):
+        return _over_interval(problem, max_switches, max_iterations)
     count = 0 if problem.equation.controls is None else max_switches
     ends = problem.nodes[jnp.array([0, -1])]
     policy = Policy(ends, jnp.zeros(2, bool), jnp.full(count, ends[1]), jnp.zeros(count + 1, int))
@@ -98,7 +113,24 @@ def solve_unguarded(
     status = first_status(outcomes, held(lambda: _verify_stopping(problem, policy, valued)))
     lower, upper = jnp.where(policy.stops, policy.ends, jnp.array([-jnp.inf, jnp.inf]))
     switches = jnp.where(policy.switches < ends[1], policy.switches, jnp.inf)
-    return Stationary(status, valued.curve, lower, upper, switches, policy.choices, iterations)
+    chosen = None
+    if count:
+        (chosen,) = problem.control(jax.vmap(policies.chosen, (None, 0))(policy, problem.nodes))
+    found = lower, upper, switches, policy.choices, iterations, chosen
+    return Stationary(status, valued.curve, *found)
+
+
+def _over_interval(problem: Problem, most_kinks: int, most: int) -> Stationary:
+    equation, interval = problem.equation, problem.equation.controls
+    assert isinstance(interval, Interval)
+    found, count, is_done = steering.steered(
+        problem, lambda own: solve_unguarded(own, max_iterations=most), most_kinks, most
+    )
+    shares = jax.vmap(lambda x: steering.best_share(equation, found.value, x))(problem.nodes)
+    is_ordered = jnp.asarray(interval.low) <= interval.high
+    outcomes = {Status.INVALID: ~is_ordered, Status.NOT_CONVERGED: ~is_done}
+    status = first_status(outcomes, found.status)
+    return replaced(found, status=status, iterations=count, policy=interval.at(shares))
 
 
 def _iterate(problem: Problem, start: Policy, most: int) -> tuple[Policy, Array, Array, Array]:

@@ -1,190 +1,133 @@
-"""Time stepping backwards: Crank-Nicolson on three-point differences, extrapolated.
+"""Problems with a horizon. This chooses between the linear scheme and the monotone one."""
 
-The box scheme of the stationary solver rings when a time step is short beside a cell, so here
-each node has one unknown. Flows and payoffs are integrated against each node's hat function, in
-pieces between their jumps, which keeps second order and gives a jump's position its derivative.
-"""
-
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.lax.linalg import tridiagonal_solve
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
-from psdjax._status import Result, Status, first_status
 from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import replaced
+from psdjax.numerics.fd.evolution import Evolution
+from psdjax.numerics.fd.implicit import Problem, step_back_choosing
+from psdjax.numerics.fd.interpolant import Interpolant
+from psdjax.numerics.fd.linear import DAMPED_STEPS, step_back_unguarded
 from psdjax.numerics.fd.problem import (
+    Claim,
     Coefficient,
     Equation,
     Far,
     Fixed,
-    Slope,
-    Value,
+    Timed,
+    at_time,
+    check_controls,
     checked_nodes,
-    clamp,
     evaluate,
 )
 from psdjax.numerics.runtime.failure import guarded_solve
+from psdjax.numerics.runtime.jaxprs import branch_tests
+from psdjax.numerics.solvers.user_functions import find_breaks
 
-_DAMPED_STEPS = 2  # each taken as two implicit half steps (Rannacher 1984)
-
-
-class Evolution(Result):
-    """Today's value at each node.
-
-    Attributes:
-        values: Extrapolated from the nodes and steps given, and from twice as many of both.
-        errors: The size of that correction, which is normally well above the error that is left.
-        status: A `Status` code.
-    """
-
-    values: Float[Array, "*batch nodes"]
-    errors: Float[Array, "*batch nodes"]
+_MOST_KINKS = 12
 
 
 def step_back(
     equation: Equation,
     nodes: Numbers,
     *,
-    terminal: Coefficient,
+    terminal: Coefficient | Evolution,
     horizon: ArrayLike,
     lower: Fixed = Far(),  # noqa: B008 (frozen)
     upper: Fixed = Far(),  # noqa: B008
     steps: int = 16,
+    stop: Coefficient | None = None,
+    stop_dates: Numbers | None = None,
+    claims: Sequence[Claim] = (),
 ) -> Evolution:
     """The value today of the equation's flow until `horizon`, and of `terminal` then.
 
+    The holder picks the best of the equation's `controls` at each state and time, and may stop.
+    Any coefficient, `stop`, and an end's value or slope may be `Timed`.
+
     Args:
-        equation: Without controls. Its `jumps` include those of `terminal`.
-        nodes: Strictly rising states. Put one where you want the value.
-        terminal: The payoff at the horizon, as a function of the state.
+        equation: Its `jumps` include those of `terminal`.
+        nodes: Strictly rising states.
+        terminal: The payoff at the horizon, as a function of the state; or the result of a call for
+            the time after it.
         horizon: Years from today.
         lower: The condition at the first node: `Value`, `Slope` or `Far`.
         upper: The condition at the last.
-        steps: The number of time steps of the coarser solve.
+        steps: The number of time steps of the coarsest solve.
+        stop: What the holder gets on stopping, as a function of the state.
+        stop_dates: Years from today on which alone it may stop. By default it may at any time.
+        claims: Further `Claim`s, to be valued under the holder's policy.
 
     Returns:
         An `Evolution`.
 
     Example:
-        >>> equation = fd.Equation(drift=0.0, volatility=1.0, discount=0.5, flow=1.0)
-        >>> nodes = jax.numpy.linspace(-5, 5, 21)
-        >>> found = fd.step_back(equation, nodes, terminal=lambda x: 0 * x, horizon=2.0)
-        >>> print(f"{found.values[10]:.3f}")  # 2 (1 − 1/e)
-        1.264
+        >>> law = {"drift": lambda x: 0.05 * x, "volatility": lambda x: 0.2 * x}
+        >>> stock = fd.Equation(**law, discount=0.05)
+        >>> nodes = jax.numpy.geomspace(40, 250, 101)
+        >>> put = lambda x: jax.numpy.maximum(100 - x, 0)
+        >>> found = fd.step_back(stock, nodes, terminal=put, stop=put, horizon=1.0)
+        >>> print(f"{found.value(100.0):.3f} {found.lower[0]:.1f}")  # American
+        6.090 80.9
     """
-    if (
-        equation.controls is not None
-        or not isinstance(lower, Fixed)
-        or not isinstance(upper, Fixed)
-    ):
-        raise ValueError("Time stepping takes no controls, and ends that are Value, Slope or Far.")
-    if steps <= _DAMPED_STEPS:
-        raise ValueError(f"steps must be more than {_DAMPED_STEPS}, not {steps}.")
-    return guarded_solve(
-        lambda: step_back_unguarded(
-            equation, checked_nodes(nodes), terminal, horizon, (lower, upper), steps
+    ends = [lower, upper, *(end for claim in claims for end in (claim.lower, claim.upper))]
+    if not all(isinstance(end, Fixed) for end in ends):
+        raise ValueError(
+            "Time stepping takes ends that are Value, Slope or Far. To stop, give stop=."
         )
-    )
+    if steps <= DAMPED_STEPS:
+        raise ValueError(f"steps must be more than {DAMPED_STEPS}, not {steps}.")
+    if stop is None and stop_dates is not None:
+        raise ValueError("stop_dates needs stop, the payoff on those dates.")
+    check_controls(equation)
+    last = terminal.value if isinstance(terminal, Evolution) else terminal
+    given = [*vars(equation).values(), last, *(x for end in ends for x in vars(end).values())]
+    is_linear = stop is None and equation.controls is None and not claims
+    is_linear &= not any(isinstance(x, Timed) for x in given)
+
+    def solve() -> Evolution:
+        states = checked_nodes(nodes)
+        if is_linear:
+            return _after(
+                last, step_back_unguarded(equation, states, last, horizon, (lower, upper), steps)
+            )
+        own = Claim(terminal=last, flow=equation.flow, lower=lower, upper=upper)
+        own = own if stop is None else dataclasses.replace(own, stop=stop)
+        years = jnp.asarray(horizon, states.dtype)
+        dates = None if stop_dates is None else jnp.asarray(stop_dates, states.dtype).ravel()
+        whole = _with_kinks(equation, own, stop is not None, states, years)
+        problem = Problem(whole, (own, *claims), years, stop is not None, dates)
+        return _after(last, step_back_choosing(problem, states, steps))
+
+    return guarded_solve(solve)
 
 
-def step_back_unguarded(
-    equation: Equation,
-    nodes: Array,
-    terminal: Coefficient,
-    horizon: ArrayLike,
-    conditions: tuple[Fixed, Fixed],
-    steps: int,
-) -> Evolution:
-    """`step_back`, for a caller that marks failures itself: only the status shows them."""
-    halved = jnp.stack([nodes[:-1], (nodes[:-1] + nodes[1:]) / 2], axis=1).ravel()
-    coarse = _march(equation, nodes, terminal, horizon, conditions, steps)
-    fine = _march(equation, jnp.append(halved, nodes[-1]), terminal, horizon, conditions, 2 * steps)
-    correction = (fine[::2] - coarse) / 3
-    sound = (
-        jnp.isfinite(correction).all() & (jnp.diff(nodes) > 0).all() & (jnp.asarray(horizon) >= 0)
-    )
-    status = first_status({Status.ILL_POSED: ~sound})
-    return Evolution(status, fine[::2] + correction, lax.stop_gradient(jnp.abs(correction)))
+def _with_kinks(
+    equation: Equation, own: Claim, may_stop: bool, nodes: Array, horizon: Array
+) -> Equation:
+    """If no jumps are listed: with those that the comparisons in the last payoff make."""
+
+    def payoff(x: Array) -> Array:
+        last, stopped = (evaluate(at_time(c, horizon), x) for c in (own.terminal, own.stop))
+        return jnp.maximum(last, stopped) if may_stop and own.stop is not own.terminal else last
+
+    if jnp.size(jnp.asarray(equation.jumps)) or isinstance(own.terminal, Interpolant):
+        return equation
+    if jax.eval_shape(branch_tests(payoff, nodes[0]), nodes[0]).size > _MOST_KINKS:
+        return equation
+    return dataclasses.replace(equation, jumps=find_breaks(payoff, nodes))
 
 
-def cubic_through(nodes: Array, found: Evolution, x: Array, bend: Array) -> tuple[Array, Array]:
-    """The value at x and its error, from four nodes that are on its side of the node `bend`."""
-    cell, edge = jnp.sum(nodes[1:-1] <= x), jnp.sum(nodes < bend)
-    first = jnp.where(x < bend, jnp.minimum(cell - 1, edge - 3), jnp.maximum(cell - 1, edge))
-    near = jnp.clip(first, 0, nodes.size - 4) + jnp.arange(4)
-    points, differences, terms, basis = nodes[near], found.values[near], [], jnp.ones_like(x)
-    for order in range(1, 5):  # Newton's form
-        terms.append(differences[0] * basis)
-        differences = jnp.diff(differences) / (points[order:] - points[:-order])
-        basis *= x - points[order - 1]
-    return jnp.stack(terms).sum(), found.errors[near].max() + jnp.abs(terms[-1])
-
-
-def _onto_nodes(from_left_end: Array, from_right_end: Array) -> Array:
-    """Add what each cell gives to its two nodes."""
-    return jnp.pad(from_left_end, (0, 1)) + jnp.pad(from_right_end, (1, 0))
-
-
-def _hat_integrals(fn: Callable[[Array], Array], nodes: Array, jumps: Array) -> Array:
-    left, right = nodes[:-1, None], nodes[1:, None]
-    jumps = jnp.sort(jumps)[None]
-    inner = jnp.where(jumps < left, left, jnp.where(jumps >= right, right, jumps))
-    edges = jnp.concatenate([left, inner, right], axis=1)
-    middles, widths = (edges[:, 1:] + edges[:, :-1]) / 2, jnp.diff(edges, axis=1)
-    share = (middles - left) / (right - left)
-    # A piece with no width still has a derivative: sample it on its node's side of the jump.
-    hair = lax.stop_gradient(right - left) * jnp.finfo(nodes.dtype).eps ** 0.5
-    aside = clamp(middles + jnp.where(share < 0.5, -hair, hair), nodes[0], nodes[-1])
-    pieces = jax.vmap(jax.vmap(fn))(jnp.where(widths < hair, aside, middles)) * widths
-    return _onto_nodes((pieces * (1 - share)).sum(1), (pieces * share).sum(1))
-
-
-def _march(
-    equation: Equation,
-    nodes: Array,
-    terminal: Coefficient,
-    horizon: ArrayLike,
-    conditions: tuple[Fixed, Fixed],
-    steps: int,
-) -> Array:
-    widths, jumps = jnp.diff(nodes), equation.jumps_within(nodes)
-    mass = _onto_nodes(widths, widths) / 2
-
-    def averaged(coefficient: Coefficient) -> Array:
-        return _hat_integrals(lambda x: evaluate(coefficient, x), nodes, jumps) / mass
-
-    # du/dτ = below u[i - 1] + centre u[i] + above u[i + 1] + flow
-    drift, volatility, *_ = jax.vmap(equation.at)(nodes)
-    # The drift is taken at the middle of each cell, so it may jump at a node.
-    carried = jax.vmap(equation.at)((nodes[:-1] + nodes[1:]) / 2)[0] / 2
-    discount = averaged(equation.discount)
-    spread, flow, values = volatility**2 / 2, averaged(equation.flow), averaged(terminal)
-    below = jnp.pad((spread[1:] / widths - carried) / mass[1:], (1, 0))
-    above = jnp.pad((spread[:-1] / widths + carried) / mass[:-1], (0, 1))
-    for end, outwards, condition in zip((0, -1), (-1, 1), conditions, strict=True):
-        inwards = above[0] if end == 0 else below[-1]
-        if isinstance(condition, Slope):
-            flow = flow.at[end].add(outwards * spread[end] * condition.slope / mass[end])
-        elif isinstance(condition, Far):
-            inwards = -outwards * drift[end] / widths[end]
-        else:
-            assert isinstance(condition, Value)
-            inwards, discount = jnp.zeros_like(inwards), discount.at[end].set(0)
-            flow, values = flow.at[end].set(0), values.at[end].set(condition.value)
-        below, above = (
-            (below, above.at[0].set(inwards)) if end == 0 else (below.at[-1].set(inwards), above)
-        )
-
-    # A Crank-Nicolson step is an implicit half step, continued as far again in a straight line.
-    half = jnp.asarray(horizon) / (2 * steps)
-    matrix = (-half * below, 1 + half * (below + above + discount), -half * above)
-
-    def advance(values: Array, further: Array) -> tuple[Array, None]:
-        middle = tridiagonal_solve(*matrix, (values + half * flow)[:, None])[:, 0]
-        return middle + further * (middle - values), None
-
-    further = jnp.arange(steps + _DAMPED_STEPS) >= 2 * _DAMPED_STEPS
-    return lax.scan(advance, values, further.astype(values.dtype))[0]
+def _after(terminal: Coefficient, found: Evolution) -> Evolution:
+    """With the error of an earlier call's result added, as it stood at each state."""
+    if not isinstance(terminal, Interpolant):
+        return found
+    inherited = lax.stop_gradient(terminal.error(found.value.nodes))
+    value = replaced(found.value, errors=found.value.errors + inherited)
+    return replaced(found, errors=found.errors + inherited[::2], value=value)

@@ -13,7 +13,7 @@ from psdjax.loans.engines.continuous.closed_form import Valuation, live_terms, o
 from psdjax.loans.engines.continuous.flat_terms import Terms
 from psdjax.loans.market.units import PAR
 from psdjax.numerics import FiniteDifference, fd
-from psdjax.numerics.fd.stepping import step_back_unguarded
+from psdjax.numerics.fd.linear import step_back_unguarded
 
 _REACH = 4.5  # standard deviations at maturity from today's level to a far end
 _STRETCH = 3.4  # cells are about this many times wider at that distance than at today's level
