@@ -25,6 +25,7 @@ nav:
       - models/credit.md
       - models/continuous.md
       - models/perpetual.md
+      - models/term.md
       - models/triggers.md
       - models/agency.md
       - models/errata.md
@@ -43,6 +44,7 @@ nav:
       - reference/python/psdjax.book.md
       - reference/python/psdjax.calibrate.md
       - reference/python/psdjax.perpetual.md
+      - reference/python/psdjax.term.md
       - reference/python/psdjax.triggers.md
       - reference/python/psdjax.agency.md
       - reference/python/psdjax.report.md

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from psdjax import perpetual as perpetual
     from psdjax import replicate as replicate
     from psdjax import report as report
+    from psdjax import term as term
     from psdjax import triggers as triggers
     from psdjax._status import Solution as Solution
     from psdjax._status import Status as Status
@@ -46,6 +47,7 @@ _PACKAGES = (
     "perpetual",
     "replicate",
     "report",
+    "term",
     "triggers",
 )
 _HOMES = {

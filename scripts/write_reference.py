@@ -18,7 +18,8 @@ from psdjax.loans.engines.continuous.methods import AbstractMethod
 from psdjax.numerics.arrays.declarations import Checked
 
 DOCS = Path(__file__).parent.parent / "docs" / "reference"
-PACKAGES = "loans perpetual triggers agency calibrate book report replicate numerics numerics.fd"
+PACKAGES = "loans perpetual term triggers agency calibrate book report replicate"
+PACKAGES += " numerics numerics.fd"
 MODULES = ["psdjax", *(f"psdjax.{name}" for name in PACKAGES.split())]
 FOR_SOLVERS = {"at", "breaks", "count", "has_formula", "is_circular", "jumps_within", "payment"}
 FOR_SOLVERS |= {"jumps", "mixture", "moments", "room", "with_most_room"}

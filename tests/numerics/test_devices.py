@@ -70,6 +70,10 @@ PRICERS = {
         lambda: (perpetual.StepCoupon(**STEPS), firm(), 0.06),
     ),
     "diffusion": (lambda *x: perpetual.value(*x).debt, diffusion),
+    "term": (
+        lambda *x: psd.term.value(*x).debt,
+        lambda: (perpetual.StepCoupon(**STEPS), firm(), 0.06, 7.0, 70.0),
+    ),
     "triggers": (
         lambda *x: triggers.value(*x).debt,
         lambda: (triggers.Prepayment(5.0, 80.0, 0.2), firm(), 0.06),

@@ -1,0 +1,190 @@
+"""Debt that matures, posed on the finite-difference engine."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from psdjax._status import Status, first_status
+from psdjax.numerics import FiniteDifference, fd
+from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.declarations import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    Checked,
+    all_valid,
+    checked_field,
+    set_fields,
+)
+from psdjax.numerics.fd import implicit, mesh
+from psdjax.numerics.fd.linear import step_back_unguarded
+from psdjax.numerics.runtime.jaxprs import held
+from psdjax.numerics.special import mean_decay
+from psdjax.perpetual.coupons import Obligation
+from psdjax.perpetual.firm import AnyFirm, Firm
+from psdjax.perpetual.numerical import Diffusive
+
+_CELLS, _STEPS = 256, 32
+_FURTHEST = 40.0  # foldings from today's state, beyond which a place needs no nodes of its own
+
+
+class Terms(Checked):
+    """What is repaid and when, and how finely to solve."""
+
+    maturity: Float[Array, "..."] = checked_field(POSITIVE)
+    principal: Float[Array, "..."] = checked_field(NON_NEGATIVE)
+    method: FiniteDifference
+
+    def __init__(
+        self, maturity: Numbers, principal: Numbers, method: FiniteDifference | None
+    ) -> None:
+        if not isinstance(method, FiniteDifference | None):
+            raise TypeError("method must be None or psd.FiniteDifference().")
+        set_fields(self, maturity=maturity, principal=principal)
+        self.method = method or FiniteDifference()
+
+
+def annuity(rate: Array, years: Array) -> Array:
+    return years * mean_decay(rate * years)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """One firm and its debt. A state is a `Firm`'s assets, or else a cash flow."""
+
+    scales: Diffusive  # which knows the firm's law, its assets and the coupon in each state
+    terms: Terms
+    nodes: Array
+
+    @classmethod
+    def of(cls, debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> "Model":
+        scales = Diffusive(debt, firm, rate, jnp.zeros(0))
+        if not isinstance(firm, Firm):  # whose assets must be solved for
+            scales = Diffusive.meshed(debt, firm, rate, 64)
+        nodes = held(lambda: cls(scales, terms, jnp.zeros(0))._placed())
+        if isinstance(firm, Firm):
+            scales = dataclasses.replace(scales, nodes=nodes)
+        return cls(scales, terms, nodes)
+
+    @property
+    def status(self) -> Array:
+        scales, firm = self.scales, self.scales.firm
+        is_valid = all_valid((scales.debt, firm, self.terms)) & FINITE.holds(scales.rate)
+        if isinstance(firm, Firm):  # one that pays nothing out is Merton's
+            return first_status(
+                {Status.INVALID: ~is_valid, Status.ILL_POSED: firm.drift > scales.rate}
+            )
+        return first_status({Status.INVALID: ~is_valid}, scales.status)
+
+    def assets(self, state: Array) -> Array:
+        return self.scales.measure("assets", state)
+
+    def coupon(self, state: Array) -> Array:
+        return self.scales.payment(state, state)
+
+    def recovered(self, state: Array) -> Array:
+        return (1 - self.scales.firm.bankruptcy_loss) * self.assets(state)
+
+    def _placed(self) -> Array:
+        """Nodes that are fine around today's state, the principal's and the likely boundary."""
+        scales, maturity, principal = self.scales, self.terms.maturity, self.terms.principal
+        # Discounting at 1 / maturity gives the survey the lengths that matter until then.
+        discount = jnp.maximum(scales.rate, 0) + 1 / maturity
+        surveyed = mesh.survey(scales.drift, scales.volatility, discount, scales.today)
+        states, foldings = surveyed.states, surveyed.foldings
+
+        # The shareholders default a little below the state where they pay in and are under water.
+        def comfort(x: Array) -> Array:
+            owed = (1 - scales.firm.tax) * self.coupon(x) * annuity(scales.rate, maturity)
+            owed += principal * jnp.exp(-scales.rate * maturity)
+            return jnp.maximum(scales.net_flow(x, x) / discount, self.assets(x) - owed)
+
+        comforts = jax.vmap(comfort)(states)
+        last = jnp.max(jnp.where(comforts[:-1] < 0, jnp.arange(states.size - 1), 0))
+        share = jnp.clip(comforts[last] / (comforts[last] - comforts[last + 1]), 0, 1)
+        depth = foldings[last] + jnp.nan_to_num(share) * (foldings[last + 1] - foldings[last])
+        at_principal = mesh.interpolate(scales.state("assets", principal), states, foldings)
+        depths = jnp.stack([at_principal, depth, depth - 2])
+        matters = jnp.stack([principal > 0, *[(comforts < 0).any()] * 2])
+        depths = jnp.where(matters, jnp.clip(depths, -_FURTHEST, _FURTHEST), 0)
+        around = jnp.append(scales.today, mesh.interpolate(depths, foldings, states))
+        return mesh.place(surveyed, around, self.terms.method.cells or _CELLS)
+
+    def _equation(self, flow: Callable[[Array], Array]) -> fd.Equation:
+        scales = self.scales
+        jumps = (
+            scales.debt.breaks(scales, scales.today),
+            scales.state("assets", self.terms.principal),
+        )
+        return fd.Equation(
+            drift=scales.drift,
+            volatility=scales.volatility,
+            discount=scales.rate,
+            flow=flow,
+            jumps=jnp.append(*jumps),
+        )
+
+    def solved(self, *, with_chance: bool = True) -> fd.Evolution:
+        """The equity. Its claims are the debt and the chance of default."""
+        principal, equation = (
+            self.terms.principal,
+            self._equation(lambda x: self.scales.net_flow(x, x)),
+        )
+
+        def repays(x: Array) -> Array:
+            return self.assets(x) >= principal
+
+        equity = fd.Claim(
+            terminal=lambda x: jnp.where(repays(x), self.assets(x) - principal, 0),
+            flow=equation.flow,
+        )
+        debt = fd.Claim(
+            terminal=lambda x: jnp.where(repays(x), principal, self.recovered(x)),
+            flow=self.coupon,
+            stop=self.recovered,
+        )
+        flat = fd.Slope(0.0)
+        chance = fd.Claim(
+            terminal=lambda x: ~repays(x), stop=1.0, discount=0.0, lower=flat, upper=flat
+        )
+        claims = (equity, debt, chance)[: 2 + with_chance]
+        problem = implicit.Problem(equation, claims, self.terms.maturity, True, None)
+        return implicit.step_back_choosing(problem, self.nodes, self.terms.method.steps or _STEPS)
+
+    def riskless(self) -> Array:
+        """What the debt would be worth if the firm never defaulted."""
+        ends, (maturity, principal) = (
+            (fd.Far(), fd.Far()),
+            (self.terms.maturity, self.terms.principal),
+        )
+        found = step_back_unguarded(
+            self._equation(self.coupon), self.nodes, principal, maturity, ends, 8
+        )
+        return found.value(self.scales.today)
+
+    def today(
+        self, claim: fd.Interpolant, boundary: Array, in_default: Callable[[Array], Array]
+    ) -> Array:
+        """A claim's value now. It has a kink at the boundary, which no interpolant may cross.
+
+        So just above it the value is from a cubic through the boundary and three states beyond.
+        """
+        state, nodes = self.scales.today, self.nodes
+        edge = jnp.where(jnp.isfinite(boundary), boundary, nodes[0])
+        width = lax.stop_gradient(mesh.interpolate(edge, nodes[:-1], jnp.diff(nodes)))
+        places, away = (0, 2, 3, 4), jnp.clip((state - edge) / width, 0, 2)
+        known = [
+            in_default(edge),
+            *(claim(jnp.minimum(edge + k * width, nodes[-1])) for k in places[1:]),
+        ]
+        cubic = sum(
+            x * math.prod((away - j) / (k - j) for j in places if j != k)
+            for k, x in zip(places, known, strict=True)
+        )
+        near = jnp.where(jnp.isfinite(boundary) & (away < 2), cubic, claim(state))
+        return jnp.where(state <= boundary, in_default(state), near)
