@@ -14,8 +14,8 @@ from benchmarks.timing import median_seconds, table
 SIZE = 1000
 SAMPLE = 20  # QuantLib solves one put at a time, so a sample times it
 BLOCK = 4  # so few keep the tridiagonal solve in one compiled loop
-OURS = (41, 8), (81, 12)  # nodes and steps
-THEIRS = [(round(100 * 2 ** (k / 2)), 2**k * 400) for k in range(6)]
+OURS = (41, 8), (81, 12), (161, 24)  # nodes and steps
+THEIRS = [(round(100 * 2 ** (k / 2)), 2**k * 400) for k in range(7)]
 
 
 def value(put, size):

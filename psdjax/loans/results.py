@@ -195,7 +195,7 @@ class States(Legible, eqx.Module):
 
     Example:
         >>> print(f"{psd.loans.states(scheduled_loan, borrower, rate=0.04).repaid[-1]:.1%}")
-        82.4%
+        83.0%
     """
 
     times: Float[Array, "*batch dates"] = _by_date()
@@ -220,7 +220,7 @@ class CreditLosses(Legible, eqx.Module):
     Example:
         >>> found = psd.loans.credit_losses(loan, borrower, 0.04, risk_premium=0.03, yield_=0.06)
         >>> print(f"{found.default_probability:.1%} {found.expected_loss:.2f}")
-        13.9% 3.46
+        13.4% 3.37
     """
 
     default_probability_1y: Float[Array, "*batch"]

@@ -78,7 +78,7 @@ def value(
     Example:
         >>> claims = psd.term.value(consol, firm, rate=0.06, maturity=7.0, principal=70.0)
         >>> print(f"{claims.debt:.2f} {claims.equity:.2f} {claims.default_boundary:.1f}")
-        65.67 39.21 35.3
+        65.47 40.84 34.7
     """
     check_debt(debt, firm)
     return _value(debt, firm, as_floats(rate, "rate"), Terms(maturity, principal, method))

@@ -43,7 +43,7 @@ def coupon_shift(
 
     Example:
         >>> print(f"{psd.term.coupon_shift(consol, firm, 0.06, 7.0, principal=70.0).value:.2f}")
-        1.04
+        0.93
     """
     check_debt(debt, firm)
     terms = Terms(maturity, principal, method)

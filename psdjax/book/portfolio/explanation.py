@@ -106,9 +106,9 @@ def explain(
         TapeError: As `price` does; or the dates are out of order; or nothing names the loans.
 
     Example:
-        >>> june, september = psd.book.synthetic_quarters()
+        >>> june, september = (x.with_columns(rate=0.037) for x in psd.book.synthetic_quarters())
         >>> dates = {"before_date": "2026-06-30", "valuation_date": "2026-09-30"}
-        >>> found = psd.book.explain(june, september, **dates, fill={"rate": "3.7%"})
+        >>> found = psd.book.explain(june, september, **dates)
         >>> found.loans.filter(found.loans["new"] > 0).height
         4
     """

@@ -135,7 +135,7 @@ def cash_flows(
         A row for each loan and date. docs/how-to/quarter.md has the columns.
 
     Example:
-        >>> flows = psd.book.cash_flows(psd.book.paper_loan(), fill={"tests_per_year": 4})
+        >>> flows = psd.book.cash_flows(psd.book.paper_loan().with_columns(tests_per_year=4))
         >>> len(flows), flows["balance"][0]
         (24, 100000000.0)
     """

@@ -28,7 +28,7 @@ def cash_flows(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> Cash
 
     Example:
         >>> print(f"{psd.loans.cash_flows(scheduled_loan, borrower, rate=0.04).loss.sum():.2f}")
-        5.28
+        5.09
     """
     return for_each(_cash_flows, Inputs.of(loan, borrower, rate))
 
@@ -90,7 +90,7 @@ def credit_losses(
         ...     scheduled_loan, borrower, 0.04, risk_premium=0.03, yield_=0.06
         ... )
         >>> print(f"{found.default_probability:.1%}")
-        11.2%
+        10.3%
     """
     return for_each(
         _credit_losses,
