@@ -238,8 +238,10 @@ def test_a_long_horizon_reaches_the_stationary_value():
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match=r"Use jax\.vmap"):
         fd.solve(brownian(volatility=np.ones(3)), LINE)
+    stopping = fd.Claim(terminal=0.0)
+    object.__setattr__(stopping, "lower", fd.Stop())  # past the tests' own check of types
     with pytest.raises(ValueError, match="To stop, give stop="):
-        fd.step_back(brownian(), LINE, terminal=0.0, horizon=1.0, lower=fd.Stop())
+        fd.step_back(brownian(), LINE, terminal=0.0, horizon=1.0, claims=[stopping])
     with pytest.raises(ValueError, match="stop_dates needs stop"):
         fd.step_back(brownian(), LINE, terminal=0.0, horizon=1.0, stop_dates=[0.5])
     with pytest.raises(TypeError, match="cannot depend on time"):
