@@ -112,7 +112,7 @@ def outcomes(
     tick(0)
     with connected(cluster) as client:
         most = min(rows_at_a_time(), _MOST_RESULTS // len(results))
-        most = min(most, _MOST_WITH_FLOWS) if job.request.cash_flows else most
+        most = min(most, _MOST_WITH_FLOWS) if job.request.needs_flows else most
         fn = functools.partial(_outcome, job, tick if client is None else int)
         for outcome in each_part(fn, book.parts(most, at_least=width(client)), client):
             matches.update(outcome.matches)

@@ -149,7 +149,7 @@ def _digest(
     by = tuple(dict.fromkeys([by] if isinstance(by, str) else by))
     request = Request(greeks or review or bool(by), implied, details, {}, precision, review, match)
     request = dataclasses.replace(
-        request, risk_premium=risk_premium, cash_flows=review or cash_flows is not None
+        request, risk_premium=risk_premium, cash_flows=cash_flows is not None
     )
     book, request = open_book(tape, request, stream=True, scenarios=scenarios, **reading)
 

@@ -73,6 +73,11 @@ class Request:
             wording = '"spread", "volatility", "current" or "hazard"'
             raise TapeError(f"match must be {wording}, not {self.match!r:.40}.")
 
+    @property
+    def needs_flows(self) -> bool:
+        """A review of the sources of value also has a ladder of cash flows."""
+        return self.cash_flows or self.sources
+
     def columns(self, part: Part) -> list[str]:
         """Those of numbers, and `grid_kind`."""
         losses = self.risk_premium is not None
@@ -126,7 +131,7 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
             found |= _implied(loans, group) if request.implied else {}
             if request.risk_premium is not None:
                 found |= expected.credit_losses(loans, group, found, request.risk_premium)
-            if request.cash_flows and not isinstance(group.loan, Loan):
+            if request.needs_flows and not isinstance(group.loan, Loan):
                 flows.append(expected.flows_of(loans, group))
             for name in found.keys() & results.keys():
                 results[name][group.rows] = np.asarray(found[name]) + 0  # so that -0.0 is 0.0
@@ -151,7 +156,7 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
         results["theta"][(loans.numbers["maturity"] < 0) & loans.priced] = 0
     shown = {name: results[name] for name in ("status", *names)}
     table = _beside(part.table, _as_columns(shown, part, marks))
-    by_date = expected.flow_table(part, loans, flows) if request.cash_flows else pl.DataFrame()
+    by_date = expected.flow_table(part, loans, flows) if request.needs_flows else pl.DataFrame()
     return Priced(table, results, matches, loans, by_date)
 
 
