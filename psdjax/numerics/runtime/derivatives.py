@@ -108,6 +108,7 @@ def _jvp(
 ) -> tuple[Sequence[Array], list[Any]]:
     values = _attach_p.bind(*primals, rule=rule, count=count)
     dots = [None if isinstance(dot, ad.Zero) else dot for dot in tangents[count:]]
+    dots = [jnp.asarray(dot) if isinstance(dot, float) else dot for dot in dots]  # from jax.jvp
     return values, rule(list(values), list(primals[count:]), dots)
 
 

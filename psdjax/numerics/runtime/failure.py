@@ -42,8 +42,7 @@ def _nan_where(failed: Array, inputs: list[Array]) -> Array:
 
     def tangent(flag: Array, _: object, dots: list[Array | None]) -> Array:
         spread = (
-            _product_p.bind(jnp.broadcast_to(flag, x.shape), x)
-            for x in map(jnp.asarray, jax.tree.leaves(dots))
+            _product_p.bind(jnp.broadcast_to(flag, x.shape), x) for x in jax.tree.leaves(dots)
         )
         return sum((x.sum(range(x.ndim - flag.ndim)) for x in spread), jnp.zeros_like(flag))
 
