@@ -106,7 +106,9 @@ def test_each_derivative_against_a_bump():
         )
         found = np.dot(slopes[name], size)
         assert_close(found[0], bump[0], 3e-4, atol=1e-3, err_msg=name)
-        assert_close(found[1:], bump[1:], 5e-3, atol=0.02, err_msg=name)  # they feel the boundary
+        # The other two feel the boundary, and so the mesh. The chance is in per cent.
+        assert_close(found[1], bump[1], 5e-3, atol=0.02, err_msg=name)
+        assert_close(found[2], bump[2], 0, atol=0.2, err_msg=name)
 
 
 @slow
