@@ -57,12 +57,10 @@ class Digest(NamedTuple):
     summary: Summary
     source: str
     setting: Setting
-    precision: Precision
     results: list[str]  # the columns that were added
     first: pl.DataFrame  # some rows of results
     names: pl.DataFrame
     reviews: dict[str | None, Review]  # by currency
-    warnings: list[str]
     run: pl.DataFrame  # its record, with the files' hashes if a workbook or a page was to have them
 
     @property
@@ -124,7 +122,7 @@ def digest(
         sheets["totals"] = summary.currencies if summary.currencies.height else summary.totals
         sheets |= {"groups": summary.groups} if options.get("by") else {}
         sheets["run"] = record
-    return found._replace(warnings=told, run=record)
+    return found._replace(run=record)
 
 
 def _digest(
@@ -174,12 +172,10 @@ def _digest(
         summary,
         book.name,
         book.setting,
-        precision,
         request.columns(book.head),
         whole.table,
         whole.names,
         whole.reviews,
-        [],
         pl.DataFrame(),
     )
 
