@@ -32,6 +32,7 @@ _MILLS_64 = (
 # fmt: on
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_LOG_2 = 0.693145751953125, 1.4286068203094173e-06  # in two parts, the first with few bits
 
 
 def horner(coefficients: Sequence[Any], x: Array) -> Array:
@@ -40,6 +41,33 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
     for coefficient in reversed(coefficients[:-2]):
         total = total * x + coefficient
     return total
+
+
+def estrin(coefficients: Sequence[Any], x: Array) -> Array:
+    """The same by Estrin's scheme, in which few operations wait for others."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def exp_by_series(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """exp(x) for x up to 709, to two units in the last place. In float64 XLA's own divides."""
+    if x.dtype.itemsize < 8:
+        return jnp.exp(x)
+    # Take out a power of two, whose bits can be written down, and sum the series of what is left.
+    power = jnp.round(x * (1 / math.log(2)))
+    rest = (x - power * _LOG_2[0]) - power * _LOG_2[1]
+    bits = lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64) << 52
+    tail = estrin([1 / math.factorial(k) for k in range(2, 14)], rest)
+    found = (1 + (rest + rest * rest * tail)) * lax.bitcast_convert_type(bits, x.dtype)
+    return jnp.where(x < -708, 0, found)
+
+
+exp_by_series.defjvps(lambda x_dot, found, _: found * x_dot)
 
 
 @jax.custom_jvp

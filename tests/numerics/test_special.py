@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from psdjax.numerics.special import log_ratio, mean_decay, mills_ratio
+from psdjax.numerics.special import exp_by_series, log_ratio, mean_decay, mills_ratio
 from tests.helpers import approx, assert_close
 
 
@@ -36,3 +36,10 @@ def test_log_ratio_derivatives():
 def test_mean_decay(x):
     exact = [mp.quad(lambda t, k=k: (-t) ** k * mp.exp(-x * t), [0, 1]) for k in (0, 1)]
     assert_close(mean_decay(jnp.float64(x)), np.array(exact, float), rtol=1e-14)
+
+
+def test_the_exponential_by_series():
+    x = np.append(np.linspace(-708, 709, 200_001), [0, 1e-300, -709, -1e300, -np.inf, np.nan])
+    found = jax.jit(exp_by_series)(x)
+    assert_close(found, np.where(x < -708, 0, np.exp(x)), rtol=4.5e-16, may_be_nan=True)
+    assert_close(jax.hessian(exp_by_series)(0.3), np.exp(0.3), rtol=1e-15)

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
@@ -25,6 +26,19 @@ def together(arrays: _Tree) -> _Tree:
     structure: Any
     leaves, structure = jax.tree.flatten(arrays)
     return structure.unflatten(_together_p.bind(*leaves))
+
+
+def stored(x: Array) -> Array:
+    """`x`, which is computed in a loop of its own, and not again within each loop that reads it.
+
+    XLA can fold a long polynomial or sum into its reader, and then run ten times slower. On a CPU
+    it looks through `optimization_barrier`, but not through a call that it may not inline.
+    """
+    return _stored_p.bind(x)
+
+
+def _through_a_call(x: Array) -> Array:
+    return set_xla_metadata(jax.jit(lambda x: x + -0.0)(x), inlineable="false")
 
 
 def _as_reduction(*arrays: Array) -> Sequence[Array]:
@@ -62,3 +76,14 @@ mlir.register_lowering(_together_p, mlir.lower_fun(_as_reduction), platform="cpu
 ad.primitive_jvps[_together_p] = lambda primals, tangents: (_together_p.bind(*primals), tangents)
 batching.primitive_batchers[_together_p] = _batch
 partial_eval.dce_rules[_together_p] = _prune
+
+_stored_p = Primitive("stored")
+_stored_p.def_impl(lambda x: x)
+_stored_p.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_stored_p, lambda _, x: [x])
+mlir.register_lowering(_stored_p, mlir.lower_fun(_through_a_call, False), platform="cpu")
+ad.primitive_jvps[_stored_p] = lambda primals, tangents: (stored(*primals), *tangents)
+batching.primitive_batchers[_stored_p] = lambda xs, axes: (
+    stored(jnp.moveaxis(xs[0], axes[0], 0)),
+    0,
+)
