@@ -9,11 +9,10 @@ volatility call the same function as `greeks`, and JAX prunes it.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
@@ -27,9 +26,10 @@ from psdjax.loans.engines.continuous.occupation import (
 )
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import select
-from psdjax.numerics.runtime.branches import if_any
 from psdjax.numerics.runtime.fusion import together
 from psdjax.numerics.runtime.jaxprs import pruned
+from psdjax.numerics.runtime.processors import scan
+from psdjax.numerics.runtime.rare_elements import where_rare
 from psdjax.numerics.special import first_passage, log_ratio, mean_decay, mills_ratio, mirror_scale
 
 
@@ -75,21 +75,19 @@ def _scale(terms: Terms) -> _Scaled:
     )
 
 
-def _annuities(
+def _above_barrier(
     occupation: Callable[..., Occupation], terms: Terms, scaled: _Scaled
-) -> tuple[_Annuity, Array, Array]:
-    """The annuities summed, each weighted by the step in the rate at its barrier.
+) -> Callable[[Array, Array, Array], tuple[_Annuity, Array, Array]]:
+    """A function of a tier's lowest ratio, its rate, and the rate below it.
 
-    Also returns the value of each, and the weighted derivative of each in its barrier. All work
-    by tier is inside the scan, where loans are contiguous even under `vmap`.
+    It gives the tier's annuity, the step in the rate, and their product's derivative in the ratio.
     """
     per_deviation, D, M, R = scaled
     motion, deviation = motion_of(M, R), 1 / per_deviation
     discount, image_scale = jnp.exp(-R), mirror_scale(D, M, R)
     riskless, riskless_d_rate = mean_decay(R)
 
-    def add_barrier(carry: tuple, level: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (total, rate_below), (threshold, rate) = carry, level
+    def above_barrier(threshold: Array, rate: Array, rate_below: Array) -> Any:
         active = threshold > terms.covenant
         barrier = jnp.where(active, threshold, terms.covenant)
         X, step = together((log_ratio(terms.level, barrier) * per_deviation, rate - rate_below))
@@ -116,28 +114,50 @@ def _annuities(
         )
         d_threshold = jnp.where(active, -step * d_barrier * per_deviation / barrier, 0)
         annuity, d_threshold = together((annuity, d_threshold))
-        total = jax.tree.map(lambda sum_, x: sum_ + step * x, total, annuity)
-        return (total, rate), (annuity.value, d_threshold)
+        return annuity, step, d_threshold
 
-    # The worst tier's barrier is the covenant. Below it the lender earns the risk-free rate on
-    # the recovery: a payment at default is one today, less the interest on it until then.
-    start = _Annuity(*[jnp.zeros_like(M)] * len(_Annuity._fields)), terms.recovery * terms.rate
-    (total, _), (values, d_thresholds) = lax.scan(add_barrier, start, terms.tiers, reverse=True)
+    return above_barrier
+
+
+def _rate_in_default(terms: Terms) -> Array:
+    """The worst tier's barrier is the covenant. Below it the lender earns the risk-free rate on
+    the recovery: a payment at default is one today, less the interest on it until then."""
+    return terms.recovery * terms.rate
+
+
+def _in_closed_form(terms: Terms, scaled: _Scaled) -> tuple[_Annuity, Array, Array]:
+    """The annuities summed, each weighted by the step in the rate at its barrier.
+
+    Also returns the value of each, and the weighted derivative of each in its barrier. All work
+    by tier is inside the scan, where loans are contiguous even under `vmap`.
+    """
+    above_barrier = _above_barrier(by_closed_form, terms, scaled)
+
+    def add_barrier(carry: tuple, tier: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        annuity, step, d_threshold = above_barrier(*tier, carry[1])
+        total = jax.tree.map(lambda sum_, x: sum_ + step * x, carry[0], annuity)
+        return (total, tier[1]), (annuity.value, d_threshold)
+
+    start = _Annuity(*[jnp.zeros_like(scaled.M)] * len(_Annuity._fields)), _rate_in_default(terms)
+    (total, _), (values, d_thresholds) = scan(add_barrier, start, terms.tiers, reverse=True)
     return total, values, d_thresholds[:-1]
 
 
+def _in_series(loans: tuple[Terms, _Scaled]) -> tuple[_Annuity, Array, Array]:
+    """The same for a few loans, with their tiers side by side so as to fill each loop."""
+    terms, above_barrier = loans[0], _above_barrier(by_series, *loans)
+    below = jnp.concatenate([terms.rates[1:], _rate_in_default(terms)[None]])
+    annuities, steps, d_thresholds = jax.vmap(above_barrier)(*terms.tiers, below)
+    return jax.tree.map(lambda x: (steps * x).sum(0), annuities), annuities.value, d_thresholds[:-1]
+
+
 def _annuities_at_any_rate(terms: Terms, scaled: _Scaled) -> tuple[_Annuity, Array, Array]:
-    """`_annuities` in closed form, and by series in those batches only that have a rare row."""
+    """In closed form, and by series for the few loans that need it."""
     rare = needs_series(scaled.M, scaled.R, terms.maturity)
     ordinary, low = (
         scaled._replace(R=R) for R in (jnp.where(rare, 1, scaled.R), jnp.where(rare, scaled.R, 0))
     )
-    common = _annuities(by_closed_form, terms, ordinary)
-
-    def with_series(common: tuple) -> tuple:
-        return select(rare, _annuities(by_series, terms, low), common)
-
-    return if_any(rare, with_series, common)
+    return where_rare(rare, _in_series, (terms, low), _in_closed_form(terms, ordinary))
 
 
 def _value_live(terms: Terms) -> Valuation:

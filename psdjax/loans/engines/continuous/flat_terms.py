@@ -15,6 +15,7 @@ from psdjax.numerics.arrays.conversion import (
     is_traced,
 )
 from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
+from psdjax.numerics.runtime.processors import scan
 
 LOWEST_RATE_TIMES_MATURITY = -3.0
 """The series for low rates keeps its accuracy down to here: -6% for fifty years."""
@@ -55,7 +56,7 @@ class Terms(NamedTuple):
             return jnp.where((threshold <= above) & FINITE.holds(rate), threshold, jnp.nan), None
 
         top = jnp.full_like(self.level, jnp.finfo(self.level.dtype).max)
-        lowest, _ = lax.scan(check_tier, top, lax.stop_gradient(self.tiers))
+        lowest, _ = scan(check_tier, top, lax.stop_gradient(self.tiers))
         return (
             (lowest == 0)
             & POSITIVE.holds(self.covenant)
@@ -83,7 +84,7 @@ class Terms(NamedTuple):
             return (lower, jnp.where(here & (rate > dearest), rate, dearest)), None
 
         infinity = jnp.full_like(self.level, jnp.inf)
-        (_, dearest), _ = lax.scan(visit, (infinity, -infinity), self.tiers)
+        (_, dearest), _ = scan(visit, (infinity, -infinity), self.tiers)
         return dearest
 
 

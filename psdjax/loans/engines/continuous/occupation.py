@@ -13,12 +13,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from psdjax.numerics.special import LOG_SQRT_2PI, mills_ratio, scaled_normal_cdf
+from psdjax.numerics.runtime.fusion import together
+from psdjax.numerics.runtime.processors import by_processor
+from psdjax.numerics.special import LOG_SQRT_2PI, exp_by_series, mills_ratio, scaled_normal_cdf
 
-_SERIES_TERMS = 60
+_SERIES_TERMS, _TERMS_IN_A_LOOP = 62, 3
 _FAR_ROOT = 0.5
 
 
@@ -54,16 +57,20 @@ def needs_series(M: Array, R: Array, maturity: Array) -> Bool[Array, "*batch"]:
     return near_zero | (16 * (M * M + 2 * R) < -R)
 
 
+def _exp(x: Array) -> Array:
+    return by_processor(x, cpu=exp_by_series, accelerator=jnp.exp)
+
+
 def _gaussian(p: Array, q: Array, M: Array, R: Array) -> Array:
     """exp(-2 M p - R) φ(y - M), which all three terms share. No part of it can overflow."""
-    return jnp.exp(-0.5 * (q - p - M) ** 2 - 2 * p * q - (R + LOG_SQRT_2PI))
+    return _exp(-0.5 * (q - p - M) ** 2 - 2 * p * q - (R + LOG_SQRT_2PI))
 
 
 def _towards(p: Array, q: Array, motion: Motion, gaussian: Array) -> Array:
     """exp(-2 M p - y (W - M)) N(W - y)."""
     y, (M, _, W, gap) = p + q, motion
     exponent = -y * gap - 2 * M * jnp.where(M > 0, p, -q)
-    return scaled_normal_cdf(W - y, gaussian, jnp.exp(jnp.where(y < W, exponent, 0)))
+    return scaled_normal_cdf(W - y, gaussian, _exp(jnp.where(y < W, exponent, 0)))
 
 
 @jax.jit  # so that it is traced once, not at each use
@@ -119,15 +126,18 @@ def _divided_differences(
 
     # The Taylor coefficients obey (n + 1) c[n + 1] = (M - y) c[n] + c[n - 1]. A divided difference
     # of a power is a complete symmetric polynomial h of the roots, measured from M.
-    def add_term(carry: tuple, n: Array) -> tuple[tuple, None]:
+    def add_terms(carry: tuple, reciprocals: Array) -> tuple[tuple, None]:
         c_before, c, h_before, h, first, second = carry
-        c_next = ((M - y) * c + unit * c_before) * (unit / n)
-        h_next = roots_sum * h - roots_product * h_before
-        return (c, c_next, h, h_next, first + c_next * h_next, second + c_next * h), None
+        for per_n in reciprocals:
+            c_before, c = c, ((M - y) * c + unit * c_before) * (unit * per_n)
+            h_before, h = h, roots_sum * h - roots_product * h_before
+            first, second = first + c * h, second + c * h_before
+        return together((c_before, c, h_before, h, first, second)), None
 
     zero = jnp.zeros_like(slope)
     start = (terminal, unit * slope, zero, zero + 1, unit * slope, zero)
-    (*_, first, second), _ = lax.scan(add_term, start, jnp.arange(2, _SERIES_TERMS, dtype=y.dtype))
+    reciprocals = 1 / np.arange(2, _SERIES_TERMS, dtype=y.dtype).reshape(-1, _TERMS_IN_A_LOOP)
+    (*_, first, second), _ = lax.scan(add_terms, start, reciprocals)
     first, second = first / unit, second / unit**2
 
     far = jnp.where(M > 0, gaussian * mills_ratio(y + W), _towards(p, q, apart, gaussian))
