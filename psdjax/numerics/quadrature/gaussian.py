@@ -14,9 +14,12 @@ from jaxtyping import Array, Float
 from numpy.polynomial import HermiteE, Polynomial
 
 from psdjax.numerics.runtime.derivatives import bilinear
+from psdjax.numerics.runtime.fusion import stored
+from psdjax.numerics.runtime.processors import by_processor
 from psdjax.numerics.special import LOG_SQRT_2PI, horner
 
 _TAILS = 5.3  # standard deviations
+_FURTHEST = 12.0  # of them; exp(12² / 2) is within the range of float32
 
 
 def taps(deviation: Array, most: float) -> Float[Array, " taps"]:
@@ -37,10 +40,11 @@ def _convolved(padded: Array, taps: Array) -> Array:
     reach = taps.shape[-1] - 1
     count = padded.shape[-1] - 2 * reach
     shifted = [padded[..., start : start + count] for start in range(2 * reach + 1)]
-    pairs = (
+    pairs = [
         taps[..., k, None] * (shifted[reach - k] + shifted[reach + k]) for k in range(1, reach + 1)
-    )
-    return sum(pairs, taps[..., :1] * shifted[reach])
+    ]
+    # Two sums, which a processor works on side by side.
+    return sum(pairs[::2], taps[..., :1] * shifted[reach]) + sum(pairs[3::2], pairs[1])
 
 
 def _with_margins(values: Array, taps: Array) -> Array:
@@ -55,9 +59,19 @@ def _at_ends(inner: Array, reach: int, first: Array, last: Array) -> Array:
 
 
 def _smooth(values: Array, taps: Array) -> Array:
+    return by_processor(values, taps, cpu=_smooth_by_shifts, accelerator=_smooth_at_once)
+
+
+def _smooth_by_shifts(values: Array, taps: Array) -> Array:
     ends = values[..., :1], values[..., -1:]
     padded = _at_ends(_with_margins(values, taps), taps.shape[-1] - 1, *ends)
-    return _convolved(lax.optimization_barrier(padded), taps)
+    return _convolved(stored(padded), taps)
+
+
+def _smooth_at_once(values: Array, taps: Array) -> Array:
+    offsets, count = jnp.arange(1 - taps.shape[-1], taps.shape[-1]), values.shape[-1]
+    near = jnp.take(values, jnp.arange(count)[None] + offsets[:, None], -1, mode="clip")
+    return (near * jnp.take(taps, abs(offsets)[:, None], -1, mode="clip")).sum(-2)
 
 
 def _spread(weights: Array, taps: Array) -> Array:
@@ -66,7 +80,7 @@ def _spread(weights: Array, taps: Array) -> Array:
     reaching = lax.cumsum(taps, taps.ndim - 1, reverse=True)
     ends = (weights[..., :size], weights[..., : -size - 1 : -1])
     first, last = ((end * reaching).sum(-1, keepdims=True) for end in ends)
-    return _at_ends(_convolved(_with_margins(weights, taps), taps), 0, first, last)
+    return _at_ends(_convolved(stored(_with_margins(weights, taps)), taps), 0, first, last)
 
 
 def _in_taps(
@@ -99,6 +113,30 @@ def smoothed_at(
     order: int = 0,
 ) -> Float[Array, "functions places"]:
     """`smoothed`, or a derivative of it, at any places that are well inside the nodes."""
+    whole = functools.partial(_by_matrix, order=order)
+    return by_processor(
+        values, places, deviation, cpu=whole if order else _by_powers, accelerator=whole
+    )
+
+
+def _by_powers(values: Array, places: Array, deviation: Array) -> Array:
+    """With no exponential for each node and place. It takes an even number of nodes.
+
+    From the middle, and in deviations, let a node be at x and a place at y. The weight has the
+    factors exp(−x²/2), exp(−y²/2) and exp(x y), and from node to node the last grows by a constant
+    ratio. So the sum is a polynomial in that ratio.
+    """
+    half = values.shape[1] // 2
+    offsets = np.arange(-half, half, dtype=values.dtype) + 0.5
+    scores = jnp.clip((places - (half - 0.5)) / deviation, -_FURTHEST, _FURTHEST)[None]
+    terms = stored(values * jnp.exp(-0.5 * (offsets / deviation) ** 2)[None])
+    columns = [terms[:, k, None] for k in range(2 * half)]
+    root = jnp.exp(0.5 * scores / deviation)
+    total = root * horner(columns[half:], root**2) + horner(columns[:half][::-1], root**-2) / root
+    return stored(total * jnp.exp(-0.5 * scores**2 - LOG_SQRT_2PI) / deviation)
+
+
+def _by_matrix(values: Array, places: Array, deviation: Array, order: int) -> Array:
     nodes = jnp.arange(values.shape[-1], dtype=values.dtype)
     z = (nodes[None] - places[:, None]) * (1 / deviation)
     hermite = horner([*HermiteE.basis(order).convert(kind=Polynomial).coef.tolist(), 0.0], z)
@@ -111,7 +149,7 @@ def _smoothed_at_jvp(order: int, primals: tuple[Any, ...], tangents: tuple[Any, 
     found = smoothed_at(*primals, order)
     change = jnp.zeros_like(found)
     if not isinstance(values_dot, SymbolicZero):
-        change += smoothed_at.fun(values_dot, places, deviation, order)
+        change += _by_matrix(values_dot, places, deviation, order)
     if not isinstance(places_dot, SymbolicZero):
         change += places_dot[None] * smoothed_at(*primals, order + 1)
     if not isinstance(deviation_dot, SymbolicZero):  # the heat equation

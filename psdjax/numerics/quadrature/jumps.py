@@ -1,9 +1,9 @@
-"""Weights on the nodes that stand for a step function.
+"""Weights on the nodes that stand for a step function: the sum of a ramp for each of its jumps.
 
-Sampling a step at the nodes is the obvious way, and it fails twice: the error is of first order,
-and the result does not move with the step until it passes a node. So a step is replaced by a smooth
-ramp over the twelve nodes around it, shaped so that it integrates smooth functions as the step
-would. The ramp moves with the step, and so its place has derivatives of every order that matters.
+The obvious way is to add each ramp's twelve weights in where they fall. That is a scatter, which a
+CPU does one number at a time and a GPU with locks. So the nodes are laid out in rows of twelve.
+Wherever a ramp falls, it then has just one node in each column. Its polynomial is worked out once
+for each column, and any node's weight is a choice among 0, that, and 1.
 """
 
 import functools
@@ -14,101 +14,123 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
-from numpy.polynomial import Chebyshev, Polynomial, legendre
 
-from psdjax.numerics.special import horner
+from psdjax.numerics.quadrature.ramps import REACH, ramp, ramp_slope
+from psdjax.numerics.runtime.fusion import stored, together
+from psdjax.numerics.runtime.processors import by_processor
+from psdjax.numerics.runtime.transposes import linear
 
-DENSITY = 1.85
-"""Nodes to a standard deviation, at which a step's weights are good to a few parts in a million."""
-
-_REACH = 6.0  # nodes, on each side of a step
-_DEGREE = 13
-_UNROLLED = 48  # steps that are summed in one loop over the nodes
-_WINDOWS = lax.ScatterDimensionNumbers((1, 2), (), (1,))
-
-
-@functools.cache
-def _step_polynomial() -> tuple[float, ...]:
-    """Q, lowest power first, such that the weight at v reaches from a step is ½ + v Q(2 v² − 1).
-
-    It passes low frequencies and stops their aliases, by least squares. Each counts as it does in
-    the product of two Gaussians, and the lowest count more, since their errors add up from step to
-    step. The weight meets 0 and 1 with no slope and no curvature.
-    """
-    basis = [Chebyshev.basis(2 * k + 1) for k in range(_DEGREE + 1)]
-    (points, sizes), frequencies = legendre.leggauss(160), np.linspace(0.01, 40, 2000)
-    slopes = sizes[:, None] * np.array([odd.deriv()(points) for odd in basis]).T
-    responses = np.cos(np.outer(frequencies, _REACH * points)) @ slopes
-    alias = DENSITY * np.abs((frequencies + np.pi) % (2 * np.pi) - np.pi)
-    weights = np.exp(-(alias**2) / 4) / (frequencies * (1 + alias) ** 3)
-
-    ends = np.array([[odd.deriv(order)(1.0) for odd in basis] for order in range(3)])
-    meeting, free = np.linalg.pinv(ends)[:, 0] / 2, np.linalg.svd(ends)[2][3:].T
-    misses = ((frequencies < np.pi) - responses @ meeting) * weights
-    odd = meeting + free @ np.linalg.lstsq(weights[:, None] * responses @ free, misses)[0]
-    # T(2k + 1, v) / v is the sum over j ≤ k of 2 (−1)^(k − j) T(j, 2 v² − 1), halved at j = 0.
-    series = 2 * np.triu((-1.0) ** np.add.outer(*[np.arange(len(odd))] * 2)) @ odd
-    series[0] /= 2
-    return tuple(map(float, Chebyshev(series).convert(kind=Polynomial).coef))
-
-
-def _in_square(coefficients: Sequence[Any], v: Array) -> Array:
-    """A polynomial in 2 v² − 1, as two chains of operations, which a processor overlaps."""
-    t = 2 * v * v - 1
-    return horner(coefficients[::2], t * t) + t * horner(coefficients[1::2], t * t)
-
-
-@jax.custom_jvp
-def _weight(distance: Array) -> Array:
-    """The weight of a node that is this far above a step from 0 to 1."""
-    v = jnp.clip(distance * (1 / _REACH), -1, 1)
-    inside = 0.5 + v * _in_square(_step_polynomial(), v)
-    return jnp.where(v >= 1, 1, jnp.where(v <= -1, 0, inside))
-
-
-@_weight.defjvp
-def _weight_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """The slope is one more polynomial, which is quicker than the chain rule through this one."""
-    q, (distance,) = Polynomial(_step_polynomial()), primals
-    slope = (q + 2 * Polynomial([1, 1]) * q.deriv()) / _REACH
-    near = jnp.abs(distance) < _REACH
-    v = jnp.where(near, distance * (1 / _REACH), 0)
-    return _weight(distance), jnp.where(near, _in_square(slope.coef.tolist(), v), 0) * tangents[0]
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def on_nodes(
-    places: Float[Array, " steps"], jumps: Float[Array, "functions steps"], count: int
-) -> Float[Array, "functions nodes"]:
-    """Weights for some functions that start at 0 and jump at the same places, in any order.
-
-    A node that is past a step's ramp gets its whole jump, so the polynomial is needed only on the
-    few nodes of the ramp.
-    """
-    width, nodes = 2 * int(_REACH), np.arange(count, dtype=places.dtype)
-    starts = jnp.clip(jnp.floor(lax.stop_gradient(places)) + 1 - _REACH, 0, count - width)
-    ramps = _weight((starts - places)[:, None] + nodes[None, :width])
-    near = jumps.T[:, :, None] * ramps[:, None]
-    past = _past(jumps, starts + width, count)
-    return lax.scatter_add(past, starts.astype(jnp.int32)[:, None], near, _WINDOWS, mode="clip")
+_COLUMNS = 2 * REACH
+# Steps. From so many, one loop for all functions is quicker; past so many, it compiles slowly.
+_LEAST_SHARED, _MOST_WRITTEN_OUT = 14, 32
+_BATCH = 16  # steps or rows, in one turn of a loop
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _past(jumps: Array, ends: Array, count: int) -> Array:
-    """At each node, the sum of the jumps whose ramps have ended. Unrolled, it is one loop."""
-    nodes = np.arange(count, dtype=ends.dtype)[None]
-
-    def add(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + jnp.where(nodes >= step[1], step[0][:, None], 0), None
-
-    nothing = jnp.zeros((len(jumps), count), jumps.dtype)
-    return lax.scan(add, nothing, (jumps.T, ends), unroll=_UNROLLED)[0]
+@functools.partial(jax.jit, static_argnums=2)
+def on_nodes(
+    places: Float[Array, "*steps"], jumps: Float[Array, "functions *steps"], count: int
+) -> list[Float[Array, " nodes"]]:
+    """Weights for some functions that start at 0 and jump at the same places, in any order."""
+    starts, _, distances = _by_column(places)
+    return _summed(count, 1, starts, stored(ramp(distances)), jumps)
 
 
-@_past.defjvp
-def _past_jvp(count: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    """As a product of matrices, since the unrolled sum would transpose to a loop for each step."""
-    jumps, ends = primals
-    is_past = np.arange(count, dtype=ends.dtype)[None] >= ends[:, None]
-    return _past(jumps, ends, count), tangents[0] @ is_past.astype(jumps.dtype)
+def _by_column(places: Array) -> tuple[Array, Array, Array]:
+    """Each ramp's first node; and in each column, its node's row and distance above the step."""
+    starts = stored(jnp.ceil(places - REACH))
+    columns = np.arange(_COLUMNS, dtype=places.dtype)[(None,) * places.ndim]
+    rows = jnp.floor((starts[..., None] + (_COLUMNS - 0.5 - columns)) * (1 / _COLUMNS))
+    return starts, rows, _COLUMNS * rows + columns - places[..., None]
+
+
+def _summed(count: int, beyond: int, starts: Array, ramps: Array, jumps: Array) -> list[Array]:
+    """`beyond` is the weight of a node that is past a ramp."""
+    nodes = np.arange(count + -count % _COLUMNS, dtype=ramps.dtype).reshape(-1, _COLUMNS)
+
+    def weights(nodes: Any, start: Array, own: Array) -> Array:
+        return jnp.where(nodes - _COLUMNS >= start, beyond, jnp.where(nodes >= start, own, 0))
+
+    def at_once(starts: Array, ramps: Array, jumps: Array) -> list[Array]:
+        table = jnp.arange(nodes.size, dtype=ramps.dtype).reshape(1, *nodes.shape)
+        each = weights(table, starts.reshape(-1, 1, 1), ramps.reshape(-1, 1, _COLUMNS))
+        return list((jumps.reshape(len(jumps), -1, 1, 1) * each[None]).sum(1))
+
+    def written_out(starts: Array, ramps: Array, jumps: Array) -> Any:
+        """A CPU vectorises this, and not a reduction."""
+        each = {k: weights(nodes, starts[k], ramps[k][None]) for k in np.ndindex(starts.shape)}
+        if starts.size < _LEAST_SHARED:
+            total: Any = sum(jumps[:, *k, None, None] * x[None] for k, x in each.items())
+            return list(stored(total))
+        return together([sum(own[k] * x for k, x in each.items()) for own in jumps])
+
+    def in_batches(starts: Array, ramps: Array, jumps: Array) -> list[Array]:
+        def add(totals: list[Array], batch: Any) -> tuple[list[Array], None]:
+            return [*map(jnp.add, totals, written_out(*batch))], None
+
+        cut = functools.partial(_in_batches, starts.ndim)
+        nothing = [jnp.zeros(nodes.shape, jumps.dtype)] * len(jumps)
+        return lax.scan(add, nothing, (cut(starts), cut(ramps), jax.vmap(cut, 0, 1)(jumps)))[0]
+
+    on_cpu = written_out if starts.size <= _MOST_WRITTEN_OUT else in_batches
+    found = by_processor(starts, ramps, stored(jumps), cpu=on_cpu, accelerator=at_once)
+    return [x.ravel()[:count] for x in found]
+
+
+def _in_batches(axes: int, x: Array) -> Array:
+    """Its first axes, which are those of the steps, cut up and filled out with zeros."""
+    x = x.reshape(-1, *x.shape[axes:])
+    padded = jnp.pad(x, [(0, -len(x) % _BATCH)] + [(0, 0)] * (x.ndim - 1))
+    return padded.reshape(-1, _BATCH, *x.shape[1:])
+
+
+def _on_nodes_jvp(count: int, primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> Any:
+    found, (places_dot, jumps_dot) = on_nodes(*primals, count), tangents
+    dots = [jnp.zeros_like(primals[1]) if isinstance(jumps_dot, SymbolicZero) else jumps_dot]
+    if moves := not isinstance(places_dot, SymbolicZero):
+        dots.append(places_dot)
+    maps = functools.partial(_change, count), functools.partial(_change_transposed, moves)
+    return found, linear(*maps, primals, dots, found)
+
+
+on_nodes.defjvp(_on_nodes_jvp, symbolic_zeros=True)
+
+
+def _change(count: int, steps: Sequence[Array], dots: Sequence[Array]) -> list[Array]:
+    """In the weights, as the jumps change and perhaps as the places move."""
+    (places, jumps), (jumps_dot, *places_dot) = steps, dots
+    starts, _, distances = _by_column(places)
+    found = _summed(count, 1, starts, stored(ramp(distances)), jumps_dot)
+    if not places_dot:
+        return found
+    slopes = stored(ramp_slope(distances) * places_dot[0][..., None])
+    return [*map(jnp.subtract, found, _summed(count, 0, starts, slopes, jumps))]
+
+
+def _change_transposed(
+    moves: bool, steps: Sequence[Array], of_nodes: Sequence[Array]
+) -> list[Array]:
+    """Down each column, a ramp picks out one node and sums those past it."""
+    (places, jumps), count = steps, len(of_nodes[0])
+    _, rows, distances = _by_column(places.ravel())
+    rows, padded = (
+        stored(rows)[None],
+        jnp.pad(jnp.stack(of_nodes), ((0, 0), (0, -count % _COLUMNS))),
+    )
+    table = padded.reshape(len(jumps), -1, 1, _COLUMNS).swapaxes(0, 1)
+
+    def add(sums: tuple[Array, Array], row: Any) -> tuple[Any, None]:
+        own, past = (jnp.where(x, row[1], 0) for x in (rows == row[0], rows < row[0]))
+        return (sums[0] + own, sums[1] + past), None
+
+    nothing = jnp.zeros((len(jumps), *distances.shape), jumps.dtype)
+    by_row = np.arange(len(table), dtype=jumps.dtype), table
+    own, past = lax.scan(add, (nothing, nothing), by_row, unroll=_BATCH)[0]
+    own = stored(own)
+    found = [stored(own * stored(ramp(distances))[None] + past).sum(-1).reshape(jumps.shape)]
+    if moves:
+        pulls = (own * stored(ramp_slope(distances))[None]).sum(-1).reshape(jumps.shape)
+        found.append(-(pulls * jumps).sum(0))
+    return found

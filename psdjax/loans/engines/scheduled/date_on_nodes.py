@@ -11,15 +11,17 @@ contract is settled on either side of each place, and the difference is the step
 `numerics.quadrature` integrates wherever it falls.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from psdjax.loans.contracts.payment_date import Amounts, Odds, call_hurdle, settle
-from psdjax.numerics.quadrature.crossings import crossings
+from psdjax.numerics.quadrature.crossings import WORTH_KEEPING, crossings
 from psdjax.numerics.quadrature.jumps import on_nodes
 
 FAR = 1e6
@@ -30,32 +32,44 @@ class StepFunctions(NamedTuple):
     """Some functions of the ratio that jump at the same places."""
 
     lowest: Float[Array, " functions"]  # their values below all the places
-    places: Float[Array, " places"]
-    jumps: Float[Array, "functions places"]
+    places: Float[Array, "*places"]
+    jumps: Float[Array, "functions *places"]
 
-    def on_nodes(self, count: int) -> Float[Array, "functions nodes"]:
-        return self.lowest[:, None] + on_nodes(self.places, self.jumps, count)
+    def on_nodes(self, count: int) -> list[Float[Array, " nodes"]]:
+        weights = on_nodes(self.places, self.jumps, count)
+        return [lowest + x for lowest, x in zip(self.lowest, weights, strict=True)]
+
+    def values(self, after: Float[Array, "claims nodes"]) -> Float[Array, "claims nodes"]:
+        """What stands for each claim's value on a date, given that of what comes after it."""
+        *gets, outlasts = self.on_nodes(after.shape[1])
+        return checkpoint_name(outlasts, WORTH_KEEPING)[None] * after + jnp.stack(gets)
+
+    def in_a_row(self) -> "StepFunctions":
+        return StepFunctions(
+            self.lowest, self.places.ravel(), self.jumps.reshape(len(self.jumps), -1)
+        )
 
     def above(self, place: Array, otherwise: Array) -> "StepFunctions":
-        """As they are above a place, and with other values below it. It becomes the last place."""
-        below = (self.places <= place)[None]
-        jump = self.lowest + jnp.where(below, self.jumps, 0).sum(1) - otherwise
-        jumps = jnp.hstack([jnp.where(below, 0, self.jumps), jump[:, None]])
-        return StepFunctions(otherwise, jnp.append(self.places, place), jumps)
+        """As they are above a place, and with other values below it. It becomes the first place."""
+        lowest, places, jumps = self.in_a_row()
+        below = (places <= place)[None]
+        jump = lowest + jnp.where(below, jumps, 0).sum(1) - otherwise
+        jumps = jnp.hstack([jump[:, None], jnp.where(below, 0, jumps)])
+        return StepFunctions(otherwise, jnp.append(place, places), jumps)
 
 
 class Calls(NamedTuple):
     """Where the borrower prepays, in each tier."""
 
     at_foot: Array  # whether it does at the tier's lowest ratio
-    turns: Float[Array, "tiers turns"]  # from where it does the opposite, then the same again
+    turns: Float[Array, "turns tiers"]  # from where it does the opposite, then the same again
 
 
 class DateOnNodes(NamedTuple):
     """One date, with its barriers as places among the nodes. Tiers run from worst to best."""
 
     amounts: Amounts  # with a row a claim. If there is a call, the first is the borrower's cost.
-    thresholds: Float[Array, " thresholds"]
+    bounds: Float[Array, " bounds"]  # of the tiers: −FAR, the thresholds, and FAR
     covenant: Array
     default_level: Array | None
     odds: Odds
@@ -63,7 +77,7 @@ class DateOnNodes(NamedTuple):
     @property
     def tiers(self) -> tuple[Array, Array]:
         """Where each begins and ends."""
-        return jnp.append(-FAR, self.thresholds), jnp.append(self.thresholds, FAR)
+        return self.bounds[:-1], self.bounds[1:]
 
     @property
     def hurdles(self) -> Array:
@@ -77,57 +91,85 @@ class DateOnNodes(NamedTuple):
         """
         if self.amounts.in_breach is None:
             return self
-        (lows, highs), going_on = self.tiers, self.amounts.going_on
-        inside = jnp.where(highs < self.covenant, highs, self.covenant)
-        is_above = jnp.append(self.thresholds < self.covenant, False)
-        thresholds = jnp.where(jnp.append(True, is_above[:-1]), inside, lows)
+        earlier, later = jnp.append(-FAR, self.bounds), jnp.append(self.bounds, FAR)
+        is_below, is_above = later < self.covenant, earlier >= self.covenant
+        bounds = jnp.where(is_below, later, jnp.where(is_above, earlier, self.covenant))
+        going_on = self.amounts.going_on
         as_before, moved_up = (jnp.pad(going_on, ((0, 0), x), "edge") for x in ((0, 1), (1, 0)))
-        going_on = jnp.where(jnp.append(True, is_above)[None], as_before, moved_up)
-        return self._replace(
-            amounts=self.amounts._replace(going_on=going_on), thresholds=thresholds
-        )
+        going_on = jnp.where(is_below[None, :-1], as_before, moved_up)
+        return self._replace(amounts=self.amounts._replace(going_on=going_on), bounds=bounds)
 
     def as_steps(self, calls: Calls | None) -> StepFunctions:
-        """What each claim gets, and in a last row the chance of outlasting the date."""
-        amounts = jax.tree.map(lambda x: jnp.pad(x, ((0, 1), (0, 0)))[None], self.amounts)
-        outlasts = jnp.pad(self.amounts.going_on, ((0, 1), (0, 0)), constant_values=1)[None]
-        amounts = amounts._replace(going_on=outlasts)
-        # From here on the axes are: in breach or not, functions, and tiers or places.
-        in_breach = jnp.array([True, False])[:, None, None]
-        settled = functools.partial(settle, amounts, self.odds, in_breach=in_breach)
-        at_foot = settled(prepays=calls is not None and calls.at_foot[None, None])
-        places, jumps = [self.thresholds], [jnp.diff(at_foot)]
-        if calls is not None:  # turns come in pairs, so each tier ends as it began
-            turn = settled(prepays=~calls.at_foot[None, None]) - at_foot
-            places += [calls.turns.T.ravel()]
-            jumps += [turn, -turn] * (calls.turns.shape[1] // 2)
-        all_places, (if_in_breach, if_not) = jnp.concatenate(places), jnp.concatenate(jumps, -1)
+        """What each claim gets, and in a last row the chance of outlasting the date.
 
-        # The covenant's own jump is the gap between the two, as it stands on reaching the covenant.
-        below = (all_places < self.covenant)[None]
-        lowest, gap = at_foot[0, :, 0], at_foot[1, :, 0] - at_foot[0, :, 0]
-        gap += jnp.where(below, if_not - if_in_breach, 0).sum(1)
-        all_jumps = jnp.hstack([jnp.where(below, if_in_breach, if_not), gap[:, None]])
-        steps = StepFunctions(lowest, jnp.append(all_places, self.covenant), all_jumps)
+        The places form a table with a column a tier: first its foot, then its turns. Nothing is
+        below the worst tier's foot, so the covenant stands there instead.
+        """
+        amounts = jax.tree.map(lambda x: jnp.pad(x, ((0, 1), (0, 0)))[:, None], self.amounts)
+        going_on = jnp.pad(self.amounts.going_on, ((0, 1), (0, 0)), constant_values=1)
+
+        def settled(going_on: Array, in_breach: Any, prepays: Any, **state: Any) -> Array:
+            own = amounts._replace(going_on=going_on)
+            return settle(own, self.odds, in_breach=in_breach, prepays=prepays, **state)
+
+        # From here on the axes are functions, rows and tiers.
+        lows, tier = self.tiers[0], (self.bounds[1:-1] < self.covenant).sum()
+        table = (lows[None] if calls is None else jnp.vstack([lows, calls.turns]))[None]
+        row, column = (lax.broadcasted_iota(jnp.int32, table.shape, k) for k in (1, 2))
+        is_foot, is_covenant = row == 0, (row == 0) & (column == 0)
+
+        def on_each_side(by_tier: Array, below: Any, above: Any, at_covenant: Array) -> list[Array]:
+            worse = jnp.pad(by_tier[..., :-1], ((0, 0), (0, 0), (1, 0)))
+            return [
+                jnp.where(is_covenant, at_covenant, x)
+                for x in (jnp.where(is_foot, worse, below), above)
+            ]
+
+        own = going_on[:, None]
+        goings_on = on_each_side(own, own, own, going_on[:, tier, None, None])
+        prepays: Any = [False] * 3
+        if calls is not None:  # turns come in pairs, so each tier ends as it began
+            at_foot = calls.at_foot[None, None]
+            above = at_foot ^ (row % 2 == 1)
+            turned = (calls.turns[:, tier] < self.covenant).sum() % 2 == 1
+            prepays = [
+                *on_each_side(at_foot, ~above, above, calls.at_foot[tier] ^ turned),
+                at_foot[..., :1],
+            ]
+        in_breach = (table < self.covenant) & ~is_covenant
+        jumps = settled(goings_on[1], in_breach, prepays[1])
+        jumps -= settled(goings_on[0], in_breach | is_covenant, prepays[0])
+        lowest = settled(own[..., :1], True, prepays[2])
+        places = jnp.where(is_covenant, self.covenant, table)[0]
+        steps = StepFunctions(lowest.ravel(), places, jumps)
         if self.default_level is None:
             return steps
-        return steps.above(self.default_level, settled(in_default=True)[0, :, 0])
+        return steps.above(self.default_level, amounts.defaulted.ravel())
 
-    def values(
-        self, after: Float[Array, "claims nodes"], pairs: int
-    ) -> Float[Array, "claims nodes"]:
-        """What stands for each claim's value on this date, given that of what comes after it.
+    @property
+    def barriers(self) -> int:
+        """How many of the first places of `as_steps` can end the loan, whatever the call."""
+        return 1 + (self.default_level is not None)
+
+    def prepared(self, pairs: int) -> "StepFunctions | Undecided":
+        """All that can be worked out before the value of going on is known.
 
         `pairs` is the most stretches in each tier over which the borrower's choice differs from
         that at the tier's foot. It is 0 for a loan with no call.
         """
-        count = after.shape[1]
-        if pairs:
-            date = self.split_at_covenant()
-            find = functools.partial(crossings, after[0], pairs=pairs)
-            found = date.as_steps(Calls(*jax.vmap(find)(date.hurdles, *date.tiers))).on_nodes(count)
-            return found[-1:] * after + found[:-1]
-        # With no call only the covenant and the default level, the last places, can end the loan.
-        (lowest, places, jumps), last = self.as_steps(None), -1 - (self.default_level is not None)
-        outlasts = StepFunctions(lowest[-1:], places[last:], jumps[-1:, last:]).on_nodes(count)
-        return outlasts * after + StepFunctions(lowest[:-1], places, jumps[:-1]).on_nodes(count)
+        if not pairs:
+            return self.as_steps(None)
+        date = self.split_at_covenant()
+        return Undecided(date, date.hurdles, pairs)
+
+
+class Undecided(eqx.Module):
+    """A date on which the borrower may call."""
+
+    date: DateOnNodes
+    hurdles: Array
+    pairs: int = eqx.field(static=True)
+
+    def values(self, after: Float[Array, "claims nodes"]) -> Float[Array, "claims nodes"]:
+        calls = Calls(*crossings(after[0], self.hurdles, *self.date.tiers, self.pairs))
+        return self.date.as_steps(calls).values(after)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.borrowers.jumps import MOST_JUMPS
 from psdjax.loans.engines.scheduled.nodes import Nodes
-from psdjax.numerics.quadrature.jumps import DENSITY
+from psdjax.numerics.quadrature.ramps import DENSITY
 
 _DENSITY, _REACH = 3.1, 6.4  # a patch's nodes to a standard deviation, and how many of those
 _NEAR = 1000

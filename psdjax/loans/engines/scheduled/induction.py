@@ -9,8 +9,8 @@ steps between the dates, and would ripple at each threshold.
 the nodes: the first, which can be one day (`first_step.py`), and a last stub (`last_stub.py`).
 """
 
-import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,15 +24,18 @@ from psdjax.loans.contracts.grid import tier_of
 from psdjax.loans.contracts.payment_date import Amounts, Odds, call_hurdle, settle
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
 from psdjax.loans.contracts.timeline import Timeline, odds_by_date
-from psdjax.loans.engines.scheduled.date_on_nodes import FAR, DateOnNodes
+from psdjax.loans.engines.scheduled.date_on_nodes import FAR, WORTH_KEEPING, DateOnNodes
 from psdjax.loans.engines.scheduled.first_step import FirstStep, FirstTest, Patch
 from psdjax.loans.engines.scheduled.last_stub import SHORT, Stub
-from psdjax.loans.engines.scheduled.nodes import Nodes, Quadrature, first_barrier, gain
+from psdjax.loans.engines.scheduled.nodes import Nodes, Period, Quadrature, first_barrier, gain
 from psdjax.numerics.quadrature import gaussian
 from psdjax.numerics.runtime.branches import if_any
+from psdjax.numerics.runtime.processors import by_processor
 
 _WINDOW = 12.0  # a period's standard deviations, beyond which two steps with no jump do not go
 _JUMPS_IN_A_STUB = 7
+_UNROLLED = 6  # dates with no call, which on an accelerator share all kernels but the last
+_KEPT = jax.checkpoint_policies.save_only_these_names(WORTH_KEEPING)
 
 
 class _Row(NamedTuple):
@@ -75,7 +78,9 @@ class Induction:
                 lags = gain(borrower, risk_premium, line.periods.gaps) / nodes.spacing
                 self.first_lag = ahead[self.first]
         self.periods = nodes.periods(line.periods.gaps, lags)
-        self.thresholds = nodes.place(loan.grid.thresholds[::-1])
+        self.bounds = jnp.pad(
+            nodes.place(loan.grid.thresholds[::-1]), 1, constant_values=(-(FAR**2), FAR**2)
+        )
         self.default = None if (x := borrower.default_level) is None else nodes.place(x)
         self.odds = odds_by_date(loan, line, borrower.hazard)
         amounts = claims.by_date._replace(going_on=claims.by_date.going_on[..., ::-1])
@@ -87,29 +92,43 @@ class Induction:
         def placed(today: Array) -> Array:
             return jnp.clip((self.nodes.pulled(today - row.trend, pull) - zero) / unit, -FAR, FAR)
 
-        barriers = jax.tree.map(placed, (self.thresholds, row.covenant, self.default))
+        barriers = jax.tree.map(placed, (self.bounds, row.covenant, self.default))
         return DateOnNodes(row.amounts, barriers[0], barriers[1], barriers[2], row.odds)
 
     def _back_to_second(self, values: Array, stop: Array | int) -> Float[Array, "claims nodes"]:
         """From the values at the date `stop`, those just after the first test.
 
-        Nearly all the work is here. For derivatives each date is computed again, and not stored.
+        Nearly all the work is here. For derivatives most of each date is computed again, and not
+        stored. A CPU takes a date at a time, and skips one that no loan of its block has. An
+        accelerator prepares all dates at once, and so has few kernels left for each.
         """
-
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def back(values: Array, date: Any) -> tuple[Array, None]:
-            row, period, needed = date
-
-            def earlier(values: Array) -> Array:
-                found = self._date(row).values(self.nodes.expected(values, period), self.pairs)
-                return jnp.where(needed, found, values)
-
-            return if_any(needed, earlier, values), None
-
         index = jnp.arange(self.loan.schedule.size)
         needed = self.line.live & (index > self.first) & (index < stop)
-        dates = _at((self.rows, self.periods, needed), slice(1, None))
-        return lax.scan(back, values, dates, reverse=True)[0]
+        rows, *by_date = _at((self.rows, self.periods, needed), slice(1, None))
+
+        def prepared(row: _Row) -> Any:
+            return self._date(row).prepared(self.pairs)
+
+        def earlier(values: Array, date: Any, period: Period, needed: Array) -> Array:
+            found = date.values(self.nodes.expected(values, period))
+            return jnp.where(needed, found, values)
+
+        def unless_idle(values: Array, row: _Row, period: Period, needed: Array) -> Array:
+            return if_any(needed, lambda x: earlier(x, prepared(row), period, needed), values)
+
+        def back(step: Callable[..., Array], dates: Any, unroll: int = 1) -> Array:
+            again = jax.checkpoint(step, prevent_cse=False, policy=_KEPT)
+            each = dates, *by_date
+            return lax.scan(
+                lambda x, y: (again(x, *y), None), values, each, reverse=True, unroll=unroll
+            )[0]
+
+        return by_processor(
+            cpu=lambda: back(unless_idle, rows),
+            accelerator=lambda: back(
+                earlier, jax.vmap(prepared)(rows), 1 if self.pairs else _UNROLLED
+            ),
+        )
 
     def first_test(self) -> FirstTest:
         nodes, first, size = self.nodes, self.first, self.loan.schedule.size
@@ -119,7 +138,7 @@ class Induction:
         nothing = jnp.zeros((len(self.claims.certain), nodes.count), nodes.spacing.dtype)
 
         def on_date(patch: Patch, after: Array) -> Array:
-            return self._date(row, patch.zero, patch.unit).values(after, self.pairs)
+            return self._date(row, patch.zero, patch.unit).prepared(self.pairs).values(after)
 
         if not self.loan.schedule.may_end_short:
             second = nodes.jumped(self._back_to_second(nothing, size), period.years)

@@ -40,10 +40,10 @@ class Stub(NamedTuple):
     @classmethod
     def of(cls, maturity: DateOnNodes, chances: Array, means: Array, deviations: Array) -> "Stub":
         """The step to maturity mixes normal laws. `chances` has one row, or one for each claim."""
-        steps, last = maturity.as_steps(None), -1 - (maturity.default_level is not None)
-        gains = steps.jumps[:-1, last:, None] * chances[:, None]
-        edges = steps.places[last:, None] - means[None]
-        own = jnp.tile(deviations, -last)
+        steps, first = maturity.as_steps(None).in_a_row(), maturity.barriers
+        gains = steps.jumps[:-1, :first, None] * chances[:, None]
+        edges = steps.places[:first, None] - means[None]
+        own = jnp.tile(deviations, first)
         return cls(steps.lowest[:-1, None], gains.reshape(len(gains), -1), edges.ravel(), own)
 
     def at(self, places: Array) -> Float[Array, "claims places"]:
@@ -80,26 +80,26 @@ class Stub(NamedTuple):
         turns, top = at_points[:2] != at_points[1:], date.tiers[1]
         upper = jnp.where(turns[1], roots[1], top)
         pair = jnp.where(turns[0], roots[0], upper), jnp.where(turns[0], upper, top)
-        return Calls(at_points[0], jnp.stack(pair, 1))
+        return Calls(at_points[0], jnp.stack(pair))
 
     def values_before(
         self, date: DateOnNodes, is_callable: bool, count: int, refinement: float
     ) -> Float[Array, "claims nodes"]:
-        """`DateOnNodes.values`, for the date before the stub."""
+        """The claims' values on the date before the stub."""
         date = date.split_at_covenant() if is_callable else date
-        steps = date.as_steps(self._calls(date, count) if is_callable else None)
-        found, places, outlasts = steps.on_nodes(count), steps.places, steps.jumps[-1:]
+        steps = date.as_steps(self._calls(date, count) if is_callable else None).in_a_row()
+        found, places, outlasts = jnp.stack(steps.on_nodes(count)), steps.places, steps.jumps[-1:]
         half, width = math.ceil(_REACH * refinement / _SLICE), _SLICE / refinement
         scores = np.arange(-half, half + 1) * width
-        chances = np.exp(-0.5 * scores[None] ** 2)
+        chances = np.exp(-0.5 * scores**2)
 
         def outlasts_and_passes(edge: Array, deviation: Array) -> Array:
             """Their product steps where either does, by the other's value there."""
             slices = edge + deviation * scores.astype(places.dtype)
             among = (places - slices[0]) / (deviation * width)
-            by_slice = StepFunctions(steps.lowest[-1:], among, outlasts).on_nodes(len(scores))
+            (by_slice,) = StepFunctions(steps.lowest[-1:], among, outlasts).on_nodes(len(scores))
             by_slice *= (chances / chances.sum()).astype(places.dtype)
-            jumps = jnp.hstack([outlasts * ndtr((places - edge) / deviation)[None], by_slice])
+            jumps = jnp.hstack([outlasts * ndtr((places - edge) / deviation)[None], by_slice[None]])
             return on_nodes(jnp.append(places, slices), jumps, count)[0]
 
         both = jax.vmap(outlasts_and_passes)(self.edges, self.deviations)

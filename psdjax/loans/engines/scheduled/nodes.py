@@ -20,7 +20,7 @@ from psdjax.loans.contracts.scheduled_loan import NO_CALL, ScheduledLoan
 from psdjax.loans.contracts.timeline import Timeline
 from psdjax.loans.engines.scheduled.date_on_nodes import FAR
 from psdjax.numerics.quadrature import fourier, gaussian
-from psdjax.numerics.quadrature.jumps import DENSITY
+from psdjax.numerics.quadrature.ramps import DENSITY
 from psdjax.numerics.special import mean_decay
 
 # How far the nodes reach, in standard deviations at maturity. Default lies below, and costs most.
