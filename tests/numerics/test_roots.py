@@ -70,3 +70,14 @@ def test_a_hessian_through_a_loop_keeps_the_rule():
 
     assert jax.hessian(total)(1.0) == pytest.approx(-6 / 4, rel=1e-14)
     assert jax.grad(jax.grad(total))(1.0) == pytest.approx(-6 / 4, rel=1e-14)
+
+
+def test_from_a_guess_there_is_no_march():
+    def rising(x, level):
+        return x**3 + x - level, 3 * x**2 + 1
+
+    levels, skip = jnp.array([10.0, 10.0, -1.0]), jnp.zeros(3, bool)
+    guess = jnp.array([2.5, jnp.nan, 2.5])
+    x, status = lowest_root(rising, levels, cells=8, noise=1e-14, skip=skip, guess=guess)
+    assert status.tolist() == [Status.OK, Status.OK, Status.NOT_CONVERGED]
+    assert_close(x[:2], 2, rtol=1e-13)

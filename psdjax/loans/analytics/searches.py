@@ -6,6 +6,7 @@ data: then one compiled program serves for all but the borrower's level.
 """
 
 import enum
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -32,7 +33,7 @@ _NOISE = 1e-12  # of the quadrature's rounding, whose slope a tiny volatility ma
 _VOLATILITIES = 0.001, 5.0
 _USUAL_VOLATILITY, _VOLATILITY_SCALE = 0.15, 1.3  # prices turn fastest near the first
 _LOWEST_SPREAD, _TYPICAL_SPREAD, _WIDEST_MARGIN = -0.1, 0.02, 100.0
-_NEAR_HUMP, _HIGHEST_HUMP, _HALVINGS = 0.001, 0.25, 10
+_NEAR_HUMP, _LONGEST_LEAP, _HIGHEST_HUMP, _HALVINGS = 0.001, 0.01, 0.25, 10
 _HIGHEST_HAZARD = 20.0
 _SURE_CALL = 0.1  # the chance of outlasting its first date, below which the call counts as sure
 _DEVIATIONS = 3, 60  # of a year's move in the ratio: how far below and above the covenant to look
@@ -58,6 +59,14 @@ class _Span(NamedTuple):
     def at(self, share: Array) -> Array:
         first, last = (jnp.arcsinh((x - self.centre) / self.scale) for x in self[:2])
         return self.centre + self.scale * jnp.sinh(first + share * (last - first))
+
+
+class _Leap(NamedTuple):
+    """Spreads between which the price falls through its target at most once, and a guess."""
+
+    high: Any
+    low: Any
+    guess: Any
 
 
 def search(
@@ -136,15 +145,44 @@ def _march(
     skip: Array,
     counts: Array | bool,
     of_cost: Array | bool = False,
+    leap: _Leap | None = None,
 ) -> Solution:
-    def at(share: Array) -> Array:
-        return jnp.where(unknown == Unknown.VOLATILITY, jnp.exp(span.at(share)), span.at(share))
+    """A spread first leaps from a guess, and marches only if that fails.
+
+    Both run in one loop, so that the pricer is compiled once.
+    """
 
     def excess(x: Array) -> Array:
         return _excess(_moved(case, unknown, x), price, of_cost)
 
+    def at(share: Array) -> Array:
+        return jnp.where(unknown == Unknown.VOLATILITY, jnp.exp(span.at(share)), span.at(share))
+
     noise = 0.0 if case.is_watched_always else _NOISE
-    return find_root(excess, at, cells=_CELLS, skip=skip, counts=counts, noise=noise)
+    find = functools.partial(find_root, cells=_CELLS, counts=counts, noise=noise)
+    if _never(is_spread := unknown == Unknown.SPREAD):
+        return find(excess, at, skip=skip)
+    high, low, guess = leap or _Leap(span.start, span.end, _TYPICAL_SPREAD)
+    pure, arrays = hoist(excess, price)
+
+    def attempt(found: Solution, leaps: Array) -> tuple[Solution, None]:
+        def residual(x: Array) -> Array:
+            """The logarithm of a price is nearly linear in the spread."""
+            gap = pure(x, arrays)
+            return jnp.where(leaps, jnp.log1p(gap * PAR / jnp.maximum(price, 1)), gap)
+
+        sits_out = skip | ~failed(found.status) | (leaps & ~jnp.asarray(is_spread))
+        root = find(
+            residual,
+            lambda share: jnp.where(leaps, high + share * (low - high), at(share)),
+            skip=sits_out,
+            guess=jnp.where(leaps, (guess - high) / (low - high), jnp.nan),
+        )
+        return select(sits_out, found, root), None
+
+    nothing = Solution(jnp.int32(Status.INVALID), jnp.zeros_like(price))
+    root = held(lambda: lax.scan(attempt, nothing, jnp.array([True, False]))[0])
+    return Solution(root.status, implicit_root(pure, root.value, arrays))
 
 
 def _in_one_step(excess: Callable[[Array], Array], like: Array) -> Solution:
@@ -163,15 +201,25 @@ def _over_any_hump(
     As the spread falls the price rises, until the borrower begins to prepay, and then it falls back
     to the call price. A safe borrower's hump can be a few basis points wide, and a march over the
     whole range would step over it. But the borrower's cost has no hump, and is never below the
-    price. So the spread at which that cost equals the target is found first, and a second march
-    starts there, in small steps. Both run in one loop, so that the pricer is compiled once. Any
-    other unknown sits the first one out.
+    price. So the spread at which that cost equals the target is found first, and a second search
+    starts there. On that side the hump is concave, so Newton's steps do not pass a root; if they
+    find none, it marches in small steps. Both searches run in one loop, so that the pricer is
+    compiled once. Any other unknown sits the first one out.
     """
     is_spread = jnp.asarray(unknown == Unknown.SPREAD)
 
     def march(start: tuple[_Span, Array], of_cost: Array) -> tuple[tuple[_Span, Array], Solution]:
         (span, skip), sits_out = start, of_cost & ~is_spread
-        root = _march(case, price, unknown, span, skip | sits_out, counts & ~is_spread, of_cost)
+        nearby = _Leap(span.start, jnp.maximum(span.centre - _LONGEST_LEAP, span.end), span.centre)
+        leap = _Leap(
+            *(
+                jnp.where(of_cost, *x)
+                for x in zip((span.start, span.end, _TYPICAL_SPREAD), nearby, strict=True)
+            )
+        )
+        root = _march(
+            case, price, unknown, span, skip | sits_out, counts & ~is_spread, of_cost, leap
+        )
         status = jnp.where(sits_out, jnp.int32(Status.OK), root.status)
         found = jnp.where(failed(status), 0, lax.stop_gradient(root.value))
         near = _Span(found + _NEAR_HUMP / 10, span.end, found, jnp.full_like(found, _NEAR_HUMP))

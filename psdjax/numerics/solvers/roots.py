@@ -30,7 +30,7 @@ Residual = Callable[[Array, Any], tuple[Array, Array]]
 
 _REACH = 0.5  # of a tangent, as a share of the step: a cubic's is 1/3, and more is cautious
 _LEAST_SLOPE = 30  # in units of the noise; with less, a root has not two good digits
-_MAX_STEPS = 200
+_MAX_STEPS, _LEAPS = 200, 10  # in all, and from a guess
 
 
 class _Point(NamedTuple):
@@ -65,6 +65,7 @@ def lowest_root(
     noise: float,
     skip: Bool[Array, "*batch"],
     counts: Array | bool = True,
+    guess: Array | float = jnp.nan,
 ) -> tuple[Float[Array, "*batch"], Int[Array, "*batch"]]:
     """The lowest x in (0, `cells`) at which `fn(x, args)` is zero, and a `Status`.
 
@@ -76,14 +77,16 @@ def lowest_root(
         noise: The rounding error in the value.
         skip: Elements to leave alone. Their status is `INVALID`.
         counts: Whether to march on past the first root, so as to tell if there are several.
+        guess: Where this is not NaN there is no march. The caller vouches that `fn` rises through
+            any root, and a few of Newton's steps from here find it, or are `NOT_CONVERGED`.
 
     Returns:
         The root, which carries no derivative and means nothing on failure, and its status: `OK`,
         `SEVERAL_ROOTS`, `NO_ROOT`, `INSENSITIVE` or `NOT_CONVERGED`.
     """
     search = functools.partial(_search, fn, cells, noise)
-    counts = jnp.broadcast_to(counts, skip.shape)
-    return over_lanes(search, (skip, counts, lax.stop_gradient(args)), skip.shape)
+    counts, guess = (jnp.broadcast_to(x, skip.shape) for x in (counts, lax.stop_gradient(guess)))
+    return over_lanes(search, (skip, counts, guess, lax.stop_gradient(args)), skip.shape)
 
 
 def find_root(
@@ -94,6 +97,7 @@ def find_root(
     skip: Array | bool = False,
     counts: Array | bool = True,
     noise: float = 0.0,
+    guess: Array | float = jnp.nan,
 ) -> Solution:
     """`lowest_root` for one function, which may close over anything, with implicit derivatives.
 
@@ -104,6 +108,7 @@ def find_root(
         skip: Whether to leave the search out.
         counts: As for `lowest_root`.
         noise: The error in `fn`, if that is more than rounding.
+        guess: As for `lowest_root`, but from 0 to 1.
     """
     zero = jnp.zeros(())
     like = jax.eval_shape(span, zero)
@@ -119,12 +124,13 @@ def find_root(
         noise=max(noise, 8 * float(jnp.finfo(like.dtype).eps)),
         skip=jnp.asarray(skip),
         counts=counts,
+        guess=guess * cells,
     )
     return Solution(status, implicit_root(pure, at(x / cells, limits), arrays))
 
 
 def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array, Array]:
-    skip, counts, args = inputs
+    skip, counts, guess, args = inputs
     zero = jnp.zeros(skip.shape, jax.tree.leaves(args)[0].dtype)
     tolerance = 4 * float(jnp.finfo(zero.dtype).eps) ** 0.5
 
@@ -143,9 +149,16 @@ def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array,
         polished = march, _polish(noise, tolerance, polish, value, slope)
         return together(select(early, marched, polished))
 
-    left = _Point(jnp.where(skip, cells, zero), zero + jnp.nan, zero)
-    start = _March(left, zero, zero, zero, enough=zero + 1 + counts.astype(zero.dtype))
-    march, polish = iterate(step, unfinished, (start, _Polish(*[zero] * 7)), args, alike=True)
+    leaps, at = ~skip & ~jnp.isnan(guess), guess.astype(zero.dtype)
+    left = _Point(jnp.where(skip | leaps, cells, zero), zero + jnp.nan, zero)
+    start = _March(
+        left, zero, leaps.astype(zero.dtype), zero, enough=zero + 1 + counts.astype(zero.dtype)
+    )
+    whole = _Polish(
+        zero, zero + cells, zero - 1, at, zero, zero + cells, zero + _MAX_STEPS - _LEAPS
+    )
+    first = start, select(leaps, whole, _Polish(*[zero] * 7))
+    march, polish = iterate(step, unfinished, first, args, alike=True)
     found = march.roots > 0
     stuck = (march.steps >= _MAX_STEPS) | jnp.isnan(march.left.value)
     outcomes = {
