@@ -15,7 +15,7 @@ from psdjax.calibrate.terms import clean_price
 from psdjax.loans import AbstractBorrower, Borrower, Curve, ScheduledLoan
 from psdjax.loans.engines.choice import AnyLoan, Inputs
 from psdjax.loans.market.curve import with_spread
-from psdjax.numerics import blockwise
+from psdjax.numerics import blockwise, kept_on_devices
 from psdjax.numerics.arrays.conversion import Numbers, batch_shape
 from psdjax.numerics.arrays.declarations import FitBounds, fit_bounds, replaced
 
@@ -205,9 +205,10 @@ def fit_parts(
     )
     counts = problem.total(np.ones_like(problem.places))
     start = np.clip(problem.total(own[used]) / counts, low, high)
-    if "volatility" in names:
-        start = _best_volatilities(problem, start, names.index("volatility"))
-    best = regression.minimise(problem, start)
+    with kept_on_devices(parts):
+        if "volatility" in names:
+            start = _best_volatilities(problem, start, names.index("volatility"))
+        best = regression.minimise(problem, start)
     if not np.isfinite(best.residuals).all():
         raise ValueError(
             f"Loan {np.flatnonzero(used)[~np.isfinite(best.residuals)][0]} has no price at "

@@ -1,16 +1,23 @@
 """No GPU is needed: devices are simulated, and code for CUDA is lowered but not run."""
 
+import functools
 import re
 import types
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import psdjax as psd
 from psdjax import agency, calibrate, perpetual, triggers
 from psdjax.numerics.runtime import devices
+from psdjax.numerics.runtime.processors import by_processor, forms_for
 from tests.agency.cases import model
-from tests.helpers import ROOT, inputs, python
+from tests.helpers import ROOT, assert_same, inputs, python, random_terms
+from tests.loans import test_credit as credit
 from tests.perpetual.cases import STEPS, firm
 
 pytestmark = pytest.mark.slow
@@ -38,9 +45,99 @@ assert_close(spread, alone, rtol=1e-14)
     assert result.returncode == 0, result.stderr
 
 
-def test_accelerators_get_wide_blocks_and_no_option_of_the_cpus(monkeypatch):
-    monkeypatch.setattr(devices, "devices", lambda: (types.SimpleNamespace(platform="gpu"),))
-    assert (devices.tuning().widening, devices.tuning().compiler_options) == (128, None)
+def test_accelerators_get_blocks_as_wide_as_the_book_needs(monkeypatch):
+    monkeypatch.setattr(devices, "devices", lambda: (types.SimpleNamespace(platform="gpu"),) * 2)
+    assert devices.tuning().compiler_options is None
+    widths = [devices.widened(2240, x) for x in (0, 300, 4481, 100_000, 10**7)]
+    assert widths == [2240, 2240, 8960, 143_360, 286_720]
+
+
+@pytest.fixture
+def sent(monkeypatch):
+    """The CPU is fed as an accelerator is. This lists the bytes of each block that it is sent."""
+    sizes, put = [], jax.device_put
+
+    def counted(x, *where, **options):
+        sizes.extend([x.nbytes] if where and isinstance(x, np.ndarray) else [])
+        return put(x, *where, **options)
+
+    monkeypatch.setattr(devices, "_FOR_CPU", devices._FOR_ACCELERATORS)
+    monkeypatch.setattr(devices, "_jitted", functools.cache(devices._jitted.__wrapped__))
+    monkeypatch.setattr(jax, "device_put", counted)
+    return sizes
+
+
+def test_a_book_that_is_kept_is_sent_once(sent):
+    book, run = np.arange(10.0), psd.blockwise(jnp.multiply, block_size=4)
+    with psd.numerics.kept_on_devices(book):
+        for shock in (np.full(10, 2.0), np.full(10, 3.0)):
+            assert_same(run(book, shock), book * shock)
+        assert sent == [32] * (3 + 2 * 3)
+        table = psd.blockwise(lambda x: x.level, block_size=4)
+        assert_same(table(psd.Borrower(1 + book, 0, np.ones((2, 1)))), [1 + book] * 2)
+    sent.clear()
+    book[0] = 7
+    assert (run(book, 1.0)[0], len(sent), run(book[:0], 1.0).shape) == (7, 3, (0,))
+
+
+def test_a_tape_stays_through_matching_and_scenarios(sent, monkeypatch):
+    tape = psd.book.synthetic_book(50).with_columns(market_price=90.0)
+    shocks = pl.DataFrame({"scenario": ["a", "b", "c"], "cash_flow": [-0.1, 0.1, 0.2]})
+    found = psd.book.price(tape, match="spread", scenarios=shocks)
+    assert max(sent) <= 9 * 8 * 2240  # no wider than the narrowest block
+    assert sent.count(9 * 8 * 2240) == 1  # the rates of the grid's nine tiers
+    monkeypatch.undo()
+    expected = psd.book.price(tape, match="spread", scenarios=shocks)
+    assert_frame_equal(found, expected, rel_tol=1e-9, abs_tol=1e-4)
+
+
+def test_a_fit_sends_its_book_once(sent):
+    loan, borrower, rate = inputs(random_terms(40), volatility=0.25)
+    prices = psd.price(loan, borrower, rate)
+    found = calibrate.fit(loan, borrower, rate, prices, {"volatility": None})
+    assert found.parameters[0].value == pytest.approx(0.25)
+    assert sent.count(7 * 8 * 2240) == 1 < len(sent) // 10
+
+
+def some_continuous():
+    terms = random_terms(50)
+    terms["rate"][::7] = 0
+    return inputs(terms)
+
+
+def some_scheduled(**terms):
+    loan, borrower, rate = inputs(random_terms(20))
+    return (
+        psd.ScheduledLoan(loan.grid, loan.covenant, psd.Schedule(4.9, 4), 0.7, **terms),
+        borrower,
+        rate,
+    )
+
+
+BOOKS = {
+    "continuous": some_continuous,
+    "no call": some_scheduled,
+    "callable": lambda: some_scheduled(call_price=100.0, refinancing_cost=1.0),
+    "every term": lambda: credit.inputs(schedule=credit.dated(40, 6, 9), level=[0.2, 0.25, 0.3]),
+}
+
+
+@pytest.mark.parametrize("name", BOOKS)
+def test_the_accelerators_forms_give_the_same_greeks(name):
+    book, run = BOOKS[name](), psd.blockwise(psd.greeks, block_size=50)
+    with forms_for("gpu"):
+        found = run(*book)
+    for own, expected in zip(*map(jax.tree.leaves, (found, run(*book))), strict=True):
+        assert np.allclose(own, expected, rtol=1e-8, atol=1e-8)
+
+
+def test_a_test_really_gets_the_accelerators_forms():
+    def chosen(x):
+        return by_processor(x, cpu=lambda x: x, accelerator=lambda x: -x)
+
+    with forms_for("gpu"):
+        assert psd.blockwise(chosen)(np.ones(1)) == jax.jit(chosen)(1.0) == -1
+    assert psd.blockwise(chosen)(np.ones(1)) == jax.jit(chosen)(1.0) == 1
 
 
 def scheduled():
@@ -65,6 +162,9 @@ PRICERS = {
     "finite differences": (lambda *x: psd.price(*x, method=psd.FiniteDifference()), inputs),
     "implied volatility": (lambda *x: psd.implied_volatility(*x).value, inputs),
     "scheduled": (psd.price, scheduled),
+    "no call": (lambda *x: psd.price(*x).sum(), some_scheduled),
+    "reverting": (psd.price, lambda: credit.inputs(psd.loans.RevertingBorrower, **credit.UNCALLED)),
+    "jumping": (psd.price, lambda: credit.inputs(psd.loans.JumpingBorrower, **credit.UNCALLED)),
     "perpetual": (
         lambda *x: perpetual.value(*x).debt,
         lambda: (perpetual.StepCoupon(**STEPS), firm(), 0.06),

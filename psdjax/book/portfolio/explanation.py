@@ -28,7 +28,8 @@ from psdjax.book.tables.problems import TapeError, as_text, held_warnings, told_
 from psdjax.book.tables.sources import Source, hashing, name_of
 from psdjax.book.tables.writing import check_destination
 from psdjax.book.valuation import changes, versions
-from psdjax.book.valuation.matching import Match, matched
+from psdjax.book.valuation.contracts import groups_of
+from psdjax.book.valuation.matching import Match, matched, ready_to_match
 from psdjax.book.valuation.priced_part import Precision, Request
 from psdjax.loans import Curve
 from psdjax.loans.market.dates import years_between
@@ -193,7 +194,8 @@ def _matched(quarter: _Quarter, match: Match | None, precision: Precision) -> _Q
     if match is None:
         return quarter
     with in_precision(precision):
-        loans, marks = matched(quarter.tape, match, lambda *_: np.nan)
+        loans = ready_to_match(quarter.tape, match)
+        loans, marks = matched(loans, groups_of(loans), match)
     if count := marks.numbers["unmatched"].sum():
         warn(
             f"Not matched to a market price in {quarter.name}: {{count}} of the loans, which keep "

@@ -25,7 +25,7 @@ from psdjax.loans.analytics.horizon import FactorPaths, Future, at_horizon
 from psdjax.loans.market.units import PAR
 from psdjax.numerics import blockwise
 from psdjax.numerics.arrays.conversion import in_precision
-from psdjax.numerics.runtime.devices import tuning
+from psdjax.numerics.runtime.devices import widened
 from psdjax.numerics.tails import tail_of
 
 MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
@@ -273,7 +273,8 @@ def _values(
         seed=np.uint32(simulation.seed),
         number=borrowers[rows],
     )
-    run = blockwise(at_horizon, block_size=simulation.block_size or block * tuning().widening)
+    size = simulation.block_size or widened(block, len(numbers) * len(rows))
+    run = blockwise(at_horizon, block_size=size)
     holding = run(*group[1:], revolvers(loans, group), future, paths)
     face, claim = loans.numbers["face"][rows, None], np.asarray(holding.defaulted)
     money = np.asarray(holding.loan) * face

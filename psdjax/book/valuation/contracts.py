@@ -45,9 +45,10 @@ _ARGUMENTS = inspect.signature(ScheduledLoan.__init__).parameters
 
 
 def rows_at_a_time() -> int:
-    """Sixteen calls of `blockwise` on a CPU, or one block for each accelerator."""
+    """Sixteen calls of `blockwise` on a CPU, or two blocks for each accelerator, of which one is
+    sent while the other is priced."""
     found = devices()
-    return 286_720 * (1 if found[0].platform == "cpu" else len(found))
+    return 286_720 * (1 if found[0].platform == "cpu" else 2 * len(found))
 
 
 class Group(NamedTuple):
@@ -67,12 +68,12 @@ class _Shape(NamedTuple):
 
 
 def groups_of(
-    loans: Loans, most: int | None = None, *, among: Any = True, common: float | None = None
+    loans: Loans, most: int | None = None, *, common: float | None = None
 ) -> Iterator[Group]:
-    """The valid rows, or those `among` them. A group has at most `most` continuous loans."""
-    most, wanted = most or rows_at_a_time(), loans.priced & among
+    """The valid rows. A group has at most `most` continuous loans."""
+    most = most or rows_at_a_time()
     for rows, shape in _shapes(loans, common or COMMON):
-        rows, step = rows[wanted[rows]], max(1, 2 * most // shape.size) if shape.size else most
+        step = max(1, 2 * most // shape.size) if shape.size else most
         for start in range(0, len(rows), step):
             yield _group(loans, rows[start : start + step], shape)
 

@@ -1,7 +1,7 @@
 """Move one input of each loan until its clean price is its market price."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from psdjax.book.inputs.published.marks import LEAST_PRICE
 from psdjax.book.inputs.rows import Loans
 from psdjax.book.schema.outputs import MATCH_COLUMNS
 from psdjax.book.valuation import loan_figures
-from psdjax.book.valuation.contracts import Group, groups_of
+from psdjax.book.valuation.contracts import Group, like
 from psdjax.loans import ScheduledLoan
 from psdjax.loans.analytics.searches import Unknown
 from psdjax.loans.market.units import BASIS_POINTS, PAR
@@ -46,30 +46,49 @@ class Matches(NamedTuple):
     reasons: pl.Series
 
 
-def matched(
-    loans: Loans, what: Match, clean_prices: Callable[[Loans, Group], Any]
-) -> tuple[Loans, Matches]:
-    """The loans with that input solved for. One that cannot be matched keeps its own."""
-    size, field = len(loans.invalid), "liquidity_spread" if what == "spread" else what
-    unknown = Unknown.LEVEL if what == "current" else Unknown[what.upper()]
-    own = loans.numbers.get(field, np.zeros(size))
+def ready_to_match(loans: Loans, what: Match) -> Loans:
+    """With the input that is to be moved given to the model, though no row may have it."""
+    return _with(loans, *_input(loans, what))
+
+
+def _input(loans: Loans, what: Match) -> tuple[str, np.ndarray]:
+    field = "liquidity_spread" if what == "spread" else what
     if what == "hazard" and loans.terms is not None:
-        own = loans.terms.numbers[field]
-    loans = _with(loans, field, own)
+        return field, loans.terms.numbers[field]
+    return field, loans.numbers.get(field, np.zeros(len(loans.invalid)))
+
+
+def regrouped(group: Group, loans: Loans, what: Match) -> Group:
+    """With that input as `loans` have it. Its other arrays stay, since devices may hold them."""
+    fresh = like(group, loans, group.rows)
+    if loans.in_default[group.rows].any():  # whose recovery is matched
+        return fresh
+    part = "rate" if what == "spread" else "borrower"
+    return group._replace(**{part: getattr(fresh, part)})
+
+
+def matched(loans: Loans, groups: Iterable[Group], what: Match) -> tuple[Loans, Matches]:
+    """The loans with that input solved for. One that cannot be matched keeps its own.
+
+    `loans` are `ready_to_match`, and `groups` are theirs.
+    """
+    size, (field, own) = len(loans.invalid), _input(loans, what)
+    unknown = Unknown.LEVEL if what == "current" else Unknown[what.upper()]
     marks = loans.numbers.get("mark", np.full(size, np.nan))
     marks = np.where(marks >= LEAST_PRICE, marks, np.nan)
-    model, solved = np.full((2, size), np.nan)
-    codes = np.full(size, int(Status.INVALID))
+    solved, codes = np.full(size, np.nan), np.full(size, int(Status.INVALID))
 
-    for group in groups_of(loans):
-        model[group.rows] = clean_prices(loans, group)
     # The spread that is found is the whole of it, so the search starts from none.
     tried = _with(loans, field, np.zeros(size)) if what == "spread" else loans
     is_free = {"spread": np.ones(size, bool), "hazard": loans.on_dates & ~loans.rated}.get(
         what, ~loans.rated
     )
     wanted = ~np.isnan(marks) & ~loans.in_default & is_free
-    for group in groups_of(tried, among=wanted):
+    for group in groups:
+        if not len(rows := group.rows[wanted[group.rows]]):
+            continue
+        is_whole = len(rows) == len(group.rows)
+        group = regrouped(group, tried, what) if is_whole else like(group, tried, rows)
         solved[group.rows], codes[group.rows] = solve(group, marks[group.rows], unknown)
     codes = np.where(~is_free & loans.priced, np.where(loans.rated, _RATED, _CONTINUOUS), codes)
     # A loan in default is matched by its recovery, the one input that its price depends on.
@@ -85,7 +104,6 @@ def matched(
         solved = np.where(loans.inverted, 1 / solved, solved)
     numbers = {
         MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
-        "model_price": model,
         "unmatched": loans.priced & ~found & ~by_recovery & ~loans.is_carried,
     }
     statuses, reasons = (

@@ -1,7 +1,7 @@
 """Price one part of a tape: its rows in their order, with the results beside them."""
 
+import contextlib
 import dataclasses
-import functools
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
@@ -33,12 +33,12 @@ from psdjax.book.schema.outputs import (
 from psdjax.book.tables.problems import TapeError, warn
 from psdjax.book.valuation import contracts, expected, loan_figures
 from psdjax.book.valuation.contracts import Group
-from psdjax.book.valuation.matching import Match, Matches, matched, solve
+from psdjax.book.valuation.matching import Match, Matches, matched, ready_to_match, regrouped, solve
 from psdjax.book.valuation.profits import profit_under, ready_for, shocks_of
 from psdjax.loans import GridKind, Loan
 from psdjax.loans.analytics.expected import RISK_PREMIUM
 from psdjax.loans.market.units import BASIS_POINTS, PAR
-from psdjax.numerics import blockwise
+from psdjax.numerics import blockwise, kept_on_devices
 from psdjax.numerics.arrays.conversion import in_precision
 
 Precision = Literal["float64", "float32"]
@@ -119,12 +119,19 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     results |= {name: np.full(size, np.nan) for name in in_float64}
 
     request = dataclasses.replace(request, details="clean_price" in results)
-    with in_precision(request.precision):
-        groups, flows, marks = [], [], None
+    loans = loans if request.match is None else ready_to_match(loans, request.match)
+    is_repriced = bool(request.match or request.scenarios)  # else one group is held at a time
+    groups, flows, marks = [*contracts.groups_of(loans)] if is_repriced else [], [], None
+    with in_precision(request.precision), contextlib.ExitStack() as kept:
+        kept.enter_context(kept_on_devices(groups))
         if request.match is not None:
-            loans, marks = matched(loans, request.match, functools.partial(_clean_prices, request))
+            for group in groups:
+                results["model_price"][group.rows] = _clean_prices(request, loans, group)
+            loans, marks = matched(loans, groups, request.match)
             results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
-        for group in contracts.groups_of(loans):
+            groups = [regrouped(group, loans, request.match) for group in groups]
+            kept.enter_context(kept_on_devices(groups))
+        for group in groups if is_repriced else contracts.groups_of(loans):
             found = _figures(request, loans, group)
             found |= _sources(group, found) if request.sources else {}
             found |= _held_ratings(loans, group, found) if request.greeks else {}
@@ -135,9 +142,7 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
                 flows.append(expected.flows_of(loans, group))
             for name in found.keys() & results.keys():
                 results[name][group.rows] = np.asarray(found[name]) + 0  # so that -0.0 is 0.0
-            if request.scenarios:
-                groups.append(group)
-            else:
+            if not request.scenarios:
                 tick(len(group.rows))
         shocks, done = shocks_of(request.scenarios, part, matches), 0
         for place, (name, shock) in enumerate(zip(request.scenarios, shocks, strict=True), 1):

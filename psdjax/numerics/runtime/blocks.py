@@ -13,7 +13,8 @@ from jax.extend.core import find_top_trace
 from jaxtyping import Array
 
 from psdjax.numerics.arrays.conversion import broadcast_shapes, named_leaves
-from psdjax.numerics.runtime.devices import map_on_devices, tuning
+from psdjax.numerics.runtime.devices import map_on_devices, widened
+from psdjax.numerics.runtime.residence import Copies, copies_of
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -26,10 +27,10 @@ def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callabl
 
     Call it as in `psd.blockwise(psd.price)(loans, borrowers, rates)`.
 
-    It compiles once, whatever the size of the book, and holds temporaries for about one block a
-    core. It uses every core, or every device that JAX sees, unless `jax.default_device` names one.
-    Under `jit`, `grad` or `vmap` it is an ordinary loop over the blocks, wherever the caller's
-    computation runs; so for each loan's derivatives, give it `jax.grad(fn)`.
+    On a CPU it compiles once, whatever the size of the book, and holds temporaries for about one
+    block a core. It uses every core, or every device that JAX sees, unless `jax.default_device`
+    names one. Under `jit`, `grad` or `vmap` it is an ordinary loop over the blocks, wherever the
+    caller's computation runs; so for each loan's derivatives, give it `jax.grad(fn)`.
 
     The leading axes of modules' fields broadcast to the shape of the book. A bare array's first
     axes are the book's too, and `fn` sees any that remain. Scalars and whatever is not an array
@@ -40,8 +41,8 @@ def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callabl
             define it once rather than as a new lambda for each call.
         block_size: The number of loans that a core or a device computes together. On a CPU it is by
             default 2,240, or fewer if an argument has a smaller `preferred_block`; on an
-            accelerator, 128 times that. On a CPU avoid powers of two, which put the same element
-            of every temporary in one set of the cache.
+            accelerator, up to 128 times that, as the book needs. On a CPU avoid powers of two,
+            which put the same element of every temporary in one set of the cache.
 
     Returns:
         A function with the arguments of `fn`, whose results have the book's axes in front.
@@ -56,12 +57,15 @@ def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callabl
 
     @functools.wraps(fn)
     def over_book(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        call, shape, own, shared = _split(fn, args, kwargs)
+        call, shape, own, shared, copies = _split(fn, args, kwargs)
         if not shape:
             return fn(*args, **kwargs)
         preferred = (getattr(x, "preferred_block", _BLOCK) for x in (*args, *kwargs.values()))
-        run: Any = _map_traced if _tracing() else map_on_devices
-        results = run(call, own, shared, block_size or min(preferred) * tuning().widening)
+        size = block_size or widened(min(preferred), math.prod(shape))
+        if _tracing():
+            results = lax.map(lambda loan: call(loan, shared), own, batch_size=size)
+        else:
+            results = map_on_devices(call, own, shared, size, copies)
         return jax.tree.map(lambda x: _on_device(x.reshape(shape + x.shape[1:])), results)
 
     return over_book
@@ -111,8 +115,9 @@ def _as_array(argument: Any) -> Any:
 
 def _split(
     fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> tuple[_Call, tuple[int, ...], list[Any], list[Any]]:
-    """The call, the book's shape, the arrays with a row a loan, and the arrays that all share."""
+) -> tuple[_Call, tuple[int, ...], list[Any], list[Any], list[Copies | None]]:
+    """The call; the book's shape; the arrays with a row a loan; those that all loans share; and
+    what the devices have of the former."""
     arguments = ([_as_array(x) for x in args], {k: _as_array(x) for k, x in kwargs.items()})
     named = [*named_leaves(arguments[0], "args"), *named_leaves(arguments[1], "kwargs")]
     arrays = {
@@ -138,11 +143,10 @@ def _split(
             shared_arrays[place] = leaf
     constants = tuple(None if place in arrays else leaf for place, (_, leaf, _) in enumerate(named))
     call = _Call(fn, jax.tree.structure(arguments), constants, (*own_arrays,), (*shared_arrays,))
-    return call, shape, [*own_arrays.values()], [*shared_arrays.values()]
-
-
-def _map_traced(call: _Call, own: list[Array], shared: list[Array], block_size: int) -> Any:
-    return lax.map(lambda loan: call(loan, shared), own, batch_size=block_size)
+    # An array that is broadcast has other rows in a book of another shape.
+    kept = (copies_of(named[place][1]) for place in own_arrays)
+    copies = [None if x is None else x.setdefault(shape, {}) for x in kept]
+    return call, shape, [*own_arrays.values()], [*shared_arrays.values()], copies
 
 
 def _on_device(x: Array | np.ndarray) -> Array:

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
@@ -15,6 +16,8 @@ from jaxtyping import Array
 
 from psdjax.numerics.runtime.compile_cache import Call, compiled
 from psdjax.numerics.runtime.jaxprs import pruned
+from psdjax.numerics.runtime.processors import forms_for
+from psdjax.numerics.runtime.residence import Copies
 
 
 @runtime_checkable
@@ -37,14 +40,16 @@ _SPECS = _WHOLE, _ACROSS, _WHOLE  # of the count, the blocks and the shared arra
 class Tuning(NamedTuple):
     """How one kind of processor is best fed."""
 
-    widening: int  # of a block that fits a CPU core's cache
+    widenings: tuple[int, ...]  # of a block that fits a CPU core's cache; each is compiled
     blocks_per_call: int
+    has_own_memory: bool
     compiler_options: dict[str, Any] | None
 
 
 _FOR_CPU = Tuning(
-    widening=1,
+    widenings=(1,),
     blocks_per_call=16,
+    has_own_memory=False,
     compiler_options={
         "xla_cpu_prefer_vector_width": 512,  # capped at what the processor has
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a block of its own
@@ -52,7 +57,9 @@ _FOR_CPU = Tuning(
     },
 )
 # A large GPU keeps about 250,000 threads in flight, and each loan is one.
-_FOR_ACCELERATORS = Tuning(widening=128, blocks_per_call=1, compiler_options=None)
+_FOR_ACCELERATORS = Tuning(
+    widenings=(1, 4, 16, 64, 128), blocks_per_call=1, has_own_memory=True, compiler_options=None
+)
 
 
 def devices() -> tuple[Any, ...]:
@@ -65,6 +72,12 @@ def devices() -> tuple[Any, ...]:
 
 def tuning() -> Tuning:
     return _FOR_CPU if devices()[0].platform == "cpu" else _FOR_ACCELERATORS
+
+
+def widened(block: int, loans: int) -> int:
+    """The narrowest block for these processors that holds so many loans, or else their widest."""
+    *narrower, widest = (block * x for x in tuning().widenings)
+    return next((x for x in narrower if x * len(devices()) >= loans), widest)
 
 
 def cores() -> int:
@@ -86,12 +99,15 @@ def _run_blocks(on_loan: OnLoan, count: Array, blocks: list[Array], shared: list
     return lax.fori_loop(0, count, add_block, empty)
 
 
+def _shardings(found: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len(found) == 1:
+        return (make_single_device_sharding(found[0]),) * len(_SPECS)
+    return tuple(NamedSharding(Mesh(found, "loans"), spec) for spec in _SPECS)
+
+
 def _jit(found: tuple[Any, ...]) -> Callable[..., Any]:
     """For a function of the count, the blocks and the shared arrays."""
-    shardings: Any = make_single_device_sharding(found[0])
-    if len(found) > 1:
-        shardings = tuple(NamedSharding(Mesh(found, "loans"), spec) for spec in _SPECS)
-    options = tuning().compiler_options
+    shardings, options = _shardings(found), tuning().compiler_options
     return functools.partial(jax.jit, in_shardings=shardings, compiler_options=options)
 
 
@@ -137,39 +153,61 @@ def _blocks_in_call(blocks: int, block_size: int, most: int, streams: int) -> in
 
 
 def map_on_devices(
-    on_loan: OnLoan, own: list[np.ndarray], shared: list[Any], block_size: int
+    on_loan: OnLoan,
+    own: list[np.ndarray],
+    shared: list[Any],
+    block_size: int,
+    copies: list[Copies | None],
 ) -> Any:
-    """The results on the host, with a row for each row of `own`."""
+    """The results, with a row for each row of `own`. Accelerators keep theirs."""
     found, most, size = devices(), tuning().blocks_per_call, len(own[0])
     own = [x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False) for x in own]
     width, shared = block_size * len(found), jax.device_get(shared)
+    is_remote, x64 = tuning().has_own_memory and size > 0, jax.enable_x64.value
     # XLA does not spread a small block over cores, but it releases the GIL while it runs one.
-    streams = cores() if found[0].platform == "cpu" and len(found) == 1 else 1
+    streams = cores() if not is_remote and len(found) == 1 else 1
     step = width * _blocks_in_call(math.ceil(size / width), block_size, most, streams)
 
-    def arguments(start: int, stop: int) -> tuple[np.int32, list[np.ndarray], list[Any]]:
-        count = np.int32(math.ceil((stop - start) / width))
-        end = start + most * width  # blocks past `count` are not read, and spare a copy
-        rows = slice(start, end if start < stop and end <= size else stop)
-        return count, [_as_blocks(x[rows], most, width) for x in own], shared
+    def blocks_of(rows: np.ndarray, kept: Copies | None, start: int) -> Any:
+        end = start + most * width  # blocks past the count are not read, and spare a copy
+        wanted = rows[start : end if end <= size else min(start + step, size)]
+        if not is_remote:
+            return _as_blocks(wanted, most, width)
+        kept, key = {} if kept is None else kept, (start, width, rows.dtype, found)
+        if key not in kept:
+            kept[key] = jax.device_put(_as_blocks(wanted, most, width), _shardings(found)[1])
+        return kept[key]
 
     # Tracing happens here, on the caller's thread, where the caller's JAX settings apply.
-    empty = arguments(0, 0)
+    empty = np.int32(0), [_as_blocks(x[:0], most, width) for x in own], shared
     name = on_loan.name and f"{on_loan.name} {[*map(jax.typeof, jax.tree.leaves(empty))]}"
-    run = compiled(Call(_jitted(found), on_loan, empty, _jit(found)), name, found)
+    with forms_for(found[0].platform) as forms:
+        run = compiled(
+            Call(_jitted(found), on_loan, empty, _jit(found)), name and f"{name} {forms}", found
+        )
     likes, structure = jax.tree.flatten(run.out_info)
-    results = [aligned_empty((size, *like.shape[2:]), like.dtype) for like in likes]
-    x64 = jax.enable_x64.value
+    results = [] if is_remote else [aligned_empty((size, *x.shape[2:]), x.dtype) for x in likes]
 
-    def fill(start: int) -> None:
+    def call(start: int) -> list[Array]:
         stop = min(start + step, size)
         with jax.enable_x64(x64):
-            parts = jax.tree.leaves(run(*arguments(start, stop)))
+            blocks = [blocks_of(*x, start) for x in zip(own, copies, strict=True)]
+            parts = jax.tree.leaves(
+                run(np.int32(math.ceil((stop - start) / width)), blocks, shared)
+            )
+        if is_remote:  # waiting bounds how many blocks' inputs the devices hold
+            return jax.block_until_ready(parts)
         for result, part in zip(results, parts, strict=True):
             rows = np.asarray(part).reshape(most * width, *result.shape[1:])
             result[start:stop] = rows[: stop - start]
+        return []
 
-    # The extra thread keeps the processors busy while another moves its data.
+    # The extra thread moves its data while the processors work on another's.
     with ThreadPoolExecutor(streams + 1) as pool:
-        list(pool.map(fill, range(0, size, step)[::-1]))  # a tape's longest loans come last
-    return jax.tree.unflatten(structure, results)
+        parts = list(pool.map(call, range(0, size, step)[::-1]))  # a tape's longest loans come last
+    return jax.tree.unflatten(structure, _joined(size, parts[::-1]) if is_remote else results)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _joined(size: int, parts: list[list[Array]]) -> list[Array]:
+    return [jnp.concatenate([x[0] for x in own])[:size] for own in zip(*parts, strict=True)]

@@ -1,0 +1,54 @@
+"""Keep a book on its devices from one call to the next.
+
+To send a loan to a GPU takes longer than to price it in closed form. So where one book is priced
+again and again, each of its arrays is cut into blocks and sent once.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+
+Copies = dict[Hashable, Any]
+"""Of one array on the devices, by which of its rows they hold and in what shape."""
+
+_kept: contextvars.ContextVar[dict[int, tuple[Any, Copies]] | None] = contextvars.ContextVar(
+    "kept", default=None
+)
+
+
+@contextlib.contextmanager
+def kept_on_devices(book: Any) -> Iterator[None]:
+    """Within this, `blockwise` sends each array of `book` to the accelerators only once.
+
+    Other arguments are sent with each call. The devices' memory is freed at the end. On a CPU,
+    which reads a book where it lies, nothing changes.
+
+    Args:
+        book: Loans, borrowers and arrays, in any container. Do not write to its arrays meanwhile.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> borrowers = psd.Borrower([0.25, 0.3, 0.4], drift=0.02, volatility=0.25)
+        >>> with psd.numerics.kept_on_devices((loan, borrowers)):
+        ...     prices = [psd.blockwise(psd.price)(loan, borrowers, x) for x in (0.04, 0.05)]
+        >>> print(prices[0].round(2))
+        [ 85.21  93.87 102.34]
+    """
+    # An array is known by its identity, and is held so that no other can take that over.
+    own: dict[int, tuple[Any, Copies]] = {id(x): (x, {}) for x in jax.tree.leaves(book)}
+    token = _kept.set(own | (_kept.get() or {}))
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
+def copies_of(array: Any) -> Copies | None:
+    """None for an array that is not kept."""
+    entry = (_kept.get() or {}).get(id(array))
+    return None if entry is None else entry[1]
