@@ -8,6 +8,7 @@ from polars.testing import assert_frame_equal
 import psdjax as psd
 from psdjax.book.execution import streaming
 from psdjax.book.portfolio import run
+from psdjax.book.tables import text_pieces
 
 SCENARIOS = pl.DataFrame(
     {"scenario": ["down", "odd"], "kind": [None, "1"], "cash_flow": [-0.2, 0.1]}
@@ -101,3 +102,97 @@ def test_a_file_that_cannot_grow(path, ending):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert ({*path.parent.iterdir()}, out.read_bytes()) == ({path, out}, earlier)
+
+
+@pytest.fixture
+def in_pieces(monkeypatch):
+    """Text of over 100 lines is streamed, some 30 rows at a time."""
+    monkeypatch.setattr(streaming, "MOST_READ_WHOLE", 100)
+    monkeypatch.setattr(text_pieces, "PIECE", 5000)
+    monkeypatch.setattr(run, "rows_at_a_time", lambda: 25)
+
+
+def lines_of(table, **options):
+    return table.write_csv(**options).splitlines()
+
+
+def with_faults(table):
+    table = table.with_columns(pl.col("drift", "face").cast(pl.String))
+    table[250, "drift"], table[[1, 200], "face"], table[299, "loan_id"] = "x", None, "synthetic_1"
+    lines = lines_of(table)
+    lines[120] += ",one too many"
+    return lines
+
+
+def laid_out(table):
+    lines = lines_of(table)
+    return ["\ufeffA title, née Société", "", *lines[:99], "", lines[0], *lines[99:], "Note: none"]
+
+
+def with_late_dates(table):
+    dates = pl.Series("maturity", ["03/04/2031"] * 299 + ["13/04/2031"])
+    return lines_of(table.with_columns(dates))
+
+
+def with_percentages(table):
+    return lines_of(table.with_columns(volatility=pl.lit("25%")))
+
+
+TEXTS = {
+    "plain": lines_of,
+    "faults": with_faults,
+    "laid out": laid_out,
+    "late dates": with_late_dates,
+    "percentages": with_percentages,
+    "dollars": lambda x: lines_of(x.with_columns(face=pl.format("${}", "face"))),
+    "semicolons": lambda x: lines_of(x, separator=";", decimal_comma=True),
+    "lines in cells": lambda x: lines_of(x.with_columns(note=pl.lit('a "b",\nc\nd'))),
+}
+READ_WHOLE = {
+    "borrowers carried down": lambda x: lines_of(
+        x.with_columns(Issuer=pl.when(pl.int_range(300) % 7 == 0).then("loan_id"))
+    ),
+    "dollars and pounds": lambda x: lines_of(
+        x.with_columns(face=pl.Series(["$100"] * 200 + ["£100"] * 100))
+    ),
+    "a heading": lambda x: (
+        [*(y := lines_of(x))[:200], "Second lien" + "," * (x.width - 1), *y[200:]]
+    ),
+}
+
+
+def outcome(read):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return read(), sorted(str(x.message) for x in caught)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize("name", TEXTS | READ_WHOLE)
+@pytest.mark.usefixtures("in_pieces")
+def test_long_text_gives_what_it_would_if_read_whole(tmp_path, name, ending):
+    path, out, today = tmp_path / "tape.csv", tmp_path / "out.parquet", "2026-12-20"
+    lines = (TEXTS | READ_WHOLE)[name](psd.book.synthetic_book(300))
+    path.write_bytes(ending.join(lines).encode())
+    book, _ = outcome(lambda: streaming.Book(path, stream=True, valuation_date=today))
+    assert book.is_streamed == (name in TEXTS)
+    _, told = outcome(lambda: psd.book.summarise(path, out, greeks=True, valuation_date=today))
+    whole, expected = outcome(lambda: psd.book.price(path, greeks=True, valuation_date=today))
+    assert_frame_equal(pl.read_parquet(out), whole, check_exact=True)
+    assert told == expected
+
+
+@pytest.mark.usefixtures("in_pieces")
+def test_a_fault_in_a_later_piece_is_placed_in_the_whole_file(tmp_path):
+    lines, path = lines_of(psd.book.synthetic_book(300)), tmp_path / "tape.csv"
+    lines[249] = '"a"b' + lines[249] + ",more"
+    path.write_text("\n".join(lines))
+    with pytest.raises(psd.book.TapeError, match=r"tape\.csv: line 250 "):
+        psd.book.summarise(path)
+
+
+@pytest.mark.usefixtures("in_pieces")
+def test_text_that_changes_while_it_is_streamed_is_refused(tmp_path):
+    psd.book.write(psd.book.synthetic_book(300), path := tmp_path / "tape.csv")
+    with pytest.raises(psd.book.TapeError, match="changed while"):
+        psd.book.summarise(path, progress=lambda done, _: done and replace_the_tape(path))

@@ -1,7 +1,7 @@
 """Read a loan tape, and check every row."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -335,12 +335,25 @@ def _par_if_empty(columns: Columns, name: str) -> np.ndarray:
 
 
 def warn_of_repeated_ids(ids: pl.LazyFrame) -> None:
-    """Of a table's one column. Hashes are quicker than text, and take eight bytes a loan."""
+    """Of a table's one column."""
     given, hashed = ids.drop_nulls(), pl.first().hash()
-    hashes = np.sort(given.select(hashed).collect(engine="streaming").to_series().to_numpy())
+
+    def first_with(hashes: pl.Series) -> pl.Series:
+        found = given.filter(hashed.is_in(hashes.implode())).head(1)
+        return found.collect(engine="streaming").to_series()
+
+    warn_of_repeated_hashes(
+        given.select(hashed).collect(engine="streaming").to_series(), first_with
+    )
+
+
+def warn_of_repeated_hashes(
+    of_ids: pl.Series, first_with: Callable[[pl.Series], pl.Series]
+) -> None:
+    """Hashes are quicker than text, and take eight bytes a loan. The function finds an id again."""
+    hashes = np.sort(of_ids.to_numpy())
     if len(twice := hashes[1:][hashes[1:] == hashes[:-1]]):
         among = pl.Series(twice).unique()
-        first = given.filter(hashed.is_in(among.implode())).head(1).collect(engine="streaming")
         others = f", and so are {len(among) - 1:,} others" * (len(among) > 1)
-        name = as_text(first.to_series())[0]
+        name = as_text(first_with(among))[0]
         warn(f"The loan id {name!r:.60} is repeated{others}. Every row is priced.")

@@ -94,7 +94,7 @@ def check_cells(table: pl.DataFrame, first_row: int = 1) -> None:
                 raise TapeError(f"{place}, has {lengths.max():,} characters, and {limit}")
 
 
-def without_extras(page: Page, schema: Schema) -> Page:
+def without_extras(page: Page, schema: Schema, *, has_foot: bool = True) -> Page:
     """Leave out blank rows, repeats of the header, totals, and notes at the foot."""
     page, table = page._replace(is_laid_out=True), page.table
     core = [name for name in table.columns if (schema.meaning(name) or [None])[0] in schema.core]
@@ -131,7 +131,7 @@ def without_extras(page: Page, schema: Schema) -> Page:
     prose = np.zeros(table.height, bool)
     prose[at] = (filled == 1) & label.str.contains(r"\p{L}.*(?: .* |:)|^[*#`]").to_numpy()
     last = max(np.flatnonzero(keep & ~prose), default=-1)
-    notes = prose[at] & (at > last) & ~totals
+    notes = prose[at] & (at > last) & ~totals & has_foot
     keep[at[notes]] = False
     for what, found in (("totals", totals), ("notes", notes)):
         if found.any():

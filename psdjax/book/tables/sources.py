@@ -7,7 +7,7 @@ import mmap
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,7 +66,8 @@ def located(source: Source, sheet: str | None = None, beside: Source | None = No
 
 def read_table(source: Source, schema: Schema, first_row: int = 1) -> Page:
     """A table in memory keeps all its rows, so that the results line up with them."""
-    source = located(source)
+    if isinstance(source := located(source), Page):  # a piece of a file, which has been read
+        return source
     with reading(source):
         if isinstance(source, File):
             page = _read_file(source, schema)
@@ -87,10 +88,30 @@ def scan(source: Source) -> pl.LazyFrame | None:
     with reading(source), source.path.open("rb") as file:
         if file.read(4) != b"PAR1" or (file.seek(-4, os.SEEK_END), file.read())[1] != b"PAR1":
             return None
-        if (hashes := _HASHES.get()) is not None:
-            file.seek(0)
-            hashes[name_of(source)] = hashlib.file_digest(file, "sha256").hexdigest()
+    note_hash(source)
     return pl.scan_parquet(source.path.absolute(), glob=False, hive_partitioning=False)
+
+
+def note_hash(file: File) -> None:
+    """For `hashing`, of a file that is read a part at a time."""
+    if (hashes := _HASHES.get()) is not None:
+        with reading(file), file.path.open("rb") as opened:
+            hashes[name_of(file)] = hashlib.file_digest(opened, "sha256").hexdigest()
+
+
+def watching(file: File) -> Callable[[], None]:
+    """A function that raises if the file is no longer as it is now."""
+
+    def stamp() -> tuple[int, int]:
+        status = os.stat(file.path)
+        return status.st_mtime_ns, status.st_size
+
+    def check() -> None:
+        if stamp() != first:
+            raise TapeError("it changed while it was being read")
+
+    first = stamp()
+    return check
 
 
 @contextlib.contextmanager

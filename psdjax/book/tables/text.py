@@ -22,8 +22,13 @@ _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _HEAD = 2**20  # bytes, in which the header must be
 
 
-def read_text(raw: bytes | mmap.mmap, schema: Schema, path: Path | None = None) -> Page:
-    """`path` is that of a mapped file, which polars can then read without a copy."""
+def read_text(
+    raw: bytes | mmap.mmap, schema: Schema, path: Path | None = None, skipped: int = 0
+) -> Page:
+    """`path` is that of a mapped file, which polars can then read without a copy.
+
+    For a piece of a file, so many lines were `skipped` between the header and the rest.
+    """
     data, encoding = as_utf8(raw)
     head = data[:_HEAD].decode(errors="ignore")
     if not head.strip():
@@ -47,7 +52,7 @@ def read_text(raw: bytes | mmap.mmap, schema: Schema, path: Path | None = None) 
         table = table.with_columns(pl.col(pl.String).replace("", None))
     broken: dict[int, str] = {}
     if table is None:
-        table, broken = _split_carefully(body[:].decode(), separator, line)
+        table, broken = _split_carefully(body[:].decode(), separator, line + skipped)
     if body.find(b"'") >= 0 or (quotes and body.find(b'="') >= 0):
         table = table.with_columns(formulas.unescape(pl.col(pl.String)))
         header = (
@@ -58,6 +63,12 @@ def read_text(raw: bytes | mmap.mmap, schema: Schema, path: Path | None = None) 
     how = f"{encoding} text with {_SEPARATORS[separator]}, its header on line {line + 1}"
     title = data[:start].decode(errors="ignore")
     return Page(layout.named(table, header), how, broken, separator == ";", title)
+
+
+def lines_to_header(head: str, schema: Schema) -> int | None:
+    """How many lines come before the first row of the table, if it has one."""
+    _, rows = _from_header(head, schema)
+    return rows[1][0] if len(rows) > 1 else None
 
 
 def _from_header(head: str, schema: Schema) -> tuple[str, list[tuple[int, list[str]]]]:

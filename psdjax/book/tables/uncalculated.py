@@ -18,11 +18,15 @@ Formulas = dict[tuple[int, int], str]
 _MOST_IN_AN_ARRAY = 2**20
 
 
-def uncalculated(archive: zipfile.ZipFile, sheet_path: str) -> Formulas:
+def asks_to_be_calculated(archive: zipfile.ZipFile) -> bool:
     settings: dict[str, str] = {}
     with archive.open("xl/workbook.xml") as part:
         _parse(part, lambda tag, attributes: settings.update(attributes if tag == "calcPr" else {}))
-    sheet = _Sheet(is_stale=settings.get("fullCalcOnLoad", "").strip() in ("1", "true"))
+    return settings.get("fullCalcOnLoad", "").strip() in ("1", "true")
+
+
+def uncalculated(archive: zipfile.ZipFile, sheet_path: str) -> Formulas:
+    sheet = _Sheet(is_stale=asks_to_be_calculated(archive))
     with archive.open(sheet_path) as part:
         _parse(part, sheet.start, sheet.end, sheet.text)
     return sheet.found

@@ -52,9 +52,13 @@ def with_units(page: Page, schema: Schema) -> Page:
     )
 
 
+def has_units(table: pl.DataFrame, schema: Schema) -> bool:
+    return _units(table, schema) is not None
+
+
 def warn_of_units(table: pl.DataFrame, schema: Schema) -> None:
     """For a table whose rows are all kept."""
-    if _units(table, schema) is not None:
+    if has_units(table, schema):
         warn(
             f"The first row of the {schema.title} holds units, which are read only from a text "
             "file or a workbook. Remove it, and put them in the header, as in 'Spread (bp)'."

@@ -1,28 +1,28 @@
-"""Read an XLSX workbook.
+"""Read an XLSX workbook: choose its sheet, and find the table there.
 
-openpyxl is slower than the readers built on calamine, but it tells an error such as #REF! from an
-empty cell, and gives each cell's format, which says what is a percentage or has leading zeros.
+openpyxl tells an error such as #REF! from an empty cell, and gives each cell's format, which says
+what is a percentage or has leading zeros. It is slow, so where it can, `plain_sheets.py` reads the
+cells below the header.
 """
 
-import datetime
-import decimal
 import io
 import itertools
-import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
-import openpyxl
 import polars as pl
-from openpyxl.utils.escape import unescape
+from openpyxl.reader.excel import ExcelReader
+from openpyxl.xml.constants import SHARED_STRINGS
 
 from psdjax.book.tables import layout
+from psdjax.book.tables.cell_values import as_column, as_shown, column_of
 from psdjax.book.tables.headers import Schema
 from psdjax.book.tables.layout import Page
+from psdjax.book.tables.plain_sheets import plain_cells, plain_strings
 from psdjax.book.tables.problems import TapeError
-from psdjax.book.tables.uncalculated import Formulas, uncalculated
+from psdjax.book.tables.uncalculated import Formulas, asks_to_be_calculated, uncalculated
 
 MOST_BYTES = 2**29
 """Of a workbook, unpacked."""
@@ -45,23 +45,64 @@ def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
                     "it is an archive, but not an XLSX workbook. Save it as XLSX or CSV"
                 )
             warnings.simplefilter("ignore")  # of styles and extensions that no table needs
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheet = _named(book, name) if name is not None else _likeliest(book, schema)
-            rows = [*_rows(sheet, uncalculated(archive, sheet._worksheet_path))]
+            reader = _Reader(io.BytesIO(data), read_only=True, data_only=True)
+            reader.read()
+            sheet = _named(reader.wb, name) if name is not None else _likeliest(reader.wb, schema)
+            cells = plain_cells(archive.read(sheet._worksheet_path), asks_to_be_calculated(archive))
+            rows = _rows(
+                sheet, uncalculated(archive, sheet._worksheet_path) if cells is None else {}
+            )
+            head = [*itertools.islice(rows, layout.HEADER_ROWS)]
+            while not any(head) and (row := next(rows, None)) is not None:
+                head.append(row)
+            if not any(head):
+                raise TapeError(f"its sheet {sheet.title!r} is empty")
+            _, first = layout.header_among(head, schema)
+            if cells is None:
+                columns = [as_column(x[1:]) for x in itertools.zip_longest(*head[first:], *rows)]
+            else:
+                columns = _below(first + 1, len(head[first]), cells, sheet)
     except TapeError:
         raise
     except Exception as error:  # a damaged file can fail anywhere in zipfile, XML or openpyxl
         raise TapeError(f"the workbook is damaged or cut short ({type(error).__name__})") from None
 
-    if not any(rows):
-        raise TapeError(f"its sheet {sheet.title!r} is empty")
-    _, first = layout.header_among(rows, schema)
-    columns = [*itertools.zip_longest(*rows[first:])]
-    table = pl.DataFrame([_column(cells[1:]).alias(str(k)) for k, cells in enumerate(columns)])
-    header = [None if cells[0] is None else str(cells[0]) for cells in columns]
+    table = pl.DataFrame([x.alias(str(k)) for k, x in enumerate(columns)])
+    names = head[first] + [None] * (len(columns) - len(head[first]))
+    header = [None if x is None else str(x) for x in names]
     how = f"sheet {sheet.title!r}, its header on row {first + 1}"
-    title = " ".join(str(cell) for row in rows[:first] for cell in row if cell is not None)
+    title = " ".join(str(cell) for row in head[:first] for cell in row if cell is not None)
     return Page(layout.named(table, header), how, title=title)
+
+
+class _Reader(ExcelReader):
+    def read_strings(self) -> None:
+        part = self.package.find(SHARED_STRINGS)
+        if part is None or (found := plain_strings(self.archive.read(part.PartName[1:]))) is None:
+            super().read_strings()
+        else:
+            self.shared_strings: Any = found
+
+
+def _below(header: int, named: int, cells: pl.DataFrame, sheet: Any) -> list[pl.Series]:
+    """The columns of `plain_cells` under that row: at least as many as are `named`."""
+    last, width = cells.select(pl.col("row", "column").max()).row(0)
+    _check_size(sheet, last, width)
+    found = cells.filter(pl.col("row") > header).partition_by("column", as_dict=True)
+    columns = {place: (x["row"] - header - 1, column_of(x, sheet)) for (place,), x in found.items()}
+
+    def whole(rows: Any, values: pl.Series) -> pl.Series:
+        return (
+            values.clear(last - header).scatter(rows, values)
+            if len(values) < last - header
+            else values
+        )
+
+    nothing = pl.Series(dtype=pl.String).clear(last - header)
+    return [
+        whole(*columns[k]) if k in columns else nothing
+        for k in range(1, max([named, *columns]) + 1)
+    ]
 
 
 def _named(book: Any, name: str) -> Any:
@@ -94,50 +135,20 @@ def _rows(sheet: Any, formulas: Formulas) -> Iterator[list[Any]]:
     sheet.reset_dimensions()  # which files often misstate
     widest = 0
     for count, cells in enumerate(sheet.iter_rows(), 1):
-        row = [_value(cell, formulas.get((count, k))) for k, cell in enumerate(cells, 1)]
+        row = [
+            formulas.get((count, k)) or as_shown(cell.value, cell.number_format)
+            for k, cell in enumerate(cells, 1)
+        ]
         while row and row[-1] is None:
             row.pop()
-        layout.check_width(widest := max(widest, len(row)))
-        if count > layout.SHEET_ROWS + 1 or (row and count * widest > _MOST_CELLS):
-            raise TapeError(
-                f"its sheet {sheet.title!r} spans over {_MOST_CELLS:,} cells. Save it as CSV"
-            )
+        widest = max(widest, len(row))
+        _check_size(sheet, count, widest if row else 0)
         yield row
 
 
-def _value(cell: Any, formula: str | None) -> Any:
-    """`formula` is the cell's, if it has not been calculated."""
-    value = cell.value
-    if formula is not None:
-        return formula
-    if isinstance(value, str):
-        return unescape(value) or None
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date()
-    if type(value) in (int, float) and (shown := cell.number_format) != "General":
-        shown = re.sub(r'"[^"]*"|\\.', "", shown or "")
-        if "%" in shown:
-            return _unmistakable(f"{decimal.Decimal(repr(value)).scaleb(2):f}") + "%"
-        if re.fullmatch("00+", shown) and value == int(value):
-            return f"{int(value):0{len(shown)}d}"
-    return value
-
-
-def _unmistakable(number: str) -> str:
-    """Among text, 1.234 could be taken for a thousand."""
-    return number + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", number))
-
-
-def _column(cells: Sequence[Any]) -> pl.Series:
-    kinds = {type(cell) for cell in cells} - {type(None)}
-    if kinds == {int} and all(abs(cell or 0) < 2**63 for cell in cells):
-        return pl.Series(cells, dtype=pl.Int64)
-    if kinds in ({float}, {int, float}):
-        return pl.Series([None if x is None else float(x) for x in cells], dtype=pl.Float64)
-    if kinds in ({datetime.date}, {bool}):
-        return pl.Series(cells)
-    text = (
-        _unmistakable(repr(x)) if isinstance(x, float) else None if x is None else str(x)
-        for x in cells
-    )
-    return pl.Series([*text], dtype=pl.String)
+def _check_size(sheet: Any, rows: int, columns: int) -> None:
+    layout.check_width(columns)
+    if rows > layout.SHEET_ROWS + 1 or rows * columns > _MOST_CELLS:
+        raise TapeError(
+            f"its sheet {sheet.title!r} spans over {_MOST_CELLS:,} cells. Save it as CSV"
+        )

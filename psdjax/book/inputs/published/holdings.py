@@ -74,6 +74,22 @@ def sort_rows(columns: Columns, modelled: bool, *, wants_liens: bool) -> pl.Seri
     return _liens(columns, described, sections) if wants_liens or not modelled else None
 
 
+def reads_row_by_row(columns: Columns, modelled: bool) -> bool:
+    """Whether no row of this part is a heading or a subtotal, or takes its borrower from above."""
+    if np.any(_extras(columns, modelled)[:2]):
+        return False
+    names = _borrowers(columns, columns.nothing(), pl.Series(columns.nowhere))
+    if names is None or not names.has_nulls() or _has_own_names(columns):
+        return True
+    return "borrower" not in columns and names.null_count() == len(names)
+
+
+def _has_own_names(columns: Columns) -> bool:
+    """Under psdjax's own header, an empty borrower is one with no name."""
+    is_own = "borrower" in columns and columns.headers["borrower"].text == "borrower"
+    return is_own and "margins_bp" in columns.table.columns
+
+
 def _name(columns: Columns, borrowers: pl.Series | None) -> None:
     if borrowers is None:
         return
@@ -135,9 +151,8 @@ def _borrowers(columns: Columns, headings: pl.Series, is_section: pl.Series) -> 
     text = text.fill_null(headings)
     if columns.headers[name].text != "borrower":
         text = text.str.replace(FOOTNOTES, "").str.strip_chars()
-    # A part cannot see the rows above it; and under psdjax's own header, empty means unnamed.
-    is_own = columns.headers[name].text == "borrower" and "margins_bp" in columns.table.columns
-    if columns.is_part or (is_own and headings.null_count() == len(headings)):
+    # A part cannot see the rows above it.
+    if columns.is_part or (_has_own_names(columns) and headings.null_count() == len(headings)):
         return text
     text = text.scatter(is_section.arg_true(), "").forward_fill().replace("", None)
     return None if text.null_count() == len(text) and name == "description" else text

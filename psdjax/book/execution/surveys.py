@@ -1,0 +1,157 @@
+"""Settle what only a whole file can show, so that all its parts are read alike."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.published import holdings, meanings
+from psdjax.book.inputs.side_tables.setting import Setting
+from psdjax.book.inputs.tape import check_rows, warn_of_repeated_hashes
+from psdjax.book.schema import fields
+from psdjax.book.tables import dates
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.problems import as_text, held_warnings, warn
+from psdjax.book.tables.sources import Source, note_hash
+from psdjax.book.tables.text_pieces import TextPieces
+from psdjax.book.tables.unit_rows import has_units
+
+
+def settled(head: Source, setting: Setting) -> tuple[Setting, list[str]]:
+    """With the headers' meanings and the decimal mark; and the headers that may have dates."""
+    columns = Columns(head, fields.TAPE, setting.style)
+    meanings.settle(columns, meanings.is_modelled(columns), setting)
+    style = setting.style._replace(marks=columns.marks, headers=columns.headers)
+    dated = [x.text for name, x in columns.headers.items() if fields.TAPE.fields[name].dated]
+    return setting._replace(style=style), dated
+
+
+def with_date_order(setting: Setting, texts: Iterable[str]) -> Setting:
+    order = setting.style.date_order or dates.order_shown(x for x in texts if len(x) > 5)
+    return setting._replace(style=setting.style._replace(date_order=order))
+
+
+def with_text(part: Part, names: set[str]) -> Part:
+    """Every part must have the same types, so a column that is text in any is text in all."""
+    table = part.table.with_columns(as_text(x) for x in part.table if x.name in names)
+    return dataclasses.replace(part, table=table)
+
+
+class SurveyedText(NamedTuple):
+    """A text file that has been checked once, piece by piece, and has given its warnings."""
+
+    pieces: TextPieces
+    setting: Setting
+    texts: set[str]  # the columns that are not numbers in every piece
+    idle: set[str]  # those that a part is given in case another needs them, which none does
+    rows: int
+
+    def _as_in_the_whole(self, part: Part) -> Part:
+        codes = (
+            part.currencies.clear(len(part.currencies))
+            if "currency" in self.idle
+            else part.currencies
+        )
+        headers = {k: x for k, x in part.headers.items() if x.text not in self.idle}
+        table = part.table.drop(self.idle, strict=False)
+        return with_text(
+            dataclasses.replace(part, table=table, headers=headers, currencies=codes), self.texts
+        )
+
+    def parts(self, most: int) -> Iterator[Part]:
+        pages = self.pieces.pages()
+        while True:
+            with held_warnings():
+                if (found := next(pages, None)) is None:
+                    return
+                part = self._as_in_the_whole(Part.of(check_rows(found[0], self.setting, found[1])))
+            yield from (part.cut(x, x + most) for x in range(0, part.table.height, most))
+
+
+def survey_text(
+    source: Source, setting: Setting, least_rows: int, head: int
+) -> SurveyedText | None:
+    """None unless it is a long text file, each of whose rows can be read without the others."""
+    commas = setting.style.decimal == "comma"
+    schema = dataclasses.replace(fields.TAPE, renames=setting.style.renames, decimal_comma=commas)
+    if (pieces := TextPieces.of(source, schema, least_rows)) is None:
+        return None
+    with held_warnings():
+        first = next(pieces.pages(), None)
+    if first is None or has_units(first[0].table, schema):
+        return None
+    with held_warnings() as of_head:
+        setting, dated = settled(first[0].only(np.arange(first[0].table.height) < head), setting)
+    # The first piece nearly always shows the order of the dates, if any does.
+    shown = _dates_in(first[0].table, dated)
+    # So may a column that only passes through, such as a date of purchase.
+    others = _dates_in(
+        first[0].table.head(head), [x for x in first[0].table.columns if "date" in x.lower()]
+    )
+
+    def ordered() -> Setting:
+        return with_date_order(with_date_order(setting, shown), shown | others)
+
+    tried = ordered()
+    while True:
+        with held_warnings() as warnings:
+            found = _checked_once(pieces, tried, dated, shown)
+        whole = ordered()
+        if found is None or whole.style.date_order == tried.style.date_order:
+            break
+        tried = whole
+    if found is not None:
+        for message, count in (dict(of_head) | dict(warnings)).items():
+            warn(message, count)
+        note_hash(pieces.file)
+    return found
+
+
+def _dates_in(table: pl.DataFrame, dated: list[str]) -> set[str]:
+    texts = table.select(pl.selectors.by_name(dated, require_all=False) & pl.selectors.string())
+    return {
+        x for column in texts for x in column.filter(~column.str.contains(r"^\d*\.\d*$")).unique()
+    }
+
+
+def _checked_once(
+    pieces: TextPieces, setting: Setting, dated: list[str], shown: set[str]
+) -> SurveyedText | None:
+    """It adds the dates that it meets to `shown`."""
+    schemas, hashes, rows, used, signs = [], [], 0, set[str](), set[str]()
+    ids = (setting.style.headers or {}).get("loan_id")
+    for page, first_row in pieces.pages():
+        columns = Columns(page, fields.TAPE, setting.style, first_row)
+        if not holdings.reads_row_by_row(columns, meanings.is_modelled(columns)):
+            return None
+        shown |= _dates_in(page.table, dated)
+        table = Part.of(check_rows(page, setting, first_row)).table
+        if "currency" in table.columns and "currency" not in page.table.columns:
+            signs |= {*table["currency"].drop_nulls().unique()}
+        used |= {*page.table.columns, *(x.name for x in table if x.null_count() < len(x))}
+        schemas.append(table.schema)
+        hashes += [] if ids is None else [page.table[ids.text].drop_nulls().hash()]
+        rows += page.table.height
+    if len(signs) > 1:  # a sign may stand for the rows below it too
+        return None
+    is_assumed = any("currency" in rule.values for rule in setting.assumptions.rules)
+    used -= {"currency"} if signs and not is_assumed else set()
+    if len({tuple(name for name in x if name in used) for x in schemas}) > 1:
+        return None
+
+    def first_with(wanted: pl.Series) -> pl.Series:
+        assert ids is not None
+        own = (page.table[ids.text].drop_nulls() for page, _ in pieces.pages())
+        with held_warnings():
+            return next(
+                x for x in (y.filter(y.hash().is_in(wanted.implode())) for y in own) if len(x)
+            )
+
+    if hashes:
+        warn_of_repeated_hashes(pl.concat(hashes), first_with)
+    texts = {name for name in used if len({x.get(name) for x in schemas}) > 1}
+    return SurveyedText(pieces, setting, texts, {*itertools.chain(*schemas)} - used, rows)
