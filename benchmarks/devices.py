@@ -47,7 +47,7 @@ def main():
         rivals |= {x: on(None, x, fn, inputs) for x in ("float64", "float32")}
         if fn is psd.price and scale > 1:
             for share in (0.25, 4):
-                size = int(share * block * tuning().widening)
+                size = int(share * block * tuning().widenings[-1])
                 rivals[f"float64, blocks of {size:,}"] = on(None, "float64", fn, inputs, size)
         seconds, exact = median_seconds(rivals, rounds=3), np.asarray(rivals["CPU, float64"]()[0])
         for how, taken in seconds.items():

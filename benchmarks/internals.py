@@ -15,8 +15,16 @@ import psdjax as psd
 from benchmarks.loans import SIZE, synthetic_loans
 from benchmarks.scheduled import scheduled_loans
 from benchmarks.timing import median_seconds, table
+from psdjax.numerics.arrays.conversion import select
 from psdjax.numerics.quadrature import gaussian
-from psdjax.numerics.runtime import batched_loops, branches, fusion, jaxprs
+from psdjax.numerics.runtime import (
+    batched_loops,
+    branches,
+    fusion,
+    jaxprs,
+    rare_elements,
+    transposes,
+)
 
 
 @contextlib.contextmanager
@@ -35,6 +43,10 @@ def seconds(fn, book):
     return median_seconds({"it": lambda: psd.blockwise(fn)(*book)}, rounds=9)["it"]
 
 
+def for_all(rare, fn, args, otherwise):
+    return select(rare, fn(args), otherwise)
+
+
 def main():
     continuous, scheduled = synthetic_loans(SIZE), scheduled_loans(4800)
     marked = *synthetic_loans(100_000), np.random.default_rng(0).uniform(60, 120, 100_000)
@@ -48,7 +60,10 @@ def main():
     plain = {
         "together": ("continuous greeks", fusion, "together", lambda arrays: arrays),
         "pruned": ("continuous price", jaxprs, "pruned", lambda fn, *args: fn(*args)),
-        "if_any": ("continuous price", branches, "unvmap_any", lambda needed: needed),
+        "where_rare": ("continuous price", rare_elements, "where_rare", for_all),
+        "if_any": ("scheduled greeks", branches, "unvmap_any", lambda needed: needed),
+        "stored": ("scheduled greeks", fusion, "stored", lambda x: x),
+        "linear": ("scheduled greeks", transposes, "linear", lambda fn, _, *x: fn(*x[:2])),
         "iterate": ("uneven implied volatilities", batched_loops, "_NARROWEST", SIZE),
         "bilinear": ("scheduled greeks", gaussian, "_smooth_p", by_jax),
     }

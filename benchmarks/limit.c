@@ -1,4 +1,4 @@
-/* The limit: psdjax's own algorithm (psdjax/loans/closed_form.py), in C with `omp simd`, libmvec's
+/* The limit: psdjax's own algorithm (psdjax/loans/engines/continuous), in C with `omp simd`, libmvec's
  * exp and the widest vectors. It prices live loans only: it checks no input, and has no series for
  * rates near zero. Symbols as in docs/models/continuous.md. */
 #include <math.h>

@@ -28,6 +28,7 @@ def main():
     price = psd.blockwise(psd.price)
     gap = max(abs(price(*book) - rival(*arrays)).max() for rival in (c_price, numpy_price, limit))
     assert gap < 1e-9, gap
+    some_zero = np.where(np.random.default_rng(1).random(SIZE) < 0.01, 0, book[2])
 
     seconds = median_seconds(
         {
@@ -37,6 +38,7 @@ def main():
             "blockwise(price)": lambda: price(*book),
             "blockwise(greeks)": lambda: psd.blockwise(psd.greeks)(*book),
             "blockwise(implied_volatility)": lambda: psd.blockwise(psd.implied_volatility)(*book),
+            "blockwise(price), 1% at a zero rate": lambda: price(*book[:2], some_zero),
             "blockwise(price), zero rate": lambda: price(*book[:2], 0 * book[2]),
             "price, without blockwise": lambda: psd.price(*book),
         },

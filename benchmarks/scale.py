@@ -33,9 +33,9 @@ def scenarios(count):
     return pl.DataFrame({"scenario": names, "cash_flow": 0.3 * sizes, "recovery": 0.1 * sizes})
 
 
-def measured(tape, output, options):
+def measured(tape, output, options, scan=pl.scan_parquet):
     """The seconds after compilation, and the whole process's peak MiB."""
-    psd.book.summarise(pl.scan_parquet(tape).head(100), output, **options)
+    psd.book.summarise(scan(tape).head(100), output, **options)
     start = time.perf_counter()
     psd.book.summarise(tape, output, **options)
     return time.perf_counter() - start, mebibytes()

@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 from scipy.special import ndtr
 
+from psdjax.numerics.quadrature.crossings import _QUINTIC
+from psdjax.numerics.quadrature.ramps import _step_polynomial
 from psdjax.numerics.special import _MILLS_64
 
 
@@ -65,9 +67,19 @@ def compile_c_price(name="textbook", flags=()):
     return c_price
 
 
-def compile_limit():
-    """limit.c. glibc offers libmvec only under -ffast-math."""
-    lists = zip(("NUMERATOR", "DENOMINATOR"), _MILLS_64, strict=True)
-    flags = [f"-DMILLS_{name}={','.join(map(repr, numbers))}" for name, numbers in lists]
+def _vectorised(name, **constants):
+    """glibc offers libmvec only under -ffast-math."""
+    flags = [f"-D{k}={','.join(map(repr, map(float, x)))}" for k, x in constants.items()]
     widest = ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
-    return compile_c_price("limit", ["-ffast-math", *widest, *flags])
+    return compile_c_price(name, ["-ffast-math", *widest, *flags])
+
+
+def compile_limit():
+    return _vectorised("limit", MILLS_NUMERATOR=_MILLS_64[0], MILLS_DENOMINATOR=_MILLS_64[1])
+
+
+def compile_callable_limit():
+    """It takes the refinancing cost where the others take the maturity."""
+    return _vectorised(
+        "callable", RAMP_POLYNOMIAL=_step_polynomial(), QUINTIC_MATRIX=_QUINTIC.ravel()
+    )
