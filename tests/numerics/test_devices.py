@@ -1,5 +1,6 @@
 """No GPU is needed: devices are simulated, and code for CUDA is lowered but not run."""
 
+import contextlib
 import functools
 import re
 import types
@@ -13,6 +14,7 @@ from polars.testing import assert_frame_equal
 
 import psdjax as psd
 from psdjax import agency, calibrate, perpetual, triggers
+from psdjax.calibrate import fitting
 from psdjax.numerics.runtime import devices
 from psdjax.numerics.runtime.processors import by_processor, forms_for
 from tests.agency.cases import model
@@ -91,12 +93,19 @@ def test_a_tape_stays_through_matching_and_scenarios(sent, monkeypatch):
     assert_frame_equal(found, expected, rel_tol=1e-9, abs_tol=1e-4)
 
 
-def test_a_fit_sends_its_book_once(sent):
+def test_a_fit_sends_its_book_once(sent, monkeypatch):
     loan, borrower, rate = inputs(random_terms(40), volatility=0.25)
     prices = psd.price(loan, borrower, rate)
-    found = calibrate.fit(loan, borrower, rate, prices, {"volatility": None})
-    assert found.parameters[0].value == pytest.approx(0.25)
-    assert sent.count(7 * 8 * 2240) == 1 < len(sent) // 10
+
+    def times_sent():
+        sent.clear()
+        found = calibrate.fit(loan, borrower, rate, prices, {"volatility": None})
+        assert found.parameters[0].value == pytest.approx(0.25)
+        return sent.count(7 * 8 * 2240)  # the rates of the grid's seven tiers
+
+    assert times_sent() == 1
+    monkeypatch.setattr(fitting, "kept_on_devices", contextlib.nullcontext)
+    assert times_sent() > 5
 
 
 def some_continuous():

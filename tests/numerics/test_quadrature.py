@@ -36,6 +36,7 @@ def test_steps_and_their_derivatives_to_the_second(steps, count):
     draw = np.random.default_rng(0)
     places = np.append(draw.uniform(-9, count + 9, steps - 2), [17.0, -1e6])
     jumps, tests = draw.normal(size=(2, steps)), draw.normal(size=(2, count))
+    places, jumps = jnp.asarray(places), jnp.asarray(jumps)
 
     def figures(fn):
         def total(*x):

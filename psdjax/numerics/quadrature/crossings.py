@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from psdjax.numerics.runtime.batched_loops import over_lanes
 from psdjax.numerics.runtime.derivatives import with_derivative
-from psdjax.numerics.runtime.fusion import together
+from psdjax.numerics.runtime.fusion import stored, together
 from psdjax.numerics.runtime.processors import by_processor
 from psdjax.numerics.special import estrin, horner
 
@@ -43,7 +43,7 @@ def crossings(
     are passed over two at a time.
     """
     starts_above, found = _cells(*lax.stop_gradient((values, levels, lows, highs)), pairs)
-    cells = checkpoint_name(jnp.stack(found), WORTH_KEEPING)
+    cells = checkpoint_name(jnp.stack(together(found)), WORTH_KEEPING)
     near = jax.vmap(jax.vmap(lambda cell: _six_from(values, cell - 2)))(cells)
     places = cells.astype(values.dtype) + _share_of_cell(near, levels)
     inside = jnp.where(places > lows[None], places, lows[None])
@@ -147,7 +147,7 @@ def _newton(inputs: tuple[list[Array], Array]) -> Array:
         value, slope = estrin(terms, share), estrin(slopes, share)
         better = share - value / slope
         share = jnp.where((slope * fall < 0) & (better >= 0) & (better <= 1), better, share)
-    return share
+    return stored(share)
 
 
 def _share_tangent(share: Array, args: tuple[Array, Array], dots: tuple[Any, Any]) -> Array:

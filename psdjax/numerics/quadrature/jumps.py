@@ -1,8 +1,8 @@
 """Weights on the nodes that stand for a step function: the sum of a ramp for each of its jumps.
 
 The obvious way is to add each ramp's twelve weights in where they fall. That is a scatter, which a
-CPU does one number at a time and a GPU with locks. So the nodes are laid out in rows of twelve.
-Wherever a ramp falls, it then has just one node in each column. Its polynomial is worked out once
+CPU does one number at a time and a GPU with locks. So the nodes are laid out in rows of sixteen.
+Wherever a ramp falls, it has at most one node in each column. Its polynomial is worked out once
 for each column, and any node's weight is a choice among 0, that, and 1.
 """
 
@@ -22,9 +22,8 @@ from psdjax.numerics.runtime.fusion import stored, together
 from psdjax.numerics.runtime.processors import by_processor
 from psdjax.numerics.runtime.transposes import linear
 
-_COLUMNS = 2 * REACH
-# Steps. From so many, one loop for all functions is quicker; past so many, it compiles slowly.
-_LEAST_SHARED, _MOST_WRITTEN_OUT = 14, 32
+_COLUMNS = 16  # a ramp's twelve nodes, rounded up to whole vectors
+_MOST_WRITTEN_OUT = 32  # steps; more would compile slowly
 _BATCH = 16  # steps or rows, in one turn of a loop
 
 
@@ -38,12 +37,12 @@ def on_nodes(
     return _summed(count, 1, starts, stored(ramp(distances)), jumps)
 
 
-def _by_column(places: Array) -> tuple[Array, Array, Array]:
+def _by_column(places: Array, width: int = _COLUMNS) -> tuple[Array, Array, Array]:
     """Each ramp's first node; and in each column, its node's row and distance above the step."""
     starts = stored(jnp.ceil(places - REACH))
-    columns = np.arange(_COLUMNS, dtype=places.dtype)[(None,) * places.ndim]
-    rows = jnp.floor((starts[..., None] + (_COLUMNS - 0.5 - columns)) * (1 / _COLUMNS))
-    return starts, rows, _COLUMNS * rows + columns - places[..., None]
+    columns = np.arange(width, dtype=places.dtype)[(None,) * places.ndim]
+    rows = jnp.floor((starts[..., None] + (width - 0.5 - columns)) * (1 / width))
+    return starts, rows, width * rows + columns - places[..., None]
 
 
 def _summed(count: int, beyond: int, starts: Array, ramps: Array, jumps: Array) -> list[Array]:
@@ -61,9 +60,6 @@ def _summed(count: int, beyond: int, starts: Array, ramps: Array, jumps: Array) 
     def written_out(starts: Array, ramps: Array, jumps: Array) -> Any:
         """A CPU vectorises this, and not a reduction."""
         each = {k: weights(nodes, starts[k], ramps[k][None]) for k in np.ndindex(starts.shape)}
-        if starts.size < _LEAST_SHARED:
-            total: Any = sum(jumps[:, *k, None, None] * x[None] for k, x in each.items())
-            return list(stored(total))
         return together([sum(own[k] * x for k, x in each.items()) for own in jumps])
 
     def in_batches(starts: Array, ramps: Array, jumps: Array) -> list[Array]:
@@ -112,14 +108,12 @@ def _change(count: int, steps: Sequence[Array], dots: Sequence[Array]) -> list[A
 def _change_transposed(
     moves: bool, steps: Sequence[Array], of_nodes: Sequence[Array]
 ) -> list[Array]:
-    """Down each column, a ramp picks out one node and sums those past it."""
-    (places, jumps), count = steps, len(of_nodes[0])
-    _, rows, distances = _by_column(places.ravel())
-    rows, padded = (
-        stored(rows)[None],
-        jnp.pad(jnp.stack(of_nodes), ((0, 0), (0, -count % _COLUMNS))),
-    )
-    table = padded.reshape(len(jumps), -1, 1, _COLUMNS).swapaxes(0, 1)
+    """Down each column, a ramp picks out one node and sums those past it. Rows need no padding."""
+    (places, jumps), count, width = steps, len(of_nodes[0]), 2 * REACH
+    _, rows, distances = _by_column(places.ravel(), width)
+    rows = stored(rows)[None]
+    padded = jnp.pad(jnp.stack(of_nodes), ((0, 0), (0, -count % width)))
+    table = padded.reshape(len(jumps), -1, 1, width).swapaxes(0, 1)
 
     def add(sums: tuple[Array, Array], row: Any) -> tuple[Any, None]:
         own, past = (jnp.where(x, row[1], 0) for x in (rows == row[0], rows < row[0]))

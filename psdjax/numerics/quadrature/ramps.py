@@ -8,6 +8,7 @@ would. The ramp moves with the step, and so its place has derivatives of every o
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial, legendre
@@ -49,12 +50,13 @@ def _step_polynomial() -> tuple[float, ...]:
 
 
 def ramp(distance: Array) -> Array:
-    """The weight of a node that is this far above a step from 0 to 1, and within its reach."""
+    """The weight of a node this far above a step from 0 to 1, and no further below than `REACH`."""
     v = distance * (1 / REACH)
-    return 0.5 + v * estrin(_step_polynomial(), 2 * v * v - 1)
+    return jnp.where(v >= 1, 1, 0.5 + v * estrin(_step_polynomial(), 2 * v * v - 1))
 
 
 def ramp_slope(distance: Array) -> Array:
     """One more polynomial, which is quicker than the chain rule through the last."""
     q, v = Polynomial(_step_polynomial()), distance * (1 / REACH)
-    return estrin(((q + 2 * Polynomial([1, 1]) * q.deriv()) / REACH).coef.tolist(), 2 * v * v - 1)
+    slope = (q + 2 * Polynomial([1, 1]) * q.deriv()) / REACH
+    return jnp.where(v >= 1, 0, estrin(slope.coef.tolist(), 2 * v * v - 1))

@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 _State = TypeVar("_State")
 
-_NARROWEST = 64
+_NARROWEST = 16  # lanes; a block of scheduled loans has about a hundred
 _WIDE = 1024  # lanes, from which a second width is worth its compilation
 
 

@@ -1,9 +1,9 @@
-"""Have several arrays computed in one loop.
+"""Say which arrays share a loop on a CPU: `together` joins some, and `stored` sets one apart.
 
 On a CPU, XLA gives every array that it stores a loop of its own. Arrays that share their work
 then either repeat it, or pass it through memory a division or an exponential at a time. The only
 operation that it compiles to one loop with several results is a reduction of several operands.
-A primitive of our own buys that on the CPU alone, and lets results that nothing reads be pruned.
+Primitives of our own act on the CPU alone, and let results that nothing reads be pruned.
 """
 
 import itertools
