@@ -35,6 +35,7 @@ from psdjax.numerics.runtime.processors import by_processor
 _WINDOW = 12.0  # a period's standard deviations, beyond which two steps with no jump do not go
 _JUMPS_IN_A_STUB = 7
 _UNROLLED = 6  # dates with no call, which on an accelerator share all kernels but the last
+_UNROLLED_CALLS = 2  # all 23 would save an eighth of the kernels, and compile 2.5 times as long
 _KEPT = jax.checkpoint_policies.save_only_these_names(WORTH_KEEPING)
 
 
@@ -126,7 +127,7 @@ class Induction:
         return by_processor(
             cpu=lambda: back(unless_idle, rows),
             accelerator=lambda: back(
-                earlier, jax.vmap(prepared)(rows), 1 if self.pairs else _UNROLLED
+                earlier, jax.vmap(prepared)(rows), _UNROLLED_CALLS if self.pairs else _UNROLLED
             ),
         )
 
