@@ -66,6 +66,15 @@ def test_greeks_are_in_the_tapes_own_measure(column, greek, of):
     assert figure(greek, now) == pytest.approx(bumped(lambda x: figure(of, x), now), rel=1e-7)
 
 
+@pytest.mark.slow
+def test_scenarios_whatever_the_callers_precision():
+    tape = psd.book.synthetic_book(20).with_columns(tests_per_year=4)
+    shocks = pl.DataFrame({"scenario": ["worse"], "cash_flow": [-0.1]})
+    with jax.enable_x64(False):
+        found = psd.book.price(tape, scenarios=shocks, details=False)
+    assert found.equals(psd.book.price(tape, scenarios=shocks, details=False))
+
+
 def test_the_dearer_level_owns_a_leverage_threshold():
     book = psd.book.price(tape(*({**LEVERAGE, "current": x} for x in ("3.4999", "3.5"))))
     assert book["grid_kind"].to_list() == ["both", "decreasing"]

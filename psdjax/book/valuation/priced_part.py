@@ -121,8 +121,8 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     request = dataclasses.replace(request, details="clean_price" in results)
     loans = loans if request.match is None else ready_to_match(loans, request.match)
     is_repriced = bool(request.match or request.scenarios)  # else one group is held at a time
-    groups, flows, marks = [*contracts.groups_of(loans)] if is_repriced else [], [], None
     with in_precision(request.precision), contextlib.ExitStack() as kept:
+        groups, flows, marks = [*contracts.groups_of(loans)] if is_repriced else [], [], None
         kept.enter_context(kept_on_devices(groups))
         if request.match is not None:
             for group in groups:
