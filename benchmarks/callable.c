@@ -35,7 +35,10 @@ INLINE void add_step(Steps *steps, int count, double place, const double *from, 
 }
 
 INLINE double crossing(const double *values, int cell, double level) {
-    double terms[6] = {0}, fall = values[cell] - values[cell + 1], x = (values[cell] - level) / fall;
+    double terms[6] = {0}, fall = values[cell] - values[cell + 1], left = values[cell] - level;
+    double bend = (values[cell - 1] - values[cell] - values[cell + 1] + values[cell + 2]) / 4;
+    double rise = -fall - bend, reach = copysign(sqrt(fmax(rise * rise - 4 * bend * left, 0)), -fall);
+    double x = rise * fall < 0 ? -2 * left / (reach + rise) : (reach - rise) / (2 * bend);
     for (int n = 0; n < 6; n++)
         for (int k = 0; k < 6; k++) terms[n] += QUINTIC[n][k] * (values[cell - 2 + k] - level);
     for (int step = 0; step < 3; step++) {

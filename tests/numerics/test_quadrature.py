@@ -61,6 +61,21 @@ def of_a_wave(phase, level, low, high):
     return above[0], places[:, 0]
 
 
+@pytest.mark.parametrize("lowest", [20.3, 20.45, 20.55, 20.7])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_crossing_near_a_tangent_and_its_derivative(lowest, sign):
+    """The level is passed on each side of one node, and the curve turns within a cell."""
+    reach = min(lowest % 1, -lowest % 1) + 0.01
+
+    def edges(level):
+        values, ends = sign * (NODES - lowest) ** 2, (jnp.full(1, x) for x in (2.0, 140.0))
+        return crossings(jnp.asarray(values), sign * level[None], *ends, pairs=1)[1][:, 0]
+
+    places, slopes = jax.jit(lambda x: jax.jvp(edges, (x,), (1.0,)))(reach**2)
+    assert_close(places, [lowest - reach, lowest + reach], atol=1e-12)
+    assert_close(slopes, [-0.5 / reach, 0.5 / reach], atol=1e-9)
+
+
 @given(st.floats(0, 6), st.floats(-0.9, 0.9), st.integers(2, 70), st.integers(71, 147))
 def test_crossings_of_a_wave(phase, level, low, high):
     def gap(x):

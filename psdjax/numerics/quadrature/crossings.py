@@ -134,20 +134,31 @@ def _share_of_cell(near: Float[Array, "places levels 6"], levels: Array) -> Arra
 
 
 def _newton(inputs: tuple[list[Array], Array]) -> Array:
-    """From the secant's root. A step that would leave the cell is not taken."""
+    """From a parabola's root. A step that would leave the cell is not taken."""
     gaps = [x - inputs[1] for x in inputs[0]]
     terms = [
         sum(float(w) * gap for w, gap in zip(row, gaps, strict=True) if abs(w) > 1e-9)
         for row in _QUINTIC
     ]
     fall = gaps[2] - gaps[3]
-    terms, fall, share = together((terms, fall, gaps[2] / jnp.where(fall != 0, fall, jnp.inf)))
+    terms, fall, share = together((terms, fall, _root_of_parabola(*gaps[1:5])))
     slopes = [k * term for k, term in enumerate(terms)][1:]
     for _ in range(_NEWTON_STEPS):
         value, slope = estrin(terms, share), estrin(slopes, share)
         better = share - value / slope
         share = jnp.where((slope * fall < 0) & (better >= 0) & (better <= 1), better, share)
     return stored(share)
+
+
+def _root_of_parabola(before: Array, left: Array, right: Array, after: Array) -> Array:
+    """The one in the cell. Near a tangent, a secant's root can be on the wrong side of the bend."""
+    bend = (before - left - right + after) / 4
+    slope, sign = right - left - bend, jnp.sign(right - left)
+    reach = sign * jnp.sqrt(jnp.maximum(slope**2 - 4 * bend * left, 0))
+    is_direct = slope * sign > 0  # each form avoids a cancellation
+    over = jnp.where(is_direct, -2 * left, reach - slope)
+    under = jnp.where(is_direct, reach + slope, 2 * bend)
+    return jnp.clip(over / jnp.where(under != 0, under, jnp.inf), 0, 1)
 
 
 def _share_tangent(share: Array, args: tuple[Array, Array], dots: tuple[Any, Any]) -> Array:
