@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psdjax.numerics.runtime.fusion import together
+from psdjax.numerics.runtime.fusion import stored, together
 from psdjax.numerics.runtime.jaxprs import pruned
 from tests.helpers import approx, fully_jit
 
@@ -24,6 +24,13 @@ def test_no_bit_changes():
 def test_derivatives_pass_through():
     bends = jax.vmap(jax.hessian(lambda x: pair(x)[0] - x * pair(x)[1] + x**3))(jnp.arange(3.0))
     assert bends.tolist() == approx([0, 6, 12], abs=1e-12)
+
+
+def test_a_linear_map_through_them_can_be_transposed():
+    def mapped(x):
+        return together((stored(2 * x), 3 * x))
+
+    assert jax.linear_transpose(mapped, 1.0)((10.0, 1.0)) == (23,)
 
 
 def test_one_loop_gives_both_and_what_is_not_read_is_not_computed():

@@ -74,6 +74,9 @@ _together_p.def_abstract_eval(lambda *arrays: arrays)
 mlir.register_lowering(_together_p, lambda _, *arrays: arrays)
 mlir.register_lowering(_together_p, mlir.lower_fun(_as_reduction), platform="cpu")
 ad.primitive_jvps[_together_p] = lambda primals, tangents: (_together_p.bind(*primals), tangents)
+ad.primitive_transposes[_together_p] = lambda cotangents, *arrays: [
+    x if ad.is_undefined_primal(own) else None for x, own in zip(cotangents, arrays, strict=True)
+]
 batching.primitive_batchers[_together_p] = _batch
 partial_eval.dce_rules[_together_p] = _prune
 
@@ -83,6 +86,7 @@ _stored_p.def_abstract_eval(lambda x: x)
 mlir.register_lowering(_stored_p, lambda _, x: [x])
 mlir.register_lowering(_stored_p, mlir.lower_fun(_through_a_call, False), platform="cpu")
 ad.primitive_jvps[_stored_p] = lambda primals, tangents: (stored(*primals), *tangents)
+ad.primitive_transposes[_stored_p] = lambda cotangent, _: [cotangent]
 batching.primitive_batchers[_stored_p] = lambda xs, axes: (
     stored(jnp.moveaxis(xs[0], axes[0], 0)),
     0,
