@@ -55,11 +55,8 @@ class Book:
         if self._lazy is not None and self.rows > MOST_READ_WHOLE:
             self._survey(self._lazy)
         elif self._text is not None:
-            self.setting, self.rows, self.work = (
-                self._text.setting,
-                self._text.rows,
-                self._text.rows,
-            )
+            self.setting = self._text.setting
+            self.rows = self.work = self._text.rows
             self.head = next(self._text.parts(_HEAD))
         else:
             checked = check_whole(self.source, self.setting)

@@ -19,7 +19,7 @@ from psdjax.book.tables.layout import Page
 from psdjax.book.tables.problems import TapeError
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
-_HEAD = 2**20  # bytes, in which the header must be
+HEAD = 2**20  # bytes, in which the header must be
 
 
 def read_text(
@@ -30,7 +30,7 @@ def read_text(
     For a piece of a file, so many lines were `skipped` between the header and the rest.
     """
     data, encoding = as_utf8(raw)
-    head = data[:_HEAD].decode(errors="ignore")
+    head = data[:HEAD].decode(errors="ignore")
     if not head.strip():
         raise TapeError("it is empty")
     separator, rows = _from_header(head, schema)
@@ -150,8 +150,7 @@ def _is_whole(table: pl.DataFrame, body: bytes | mmap.mmap, separator: str, quot
         return True
     codes = np.frombuffer(body, np.uint8)
     count: Any = sum(
-        np.count_nonzero(codes[k : k + _HEAD] == ord(separator))
-        for k in range(0, len(codes), _HEAD)
+        np.count_nonzero(codes[k : k + HEAD] == ord(separator)) for k in range(0, len(codes), HEAD)
     )
     if quotes:
         inside = table.select(pl.col(pl.String).str.count_matches(separator, literal=True).sum())

@@ -11,12 +11,10 @@ from psdjax.book.tables import layout
 from psdjax.book.tables.headers import Schema
 from psdjax.book.tables.layout import Page
 from psdjax.book.tables.sources import File, Source, reading, watching
-from psdjax.book.tables.text import lines_to_header, read_text
+from psdjax.book.tables.text import HEAD, lines_to_header, read_text
 
 PIECE = 2**25
 """Bytes: a few hundred thousand loans."""
-
-_HEAD = 2**20
 
 
 class _Piece(NamedTuple):
@@ -42,13 +40,13 @@ class TextPieces:
         ):
             return None
         with reading(source), source.path.open("rb") as file:
-            head = file.read(_HEAD)
+            head = file.read(HEAD)
             if os.path.getsize(source.path) <= 2 * least_lines or not _is_utf8(
                 head, is_whole=False
             ):
                 return None
             file.seek(0)
-            if sum(x.count(b"\n") for x in iter(lambda: file.read(_HEAD), b"")) <= least_lines + 1:
+            if sum(x.count(b"\n") for x in iter(lambda: file.read(HEAD), b"")) <= least_lines + 1:
                 return None
             if (above := lines_to_header(head.decode("utf-8-sig", "ignore"), schema)) is None:
                 return None

@@ -51,13 +51,17 @@ def _as_reduction(*arrays: Array) -> Sequence[Array]:
     return lax.reduce(rows, nothing, lambda a, b: [*map(lax.add, a, b)], (0,))
 
 
+def batch_first(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
+    """For a batching rule: each with `vmap`'s axis in front, whether or not it had one."""
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return [batching.bdim_at_front(x, axis, size) for x, axis in pairs]
+
+
 def _batch(
     arrays: Sequence[Array], axes: Sequence[int | None]
 ) -> tuple[Sequence[Array], list[int]]:
-    pairs = list(zip(arrays, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    aligned = [batching.bdim_at_front(x, axis, size) for x, axis in pairs]
-    return _together_p.bind(*aligned), [0] * len(aligned)
+    return _together_p.bind(*batch_first(arrays, axes)), [0] * len(arrays)
 
 
 def _prune(used: list[bool], *others: Any) -> tuple[list[bool], Any]:

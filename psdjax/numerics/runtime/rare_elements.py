@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool
 
 from psdjax.numerics.arrays.conversion import select
 from psdjax.numerics.runtime.branches import if_any
+from psdjax.numerics.runtime.fusion import batch_first
 from psdjax.numerics.runtime.jaxprs import pruned
 
 _Value = TypeVar("_Value")
@@ -87,9 +88,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, fn: _Flat, axes: _A
 
 
 def _batch(arrays: Sequence[Array], places: Sequence[int | None], **params: Any) -> Any:
-    pairs = list(zip(arrays, places, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    last = [jnp.moveaxis(batching.bdim_at_front(x, axis, size), 0, -1) for x, axis in pairs]
+    last = [jnp.moveaxis(x, 0, -1) for x in batch_first(arrays, places)]
     found = _rare_p.bind(*last, **params)
     return found, [x.ndim - 1 for x in found]
 

@@ -14,6 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from psdjax.numerics.runtime.fusion import batch_first
+
 _Map = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 
 
@@ -46,10 +48,8 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, maps: Any, held: int, **
 def _batch(
     arrays: Sequence[Array], axes: Sequence[int | None], *, maps: Any, held: int, shapes: Any
 ) -> tuple[Sequence[Array], list[int]]:
-    pairs = list(zip(arrays, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    aligned = [jnp.asarray(batching.bdim_at_front(x, axis, size)) for x, axis in pairs]
-    wider = tuple((size, *shape) for shape in shapes)
+    aligned = [jnp.asarray(x) for x in batch_first(arrays, axes)]
+    wider = tuple((len(aligned[0]), *shape) for shape in shapes)
     found = _linear_p.bind(*aligned, maps=tuple(map(jax.vmap, maps)), held=held, shapes=wider)
     return found, [0] * len(found)
 
