@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,9 +13,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 from numpy.polynomial import HermiteE, Polynomial
 
-from psdjax.numerics.runtime.derivatives import bilinear
 from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.runtime.processors import by_processor
+from psdjax.numerics.runtime.transposes import linear
 from psdjax.numerics.special import LOG_SQRT_2PI, horner
 
 _TAILS = 5.3  # standard deviations
@@ -33,7 +33,8 @@ def smoothed(
     values: Float[Array, "functions nodes"], taps: Float[Array, " taps"]
 ) -> Float[Array, "functions nodes"]:
     """The mean one step on from each node. The functions are flat beyond the ends."""
-    return _smooth_p.bind(values, jnp.broadcast_to(taps, (len(values), len(taps))))
+    # The transpose that JAX would derive from `_smooth` is ten times slower than `_spread`.
+    return linear(_smooth, _spread, [taps[None]], [values], [values])[0]
 
 
 def _convolved(padded: Array, taps: Array) -> Array:
@@ -58,8 +59,8 @@ def _at_ends(inner: Array, reach: int, first: Array, last: Array) -> Array:
     )
 
 
-def _smooth(values: Array, taps: Array) -> Array:
-    return by_processor(values, taps, cpu=_smooth_by_shifts, accelerator=_smooth_at_once)
+def _smooth(taps: Sequence[Array], values: Sequence[Array]) -> list[Array]:
+    return [by_processor(*values, *taps, cpu=_smooth_by_shifts, accelerator=_smooth_at_once)]
 
 
 def _smooth_by_shifts(values: Array, taps: Array) -> Array:
@@ -74,35 +75,14 @@ def _smooth_at_once(values: Array, taps: Array) -> Array:
     return (near * jnp.take(taps, abs(offsets)[:, None], -1, mode="clip")).sum(-2)
 
 
-def _spread(weights: Array, taps: Array) -> Array:
+def _spread(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
     """The transpose of `_smooth`: weights move one step on, and what passes an end stays on it."""
+    (taps,), (weights,) = fixed, cotangents
     size = taps.shape[-1]
     reaching = lax.cumsum(taps, taps.ndim - 1, reverse=True)
     ends = (weights[..., :size], weights[..., : -size - 1 : -1])
     first, last = ((end * reaching).sum(-1, keepdims=True) for end in ends)
-    return _at_ends(_convolved(stored(_with_margins(weights, taps)), taps), 0, first, last)
-
-
-def _in_taps(
-    fn: Callable[[Array, Array], Array], cotangent: Array, values: Array, taps: Any
-) -> Array:
-    like = jnp.zeros(taps.aval.shape, taps.aval.dtype)
-    return jax.vjp(functools.partial(fn, values), like)[1](cotangent)[0]
-
-
-# The transposes that JAX would derive are ten times slower than these.
-_smooth_p: Any = bilinear(
-    "smooth",
-    _smooth,
-    lambda ct, _, taps: _spread_p.bind(ct, taps),
-    functools.partial(_in_taps, _smooth),
-)
-_spread_p: Any = bilinear(
-    "spread",
-    _spread,
-    lambda ct, _, taps: _smooth_p.bind(ct, taps),
-    functools.partial(_in_taps, _spread),
-)
+    return [_at_ends(_convolved(stored(_with_margins(weights, taps)), taps), 0, first, last)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))

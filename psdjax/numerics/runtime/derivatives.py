@@ -13,9 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array
+
+from psdjax.numerics.runtime.primitives import batch_first, define
 
 _Value = TypeVar("_Value")
 _FlatRule = Callable[[list[Array], list[Any], list[Any]], list[Array]]
@@ -82,27 +83,6 @@ def linearize(
     return linear(still | {0: jnp.ones_like(x)}), linear(dots | {0: still[0]})
 
 
-def bilinear(name: str, fn: Callable[[Array, Array], Array], *transposes: Any) -> Primitive:
-    """A primitive that is linear in each of two arrays, with these transposes in each.
-
-    What it buys is a transpose that is written by hand, for speed or for its handling of NaN. The
-    result is shaped like the first, and `fn` takes any leading axes that the two share.
-    """
-
-    def batch(args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
-        pairs = list(zip(args, axes, strict=True))
-        size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-        return primitive.bind(*(batching.bdim_at_front(x, axis, size) for x, axis in pairs)), 0
-
-    primitive = Primitive(name)
-    primitive.def_impl(fn)
-    primitive.def_abstract_eval(lambda first, _: first)
-    mlir.register_lowering(primitive, mlir.lower_fun(fn, multiple_results=False))
-    batching.primitive_batchers[primitive] = batch
-    ad.defbilinear(primitive, *transposes)
-    return primitive
-
-
 def _jvp(
     primals: Sequence[Any], tangents: Sequence[Any], *, rule: _FlatRule, count: int
 ) -> tuple[Sequence[Array], list[Any]]:
@@ -115,18 +95,13 @@ def _jvp(
 def _batch(
     operands: Sequence[Any], axes: Sequence[int | None], *, rule: _FlatRule, count: int
 ) -> tuple[Sequence[Array], list[int]]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    values = [batching.bdim_at_front(x, axis, size) for x, axis in pairs[:count]]
-    args_axes = list(axes[count:])
+    values, args_axes = batch_first(operands, axes, count), list(axes[count:])
     batched = jax.vmap(rule, (0, args_axes, args_axes))
     return _attach_p.bind(*values, *operands[count:], rule=batched, count=count), [0] * count
 
 
-_attach_p = Primitive("with_derivative")
-_attach_p.multiple_results = True
-_attach_p.def_impl(lambda *operands, rule, count: list(operands[:count]))
-_attach_p.def_abstract_eval(lambda *operands, rule, count: list(operands[:count]))
-mlir.register_lowering(_attach_p, lambda _, *operands, rule, count: operands[:count])
-ad.primitive_jvps[_attach_p] = _jvp
-batching.primitive_batchers[_attach_p] = _batch
+def _values(*operands: Any, rule: _FlatRule, count: int) -> list[Any]:
+    return list(operands[:count])
+
+
+_attach_p: Any = define("with_derivative", _values, types=_values, jvp=_jvp, batch=_batch)

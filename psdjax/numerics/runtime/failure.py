@@ -13,27 +13,45 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.interpreters import ad
 from jaxtyping import Array, Bool
 
 from psdjax import _status
 from psdjax.numerics.arrays.conversion import select
-from psdjax.numerics.runtime.derivatives import bilinear, with_derivative
+from psdjax.numerics.runtime.derivatives import with_derivative
 from psdjax.numerics.runtime.jaxprs import hoist
+from psdjax.numerics.runtime.primitives import batch_first, define
 
 _Inputs = TypeVar("_Inputs")
 _Outputs = TypeVar("_Outputs")
 _Result = TypeVar("_Result", bound=_status.Result)
 
 
-def _product(a: Array, b: Array) -> Array:
-    return jnp.where((a == 0) | (b == 0), 0, a * b)
+def _product(a: Any, b: Any) -> Array:
+    """Return the product of two arrays of one shape, in which zero times NaN is zero."""
+    return _product_p.bind(a, b)[0]
 
 
-_product_p: Any = bilinear(
+def _product_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    pairs = zip(tangents, primals[::-1], strict=True)
+    first, *rest = (_product(dot, other) for dot, other in pairs if not isinstance(dot, ad.Zero))
+    return [_product(*primals)], [sum(rest, first)]
+
+
+def _product_transpose(cotangents: Any, a: Any, b: Any) -> list[Array | None]:
+    cotangent = ad.instantiate_zeros(*cotangents)
+    if ad.is_undefined_primal(a):
+        return [_product(cotangent, b), None]
+    return [None, _product(cotangent, a)]
+
+
+_product_p: Any = define(
     "zero_absorbing_product",
-    _product,
-    lambda cotangent, _, b: _product_p.bind(cotangent, b),
-    lambda cotangent, a, _: _product_p.bind(a, cotangent),
+    lambda a, b: [jnp.where((a == 0) | (b == 0), 0, a * b)],
+    types=lambda a, b: [a],
+    jvp=_product_jvp,
+    batch=lambda arrays, axes: ([_product(*batch_first(arrays, axes))], [0]),
+    transpose=_product_transpose,
 )
 
 
@@ -41,9 +59,7 @@ def _nan_where(failed: Array, inputs: list[Array]) -> Array:
     """NaN where `failed` and 0 elsewhere, and the same for its derivatives in `inputs`."""
 
     def tangent(flag: Array, _: object, dots: list[Array | None]) -> Array:
-        spread = (
-            _product_p.bind(jnp.broadcast_to(flag, x.shape), x) for x in jax.tree.leaves(dots)
-        )
+        spread = (_product(jnp.broadcast_to(flag, x.shape), x) for x in jax.tree.leaves(dots))
         return sum((x.sum(range(x.ndim - flag.ndim)) for x in spread), jnp.zeros_like(flag))
 
     return with_derivative(tangent, jnp.where(failed, jnp.nan, 0).astype(inputs[0].dtype), inputs)

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad
 from jaxtyping import Array
+
+from psdjax.numerics.runtime.primitives import batch_first, define
 
 _Tree = TypeVar("_Tree")
 
@@ -34,11 +35,11 @@ def stored(x: Array) -> Array:
     XLA can fold a long polynomial or sum into its reader, and then run ten times slower. On a CPU
     it looks through `optimization_barrier`, but not through a call that it may not inline.
     """
-    return _stored_p.bind(x)
+    return _stored_p.bind(x)[0]
 
 
-def _through_a_call(x: Array) -> Array:
-    return set_xla_metadata(jax.jit(lambda x: x + -0.0)(x), inlineable="false")
+def _through_a_call(x: Array) -> list[Array]:
+    return [set_xla_metadata(jax.jit(lambda x: x + -0.0)(x), inlineable="false")]
 
 
 def _as_reduction(*arrays: Array) -> Sequence[Array]:
@@ -51,47 +52,30 @@ def _as_reduction(*arrays: Array) -> Sequence[Array]:
     return lax.reduce(rows, nothing, lambda a, b: [*map(lax.add, a, b)], (0,))
 
 
-def batch_first(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
-    """For a batching rule: each with `vmap`'s axis in front, whether or not it had one."""
-    pairs = list(zip(arrays, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    return [batching.bdim_at_front(x, axis, size) for x, axis in pairs]
-
-
-def _batch(
-    arrays: Sequence[Array], axes: Sequence[int | None]
-) -> tuple[Sequence[Array], list[int]]:
-    return _together_p.bind(*batch_first(arrays, axes)), [0] * len(arrays)
-
-
-def _prune(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
-    """An array that nothing reads is not computed."""
-    equation = others[-1]  # JAX 0.12 passes the live inputs before it, and 0.10 does not
+def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """Drop the arrays that nothing reads, so that they are not computed."""
     inputs, outputs = ([*itertools.compress(x, used)] for x in (equation.invars, equation.outvars))
     return used, equation.replace(invars=inputs, outvars=outputs) if inputs else None
 
 
-_together_p = Primitive("together")
-_together_p.multiple_results = True
-_together_p.def_impl(lambda *arrays: arrays)
-_together_p.def_abstract_eval(lambda *arrays: arrays)
-mlir.register_lowering(_together_p, lambda _, *arrays: arrays)
-mlir.register_lowering(_together_p, mlir.lower_fun(_as_reduction), platform="cpu")
-ad.primitive_jvps[_together_p] = lambda primals, tangents: (_together_p.bind(*primals), tangents)
-ad.primitive_transposes[_together_p] = lambda cotangents, *arrays: [
-    x if ad.is_undefined_primal(own) else None for x, own in zip(cotangents, arrays, strict=True)
-]
-batching.primitive_batchers[_together_p] = _batch
-partial_eval.dce_rules[_together_p] = _prune
+def _hint(name: str, on_cpu: Any) -> Any:
+    """Return a primitive that changes no array, and that derivatives pass straight through."""
 
-_stored_p = Primitive("stored")
-_stored_p.def_impl(lambda x: x)
-_stored_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_stored_p, lambda _, x: [x])
-mlir.register_lowering(_stored_p, mlir.lower_fun(_through_a_call, False), platform="cpu")
-ad.primitive_jvps[_stored_p] = lambda primals, tangents: (stored(*primals), *tangents)
-ad.primitive_transposes[_stored_p] = lambda cotangent, _: [cotangent]
-batching.primitive_batchers[_stored_p] = lambda xs, axes: (
-    stored(jnp.moveaxis(xs[0], axes[0], 0)),
-    0,
-)
+    def transpose(cotangents: Sequence[Any], *arrays: Any) -> list[Any]:
+        pairs = zip(cotangents, arrays, strict=True)
+        return [x if ad.is_undefined_primal(array) else None for x, array in pairs]
+
+    primitive = define(
+        name,
+        lambda *arrays: arrays,
+        types=lambda *arrays: arrays,
+        jvp=lambda primals, tangents: (primitive.bind(*primals), tangents),
+        batch=lambda arrays, axes: (primitive.bind(*batch_first(arrays, axes)), [0] * len(arrays)),
+        transpose=transpose,
+        prune=_prune,
+        on_cpu=on_cpu,
+    )
+    return primitive
+
+
+_together_p, _stored_p = _hint("together", _as_reduction), _hint("stored", _through_a_call)

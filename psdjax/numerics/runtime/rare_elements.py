@@ -14,14 +14,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad
 from jaxtyping import Array, Bool
 
 from psdjax.numerics.arrays.conversion import select
 from psdjax.numerics.runtime.branches import if_any
-from psdjax.numerics.runtime.fusion import batch_first
 from psdjax.numerics.runtime.jaxprs import pruned
+from psdjax.numerics.runtime.primitives import batch_first, define
 
 _Value = TypeVar("_Value")
 _Flat = Callable[[Sequence[Array]], list[Array]]
@@ -97,8 +96,7 @@ def _only(used: Sequence[bool], fn: _Flat, leaves: Sequence[Array]) -> list[Arra
     return [*itertools.compress(fn(leaves), used)]
 
 
-def _prune(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
-    equation = others[-1]  # JAX 0.12 passes the live inputs before it, and 0.10 does not
+def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     fn, axes = equation.params["fn"], equation.params["axes"]
     fewer = equation.replace(
         outvars=[*itertools.compress(equation.outvars, used)],
@@ -110,15 +108,10 @@ def _prune(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     return [any(used)] * len(equation.invars), fewer if any(used) else None
 
 
-_rare_p = Primitive("where_rare")
-_rare_p.multiple_results = True
-_rare_p.def_impl(_in_narrow_batches)
-_rare_p.def_abstract_eval(
-    lambda rare, first, *_, fn, axes: [
-        jax.core.ShapedArray((*own, *rare.shape), first.dtype) for own in axes
-    ]
+def _types(rare: Any, first: Any, *_: Any, fn: _Flat, axes: _Axes) -> list[Any]:
+    return [jax.core.ShapedArray((*own, *rare.shape), first.dtype) for own in axes]
+
+
+_rare_p: Any = define(
+    "where_rare", _in_narrow_batches, types=_types, jvp=_jvp, batch=_batch, prune=_prune
 )
-mlir.register_lowering(_rare_p, mlir.lower_fun(_in_narrow_batches))
-ad.primitive_jvps[_rare_p] = _jvp
-batching.primitive_batchers[_rare_p] = _batch
-partial_eval.dce_rules[_rare_p] = _prune

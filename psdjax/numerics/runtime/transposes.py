@@ -10,17 +10,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array
 
-from psdjax.numerics.runtime.fusion import batch_first
+from psdjax.numerics.runtime.derivatives import partial_jvp
+from psdjax.numerics.runtime.primitives import batch_first, define
 
 _Map = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 
 
 def linear(
-    fn: _Map, transposed: _Map, fixed: Sequence[Array], xs: Sequence[Array], like: Sequence[Array]
+    fn: _Map, transposed: _Map, fixed: Sequence[Array], xs: Sequence[Array], like: Sequence[Any]
 ) -> list[Array]:
     """`fn(fixed, xs)`, which is linear in `xs`, and whose results are shaped `like` these.
 
@@ -34,15 +34,28 @@ def _apply(*arrays: Array, maps: tuple[_Map, _Map], held: int, **_: Any) -> list
     return list(maps[0](arrays[:held], arrays[held:]))
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
-    dots = [ad.instantiate_zeros(x) for x in tangents]
-    return jax.jvp(lambda *x: _apply(*x, **params), tuple(primals), tuple(dots))
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, maps: Any, held: int, shapes: Any
+) -> tuple[list[Array], list[Array]]:
+    """The tangents of `xs` go through this primitive again, and JAX sees to those of `fixed`."""
+    fixed, xs = [*primals[:held]], primals[held:]
+    results = _linear_p.bind(*primals, maps=maps, held=held, shapes=shapes)
+    dots = [None if isinstance(x, ad.Zero) else x for x in tangents]
+    changes = []
+    if any(x is not None for x in dots[held:]):
+        xs_dot = [*map(ad.instantiate_zeros, tangents[held:])]
+        changes.append(linear(maps[0], maps[1], fixed, xs_dot, results))
+    if any(x is not None for x in dots[:held]):
+        changes.append(partial_jvp(lambda fixed: maps[0](fixed, xs), fixed, dots[:held])[1])
+    return results, [sum(others, first) for first, *others in zip(*changes, strict=True)]
 
 
 def _transpose(cotangents: Sequence[Any], *arrays: Any, maps: Any, held: int, **_: Any) -> Any:
-    found = maps[1](arrays[:held], [ad.instantiate_zeros(x) for x in cotangents])
-    pairs = zip(arrays[held:], found, strict=True)
-    return [None] * held + [x if ad.is_undefined_primal(given) else None for given, x in pairs]
+    xs, cotangents = arrays[held:], [*map(ad.instantiate_zeros, cotangents)]
+    is_wanted = [*map(ad.is_undefined_primal, xs)]
+    like = [x.aval if wanted else x for x, wanted in zip(xs, is_wanted, strict=True)]
+    pairs = zip(linear(maps[1], maps[0], arrays[:held], cotangents, like), is_wanted, strict=True)
+    return [None] * held + [x if wanted else None for x, wanted in pairs]
 
 
 def _batch(
@@ -54,13 +67,10 @@ def _batch(
     return found, [0] * len(found)
 
 
-_linear_p = Primitive("linear")
-_linear_p.multiple_results = True
-_linear_p.def_impl(_apply)
-_linear_p.def_abstract_eval(
-    lambda *arrays, shapes, **_: [jax.core.ShapedArray(x, arrays[-1].dtype) for x in shapes]
+def _types(*arrays: Any, shapes: Any, **_: Any) -> list[Any]:
+    return [jax.core.ShapedArray(shape, arrays[-1].dtype) for shape in shapes]
+
+
+_linear_p: Any = define(
+    "linear", _apply, types=_types, jvp=_jvp, batch=_batch, transpose=_transpose
 )
-mlir.register_lowering(_linear_p, mlir.lower_fun(_apply))
-ad.primitive_jvps[_linear_p] = _jvp
-ad.primitive_transposes[_linear_p] = _transpose
-batching.primitive_batchers[_linear_p] = _batch
