@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from psdjax.loans import price as price
     from psdjax.numerics import FiniteDifference as FiniteDifference
     from psdjax.numerics import blockwise as blockwise
+    from psdjax.numerics import enable_cache as enable_cache
 
 __version__ = "0.1.0"
 
@@ -65,6 +66,7 @@ _HOMES = {
     "Solution": "_status",
     "Status": "_status",
     "blockwise": "numerics",
+    "enable_cache": "numerics",
     "greeks": "loans",
     "implied_volatility": "loans",
     "price": "loans",

@@ -119,7 +119,7 @@ _MESSAGES = {
 }
 
 
-def failed(status: Array) -> Array:
+def failed(status: Any) -> Any:
     """Where there is no value."""
     return (status != Status.OK) & (status != Status.SEVERAL_ROOTS)
 
@@ -132,11 +132,13 @@ def first_failure(*statuses: Array) -> Array:
     return status
 
 
-def first_status(outcomes: dict[Status, Array], otherwise: Array | Status = Status.OK) -> Array:
-    """For each element, the first status whose condition holds."""
-    status = jnp.asarray(otherwise, jnp.int32)
+def first_status(outcomes: dict[Status, Any], otherwise: Any = Status.OK) -> Any:
+    """For each element, the first status whose condition holds. NumPy's arrays stay on the host."""
+    is_on_host = all(isinstance(x, np.ndarray) for x in outcomes.values())
+    xp: Any = np if is_on_host and not isinstance(otherwise, jax.Array) else jnp
+    status = xp.asarray(otherwise, np.int32)
     for outcome, condition in reversed(outcomes.items()):
-        status = jnp.where(condition, jnp.int32(outcome), status)
+        status = xp.where(condition, np.int32(outcome), status)
     return status
 
 

@@ -14,7 +14,7 @@ import typer.main
 from psdjax._display import Legible
 from psdjax.book.schema import fields as tape
 from psdjax.cli import app
-from psdjax.loans.engines.continuous.methods import AbstractMethod
+from psdjax.loans.engines.case import AbstractEngine
 from psdjax.numerics.arrays.declarations import Checked
 
 DOCS = Path(__file__).parent.parent / "docs" / "reference"
@@ -80,7 +80,7 @@ def members(kind):
     own = [
         x
         for x in kind.__mro__
-        if x.__module__.startswith("psdjax") and not issubclass(x, AbstractMethod)
+        if x.__module__.startswith("psdjax") and not issubclass(x, AbstractEngine)
     ]
     names = sorted({name for x in own for name in vars(x) if name[0] != "_" or name == "__call__"})
     found = {name: inspect.getattr_static(kind, name) for name in names if name not in FOR_SOLVERS}

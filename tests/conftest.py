@@ -1,5 +1,4 @@
 import atexit
-import functools
 import gc
 import os
 import shutil
@@ -20,8 +19,9 @@ if jax.__version_info__ < (0, 11):  # later versions have no other emitters, and
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, each of which has one core
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few are garbage
 
-# The workers, and the processes that tests start, compile each program once between them.
-if "PYTEST_XDIST_WORKER" not in os.environ:
+# The workers, and the processes that tests start, compile each program once between them. So do
+# several runs of the tests, if they are given one folder, as those of .ci/run are.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="psdjax-tests-")
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
@@ -69,23 +69,33 @@ def no_cell_is_passed_over():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def compiled_once():
+    """A book's programs are then not even traced again by another worker."""
+    import psdjax
+
+    psdjax.enable_cache()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def room_for_compiled_code():
     """Each compiled kernel is mapped apart, and Linux allows a process 65,530 mappings."""
+    from psdjax.numerics.runtime import compile_cache
+
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 10_000:
+        compile_cache._held.clear()
         jax.clear_caches()
         gc.collect()
 
 
 @pytest.fixture
-def command(monkeypatch):
-    """Runs a command line in this process, whose settings it leaves alone."""
+def command():
+    """Runs a command line in this process."""
     from typer.testing import CliRunner
 
-    from psdjax.cli import _cache, app
+    from psdjax.cli import app
 
-    monkeypatch.setattr(_cache, "_folder", lambda: None)
     return lambda line: CliRunner().invoke(app, line, catch_exceptions=False)
 
 
@@ -97,8 +107,8 @@ def optimised():
 
     options = devices._FOR_CPU.compiler_options | OPTIMISED
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(devices, "_FOR_CPU", devices._FOR_CPU._replace(compiler_options=options))
-        patch.setattr(devices, "_jitted", functools.cache(devices._jitted.__wrapped__))
+        tuning = devices._FOR_CPU._replace(compiler_options=options, in_haste={})
+        patch.setattr(devices, "_FOR_CPU", tuning)
         yield
 
 

@@ -15,8 +15,8 @@ from psdjax import loans
 from psdjax._status import Result, Status, first_failure, first_status
 from psdjax.calibrate.terms import clean_price
 from psdjax.loans import AbstractBorrower, Grid, Loan
+from psdjax.loans.borrowers.abstract import first_barrier
 from psdjax.loans.engines.choice import AnyLoan, Inputs
-from psdjax.loans.engines.scheduled.nodes import first_barrier
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import Numbers
 from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, checked, replaced

@@ -11,9 +11,9 @@ from jaxtyping import Array
 from psdjax import loans
 from psdjax._status import Solution, Status, failed, first_status
 from psdjax.loans import AbstractBorrower, DatedSchedule, Loan
+from psdjax.loans.contracts.continuous_loan import LOWEST_RATE_TIMES_MATURITY
+from psdjax.loans.contracts.scheduled_loan import within_default_level
 from psdjax.loans.engines.choice import AnyLoan, Inputs
-from psdjax.loans.engines.continuous.flat_terms import LOWEST_RATE_TIMES_MATURITY
-from psdjax.loans.engines.scheduled.scheduled_case import within_default_level
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import FINITE, all_valid, replaced
@@ -74,7 +74,9 @@ def _with_term(loan: Any, borrower: AbstractBorrower, term: str, x: Array) -> An
     if term == "maturity":
         return replaced(loan, schedule=replaced(loan.schedule, maturity=x))
     steps = loan.covenant_steps / jnp.where(loan.covenant > 0, loan.covenant, 1) * x
-    return within_default_level(replaced(loan, covenant=x, covenant_steps=steps), borrower)
+    return within_default_level(
+        replaced(loan, covenant=x, covenant_steps=steps), borrower.default_level
+    )
 
 
 def _longest(loan: Any, rate: Any) -> Array:

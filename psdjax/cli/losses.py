@@ -59,7 +59,7 @@ def losses(
     from psdjax.cli._cache import compilation_cache
     from psdjax.cli._tables import show_columns
 
-    with plain_messages(), compilation_cache():
+    with plain_messages(), compilation_cache(scheduler):
         _options.check_outputs(context, output)
         with progress_bar("Simulating") as progress:
             found = book.losses(

@@ -66,7 +66,7 @@ def price(
     from psdjax.cli._books import show_book
     from psdjax.cli._cache import compilation_cache
 
-    with plain_messages(), compilation_cache():
+    with plain_messages(), compilation_cache(scheduler):
         _options.check_outputs(context, output, totals, cash_flows, page=report)
         with all_or_none(), progress_bar("Pricing") as progress:
             found = digest(

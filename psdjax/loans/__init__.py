@@ -33,8 +33,8 @@ from psdjax.loans.contracts.grid import Grid, GridKind
 from psdjax.loans.contracts.revolver import Revolver
 from psdjax.loans.contracts.schedule import DatedSchedule, Schedule
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
-from psdjax.loans.engines.continuous.methods import ClosedForm
-from psdjax.loans.engines.scheduled.nodes import Quadrature
+from psdjax.loans.engines.continuous.engine import ClosedForm
+from psdjax.loans.engines.scheduled.engine import Quadrature
 from psdjax.loans.market.bootstrap import swap_curve, treasury_curve
 from psdjax.loans.market.curve import Curve
 from psdjax.loans.results import (

@@ -1,18 +1,13 @@
 """What the functions of a loan return, whichever kind of loan it is."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from psdjax._display import Legible
 from psdjax._status import Result
-from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.arrays.conversion import OWN_AXES
-
-ONE_YEAR = 1.003
-"""As a horizon. It takes in a date that is 366 days away."""
 
 
 def _optional_list() -> Any:
@@ -275,23 +270,6 @@ class RateRisk(Legible, eqx.Module):
     cs01: Float[Array, "*batch"]
     dv01: Float[Array, "*batch"]
     spread_duration: Float[Array, "*batch"]
-
-
-def rate_risk_from(price: Array, in_spread: Array, in_rate: Array) -> RateRisk:
-    """From the price's derivatives in the spread and in the risk-free rate."""
-    duration = -in_spread / jnp.where(price > 0, price, 1)
-    return RateRisk(price, -in_spread / BASIS_POINTS, -in_rate / BASIS_POINTS, duration)
-
-
-class Analysis(NamedTuple):
-    """The figures that an engine finds more cheaply together than one by one."""
-
-    parts: Decomposition | None  # None if it shares no work with the rest
-    greeks: Greeks
-    risk: RateRisk
-    outlook: Outlook
-    revolver_value: Array | None
-    default_probability_1y: Array
 
 
 class Estimate(Result):

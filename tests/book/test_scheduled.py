@@ -10,7 +10,8 @@ from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables.default_rates import illustrative
 from psdjax.book.inputs.tape import read_tape
 from psdjax.book.portfolio.highlights import Review
-from psdjax.book.valuation.priced_part import Request, price_part
+from psdjax.book.valuation.priced_part import price_part
+from psdjax.book.valuation.request import Request
 from tests.helpers import ROOT, approx, tape
 
 pytestmark = pytest.mark.slow

@@ -62,11 +62,9 @@ def test_every_command_gives_the_same_again_and_compiles_nothing(tmp_path):
     tape({"maturity": "2029-06-30", "tests_per_year": "4"}).write_csv(tmp_path / "dated.csv")
     first, kept = run(tmp_path, COMMANDS), entries(tmp_path)
     assert [status for status, _, _ in first] == [0] * len(COMMANDS)
-    for export in entries(tmp_path, "-export"):  # even one that compiles in a moment
-        assert entries(tmp_path, f"jit_{export.name.removesuffix('export')}*")
     assert run(tmp_path, COMMANDS) == first
     assert entries(tmp_path).items() >= kept.items()
-    assert entries(tmp_path, "-export").keys() <= kept.keys()
+    assert entries(tmp_path, "-program").keys() <= kept.keys()
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +72,7 @@ def after_a_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     results = run(folder, ["price tape.csv", "price tape.csv --precision float32"])
     assert "95.7303" in results[0][1]
-    assert len(entries(folder, "-export")) == 2
+    assert len(entries(folder, "-program")) == 2
     return folder, results
 
 
@@ -90,7 +88,7 @@ def swap(one, other):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("harm", "ending"), [(cut_short, "-export"), (swap, "-cache")])
+@pytest.mark.parametrize(("harm", "ending"), [(cut_short, "-program"), (swap, "-program")])
 def test_a_bad_entry_is_a_miss_and_is_mended(after_a_run, tmp_path, harm, ending):
     folder, results = after_a_run
     shutil.copytree(folder / "cache", tmp_path / "cache")
@@ -119,8 +117,8 @@ def test_a_full_disk_leaves_nothing_behind(after_a_run, tmp_path):
 
 @pytest.mark.parametrize(("is_shared", "kept"), [(False, []), (True, ["jit_theirs-1-cache"])])
 def test_the_entries_used_longest_ago_make_room(tmp_path, monkeypatch, is_shared, kept):
-    newest = ["jit_psdjax_b-1-cache", "psdjax_b-export"]
-    older = ["notes.txt", "psdjax_a-export", "jit_theirs-1-cache", "psdjax_c-1.partial"]
+    newest = ["psdjax_b-program", "psdjax_d-program"]
+    older = ["notes.txt", "psdjax_a-program", "jit_theirs-1-cache", "psdjax_c-1.partial"]
     for when, name in enumerate(older + newest):
         (tmp_path / name).write_bytes(bytes(100 * (not name.endswith("partial"))))
         os.utime(tmp_path / name, (when, when))
@@ -133,6 +131,7 @@ def test_the_entries_used_longest_ago_make_room(tmp_path, monkeypatch, is_shared
 def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(ROOT / "README.md" / "cannot be a folder"))
     config = mock.Mock(values={"jax_compilation_cache_dir": None})
-    monkeypatch.setattr(_cache, "jax", types.SimpleNamespace(config=config))
+    monkeypatch.setattr(cache_folder, "jax", types.SimpleNamespace(config=config))
+    monkeypatch.setattr(cache_folder, "_folder", None)
     with _cache.compilation_cache():
         assert cache_folder.folder() is None

@@ -9,7 +9,7 @@ from tests.helpers import inputs
 def test_a_kept_programs_name_has_all_that_shapes_it(monkeypatch):
     names = []
 
-    def note(_, name, __):
+    def note(lower, options, name, devices):
         names.append(name)
         raise StopIteration
 

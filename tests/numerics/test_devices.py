@@ -1,7 +1,6 @@
 """No GPU is needed: devices are simulated, and code for CUDA is lowered but not run."""
 
 import contextlib
-import functools
 import re
 import types
 
@@ -49,7 +48,7 @@ assert_close(spread, alone, rtol=1e-14)
 
 def test_accelerators_get_blocks_as_wide_as_the_book_needs(monkeypatch):
     monkeypatch.setattr(devices, "devices", lambda: (types.SimpleNamespace(platform="gpu"),) * 2)
-    assert devices.tuning().compiler_options is None
+    assert devices.tuning().compiler_options == {}
     widths = [devices.widened(2240, x) for x in (0, 300, 4481, 100_000, 10**7)]
     assert widths == [2240, 2240, 8960, 143_360, 286_720]
 
@@ -64,7 +63,6 @@ def sent(monkeypatch):
         return put(x, *where, **options)
 
     monkeypatch.setattr(devices, "_FOR_CPU", devices._FOR_ACCELERATORS)
-    monkeypatch.setattr(devices, "_jitted", functools.cache(devices._jitted.__wrapped__))
     monkeypatch.setattr(jax, "device_put", counted)
     return sizes
 

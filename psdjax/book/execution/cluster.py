@@ -2,24 +2,47 @@
 
 import contextlib
 import functools
+import os
+import re
 import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import jax
 
 import psdjax
 from psdjax.book.tables.problems import TapeError, held_warnings, warn
-from psdjax.numerics.runtime.cache_folder import folder, keep_in
+from psdjax.numerics.runtime.cache_folder import enable_cache, folder
 from psdjax.numerics.runtime.devices import cores
 
 _Part = TypeVar("_Part")
 _Found = TypeVar("_Found")
+_Arguments = ParamSpec("_Arguments")
 
 Cluster = Any
 """A `distributed.Client`; a scheduler's address; "local"; or None, for this process alone."""
 
 _PATIENCE = 300.0  # seconds with no worker at all, before a run is given up
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
+
+
+def leaves_gpus_to_workers(fn: Callable[_Arguments, _Found]) -> Callable[_Arguments, _Found]:
+    """Have a function that is given a `client` do its own small share of the work on the CPU.
+
+    JAX takes most of a GPU's memory as soon as it puts one array there. The client only reads the
+    tape and adds up results, and must leave that memory to any workers on its machine.
+    """
+
+    @functools.wraps(fn)
+    def on_the_cpu(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Found:
+        has_workers = options.get("client") is not None
+        with jax.default_device("cpu") if has_workers else contextlib.nullcontext():
+            return fn(*args, **options)
+
+    return on_the_cpu
 
 
 @contextlib.contextmanager
@@ -40,8 +63,6 @@ def connected(cluster: Cluster) -> Iterator[Any]:
         try:
             address = stack.enter_context(_local()) if cluster == "local" else cluster
             client = stack.enter_context(distributed.Client(address, set_as_default=False))
-            if cluster == "local" and folder():
-                client.run(keep_in, folder(), is_shared=True)  # the command itself makes room
         except (OSError, ValueError, RuntimeError) as error:
             raise TapeError(f"Cannot use the scheduler {cluster!r:.80}: {error}.") from None
         yield client
@@ -74,7 +95,7 @@ def each_part(
 ) -> Iterator[_Found]:
     """The results in the order of the parts, each once. Their warnings are added up at the end."""
     warnings: Counter[str] = Counter()
-    jobs = (functools.partial(_run, fn, part, psdjax.__version__) for part in parts)
+    jobs = (functools.partial(_run, fn, part) for part in parts)
     for found, held in (job() for job in jobs) if client is None else _on_workers(jobs, client):
         warnings.update(held)
         yield found
@@ -82,11 +103,40 @@ def each_part(
         warn(message, count)
 
 
-def _run(fn: Callable[[_Part], _Found], part: _Part, version: str) -> tuple[_Found, Counter[str]]:
-    if version != psdjax.__version__:
-        raise TapeError(f"A worker has psdjax {psdjax.__version__}, and this machine {version}.")
+def on_a_worker(fn: Callable[[], _Found], client: Any) -> _Found:
+    """Return `fn()` as a worker finds it, or as this process does if there is no cluster."""
+    (result,) = [fn()] if client is None else _on_workers(iter([fn]), client)
+    return result
+
+
+def _run(fn: Callable[[_Part], _Found], part: _Part) -> tuple[_Found, Counter[str]]:
     with held_warnings() as held:
         return fn(part), held
+
+
+def _as_worker(job: Callable[[], _Found], version: str, cache: Path | None) -> _Found:
+    """Run a job on a worker. Each job brings the client's settings, since workers come and go."""
+    if version != psdjax.__version__:
+        raise TapeError(f"A worker has psdjax {psdjax.__version__}, and this machine {version}.")
+    # A worker that sees the client's cache shares it. One on another disk keeps a cache of its own.
+    if cache is not None and not (_is_own_folder(cache) and enable_cache(cache)):
+        enable_cache()
+    try:
+        return job()
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        raise TapeError(
+            "A worker ran out of memory on one part of the book. Give each more, or run fewer "
+            "workers on each machine or GPU."
+        ) from None
+
+
+def _is_own_folder(path: Path) -> bool:
+    """Return whether a folder here belongs to this user. What is in a cache is run."""
+    with contextlib.suppress(OSError):
+        return path.is_dir() and (not hasattr(os, "getuid") or path.stat().st_uid == os.getuid())
+    return False
 
 
 def _on_workers(jobs: Iterator[Callable[[], _Found]], client: Any) -> Iterator[_Found]:
@@ -100,7 +150,8 @@ def _on_workers(jobs: Iterator[Callable[[], _Found]], client: Any) -> Iterator[_
                 dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GiB"}),
                 _told(),
             ):
-                running.append(client.submit(job, key=f"psdjax-{uuid.uuid4().hex}"))
+                task = functools.partial(_as_worker, job, psdjax.__version__, folder())
+                running.append(client.submit(task, key=f"psdjax-{uuid.uuid4().hex}"))
             while len(running) >= width(client):
                 yield _result(running.popleft(), client)
         while running:
@@ -137,6 +188,7 @@ def _told() -> Iterator[None]:
         ) from None
     except (OSError, CancelledError, RuntimeError, ImportError) as error:
         cause = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(".")
-        raise TapeError(
-            f"The cluster failed. Is psdjax on the scheduler and on every worker? {cause}."
-        ) from error
+        # A worker whose XLA raised an error has psdjax, since it was running one of its programs.
+        is_installed = isinstance(error, jax.errors.JaxRuntimeError)
+        question = "" if is_installed else " Is psdjax on the scheduler and on every worker?"
+        raise TapeError(f"The cluster failed.{question} {cause}.") from error

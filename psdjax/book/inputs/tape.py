@@ -24,7 +24,7 @@ from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.lists import Lists, has_lists
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import File, Source
-from psdjax.loans.engines.continuous.flat_terms import LOWEST_RATE_TIMES_MATURITY
+from psdjax.loans.contracts.continuous_loan import LOWEST_RATE_TIMES_MATURITY
 from psdjax.loans.market.dates import years_between
 from psdjax.loans.market.units import PAR
 

@@ -12,7 +12,13 @@ import numpy as np
 import polars as pl
 
 from psdjax._display import Legible
-from psdjax.book.execution.cluster import Cluster, connected, each_part, width
+from psdjax.book.execution.cluster import (
+    Cluster,
+    connected,
+    each_part,
+    leaves_gpus_to_workers,
+    width,
+)
 from psdjax.book.inputs import pairing
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.rows import Loans, Tape
@@ -30,7 +36,7 @@ from psdjax.book.tables.writing import check_destination
 from psdjax.book.valuation import changes, versions
 from psdjax.book.valuation.contracts import groups_of
 from psdjax.book.valuation.matching import Match, matched, ready_to_match
-from psdjax.book.valuation.priced_part import Precision, Request
+from psdjax.book.valuation.request import Precision, Request
 from psdjax.loans import Curve
 from psdjax.loans.market.dates import years_between
 from psdjax.numerics.arrays.conversion import in_precision
@@ -64,6 +70,7 @@ class _Quarter(NamedTuple):
     notes: pl.Series
 
 
+@leaves_gpus_to_workers
 def explain(
     before: Source,
     after: Source,
@@ -195,7 +202,9 @@ def _matched(quarter: _Quarter, match: Match | None, precision: Precision) -> _Q
         return quarter
     with in_precision(precision):
         loans = ready_to_match(quarter.tape, match)
-        loans, marks = matched(loans, groups_of(loans), match)
+        effort = Request(match=match, book_size=int(loans.priced.sum())).effort
+        groups = groups_of(loans, parts_long_loans=effort.parts_long_loans)
+        loans, marks = matched(loans, groups, match, effort)
     if count := marks.numbers["unmatched"].sum():
         warn(
             f"Not matched to a market price in {quarter.name}: {{count}} of the loans, which keep "

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from psdjax._display import Legible
-from psdjax.book.execution.cluster import Cluster, connected, each_part
+from psdjax.book.execution.cluster import Cluster, connected, each_part, leaves_gpus_to_workers
 from psdjax.book.execution.streaming import Book, Unchecked
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.rows import Loans
@@ -19,7 +19,7 @@ from psdjax.book.portfolio.summary import nothing_to_price
 from psdjax.book.tables.problems import TapeError, held_warnings, warn
 from psdjax.book.tables.sources import Source
 from psdjax.book.valuation.contracts import Group, groups_of, revolvers, rows_at_a_time
-from psdjax.book.valuation.priced_part import Precision, check_precision
+from psdjax.book.valuation.request import Precision, check_precision
 from psdjax.loans import Loan
 from psdjax.loans.analytics.horizon import FactorPaths, Future, at_horizon
 from psdjax.loans.market.units import PAR
@@ -72,6 +72,7 @@ class _Simulation(NamedTuple):
     block_size: int | None
 
 
+@leaves_gpus_to_workers
 def losses(
     tape: Source,
     *,

@@ -19,12 +19,15 @@ from psdjax.book.schema import fields
 from psdjax.book.schema.outputs import earlier_results
 from psdjax.book.tables.problems import TapeError, told_warnings
 from psdjax.book.tables.sources import Source, hashing
-from psdjax.book.valuation import contracts, loan_figures
+from psdjax.book.valuation import contracts
 from psdjax.book.valuation.matching import Match
-from psdjax.book.valuation.priced_part import Precision, Priced, Request, price_part
+from psdjax.book.valuation.priced_part import Priced, price_part
+from psdjax.book.valuation.request import Precision, Request
+from psdjax.loans import states
 from psdjax.loans.market.units import PAR
-from psdjax.numerics import blockwise
 from psdjax.numerics.arrays.conversion import in_precision
+from psdjax.numerics.runtime.blocks import OverBook
+from psdjax.numerics.runtime.devices import Haste
 
 _MOST_ROWS = 10
 
@@ -144,7 +147,7 @@ def _states(loans: Loans, flows: pl.DataFrame, precision: Precision) -> pl.DataF
         return flows.select("time", "date").clear()
     with in_precision(precision):
         (group,) = contracts.groups_of(loans)
-        found = blockwise(loan_figures.states)(*group[1:])
+        found = OverBook(states, group[1:], haste=Haste.MOST)()
     count, tiers = flows.height, np.asarray(found.tiers, float)[0]
     chances = {f"tier_{k + 1}": tiers[:count, k] for k in range(loans.margins.lengths[0])}
     for name in ("in_breach", "repaid", "in_default"):

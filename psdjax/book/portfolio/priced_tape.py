@@ -6,17 +6,18 @@ from typing import Any
 
 import polars as pl
 
-from psdjax.book.execution.cluster import Cluster
+from psdjax.book.execution.cluster import Cluster, leaves_gpus_to_workers
 from psdjax.book.inputs.side_tables.curves import CurveKind
 from psdjax.book.portfolio.run import Job, open_book, outcomes
 from psdjax.book.tables.dates import Order
 from psdjax.book.tables.numbers import Mark
 from psdjax.book.tables.sources import Source
 from psdjax.book.valuation.matching import Match
-from psdjax.book.valuation.priced_part import Precision, Request
+from psdjax.book.valuation.request import Precision, Request
 from psdjax.loans import Curve
 
 
+@leaves_gpus_to_workers
 def price(
     tape: Source,
     *,
@@ -114,6 +115,7 @@ def price(
     return pl.concat([part.table for part in parts])
 
 
+@leaves_gpus_to_workers
 def cash_flows(
     tape: Source,
     *,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from psdjax.book.execution.cluster import Cluster, connected, each_part, width
+from psdjax.book.execution.cluster import Cluster, connected, each_part, on_a_worker, width
 from psdjax.book.execution.streaming import Book, Unchecked
 from psdjax.book.inputs.carrying import HAS_PRICE
 from psdjax.book.inputs.part import Part
@@ -22,8 +22,9 @@ from psdjax.book.tables.problems import warn
 from psdjax.book.tables.sources import Source, located
 from psdjax.book.valuation.contracts import rows_at_a_time
 from psdjax.book.valuation.expected import has_dates
-from psdjax.book.valuation.priced_part import Request, price_part
+from psdjax.book.valuation.priced_part import price_part
 from psdjax.book.valuation.profits import check_groups, warn_of_idle_rows
+from psdjax.book.valuation.request import Request
 
 Progress = Callable[[int, int], object] | None
 
@@ -86,6 +87,7 @@ def open_book(
 ) -> tuple[Book, Request]:
     """The book, and the request with its scenarios."""
     book = Book(tape, stream=stream, later=[(SCENARIOS, scenarios)], **options)
+    request = dataclasses.replace(request, book_size=book.work)
     if scenarios is None:
         return book, request
     style = book.setting.others[SCENARIOS.title]
@@ -111,7 +113,7 @@ def outcomes(
 
     tick(0)
     with connected(cluster) as client:
-        most = min(rows_at_a_time(), _MOST_RESULTS // len(results))
+        most = min(on_a_worker(rows_at_a_time, client), _MOST_RESULTS // len(results))
         most = min(most, _MOST_WITH_FLOWS) if job.request.needs_flows else most
         fn = functools.partial(_outcome, job, tick if client is None else int)
         for outcome in each_part(fn, book.parts(most, at_least=width(client)), client):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from psdjax._display import Legible
-from psdjax.book.execution.cluster import Cluster
+from psdjax.book.execution.cluster import Cluster, leaves_gpus_to_workers
 from psdjax.book.execution.streaming import Book
 from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.portfolio import totals
@@ -28,7 +28,7 @@ from psdjax.book.tables.problems import TapeError, told_warnings
 from psdjax.book.tables.sources import Source, hashing
 from psdjax.book.tables.writing import Append, all_or_none, check_destination
 from psdjax.book.valuation.matching import Match
-from psdjax.book.valuation.priced_part import Precision, Request
+from psdjax.book.valuation.request import Precision, Request
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -98,6 +98,7 @@ def summarise(
     return digest(tape, output, by=by, review=False, **options).summary
 
 
+@leaves_gpus_to_workers
 def digest(
     tape: Source, output: Target | None = None, *, is_recorded: bool = False, **options: Any
 ) -> Digest:

@@ -13,7 +13,8 @@ from psdjax.book.inputs.published.record import ASSUMED, recorded
 from psdjax.book.schema.outputs import GREEK_COLUMNS, LOSS_COLUMNS, PNL_PREFIX
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.problems import as_text
-from psdjax.book.valuation.priced_part import Priced, pillar_columns
+from psdjax.book.valuation.priced_part import Priced
+from psdjax.book.valuation.request import pillar_columns
 from psdjax.loans.market.units import PAR
 
 _OF_ONE_MEASURE = ("delta", "gamma", "d_covenant")

@@ -17,7 +17,7 @@ from psdjax.book.inputs.side_tables.curves import Pillars
 from psdjax.book.schema.fields import TERMS
 from psdjax.book.tables.lists import Lists
 from psdjax.book.valuation import contracts, loan_figures
-from psdjax.book.valuation.priced_part import Precision
+from psdjax.book.valuation.request import Precision
 from psdjax.book.valuation.versions import Version, as_loans, dates_of, differ, joined, moved, taken
 from psdjax.loans import JumpingBorrower, RevertingBorrower
 from psdjax.loans.contracts.schedule import count_regular

@@ -13,9 +13,11 @@ from psdjax.book.schema.outputs import CASH_FLOW_MONEY, LOSS_COLUMNS
 from psdjax.book.tables.problems import warn
 from psdjax.book.valuation import contracts, loan_figures
 from psdjax.book.valuation.contracts import Group
+from psdjax.loans import CashFlows
 from psdjax.loans.market.dates import DAY, DAYS_A_YEAR, NO_DATE
 from psdjax.loans.market.units import PAR
-from psdjax.numerics import blockwise
+from psdjax.numerics.runtime.blocks import OverBook
+from psdjax.numerics.runtime.devices import Haste
 
 Flows = dict[str, np.ndarray]
 """A column for each figure, with a place for each date of some loans. `place` has the loan's."""
@@ -28,10 +30,9 @@ def has_dates(loans: Loans) -> np.ndarray:
     return loans.priced & ~np.isnan(loans.terms.numbers["tests_per_year"])
 
 
-def flows_of(loans: Loans, group: Group) -> Flows:
-    """Of a group of scheduled loans."""
+def flows_of(loans: Loans, group: Group, found: CashFlows) -> Flows:
+    """Return the cash flows of a group of scheduled loans in money, given them per 100."""
     assert loans.terms is not None
-    found = blockwise(loan_figures.cash_flows)(*group[1:])
     counts = np.maximum(loans.terms.counts[group.rows], 1)
     live = np.arange(found.times.shape[1]) < counts[:, None]
     places = np.repeat(group.rows, counts)
@@ -73,7 +74,7 @@ def flow_table(part: Part, loans: Loans, flows: Sequence[Flows]) -> pl.DataFrame
 
 
 def credit_losses(
-    loans: Loans, group: Group, priced: dict[str, Any], risk_premium: float
+    loans: Loans, group: Group, priced: dict[str, Any], risk_premium: float, haste: Haste
 ) -> dict[str, np.ndarray]:
     """Losses are in money, and take in what a revolver would draw."""
     rows, revolvers = group.rows, contracts.revolvers(loans, group)
@@ -82,9 +83,8 @@ def credit_losses(
     premiums = np.where(np.isnan(own), risk_premium, own)
     is_running = np.asarray(priced["status"]) == Status.OK
     yields = np.where(is_running, priced["yield"], 0)
-    found = blockwise(loan_figures.credit_losses)(
-        *group[1:], premiums, np.nan_to_num(yields), revolvers
-    )
+    arguments = *group[1:], premiums, np.nan_to_num(yields), revolvers
+    found = OverBook(loan_figures.credit_losses, arguments, haste=haste)()
     losses = np.array([found.expected_loss_1y, found.expected_loss]) * loans.numbers["face"][rows]
     if revolvers is not None:
         losses += np.array([found.undrawn_loss_1y, found.undrawn_loss]) * loans.undrawn(rows)

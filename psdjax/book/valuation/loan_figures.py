@@ -1,4 +1,7 @@
-"""The programs that are compiled for a book. Each is written for one loan, and gives columns."""
+"""The programs that run once for each loan of a book. Each is written for one loan.
+
+`repricing.py` has the program that runs many times for a scheduled loan.
+"""
 
 from typing import Any
 
@@ -11,22 +14,18 @@ from psdjax._status import Status, failed
 from psdjax.book.schema.fields import TERMS
 from psdjax.book.schema.kinds import Term
 from psdjax.book.schema.outputs import GREEK_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
-from psdjax.loans import (
-    AbstractBorrower,
-    CashFlows,
-    CreditLosses,
-    Decomposition,
-    Greeks,
-    Revolver,
-    ScheduledLoan,
-    States,
-    price,
-)
-from psdjax.loans.analytics.searches import Unknown, search
+from psdjax.loans import AbstractBorrower, CreditLosses, Greeks, Loan, Revolver, price
+from psdjax.loans.analytics.by_date import cash_flows_from
+from psdjax.loans.analytics.decomposition import parts_from_slopes, to_undrawn
+from psdjax.loans.analytics.expected import credit_losses_of
+from psdjax.loans.analytics.outlook import DEFAULT, OUTLOOK, as_probability, outlook_from
+from psdjax.loans.analytics.price import rate_risk_from
+from psdjax.loans.analytics.searches import search
+from psdjax.loans.analytics.standing import distance_of, grid_kind_of
+from psdjax.loans.analytics.variants import continuous_price
 from psdjax.loans.analytics.yields import yields_at
-from psdjax.loans.engines.case import AbstractCase
+from psdjax.loans.contracts.scheduled_loan import within_default_level
 from psdjax.loans.engines.choice import AnyLoan, Inputs
-from psdjax.loans.engines.scheduled.scheduled_case import within_default_level
 from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.arrays.conversion import select
 from psdjax.numerics.arrays.declarations import inputs_of, replaced
@@ -38,69 +37,67 @@ def figures(
     loan: AnyLoan,
     borrower: AbstractBorrower,
     rate: Any,
+    *,
     revolver: Revolver | None,
     floats: Any,
     inverted: Any,
-    default_level: Any = None,
-) -> dict[str, Array]:
-    """All that follows from the price's derivatives. For a continuous loan that has `prices` in it.
+    default_level: Any,
+    with_flows: bool,
+) -> dict[str, Any]:
+    """Return the price and all that follows from its derivatives, by the names of their columns.
 
-    It leaves out the details if `floats` is None, and the greeks if `inverted` is. A continuous
-    loan's details need its `default_level`, which is 0 if it has none.
+    Args:
+        loan: One loan, with its `borrower` and its `rate`.
+        revolver: The undrawn amount beside it, or None.
+        floats: Whether its base rate moves with the curve. With None the details are left out.
+        inverted: Whether the tape's measure is one over the model's ratio. With None the greeks
+            are left out.
+        default_level: That of a continuous loan, for the value of its covenant; or None.
+        with_flows: Whether to add a scheduled loan's `CashFlows`, as "cash_flows".
     """
-    case, details = Inputs.of(loan, borrower, rate).case(), floats is not None
-    moves = jnp.asarray(details and floats, borrower.level.dtype)
-    parts, greeks, risk, outlook, undrawn, soon = case.analysis(moves, revolver)
-    found = {"default_probability": outlook.default_probability}
-    if parts is not None:
-        if details:
-            lite = case.without_covenant()
-            barrier = jnp.maximum(lite.loan.covenant, default_level)
-            lite = replaced(lite, loan=replaced(lite.loan, covenant=barrier))
-            parts = replaced(parts, covenant_value=parts.price - lite.price())
-        found |= _prices(case, parts, details)
-    if undrawn is not None:
-        found["revolver_value"] = undrawn
+    case = Inputs.of(loan, borrower, rate).case(was_checked=True)
+    slopes: Any = case.engine.sensitivities(
+        case, with_greeks=inverted is not None, with_payoffs=True
+    )
+    outlook, today = outlook_from([*map(slopes.value_of, OUTLOOK)]), case.standing
+    columns = {
+        "status": case.status(),
+        "price": slopes.price,
+        "default_probability": outlook.default_probability,
+        "distance_to_default": distance_of(case),
+        "grid_kind": grid_kind_of(case),
+    }
+    if isinstance(loan, Loan):
+        parts = parts_from_slopes(case, slopes, default_level)
+        columns |= _named(parts, "fixed_rate_price grid_value risk_free_price")
+        if floats is not None:
+            names = "continuous_price testing_value terms_value call_value covenant_value"
+            columns |= _named(parts, names) | {"price_error": parts.error}
+    else:  # the other parts of its price come from its variants
+        watched = continuous_price(case, at_any_rate=False)
+        columns |= {"continuous_price": watched, "margin": today.margin}
+    if with_flows:
+        columns["cash_flows"] = cash_flows_from(case, slopes.chances)
+    if revolver is not None:
+        columns["revolver_value"] = slopes.value_of(to_undrawn(case, revolver))
     if inverted is not None:
-        found |= _in_tapes_units(greeks, loan, borrower, inverted)
-    if details:
-        found |= _named(outlook, "call_probability expected_life") | {
-            "default_probability_1y": soon
-        }
-        found |= _named(risk, "cs01 dv01 spread_duration")
-    return found
-
-
-def prices(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> dict[str, Array]:
-    """The price of the loan and of its variants, and its yields."""
-    case = Inputs.of(loan, borrower, rate).case()
-    return _prices(case, case.decomposition(splits_grid=False), details=True)
-
-
-def _prices(case: AbstractCase, parts: Decomposition, details: bool) -> dict[str, Array]:
-    found = {
-        "status": case.obstacle(),
-        "distance_to_default": case.distance_to_default(),
-        "grid_kind": case.grid_kind(),
-        **_named(parts, "price fixed_rate_price grid_value risk_free_price"),
-    }
-    if not details:
-        return found
-    clean = parts.price - case.accrued_interest()
-    yields: Any = yields_at(case, clean)
-    quoted = {
-        "yield": yields.to_maturity,
-        "yield_to_worst": yields.to_worst,
-        "discount_margin_bp": BASIS_POINTS * yields.discount_margin,
-        "discount_margin_3y_bp": BASIS_POINTS * yields.discount_margin_3y,
-    }
-    return found | {
-        "clean_price": clean,
-        "accrued_interest": case.accrued_interest(),
-        "price_error": parts.error,
-        "margin_in_force_bp": BASIS_POINTS * case.margin_in_force(),
-        **{name: jnp.where(failed(yields.status), jnp.nan, x) for name, x in quoted.items()},
-        **_named(parts, "continuous_price testing_value terms_value call_value covenant_value"),
+        columns |= _in_tapes_units(slopes.greeks, loan, borrower, inverted)
+    if floats is None:
+        return columns
+    risk = rate_risk_from(slopes, floats.astype(slopes.price.dtype))
+    soon = slopes.value_of(DEFAULT._replace(horizon=today.first_year))
+    clean_price = slopes.price - today.accrued_interest
+    if isinstance(loan, Loan):
+        columns["yields"] = jax.tree.leaves(yields_at(case, clean_price))
+    else:  # its yields are found on the host, which spares compiling a search
+        columns["promise"] = case.contract.promise(borrower.level)
+    return columns | {
+        "clean_price": clean_price,
+        **_named(outlook, "call_probability expected_life"),
+        **_named(risk, "cs01 dv01 spread_duration"),
+        "accrued_interest": today.accrued_interest,
+        "margin_in_force_bp": BASIS_POINTS * today.margin,
+        "default_probability_1y": as_probability(soon),
     }
 
 
@@ -133,19 +130,16 @@ def _in_tapes_units(found: Greeks, loan: Any, borrower: Any, inverted: Any) -> d
 
 
 def solved(
-    loan: AnyLoan, borrower: AbstractBorrower, rate: Any, target: Any, unknown: Any, counts: Any
-) -> tuple[Array, Array]:
-    """The `Unknown` that gives a clean price, and its status."""
-    found = search(Inputs.of(loan, borrower, rate).case(), target, unknown, counts)
-    return jnp.where(failed(found.status), jnp.nan, found.value), found.status
+    loan: Loan, borrower: AbstractBorrower, rate: Any, target: Any, unknowns: Any
+) -> list[tuple[Array, Array]]:
+    """Return, for each `Unknown`, the value that gives a continuous loan a price, and its status.
 
-
-def implied(loan: AnyLoan, borrower: AbstractBorrower, rate: Any, target: Any) -> list[Any]:
-    """`solved` for the three implied figures, each by code of its own."""
-    return [solved(loan, borrower, rate, target, x, True) for x in IMPLIED]
-
-
-IMPLIED = Unknown.VOLATILITY, Unknown.MARGIN, Unknown.FIXED_RATE
+    Each unknown comes in a pair, with whether to tell if it has several roots. The formula is so
+    quick that these searches are best compiled whole.
+    """
+    case = Inputs.of(loan, borrower, rate).case()
+    roots = (search(case, target, unknown, counts) for unknown, counts in unknowns)
+    return [(jnp.where(failed(x.status), jnp.nan, x.value), x.status) for x in roots]
 
 
 def rated_greeks(loan: AnyLoan, borrower: Any, rate: Any) -> dict[str, Array]:
@@ -171,38 +165,28 @@ def rated_greeks(loan: AnyLoan, borrower: Any, rate: Any) -> dict[str, Array]:
     return {"d_drift": slopes["drift"], "vega": slopes["volatility"]}
 
 
-def without_call(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> dict[str, Array]:
-    """What the loan would be worth at today's margin for life, if it could not be prepaid."""
-    case: Any = Inputs.of(loan, borrower, rate).case()
-    parts = case.without_prepayment().decomposition(splits_grid=False)
-    return {"risk_free": parts.risk_free_price, "fixed_rate": parts.fixed_rate_price}
+def watched_continuously(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> Array:
+    """Return a scheduled loan's `continuous_price`, at a rate near zero too."""
+    return continuous_price(Inputs.of(loan, borrower, rate).case(was_checked=True))
 
 
 def coupon(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> Array:
-    return Inputs.of(loan, borrower, rate).case().coupon()
-
-
-def cash_flows(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> CashFlows:
-    return Inputs.of(loan, borrower, rate).case().cash_flows()
-
-
-def states(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> States:
-    return Inputs.of(loan, borrower, rate).case().states()
+    return Inputs.of(loan, borrower, rate).case().standing.coupon
 
 
 def credit_losses(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Any, premium: Any, yield_: Any, revolver: Any
 ) -> CreditLosses:
-    return Inputs.of(loan, borrower, rate).case().credit_losses(premium, yield_, revolver)
+    return credit_losses_of(Inputs.of(loan, borrower, rate).case(), premium, yield_, revolver)
 
 
 def price_and_interest(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Any, years: Any
 ) -> tuple[Array, Array]:
-    """Of a loan whose inputs may be from two tapes: its price, and what it owes within `years`."""
-    if isinstance(loan, ScheduledLoan):
-        loan = within_default_level(loan, borrower)
+    """Return a loan's price, and what it owes within `years`. Its inputs may be from two tapes."""
+    if not isinstance(loan, Loan):
+        loan = within_default_level(loan, borrower.default_level)
     case = Inputs.of(loan, borrower, rate).case()
-    is_running = case.obstacle() == Status.OK
+    interest = case.contract.promise(borrower.level).interest_by(years)
     price = jnp.where(case.is_valid(), case.price(), jnp.nan)
-    return price, jnp.where(is_running, case.promise().interest_by(years), 0)
+    return price, jnp.where(case.status() == Status.OK, interest, 0)

@@ -13,10 +13,12 @@ from psdjax.book.inputs.rows import Loans
 from psdjax.book.schema.outputs import MATCH_COLUMNS
 from psdjax.book.valuation import loan_figures
 from psdjax.book.valuation.contracts import Group, like
-from psdjax.loans import ScheduledLoan
-from psdjax.loans.analytics.searches import Unknown
+from psdjax.book.valuation.effort import Effort
+from psdjax.book.valuation.repricing import Repricer
+from psdjax.loans import Loan
+from psdjax.loans.analytics.unknowns import Unknown
 from psdjax.loans.market.units import BASIS_POINTS, PAR
-from psdjax.numerics import blockwise
+from psdjax.numerics.runtime.blocks import OverBook
 
 Match = Literal["spread", "volatility", "current", "hazard"]
 
@@ -67,7 +69,9 @@ def regrouped(group: Group, loans: Loans, what: Match) -> Group:
     return group._replace(**{part: getattr(fresh, part)})
 
 
-def matched(loans: Loans, groups: Iterable[Group], what: Match) -> tuple[Loans, Matches]:
+def matched(
+    loans: Loans, groups: Iterable[Group], what: Match, effort: Effort
+) -> tuple[Loans, Matches]:
     """The loans with that input solved for. One that cannot be matched keeps its own.
 
     `loans` are `ready_to_match`, and `groups` are theirs.
@@ -89,7 +93,7 @@ def matched(loans: Loans, groups: Iterable[Group], what: Match) -> tuple[Loans, 
             continue
         is_whole = len(rows) == len(group.rows)
         group = regrouped(group, tried, what) if is_whole else like(group, tried, rows)
-        solved[group.rows], codes[group.rows] = solve(group, marks[group.rows], unknown)
+        ((solved[rows], codes[rows]),) = solve(group, marks[rows], {unknown: False}, effort)
     codes = np.where(~is_free & loans.priced, np.where(loans.rated, _RATED, _CONTINUOUS), codes)
     # A loan in default is matched by its recovery, the one input that its price depends on.
     by_recovery = loans.in_default & loans.priced & (marks <= PAR)
@@ -124,10 +128,16 @@ def _with(loans: Loans, field: str, values: np.ndarray) -> Loans:
     return dataclasses.replace(loans, numbers=loans.numbers | {field: values})
 
 
-def solve(group: Group, targets: np.ndarray, unknown: Unknown, counts: bool = False) -> Any:
-    """Each loan's value and status. `counts` is whether to tell if there are several roots."""
-    as_data = isinstance(group.loan, ScheduledLoan) and unknown is not Unknown.LEVEL
-    which = np.int32(unknown) if as_data else unknown  # as data, all unknowns share one program
-    if unknown in loan_figures.IMPLIED:  # which has the volatility
+def solve(
+    group: Group, targets: np.ndarray, unknowns: dict[Unknown, bool], effort: Effort
+) -> list[tuple[Any, Any]]:
+    """Return, for each unknown, the values that give a group's loans their prices, and statuses.
+
+    Each unknown comes with whether to tell if it has several roots.
+    """
+    if isinstance(group.loan, Loan):
+        arguments = *group[1:], targets, tuple(unknowns.items())
+        return OverBook(loan_figures.solved, arguments, haste=effort.once_for(group.loan))()
+    if Unknown.VOLATILITY in unknowns:
         group = group._replace(borrower=group.borrower.with_most_room())
-    return blockwise(loan_figures.solved)(*group[1:], targets, which, np.bool_(counts))
+    return Repricer(group, effort).solve(targets, unknowns)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,91 +13,24 @@ from psdjax._status import Status
 from psdjax.book.inputs.carrying import STATUSES
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.rows import NOT_A_LOAN, Loans
-from psdjax.book.inputs.side_tables.scenarios import Scenarios
 from psdjax.book.schema.kinds import RATIOS
-from psdjax.book.schema.outputs import (
-    CARRY_COLUMNS,
-    CREDIT_COLUMNS,
-    DETAIL_COLUMNS,
-    GREEK_COLUMNS,
-    IMPLIED_COLUMNS,
-    LOSS_COLUMNS,
-    MATCH_COLUMNS,
-    PILLAR_PREFIXES,
-    PNL_PREFIX,
-    PRICE_COLUMNS,
-    REAL_WORLD,
-    RISK_COLUMNS,
-    TERM_GREEKS,
-)
-from psdjax.book.tables.problems import TapeError, warn
-from psdjax.book.valuation import contracts, expected, loan_figures
-from psdjax.book.valuation.contracts import Group
-from psdjax.book.valuation.matching import Match, Matches, matched, ready_to_match, regrouped, solve
+from psdjax.book.schema.outputs import LOSS_COLUMNS, PNL_PREFIX, REAL_WORLD
+from psdjax.book.tables.problems import warn
+from psdjax.book.valuation import contracts, expected
+from psdjax.book.valuation.group_valuer import GroupValuer
+from psdjax.book.valuation.matching import Matches, matched, ready_to_match, regrouped
 from psdjax.book.valuation.profits import profit_under, ready_for, shocks_of
-from psdjax.loans import GridKind, Loan
-from psdjax.loans.analytics.expected import RISK_PREMIUM
+from psdjax.book.valuation.request import Request
+from psdjax.loans import GridKind
 from psdjax.loans.market.units import BASIS_POINTS, PAR
-from psdjax.numerics import blockwise, kept_on_devices
+from psdjax.numerics import kept_on_devices
 from psdjax.numerics.arrays.conversion import in_precision
-
-Precision = Literal["float64", "float32"]
 
 _NOTES = {
     Status.IN_BREACH: "current is at or past the covenant: valued at its recovery",
     Status.DEFAULTED: "in default: valued at its recovery",
     Status.MATURED: "no time is left: valued at par",
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """What is wanted of each loan."""
-
-    greeks: bool = False
-    implied: bool = False
-    details: bool = False
-    scenarios: Scenarios = dataclasses.field(default_factory=dict)
-    precision: Precision = "float64"
-    sources: bool = False  # of value: rate, default, grid and call
-    match: Match | None = None
-    risk_premium: float | None = None
-    cash_flows: bool = False
-
-    def __post_init__(self) -> None:
-        check_precision(self.precision)
-        if self.risk_premium is not None and not RISK_PREMIUM.holds(np.float64(self.risk_premium)):
-            wording = f"{RISK_PREMIUM.wording}, not {self.risk_premium}"
-            raise TapeError(f"risk_premium must be {wording}.")
-        if self.match not in (None, *MATCH_COLUMNS):
-            wording = '"spread", "volatility", "current" or "hazard"'
-            raise TapeError(f"match must be {wording}, not {self.match!r:.40}.")
-
-    @property
-    def needs_flows(self) -> bool:
-        """A review of the sources of value also has a ladder of cash flows."""
-        return self.cash_flows or self.sources
-
-    def columns(self, part: Part) -> list[str]:
-        """Those of numbers, and `grid_kind`."""
-        losses = self.risk_premium is not None
-        details = self.details or bool(self.match) or losses or "tests_per_year" in part.headers
-        names = [*PRICE_COLUMNS, *(DETAIL_COLUMNS + RISK_COLUMNS) * details]
-        names += MATCH_COLUMNS[self.match] if self.match else ()
-        names += CARRY_COLUMNS if "carry" in part.loans.numbers else ()
-        names += ["revolver_value"] * (part.loans.fees is not None)
-        names += [*CREDIT_COLUMNS] * details + [*LOSS_COLUMNS] * losses
-        names += [REAL_WORLD] * part.has_real_world
-        lite = ["d_default_level"] * ("default_level" in part.headers)
-        terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
-        names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks
-        names += [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
-        return [*dict.fromkeys(names)]
-
-
-def check_precision(precision: object) -> None:
-    if precision not in ("float64", "float32"):
-        raise TapeError(f'precision must be "float64" or "float32", not {precision!r:.40}.')
 
 
 class Priced(NamedTuple):
@@ -118,28 +51,27 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     in_float64 += [*LOSS_COLUMNS[2:]] * (request.risk_premium is not None)
     results |= {name: np.full(size, np.nan) for name in in_float64}
 
-    request = dataclasses.replace(request, details="clean_price" in results)
+    book_size = max(request.book_size, int(loans.priced.sum()))
+    request = dataclasses.replace(request, details="clean_price" in results, book_size=book_size)
     loans = loans if request.match is None else ready_to_match(loans, request.match)
     is_repriced = bool(request.match or request.scenarios)  # else one group is held at a time
     with in_precision(request.precision), contextlib.ExitStack() as kept:
-        groups, flows, marks = [*contracts.groups_of(loans)] if is_repriced else [], [], None
+        in_turn = contracts.groups_of(loans, parts_long_loans=request.effort.parts_long_loans)
+        groups, flows, marks = [*in_turn] if is_repriced else [], [], None
         kept.enter_context(kept_on_devices(groups))
         if request.match is not None:
             for group in groups:
-                results["model_price"][group.rows] = _clean_prices(request, loans, group)
-            loans, marks = matched(loans, groups, request.match)
+                results["model_price"][group.rows] = GroupValuer(
+                    request, loans, group
+                ).clean_prices()
+            loans, marks = matched(loans, groups, request.match, request.effort)
             results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
             groups = [regrouped(group, loans, request.match) for group in groups]
             kept.enter_context(kept_on_devices(groups))
-        for group in groups if is_repriced else contracts.groups_of(loans):
-            found = _figures(request, loans, group)
-            found |= _sources(group, found) if request.sources else {}
-            found |= _held_ratings(loans, group, found) if request.greeks else {}
-            found |= _implied(loans, group) if request.implied else {}
-            if request.risk_premium is not None:
-                found |= expected.credit_losses(loans, group, found, request.risk_premium)
-            if request.needs_flows and not isinstance(group.loan, Loan):
-                flows.append(expected.flows_of(loans, group))
+        for group in groups if is_repriced else in_turn:
+            found = GroupValuer(request, loans, group).columns()
+            if "cash_flows" in found:
+                flows.append(expected.flows_of(loans, group, found["cash_flows"]))
             for name in found.keys() & results.keys():
                 results[name][group.rows] = np.asarray(found[name]) + 0  # so that -0.0 is 0.0
             if not request.scenarios:
@@ -202,85 +134,6 @@ def _of_troubled_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
         ]
         for name in results.keys() & {"delta", "gamma", "d_cash_flow"}:
             results[name][negative] = 0
-
-
-def pillar_columns(loans: Loans) -> list[str]:
-    if (pillars := loans.curve) is None:
-        return []
-    curves = pillars.zero_rates, pillars.index_rates, pillars.in_quotes
-    prefixes = [prefix for prefix, x in zip(PILLAR_PREFIXES, curves, strict=True) if x is not None]
-    return [prefix + label for prefix in prefixes for label in pillars.labels]
-
-
-def _clean_prices(request: Request, loans: Loans, group: Group) -> Any:
-    """From a program that is compiled in any case."""
-    if isinstance(group.loan, Loan):
-        return _figures(request, loans, group)["clean_price"]
-    return blockwise(loan_figures.prices)(*group[1:])["clean_price"]
-
-
-def _figures(request: Request, loans: Loans, group: Group) -> dict[str, Any]:
-    rows, revolvers, details = group.rows, contracts.revolvers(loans, group), request.details
-    floats = loans.floating[rows] if details else None
-    inverted = loans.inverted[rows] if request.greeks else None
-    levels = None
-    if details and isinstance(group.loan, Loan):
-        levels = np.nan_to_num(loans.numbers.get("default_level", 0 * loans.invalid)[rows] + 0.0)
-        np.divide(1, levels, out=levels, where=loans.inverted[rows] & (levels > 0))
-    found: dict[str, Any] = blockwise(loan_figures.figures)(
-        *group[1:], revolvers, floats, inverted, levels
-    )
-    if "price" not in found:
-        found |= blockwise(loan_figures.prices)(*group[1:])
-    if details and isinstance(group.loan, Loan):  # its grid has the base rate in it
-        base = BASIS_POINTS * loans.numbers["base_rate"][rows]
-        for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):
-            found[name] = np.asarray(found[name]) - base
-    if details:  # so that 475 is not 475.00000000000006
-        found["margin_in_force_bp"] = np.asarray(found["margin_in_force_bp"], float).round(9)
-    for name in found.keys() & TERM_GREEKS.keys():
-        assert loans.terms is not None
-        is_absent = np.isnan(loans.terms.numbers[TERM_GREEKS[name]][rows])
-        found[name] = np.where(is_absent, np.nan, found[name])
-    if by_pillar := [found.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in found]:
-        if loans.curve is not None and loans.curve.in_quotes is not None:
-            by_pillar.append(np.asarray(by_pillar[0]) @ loans.curve.in_quotes)
-        found |= zip(pillar_columns(loans), np.hstack(by_pillar).T, strict=True)
-    if revolvers is not None:
-        found["revolver_value"] = np.asarray(found["revolver_value"]) * loans.undrawn(rows) / PAR
-    return found
-
-
-def _sources(group: Group, prices: dict[str, Any]) -> dict[str, Any]:
-    if all(getattr(group.loan, x, None) is None for x in ("call_price", "prepayment_rate")):
-        return {"risk_free": prices["risk_free_price"], "fixed_rate": prices["fixed_rate_price"]}
-    return blockwise(loan_figures.without_call)(group.loan, group.borrower, group.rate)
-
-
-def _held_ratings(loans: Loans, group: Group, greeks: dict[str, Any]) -> dict[str, Any]:
-    """A rating is not a number, and so has no derivative."""
-    if not (rated := loans.rated[group.rows]).any():
-        return {}
-    held: dict[str, Any] = dict.fromkeys(("delta", "gamma", "d_covenant"), np.nan)
-    if REAL_WORLD in loans.numbers:  # the law was fitted, in units of the volatility
-        held |= {"d_drift": 0.0, "vega": 0.0}
-    else:
-        held |= blockwise(loan_figures.rated_greeks)(*group[1:])
-    return {name: np.where(rated, values, greeks[name]) for name, values in held.items()}
-
-
-def _implied(loans: Loans, group: Group) -> dict[str, Any]:
-    rows, target = group.rows, loans.numbers["market_price"][group.rows]
-    if isinstance(group.loan, Loan):
-        volatility, spread, fixed = blockwise(loan_figures.implied)(*group[1:], target)
-    else:  # only the volatility's status is shown, so only its roots are counted
-        unknowns = enumerate(loan_figures.IMPLIED)
-        volatility, spread, fixed = (solve(group, target, x, counts=k == 0) for k, x in unknowns)
-    values = *volatility, BASIS_POINTS * np.asarray(spread[0]), fixed[0]
-    found = dict(zip(IMPLIED_COLUMNS, values, strict=True))
-    # The rating fixes the probability of default, and leaves volatility almost no say.
-    instead = {"implied_volatility": np.nan, "implied_status": Status.INSENSITIVE}
-    return found | {k: np.where(loans.rated[rows], x, found[k]) for k, x in instead.items()}
 
 
 def _as_columns(results: dict[str, np.ndarray], part: Part, marks: Matches | None) -> pl.DataFrame:

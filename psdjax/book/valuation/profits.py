@@ -29,9 +29,8 @@ from psdjax.loans import (
     price,
     revolver_value,
 )
-from psdjax.loans.contracts.scheduled_loan import NO_CALL
+from psdjax.loans.contracts.scheduled_loan import NO_CALL, within_default_level
 from psdjax.loans.engines.choice import AnyLoan
-from psdjax.loans.engines.scheduled.scheduled_case import within_default_level
 from psdjax.loans.market.curve import with_spread
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import blockwise
@@ -192,7 +191,7 @@ def shocked(
     if isinstance(loan, Loan):
         loan = replaced(loan, grid=replaced(loan.grid, rates=loan.grid.rates + in_base))
     else:
-        loan = within_default_level(loan, borrower)
+        loan = within_default_level(loan, borrower.default_level)
         level = _snapped(level, loan, borrower)
         if loan.base_rate is not None and not isinstance(rate, Curve):  # else it is a past fixing
             loan = replaced(loan, base_rate=loan.base_rate + in_base)

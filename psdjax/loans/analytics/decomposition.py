@@ -1,14 +1,38 @@
 """Where a loan's value comes from."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from psdjax._status import Solution, Status, first_status
+from psdjax.loans.analytics.variants import Variant, continuous_price, varied
 from psdjax.loans.borrowers.abstract import AbstractBorrower
-from psdjax.loans.contracts.revolver import Revolver
-from psdjax.loans.engines.case import AbstractCase
-from psdjax.loans.engines.choice import AnyLoan, AnyMethod, Inputs, for_each, solve_for_each
+from psdjax.loans.contracts.continuous_loan import NEVER_REACHED, Loan
+from psdjax.loans.contracts.payoffs import Payoff
+from psdjax.loans.contracts.revolver import Revolver, loss_at_default
+from psdjax.loans.engines.case import Case
+from psdjax.loans.engines.choice import AnyLoan, AnyMethod, Inputs, for_each
+from psdjax.loans.market.units import PAR
 from psdjax.loans.results import Decomposition
 from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.special import mean_decay
+
+VARIANTS = (
+    Variant.FIXED_MARGIN,
+    Variant.RISK_FREE,
+    Variant.NO_COVENANT,
+    Variant.NO_PREPAYMENT,
+    Variant.PAPERS_LOAN,
+    Variant.COARSE,
+)
+"""The variants whose prices split a scheduled loan's price, unless its grid's value is split."""
+
+# The price on coarser nodes is further from the truth than the price itself, so the gap between the
+# two bounds the error in the price. They can agree by chance, and so a least error is added.
+_ERROR_PER_GAP, _LEAST_ERROR = 1.5, 1e-4  # the second is per 100, at the default refinement
 
 
 def decompose(
@@ -29,11 +53,85 @@ def decompose(
         >>> print(f"{psd.loans.decompose(loan, borrower, rate=0.04).default_cost:.2f}")
         6.35
     """
-    return for_each(_decompose, Inputs.of(loan, borrower, rate, method))
+    split = _of_continuous_loan if isinstance(loan, Loan) else _of_scheduled_loan
+    return for_each(split, Inputs.of(loan, borrower, rate, method))
 
 
-def _decompose(case: AbstractCase) -> Decomposition:
-    return case.decomposition()
+def _of_scheduled_loan(case: Any) -> Decomposition:
+    """Price each variant as a row of one loop, so that all share their compiled code."""
+    variants = Variant.WHOLE, Variant.NO_STEP_DOWNS, *VARIANTS
+    rows = lax.map(lambda variant: varied(case, variant).price(), np.array(variants, np.int32))
+    prices = dict(zip(variants, rows, strict=True))
+    parts = parts_from_variants(prices, continuous_price(case), case.engine.spacing.refinement)
+    step_ups = prices[Variant.NO_STEP_DOWNS] - parts["fixed_rate_price"]
+    error = lax.stop_gradient(jnp.where(case.standing.has_matured, 0, parts.pop("error")))
+    step_downs = step_ups - parts["grid_value"]
+    return Decomposition(**parts, step_ups=step_ups, step_downs=step_downs, error=error)
+
+
+def parts_from_variants(
+    prices: Mapping[Variant, Any], continuous: Any, refinement: float = 1.0
+) -> dict[str, Any]:
+    """Return the fields of a scheduled loan's `Decomposition`, but for its step-ups and step-downs.
+
+    Args:
+        prices: The price of `Variant.WHOLE` and of each of `VARIANTS`, in JAX's arrays or NumPy's.
+        continuous: The loan's `continuous_price`.
+        refinement: That of the `Quadrature` which gave the prices.
+    """
+    price, fixed, risk_free = (
+        prices[x] for x in (Variant.WHOLE, Variant.FIXED_MARGIN, Variant.RISK_FREE)
+    )
+    on_dates, never_prepaid = prices[Variant.PAPERS_LOAN], prices[Variant.NO_PREPAYMENT]
+    return {
+        "price": price,
+        "risk_free_price": risk_free,
+        "default_cost": risk_free - fixed,
+        "fixed_rate_price": fixed,
+        "grid_value": price - fixed,
+        "continuous_price": continuous,
+        "testing_value": on_dates - continuous,
+        "terms_value": never_prepaid - on_dates,
+        "call_value": price - never_prepaid,
+        "error": _ERROR_PER_GAP * abs(prices[Variant.COARSE] - price)
+        + _LEAST_ERROR / refinement**2,
+        "covenant_value": price - prices[Variant.NO_COVENANT],
+    }
+
+
+def _of_continuous_loan(case: Case) -> Decomposition:
+    return parts_from_slopes(case, case.engine.sensitivities(case, with_greeks=True), 0.0)
+
+
+def parts_from_slopes(case: Case, slopes: Any, default_level: Any) -> Decomposition:
+    """Split the price of a `Loan`. It is linear in the grid's rates, so no variant need be priced.
+
+    Args:
+        case: The loan.
+        slopes: Its `Sensitivities`, with greeks.
+        default_level: The ratio at which it would default with no covenant, or 0 if it never would.
+            With None the covenant's value, which takes a second price, is left out.
+    """
+    loan, rate, price = case.contract.loan, case.contract.rates, slopes.price
+    today, zero = case.standing.margin, jnp.zeros_like(price)
+
+    def add_tier(sums: tuple[Array, Array], tier: tuple[Array, Array]) -> tuple[tuple, None]:
+        step, annuity = tier[0] - today, tier[1]
+        ups, downs = (jnp.where(x, step * annuity, 0) for x in (step > 0, step <= 0))
+        return (sums[0] + ups, sums[1] - downs), None
+
+    (ups, downs), _ = lax.scan(add_tier, (zero, zero), (loan.grid.rates, slopes.greeks.d_rates))
+    fixed = price - (ups - downs)
+    risk_free = PAR * (1 + (today - rate) * loan.maturity * mean_decay(rate * loan.maturity)[0])
+    covenant_value = None
+    if default_level is not None:
+        never = NEVER_REACHED * jnp.minimum(loan.covenant, case.borrower.level)
+        lite = case.contract.with_terms(covenant=jnp.maximum(never, default_level))
+        covenant_value = price - case.with_contract(lite).price()
+    by_grid, by_terms = (ups, downs, ups - downs), (price, zero, zero, zero)
+    return Decomposition(
+        price, risk_free, risk_free - fixed, fixed, *by_grid, *by_terms, zero, covenant_value
+    )
 
 
 def revolver_value(
@@ -59,9 +157,18 @@ def revolver_value(
         raise TypeError(f"Expected a Revolver first, not {type(revolver).__name__}.")
     if (count := revolver.fees.shape[-1]) not in (1, tiers := loan.grid.rates.shape[-1]):
         raise ValueError(f"The grid has {tiers} tiers, so it needs 1 fee or {tiers}, not {count}.")
-    return solve_for_each(_revolver_value, Inputs.of(loan, borrower, rate), revolver=revolver).value
+    return for_each(undrawn_value, Inputs.of(loan, borrower, rate), revolver=revolver)
 
 
-def _revolver_value(case: AbstractCase, revolver: Revolver) -> Solution:
-    status = first_status({Status.INVALID: ~case.is_valid()})
-    return Solution(status, case.revolver_value(revolver))
+def undrawn_value(case: Case, revolver: Revolver) -> Array:
+    """Return the value of one loan's revolver, per 100 undrawn."""
+    return case.values([to_undrawn(case, revolver)])[0]
+
+
+def to_undrawn(case: Case, revolver: Revolver) -> Payoff:
+    """Return the claim to the fees on 100 undrawn, less the loss on what is drawn at default."""
+    return Payoff(
+        on_default=lambda recovery: -PAR * loss_at_default(revolver, recovery),
+        fees=PAR * revolver.fees_for(case.contract.loan.grid),
+        is_discounted=True,
+    )

@@ -3,10 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from psdjax.loans.analytics.by_date import cash_flows_from, chances_by_date, states_of
+from psdjax.loans.analytics.outlook import DEFAULT, as_probability
 from psdjax.loans.borrowers.abstract import AbstractBorrower
-from psdjax.loans.contracts.revolver import Revolver
-from psdjax.loans.engines.case import AbstractCase
+from psdjax.loans.contracts.continuous_loan import Loan
+from psdjax.loans.contracts.payoffs import Payoff
+from psdjax.loans.contracts.revolver import Revolver, loss_at_default
+from psdjax.loans.engines.case import Case
 from psdjax.loans.engines.choice import AnyLoan, Inputs, for_each
+from psdjax.loans.market.units import PAR
 from psdjax.loans.results import CashFlows, CreditLosses, States
 from psdjax.numerics.arrays.conversion import Numbers
 from psdjax.numerics.arrays.declarations import Range, checked
@@ -30,11 +35,13 @@ def cash_flows(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> Cash
         >>> print(f"{psd.loans.cash_flows(scheduled_loan, borrower, rate=0.04).loss.sum():.2f}")
         5.09
     """
+    if isinstance(loan, Loan):
+        raise TypeError("A Loan pays continuously. Cash flows by date need a ScheduledLoan.")
     return for_each(_cash_flows, Inputs.of(loan, borrower, rate))
 
 
-def _cash_flows(case: AbstractCase) -> CashFlows:
-    return case.cash_flows()
+def _cash_flows(case: Case) -> CashFlows:
+    return cash_flows_from(case, chances_by_date(case))
 
 
 def states(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> States:
@@ -52,11 +59,9 @@ def states(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> States:
         >>> print(psd.loans.states(scheduled_loan, borrower, rate=0.04).tiers[3].round(2))
         [0.78 0.22]
     """
-    return for_each(_states, Inputs.of(loan, borrower, rate))
-
-
-def _states(case: AbstractCase) -> States:
-    return case.states()
+    if isinstance(loan, Loan):
+        raise TypeError("A Loan is watched continuously. States by date need a ScheduledLoan.")
+    return for_each(states_of, Inputs.of(loan, borrower, rate))
 
 
 def credit_losses(
@@ -93,7 +98,7 @@ def credit_losses(
         10.3%
     """
     return for_each(
-        _credit_losses,
+        credit_losses_of,
         Inputs.of(loan, borrower, rate),
         risk_premium=checked(risk_premium, "risk_premium", RISK_PREMIUM),
         yield_=checked(yield_, "yield_", _YIELD),
@@ -101,7 +106,20 @@ def credit_losses(
     )
 
 
-def _credit_losses(
-    case: AbstractCase, risk_premium: Array, yield_: Array, revolver: Revolver | None
+def credit_losses_of(
+    case: Case, risk_premium: Array, yield_: Array, revolver: Revolver | None
 ) -> CreditLosses:
-    return case.credit_losses(risk_premium, yield_, revolver)
+    """Return the real world's defaults and losses of one loan."""
+    horizons = case.standing.first_year, None
+    loss = Payoff(
+        on_default=lambda recovery: PAR * (1 - recovery),
+        per_unit_owed=True,
+        is_discounted=True,
+        yield_=yield_,
+    )
+    payoffs = [DEFAULT, loss]
+    if revolver is not None:
+        undrawn = loss._replace(on_default=lambda x: PAR * loss_at_default(revolver, x))
+        payoffs.append(undrawn._replace(per_unit_owed=False))
+    values = case.values([x._replace(horizon=y) for x in payoffs for y in horizons], risk_premium)
+    return CreditLosses(*map(as_probability, values[:2]), *(jnp.maximum(x, 0) for x in values[2:]))

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
+from psdjax.loans.analytics.paths import continuous, scheduled
+from psdjax.loans.analytics.paths.holding import Holding, Path
 from psdjax.loans.borrowers.abstract import AbstractBorrower
 from psdjax.loans.contracts.revolver import Revolver
-from psdjax.loans.engines.case import Holding, Path
 from psdjax.loans.engines.choice import AnyLoan, Inputs
 from psdjax.numerics.arrays.conversion import OWN_AXES
 
@@ -46,12 +47,13 @@ def at_horizon(
     """For one loan, on each path. At a horizon of 0 this is today's clean value."""
     own = jax.random.wrap_key_data(jnp.stack([future.seed, future.number]), impl="threefry2x32")
     case = Inputs.of(loan, borrower, rate).case()
+    walk = continuous if case.contract.is_watched_always else scheduled
 
     def on_path(number: Array, factor: Array) -> Holding:
         key = jax.random.fold_in(own, number)
         draws = jax.random.normal(key, (len(factor) + 2,), factor.dtype)
         moves = jnp.sqrt(future.correlation) * factor + jnp.sqrt(1 - future.correlation) * draws[2:]
         path = Path(future.horizon, future.risk_premium, moves, draws[:2], key)
-        return case.at_horizon(path, revolver)
+        return walk.at_horizon(case, path, revolver)
 
     return jax.vmap(on_path, (0, 1))(paths.numbers, paths.factor)

@@ -3,7 +3,8 @@
 import functools
 
 from psdjax._status import Solution
-from psdjax.loans.analytics.searches import Unknown, search
+from psdjax.loans.analytics.searches import search
+from psdjax.loans.analytics.unknowns import Unknown
 from psdjax.loans.borrowers.abstract import AbstractBorrower
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
 from psdjax.loans.engines.choice import AnyLoan, AnyMethod, Inputs, solve_for_each

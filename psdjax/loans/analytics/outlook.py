@@ -1,13 +1,24 @@
 """How a loan is likely to end."""
 
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower
-from psdjax.loans.engines.case import AbstractCase
+from psdjax.loans.contracts.payoffs import Payoff
+from psdjax.loans.engines.case import Case
 from psdjax.loans.engines.choice import AnyLoan, Inputs, for_each
 from psdjax.loans.results import Outlook
 from psdjax.numerics.arrays.conversion import Numbers
 from psdjax.numerics.arrays.declarations import NON_NEGATIVE, checked
+
+DEFAULT = Payoff(on_default=jnp.ones_like)
+"""A claim to 1 at default that is not discounted, and so is worth the probability of default."""
+
+OUTLOOK = DEFAULT, Payoff(on_prepayment=1.0), Payoff(while_lent=1.0)
+"""The claims whose values make an `Outlook`."""
 
 
 def outlook(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> Outlook:
@@ -28,8 +39,19 @@ def outlook(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> Outlook
     return for_each(_outlook, Inputs.of(loan, borrower, rate))
 
 
-def _outlook(case: AbstractCase) -> Outlook:
-    return case.outlook()
+def _outlook(case: Case) -> Outlook:
+    return outlook_from(case.values(OUTLOOK))
+
+
+def outlook_from(values: Sequence[Array]) -> Outlook:
+    """Return one loan's outlook, given the values of the claims in `OUTLOOK`."""
+    defaults, calls, life = values
+    return Outlook(as_probability(defaults), as_probability(calls), life)
+
+
+def as_probability(chance: Array) -> Array:
+    """Return a chance cut off at 0 and 1, which a quadrature's weights can take it a hair past."""
+    return chance + lax.stop_gradient(jnp.clip(chance, 0, 1) - chance)
 
 
 def default_probability(
@@ -69,5 +91,5 @@ def default_probability(
     return for_each(_default_probability, inputs, horizon=years)
 
 
-def _default_probability(case: AbstractCase, horizon: Array | None) -> Array:
-    return case.outlook(horizon).default_probability
+def _default_probability(case: Case, horizon: Array | None) -> Array:
+    return as_probability(case.values([DEFAULT._replace(horizon=horizon)])[0])

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from psdjax._status import Result, Status, first_status
 from psdjax.loans.borrowers.abstract import AbstractBorrower
-from psdjax.loans.engines.case import AbstractCase
-from psdjax.loans.engines.choice import AnyLoan, AnyMethod, Inputs, for_each, solve_for_each
+from psdjax.loans.engines.case import Case, Sensitivities
+from psdjax.loans.engines.choice import AnyLoan, AnyMethod, Inputs, for_each
+from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.loans.results import Greeks, RateRisk
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, is_traced
 
@@ -40,7 +40,7 @@ def price(
     return for_each(_price, Inputs.of(loan, borrower, rate, method))
 
 
-def _price(case: AbstractCase) -> Array:
+def _price(case: Case) -> Array:
     return case.price()
 
 
@@ -65,8 +65,8 @@ def greeks(
     return for_each(_greeks, Inputs.of(loan, borrower, rate, method))
 
 
-def _greeks(case: AbstractCase) -> Greeks:
-    return case.greeks()
+def _greeks(case: Case) -> Greeks | None:
+    return case.engine.sensitivities(case, with_greeks=True).greeks
 
 
 def rate_risk(
@@ -91,12 +91,16 @@ def rate_risk(
     """
     xp: Any = jnp if is_traced(base_moves) else np
     moves = as_floats(xp.asarray(base_moves, float), "base_moves")
-    return solve_for_each(_rate_risk, Inputs.of(loan, borrower, rate), base_moves=moves).risk
+    return for_each(_rate_risk, Inputs.of(loan, borrower, rate), base_moves=moves)
 
 
-class _Risk(Result):
-    risk: RateRisk
+def _rate_risk(case: Case, base_moves: Array) -> RateRisk:
+    return rate_risk_from(case.engine.sensitivities(case), base_moves)
 
 
-def _rate_risk(case: AbstractCase, base_moves: Array) -> _Risk:
-    return _Risk(first_status({Status.INVALID: ~case.is_valid()}), case.rate_risk(base_moves))
+def rate_risk_from(slopes: Sensitivities, base_moves: Array) -> RateRisk:
+    """Return one loan's risk. `base_moves` is 1 if its base rate moves with the risk-free rate."""
+    in_rates = slopes.in_rates + base_moves * slopes.in_base_rate
+    duration = -slopes.in_spread / jnp.where(slopes.price > 0, slopes.price, 1)
+    losses = -slopes.in_spread / BASIS_POINTS, -in_rates / BASIS_POINTS
+    return RateRisk(slopes.price, *losses, duration)

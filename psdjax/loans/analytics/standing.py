@@ -1,9 +1,11 @@
 """How a loan stands today. None of these needs a valuation."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower
-from psdjax.loans.engines.case import AbstractCase
+from psdjax.loans.contracts.grid import GridKind, kind_of
+from psdjax.loans.engines.case import Case
 from psdjax.loans.engines.choice import AnyLoan, Inputs, for_each
 from psdjax.numerics.arrays.conversion import Numbers
 
@@ -30,8 +32,8 @@ def accrued_interest(
     return for_each(_accrued_interest, Inputs.of(loan, borrower, rate))
 
 
-def _accrued_interest(case: AbstractCase) -> Array:
-    return case.accrued_interest()
+def _accrued_interest(case: Case) -> Array:
+    return case.standing.accrued_interest
 
 
 def margin_in_force(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Array, "*batch"]:
@@ -51,8 +53,8 @@ def margin_in_force(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Array, "
     return for_each(_margin_in_force, Inputs.of(loan, borrower))
 
 
-def _margin_in_force(case: AbstractCase) -> Array:
-    return case.margin_in_force()
+def _margin_in_force(case: Case) -> Array:
+    return case.standing.margin
 
 
 def distance_to_default(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Array, "*batch"]:
@@ -71,11 +73,12 @@ def distance_to_default(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Arra
         >>> print(f"{psd.loans.distance_to_default(loan, borrower):.2f}")
         0.75
     """
-    return for_each(_distance_to_default, Inputs.of(loan, borrower))
+    return for_each(distance_of, Inputs.of(loan, borrower))
 
 
-def _distance_to_default(case: AbstractCase) -> Array:
-    return case.distance_to_default()
+def distance_of(case: Case) -> Array:
+    """Return the distance to default of one loan."""
+    return (case.borrower.level - case.barrier(0.0)) / case.borrower.volatility
 
 
 def grid_kind(loan: AnyLoan, borrower: AbstractBorrower) -> Int[Array, "*batch"]:
@@ -92,8 +95,13 @@ def grid_kind(loan: AnyLoan, borrower: AbstractBorrower) -> Int[Array, "*batch"]
         >>> psd.loans.GridKind(psd.loans.grid_kind(loan, borrower).item()).name
         'INCREASING'
     """
-    return for_each(_grid_kind, Inputs.of(loan, borrower))
+    return for_each(grid_kind_of, Inputs.of(loan, borrower))
 
 
-def _grid_kind(case: AbstractCase) -> Array:
-    return case.grid_kind()
+def grid_kind_of(case: Case) -> Array:
+    """Return the code of one loan's `GridKind`."""
+    grid, today, lowest = case.contract.loan.grid, case.standing, case.standing.lowest_ratio
+    if case.borrower.default_level is not None:
+        lowest = jnp.maximum(lowest, case.borrower.default_level)
+    kind = kind_of(jnp.append(grid.thresholds, 0), grid.rates, lowest, today.margin)
+    return jnp.where(case.is_valid(), kind, jnp.int32(GridKind.INVALID))

@@ -1,22 +1,25 @@
 """Yields and discount margins: the return on what a loan promises, at a price."""
 
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psdjax._status import Solution, failed, first_failure
+from psdjax._status import Solution, Status, failed, first_status
 from psdjax.loans.borrowers.abstract import AbstractBorrower
-from psdjax.loans.contracts.promise import YieldConvention
-from psdjax.loans.engines.case import AbstractCase
+from psdjax.loans.contracts.promise import ScheduledPromise, YieldConvention
+from psdjax.loans.engines.case import Case
 from psdjax.loans.engines.choice import AnyLoan, Inputs, solve_for_each
 from psdjax.loans.market.units import PAR
 from psdjax.loans.results import Yields
-from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, namespace
 from psdjax.numerics.arrays.declarations import FINITE
+from psdjax.numerics.solvers.host_roots import find_roots_on_host
+from psdjax.numerics.solvers.marching import Root
 from psdjax.numerics.solvers.roots import find_root
 
-_NEVER = 1e6
+_NEVER, _CELLS = 1e6, 3
 _CONVENTIONS = (  # in the order of Yields' fields
     YieldConvention(over_base=False, repaid_after=_NEVER, to_worst=False),
     YieldConvention(over_base=True, repaid_after=_NEVER, to_worst=False),
@@ -45,20 +48,61 @@ def yields(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, price: Numb
     return solve_for_each(yields_at, inputs, price=as_floats(price, "price"))
 
 
-def yields_at(case: AbstractCase, price: Array) -> Yields:
-    promise, status = case.promise(), case.obstacle(FINITE.holds(price))
+def yields_at(case: Case, price: Array) -> Yields:
+    """Return one loan's yields at a clean price. They need no valuation."""
+    promise = case.contract.promise(case.borrower.level)
+    status = first_status({Status.INVALID: ~FINITE.holds(price)}, case.status())
 
     def solve(convention: YieldConvention) -> Solution:
+        clean_price = promise.pricer(convention)
         return find_root(
-            lambda x: jnp.arcsinh((promise.clean_price(x, convention) - price) / PAR),
-            lambda share: jnp.expm1(12 * share - 0.92),
-            cells=3,
-            skip=failed(status),
+            lambda x: _gap(clean_price(x), price), _at_share, cells=_CELLS, skip=failed(status)
         )
 
     over_base, years, to_worst = map(np.array, zip(*_CONVENTIONS, strict=True))
     roots = jax.vmap(solve)(YieldConvention(over_base, years.astype(price.dtype), to_worst))
-    to_maturity, margin, worst, margin_3y = roots.value
-    worst = jnp.where(failed(roots.status[2]), promise.to_first_call(price), worst)
-    margin_3y = jnp.where(failed(roots.status[3]), jnp.nan, margin_3y)
-    return Yields(first_failure(status, *roots.status[:2]), to_maturity, margin, worst, margin_3y)
+    return Yields(*_from_roots(promise, price, status, roots.status, roots.value))
+
+
+def yields_on_host(promise: ScheduledPromise, price: np.ndarray, status: np.ndarray) -> list[Any]:
+    """Return the fields of `Yields` for scheduled loans whose arrays are NumPy's, a row a loan.
+
+    `status` is that of each loan: `OK` if it is running.
+    """
+    dates = max(2, (promise.years > 0).sum(1).max(initial=0))  # the rest are padding in every loan
+    promise = jax.tree.map(lambda x: x[:, :dates] if x.ndim == 2 else x, promise)
+    status = first_status({Status.INVALID: ~FINITE.holds(price)}, status)
+
+    def solve(convention: YieldConvention) -> Root:
+        clean_price = promise.pricer(convention)
+
+        def gaps(trials: np.ndarray) -> np.ndarray:
+            return np.stack(
+                [x if np.isnan(x).all() else _gap(clean_price(x), price) for x in trials]
+            )
+
+        return find_roots_on_host(
+            gaps, _at_share, cells=_CELLS, skip=failed(status), guess=np.full_like(price, np.nan)
+        )
+
+    return _from_roots(promise, price, status, *zip(*map(solve, _CONVENTIONS), strict=True))
+
+
+def _gap(clean_price: Any, target: Any) -> Any:
+    """Return a price less its target, on a scale that stays moderate at the ends of the range."""
+    return namespace(clean_price).arcsinh((clean_price - target) / PAR)
+
+
+def _at_share(share: Any) -> Any:
+    """Return the yield that lies this share of the way along the range, which starts at −60%."""
+    return namespace(share).expm1(12 * share - 0.92)
+
+
+def _from_roots(promise: Any, price: Any, status: Any, statuses: Any, roots: Any) -> list[Any]:
+    """Return the fields of `Yields`, given a root and its status for each of the conventions."""
+    xp, (to_maturity, margin, worst, margin_3y) = namespace(price), roots
+    worst = xp.where(failed(statuses[2]), promise.to_first_call(price), worst)
+    margin_3y = xp.where(failed(statuses[3]), xp.nan, margin_3y)
+    for earlier in statuses[:2]:
+        status = xp.where(~failed(status) & failed(earlier), earlier, status)
+    return [status, to_maturity, margin, worst, margin_3y]

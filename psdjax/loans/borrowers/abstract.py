@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -122,3 +122,25 @@ class AbstractBorrower(Checked):
 def in_default(borrower: AbstractBorrower, ratio: Array) -> Array | None:
     """Whether a ratio is at or past the borrower's default level; None if it has no such level."""
     return None if borrower.default_level is None else ratio <= borrower.default_level
+
+
+def first_barrier(covenant: Array, borrower: AbstractBorrower, otherwise: Any) -> Array:
+    """Return the covenant, or the default level if there is none, or else `otherwise`."""
+    if borrower.default_level is not None:
+        otherwise = jnp.where(borrower.default_level > 0, borrower.default_level, otherwise)
+    return jnp.where(covenant > 0, covenant, otherwise)
+
+
+def meets_covenants_first(xp: Any, borrower: AbstractBorrower, covenant: Any, steps: Any) -> Any:
+    """Return whether a falling ratio meets a covenant and all its steps before the default level.
+
+    `xp` is NumPy or `jax.numpy`. A covenant of 0 is none.
+    """
+    if borrower.default_level is None:
+        return True
+    first, later = xp.asarray(covenant), xp.asarray(steps)
+    lowest = xp.minimum(
+        xp.where(first > 0, first, xp.inf),
+        xp.where(later > 0, later, xp.inf).min(-1, initial=xp.inf),
+    )
+    return lowest >= xp.asarray(borrower.default_level)

@@ -1,4 +1,8 @@
-"""What the lender receives, what the borrower pays, and the other claims on a scheduled loan."""
+"""What the lender receives, what the borrower pays, and the other claims on a scheduled loan.
+
+A claim holds the amounts as they are paid. It also says how each period is to be discounted, and
+whoever steps from a date to the one before applies that discount.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,60 +11,100 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from psdjax.loans.contracts.grid import tier_of
 from psdjax.loans.contracts.payment_date import Amounts
-from psdjax.loans.contracts.revolver import Revolver, loss_at_default
+from psdjax.loans.contracts.payoffs import Payoff
+from psdjax.loans.contracts.scheduled_contract import ScheduledContract
 from psdjax.loans.contracts.scheduled_loan import NO_CALL, ScheduledLoan, recovery_in_breach
-from psdjax.loans.contracts.timeline import Timeline, following
+from psdjax.loans.contracts.timeline import Timeline, following, lay_out, margin_in_force
 from psdjax.loans.market.units import PAR
+from psdjax.numerics.arrays.declarations import NON_NEGATIVE, replaced
+
+
+class Due(NamedTuple):
+    """What a claim is due for one date, or for each date if the arrays have a row a date.
+
+    Interest is paid in arrears. The tier and the covenant's test on one date set its amount, and
+    it is paid on the next date whatever happens there. Its last axis has a place for each tier,
+    and that of every other array has one place.
+    """
+
+    amounts: Amounts  # paid on the date itself
+    interest: Array  # paid on the next date, if the loan goes on
+    breach_interest: Array | None  # paid on top of that interest after a waiver
+    discount: Array  # the discount factor from the next date to this one
+
+    def on_the_date(self) -> Amounts:
+        """Return the amounts, with the interest that is to come discounted to this date."""
+        extra = self.breach_interest
+        return self.amounts._replace(
+            going_on=self.amounts.going_on + self.discount * self.interest,
+            in_breach=None if extra is None else self.discount * extra,
+        )
 
 
 class Claim(NamedTuple):
-    """In today's money, per 1 of today's balance."""
+    """Amounts that are not discounted, per 1 of today's balance."""
 
-    certain: Array  # whatever happens
-    by_date: Amounts  # with a row a date; `going_on` has a column a tier, and the others have one
+    certain: Array  # paid on the first date, whatever happens there
+    first_discount: Array  # the discount factor from that date to today
+    by_date: Due
 
 
-def claim_to(loan: ScheduledLoan, certain: Any = 0.0, **amounts: Any) -> Claim:
-    """The amounts are named as in `Amounts`. Each is one number, or one for each date.
+def claim_to(
+    loan: ScheduledLoan, discounts: Any = 1.0, certain: Any = 0.0, **amounts: Any
+) -> Claim:
+    """Return a claim on `loan`. All claims on one loan have the same fields, and so can be stacked.
 
-    `going_on` may be by date and tier. All claims on one loan have the same fields.
+    Args:
+        loan: The loan, whose terms say in which ways a date can end.
+        discounts: The discount factor over each period. By default nothing is discounted.
+        certain: What is paid on the first date, whatever happens there.
+        amounts: Named as in `Amounts` and `Due`. Each is one number, or one for each date.
+            The `interest` may be by date and tier.
     """
-    dtype, tiers = loan.covenant.dtype, len(loan.grid.rates)
-    usual: dict[str, Any] = {"going_on": 0.0, "prepaid": 0.0, "defaulted": 0.0}
-    for name, term, otherwise in (
-        ("accelerated", loan.breach_recovery, amounts.get("defaulted", 0.0)),
-        ("sold", loan.prepayment_rate, amounts.get("prepaid", 0.0)),
-        ("on_waiver", loan.waiver_fee, 0.0),
-        ("in_breach", loan.breach_margin, 0.0),
-    ):
-        usual |= {} if term is None else {name: otherwise}
+    dtype, dates = loan.covenant.dtype, loan.schedule.size
 
-    def table(name: str) -> Array:
-        amount = jnp.asarray(amounts.get(name, usual[name]), dtype)
-        amount = amount[:, None] if amount.ndim == 1 else amount
-        return jnp.broadcast_to(amount, (loan.schedule.size, tiers if name == "going_on" else 1))
+    def table(name: str, otherwise: Any = 0.0, columns: int = 1) -> Array:
+        amount = jnp.asarray(amounts.get(name, otherwise), dtype)
+        return jnp.broadcast_to(amount[:, None] if amount.ndim == 1 else amount, (dates, columns))
 
-    return Claim(jnp.asarray(certain, dtype), Amounts(**{name: table(name) for name in usual}))
+    prepaid, defaulted = table("prepaid"), table("defaulted")
+    on_the_date = Amounts(
+        going_on=table("going_on"),
+        prepaid=prepaid,
+        defaulted=defaulted,
+        accelerated=None if loan.breach_recovery is None else table("accelerated", defaulted),
+        sold=None if loan.prepayment_rate is None else table("sold", prepaid),
+        on_waiver=None if loan.waiver_fee is None else table("on_waiver"),
+    )
+    discounts = jnp.broadcast_to(jnp.asarray(discounts, dtype), dates)
+    by_date = Due(
+        amounts=on_the_date,
+        interest=table("interest", columns=len(loan.grid.rates)),
+        breach_interest=None if loan.breach_margin is None else table("breach_interest"),
+        discount=following(discounts)[:, None],
+    )
+    return Claim(jnp.asarray(certain, dtype), discounts[0], by_date)
 
 
 def stacked(claims: Sequence[Claim]) -> Claim:
-    """Several claims as one, whose axes are dates, claims and tiers."""
-    certain, by_date = zip(*claims, strict=True)
-    return Claim(jnp.stack(certain), jax.tree.map(lambda *x: jnp.stack(x, 1), *by_date))
+    """Return several claims as one, whose axes are dates, claims and tiers."""
+    certain, first_discounts, by_date = zip(*claims, strict=True)
+    by_date = jax.tree.map(lambda *x: jnp.stack(x, 1), *by_date)
+    return Claim(jnp.stack(certain), jnp.stack(first_discounts), by_date)
 
 
 def receipts(loan: ScheduledLoan, line: Timeline) -> dict[str, dict[str, Array]]:
-    """What the lender is paid: by kind of receipt, and then by what the loan does on a date.
+    """Return what the lender is paid: by kind of receipt, and then as `claim_to` takes it.
 
-    Nothing is discounted. A period's interest is listed under the date that sets its margin, and is
-    paid on the next, whatever happens there. So the first period's is not here.
+    The first period's interest is not here, since no date sets it.
     """
     accruing, left = following(line.balances * line.periods.accruals), following(line.balances)
     coupons = following(line.expected_base)[:, None] + loan.grid.rates[None]
     strikes = 0 if loan.call_price is None else line.call_prices
-    found = {
-        "interest": {"going_on": accruing[:, None] * coupons},
+    by_kind = {
+        "interest": {"interest": accruing[:, None] * coupons},
         "fees": {},
         "principal": dict.fromkeys(("going_on", "prepaid", "sold"), line.principal),
         "prepayment": {
@@ -70,10 +114,10 @@ def receipts(loan: ScheduledLoan, line: Timeline) -> dict[str, dict[str, Array]]
         "recovery": at_default(loan, line.owed, lambda recovery: recovery),
     }
     if loan.breach_margin is not None:
-        found["interest"]["in_breach"] = accruing * loan.breach_margin
+        by_kind["interest"]["breach_interest"] = accruing * loan.breach_margin
     if loan.waiver_fee is not None:
-        found["fees"]["on_waiver"] = line.owed * loan.waiver_fee
-    return found
+        by_kind["fees"]["on_waiver"] = line.owed * loan.waiver_fee
+    return by_kind
 
 
 def at_default(loan: ScheduledLoan, size: Array, share: Callable[[Array], Any]) -> dict[str, Array]:
@@ -82,37 +126,59 @@ def at_default(loan: ScheduledLoan, size: Array, share: Callable[[Array], Any]) 
     return {name: size * share(recovery) for name, recovery in ways.items()}
 
 
-def first_interest(line: Timeline, margin_in_force: Array) -> Array:
-    return line.balances[0] * line.periods.accruals[0] * (line.expected_base[0] + margin_in_force)
+def first_interest(contract: ScheduledContract, ratio: Array) -> Array:
+    """Return the interest that is paid on the first date, at the margin that is now in force."""
+    line, margin = contract.line, margin_in_force(contract.loan, ratio)
+    return line.balances[0] * line.periods.accruals[0] * (line.expected_base[0] + margin)
 
 
-def to_lender(loan: ScheduledLoan, line: Timeline, margin_in_force: Array) -> Claim:
-    """All the receipts, discounted."""
+def to_lender(contract: ScheduledContract, ratio: Array) -> Claim:
+    """Return the claim to all the receipts, for a borrower whose ratio today is `ratio`."""
     total: dict[str, Array] = {}
-    for kind, amounts in receipts(loan, line).items():
-        discounts = following(line.discounts) if kind == "interest" else line.discounts
-        for name, amount in amounts.items():
-            today = discounts[:, None] * amount.reshape(len(amount), -1)
-            total[name] = total[name] + today if name in total else today
-    return claim_to(loan, line.discounts[0] * first_interest(line, margin_in_force), **total)
+    for amounts in receipts(contract.loan, contract.line).values():
+        total |= {name: total[name] + x if name in total else x for name, x in amounts.items()}
+    discounts = contract.line.period_discounts
+    return claim_to(contract.loan, discounts, first_interest(contract, ratio), **total)
 
 
-def cost_to_borrower(loan: ScheduledLoan, line: Timeline, lenders: Claim) -> Claim:
-    """What the loan costs the borrower, who prepays so as to make it least."""
-    if loan.refinancing_cost is None:
+def cost_to_borrower(contract: ScheduledContract, lenders: Claim) -> Claim:
+    """Return what the loan costs the borrower, who prepays so as to make that cost least."""
+    if (cost := contract.loan.refinancing_cost) is None:
         return lenders
-    cost = line.discounts * following(line.balances) * loan.refinancing_cost / PAR
-    prepaid = lenders.by_date.prepaid + cost[:, None]
-    return lenders._replace(by_date=lenders.by_date._replace(prepaid=prepaid))
+    amounts, refinanced = lenders.by_date.amounts, following(contract.line.balances)
+    amounts = amounts._replace(prepaid=amounts.prepaid + (refinanced * cost / PAR)[:, None])
+    return lenders._replace(by_date=lenders.by_date._replace(amounts=amounts))
 
 
-def to_revolver(loan: ScheduledLoan, line: Timeline, revolver: Revolver, tier: Array) -> Claim:
-    """Per 1 undrawn: the fees, starting in this tier, less the loss on what is drawn at default."""
-    per_rate, fees = line.discounts * line.periods.accruals, revolver.fees_for(loan.grid)
-    discounts = jnp.where(line.live, line.discounts, 0)
-    return claim_to(
-        loan,
-        certain=per_rate[0] * fees[tier],
-        going_on=following(per_rate)[:, None] * fees[None],
-        **at_default(loan, -discounts, lambda recovery: loss_at_default(revolver, recovery)),
-    )
+def to_outlasting_first_call(contract: ScheduledContract) -> Claim:
+    """Return a claim that is worth the chance that the loan goes on past its first call date."""
+    first_call = jnp.argmax(contract.line.call_prices < NO_CALL)
+    return claim_to(contract.loan, going_on=jnp.arange(contract.loan.schedule.size) == first_call)
+
+
+def to_payoff(contract: ScheduledContract, ratio: Array, payoff: Payoff) -> Claim:
+    """Return `payoff` laid out on the loan's dates."""
+    loan, line = contract.loan, contract.line
+    times = line.periods.times
+    # A commitment runs to maturity. Every other claim ends as soon as nothing is owed.
+    running = (line.balances > 0 if payoff.fees is None else line.live).astype(times.dtype)
+    amounts = {"prepaid": payoff.on_prepayment * following(running)}
+    if payoff.on_default is not None:
+        size = line.owed if payoff.per_unit_owed else running
+        if (horizon := payoff.horizon) is not None:
+            is_soon = times <= horizon * (1 + 16 * jnp.finfo(times.dtype).eps)
+            size = jnp.where(NON_NEGATIVE.holds(horizon), jnp.where(is_soon, size, 0), jnp.nan)
+        amounts |= at_default(loan, size, payoff.on_default)
+
+    earned = jnp.zeros((len(times), len(loan.grid.rates)), times.dtype)  # by period and tier
+    if payoff.while_lent:  # interest in kind adds to the balance, but was never lent
+        in_cash = line if loan.pik is None else lay_out(replaced(loan, pik=None), contract.rates)
+        earned += (payoff.while_lent * in_cash.balances * line.years)[:, None]
+    if payoff.fees is not None:
+        earned += line.periods.accruals[:, None] * payoff.fees[None]
+
+    discounts: Any = line.period_discounts if payoff.is_discounted else 1.0
+    if payoff.yield_ is not None:
+        discounts = contract.promise(ratio).period_discounts(payoff.yield_)
+    certain = earned[0, 0 if payoff.fees is None else tier_of(loan.grid, ratio)]
+    return claim_to(loan, discounts, certain, interest=following(earned), **amounts)

@@ -1,5 +1,6 @@
 """The loan of Mjøs, Myklebust and Persson (2011), whose covenant is watched at every moment."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from psdjax.loans.contracts.grid import Grid
@@ -16,6 +17,8 @@ from psdjax.numerics.arrays.declarations import (
 
 NEVER_REACHED = 1e-20
 """Times the ratio: a covenant that stands for none, since a `Loan` must have one."""
+LOWEST_RATE_TIMES_MATURITY = -3.0
+"""The series for low rates keeps its accuracy down to here: -6% for fifty years."""
 ANY_RECOVERY = FitBounds((0, 1), (0, 1))
 
 
@@ -44,3 +47,8 @@ class Loan(Checked):
             raise TypeError(f"grid must be a Grid, not {type(grid).__name__}.")
         self.grid = grid
         set_fields(self, covenant=covenant, maturity=maturity, recovery=recovery)
+
+
+def has_matured(maturity: Array) -> Array:
+    """Return whether no time is left, or too little to change a digit of the price."""
+    return maturity <= jnp.finfo(maturity.dtype).eps ** 2

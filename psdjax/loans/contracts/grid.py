@@ -15,6 +15,7 @@ from psdjax.numerics.arrays.declarations import (
     checked_field,
     set_fields,
 )
+from psdjax.numerics.runtime.processors import scan
 
 
 class Grid(Checked):
@@ -51,6 +52,22 @@ def tier_of(grid: Grid, ratio: Array) -> Array:
     lower, upper = jnp.append(grid.thresholds, 0), jnp.append(jnp.inf, grid.thresholds)
     here = (lower <= ratio) & (ratio <= upper) & (lower < upper)
     return jnp.argmax(jnp.where(here, grid.rates, -jnp.inf))
+
+
+def rate_in_force(lower: Array, rates: Array, ratio: Array) -> Array:
+    """Return the rate of the tier that a ratio is in, as `tier_of` picks it.
+
+    The tiers' lowest ratios and their rates run along the first axis. A loop over them leaves the
+    loans contiguous under `vmap`, which matters beside a price that takes nanoseconds.
+    """
+
+    def visit(carry: tuple[Array, Array], tier: tuple[Array, Array]) -> tuple[tuple, None]:
+        (upper, dearest), (low, rate) = carry, tier
+        here = (low <= ratio) & (ratio <= upper) & (low < upper)
+        return (low, jnp.where(here & (rate > dearest), rate, dearest)), None
+
+    infinity = jnp.full_like(ratio, jnp.inf)
+    return scan(visit, (infinity, -infinity), (lower, rates))[0][1]
 
 
 class GridKind(enum.IntEnum):

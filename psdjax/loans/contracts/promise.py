@@ -1,14 +1,20 @@
-"""The price at a given yield of what a loan promises: no default, and today's margin for life."""
+"""The price at a given yield of what a loan promises: no default, and today's margin for life.
 
+None of this needs an engine. A scheduled loan's promise may hold JAX's arrays for one loan, or
+NumPy's with a row a loan, so that a tape's yields are found with nothing to compile.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from psdjax.loans.contracts.scheduled_loan import NO_CALL
-from psdjax.loans.contracts.timeline import Timeline, following
+from psdjax.loans.contracts.timeline import Timeline
 from psdjax.loans.market.dates import DAYS_A_YEAR
 from psdjax.loans.market.units import PAR
+from psdjax.numerics.arrays.conversion import namespace
 from psdjax.numerics.special import mean_decay
 
 
@@ -22,9 +28,10 @@ class ContinuousPromise(NamedTuple):
     coupon: Array
     years: Array
 
-    def clean_price(self, flat: Array, convention: YieldConvention) -> Array:
+    def pricer(self, convention: YieldConvention) -> Callable[[Array], Array]:
+        """Return the clean price as a function of the yield."""
         years = jnp.minimum(self.years, convention.repaid_after)
-        return PAR * (1 + (self.coupon - flat) * years * mean_decay(flat * years)[0])
+        return lambda flat: PAR * (1 + (self.coupon - flat) * years * mean_decay(flat * years)[0])
 
     def interest_by(self, years: Array) -> Array:
         return PAR * self.coupon * jnp.minimum(years, self.years)
@@ -33,42 +40,77 @@ class ContinuousPromise(NamedTuple):
         return jnp.full_like(price, jnp.nan)
 
 
-class ScheduledPromise:
-    def __init__(self, line: Timeline, margin: Array, accrued: Array, is_callable: bool) -> None:
-        self.line, self.accrued, self.is_callable = line, accrued, is_callable
-        self.interest = line.balances * line.periods.accruals * (line.floored + margin)
-        self.to_come = line.periods.accruals.at[0].add(-line.periods.accrued)
+class ScheduledPromise(NamedTuple):
+    """Each array but the first has a last axis of periods. Money is per 1 of today's balance."""
 
-    def clean_price(self, flat: Array, convention: YieldConvention) -> Array:
-        line, times = self.line, self.line.periods.times
+    accrued: Any  # interest, per 100
+    times: Any
+    years: Any  # how long each period still lasts
+    to_come: Any  # that length on the loan's own day count
+    base_rates: Any
+    balances: Any
+    owed: Any
+    interest: Any
+    call_prices: Any  # None if the loan has no call
+
+    @classmethod
+    def of(
+        cls, line: Timeline, margin: Array, accrued: Array, is_callable: bool
+    ) -> "ScheduledPromise":
+        periods, is_first = line.periods, jnp.arange(len(line.balances)) == 0
+        return cls(
+            accrued=accrued,
+            times=periods.times,
+            years=line.years,
+            to_come=periods.accruals - jnp.where(is_first, periods.accrued, 0),
+            base_rates=line.base_rates,
+            balances=line.balances,
+            owed=line.owed,
+            interest=line.balances * periods.accruals * (line.floored + margin),
+            call_prices=line.call_prices if is_callable else None,
+        )
+
+    def pricer(self, convention: YieldConvention) -> Callable[[Any], Any]:
+        """Return the clean price as a function of the yield."""
+        xp = namespace(self)
         # The share of each period that runs. The one that is cut short repays all that is owed.
-        lengths = jnp.where(line.live, jnp.diff(times, prepend=0), 1)
-        runs = jnp.clip(1 + (convention.repaid_after - times) / lengths, 0, 1)
-        left = jnp.where(following(runs) > 0, following(line.balances), 0)
-        owed = jnp.where(runs > 0, line.balances + runs * (line.owed - line.balances), 0)
+        lengths = xp.where(self.years > 0, self.years, 1)
+        runs = xp.clip(1 + (convention.repaid_after - self.times) / lengths, 0, 1)
+        left = xp.where(_next(runs) > 0, _next(self.balances), 0)
+        owed = xp.where(runs > 0, self.balances + runs * (self.owed - self.balances), 0)
+        payments, accruals = PAR * (runs * self.interest + owed - left), runs * self.to_come
+        at_base = xp.where(convention.over_base, accruals * self.base_rates, 0)
 
-        rates = flat + jnp.where(convention.over_base, line.base_rates, 0)
-        discounts = jnp.exp(-jnp.log1p(runs * self.to_come * rates).cumsum())
-        paid = (runs * self.interest + owed - left) * discounts
-        if not self.is_callable:
-            return PAR * paid.sum() - self.accrued
-        if_called = PAR * paid.cumsum() + line.call_prices * left * discounts
-        return jnp.where(convention.to_worst, if_called.min(), if_called[-1]) - self.accrued
+        def clean_price(flat: Any) -> Any:
+            discounts = (1 / (1 + at_base + accruals * flat[..., None])).cumprod(-1)
+            if self.call_prices is None or convention.to_worst is False:
+                return (payments * discounts).sum(-1) - self.accrued
+            if_called = (payments * discounts).cumsum(-1) + self.call_prices * left * discounts
+            worst = xp.where(convention.to_worst, if_called.min(-1), if_called[..., -1])
+            return worst - self.accrued
+
+        return clean_price
 
     def interest_by(self, years: Array) -> Array:
-        """All that falls due by then, that day included."""
-        is_due = self.line.periods.times <= years + 0.5 / DAYS_A_YEAR
+        """Return all the interest that falls due by then, that day included."""
+        is_due = self.times <= years + 0.5 / DAYS_A_YEAR
         return PAR * jnp.where(is_due & (years > 0), self.interest, 0).sum()
 
-    def discounts(self, flat: Array) -> Array:
-        """To each date at a yield, which compounds on the loan's dates and its day count."""
-        return jnp.exp(-jnp.log1p(self.to_come * flat).cumsum())
+    def period_discounts(self, flat: Array) -> Any:
+        """Return each period's discount factor at a yield, on the loan's own day count."""
+        return 1 / (1 + self.to_come * flat)
 
-    def to_first_call(self, price: Array) -> Array:
+    def to_first_call(self, price: Any) -> Any:
         """A premium that may be lost within days gives a yield below any that is sought."""
-        line, strike = self.line, self.line.call_prices[0] if self.is_callable else PAR
-        paid = PAR * (self.interest[0] + line.principal[0]) + strike * line.balances[1]
-        full = price + self.accrued
-        years = jnp.maximum(self.to_come[0], 1 / DAYS_A_YEAR)
-        found = (paid / jnp.where(full > 0, full, 1) - 1) / years
-        return jnp.where((strike < NO_CALL) | (line.balances[1] == 0), found, jnp.nan)
+        xp, left = namespace(self), self.balances[..., 1]
+        strike = PAR if self.call_prices is None else self.call_prices[..., 0]
+        paid = PAR * (self.interest[..., 0] + self.owed[..., 0] - left) + strike * left
+        full, years = price + self.accrued, xp.maximum(self.to_come[..., 0], 1 / DAYS_A_YEAR)
+        simple_yield = (paid / xp.where(full > 0, full, 1) - 1) / years
+        return xp.where((strike < NO_CALL) | (left == 0), simple_yield, xp.nan)
+
+
+def _next(by_period: Any) -> Any:
+    """Return for each period the entry of the next, and 0 for the last."""
+    xp = namespace(by_period)
+    return xp.concatenate([by_period[..., 1:], xp.zeros_like(by_period[..., :1])], -1)

@@ -22,6 +22,7 @@ from psdjax.numerics.arrays.declarations import (
     Range,
     all_valid,
     checked_field,
+    replaced,
     set_fields,
 )
 
@@ -245,6 +246,18 @@ def recovery_in_breach(loan: ScheduledLoan) -> Array:
     if loan.breach_recovery is None:
         return loan.recovery
     return jnp.where(loan.breach_recovery == AS_AT_DEFAULT, loan.recovery, loan.breach_recovery)
+
+
+def within_default_level(loan: ScheduledLoan, level: Array | None) -> ScheduledLoan:
+    """Return the loan with any covenant that is beyond the borrower's default level put on it.
+
+    That changes no value. It is for a caller that moves one of the two past the other.
+    """
+    if level is None:
+        return loan
+    covenants = {"covenant": loan.covenant, "covenant_steps": loan.covenant_steps}
+    raised = {k: jnp.where((x > 0) & (x < level), level, x) for k, x in covenants.items()}
+    return replaced(loan, **raised)
 
 
 def is_valid(loan: ScheduledLoan) -> Array:

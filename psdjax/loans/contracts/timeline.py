@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
@@ -23,7 +25,7 @@ class Timeline(NamedTuple):
     covenants: Array  # 0 where there is none
     balances: Array  # over the period
     owed: Array  # at its end, with what was paid in kind
-    discounts: Array
+    discounting: Array  # the discount rate over the period, times the period's length
     base_rates: Array
     floored: Array  # the base rate that is paid, if rates follow their forwards
     expected_base: Array  # and with the floor's time value
@@ -33,6 +35,20 @@ class Timeline(NamedTuple):
     @property
     def live(self) -> Array:
         return self.periods.lengths > 0
+
+    @property
+    def has_matured(self) -> Array:
+        return ~self.live[0]
+
+    @property
+    def period_discounts(self) -> Array:
+        """The discount factor from each date to the one before it, and from the first to today."""
+        return jnp.exp(-self.discounting)
+
+    @property
+    def discounts(self) -> Array:
+        """The discount factor from each date to today."""
+        return jnp.exp(-jnp.cumsum(self.discounting))
 
     @property
     def known(self) -> Array:
@@ -46,7 +62,7 @@ class Timeline(NamedTuple):
     @property
     def years(self) -> Array:
         """How long each period still lasts."""
-        return jnp.where(self.live, jnp.diff(self.periods.times, prepend=0), 0)
+        return jnp.where(self.live, _by_period(self.periods.times), 0)
 
     @property
     def principal(self) -> Array:
@@ -54,8 +70,19 @@ class Timeline(NamedTuple):
 
 
 def following(by_date: Array) -> Array:
-    """For each date, that of the next."""
-    return jnp.append(by_date[1:], 0)
+    """Return for each date the row of the next date, and zeros for the last."""
+    one_row_earlier = [(-1, 1, 0)] + [(0, 0, 0)] * (by_date.ndim - 1)
+    return lax.pad(by_date, np.zeros((), by_date.dtype), one_row_earlier)
+
+
+def preceding(by_date: Array, first: Any = 0.0) -> Array:
+    """Return for each date the entry of the date before, and `first` for the first."""
+    return lax.pad(by_date, jnp.asarray(first, by_date.dtype), [(1, -1, 0)])
+
+
+def _by_period(since_today: Array) -> Array:
+    """Return how much a quantity that is 0 today grows over each period."""
+    return since_today - preceding(since_today)
 
 
 def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> Timeline:
@@ -71,7 +98,7 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
     base_rates = jnp.full(size, 0 if loan.base_rate is None else loan.base_rate, times.dtype)
     if loan.floating is not None:
         accruals = periods.accruals - jnp.where(first, periods.accrued, 0)
-        earned = jnp.expm1(jnp.diff(growth(rates, times, index=True), prepend=0))
+        earned = jnp.expm1(_by_period(growth(rates, times, index=True)))
         # 30/360 can count no day between two dates.
         forwards = earned / jnp.where(accruals > 0, accruals, 1 / DAYS_A_YEAR)
         has_fixing = loan.base_rate is not None and loan.base_rate != NO_RATE
@@ -88,7 +115,7 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
         covenants=_in_force(loan.covenant, loan.covenant_steps, loan.covenant_until, times),
         balances=balances,
         owed=owed,
-        discounts=jnp.exp(-growth(rates, times)),
+        discounting=jnp.where(periods.lengths > 0, _by_period(growth(rates, times)), 0),
         base_rates=base_rates,
         floored=floored,
         expected_base=floored,
@@ -123,7 +150,7 @@ def _in_force(first: Array, steps: Array | None, until: Array | None, times: Arr
 
 def _with_time_value(floor: Any, volatility: Array, line: Timeline) -> Array:
     """The mean of the floored rate, if the base rate is normal when it is fixed (Bachelier)."""
-    fixings = jnp.append(0, line.periods.times[:-1])
+    fixings = preceding(line.periods.times)
     is_open = line.live & (fixings > 0) & (volatility > 0) & (floor != NO_RATE)
     deviation = jnp.where(is_open, volatility, 1) * jnp.where(is_open, fixings, 1) ** 0.5
     short = floor - line.base_rates
@@ -135,10 +162,10 @@ def _with_time_value(floor: Any, volatility: Array, line: Timeline) -> Array:
 def _balances(periods: Periods, repaid: Array, pik: Array | None) -> tuple[Array, Array]:
     """Over each period, and at its end before any principal is paid."""
     if pik is None:
-        left = 1 - jnp.append(0, jnp.cumsum(repaid)[:-1])
+        left = 1 - preceding(jnp.cumsum(repaid))
     else:  # a repayment also removes all that it would have grown to
         grown = jnp.exp(jnp.cumsum(jnp.log1p(periods.accruals * pik)))
-        left = jnp.append(1, (grown * (1 - jnp.cumsum(repaid / grown)))[:-1])
+        left = preceding(grown * (1 - jnp.cumsum(repaid / grown)), 1)
     left = jnp.where((periods.lengths > 0) & (left > 4 * jnp.finfo(left.dtype).eps), left, 0)
     return left, left if pik is None else left * (1 + periods.accruals * pik)
 

@@ -1,171 +1,124 @@
-"""What every engine answers. The analytics are written against this, and against nothing else."""
+"""The three things that a price needs: a contract, a borrower and an engine.
+
+An engine values claims, and does little else. Every figure in `psdjax.loans.analytics` is a
+function of a `Case`, and none of them knows which engine it has.
+"""
 
 import abc
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from psdjax._status import Status, first_status
-from psdjax.loans.borrowers.abstract import AbstractBorrower
-from psdjax.loans.contracts.promise import ContinuousPromise, ScheduledPromise
-from psdjax.loans.contracts.revolver import Revolver
-from psdjax.loans.results import (
-    Analysis,
-    CashFlows,
-    CreditLosses,
-    Decomposition,
-    Greeks,
-    Outlook,
-    RateRisk,
-    States,
-)
+from psdjax.loans.borrowers.abstract import AbstractBorrower, first_barrier
+from psdjax.loans.contracts.claims import Claim, Due
+from psdjax.loans.contracts.contract import Standing
+from psdjax.loans.contracts.payoffs import Party, Payoff
+from psdjax.loans.results import Greeks
 from psdjax.numerics.arrays.declarations import replaced
 
-
-class Path(NamedTuple):
-    """One borrower's random draws up to a horizon."""
-
-    horizon: Array
-    risk_premium: Array  # added to the growth of its ratio
-    moves: Array  # standard normal, one for each equal step
-    spare: Array  # two more
-    key: Array  # for any others
+AnyClaim = Party | Payoff | Claim
+"""Any loan takes the first two kinds. A `Claim` has a row a date, so it needs a scheduled loan."""
 
 
-class Holding(NamedTuple):
-    """At a horizon: per 100 of today's balance, and per 100 undrawn."""
+class Sensitivities(NamedTuple):
+    """The price of one loan per 100, with what its derivatives tell."""
 
-    loan: Array
-    revolver: Array | None
-    defaulted: Array  # the lender's claim, where the borrower defaults by then
-    unrecovered: Array  # of that claim
+    price: Array
+    in_spread: Array  # the price's derivative in a spread that moves only the discounting
+    in_rates: Array  # its derivative in every rate of the curve together
+    in_base_rate: Array | float  # its derivative in a base rate that is given for life
+    greeks: Greeks | None
+    value_of: Callable[[Payoff], Array]  # from the same pass, and so at almost no cost
+    chances: Due | None = None  # that a scheduled loan pays each amount of each date
 
 
-class AbstractCase(eqx.Module):
-    """One loan, its borrower and the rates, in the hands of an engine. Prices are per 100."""
+class AbstractEngine(eqx.Module):
+    """A way to value claims on one kind of loan. Each method is written for one loan."""
 
-    loan: Any
+    rounding_error: ClassVar[float] = 0.0
+    """How far beyond the precision of a float a price may be off by rounding, as a share of par."""
+
+    @abc.abstractmethod
+    def can_value(self, case: "Case") -> Array:
+        """Return whether every input is in range, and within what this method can handle."""
+
+    @abc.abstractmethod
+    def values(
+        self, case: "Case", claims: Sequence[AnyClaim], risk_premium: Array | None = None
+    ) -> list[Array]:
+        """Return the value today of each claim, with the borrower calling when that suits it.
+
+        With a `risk_premium` the claims are expected in the real world, where the ratio grows that
+        much faster a year. The borrower still calls wherever it does in the price.
+        """
+
+    @abc.abstractmethod
+    def sensitivities(
+        self, case: "Case", *, with_greeks: bool = False, with_payoffs: bool = False
+    ) -> Sensitivities:
+        """Return the price and its derivatives, from one pass.
+
+        The result is sure to have `greeks` only `with_greeks`, and its `value_of` and `chances`
+        may be used only `with_payoffs`.
+        """
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """One loan, its borrower, and the engine that values claims on the loan.
+
+    Attributes:
+        contract: The loan and the interest rates, as an `AbstractContract`.
+        borrower: The ratio today, and how it moves.
+        engine: The method of valuation.
+        was_checked: Whether each input is known to be in its range, as those of a tape are. The
+            compiled program then need not check it again.
+    """
+
+    contract: Any
     borrower: AbstractBorrower
-    rates: Any
-    method: Any
+    engine: AbstractEngine
+    was_checked: bool = False
 
-    is_watched_always: ClassVar[bool]
-    """Whether a breach ends the loan at once. The price is then linear in the margins too."""
+    @property
+    def standing(self) -> Standing:
+        standing: Standing = self.contract.standing(self.borrower.level)
+        return standing
 
-    @classmethod
-    @abc.abstractmethod
-    def checked(cls, loan: Any, borrower: Any, rate: Any, method: Any) -> tuple[Any, Any]:
-        """A user's rate and method as the engine takes them, once all are seen to fit together."""
+    def barrier(self, otherwise: Any) -> Array:
+        """Return the next covenant, or the default level if there is none, or else `otherwise`."""
+        return first_barrier(self.standing.covenant, self.borrower, otherwise)
 
-    @classmethod
-    @abc.abstractmethod
-    def over_batch(cls, fn: Callable[..., Any], inputs: Any, **others: Any) -> Any:
-        """`fn(case, **others)` for each loan of a batch. It is NaN for one that is not valid."""
+    def is_valid(self) -> Array:
+        return self.engine.can_value(self)
 
-    # How the loan stands today.
+    def status(self, *, at_any_level: Array | bool = False) -> Array:
+        """Return `OK` for a loan that is running, or else the `Status` that says why it is not.
 
-    @abc.abstractmethod
-    def is_valid(self) -> Array: ...
-
-    @abc.abstractmethod
-    def has_matured(self) -> Array: ...
-
-    def obstacle(
-        self, target_is_valid: Array | bool = True, *, at_any_level: bool = False
-    ) -> Array:
-        """Why nothing can be solved for, as a `Status`; or `OK`."""
-        has_defaulted = self.is_watched_always and not at_any_level
+        `at_any_level` is for a caller that will move the ratio, and so can undo a breach.
+        """
+        today = self.standing
         outcomes = {
-            Status.INVALID: ~(self.is_valid() & target_is_valid),
-            Status.IN_BREACH: has_defaulted & (self.borrower.level <= self.loan.covenant),
-            Status.MATURED: self.has_matured(),
+            Status.INVALID: ~self.is_valid(),
+            Status.IN_BREACH: today.is_accelerated & jnp.logical_not(at_any_level),
+            Status.MATURED: today.has_matured,
         }
         return first_status(outcomes)
 
-    @abc.abstractmethod
-    def accrued_interest(self) -> Array: ...
+    def values(self, claims: Sequence[AnyClaim], risk_premium: Array | None = None) -> list[Array]:
+        return self.engine.values(self, claims, risk_premium)
 
-    @abc.abstractmethod
-    def margin_in_force(self) -> Array: ...
+    def price(self) -> Array:
+        """Return the value of the lender's claim: per 100, with accrued interest."""
+        return self.values([Party.LENDER])[0]
 
-    @abc.abstractmethod
-    def coupon(self) -> Array:
-        """The whole rate that is paid in cash today."""
+    def with_contract(self, contract: Any) -> "Case":
+        return dataclasses.replace(self, contract=contract)
 
-    @abc.abstractmethod
-    def distance_to_default(self) -> Array: ...
-
-    @abc.abstractmethod
-    def barrier(self, otherwise: Any) -> Array:
-        """The first covenant, or the default level if there is none, or else `otherwise`."""
-
-    @abc.abstractmethod
-    def grid_kind(self) -> Array: ...
-
-    @abc.abstractmethod
-    def promise(self) -> ContinuousPromise | ScheduledPromise: ...
-
-    # What it is worth.
-
-    @abc.abstractmethod
-    def price(self) -> Array: ...
-
-    @abc.abstractmethod
-    def cost_and_price(self) -> tuple[Array, Array]:
-        """For searches: what the loan costs the borrower, and what it is worth to the lender."""
-
-    @abc.abstractmethod
-    def greeks(self) -> Greeks: ...
-
-    @abc.abstractmethod
-    def rate_risk(self, base_moves: Array) -> RateRisk: ...
-
-    @abc.abstractmethod
-    def outlook(self, horizon: Array | None = None) -> Outlook: ...
-
-    @abc.abstractmethod
-    def revolver_value(self, revolver: Revolver) -> Array: ...
-
-    @abc.abstractmethod
-    def decomposition(self, *, splits_grid: bool = True) -> Decomposition:
-        """Unless it `splits_grid`, it may spare work and leave `step_ups` and `step_downs` NaN."""
-
-    @abc.abstractmethod
-    def analysis(self, base_moves: Array, revolver: Revolver | None) -> Analysis:
-        """The last five together, as far as they share their work."""
-
-    @abc.abstractmethod
-    def cash_flows(self) -> CashFlows: ...
-
-    @abc.abstractmethod
-    def states(self) -> States: ...
-
-    @abc.abstractmethod
-    def credit_losses(
-        self, risk_premium: Array, yield_: Array, revolver: Revolver | None
-    ) -> CreditLosses: ...
-
-    @abc.abstractmethod
-    def at_horizon(self, path: Path, revolver: Revolver | None) -> Holding: ...
-
-    # The same loan with something moved.
-
-    def with_borrower(self, **inputs: Array) -> "AbstractCase":
-        return replaced(self, borrower=replaced(self.borrower, **inputs))
-
-    @abc.abstractmethod
-    def without_covenant(self) -> "AbstractCase": ...
-
-    @abc.abstractmethod
-    def with_spread(self, spread: Array) -> "AbstractCase":
-        """Discounted at this much more. Forward rates and the drift stay as they were."""
-
-    @abc.abstractmethod
-    def lowest_spread(self) -> Array:
-        """The lowest at which the engine is accurate."""
-
-    @abc.abstractmethod
-    def with_margin(self, extra: Array, *, as_whole_coupon: Array | bool = False) -> "AbstractCase":
-        """Paying this much more in every tier; or this alone, with no grid or base rate."""
+    def with_borrower(self, **inputs: Any) -> "Case":
+        return dataclasses.replace(self, borrower=replaced(self.borrower, **inputs))

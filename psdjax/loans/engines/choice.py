@@ -1,4 +1,4 @@
-"""The one place that chooses an engine for a loan, and runs it over a batch."""
+"""The one place that chooses a contract and an engine for a loan, and runs them over a batch."""
 
 import functools
 from collections.abc import Callable
@@ -6,27 +6,24 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from psdjax._status import Result
+from psdjax._status import Result, Status, first_status
 from psdjax.loans.borrowers.abstract import AbstractBorrower
+from psdjax.loans.contracts.continuous_contract import ContinuousContract
 from psdjax.loans.contracts.continuous_loan import Loan
+from psdjax.loans.contracts.scheduled_contract import ScheduledContract
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
-from psdjax.loans.engines.case import AbstractCase
-from psdjax.loans.engines.continuous.continuous_case import ContinuousCase
-from psdjax.loans.engines.continuous.methods import ClosedForm
-from psdjax.loans.engines.scheduled.nodes import Quadrature
-from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
+from psdjax.loans.engines.case import AbstractEngine, Case
+from psdjax.loans.engines.continuous.engine import ClosedForm, continuous_engine
+from psdjax.loans.engines.scheduled.engine import Quadrature, scheduled_engine
+from psdjax.loans.market.curve import Curve
 from psdjax.numerics import FiniteDifference
-from psdjax.numerics.arrays.conversion import Numbers
-from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, common_dtype
+from psdjax.numerics.solvers.batches import solve_each, solve_each_in
 
 AnyLoan = Loan | ScheduledLoan
 AnyMethod = ClosedForm | FiniteDifference | Quadrature | None
 
 _Result = TypeVar("_Result", bound=Result)
-
-
-def _engine_for(loan: object) -> Any:
-    return ScheduledCase if isinstance(loan, ScheduledLoan) else ContinuousCase
 
 
 class Inputs(NamedTuple):
@@ -35,29 +32,49 @@ class Inputs(NamedTuple):
     loan: Any
     borrower: AbstractBorrower
     rate: Any
-    method: Any
+    engine: AbstractEngine
 
     @classmethod
     def of(cls, loan: Any, borrower: Any, rate: Numbers = 0.0, method: Any = None) -> "Inputs":
-        return cls(loan, borrower, *_engine_for(loan).checked(loan, borrower, rate, method))
+        rate = rate if isinstance(rate, Curve) else as_floats(rate, "rate")
+        choose = scheduled_engine if isinstance(loan, ScheduledLoan) else continuous_engine
+        return cls(loan, borrower, rate, choose(loan, borrower, rate, method))
 
-    def case(self) -> AbstractCase:
-        """For one loan, and not for a batch."""
-        case: AbstractCase = _engine_for(self.loan)(*self)
-        return case
+    def case(self, *, was_checked: bool = False) -> Case:
+        """Return the case of one loan. It does not take a batch."""
+        is_scheduled = isinstance(self.loan, ScheduledLoan)
+        contract = ScheduledContract.laid_out if is_scheduled else ContinuousContract
+        return Case(contract(self.loan, self.rate), self.borrower, self.engine, was_checked)
+
+
+class _Answer(Result):
+    value: Any
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def for_each(fn: Callable[..., Any], inputs: Inputs, **others: Any) -> Any:
-    """`fn(case, **others)` over the batch. Compiled code is found by `fn`, so define it once."""
-    return _engine_for(inputs.loan).over_batch(fn, inputs, **others)
+    """Return `fn(case, **others)` for each loan of a batch, and NaN for one that is not valid.
+
+    Compiled code is found again by `fn`, so define it once.
+    """
+
+    def for_one(loan: Any, borrower: AbstractBorrower, rate: Any, **others: Any) -> _Answer:
+        case = Inputs(loan, borrower, rate, inputs.engine).case()
+        return _Answer(first_status({Status.INVALID: ~case.is_valid()}), fn(case, **others))
+
+    loan, borrower, rate, _ = inputs
+    # A continuous loan keeps the precision that it was given in.
+    dtype = common_dtype((loan, borrower)) if isinstance(loan, Loan) else float
+    named = {"loan": loan, "borrower": borrower, "rate": rate, **others}
+    return solve_each_in(dtype, for_one, named).value
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def solve_for_each(solve: Callable[..., _Result], inputs: Inputs, **others: Any) -> _Result:
-    """The same for a function that takes one loan at a time, and gives its own status."""
+    """Do as `for_each` does, for a function whose result has a status of its own."""
 
-    def one(loan: Any, borrower: AbstractBorrower, rate: Any, **others: Any) -> _Result:
-        return solve(Inputs(loan, borrower, rate, inputs.method).case(), **others)
+    def for_one(loan: Any, borrower: AbstractBorrower, rate: Any, **others: Any) -> _Result:
+        return solve(Inputs(loan, borrower, rate, inputs.engine).case(), **others)
 
-    return solve_each(one, loan=inputs.loan, borrower=inputs.borrower, rate=inputs.rate, **others)
+    loan, borrower, rate, _ = inputs
+    return solve_each(for_one, loan=loan, borrower=borrower, rate=rate, **others)

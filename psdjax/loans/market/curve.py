@@ -13,7 +13,6 @@ from psdjax.numerics.arrays.declarations import (
     replaced,
     set_fields,
 )
-from psdjax.numerics.fd.mesh import interpolate
 
 _RISING = Range(
     lambda x: (x > x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)]) | _first(x),
@@ -79,9 +78,14 @@ def growth(rates: Rates, times: Array, *, index: bool = False) -> Array:
     if not isinstance(rates, Curve):
         return rates * times
     zeros = rates.index_rates if index and rates.index_rates is not None else rates.zero_rates
-    within = interpolate(times, jnp.append(0, rates.tenors), jnp.append(0, rates.tenors * zeros))
-    found = jnp.where(times > rates.tenors[-1], zeros[-1] * times, within)
-    return found if index or rates.spread is None else found + rates.spread * times
+    # Each stretch between two tenors has one forward rate, and the last stretch has no end.
+    starts, ends = jnp.append(0, rates.tenors), jnp.append(rates.tenors, jnp.inf)
+    between = jnp.diff(rates.tenors * zeros, prepend=0) / jnp.diff(starts)
+    forwards, time = jnp.append(between, zeros[-1])[:, None], times[None]
+    starts, ends = starts[:, None], ends[:, None]
+    years_in_each = jnp.where(time > starts, jnp.where(time > ends, ends, time) - starts, 0)
+    total = (forwards * years_in_each).sum(0)
+    return total if index or rates.spread is None else total + rates.spread * times
 
 
 def with_spread(rates: Rates, spread: Array) -> Rates:

@@ -87,10 +87,20 @@ def _warn_float32() -> None:
     )
 
 
-def select(condition: Array, where_true: _Tree, where_false: _Tree) -> _Tree:
-    """`jnp.where` over two pytrees whose arrays end in the axes of `condition`."""
+def namespace(*trees: object) -> Any:
+    """Return `jax.numpy` if any of these arrays is JAX's, and otherwise NumPy.
+
+    Code that is written against the result can be traced, and can also run on the host with
+    nothing to compile.
+    """
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+
+
+def select(condition: Any, where_true: _Tree, where_false: _Tree) -> _Tree:
+    """`where` over two pytrees whose arrays end in the axes of `condition`."""
+    xp = namespace(condition, where_true, where_false)
     return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(condition, b.shape), a, b), where_true, where_false
+        lambda a, b: xp.where(xp.broadcast_to(condition, b.shape), a, b), where_true, where_false
     )
 
 

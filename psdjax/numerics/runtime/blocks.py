@@ -13,13 +13,14 @@ from jax.extend.core import find_top_trace
 from jaxtyping import Array
 
 from psdjax.numerics.arrays.conversion import broadcast_shapes, named_leaves
-from psdjax.numerics.runtime.devices import map_on_devices, widened
+from psdjax.numerics.runtime.devices import BlockProgram, Haste, tuning, widened
 from psdjax.numerics.runtime.residence import Copies, copies_of
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 _BLOCK = 2240
+_NARROWER_IF_UNEVEN, _NARROWEST = 4, 6
 
 
 def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callable[_P, _T]:
@@ -57,18 +58,64 @@ def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callabl
 
     @functools.wraps(fn)
     def over_book(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        call, shape, own, shared, copies = _split(fn, args, kwargs)
-        if not shape:
-            return fn(*args, **kwargs)
-        preferred = (getattr(x, "preferred_block", _BLOCK) for x in (*args, *kwargs.values()))
-        size = block_size or widened(min(preferred), math.prod(shape))
-        if _tracing():
-            results = lax.map(lambda loan: call(loan, shared), own, batch_size=size)
-        else:
-            results = map_on_devices(call, own, shared, size, copies)
-        return jax.tree.map(lambda x: _on_device(x.reshape(shape + x.shape[1:])), results)
+        book = OverBook(fn, args, kwargs, block_size=block_size)
+        return book() if book.shape else fn(*args, **kwargs)
 
     return over_book
+
+
+class OverBook:
+    """One call of `blockwise`, which is being compiled and has not yet been run.
+
+    A caller that makes several of these before it runs any has them compiled side by side.
+
+    Args:
+        fn: A function of one loan.
+        args: Its arguments, for a whole book, as are `kwargs`.
+        block_size: As for `blockwise`.
+        haste: How much to favour a quick compilation over quick code.
+        is_uneven: Whether some loans take far longer than others. A block takes as long as its
+            slowest loan, so a CPU then gets narrower blocks.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any] | None = None,
+        *,
+        block_size: int | None = None,
+        haste: Haste = Haste.NONE,
+        is_uneven: bool = False,
+    ) -> None:
+        kwargs = kwargs or {}
+        self.call, self.shape, self.own, self.shared, self.copies = _split(fn, args, kwargs)
+        preferred = [getattr(x, "preferred_block", _BLOCK) for x in (*args, *kwargs.values())]
+        block = min(preferred, default=_BLOCK)
+        if is_uneven and not tuning().has_own_memory:
+            block = max(_NARROWEST, block // _NARROWER_IF_UNEVEN)
+        self.size = block_size or widened(block, math.prod(self.shape))
+        if self.shape and not _tracing():
+            self.program = BlockProgram(self.call, self.own, self.shared, self.size, haste)
+
+    def __call__(self) -> Any:
+        """Return the results for the whole book, with its axes in front."""
+        if _tracing():
+            results = lax.map(
+                lambda own: self.call(own, self.shared), self.own, batch_size=self.size
+            )
+        else:
+            results = self.program(self.own, self.copies)
+        return jax.tree.map(lambda x: _on_device(x.reshape(self.shape + x.shape[1:])), results)
+
+    def at_rows(self, rows: np.ndarray, *last: np.ndarray) -> Any:
+        """Return the results, in NumPy, for some rows of a book that has one axis.
+
+        Rows may be repeated. `last` has other values for the last few arguments, which must be
+        plain arrays, with a place for each of `rows`.
+        """
+        kept = self.own[: len(self.own) - len(last)]
+        return jax.tree.map(np.asarray, self.program([*(x[rows] for x in kept), *last]))
 
 
 class _Call(NamedTuple):

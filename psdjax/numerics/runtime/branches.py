@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from equinox.internal import unvmap_any
+from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
 from jaxtyping import Array
 
@@ -17,3 +17,8 @@ def if_any(needed: Array, fn: Callable[[_Value], _Value], value: _Value) -> _Val
     predicate with no batch axis, which keeps the branch.
     """
     return lax.cond(unvmap_any(needed), fn, lambda value: value, value)
+
+
+def largest_in_batch(integer: Array) -> Array:
+    """Return an integer's largest value over the axes that `vmap` hides, as one scalar for all."""
+    return unvmap_max(integer)

@@ -1,11 +1,13 @@
-"""The folder in which JAX keeps compiled code between runs.
+"""The folder in which JAX and psdjax keep compiled code between runs.
 
 JAX only warns of an entry that is damaged or half written. It never replaces one, and by default
 never makes room. Both are seen to here.
 """
 
 import contextlib
+import os
 import re
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
@@ -13,51 +15,61 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import platformdirs
+from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 2**28
 """Of all the entries together. The largest program takes about 3 MB."""
 
-_ANY_ENTRY = re.compile(r".*-cache|psdjax_\w+-(?:export|\w+\.partial)")
+_ANY_ENTRY = re.compile(r".*-cache|psdjax_\w+-.*")
 _PSDJAXS_ENTRY = re.compile(r"(?:jit_)?psdjax_\w+-.*")
 _BAD_ENTRY = re.compile(r"Error \w+ persistent compilation cache entry for '(.+?)'")
-_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _ABANDONED = 3600  # seconds, after which nobody is still writing a partial entry
 
 _folder: Path | None = None
-_is_shared = False
+_is_shared = False  # with the user's other programs, whose entries are never removed to make room
 
 
-def keep_in(path: Path, *, is_shared: bool = False) -> None:
-    """For the rest of this process. What is in the folder is run, so it must be the user's own.
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep compiled code on disk, so that later processes do not compile it again.
 
-    In a folder that `is_shared` with the user's other programs, their entries are never removed
-    to make room.
+    The command line does this by itself. Call it once, before anything is priced. It sets JAX's own
+    `jax_compilation_cache_dir`, and the Dask workers to which a book is sent use the cache too.
+
+    Args:
+        folder: Where to keep the code. What is in it is run, so it must be your own. By default it
+            is the folder that JAX has been told, or else that of the command line.
+
+    Returns:
+        The folder; or None if it cannot be written, in which case nothing changes.
+
+    Example:
+        >>> psd.enable_cache()  # doctest: +SKIP
+        PosixPath('/home/you/.cache/psdjax')
     """
     global _folder, _is_shared
-    _folder, _is_shared = path, is_shared
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update(_LEAST_SECONDS, 0.2)
-
-
-@contextlib.contextmanager
-def keeping_all() -> Iterator[None]:
-    """Keep a program however soon it compiles, so that what is kept does not depend on timing."""
-    least = jax.config.values[_LEAST_SECONDS]
-    jax.config.update(_LEAST_SECONDS, 0.0)
+    chosen = folder or jax.config.values["jax_compilation_cache_dir"]
+    if "://" in str(chosen):  # a bucket, which is left to JAX
+        return None
     try:
-        yield
-    finally:
-        jax.config.update(_LEAST_SECONDS, least)
+        usual = None if chosen else platformdirs.user_cache_path("psdjax", appauthor=False)
+        path = Path(usual or chosen).expanduser().absolute()
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except (OSError, RuntimeError):  # the second is for a user with no home folder
+        return None
+    if path != _folder:
+        _folder, _is_shared = path, usual is None
+        jax.config.update("jax_compilation_cache_dir", str(path))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        compilation_cache.reset_cache()  # or JAX would keep to the folder that it saw first
+        prune()
+    return path
 
 
 def folder() -> Path | None:
+    """Return the folder of the cache, or None if it has not been turned on."""
     return _folder
-
-
-def code_of(module: str) -> list[Path]:
-    """JAX's entries for a module, which it names "jit_" and the function's name."""
-    entries = _folder.glob("*-cache") if _folder else ()
-    return [path for path in entries if path.name.startswith(f"{module}-")]
 
 
 def remove(path: Path) -> None:
@@ -73,8 +85,9 @@ def mending() -> Iterator[None]:
     def remove_or_show(message: Any, *details: Any, **others: Any) -> None:
         if (bad := _BAD_ENTRY.match(str(message))) is None:
             return show(message, *details, **others)
-        for path in code_of(bad[1]):
-            remove(path)
+        for path in _folder.glob("*-cache") if _folder else ():
+            if path.name.startswith(f"{bad[1]}-"):
+                remove(path)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", _BAD_ENTRY.pattern)

@@ -1,12 +1,11 @@
-"""Find psdjax's own compiled functions again in a later run, without tracing them.
+"""Find psdjax's own compiled programs again in a later run, without tracing them.
 
-JAX's cache knows a program by its lowered form, so a hit still costs the tracing and lowering.
-`jax.export` stores that form. Here it is filed under the function's name, its arguments' types and
-all else that could change it. docs/reference/benchmarks.md has what that saves.
+JAX's cache knows a program by its lowered form, so a hit still costs the tracing and lowering. Here
+the machine code is filed under the function's name, its arguments' types and all else that could
+change it. docs/reference/benchmarks.md has what that saves.
 """
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import os
@@ -17,137 +16,126 @@ import secrets
 import time
 import zlib
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax._src.config import persistent_cache_min_compile_time_secs
+from jax.experimental import serialize_executable
 
 import psdjax
 from psdjax.numerics.runtime import cache_folder
 
-
-class Call(NamedTuple):
-    """`jitted(static, *arrays)`, and the `jax.jit` with options that made `jitted`."""
-
-    jitted: Any
-    static: Any
-    arrays: tuple[Any, ...]
-    jit: Callable[..., Any]
-
-    def compile(self) -> Any:
-        return self.jitted.lower(self.static, *self.arrays).compile()
-
-
-class _Entry(NamedTuple):
-    key: str  # so that a sound entry under another's name is not taken
-    export: bytes
-    # A tree's definition may hold objects that mean something only in one process, as Equinox's
-    # mark of a missing field does. An example of the tree gives the definition afresh in any.
-    example_result: Any
-    digests: dict[str, bytes | None]  # of JAX's entries of machine code, which JAX does not check
-
-
-_loaded: dict[Path, Any] = {}
-
 before_compiling: list[Callable[[], object]] = []
 """Each of these is called when a program is not in the cache, so that a user can be told."""
 
+_UNKNOWN_OPTION = re.compile(r"No such compile option: '(\w+)'")
+_LEAVES_THE_CODE_ALONE = re.compile(r"_cache|traceback|jax_platform|default_device")
+_MOST_HELD = 16  # programs in memory; each maps some hundreds of kernels, and Linux limits those
 
-def compiled(call: Call, name: str | None, devices: Sequence[Any]) -> Any:
-    """`call.compile()`, or what it gave in an earlier run. A program with no name is not kept."""
-    if (folder := cache_folder.folder()) is None or name is None:
-        return call.compile()
-    key = _key(name, devices)
-    path = folder / f"{key}-export"
-    if path not in _loaded:
-        with cache_folder.mending(), cache_folder.keeping_all():
-            _loaded[path] = _from_folder(call, key, path)
-    return _loaded[path]
+_held: dict[tuple[Path | None, str], Future[Any]] = {}
 
 
-def _from_folder(call: Call, key: str, path: Path) -> Any:
-    try:
-        entry = _read(path, key)
-        _remove_unknown_code(key, entry.digests)
-        program = _compile(entry, call)
-    except Exception:  # whatever is wrong with an entry, starting again mends it
-        _remove_unknown_code(key, {})
-        for tell in before_compiling:
-            tell()
-        try:
-            entry = _export(call, key)
-        except NotImplementedError:  # a call back to Python cannot be stored
-            return call.compile()
-        program = _compile(entry, call)
-        cache_folder.remove(path)
-    with contextlib.suppress(Exception):  # the disk may be full, or the result have no pickle
-        if (digests := _digests(key)) != entry.digests or not path.exists():
-            _write(path, entry._replace(digests=digests))
-            cache_folder.prune()
-        for used in (path, *map(path.with_name, digests)):  # few file systems note every read
-            os.utime(used, ns=(time.time_ns(), used.stat().st_mtime_ns))
+def compiled(
+    lower: Callable[[], Any], options: dict[str, Any], name: str | None, devices: Sequence[Any]
+) -> Future[Any]:
+    """Return a program that is being compiled, or that an earlier run compiled.
+
+    Tracing happens on the caller's thread, where the caller's JAX settings apply. Compiling
+    releases the GIL and happens on another, so the caller can trace its next program meanwhile.
+
+    Args:
+        lower: Traces and lowers the program.
+        options: For XLA's compiler.
+        name: The same in every run. A program with no name is not stored.
+        devices: Those on which it runs.
+    """
+    if name is None:
+        return _in_background(_compile, lower(), options)
+    folder, key = cache_folder.folder(), _key(f"{name} {options}", devices)
+    program = _held.pop((folder, key), None)
+    if program is None or (program.done() and program.exception()):
+        if folder is None:
+            program = _in_background(_compile, lower(), options)
+        else:
+            program = _from_folder(lower, options, folder / f"psdjax_{key}-program", devices)
+    _held[folder, key] = program
+    for oldest in [*_held][:-_MOST_HELD]:
+        _held.pop(oldest, None)
     return program
 
 
-def _export(call: Call, key: str) -> _Entry:
-    exported = jax.export.export(call.jitted)(call.static, *call.arrays)
-    results: Any = exported.out_tree
-    leaves = list(range(results.num_leaves))
-    flat = dataclasses.replace(exported, out_tree=jax.tree.structure(leaves))
-    return _Entry(key, bytes(flat.serialize()), results.unflatten(leaves), {})
+def _from_folder(
+    lower: Callable[[], Any], options: dict[str, Any], path: Path, devices: Sequence[Any]
+) -> Future[Any]:
+    program: Future[Any] = Future()
+    with contextlib.suppress(Exception):  # whatever is wrong with an entry, compiling mends it
+        program.set_result(_read(path, devices))
+        return program
+    for tell in before_compiling:
+        tell()
+    return _in_background(_compile_and_store, lower(), options, path)
 
 
-def _compile(entry: _Entry, call: Call) -> Any:
-    exported = jax.export.deserialize(bytearray(entry.export))
-
-    def run(*arrays: Any) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(entry.example_result), exported.call(*arrays))
-
-    run.__name__ = entry.key  # by which JAX names its own entry
-    return call.jit(run).lower(*call.arrays).compile()
+def _in_background(fn: Callable[..., Any], *args: Any) -> Future[Any]:
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(fn, *args)
+    pool.shutdown(wait=False)
+    return future
 
 
-def _read(path: Path, key: str) -> _Entry:
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile with those of the options that this XLA knows. They change only the speed."""
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        unknown = _UNKNOWN_OPTION.search(str(error))
+        if unknown is None or unknown[1] not in options:
+            raise
+    return _compile(lowered, {name: x for name, x in options.items() if name != unknown[1]})
+
+
+def _compile_and_store(lowered: Any, options: dict[str, Any], path: Path) -> Any:
+    with persistent_cache_min_compile_time_secs(np.inf):  # so that JAX does not store it too
+        program = _compile(lowered, options)
+    partial = path.with_name(f"{path.name}-{secrets.token_hex(8)}.partial")
+    with contextlib.suppress(Exception):  # the disk may be full, or the result have no pickle
+        code, *trees = serialize_executable.serialize(program)
+        if b"lapack" in code:  # whose routines JAX loads only as it lowers a call of one
+            return program
+        # A tree's definition may hold objects that mean something only in one process, as Equinox's
+        # mark of a missing field does. An example of the tree gives the definition afresh in any.
+        examples = [tree.unflatten(range(tree.num_leaves)) for tree in trees]
+        partial.write_bytes(zlib.compress(pickle.dumps((path.name, code, examples)), 1))
+        partial.replace(path)
+        cache_folder.prune()
+    cache_folder.remove(partial)
+    return program
+
+
+def _read(path: Path, devices: Sequence[Any]) -> Any:
     if not path.is_file():
         raise FileNotFoundError(path)
-    entry = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks for damage
-    if entry.key != key:
-        raise KeyError(key)
-    return entry
-
-
-def _write(path: Path, entry: _Entry) -> None:
-    partial = path.with_name(f"{entry.key}-{secrets.token_hex(8)}.partial")
-    try:
-        partial.write_bytes(zlib.compress(pickle.dumps(entry), 1))
-        partial.replace(path)
-    finally:
-        cache_folder.remove(partial)
-
-
-def _digests(key: str) -> dict[str, bytes | None]:
-    return {path.name: _digest(path) for path in cache_folder.code_of(f"jit_{key}")}
-
-
-def _digest(path: Path) -> bytes | None:
-    with contextlib.suppress(OSError):
-        return hashlib.sha256(path.read_bytes()).digest() if path.is_file() else None
-    return None
-
-
-def _remove_unknown_code(key: str, digests: dict[str, bytes | None]) -> None:
-    for path in cache_folder.code_of(f"jit_{key}"):
-        if _digest(path) != digests.get(path.name, b""):
-            cache_folder.remove(path)
+    name, code, examples = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib sees damage
+    if name != path.name:  # it is sound, but was stored for another program
+        raise KeyError(name)
+    with contextlib.suppress(OSError):  # few file systems note every read
+        os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+    arguments, results = map(jax.tree.structure, examples)
+    return serialize_executable.deserialize_and_load(
+        code, arguments, results, devices[0].client, devices
+    )
 
 
 def _key(name: str, devices: Sequence[Any]) -> str:
     hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
-    settings = sorted(x for x in jax.config.values.items() if "_cache" not in x[0])
-    parts = name, hardware, settings, os.environ.get("XLA_FLAGS"), _installation(), _processor()
-    return f"psdjax_{hashlib.sha256(repr(parts).encode()).hexdigest()[:32]}"
+    settings = [x for x in jax.config.values.items() if not _LEAVES_THE_CODE_ALONE.search(x[0])]
+    flags = os.environ.get("XLA_FLAGS")
+    parts = name, hardware, sorted(settings), flags, _installation(), _processor()
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 @functools.cache

@@ -1,9 +1,11 @@
 """Feed a book to every core or device, a few blocks to a call."""
 
+import enum
 import functools
+import itertools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -14,7 +16,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 from jaxtyping import Array
 
-from psdjax.numerics.runtime.compile_cache import Call, compiled
+from psdjax.numerics.runtime.compile_cache import compiled
 from psdjax.numerics.runtime.jaxprs import pruned
 from psdjax.numerics.runtime.processors import forms_for
 from psdjax.numerics.runtime.residence import Copies
@@ -37,15 +39,26 @@ _ACROSS, _WHOLE = PartitionSpec(None, "loans"), PartitionSpec()
 _SPECS = _WHOLE, _ACROSS, _WHOLE  # of the count, the blocks and the shared arrays
 
 
+class Haste(enum.IntEnum):
+    """How much of a program's speed to give up, so that it compiles sooner."""
+
+    NONE = 0
+    SOME = 1  # it may run a little slower
+    MOST = 2  # it runs about eight times slower
+
+
 class Tuning(NamedTuple):
     """How one kind of processor is best fed."""
 
     widenings: tuple[int, ...]  # of a block that fits a CPU core's cache; each is compiled
     blocks_per_call: int
     has_own_memory: bool
-    compiler_options: dict[str, Any] | None
+    compiler_options: dict[str, Any]
+    in_haste: dict[Haste, dict[str, Any]]  # further options
 
 
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # which JAX 0.10 has, and 0.12 has not
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 _FOR_CPU = Tuning(
     widenings=(1,),
     blocks_per_call=16,
@@ -55,10 +68,15 @@ _FOR_CPU = Tuning(
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a block of its own
         "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on small products
     },
+    in_haste={Haste.SOME: _OLDER_EMITTERS, Haste.MOST: _OLDER_EMITTERS | _UNOPTIMISED},
 )
 # A large GPU keeps about 250,000 threads in flight, and each loan is one.
 _FOR_ACCELERATORS = Tuning(
-    widenings=(1, 4, 16, 64, 128), blocks_per_call=1, has_own_memory=True, compiler_options=None
+    widenings=(1, 4, 16, 64, 128),
+    blocks_per_call=1,
+    has_own_memory=True,
+    compiler_options={},
+    in_haste={},
 )
 
 
@@ -105,12 +123,6 @@ def _shardings(found: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(NamedSharding(Mesh(found, "loans"), spec) for spec in _SPECS)
 
 
-def _jit(found: tuple[Any, ...]) -> Callable[..., Any]:
-    """For a function of the count, the blocks and the shared arrays."""
-    shardings, options = _shardings(found), tuning().compiler_options
-    return functools.partial(jax.jit, in_shardings=shardings, compiler_options=options)
-
-
 @functools.cache
 def _jitted(found: tuple[Any, ...]) -> Any:
     """`_run_blocks`, with each device taking its share of every block."""
@@ -121,7 +133,8 @@ def _jitted(found: tuple[Any, ...]) -> Any:
         shared = jax.shard_map(own, mesh=mesh, in_specs=_SPECS, out_specs=_ACROSS, check_vma=False)
         return shared(*arrays)
 
-    return _jit(found)(_run_blocks if len(found) == 1 else on_each, static_argnums=0)
+    run = _run_blocks if len(found) == 1 else on_each
+    return jax.jit(run, static_argnums=0, in_shardings=_shardings(found))
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -129,17 +142,6 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def _as_blocks(rows: np.ndarray, blocks: int, width: int) -> np.ndarray:
-    """Rows in the one shape that is compiled. The last row fills out its block."""
-    count, *rest = rows.shape
-    if count < blocks * width:
-        padded = aligned_empty((blocks * width, *rest), rows.dtype)
-        padded[:count] = rows
-        padded[count : count + -count % width] = rows[-1:]
-        rows = padded
-    return rows.reshape(blocks, width, *rest)
 
 
 def _blocks_in_call(blocks: int, block_size: int, most: int, streams: int) -> int:
@@ -152,60 +154,85 @@ def _blocks_in_call(blocks: int, block_size: int, most: int, streams: int) -> in
     return max(1, math.ceil(blocks / (rounds * streams)))
 
 
-def map_on_devices(
-    on_loan: OnLoan,
-    own: list[np.ndarray],
-    shared: list[Any],
-    block_size: int,
-    copies: list[Copies | None],
-) -> Any:
-    """The results, with a row for each row of `own`. Accelerators keep theirs."""
-    found, most, size = devices(), tuning().blocks_per_call, len(own[0])
-    own = [x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False) for x in own]
-    width, shared = block_size * len(found), jax.device_get(shared)
-    is_remote, x64 = tuning().has_own_memory and size > 0, jax.enable_x64.value
-    # XLA does not spread a small block over cores, but it releases the GIL while it runs one.
-    streams = cores() if not is_remote and len(found) == 1 else 1
-    step = width * _blocks_in_call(math.ceil(size / width), block_size, most, streams)
+class BlockProgram:
+    """A function of one loan, compiled for blocks of loans. Compiling starts when this is made.
 
-    def blocks_of(rows: np.ndarray, kept: Copies | None, start: int) -> Any:
-        end = start + most * width  # blocks past the count are not read, and spare a copy
-        wanted = rows[start : end if end <= size else min(start + step, size)]
-        if not is_remote:
-            return _as_blocks(wanted, most, width)
-        kept, key = {} if kept is None else kept, (start, width, rows.dtype, found)
-        if key not in kept:
-            kept[key] = jax.device_put(_as_blocks(wanted, most, width), _shardings(found)[1])
-        return kept[key]
+    Args:
+        on_loan: The function.
+        own: Arrays with a row a loan. Only their types and the shapes of their rows are read.
+        shared: The arrays that all loans share.
+        block_size: How many loans a core or a device computes together.
+        haste: How much to favour a quick compilation over quick code.
+    """
 
-    # Tracing happens here, on the caller's thread, where the caller's JAX settings apply.
-    empty = np.int32(0), [_as_blocks(x[:0], most, width) for x in own], shared
-    name = on_loan.name and f"{on_loan.name} {[*map(jax.typeof, jax.tree.leaves(empty))]}"
-    with forms_for(found[0].platform) as forms:
-        run = compiled(
-            Call(_jitted(found), on_loan, empty, _jit(found)), name and f"{name} {forms}", found
-        )
-    likes, structure = jax.tree.flatten(run.out_info)
-    results = [] if is_remote else [aligned_empty((size, *x.shape[2:]), x.dtype) for x in likes]
+    def __init__(
+        self, on_loan: OnLoan, own: list[Any], shared: list[Any], block_size: int, haste: Haste
+    ) -> None:
+        self.devices, self.tuning, self.block_size = devices(), tuning(), block_size
+        self.width, self.shared = block_size * len(self.devices), jax.device_get(shared)
+        blocks = [self._as_blocks(_canonical(x[:0])) for x in own]
+        like = np.int32(0), blocks, self.shared
+        options = self.tuning.compiler_options | self.tuning.in_haste.get(haste, {})
+        with forms_for(self.devices[0].platform) as forms:
+            types = [*map(jax.typeof, jax.tree.leaves(like))]
+            name = on_loan.name and f"{on_loan.name} {types} {forms}"
+            lower = functools.partial(_jitted(self.devices).lower, on_loan, *like)
+            self.program = compiled(lower, options, name, self.devices)
 
-    def call(start: int) -> list[Array]:
-        stop = min(start + step, size)
-        with jax.enable_x64(x64):
-            blocks = [blocks_of(*x, start) for x in zip(own, copies, strict=True)]
-            parts = jax.tree.leaves(
-                run(np.int32(math.ceil((stop - start) / width)), blocks, shared)
-            )
-        if is_remote:  # waiting bounds how many blocks' inputs the devices hold
-            return jax.block_until_ready(parts)
-        for result, part in zip(results, parts, strict=True):
-            rows = np.asarray(part).reshape(most * width, *result.shape[1:])
-            result[start:stop] = rows[: stop - start]
-        return []
+    def __call__(self, own: list[np.ndarray], copies: Sequence[Copies | None] = ()) -> Any:
+        """Return the results, with a row for each row of `own`. Accelerators keep theirs."""
+        run, own, size = self.program.result(), [*map(_canonical, own)], len(own[0])
+        width, most = self.width, self.tuning.blocks_per_call
+        is_remote, x64 = self.tuning.has_own_memory and size > 0, jax.enable_x64.value
+        # XLA does not spread a small block over cores, but it releases the GIL while it runs one.
+        streams = cores() if not is_remote and len(self.devices) == 1 else 1
+        step = width * _blocks_in_call(math.ceil(size / width), self.block_size, most, streams)
 
-    # The extra thread moves its data while the processors work on another's.
-    with ThreadPoolExecutor(streams + 1) as pool:
-        parts = list(pool.map(call, range(0, size, step)[::-1]))  # a tape's longest loans come last
-    return jax.tree.unflatten(structure, _joined(size, parts[::-1]) if is_remote else results)
+        def blocks_of(rows: np.ndarray, kept: Copies | None, start: int) -> Any:
+            end = start + most * width  # blocks past the count are not read, and spare a copy
+            wanted = rows[start : end if end <= size else min(start + step, size)]
+            if not is_remote:
+                return self._as_blocks(wanted)
+            kept, key = {} if kept is None else kept, (start, width, rows.dtype, self.devices)
+            if key not in kept:
+                kept[key] = jax.device_put(self._as_blocks(wanted), _shardings(self.devices)[1])
+            return kept[key]
+
+        likes, structure = jax.tree.flatten(run.out_info)
+        results = [] if is_remote else [aligned_empty((size, *x.shape[2:]), x.dtype) for x in likes]
+
+        def call(start: int) -> list[Array]:
+            stop = min(start + step, size)
+            with jax.enable_x64(x64):
+                blocks = [blocks_of(*x, start) for x in itertools.zip_longest(own, copies)]
+                count = np.int32(math.ceil((stop - start) / width))
+                parts = jax.tree.leaves(run(count, blocks, self.shared))
+            if is_remote:  # waiting bounds how many blocks' inputs the devices hold
+                return jax.block_until_ready(parts)
+            for result, part in zip(results, parts, strict=True):
+                rows = np.asarray(part).reshape(most * width, *result.shape[1:])
+                result[start:stop] = rows[: stop - start]
+            return []
+
+        # The extra thread moves its data while the processors work on another's.
+        with ThreadPoolExecutor(streams + 1) as pool:
+            starts = range(0, size, step)[::-1]  # a tape's longest loans come last
+            parts = list(pool.map(call, starts))
+        return jax.tree.unflatten(structure, _joined(size, parts[::-1]) if is_remote else results)
+
+    def _as_blocks(self, rows: np.ndarray) -> np.ndarray:
+        """Return rows in the one shape that is compiled. The last row fills out its block."""
+        (count, *rest), blocks, width = rows.shape, self.tuning.blocks_per_call, self.width
+        if count < blocks * width:
+            padded = aligned_empty((blocks * width, *rest), rows.dtype)
+            padded[:count] = rows
+            padded[count : count + -count % width] = rows[-1:]
+            rows = padded
+        return rows.reshape(blocks, width, *rest)
+
+
+def _canonical(rows: np.ndarray) -> np.ndarray:
+    return rows.astype(jax.dtypes.canonicalize_dtype(rows.dtype), copy=False)
 
 
 @functools.partial(jax.jit, static_argnums=0)

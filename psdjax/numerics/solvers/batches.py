@@ -20,11 +20,16 @@ def solve_each(solve: Callable[..., _Result], **inputs: Any) -> _Result:
 
     The inputs are modules, results, arrays or None. `solve` sees floats in JAX's default precision.
     """
+    return solve_each_in(float, solve, inputs)
+
+
+def solve_each_in(dtype: Any, solve: Callable[..., _Result], inputs: dict[str, Any]) -> _Result:
+    """Do as `solve_each` does, with every float converted to `dtype`."""
     common_dtype(inputs)  # for its warning
     shape = batch_shape(**inputs)
     structure = jax.tree.structure(inputs)
     leaves = [
-        (leaf.astype(float) if eqx.is_inexact_array(leaf) else leaf, own or 0)
+        (leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, own or 0)
         for _, leaf, own in named_leaves(inputs)
     ]
 

@@ -17,7 +17,8 @@ from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.sources import Source
 from psdjax.book.valuation import loan_figures
 from psdjax.book.valuation.contracts import groups_of
-from psdjax.book.valuation.priced_part import Request, price_part
+from psdjax.book.valuation.priced_part import price_part
+from psdjax.book.valuation.request import Request
 from psdjax.loans.market.units import PAR
 from psdjax.numerics import blockwise
 

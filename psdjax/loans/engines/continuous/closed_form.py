@@ -160,11 +160,13 @@ def _annuities_at_any_rate(terms: Terms, scaled: _Scaled) -> tuple[_Annuity, Arr
     return where_rare(rare, _in_series, (terms, low), _in_closed_form(terms, ordinary))
 
 
-def _value_live(terms: Terms) -> Valuation:
+def _value_live(
+    terms: Terms, annuities_of: Callable[..., Any] = _annuities_at_any_rate
+) -> Valuation:
     """The valuation of loans that are above their covenant and have time left."""
     T, loss = terms.maturity, 1 - terms.recovery
     per_deviation, D, M, R = scaled = _scale(terms)
-    interest, annuities, d_thresholds = _annuities_at_any_rate(terms, scaled)
+    interest, annuities, d_thresholds = annuities_of(terms, scaled)
     defaulted, image, gaussian = first_passage(D, M, R)
     repaid = jnp.exp(-R) - defaulted
     price = terms.recovery + loss * repaid + T * interest.value
@@ -225,6 +227,18 @@ def expected_life(terms: Terms) -> Float[Array, "*batch"]:
 def value(terms: Terms) -> Valuation:
     """The valuation of any valid loan: live, in breach or matured."""
     return or_ended(terms, _value_live)
+
+
+def price_without_series(terms: Terms) -> Float[Array, "*batch"]:
+    """Return the price, or NaN for a loan whose rate is so near zero that it needs the series.
+
+    The series is most of the formula's code. So a caller that can price those few loans afterwards
+    saves compiling it for a book that has none.
+    """
+    _, going = live_terms(terms)
+    _, _, M, R = _scale(going)
+    price = or_ended(terms, lambda going: _value_live(going, _in_closed_form)).price
+    return jnp.where(needs_series(M, R, going.maturity), jnp.nan, price)
 
 
 def or_ended(terms: Terms, value_live: Callable[[Terms], Valuation]) -> Valuation:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from psdjax.loans.contracts.continuous_loan import Loan
+from psdjax.loans.contracts.continuous_loan import LOWEST_RATE_TIMES_MATURITY, Loan, has_matured
+from psdjax.loans.contracts.grid import rate_in_force
 from psdjax.numerics.arrays.conversion import (
     batch_shape,
     common_dtype,
@@ -16,9 +17,6 @@ from psdjax.numerics.arrays.conversion import (
 )
 from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, POSITIVE, SHARE, Range
 from psdjax.numerics.runtime.processors import scan
-
-LOWEST_RATE_TIMES_MATURITY = -3.0
-"""The series for low rates keeps its accuracy down to here: -6% for fifty years."""
 
 _DISCOUNTING = Range(
     lambda x: ~(x < LOWEST_RATE_TIMES_MATURITY), f"at least {LOWEST_RATE_TIMES_MATURITY:g}"
@@ -44,8 +42,7 @@ class Terms(NamedTuple):
 
     @property
     def matured(self) -> Bool[Array, "*batch"]:
-        """No time is left, or too little to change a digit of the price."""
-        return self.maturity <= jnp.finfo(self.maturity.dtype).eps ** 2
+        return has_matured(self.maturity)
 
     @property
     def valid(self) -> Bool[Array, "*batch"]:
@@ -77,15 +74,7 @@ class Terms(NamedTuple):
     @property
     def current_rate(self) -> Float[Array, "*batch"]:
         """The interest rate in force today. On a threshold it is the higher of the two."""
-
-        def visit(carry: tuple[Array, Array], level: tuple[Array, Array]) -> tuple[tuple, None]:
-            (upper, dearest), (lower, rate) = carry, level
-            here = (lower <= self.level) & (self.level <= upper) & (lower < upper)
-            return (lower, jnp.where(here & (rate > dearest), rate, dearest)), None
-
-        infinity = jnp.full_like(self.level, jnp.inf)
-        (_, dearest), _ = scan(visit, (infinity, -infinity), self.tiers)
-        return dearest
+        return rate_in_force(*self.tiers, self.level)
 
 
 def check_discounting(loan: Loan, rate: Array) -> None:

@@ -2,121 +2,117 @@
 
 The idea: the induction runs from maturity back to today, so its reverse-mode derivative, the
 adjoint, runs from today forward. It gives the price's derivative in all inputs at once. And with
-the borrower's choices held, the price is linear in what the lender is paid, so its derivative in
-the amount for any date and state is the chance of that state. Any other claim is then a sum of
-amounts times chances, and needs no pass of its own.
+the borrower's choices held, a claim's value is linear in its amounts. So for a claim that is not
+discounted, the derivative in the amount for any date and state is the chance of that state. Any
+other claim is then a sum of amounts times chances, and needs no pass of its own.
 """
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from psdjax.loans.contracts.claims import Claim, claim_to
-from psdjax.loans.contracts.payment_date import Amounts
+from psdjax.loans.contracts.claims import Claim, Due, claim_to, to_payoff
+from psdjax.loans.contracts.payoffs import Party, Payoff
+from psdjax.loans.contracts.scheduled_contract import ScheduledContract
+from psdjax.loans.contracts.timeline import following
+from psdjax.loans.engines.case import Case, Sensitivities
+from psdjax.loans.engines.scheduled.induction import Induction
+from psdjax.loans.engines.scheduled.nodes import Spacing
 from psdjax.loans.market.curve import Curve
-from psdjax.loans.market.units import PAR
-from psdjax.loans.results import Greeks, RateRisk, rate_risk_from
+from psdjax.loans.results import Greeks
 from psdjax.numerics.arrays.declarations import inputs_of, replaced
 
-if TYPE_CHECKING:
-    from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
-else:
-    ScheduledCase = Any  # its file imports this one
+
+def sensitivities(
+    case: Case, spacing: Spacing, with_greeks: bool, with_payoffs: bool
+) -> Sensitivities:
+    """Return one loan's price and what its gradient tells. See `AbstractEngine.sensitivities`."""
+    loan, zero = case.contract.loan, jnp.zeros_like(case.borrower.level)
+    # The claim to nothing adds nothing to the price. It is there for its derivatives.
+    nothing: Any = claim_to(loan)
+    inputs: dict[str, Any] = {
+        "terms": {"base_rate": loan.base_rate},
+        "rates": case.contract.rates,
+        "spread": zero,
+        "amounts": nothing.by_date._replace(discount=None) if with_payoffs else None,
+    }
+    if with_greeks:
+        terms = inputs_of(loan) | {"grid": loan.grid}
+        inputs |= {"terms": terms, "borrower": case.borrower, "time": zero}
+
+    def induction_at(x: dict[str, Any]) -> Induction:
+        terms, ageing = replaced(loan, **x["terms"]), x.get("time", 0.0)
+        contract = ScheduledContract.laid_out(terms, x["rates"], ageing).with_spread(x["spread"])
+        claims: list[Party | Claim] = [Party.LENDER]
+        if with_payoffs:
+            by_date = x["amounts"]._replace(discount=nothing.by_date.discount)
+            claims.append(nothing._replace(by_date=by_date))
+        return Induction(contract, x.get("borrower", case.borrower), claims, spacing)
+
+    def price_at(x: dict[str, Any]) -> tuple[Array, Any]:
+        induction = induction_at(x)
+        first_test = induction.first_test()
+        return sum(induction.today(first_test, induction.borrower.level), zero), first_test
+
+    (price, first_test), slopes = jax.value_and_grad(price_at, has_aux=True)(inputs)
+
+    greeks = None
+    if with_greeks:
+        # Today's ratio enters only the first step, so the rest is not differentiated twice.
+        today = induction_at(inputs).today
+        gamma = jax.jacfwd(jax.jacfwd(lambda x: today(first_test, x)[0]))(case.borrower.level)
+        greeks = _as_greeks(price, gamma, slopes)
+
+    def value_of(payoff: Payoff) -> Array:
+        return _value_by_chances(to_payoff(case.contract, case.borrower.level, payoff), chances)
+
+    in_rates, in_base_rate, chances = slopes["rates"], 0.0, slopes["amounts"]
+    if isinstance(in_rates, Curve):
+        pillars = in_rates.zero_rates, in_rates.index_rates
+        in_rates = sum(x.sum() for x in pillars if x is not None)
+    if loan.base_rate is not None:  # a floating loan's is a past fixing, and does not move
+        is_for_life = 1 if loan.floating is None else 1 - loan.floating
+        in_base_rate = is_for_life * slopes["terms"]["base_rate"]
+    return Sensitivities(price, slopes["spread"], in_rates, in_base_rate, greeks, value_of, chances)
 
 
-class Adjoint:
-    """One loan's price and its gradient. Whatever is left unread is never computed."""
+def _value_by_chances(claim: Claim, chances: Due) -> Array:
+    """Return the sum of a claim's amounts, each times its chance and its discount factor."""
+    due = claim.by_date
+    discounts = jnp.cumprod(jnp.append(claim.first_discount, due.discount[:-1, 0]))
 
-    def __init__(self, case: ScheduledCase, *, with_chances: bool = False) -> None:
-        loan, zero = case.loan, jnp.zeros_like(case.borrower.level)
-        inputs = {
-            "terms": inputs_of(loan) | {"grid": loan.grid},
-            "borrower": case.borrower,
-            "rates": case.rates,
-            "time": zero,
-            "spread": zero,
-            "extra": claim_to(loan) if with_chances else None,  # nothing more for the lender
-        }
+    def by_date(amounts: Any, chances: Any) -> Array:
+        products = jax.tree.map(lambda x, chance: (x * chance).sum(1), amounts, chances)
+        return jax.tree.reduce(jnp.add, products)
 
-        def price(x: dict[str, Any]) -> tuple[Array, Any]:
-            terms = replaced(loan, **x["terms"])
-            moved = type(case)(terms, x["borrower"], x["rates"], case.method, x["time"])
-            induction = _induction(moved.with_spread(x["spread"]), x["extra"])
-            test = induction.first_test()
-            return moved.per_100(induction.today(test, x["borrower"].level)[-1]), test
-
-        self.case, self.extra = case, inputs["extra"]
-        (self.price, self.test), self.slopes = jax.value_and_grad(price, has_aux=True)(inputs)
-
-    def values(self, claims: Sequence[Claim]) -> Float[Array, " claims"]:
-        """As `ScheduledCase.values` would give them. It needs `with_chances`."""
-
-        def value(claim: Claim) -> Array:
-            products = jax.tree.map(lambda a, b: (a * b).sum(), claim, self.slopes["extra"])
-            return jax.tree.reduce(jnp.add, products) / PAR
-
-        return jnp.stack([value(claim) for claim in claims])
-
-    def _gamma(self) -> Array:
-        """Today's ratio enters only the first step, so the rest is not differentiated twice."""
-        induction, level = _induction(self.case, self.extra), self.case.borrower.level
-
-        def price(ratio: Array) -> Array:
-            return self.case.per_100(induction.today(self.test, ratio)[-1])
-
-        return jax.jacfwd(jax.jacfwd(price))(level)
-
-    def greeks(self) -> Greeks:
-        slopes = self.slopes["terms"] | inputs_of(self.slopes["borrower"])
-        others = {name: x for name, x in slopes.items() if not name.endswith("_until")}
-        grid, steps, rates = others.pop("grid"), others.pop("covenant_steps"), self.slopes["rates"]
-        on_curve = isinstance(rates, Curve)
-        in_force = others["current_rate"]
-        return Greeks(
-            price=self.price,
-            delta=others.pop("level"),
-            gamma=self._gamma(),
-            vega=others.pop("volatility"),
-            rho=rates.zero_rates.sum() if on_curve else rates,
-            theta=self.slopes["time"],
-            d_drift=others.pop("drift", None),
-            d_covenant=others.pop("covenant") + steps.sum(),
-            d_recovery=others.pop("recovery"),
-            d_margin=grid.rates.sum() + (0 if in_force is None else in_force),
-            d_thresholds=grid.thresholds,
-            d_rates=grid.rates,
-            d_covenant_steps=steps,
-            d_zero_rates=rates.zero_rates if on_curve else None,
-            d_index_rates=rates.index_rates if on_curve else None,
-            others=others,
-        )
-
-    def rate_risk(self, base_moves: Array) -> RateRisk:
-        loan, in_rate = self.case.loan, self.slopes["rates"]
-        if isinstance(in_rate, Curve):
-            in_rate = sum(
-                x.sum() for x in (in_rate.zero_rates, in_rate.index_rates) if x is not None
-            )
-        if loan.base_rate is not None:  # a floating loan's is a past fixing, and does not move
-            for_life = 1 if loan.floating is None else 1 - loan.floating
-            in_rate += base_moves * for_life * self.slopes["terms"]["base_rate"]
-        return rate_risk_from(self.price, self.slopes["spread"], in_rate)
+    on_the_date = by_date(due.amounts, chances.amounts)
+    in_arrears = by_date(*((x.interest, x.breach_interest) for x in (due, chances)))
+    later = (discounts * on_the_date + following(discounts) * in_arrears).sum()
+    return claim.first_discount * claim.certain + later
 
 
-def chances(case: ScheduledCase) -> Amounts:
-    """Of each thing that the loan may do on each date. `going_on` has a column for each tier."""
-
-    def value(claim: Claim) -> Array:
-        return case.values([claim])[-1]
-
-    slopes = jax.grad(value)(claim_to(case.loan)).by_date
-    return jax.tree.map(lambda x: jnp.where(case.line.live[:, None], x, 0), slopes)
-
-
-def _induction(case: ScheduledCase, extra: Claim | None) -> Any:
-    if extra is None:
-        return case.induction()
-    return case.induction([jax.tree.map(jnp.add, case.lenders_claim(), extra)])
+def _as_greeks(price: Array, gamma: Array, slopes: dict[str, Any]) -> Greeks:
+    by_input = slopes["terms"] | inputs_of(slopes["borrower"])
+    others = {name: x for name, x in by_input.items() if not name.endswith("_until")}
+    grid, steps, rates = others.pop("grid"), others.pop("covenant_steps"), slopes["rates"]
+    on_curve, in_force = isinstance(rates, Curve), others["current_rate"]
+    return Greeks(
+        price=price,
+        delta=others.pop("level"),
+        gamma=gamma,
+        vega=others.pop("volatility"),
+        rho=rates.zero_rates.sum() if on_curve else rates,
+        theta=slopes["time"],
+        d_drift=others.pop("drift", None),
+        d_covenant=others.pop("covenant") + steps.sum(),
+        d_recovery=others.pop("recovery"),
+        d_margin=grid.rates.sum() + (0 if in_force is None else in_force),
+        d_thresholds=grid.thresholds,
+        d_rates=grid.rates,
+        d_covenant_steps=steps,
+        d_zero_rates=rates.zero_rates if on_curve else None,
+        d_index_rates=rates.index_rates if on_curve else None,
+        others=others,
+    )

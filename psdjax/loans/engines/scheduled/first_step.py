@@ -71,7 +71,8 @@ class FirstStep:
         self.deviation, self.persistence = nodes.diffusion(years)
 
     def patch(self, mean: Any, deviation: Array) -> Patch:
-        half, unit = math.ceil((_REACH + self.nodes.wider) * self.density), deviation / self.density
+        half = math.ceil((_REACH + self.nodes.wider) * self.density)
+        unit = deviation / self.density * self.nodes.stretch
         whole = lax.stop_gradient(jnp.ceil((self.nodes.home + mean - self.barrier) / unit))
         # Very far from it, nodes that moved with the step's length would only add noise to theta.
         unit = jnp.where(jnp.abs(whole) < _NEAR, unit, lax.stop_gradient(unit))

@@ -1,35 +1,40 @@
 """Value claims on one scheduled loan, backwards from maturity.
 
 The idea: between two dates the logarithm of the ratio takes one Gaussian step, so the value on one
-date is a Gaussian average of the value on the next. That average is smooth however rough the value
-was, and a few evenly spaced nodes hold it to many digits. Finite differences would need many time
-steps between the dates, and would ripple at each threshold.
+date is a discounted Gaussian average of the value on the next. That average is smooth however rough
+the value was, and a few evenly spaced nodes hold it to many digits. Finite differences would need
+many time steps between the dates, and would ripple at each threshold.
 
 `nodes.py` has that step, and `date_on_nodes.py` what each date does. Two steps may be too short for
 the nodes: the first, which can be one day (`first_step.py`), and a last stub (`last_stub.py`).
 """
 
+import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from psdjax.loans.borrowers.abstract import AbstractBorrower, in_default
-from psdjax.loans.contracts.claims import Claim
-from psdjax.loans.contracts.grid import tier_of
-from psdjax.loans.contracts.payment_date import Amounts, Odds, call_hurdle, settle
-from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
-from psdjax.loans.contracts.timeline import Timeline, odds_by_date
+from psdjax.loans.borrowers.abstract import AbstractBorrower, first_barrier, in_default
+from psdjax.loans.contracts.claims import Claim, Due, cost_to_borrower, stacked, to_lender
+from psdjax.loans.contracts.known_ratio import at_known_ratio
+from psdjax.loans.contracts.payment_date import Odds
+from psdjax.loans.contracts.payoffs import Party
+from psdjax.loans.contracts.scheduled_contract import ScheduledContract
+from psdjax.loans.contracts.timeline import odds_by_date
 from psdjax.loans.engines.scheduled.date_on_nodes import FAR, WORTH_KEEPING, DateOnNodes
 from psdjax.loans.engines.scheduled.first_step import FirstStep, FirstTest, Patch
 from psdjax.loans.engines.scheduled.last_stub import SHORT, Stub
-from psdjax.loans.engines.scheduled.nodes import Nodes, Period, Quadrature, first_barrier, gain
+from psdjax.loans.engines.scheduled.nodes import Nodes, Period, Spacing, gain
+from psdjax.loans.market.units import PAR
 from psdjax.numerics.quadrature import gaussian
-from psdjax.numerics.runtime.branches import if_any
+from psdjax.numerics.runtime.branches import largest_in_batch
 from psdjax.numerics.runtime.processors import by_processor
 
 _WINDOW = 12.0  # a period's standard deviations, beyond which two steps with no jump do not go
@@ -38,18 +43,22 @@ _UNROLLED = 6  # dates with no call, which on an accelerator share all kernels b
 _UNROLLED_CALLS = 2  # all 23 would save an eighth of the kernels, and compile 2.5 times as long
 _KEPT = jax.checkpoint_policies.save_only_these_names(WORTH_KEEPING)
 
+_Values = Float[Array, "claims nodes"]
 
-class _Row(NamedTuple):
+
+class _Date(NamedTuple):
     """What differs from date to date."""
 
-    amounts: Amounts
+    due: Due  # with the tiers from worst to best
     odds: Odds
-    covenant: Array  # its place today
-    trend: Array  # how far the nodes have moved by then
+    barriers: Array  # the places of the tiers' bounds, the covenant, and any default level
 
 
 class Induction:
-    """Some stacked claims on one loan. If it is callable, the first must be the borrower's cost.
+    """The backward induction for some claims on one loan.
+
+    The claims are stacked and carried back together. If the loan is callable, the borrower's cost
+    is the first of them, since it decides where the borrower calls.
 
     With a `risk_premium` the claims are expected in the real world, where the ratio grows that much
     faster, and the nodes follow its mean path there. The borrower still decides by the cost as it
@@ -58,18 +67,22 @@ class Induction:
 
     def __init__(
         self,
-        loan: ScheduledLoan,
-        line: Timeline,
+        contract: ScheduledContract,
         borrower: AbstractBorrower,
-        claims: Claim,
-        method: Quadrature,
+        claims: Sequence[Party | Claim],
+        spacing: Spacing,
         risk_premium: Array | None = None,
     ) -> None:
-        self.loan, self.line, self.borrower, self.claims = loan, line, borrower, claims
-        self.nodes = nodes = Nodes(loan, line, borrower, method)
-        self.refinement = method.refinement
-        self.pairs = 0 if loan.call_price is None else 1 + (method.refinement > 1)
-        self.first = jnp.minimum(line.known.sum(), loan.schedule.size - 1)
+        self.loan, self.line, self.borrower = loan, line, _ = contract.loan, contract.line, borrower
+        self.wanted, self.refinement = claims, spacing.refinement
+        self.claims, self.rows = _stack(contract, borrower.level, claims)
+        self.nodes = nodes = Nodes(loan, line, borrower, spacing)
+        self.pairs = 0 if loan.call_price is None else 1 + (spacing.refinement > 1)
+
+        # The first test whose ratio is not yet known. Only a reporting lag can make it a later one.
+        self.first: Any = 0
+        if loan.reporting_lag is not None:
+            self.first = jnp.minimum(line.known.sum(), loan.schedule.size - 1)
         self.readings = jnp.where(line.known, nodes.longest, line.readings)
         trend, lags, self.first_lag = borrower.step(self.readings).mean / nodes.spacing, None, None
         if risk_premium is not None:
@@ -78,72 +91,28 @@ class Induction:
             if loan.call_price is not None:
                 lags = gain(borrower, risk_premium, line.periods.gaps) / nodes.spacing
                 self.first_lag = ahead[self.first]
-        self.periods = nodes.periods(line.periods.gaps, lags)
-        self.bounds = jnp.pad(
-            nodes.place(loan.grid.thresholds[::-1]), 1, constant_values=(-(FAR**2), FAR**2)
-        )
-        self.default = None if (x := borrower.default_level) is None else nodes.place(x)
-        self.odds = odds_by_date(loan, line, borrower.hazard)
-        amounts = claims.by_date._replace(going_on=claims.by_date.going_on[..., ::-1])
-        self.rows = _Row(amounts, self.odds, nodes.place(line.covenants), trend)
+        self.trend, self.periods = trend, nodes.periods(line.periods.gaps, lags)
 
-    def _date(self, row: _Row, zero: Any = 0.0, unit: Any = 1.0, pull: Any = None) -> DateOnNodes:
-        """On nodes `unit` apart from `zero`, with its barriers pulled by this persistence."""
-
-        def placed(today: Array) -> Array:
-            return jnp.clip((self.nodes.pulled(today - row.trend, pull) - zero) / unit, -FAR, FAR)
-
-        barriers = jax.tree.map(placed, (self.bounds, row.covenant, self.default))
-        return DateOnNodes(row.amounts, barriers[0], barriers[1], barriers[2], row.odds)
-
-    def _back_to_second(self, values: Array, stop: Array | int) -> Float[Array, "claims nodes"]:
-        """From the values at the date `stop`, those just after the first test.
-
-        Nearly all the work is here. For derivatives most of each date is computed again, and not
-        stored. A CPU takes a date at a time, and skips one that no loan of its block has. An
-        accelerator prepares all dates at once, and so has few kernels left for each.
-        """
-        index = jnp.arange(self.loan.schedule.size)
-        needed = self.line.live & (index > self.first) & (index < stop)
-        rows, *by_date = _at((self.rows, self.periods, needed), slice(1, None))
-
-        def prepared(row: _Row) -> Any:
-            return self._date(row).prepared(self.pairs)
-
-        def earlier(values: Array, date: Any, period: Period, needed: Array) -> Array:
-            found = date.values(self.nodes.expected(values, period))
-            return jnp.where(needed, found, values)
-
-        def unless_idle(values: Array, row: _Row, period: Period, needed: Array) -> Array:
-            return if_any(needed, lambda x: earlier(x, prepared(row), period, needed), values)
-
-        def back(step: Callable[..., Array], dates: Any, unroll: int = 1) -> Array:
-            again = jax.checkpoint(step, prevent_cse=False, policy=_KEPT)
-            each = dates, *by_date
-            return lax.scan(
-                lambda x, y: (again(x, *y), None), values, each, reverse=True, unroll=unroll
-            )[0]
-
-        return by_processor(
-            cpu=lambda: back(unless_idle, rows),
-            accelerator=lambda: back(
-                earlier, jax.vmap(prepared)(rows), _UNROLLED_CALLS if self.pairs else _UNROLLED
-            ),
-        )
+        # A ratio of 0 lies below every node, and one of infinity above.
+        levels = [0.0, loan.grid.thresholds[::-1], jnp.inf, 0.0, borrower.default_level]
+        today = nodes.place(jnp.hstack([x for x in levels if x is not None]))
+        self.covenant_column = len(loan.grid.thresholds) + 2
+        is_covenant = np.arange(len(today))[None] == self.covenant_column
+        barriers = jnp.where(is_covenant, nodes.place(line.covenants)[:, None], today[None])
+        due, self.odds = self.claims.by_date, odds_by_date(loan, line, borrower.hazard)
+        worst_first = due._replace(interest=due.interest[..., ::-1])
+        self.dates = _Date(worst_first, self.odds, barriers - trend[:, None])
 
     def first_test(self) -> FirstTest:
+        """Return the claims' values on the first test, wherever the ratio may be by then."""
         nodes, first, size = self.nodes, self.first, self.loan.schedule.size
-        row, period = _at((self.rows, self.periods), first)
         barrier = first_barrier(self.line.covenants[first], self.borrower, nodes.anchor)
-        step = FirstStep(nodes, self.readings[first], nodes.place(barrier) - row.trend)
-        nothing = jnp.zeros((len(self.claims.certain), nodes.count), nodes.spacing.dtype)
-
-        def on_date(patch: Patch, after: Array) -> Array:
-            return self._date(row, patch.zero, patch.unit).prepared(self.pairs).values(after)
-
+        step = FirstStep(nodes, self.readings[first], nodes.place(barrier) - self.trend[first])
+        # Zeros that depend on the loan have its batch axis, so `vmap` traces the loop only once.
+        zeros = 0 * lax.stop_gradient(self.claims.certain[:, None])
+        nothing = jnp.broadcast_to(zeros, (len(zeros), nodes.count))
         if not self.loan.schedule.may_end_short:
-            second = nodes.jumped(self._back_to_second(nothing, size), period.years)
-            return step.test(lambda patch: on_date(patch, self._ahead(second, patch)))
+            return step.test(self._to_first_test(nothing, size, self._ahead))
 
         # The date before a stub is either a later one, which starts the induction, or this one.
         eve = jnp.maximum(self.line.live.sum() - 2, 0)
@@ -151,22 +120,151 @@ class Induction:
         is_later, is_first = short & (eve > first), short & (eve == first)
         own = step.patch(0.0, step.deviation)
         shared = self._stub(eve, jnp.where(is_first, own.zero, 0), jnp.where(is_first, own.unit, 1))
+
+        def stub_on(patch: Patch) -> tuple[Stub, Array]:
+            """With no jumps there is one patch, and one compiled stub serves both cases."""
+            return shared if nodes.jumps is None else self._stub(eve, patch.zero, patch.unit)
+
+        def ahead(second: Array, patch: Patch) -> Array:
+            smooth = stub_on(patch)[0].at(jnp.arange(len(patch.places), dtype=patch.places.dtype))
+            return jnp.where(is_first, smooth, self._ahead(second, patch))
+
         start, stop = jnp.where(is_later, shared[1], nothing), jnp.where(is_later, eve, size)
-        second = nodes.jumped(self._back_to_second(start, stop), period.years)
+        values_on = self._to_first_test(start, stop, ahead)
 
         def before_any_stub(patch: Patch) -> Array:
-            # With no jumps there is one patch, and one compiled stub serves both cases.
-            stub, on_eve = shared if nodes.jumps is None else self._stub(eve, *patch[:2])
-            smooth = stub.at(jnp.arange(len(patch.places), dtype=patch.places.dtype))
-            values = on_date(patch, jnp.where(is_first, smooth, self._ahead(second, patch)))
             # A stub that is longer than the first step is smooth on that step's nodes.
+            stub, on_eve = stub_on(patch)
             is_sharp = is_first & (stub.deviations.min() < step.density)
-            return jnp.where(is_sharp, on_eve[:, : len(patch.places)], values)
+            return jnp.where(is_sharp, on_eve[:, : len(patch.places)], values_on(patch))
 
         return step.test(before_any_stub)
 
+    def today(self, test: FirstTest, ratio: Array) -> list[Array]:
+        """Return the value of each wanted claim, at a ratio within a node of the borrower's."""
+        line, claims = self.line, self.claims
+        start = self.nodes.pulled(self.nodes.place(ratio), test.persistence)
+        values = test.mean_from(start)
+        if self.first_lag is not None:
+            values = values.at[0].set(test.mean_from(start - self.first_lag)[0])
+        if self.loan.reporting_lag is not None:
+            values = at_known_ratio(
+                self.loan,
+                claims.by_date,
+                self.odds,
+                ratio,
+                in_breach=ratio <= line.covenants,
+                in_default=in_default(self.borrower, ratio),
+                dates=line.known,
+                later=jnp.where(line.known[self.first], 0, values),
+            )
+        values = claims.first_discount * (claims.certain + values)
+        per_100 = PAR * jnp.where(line.has_matured, 1, values)  # with no date left, par is due now
+        pairs = zip(self.wanted, self.rows, strict=True)
+        return [(per_100 if isinstance(claim, Party) else values)[row] for claim, row in pairs]
+
+    def _on_nodes(self, date: _Date) -> DateOnNodes:
+        places, column = jnp.clip(date.barriers, -FAR, FAR), self.covenant_column
+        default_level = None if self.borrower.default_level is None else places[column + 1]
+        amounts = date.due.on_the_date()
+        return DateOnNodes(amounts, places[:column], places[column], default_level, date.odds)
+
+    def _to_first_test(
+        self, start: _Values, stop: Array | int, ahead: Callable[[Array, Patch], Array]
+    ) -> Callable[[Patch], Array]:
+        """Return a function that gives the claims' values on the first test, on a patch of nodes.
+
+        Args:
+            start: The claims' values on the date `stop`, from which the induction starts.
+            stop: That date's index. It is the number of dates unless the loan ends in a stub.
+            ahead: From the second date's values and a patch, their mean from each of its places.
+        """
+        index = np.arange(self.loan.schedule.size)
+        is_needed = self.line.live & (index > self.first) & (index < stop)
+        later = _at((self.dates, self.periods, is_needed), slice(1, None))
+        first, period = _at((self.dates, self.periods), self.first)
+
+        def settled(second: Array, patch: Patch) -> Array:
+            date = _seen_from(first, patch.zero, patch.unit)
+            after = date.due.discount * ahead(second, patch)
+            return self._on_nodes(date).prepared(self.pairs).values(after)
+
+        on_accelerator = functools.partial(self._back_on_accelerator, start, *later)
+        if self.nodes.jumps is not None:  # there are several patches, which share the later dates
+            on_cpu = functools.partial(self._back_on_cpu, start, *later)
+            second = by_processor(cpu=on_cpu, accelerator=on_accelerator)
+            return functools.partial(settled, self.nodes.jumped(second, period.years))
+
+        def in_one_loop(patch: Patch) -> Array:
+            """The first test is the loop's last turn, so that a date is compiled only once."""
+            width, dates = len(patch.places), self.dates
+            if self.loan.reporting_lag is not None:  # the first test may then be a later date's
+                dates = jax.tree.map(_with_first, dates, first)
+            on_patch = _seen_from(first, patch.zero, patch.unit).barriers
+            dates = dates._replace(barriers=_with_first(dates.barriers, on_patch))
+
+            def onto_patch(second: Array) -> Array:
+                return jnp.pad(ahead(second, patch), ((0, 0), (0, start.shape[1] - width)), "edge")
+
+            needed = _with_first(is_needed, True)
+            return self._back_on_cpu(start, dates, self.periods, needed, onto_patch)[:, :width]
+
+        return lambda patch: by_processor(
+            patch, cpu=in_one_loop, accelerator=lambda patch: settled(on_accelerator(), patch)
+        )
+
+    def _back_on_cpu(
+        self,
+        values: _Values,
+        dates: _Date,
+        periods: Period,
+        is_needed: Array,
+        last_step: Callable[[Array], Array] | None = None,
+    ) -> _Values:
+        """Carry values back a date at a time, and skip the dates that no loan of the block has.
+
+        Nearly all the work is here. A `last_step` replaces the step back to the earliest date.
+        """
+        # Each array that a loop reads takes kernels of its own, to lay it out, to slice it and to
+        # gather its derivative. So all that is due on a date goes into the loop as one table.
+        columns, fields = jax.tree.flatten(dates.due)
+        cuts = np.cumsum([0, *(x.shape[-1] for x in columns)])
+        index = np.arange(len(is_needed), dtype=np.int32)
+        latest = largest_in_batch(jnp.where(is_needed, index, -1).max(initial=-1))
+
+        def unless_idle(later: Array, date: Any, period: Period, needed: Array, index: Any) -> Any:
+            def step(later: Array) -> Array:
+                usual = functools.partial(self.nodes.expected, period=period)
+                if last_step is None:
+                    mean = usual(later)
+                else:
+                    mean = lax.cond(index == 0, _not_stored(last_step), _not_stored(usual), later)
+                parts = (date.due[:, a:b] for a, b in itertools.pairwise(cuts))
+                due = jax.tree.unflatten(fields, parts)
+                on_date = self._on_nodes(date._replace(due=due)).prepared(self.pairs)
+                return jnp.where(needed, on_date.values(due.discount * mean), later)
+
+            return lax.cond(index <= latest, step, lambda later: later, later)
+
+        table: Any = jnp.concatenate(columns, -1)
+        in_one_table = dates._replace(due=table)
+        return _scan_back(unless_idle, values, (in_one_table, periods, is_needed, index))
+
+    def _back_on_accelerator(
+        self, values: _Values, dates: _Date, periods: Period, is_needed: Array
+    ) -> _Values:
+        """Carry values back with all dates prepared at once, which leaves few kernels for each."""
+
+        def earlier(later: Array, date: Any, discount: Array, period: Period, needed: Array) -> Any:
+            after = discount * self.nodes.expected(later, period)
+            return jnp.where(needed, date.values(after), later)
+
+        prepared = jax.vmap(lambda date: self._on_nodes(date).prepared(self.pairs))(dates)
+        by_date = prepared, dates.due.discount, periods, is_needed
+        return _scan_back(earlier, values, by_date, _UNROLLED_CALLS if self.pairs else _UNROLLED)
+
     def _ahead(self, second: Array, patch: Patch) -> Array:
-        """From each place of the first test, the mean of the second date's values."""
+        """Return the mean of the second date's values, from each place of the first test."""
         nodes, period = self.nodes, _at(self.periods, self.first)
         if nodes.jumps is not None or period.lag is not None:
             return nodes.from_places(second, patch.places, period)
@@ -176,64 +274,74 @@ class Induction:
         return gaussian.smoothed_at(near, ends - start, period.deviation)
 
     def _stub(self, eve: Array, zero: Array, unit: Array) -> tuple[Stub, Array]:
-        """The last period, and the claims on the date before it, on nodes `unit` apart."""
-        period = _at(self.periods, eve)
+        """Return the last period, and the claims on the date before it, on nodes `unit` apart.
+
+        The stub's own values are those of maturity, and are not yet discounted.
+        """
+        period, before, last = _at(self.periods, eve), *(_at(self.dates, eve + k) for k in (0, 1))
         chances, means, deviations = self.nodes.mixture(period.years, _JUMPS_IN_A_STUB)
         undone = None if period.persistence is None else 1 / period.persistence
         if undone is not None:  # as the barriers and the step look from the eve
             deviations *= undone
+            last = last._replace(barriers=self.nodes.pulled(last.barriers, undone))
         chances = chances[None] / chances.sum()
         if period.lag is not None:  # the cost has laws of its own, which the other claims skip
             is_cost = jnp.arange(len(self.claims.certain))[:, None] == 0
             chances = jnp.hstack([jnp.where(is_cost, chances, 0), jnp.where(is_cost, 0, chances)])
             means = jnp.append(means - period.lag * (1 if undone is None else undone), means)
             deviations = jnp.tile(deviations, 2)
-        maturity = self._date(_at(self.rows, eve + 1), zero, unit, undone)
+        maturity, on_eve = (self._on_nodes(_seen_from(x, zero, unit)) for x in (last, before))
         stub = Stub.of(maturity, chances, means / unit, deviations / unit)
-        before = self._date(_at(self.rows, eve), zero, unit)
-        return stub, stub.values_before(before, self.pairs > 0, self.nodes.count, self.refinement)
+        discounted = stub.times(before.due.discount)
+        count = self.nodes.count
+        return stub, discounted.values_before(on_eve, self.pairs > 0, count, self.refinement)
 
-    def today(self, test: FirstTest, ratio: Array) -> Float[Array, " claims"]:
-        """The claims' values, at a ratio within a node of the borrower's."""
-        line = self.line
-        start = self.nodes.pulled(self.nodes.place(ratio), test.persistence)
-        values = test.mean_from(start)
-        if self.first_lag is not None:
-            values = values.at[0].set(test.mean_from(start - self.first_lag)[0])
-        if self.loan.reporting_lag is not None:
-            state = ratio <= line.covenants, in_default(self.borrower, ratio)
-            after = jnp.where(line.known[self.first], 0, values)
-            values = at_known_ratio(
-                self.loan, self.claims, self.odds, ratio, state, line.known, after
-            )
-        return self.claims.certain + values
+
+def _stack(
+    contract: ScheduledContract, ratio: Array, wanted: Sequence[Party | Claim]
+) -> tuple[Claim, list[int]]:
+    """Return the claims that must be carried back, as one, and the row of each that is wanted."""
+    loan, lenders = contract.loan, to_lender(contract, ratio)
+    parties = {x for x in wanted if isinstance(x, Party)}
+    rows = []
+    if loan.call_price is not None or parties:
+        rows.append(cost_to_borrower(contract, lenders))
+    # With no cost of refinancing, the two parties' claims are one and the same.
+    if loan.refinancing_cost is not None and Party.LENDER in parties:
+        rows.append(lenders)
+    row_of = {Party.BORROWER: 0, Party.LENDER: len(rows) - 1}
+    places = []
+    for claim in wanted:
+        if isinstance(claim, Claim):
+            rows.append(claim)
+        places.append(row_of[claim] if isinstance(claim, Party) else len(rows) - 1)
+    return stacked(rows), places
+
+
+def _seen_from(date: _Date, zero: Any, unit: Any) -> _Date:
+    """Return the date on nodes that lie `unit` apart, from the place `zero` on."""
+    return date._replace(barriers=(date.barriers - zero) / unit)
+
+
+def _scan_back(step: Callable[..., Array], values: Array, by_date: Any, unroll: int = 1) -> Array:
+    """Apply `step(values, *date)` from the last date to the first."""
+
+    def on_date(later: Array, date: Any) -> tuple[Array, None]:
+        return _not_stored(step)(later, *date), None
+
+    return lax.scan(on_date, values, by_date, reverse=True, unroll=unroll)[0]
+
+
+def _not_stored(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """Return `fn` such that a derivative computes most of it again. Storing it is slower."""
+    return jax.checkpoint(fn, prevent_cse=False, policy=_KEPT)
 
 
 def _at(by_date: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: x[index], by_date)
 
 
-def at_known_ratio(
-    loan: ScheduledLoan,
-    claims: Claim,
-    odds: Odds,
-    ratio: Array,
-    state: tuple[Array, Array | None],
-    dates: Array,
-    after: Array,
-) -> Float[Array, " claims"]:
-    """The value of the first `dates`, whose tests all read this ratio, and of all `after` them.
-
-    `state` is whether that ratio is in breach on each date, and whether it is in default.
-    """
-    going_on = claims.by_date.going_on[..., tier_of(loan.grid, ratio)]
-    in_tier = jax.tree.map(lambda x: x[..., 0], claims.by_date)._replace(going_on=going_on)
-
-    def back(after: Array, date: tuple[Amounts, Odds, Array, Array]) -> tuple[Array, None]:
-        amounts, odds, in_breach, is_wanted = date
-        prepays = loan.call_price is not None and after[0] > call_hurdle(amounts, in_breach)[0]
-        amounts = amounts._replace(going_on=amounts.going_on + after)
-        found = settle(amounts, odds, in_breach=in_breach, in_default=state[1], prepays=prepays)
-        return jnp.where(is_wanted, found, after), None
-
-    return lax.scan(back, after, (in_tier, odds, state[0], dates), reverse=True)[0]
+def _with_first(rows: Array, first: Any) -> Array:
+    """Return an array that has a row a date, with other values in its first row."""
+    is_first = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) == 0
+    return jnp.where(is_first, jnp.asarray(first)[None], rows)

@@ -46,6 +46,9 @@ class Stub(NamedTuple):
         own = jnp.tile(deviations, first)
         return cls(steps.lowest[:-1, None], gains.reshape(len(gains), -1), edges.ravel(), own)
 
+    def times(self, discount: Float[Array, "claims 1"]) -> "Stub":
+        return self._replace(lowest=discount * self.lowest, gains=discount * self.gains)
+
     def at(self, places: Array) -> Float[Array, "claims places"]:
         passes = ndtr((places[None] - self.edges[:, None]) / self.deviations[:, None])
         return self.lowest + self.gains @ passes

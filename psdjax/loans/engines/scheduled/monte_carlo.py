@@ -8,47 +8,53 @@ from jax import lax
 from jaxtyping import Array
 
 from psdjax.loans.borrowers.abstract import in_default
+from psdjax.loans.contracts.claims import to_lender
 from psdjax.loans.contracts.grid import tier_of
 from psdjax.loans.contracts.payment_date import OUTLASTS, settle
 from psdjax.loans.contracts.timeline import odds_by_date
-from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
+from psdjax.loans.engines.case import Case
 from psdjax.loans.market.units import PAR
 
 PATHS_AT_A_TIME = 10_000
 _PAIRS = PATHS_AT_A_TIME // 2
 
 
-def price_and_error(case: ScheduledCase, key: Array, rounds: int) -> tuple[Array, Array]:
+def price_and_error(case: Case, key: Array, rounds: int) -> tuple[Array, Array]:
     def moments(key: Array) -> tuple[Array, Array]:
         values = _paths(case, key).mean(0)
         return values.mean(), values.var()
 
     means, variances = lax.map(moments, jax.random.split(key, rounds))
     variance = (variances.mean() + means.var()) / (rounds * _PAIRS - 1)
-    return case.per_100(means.mean()), PAR * jnp.sqrt(variance)
+    price = jnp.where(case.contract.line.has_matured, 1, means.mean())
+    return PAR * price, PAR * jnp.sqrt(variance)
 
 
-def _paths(case: ScheduledCase, key: Array) -> Array:
+def _paths(case: Case, key: Array) -> Array:
     """The discounted payments on pairs of opposite paths. Only the ratio is drawn.
 
     What happens by chance whatever the ratio, such as a waiver or a sudden default, is averaged.
     """
-    loan, borrower, line, claim = case.loan, case.borrower, case.line, case.lenders_claim()
+    loan, line, borrower = case.contract.loan, case.contract.line, case.borrower
+    claim = to_lender(case.contract, borrower.level)
 
     def advance(state: tuple, date: tuple) -> tuple[tuple, None]:
-        (ratio, alive, paid), (key, years, covenant, by_tier, odds) = state, date
+        # A path's weight is the chance that the loan still runs, times the discount factor.
+        (ratio, weight, paid), (key, years, covenant, due, odds) = state, date
         shock = jax.random.normal(key, (_PAIRS,), ratio.dtype)
         ratio = borrower.sample(ratio, years, jnp.stack([shock, -shock]))
         if (jumps := borrower.jumps()) is not None:
             ratio *= jnp.exp(jumps.sample(jax.random.fold_in(key, 1), years, ratio.shape))
         tier = jax.vmap(jax.vmap(functools.partial(tier_of, loan.grid)))(ratio)
+        by_tier = due.on_the_date()
         amounts = jax.tree.map(lambda x: x[0], by_tier)._replace(going_on=by_tier.going_on[tier])
         test = {"in_breach": ratio <= covenant, "in_default": in_default(borrower, ratio)}
-        paid += alive * settle(amounts, odds, **test)
-        return (ratio, alive * settle(OUTLASTS, odds, **test), paid), None
+        paid += weight * settle(amounts, odds, **test)
+        return (ratio, weight * settle(OUTLASTS, odds, **test) * due.discount[0], paid), None
 
     zero = jnp.zeros((2, _PAIRS), borrower.level.dtype)
     keys = jax.random.split(key, loan.schedule.size)
     years = jnp.diff(jnp.maximum(line.readings, 0), prepend=0)
     dates = keys, years, line.covenants, claim.by_date, odds_by_date(loan, line, borrower.hazard)
-    return lax.scan(advance, (zero + borrower.level, zero + 1, zero + claim.certain), dates)[0][-1]
+    start = zero + borrower.level, zero + 1, zero + claim.certain
+    return claim.first_discount * lax.scan(advance, start, dates)[0][-1]

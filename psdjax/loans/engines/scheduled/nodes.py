@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from psdjax.loans.borrowers.abstract import AbstractBorrower
+from psdjax.loans.borrowers.abstract import AbstractBorrower, first_barrier
 from psdjax.loans.contracts.schedule import own_size
 from psdjax.loans.contracts.scheduled_loan import NO_CALL, ScheduledLoan
 from psdjax.loans.contracts.timeline import Timeline
@@ -29,24 +29,17 @@ _MOST_EXPECTED = 12.0  # jumps in one step
 _FURTHEST = 2.5  # of those deviations, by which the two measures' mean paths may part
 
 
-class Quadrature(eqx.Module):
-    """The method for scheduled loans: a Gaussian step from each date to the one before.
+class Spacing(eqx.Module):
+    """How far apart the nodes lie.
 
     Attributes:
-        refinement: How many times closer than by default the nodes are, from 1 to 8. Above 1 they
-            reach further too.
-
-    Example:
-        >>> fine = psd.Quadrature(refinement=2)
-        >>> print(f"{psd.price(scheduled_loan, borrower, 0.04, method=fine):.3f}")
-        104.890
+        refinement: How many times closer than by default they are. It sets their number too.
+        stretch: How many times further apart than that they are, with their number unchanged. It
+            is data, so the program that gives a price can also tell how far it has converged.
     """
 
-    refinement: float = eqx.field(static=True, default=1.0, converter=float)
-
-    def __check_init__(self) -> None:
-        if not 1 <= self.refinement <= 8:
-            raise ValueError(f"refinement must be from 1 to 8, not {self.refinement!r}.")
+    refinement: float = eqx.field(static=True)
+    stretch: Array | None = None
 
 
 class Period(NamedTuple):
@@ -57,13 +50,6 @@ class Period(NamedTuple):
     persistence: Array | None
     taps: Array
     lag: Array | None  # of the first claim's step, if the others follow the real world's law
-
-
-def first_barrier(covenant: Array, borrower: AbstractBorrower, otherwise: Any) -> Array:
-    """The covenant, or the default level if there is none."""
-    if borrower.default_level is not None:
-        otherwise = jnp.where(borrower.default_level > 0, borrower.default_level, otherwise)
-    return jnp.where(covenant > 0, covenant, otherwise)
 
 
 def can_hold(loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower) -> Array | bool:
@@ -96,11 +82,14 @@ def gain(borrower: AbstractBorrower, risk_premium: Array, years: Array) -> Array
 
 
 class Nodes:
+    """The evenly spaced nodes of one loan, and the step that carries values back on them."""
+
     def __init__(
-        self, loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower, method: Quadrature
+        self, loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower, spacing: Spacing
     ) -> None:
         self.borrower, self.jumps = borrower, borrower.jumps()
-        self.density, self.wider = DENSITY * method.refinement, 0.5 * (method.refinement > 1)
+        self.density, self.wider = DENSITY * spacing.refinement, 0.5 * (spacing.refinement > 1)
+        self.stretch = 1.0 if spacing.stretch is None else spacing.stretch
         self.count, self.centre = map(int, self._extent(loan.schedule.size, np))
         self.ends, gaps = None, lax.stop_gradient(line.periods.gaps)
         if (size := lax.stop_gradient(own_size(loan.schedule))) is not None:  # it has fewer nodes
@@ -109,7 +98,7 @@ class Nodes:
             gaps = jnp.where(np.arange(len(gaps), dtype=size.dtype) < size - 1, gaps, gaps[-1])
 
         self.longest = gaps.max()
-        self.spacing = borrower.step(self.longest).deviation / self.density
+        self.spacing = borrower.step(self.longest).deviation / self.density * self.stretch
         # The nodes keep their places against the covenant, and only whole ones come and go as the
         # ratio moves. So the error does not ripple with the ratio, which would spoil gamma.
         self.anchor = first_barrier(loan.covenant, borrower, 1.0)
@@ -127,15 +116,19 @@ class Nodes:
         return count, xp.round((_BELOW + self.wider) * at_maturity)
 
     def place(self, ratio: Array) -> Array:
-        """Today. A ratio of 0 is a barrier that is never reached."""
-        distance = jnp.log(jnp.where(ratio > 0, ratio, self.anchor) / self.anchor) / self.spacing
-        return jnp.where(ratio > 0, self.origin + distance, -(FAR**2))
+        """Return the position of `ratio` among today's nodes.
+
+        A ratio of 0 stands for no barrier, and is placed far below them. Infinity is far above.
+        """
+        is_real = (ratio > 0) & (ratio < jnp.inf)
+        distance = jnp.log(jnp.where(is_real, ratio, self.anchor) / self.anchor) / self.spacing
+        return jnp.where(is_real, self.origin + distance, jnp.where(ratio > 0, FAR**2, -(FAR**2)))
 
     def diffusion(self, years: Array) -> tuple[Array, Array | None]:
         """The deviation and the persistence of a step, jumps apart."""
         _, deviation, persistence = self.borrower.step(years)
         if persistence is None:  # then the volatility cancels, and need not be differentiated
-            return self.density * jnp.sqrt(years / self.longest), None
+            return self.density / self.stretch * jnp.sqrt(years / self.longest), None
         return deviation / self.spacing, persistence
 
     def mixture(self, years: Array, most: int) -> tuple[Array, Array, Array]:

@@ -1,12 +1,15 @@
 """Take a scheduled loan along one simulated path to a horizon, and value what is left of it."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from psdjax.loans.analytics.decomposition import undrawn_value
+from psdjax.loans.analytics.paths.holding import Holding, Path
 from psdjax.loans.borrowers.abstract import in_default
 from psdjax.loans.contracts.claims import to_lender
 from psdjax.loans.contracts.grid import tier_of
@@ -14,15 +17,9 @@ from psdjax.loans.contracts.payment_date import OUTLASTS, Amounts, Odds, settle
 from psdjax.loans.contracts.revolver import Revolver
 from psdjax.loans.contracts.scheduled_loan import recovery_in_breach
 from psdjax.loans.contracts.timeline import Timeline
-from psdjax.loans.engines.case import Holding, Path
-from psdjax.loans.market.curve import growth
+from psdjax.loans.engines.case import Case
+from psdjax.loans.market.curve import Rates, growth
 from psdjax.loans.market.units import PAR
-from psdjax.numerics.arrays.declarations import replaced
-
-if TYPE_CHECKING:
-    from psdjax.loans.engines.scheduled.scheduled_case import ScheduledCase
-else:
-    ScheduledCase = Any  # its file imports this one
 
 
 class _Reading(NamedTuple):
@@ -42,8 +39,9 @@ class _Tested(NamedTuple):
     shortfall: Array  # the share of it that is not recovered
 
 
-def at_horizon(case: ScheduledCase, path: Path, revolver: Revolver | None) -> Holding:
-    loan, borrower, line, steps = case.loan, case.borrower, case.line, len(path.moves)
+def at_horizon(case: Case, path: Path, revolver: Revolver | None) -> Holding:
+    contract, borrower, steps = case.contract, case.borrower, len(path.moves)
+    loan, line = contract.loan, contract.line
     times, slack = line.periods.times, 16 * jnp.finfo(path.horizon.dtype).eps
     past = (line.live & (times <= path.horizon * (1 + slack))).sum()
     # The ratio that is known at the horizon is as old as those that the tests read.
@@ -51,11 +49,8 @@ def at_horizon(case: ScheduledCase, path: Path, revolver: Revolver | None) -> Ho
     span = jnp.where(path.horizon > 0, span, 0)
     step, zero = jnp.where(span > 0, span / steps, 1), jnp.zeros_like(span)
     walk = jnp.sqrt(span / steps) * jnp.append(0, jnp.cumsum(path.moves))
-    # With no interest and no discounting, the lender's claim is to principal and recovery alone.
-    plain = line._replace(
-        periods=line.periods._replace(accruals=0 * times), discounts=jnp.ones_like(times)
-    )
-    capital = to_lender(loan, plain, zero).by_date._replace(on_waiver=None)
+    # Less its interest and its fees, the lender's claim is to principal and recovery alone.
+    capital = to_lender(contract, borrower.level).by_date.amounts._replace(on_waiver=None)
     # These belong to the borrower, so all its loans draw them alike, whatever their dates.
     of_jumps, of_failure = jax.random.split(jax.random.fold_in(path.key, 0))
     luck = jax.random.exponential(of_failure, (), span.dtype)
@@ -105,7 +100,7 @@ def at_horizon(case: ScheduledCase, path: Path, revolver: Revolver | None) -> Ho
         )
 
     start = _Reading(zero, zero, borrower.level)
-    today = _Tested(start, case.margin_in_force(), zero + 1, zero, zero, zero)
+    today = _Tested(start, case.standing.margin, zero + 1, zero, zero, zero)
     tested = lax.fori_loop(0, past, on_date, today)
     if (failed := has_failed(path.horizon)) is not None:  # since the last date
         balance = jnp.append(line.balances, 0)[past]
@@ -116,24 +111,23 @@ def at_horizon(case: ScheduledCase, path: Path, revolver: Revolver | None) -> Ho
             defaulted=tested.defaulted + failed * balance,
             shortfall=tested.shortfall + failed * (1 - loan.recovery),
         )
-    grown = jnp.exp(growth(case.rates, path.horizon[None])[0])
-    then = replaced(case, line=_aged(line, past, path.horizon, span, grown))
-    then = replaced(
-        then, borrower=replaced(borrower, level=read(tested.last, span, walk[-1]).ratio)
+    aged = _aged(line, contract.rates, past, path.horizon, span)
+    then = case.with_contract(
+        dataclasses.replace(contract, line=aged).with_terms(current_rate=tested.margin)
     )
-    then = then.with_terms(current_rate=tested.margin)
+    then = then.with_borrower(level=read(tested.last, span, walk[-1]).ratio)
 
-    running, accrued = (tested.alive > 0) & ~then.has_matured(), then.line.periods.accrued
-    left = PAR * then.values()[-1] - then.line.balances[0] * then.accrued_interest()
+    running, accrued = (tested.alive > 0) & ~aged.has_matured, aged.periods.accrued
+    left = then.price() - aged.balances[0] * then.standing.accrued_interest
     value, defaulted = PAR * tested.received + jnp.where(running, left, 0), PAR * tested.defaulted
     if loan.pik is not None:  # what has accrued in kind by then, less what had by today
-        by_then = jnp.where(running, then.line.balances[0] * accrued, 0)
+        by_then = jnp.where(running, aged.balances[0] * accrued, 0)
         value -= PAR * loan.pik * (by_then - line.periods.accrued)
     claims = defaulted, defaulted * tested.shortfall
     if revolver is None:
         return Holding(value, None, *claims)
     fee = revolver.fees_for(loan.grid)[tier_of(loan.grid, then.borrower.level)]
-    fees = then.revolver_value(revolver) - PAR * accrued * fee
+    fees = undrawn_value(then, revolver) - PAR * accrued * fee
     lost = PAR * revolver.drawn_at_default * tested.shortfall
     return Holding(value, jnp.where(running, fees, -lost), *claims)
 
@@ -148,7 +142,7 @@ def _bridged(walk: Array, step: Array, last: _Reading, time: Array, shock: Array
     return mean + jnp.sqrt(share * jnp.maximum(end - time, 0)) * shock
 
 
-def _aged(line: Timeline, past: Array, horizon: Array, span: Array, grown: Array) -> Timeline:
+def _aged(line: Timeline, rates: Rates, past: Array, horizon: Array, span: Array) -> Timeline:
     """From the horizon on, with rates at their forwards. Money stays per 1 of today's balance."""
     periods, size = line.periods, len(line.balances)
     places = jnp.arange(size) + past
@@ -166,10 +160,11 @@ def _aged(line: Timeline, past: Array, horizon: Array, span: Array, grown: Array
         lengths=jnp.where(within, later.periods.lengths, 0),
         accrued=accrued + share * (later.periods.accruals[0] - accrued),
     )
+    to_first_date = jnp.diff(growth(rates, jnp.stack([horizon, later.periods.times[0]])))[0]
     return later._replace(
         periods=periods,
         readings=later.readings - span,
         balances=jnp.where(within, later.balances, 0),
         owed=jnp.where(within, later.owed, 0),
-        discounts=later.discounts * grown,
+        discounting=jnp.where(within, later.discounting.at[0].set(to_first_date), 0),
     )

@@ -1,0 +1,50 @@
+"""How much compiling a run repays, which depends on how many prices it needs.
+
+On a small book nearly all of the wait is compiling, so it is best to compile few programs, and in
+haste. On a large one it is best to compile each kind of loan apart, and with care. The choice is
+made once for the whole book, so that every part and every worker uses the same programs.
+"""
+
+from typing import Any, NamedTuple
+
+from psdjax.loans import Loan
+from psdjax.numerics.runtime.devices import Haste
+
+# For each kind of program, the most rows for which it is compiled with the most haste, and with
+# some. At either limit the slower code costs about a second, which is less than the haste saved.
+_REPRICED_ROWS = 1_500, 300_000
+_SCHEDULED_LOANS = 600, 30_000
+_CONTINUOUS_LOANS = 20_000, 20_000
+
+# Loans of over 40 dates need more nodes, and in a shared program make all loans pay for those.
+_WORTH_PARTING_LOANS = 1_500
+
+
+class Effort(NamedTuple):
+    """The size of a run."""
+
+    loans: int
+    prices_per_loan: int  # roughly, for a scheduled loan, with its variants and searches
+
+    @property
+    def repricing(self) -> Haste:
+        """The haste with which to compile the program for variants and searches."""
+        return _haste(self.loans * self.prices_per_loan, *_REPRICED_ROWS)
+
+    def once_for(self, loan: Any) -> Haste:
+        """Return the haste with which to compile a program that runs once for each such loan."""
+        return self.formulas if isinstance(loan, Loan) else _haste(self.loans, *_SCHEDULED_LOANS)
+
+    @property
+    def formulas(self) -> Haste:
+        """The haste with which to compile a program that has only continuous loans' formulas."""
+        return _haste(self.loans, *_CONTINUOUS_LOANS)
+
+    @property
+    def parts_long_loans(self) -> bool:
+        """Whether loans with many dates get programs of their own, however few they are."""
+        return self.loans >= _WORTH_PARTING_LOANS
+
+
+def _haste(rows: int, few: int, many: int) -> Haste:
+    return Haste.MOST if rows <= few else Haste.SOME if rows <= many else Haste.NONE

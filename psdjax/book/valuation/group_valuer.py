@@ -1,0 +1,160 @@
+"""Work out the result columns for one group of a tape's loans, in the tape's own units."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from psdjax._status import Status, failed
+from psdjax.book.inputs.rows import Loans
+from psdjax.book.schema.outputs import IMPLIED_COLUMNS, PILLAR_PREFIXES, REAL_WORLD, TERM_GREEKS
+from psdjax.book.valuation import contracts, expected, loan_figures
+from psdjax.book.valuation.contracts import Group
+from psdjax.book.valuation.matching import solve
+from psdjax.book.valuation.repricing import Repricer
+from psdjax.book.valuation.request import Request, pillar_columns
+from psdjax.loans import Loan
+from psdjax.loans.analytics.decomposition import VARIANTS, parts_from_variants
+from psdjax.loans.analytics.unknowns import Unknown
+from psdjax.loans.analytics.variants import Variant
+from psdjax.loans.analytics.yields import yields_on_host
+from psdjax.loans.market.units import BASIS_POINTS, PAR
+from psdjax.numerics.runtime.blocks import OverBook
+
+# Only the volatility's status is shown, so only its roots are counted.
+_IMPLIED = {Unknown.VOLATILITY: True, Unknown.MARGIN: False, Unknown.FIXED_RATE: False}
+
+# A review takes prepayment out first, and finds the other sources of value in the loan without it.
+_SOURCES = {
+    "risk_free": Variant.RISK_FREE | Variant.NO_PREPAYMENT,
+    "fixed_rate": Variant.FIXED_MARGIN | Variant.NO_PREPAYMENT,
+}
+
+
+class GroupValuer:
+    """The programs that value one group. They start to compile, side by side, when this is made."""
+
+    def __init__(self, request: Request, loans: Loans, group: Group) -> None:
+        self.request, self.loans, self.group = request, loans, group
+        rows, is_continuous = group.rows, isinstance(group.loan, Loan)
+        self.effort = request.effort
+        self.haste = self.effort.once_for(group.loan)
+        self.repricer = None if is_continuous else Repricer(group, self.effort)
+        levels = None
+        if request.details and is_continuous:
+            levels = np.nan_to_num(
+                loans.numbers.get("default_level", 0 * loans.invalid)[rows] + 0.0
+            )
+            np.divide(1, levels, out=levels, where=loans.inverted[rows] & (levels > 0))
+        wanted = {
+            "revolver": contracts.revolvers(loans, group),
+            "floats": loans.floating[rows] if request.details else None,
+            "inverted": loans.inverted[rows] if request.greeks else None,
+            "default_level": levels,
+            "with_flows": request.needs_flows and not is_continuous,
+        }
+        self.figures = OverBook(
+            loan_figures.figures,
+            group[1:],
+            wanted,
+            haste=self.haste,
+            is_uneven=not is_continuous,
+        )
+
+    def clean_prices(self) -> Any:
+        if self.repricer is None:
+            return self.figures()["clean_price"]
+        return self.repricer.clean_prices()
+
+    def columns(self) -> dict[str, Any]:
+        """Return all that the request asks of these loans, but for scenarios and matching."""
+        request, columns = self.request, self._in_tapes_units(self.figures())
+        if self.repricer is None:
+            columns |= {name: columns[f"{name}_price"] for name in _SOURCES}
+        else:
+            columns |= self._from_variants(self.repricer, columns)
+        if request.greeks:
+            columns |= self._with_ratings_held(columns)
+        if request.implied:
+            columns |= self._implied()
+        if request.risk_premium is not None:
+            columns |= expected.credit_losses(
+                self.loans, self.group, columns, request.risk_premium, self.haste
+            )
+        return columns
+
+    def _in_tapes_units(self, columns: dict[str, Any]) -> dict[str, Any]:
+        loans, rows = self.loans, self.group.rows
+        if self.request.details:
+            columns |= _quoted(columns)
+            if self.repricer is None:  # a continuous loan's grid has the base rate in it
+                base = BASIS_POINTS * loans.numbers["base_rate"][rows]
+                for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):
+                    columns[name] = np.asarray(columns[name]) - base
+            margins = np.asarray(columns["margin_in_force_bp"], float)
+            columns["margin_in_force_bp"] = margins.round(9)  # so 475 is not 475.00000000000006
+        for name in columns.keys() & TERM_GREEKS.keys():
+            assert loans.terms is not None
+            is_absent = np.isnan(loans.terms.numbers[TERM_GREEKS[name]][rows])
+            columns[name] = np.where(is_absent, np.nan, columns[name])
+        if by_pillar := [columns.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in columns]:
+            if loans.curve is not None and loans.curve.in_quotes is not None:
+                by_pillar.append(np.asarray(by_pillar[0]) @ loans.curve.in_quotes)
+            columns |= zip(pillar_columns(loans), np.hstack(by_pillar).T, strict=True)
+        if "revolver_value" in columns:
+            per_100 = np.asarray(columns["revolver_value"])
+            columns["revolver_value"] = per_100 * loans.undrawn(rows) / PAR
+        return columns
+
+    def _from_variants(self, repricer: Repricer, columns: dict[str, Any]) -> dict[str, Any]:
+        """Return the parts of scheduled loans' prices, and the errors in those prices."""
+        names = "price", "margin", "continuous_price", "status"
+        price, margin, continuous, status = (np.asarray(columns[name]) for name in names)
+        if len(near_zero := np.flatnonzero(np.isnan(continuous))):
+            program = OverBook(
+                loan_figures.watched_continuously, self.group[1:], haste=self.effort.formulas
+            )
+            continuous = continuous.copy()
+            continuous[near_zero] = program.at_rows(near_zero)
+        sources = _SOURCES if self.request.sources else {}
+        prices = repricer.variants([*VARIANTS, *sources.values()], price, margin)
+        parts = parts_from_variants(prices, continuous)
+        parts["price_error"] = np.where(status == Status.MATURED, 0, parts["error"])
+        return parts | {name: prices[variant] for name, variant in sources.items()}
+
+    def _with_ratings_held(self, greeks: dict[str, Any]) -> dict[str, Any]:
+        """Return the greeks that differ where the measure is a rating, which is not a number."""
+        if not (rated := self.loans.rated[self.group.rows]).any():
+            return {}
+        held: dict[str, Any] = dict.fromkeys(("delta", "gamma", "d_covenant"), np.nan)
+        if REAL_WORLD in self.loans.numbers:  # the law was fitted, in units of the volatility
+            held |= {"d_drift": 0.0, "vega": 0.0}
+        else:
+            held |= OverBook(loan_figures.rated_greeks, self.group[1:], haste=self.haste)()
+        return {name: np.where(rated, values, greeks[name]) for name, values in held.items()}
+
+    def _implied(self) -> dict[str, Any]:
+        rows = self.group.rows
+        targets = self.loans.numbers["market_price"][rows]
+        volatility, spread, fixed = solve(self.group, targets, _IMPLIED, self.effort)
+        values = *volatility, BASIS_POINTS * np.asarray(spread[0]), fixed[0]
+        columns = dict(zip(IMPLIED_COLUMNS, values, strict=True))
+        # The rating fixes the probability of default, and leaves volatility almost no say.
+        instead = {"implied_volatility": np.nan, "implied_status": Status.INSENSITIVE}
+        rated = self.loans.rated[rows]
+        return columns | {name: np.where(rated, x, columns[name]) for name, x in instead.items()}
+
+
+def _quoted(columns: dict[str, Any]) -> dict[str, Any]:
+    """Return the yields and the discount margins, as the market would quote the loans."""
+    if (yields := columns.get("yields")) is None:
+        given = [columns[name] for name in ("promise", "clean_price", "status")]
+        yields = yields_on_host(*jax.tree.map(np.asarray, given))
+    status, to_maturity, margin, to_worst, margin_3y = map(np.asarray, yields)
+    quoted = {
+        "yield": to_maturity,
+        "yield_to_worst": to_worst,
+        "discount_margin_bp": BASIS_POINTS * margin,
+        "discount_margin_3y_bp": BASIS_POINTS * margin_3y,
+    }
+    return {name: np.where(failed(status), np.nan, x) for name, x in quoted.items()}

@@ -1,0 +1,159 @@
+"""Price a group of scheduled loans again and again, as rows for one compiled program.
+
+A variant of a loan is a row with some terms switched off, and a search's trial is a row with one
+input moved. So the split of each price, its error, the matching of marks and the implied figures
+all come from the same program, and the loops that need them run here on the host.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from psdjax._status import failed
+from psdjax.book.valuation.contracts import Group
+from psdjax.book.valuation.effort import Effort
+from psdjax.loans import AbstractBorrower, ScheduledLoan
+from psdjax.loans.analytics import searches
+from psdjax.loans.analytics.unknowns import Limits, Unknown, limits_of, moved
+from psdjax.loans.analytics.variants import Variant, varied
+from psdjax.loans.contracts.claims import to_lender, to_outlasting_first_call
+from psdjax.loans.contracts.payoffs import Party
+from psdjax.loans.contracts.scheduled_loan import NO_CALL
+from psdjax.loans.engines.choice import Inputs
+from psdjax.loans.engines.scheduled.engine import ScheduledEngine
+from psdjax.loans.market.units import PAR
+from psdjax.numerics.arrays.conversion import select
+from psdjax.numerics.runtime.blocks import OverBook
+from psdjax.numerics.solvers.host_roots import find_roots_on_host, repeat_on_host
+
+
+class Row(NamedTuple):
+    """The result of one row, per 100."""
+
+    cost: Any  # to the borrower, with accrued interest
+    price: Any
+    accrued_interest: Any
+    limits: Limits  # of a search for the row's unknown
+
+
+def priced_row(
+    loan: ScheduledLoan,
+    borrower: AbstractBorrower,
+    rate: Any,
+    variant: Any,
+    unknown: Any,
+    value: Any,
+    wants_survival: Any,
+) -> Row:
+    """Price a `Variant` of one loan, with an `Unknown` moved to `value`.
+
+    Where it `wants_survival`, the lender's claim gives way to one of 100 on the loan's going on
+    past its first call date. The search for a spread asks for that, if the borrower pays to call.
+    """
+    usual = Inputs.of(loan, borrower, rate).case(was_checked=True)
+    case = moved(varied(usual, variant), unknown, value)
+    if loan.refinancing_cost is None:
+        cost = price = case.price()
+    else:
+        lenders = to_lender(case.contract, case.borrower.level)
+        claim = select(wants_survival, to_outlasting_first_call(case.contract), lenders)
+        cost, share = case.values([Party.BORROWER, claim])
+        price = jnp.where(case.standing.has_matured, cost, PAR * share)
+    return Row(cost, price, case.standing.accrued_interest, limits_of(usual, unknown))
+
+
+class Repricer:
+    """The program for one group of scheduled loans. It starts to compile when this is made."""
+
+    def __init__(self, group: Group, effort: Effort) -> None:
+        self.loan: Any = group.loan
+        self.size, self.dtype = len(group.rows), self.loan.recovery.dtype
+        arguments = *group[1:], *self._settings(self.size)
+        self.program = OverBook(priced_row, arguments, haste=effort.repricing, is_uneven=True)
+
+    def _settings(self, size: int, **given: Any) -> list[np.ndarray]:
+        """Return the last four arguments of `priced_row`, with a place for each of `size` rows."""
+        usual = {
+            "variant": np.int32(Variant.WHOLE),
+            "unknown": np.int32(Unknown.NONE),
+            "value": self.dtype.type(0),
+            "wants_survival": np.False_,
+        }
+        return [np.full(size, given.get(name, x), x.dtype) for name, x in usual.items()]
+
+    def rows(self, loans: np.ndarray, **settings: Any) -> Row:
+        """Price a row for each of `loans`, which are places in the group. See `priced_row`."""
+        row: Row = self.program.at_rows(loans, *self._settings(len(loans), **settings))
+        return row
+
+    def clean_prices(self) -> np.ndarray:
+        row = self.rows(np.arange(self.size))
+        return np.asarray(row.price - row.accrued_interest)
+
+    def variants(
+        self, wanted: Iterable[Variant], price: np.ndarray, margin: np.ndarray
+    ) -> dict[Variant, np.ndarray]:
+        """Return each variant's prices, given the loans' own prices and their margins in force.
+
+        A variant that switches off only what a loan lacks is that loan, and is not priced again.
+        """
+        loan = jax.tree.map(np.asarray, self.loan)
+        has_term = {
+            Variant.FIXED_MARGIN: (loan.grid.rates != margin[:, None]).any(1),
+            Variant.NO_COVENANT: (loan.covenant > 0) | (loan.covenant_steps > 0).any(-1),
+            Variant.NO_PREPAYMENT: (loan.call_price is not None and loan.call_price != NO_CALL)
+            | (loan.prepayment_rate is not None and loan.prepayment_rate > 0),
+        }
+        prices = {Variant.WHOLE: price}
+        for variant in wanted:
+            loans = np.flatnonzero(np.broadcast_to(has_term.get(variant, True), self.size))
+            prices[variant] = price.copy()
+            prices[variant][loans] = self.rows(loans, variant=variant).price
+        return prices
+
+    def solve(self, targets: np.ndarray, unknowns: dict[Unknown, bool]) -> list[tuple[Any, Any]]:
+        """Return, for each unknown, the values that give the clean prices `targets`, and statuses.
+
+        Each unknown comes with whether to tell if it has several roots. All are searched for in the
+        same rounds, so there is a problem for each loan and unknown.
+        """
+        loans = np.repeat(np.arange(self.size), len(unknowns))
+        unknown, counts = (np.tile([*x], self.size) for x in (unknowns, unknowns.values()))
+
+        def tried(values: np.ndarray, wants_survival: Any = False) -> Row:
+            """Price those of the trials that are not NaN. Their last axis has the problems."""
+            # Trials go in the order of the loans, so that the short ones share blocks.
+            trials = np.atleast_2d(values)
+            problem, kind = np.nonzero(~np.isnan(trials.T))
+            results = np.full((3, *trials.shape), np.nan, self.dtype)
+            results[:, kind, problem] = self.rows(
+                loans[problem],
+                unknown=unknown[problem],
+                value=trials[kind, problem],
+                wants_survival=np.broadcast_to(wants_survival, len(trials))[kind],
+            )[:3]
+            cost, price, accrued_interest = results.reshape(3, *values.shape)
+            return Row(cost, price, accrued_interest, limits)
+
+        def clean_prices(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            row = tried(values)
+            return row.cost - row.accrued_interest, row.price - row.accrued_interest
+
+        def at_first_call(spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            survival, price = tried(np.stack([spread, spread]), [True, False]).price
+            return survival / PAR, price
+
+        limits = self.rows(loans, unknown=unknown, value=np.nan).limits
+        noise = ScheduledEngine.rounding_error
+        trials = searches.Trials(
+            clean_prices, at_first_call, find_roots_on_host, repeat_on_host, noise
+        )
+        prices = targets[loans].astype(self.dtype)
+        status, value = searches.solve(trials, limits, prices, unknown, counts)
+        by_unknown = (
+            x.reshape(self.size, -1).T for x in (np.where(failed(status), np.nan, value), status)
+        )
+        return [*zip(*by_unknown, strict=True)]

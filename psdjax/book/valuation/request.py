@@ -1,0 +1,97 @@
+"""What is wanted of each loan of a book."""
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+
+from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.rows import Loans
+from psdjax.book.inputs.side_tables.scenarios import Scenarios
+from psdjax.book.schema.outputs import (
+    CARRY_COLUMNS,
+    CREDIT_COLUMNS,
+    DETAIL_COLUMNS,
+    GREEK_COLUMNS,
+    IMPLIED_COLUMNS,
+    LOSS_COLUMNS,
+    MATCH_COLUMNS,
+    PILLAR_PREFIXES,
+    PNL_PREFIX,
+    PRICE_COLUMNS,
+    REAL_WORLD,
+    RISK_COLUMNS,
+    TERM_GREEKS,
+)
+from psdjax.book.tables.problems import TapeError
+from psdjax.book.valuation.effort import Effort
+from psdjax.book.valuation.matching import Match
+from psdjax.loans.analytics.expected import RISK_PREMIUM
+
+Precision = Literal["float64", "float32"]
+
+_PRICES_IN_A_TABLE, _PRICES_TO_MATCH, _PRICES_TO_IMPLY = 10, 15, 50  # for each scheduled loan
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What is wanted of each loan."""
+
+    greeks: bool = False
+    implied: bool = False
+    details: bool = False
+    scenarios: Scenarios = dataclasses.field(default_factory=dict)
+    precision: Precision = "float64"
+    sources: bool = False  # of value: rate, default, grid and call
+    match: Match | None = None
+    risk_premium: float | None = None
+    cash_flows: bool = False
+    book_size: int = 0  # the loans in the whole book, if a part is not all of it
+
+    def __post_init__(self) -> None:
+        check_precision(self.precision)
+        if self.risk_premium is not None and not RISK_PREMIUM.holds(np.float64(self.risk_premium)):
+            wording = f"{RISK_PREMIUM.wording}, not {self.risk_premium}"
+            raise TapeError(f"risk_premium must be {wording}.")
+        if self.match not in (None, *MATCH_COLUMNS):
+            wording = '"spread", "volatility", "current" or "hazard"'
+            raise TapeError(f"match must be {wording}, not {self.match!r:.40}.")
+
+    @property
+    def needs_flows(self) -> bool:
+        """A review of the sources of value also has a ladder of cash flows."""
+        return self.cash_flows or self.sources
+
+    @property
+    def effort(self) -> Effort:
+        searches = _PRICES_TO_MATCH * bool(self.match) + _PRICES_TO_IMPLY * self.implied
+        return Effort(self.book_size, _PRICES_IN_A_TABLE + searches)
+
+    def columns(self, part: Part) -> list[str]:
+        """Those of numbers, and `grid_kind`."""
+        losses = self.risk_premium is not None
+        details = self.details or bool(self.match) or losses or "tests_per_year" in part.headers
+        names = [*PRICE_COLUMNS, *(DETAIL_COLUMNS + RISK_COLUMNS) * details]
+        names += MATCH_COLUMNS[self.match] if self.match else ()
+        names += CARRY_COLUMNS if "carry" in part.loans.numbers else ()
+        names += ["revolver_value"] * (part.loans.fees is not None)
+        names += [*CREDIT_COLUMNS] * details + [*LOSS_COLUMNS] * losses
+        names += [REAL_WORLD] * part.has_real_world
+        lite = ["d_default_level"] * ("default_level" in part.headers)
+        terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
+        names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks
+        names += [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
+        return [*dict.fromkeys(names)]
+
+
+def check_precision(precision: object) -> None:
+    if precision not in ("float64", "float32"):
+        raise TapeError(f'precision must be "float64" or "float32", not {precision!r:.40}.')
+
+
+def pillar_columns(loans: Loans) -> list[str]:
+    if (pillars := loans.curve) is None:
+        return []
+    curves = pillars.zero_rates, pillars.index_rates, pillars.in_quotes
+    prefixes = [prefix for prefix, x in zip(PILLAR_PREFIXES, curves, strict=True) if x is not None]
+    return [prefix + label for prefix in prefixes for label in pillars.labels]

@@ -1,0 +1,1 @@
+"""Take a loan along one simulated path of its borrower, to a horizon."""

@@ -1,0 +1,107 @@
+"""A scheduled loan with some of its terms switched off.
+
+Which terms those are is data. So every variant of every loan is one more row for the program that
+prices the loan itself, and none is compiled apart.
+"""
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from psdjax.loans.borrowers.geometric import as_geometric
+from psdjax.loans.contracts.continuous_loan import NEVER_REACHED, Loan
+from psdjax.loans.contracts.scheduled_loan import NO_CALL, NO_RATE
+from psdjax.loans.contracts.timeline import margin_in_force
+from psdjax.loans.engines.case import Case
+from psdjax.loans.engines.continuous import closed_form
+from psdjax.loans.engines.continuous.flat_terms import flattened
+from psdjax.loans.market.units import PAR
+from psdjax.numerics.arrays.declarations import replaced
+from psdjax.numerics.runtime.failure import guarded
+
+STRETCH = 1.15
+"""How many times further apart than for the price the nodes of `Variant.COARSE` lie."""
+
+
+class Variant(enum.IntFlag):
+    """What is switched off. Several flags may be joined with `|`."""
+
+    WHOLE = 0
+    NO_STEP_UPS = enum.auto()  # no tier pays more than today's margin
+    NO_STEP_DOWNS = enum.auto()  # no tier pays less
+    NO_COVENANT = enum.auto()
+    NO_FAILURE = enum.auto()  # the borrower has no default level and no hazard
+    NO_PREPAYMENT = enum.auto()  # by a call or for any other reason
+    NO_OTHER_TERMS = enum.auto()  # a bullet with the grid and the first barrier, at flat rates
+    COARSE = enum.auto()  # the same loan on coarser nodes, to show the error in its price
+
+    FIXED_MARGIN = NO_STEP_UPS | NO_STEP_DOWNS
+    RISK_FREE = FIXED_MARGIN | NO_COVENANT | NO_FAILURE
+    PAPERS_LOAN = NO_FAILURE | NO_PREPAYMENT | NO_OTHER_TERMS  # but tested and paid on dates
+
+
+def varied(case: Case, variant: Array) -> Case:
+    """Return one scheduled loan with terms switched off, by a `Variant` given as an integer."""
+
+    def unless(flag: Variant, usual: Array | None, instead: Any) -> Any:
+        """A term that the loan lacks stays absent, so that the program keeps its shape."""
+        return None if usual is None else jnp.where(variant & int(flag), instead, usual)
+
+    loan, line, borrower = case.contract.loan, case.contract.line, case.borrower
+    today, rates = margin_in_force(loan, borrower.level), loan.grid.rates
+    rates = unless(Variant.NO_STEP_UPS, rates, jnp.where(rates > today, today, rates))
+    rates = unless(Variant.NO_STEP_DOWNS, rates, jnp.where(rates > today, rates, today))
+
+    plain, (covenant, _, rate, base) = Variant.NO_OTHER_TERMS, _flat_terms(case)
+    whole_balance = line.live.astype(rate.dtype)
+    contract = case.contract.with_terms(
+        grid=replaced(loan.grid, rates=rates),
+        covenant=unless(plain, loan.covenant, covenant),
+        waiver_probability=unless(plain, loan.waiver_probability, 0),
+        current_rate=unless(plain, loan.current_rate, NO_RATE),
+        breach_recovery=unless(plain, loan.breach_recovery, loan.recovery),
+    ).with_line(
+        periods=line.periods._replace(accruals=unless(plain, line.periods.accruals, line.years)),
+        readings=unless(plain, line.readings, line.periods.times),
+        covenants=unless(Variant.NO_COVENANT, unless(plain, line.covenants, covenant), 0),
+        balances=unless(plain, line.balances, whole_balance),
+        owed=unless(plain, line.owed, whole_balance),
+        discounting=unless(plain, line.discounting, rate * line.years),
+        expected_base=unless(plain, line.expected_base, base),
+        call_prices=unless(Variant.NO_PREPAYMENT, line.call_prices, NO_CALL),
+        sales=unless(Variant.NO_PREPAYMENT, line.sales, 0),
+    )
+    engine: Any = case.engine
+    stretch = unless(Variant.COARSE, jnp.ones_like(rate), STRETCH)
+    engine = replaced(engine, spacing=replaced(engine.spacing, stretch=stretch))
+    return dataclasses.replace(case, contract=contract, engine=engine).with_borrower(
+        hazard=unless(Variant.NO_FAILURE, borrower.hazard, 0),
+        default_level=unless(Variant.NO_FAILURE, borrower.default_level, 0),
+    )
+
+
+def continuous_price(case: Case, *, at_any_rate: bool = True) -> Array:
+    """Return the price of `Variant.PAPERS_LOAN` if it were watched, and paid, continuously.
+
+    Unless `at_any_rate`, it is NaN where the rate is near zero, and is far quicker to compile.
+    """
+    loan, (covenant, maturity, rate, base) = case.contract.loan, _flat_terms(case)
+    all_in = replaced(loan.grid, rates=loan.grid.rates + base)
+    watched = Loan(all_in, covenant, maturity, loan.recovery)
+    terms = flattened(watched, as_geometric(case.borrower, maturity), rate)
+    formula = closed_form.price if at_any_rate else closed_form.price_without_series
+    return jnp.where(case.contract.line.has_matured, PAR, guarded(formula, terms, ~terms.valid))
+
+
+def _flat_terms(case: Case) -> tuple[Array, Array, Array, Array]:
+    """Return the paper's loan's covenant, maturity, discount rate and base rate.
+
+    The covenant is the first, or else the default level. The rates are means over the loan's life.
+    """
+    line = case.contract.line
+    maturity = jnp.where(line.has_matured, 1, line.maturity)
+    rate, base = line.discounting.sum() / maturity, (line.years * line.floored).sum() / maturity
+    return case.barrier(NEVER_REACHED * case.borrower.level), maturity, rate, base
