@@ -113,8 +113,12 @@ def optimised():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows by one whenever XLA compiles something."""
+def compilations(monkeypatch):
+    """A list that grows by one whenever XLA compiles something, or JAX's own cache spares it."""
+    from psdjax.numerics.runtime import cache_folder, compile_cache
+
+    monkeypatch.setattr(cache_folder, "_folder", None)
+    compile_cache._held.clear()
     seen = []
 
     def note(event, seconds, **details):

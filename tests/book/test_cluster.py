@@ -1,6 +1,7 @@
 import os
 import signal
 
+import jax
 import polars as pl
 import psutil
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import psdjax as psd
 from psdjax.book.execution import cluster, streaming
 from psdjax.book.portfolio import run
+from psdjax.numerics.runtime import cache_folder
 
 pytestmark = pytest.mark.slow
 
@@ -68,3 +70,32 @@ def test_a_worker_of_another_version_is_refused(client, monkeypatch):
     monkeypatch.setattr(psd, "__version__", "0.0")
     with pytest.raises(psd.book.TapeError, match="A worker has psdjax"):
         psd.book.price(BOOK, client=client)
+
+
+def test_workers_share_the_clients_cache(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache_folder, "_folder", tmp_path)
+    psd.book.price(BOOK, client=client)
+    assert len([*tmp_path.glob("psdjax_*-program")]) == 1
+
+
+def test_the_client_keeps_to_the_cpu(client):
+    chosen = set()
+    psd.book.price(BOOK, client=client, progress=lambda *_: chosen.add(jax.default_device.value))
+    assert (chosen, jax.default_device.value) == ({"cpu"}, None)
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (MemoryError(), "ran out of memory"),
+        (jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: 9 GiB"), "ran out of memory"),
+        (jax.errors.JaxRuntimeError("INTERNAL: a fault"), "The cluster failed. JaxRuntimeError"),
+        (ImportError("psdjax"), "Is psdjax on the scheduler and on every worker"),
+    ],
+)
+def test_a_workers_failure_is_put_down_to_its_cause(client, error, words):
+    def fail():
+        raise error
+
+    with pytest.raises(psd.book.TapeError, match=words):
+        cluster.on_a_worker(fail, client)

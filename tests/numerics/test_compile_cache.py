@@ -1,9 +1,12 @@
+import os
+
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import psdjax as psd
 from psdjax.numerics.runtime import devices
-from tests.helpers import inputs
+from tests.helpers import ROOT, inputs, python
 
 
 def test_a_kept_programs_name_has_all_that_shapes_it(monkeypatch):
@@ -33,3 +36,35 @@ def test_a_kept_programs_name_has_all_that_shapes_it(monkeypatch):
     assert len({*different} - {None}) == len(different)
     assert name_of(psd.price, *inputs(level=[0.5, 0.6, 0.7])) == different[0]
     assert [name_of(fn, np.ones(3)) for fn in (jnp.sin, lambda x: x)] == [None, None]
+
+
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    options = {"xla_of_another_year": 1, "xla_backend_optimization_level": 0, "xla_gone": True}
+    monkeypatch.setattr(devices, "_FOR_CPU", devices._FOR_CPU._replace(compiler_options=options))
+    assert psd.blockwise(lambda x: 2 * x)(np.arange(3.0)).tolist() == [0, 2, 4]
+
+
+PRICE_TWO_LOANS = """
+import jax, psdjax as psd
+from tests.helpers import inputs
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
+)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+{}
+print(psd.blockwise(psd.price)(*inputs(level=[0.3, 0.4])).tolist(), sum(compiled))
+"""
+
+
+@pytest.mark.slow
+def test_one_call_spares_a_later_process_all_compiling(tmp_path):
+    """The first process puts the same program in JAX's own cache, which must do no harm."""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    without, first, second = (
+        python(PRICE_TWO_LOANS.format(call), cwd=ROOT, env=environment)
+        for call in ("", "psd.enable_cache()", "psd.enable_cache()")
+    )
+    assert first.stdout == without.stdout
+    assert first.stdout.endswith("] 1\n"), first.stderr
+    assert second.stdout == first.stdout.replace("] 1", "] 0"), second.stderr

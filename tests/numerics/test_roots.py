@@ -6,6 +6,7 @@ from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 from psdjax import Status
+from psdjax.numerics.solvers.host_roots import find_roots_on_host
 from psdjax.numerics.solvers.roots import implicit_root, lowest_root
 from tests.helpers import assert_close, assert_same
 
@@ -31,6 +32,21 @@ def test_finds_the_lowest_root_of_a_cubic_and_tells_how_many(roots):
     x, status = solve(jnp.array(roots))
     assert status == [Status.NO_ROOT, Status.OK, Status.SEVERAL_ROOTS][min(len(inside), 2)]
     assert not inside or x == pytest.approx(inside[0], abs=1e-9)
+
+
+@given(st.lists(st.floats(-2, 10), min_size=3, max_size=3))
+def test_the_host_finds_the_same_root_with_no_slope_and_asks_nothing_of_a_skipped_one(roots):
+    assume(np.diff(np.sort([0, 8, *roots])).min() > 0.05)
+    inside = sorted(root for root in roots if 0 < root < 8)
+
+    def values(x):
+        assert np.isnan(x[:, 1]).all()
+        return cubic(x, roots)[0]
+
+    settings = {"skip": np.array([False, True]), "guess": np.full(2, np.nan), "counts": True}
+    status, x = find_roots_on_host(values, lambda share: 8 * share, cells=8, **settings)
+    assert status[0] == [Status.NO_ROOT, Status.OK, Status.SEVERAL_ROOTS][min(len(inside), 2)]
+    assert not inside or x[0] == pytest.approx(inside[0], abs=1e-9)
 
 
 @pytest.mark.slow

@@ -5,7 +5,9 @@ compiled program serves for them all.
 """
 
 import enum
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -70,7 +72,8 @@ def moved(case: Case, unknown: Unknown | Array, value: Array) -> Case:
     """Return the loan with the unknown at this value."""
 
     def value_or(otherwise: Any, *options: Unknown) -> Array:
-        return jnp.where(sum(unknown == int(option) for option in options), value, otherwise)
+        is_among = functools.reduce(operator.or_, (unknown == int(x) for x in options))
+        return jnp.where(is_among, value, otherwise)
 
     contract, inputs = case.contract, {}
     if may_be(unknown, *MARGINS):

@@ -44,8 +44,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         The folder; or None if it cannot be written, in which case nothing changes.
 
     Example:
-        >>> psd.enable_cache()  # doctest: +SKIP
-        PosixPath('/home/you/.cache/psdjax')
+        >>> psd.enable_cache().is_dir()
+        True
     """
     global _folder, _is_shared
     chosen = folder or jax.config.values["jax_compilation_cache_dir"]

@@ -36,11 +36,15 @@ _UNKNOWN_OPTION = re.compile(r"No such compile option: '(\w+)'")
 _LEAVES_THE_CODE_ALONE = re.compile(r"_cache|traceback|jax_platform|default_device")
 _MOST_HELD = 16  # programs in memory; each maps some hundreds of kernels, and Linux limits those
 
+# A program that came out of JAX's cache is serialised without its machine code, and fails when it
+# is next run. So one that is to be stored here has a title under which JAX's cache holds nothing.
+_TITLE, _STORED_TITLE = "blocks", "stored_blocks"
+
 _held: dict[tuple[Path | None, str], Future[Any]] = {}
 
 
 def compiled(
-    lower: Callable[[], Any], options: dict[str, Any], name: str | None, devices: Sequence[Any]
+    lower: Callable[[str], Any], options: dict[str, Any], name: str | None, devices: Sequence[Any]
 ) -> Future[Any]:
     """Return a program that is being compiled, or that an earlier run compiled.
 
@@ -48,18 +52,18 @@ def compiled(
     releases the GIL and happens on another, so the caller can trace its next program meanwhile.
 
     Args:
-        lower: Traces and lowers the program.
+        lower: Traces and lowers the program, under a title that it is given.
         options: For XLA's compiler.
         name: The same in every run. A program with no name is not stored.
         devices: Those on which it runs.
     """
     if name is None:
-        return _in_background(_compile, lower(), options)
+        return _in_background(_compile, lower(_TITLE), options)
     folder, key = cache_folder.folder(), _key(f"{name} {options}", devices)
     program = _held.pop((folder, key), None)
     if program is None or (program.done() and program.exception()):
         if folder is None:
-            program = _in_background(_compile, lower(), options)
+            program = _in_background(_compile, lower(_TITLE), options)
         else:
             program = _from_folder(lower, options, folder / f"psdjax_{key}-program", devices)
     _held[folder, key] = program
@@ -69,7 +73,7 @@ def compiled(
 
 
 def _from_folder(
-    lower: Callable[[], Any], options: dict[str, Any], path: Path, devices: Sequence[Any]
+    lower: Callable[[str], Any], options: dict[str, Any], path: Path, devices: Sequence[Any]
 ) -> Future[Any]:
     program: Future[Any] = Future()
     with contextlib.suppress(Exception):  # whatever is wrong with an entry, compiling mends it
@@ -77,7 +81,7 @@ def _from_folder(
         return program
     for tell in before_compiling:
         tell()
-    return _in_background(_compile_and_store, lower(), options, path)
+    return _in_background(_compile_and_store, lower(_STORED_TITLE), options, path)
 
 
 def _in_background(fn: Callable[..., Any], *args: Any) -> Future[Any]:

@@ -124,7 +124,7 @@ def _shardings(found: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 @functools.cache
-def _jitted(found: tuple[Any, ...]) -> Any:
+def _jitted(found: tuple[Any, ...], title: str) -> Any:
     """`_run_blocks`, with each device taking its share of every block."""
 
     def on_each(on_loan: OnLoan, *arrays: Any) -> Any:
@@ -133,7 +133,10 @@ def _jitted(found: tuple[Any, ...]) -> Any:
         shared = jax.shard_map(own, mesh=mesh, in_specs=_SPECS, out_specs=_ACROSS, check_vma=False)
         return shared(*arrays)
 
-    run = _run_blocks if len(found) == 1 else on_each
+    def run(on_loan: OnLoan, *arrays: Any) -> Any:
+        return (_run_blocks if len(found) == 1 else on_each)(on_loan, *arrays)
+
+    run.__name__ = title
     return jax.jit(run, static_argnums=0, in_shardings=_shardings(found))
 
 
@@ -173,10 +176,13 @@ class BlockProgram:
         blocks = [self._as_blocks(_canonical(x[:0])) for x in own]
         like = np.int32(0), blocks, self.shared
         options = self.tuning.compiler_options | self.tuning.in_haste.get(haste, {})
+
+        def lower(title: str) -> Any:
+            return _jitted(self.devices, title).lower(on_loan, *like)
+
         with forms_for(self.devices[0].platform) as forms:
             types = [*map(jax.typeof, jax.tree.leaves(like))]
             name = on_loan.name and f"{on_loan.name} {types} {forms}"
-            lower = functools.partial(_jitted(self.devices).lower, on_loan, *like)
             self.program = compiled(lower, options, name, self.devices)
 
     def __call__(self, own: list[np.ndarray], copies: Sequence[Copies | None] = ()) -> Any:

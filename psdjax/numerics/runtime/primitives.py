@@ -9,7 +9,6 @@ from typing import Any
 
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
-from jaxtyping import Array
 
 Rule = Callable[..., Any]
 
@@ -65,8 +64,8 @@ def define(
 
 
 def batch_first(
-    arrays: Sequence[Array], axes: Sequence[int | None], count: int | None = None
-) -> list[Array]:
+    arrays: Sequence[Any], axes: Sequence[int | None], count: int | None = None
+) -> list[Any]:
     """Return the arrays, or the first `count` of them, each with the axis of `vmap` in front."""
     pairs = list(zip(arrays, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
