@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy import special
 
 from psdjax._display import Legible
 from psdjax.calibrate import regression
@@ -270,7 +270,7 @@ def _report(
     counts: np.ndarray,
 ) -> list[Parameter]:
     errors, at_bound, identified = regression.precision(problem, best)
-    reach = special.stdtrit(np.maximum(counts - problem.places.shape[1], 1), 0.975) * errors
+    reach = scipy.special.stdtrit(np.maximum(counts - problem.places.shape[1], 1), 0.975) * errors
     vague = ~identified | (2 * reach > problem.high - problem.low)
     statuses = np.select(
         [vague, at_bound, np.isnan(errors)], ["unidentified", "at_bound", "exact"], "ok"

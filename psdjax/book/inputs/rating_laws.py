@@ -11,7 +11,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # whose parts are slow to import, and load when they are first used
 
 _USUAL_TREND, _PULL = 0.3, 0.02  # the pull settles what two horizons leave open
 _QUOTED, _OTHERS = (1, 5), 0.3  # the horizons that count in full, and the weight of the rest
@@ -35,8 +35,8 @@ class Law(NamedTuple):
 
     def _touches(self, years: np.ndarray) -> np.ndarray:
         (distance, trend, _), root = self, np.sqrt(np.maximum(years, 1e-300))
-        mirrored = special.log_ndtr((trend * years - distance) / root) - 2 * trend * distance
-        return np.asarray(special.ndtr((-trend * years - distance) / root) + np.exp(mirrored))
+        mirrored = scipy.special.log_ndtr((trend * years - distance) / root) - 2 * trend * distance
+        return np.asarray(scipy.special.ndtr((-trend * years - distance) / root) + np.exp(mirrored))
 
     def _is_caught(self, count: int, period: float) -> np.ndarray:
         """The chance of being past the barrier at some test, by today and by each of so many."""
@@ -44,7 +44,7 @@ class Law(NamedTuple):
         means, deviation = np.append(places, self.distance) + self.trend * period, period**0.5
         moves = np.exp(-0.5 * ((places - means[:, None]) / deviation) ** 2)
         moves *= widths / (deviation * np.sqrt(2 * np.pi))
-        at_once, caught, found = special.ndtr(-means / deviation), np.zeros(len(means)), [0.0]
+        at_once, caught, found = scipy.special.ndtr(-means / deviation), np.zeros(len(means)), [0.0]
         for _ in range(count):
             caught = at_once + moves @ caught[:-1]
             found.append(caught[-1])
@@ -54,8 +54,6 @@ class Law(NamedTuple):
 @functools.lru_cache(1000)
 def fitted(horizons: tuple[float, ...], chances: tuple[float, ...], tests_per_year: int) -> Law:
     """By least squares in logarithms. A loan that is watched continuously has no hazard."""
-    from scipy import optimize  # which is slow to import
-
     years, wanted = np.array(horizons), np.array(chances)
     weights = np.where(np.isin(years, _QUOTED), 1, _OTHERS)
     highest = (-np.log1p(-wanted) / years).min() * bool(tests_per_year)
@@ -68,12 +66,12 @@ def fitted(horizons: tuple[float, ...], chances: tuple[float, ...], tests_per_ye
         return np.append(weights * np.log(found / wanted), _PULL * (x[1] - _USUAL_TREND))
 
     def start(horizon: int, share: float) -> list[float]:
-        distance = -special.ndtri(wanted[horizon] / 2) * years[horizon] ** 0.5
+        distance = -scipy.special.ndtri(wanted[horizon] / 2) * years[horizon] ** 0.5
         return [np.log(np.clip(0.8 * distance, 0.02, 12)), _USUAL_TREND, share]
 
     bounds = [np.log(0.01), -2, 0], [np.log(15), 3, 1.5]
     fits = (
-        optimize.least_squares(misses, x, bounds=bounds, ftol=1e-12, xtol=1e-12)
+        scipy.optimize.least_squares(misses, x, bounds=bounds, ftol=1e-12, xtol=1e-12)
         for x in (start(-1, 0.9), start(0, 0.1))
     )
     return law(min(fits, key=lambda fit: fit.cost).x)

@@ -39,7 +39,6 @@ class GroupValuer:
         rows, is_continuous = group.rows, isinstance(group.loan, Loan)
         self.effort = request.effort
         self.haste = self.effort.once_for(group.loan)
-        self.repricer = None if is_continuous else Repricer(group, self.effort)
         levels = None
         if request.details and is_continuous:
             levels = np.nan_to_num(
@@ -60,6 +59,8 @@ class GroupValuer:
             haste=self.haste,
             is_uneven=not is_continuous,
         )
+        # This is the smaller program, so it is traced while the larger one compiles.
+        self.repricer = None if is_continuous else Repricer(group, self.effort)
 
     def clean_prices(self) -> Any:
         if self.repricer is None:

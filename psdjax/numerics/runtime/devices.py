@@ -57,7 +57,8 @@ class Tuning(NamedTuple):
     in_haste: dict[Haste, dict[str, Any]]  # further options
 
 
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # which JAX 0.10 has, and 0.12 has not
+# JAX 0.10 is the last that has them. To ask a later one would waste a third of a second.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 _FOR_CPU = Tuning(
     widenings=(1,),
