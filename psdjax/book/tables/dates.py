@@ -2,6 +2,7 @@
 
 import calendar
 import datetime
+import functools
 import re
 from collections.abc import Iterable
 from typing import Literal
@@ -22,6 +23,7 @@ _SERIALS = range(18_264, 109_575)  # 1950 to 2199
 _DAY_ZERO = datetime.date(1899, 12, 30)
 
 
+@functools.lru_cache(2**14)  # a column is read several times, and its dates are often alike
 def readings(text: str) -> dict[Order, datetime.date]:
     """The date that this is under each order of day and month that makes it one."""
     text = re.sub(f"{_WEEKDAY}|{_TIME}", "", " ".join(narrow(text).lower().split()))

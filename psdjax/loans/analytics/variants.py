@@ -22,7 +22,7 @@ from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.runtime.failure import guarded
 
-STRETCH = 1.15
+STRETCH = 1.25
 """How many times further apart than for the price the nodes of `Variant.COARSE` lie."""
 
 

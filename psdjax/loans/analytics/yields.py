@@ -20,6 +20,7 @@ from psdjax.numerics.solvers.marching import Root
 from psdjax.numerics.solvers.roots import find_root
 
 _NEVER, _CELLS = 1e6, 3
+_USUAL_SHARE = 0.082  # of the range of yields, where 6.6% lies
 _CONVENTIONS = (  # in the order of Yields' fields
     YieldConvention(over_base=False, repaid_after=_NEVER, to_worst=False),
     YieldConvention(over_base=True, repaid_after=_NEVER, to_worst=False),
@@ -73,17 +74,23 @@ def yields_on_host(promise: ScheduledPromise, price: np.ndarray, status: np.ndar
     promise = jax.tree.map(lambda x: x[:, :dates] if x.ndim == 2 else x, promise)
     status = first_status({Status.INVALID: ~FINITE.holds(price)}, status)
 
+    def search(convention: YieldConvention, loans: np.ndarray, guess: float) -> Root:
+        clean_price = jax.tree.map(lambda x: x[loans], promise).pricer(convention)
+        target = price[loans]
+
+        def shortfalls(trials: np.ndarray) -> np.ndarray:
+            rows = [x if np.isnan(x).all() else -_gap(clean_price(x), target) for x in trials]
+            return np.stack(rows)
+
+        skip, guesses = failed(status[loans]), np.full_like(target, guess)
+        return find_roots_on_host(shortfalls, _at_share, cells=_CELLS, skip=skip, guess=guesses)
+
     def solve(convention: YieldConvention) -> Root:
-        clean_price = promise.pricer(convention)
-
-        def gaps(trials: np.ndarray) -> np.ndarray:
-            return np.stack(
-                [x if np.isnan(x).all() else _gap(clean_price(x), price) for x in trials]
-            )
-
-        return find_roots_on_host(
-            gaps, _at_share, cells=_CELLS, skip=failed(status), guess=np.full_like(price, np.nan)
-        )
+        """A few steps from a usual yield settle most loans, and the rest are marched for."""
+        root = search(convention, np.arange(len(price)), _USUAL_SHARE)
+        unsettled = np.flatnonzero(failed(root.status))
+        root.status[unsettled], root.value[unsettled] = search(convention, unsettled, np.nan)
+        return root
 
     return _from_roots(promise, price, status, *zip(*map(solve, _CONVENTIONS), strict=True))
 

@@ -35,6 +35,7 @@ from psdjax.loans.engines.scheduled.nodes import Nodes, Period, Spacing, gain
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.quadrature import gaussian
 from psdjax.numerics.runtime.branches import largest_in_batch
+from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.runtime.processors import by_processor
 
 _WINDOW = 12.0  # a period's standard deviations, beyond which two steps with no jump do not go
@@ -98,7 +99,9 @@ class Induction:
         today = nodes.place(jnp.hstack([x for x in levels if x is not None]))
         self.covenant_column = len(loan.grid.thresholds) + 2
         is_covenant = np.arange(len(today))[None] == self.covenant_column
-        barriers = jnp.where(is_covenant, nodes.place(line.covenants)[:, None], today[None])
+        # Unless they are stored, XLA works these out again for each entry of the table of barriers.
+        covenants, today, trend = map(stored, (nodes.place(line.covenants), today, trend))
+        barriers = jnp.where(is_covenant, covenants[:, None], today[None])
         due, self.odds = self.claims.by_date, odds_by_date(loan, line, borrower.hazard)
         worst_first = due._replace(interest=due.interest[..., ::-1])
         self.dates = _Date(worst_first, self.odds, barriers - trend[:, None])
@@ -200,7 +203,7 @@ class Induction:
             width, dates = len(patch.places), self.dates
             if self.loan.reporting_lag is not None:  # the first test may then be a later date's
                 dates = jax.tree.map(_with_first, dates, first)
-            on_patch = _seen_from(first, patch.zero, patch.unit).barriers
+            on_patch = stored(_seen_from(first, patch.zero, patch.unit).barriers)
             dates = dates._replace(barriers=_with_first(dates.barriers, on_patch))
 
             def onto_patch(second: Array) -> Array:
