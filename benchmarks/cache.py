@@ -1,6 +1,6 @@
-"""A second run of a desk's book, with `jax.export` in front of JAX's cache and without.
+"""A second run of a desk's book, with psdjax's cache of programs and with JAX's own.
 
-JAX's cache spares the compiling alone. The export spares the tracing too.
+JAX's cache spares the compiling alone. psdjax's spares the tracing too.
 """
 
 import os
@@ -12,15 +12,18 @@ from pathlib import Path
 from benchmarks.startup import TODAY, desk_book
 from benchmarks.timing import median_seconds, table
 
-WAYS = {"export": "JAX's, behind jax.export (psdjax)", "jax": "JAX's alone"}
+WAYS = {"psdjax": "psdjax's", "jax": "JAX's own"}
 
 
 def run_command(way):
     from psdjax import cli
-    from psdjax.numerics.runtime import devices
+    from psdjax.numerics.runtime import compile_cache, devices
 
     if way == "jax":
-        devices.compiled = lambda call, *_: call.compile()
+        # A program with no name is left to JAX's cache.
+        devices.compiled = lambda lower, options, _, where: compile_cache.compiled(
+            lower, options, None, where
+        )
     cli.main()
 
 
@@ -36,7 +39,7 @@ def main(tape=None):
             )
 
         seconds = median_seconds({way: second_run(way) for way in WAYS}, rounds=3)
-    rows = [[WAYS[k], f"{t:.1f}", f"{t / seconds['export']:.2f}"] for k, t in seconds.items()]
+    rows = [[WAYS[k], f"{t:.1f}", f"{t / seconds['psdjax']:.2f}"] for k, t in seconds.items()]
     table("A second run", ["cache", "seconds", "ratio"], rows)
 
 

@@ -16,6 +16,7 @@ from benchmarks.textbook import compile_callable_limit
 from benchmarks.timing import median_seconds, table
 
 BONDS = 5  # the tree takes one at a time, so a few time it
+TAPE = 3000
 STEPS, MOST_STEPS = (100, 200, 400, 800), 2400
 
 
@@ -84,25 +85,25 @@ def matching(book):
     price = psd.blockwise(psd.price)
     marks = np.asarray(price(*book)) - np.random.default_rng(2).uniform(0, 6, 2400)
     with tempfile.TemporaryDirectory() as folder:
-        tape = desk_book(Path(folder, "book.csv"), 3000)
+        tape = desk_book(Path(folder, "book.csv"), TAPE)
         run = functools.partial(
             psd.book.price, tape, valuation_date="2026-12-20", curve=EXAMPLES / "curve.csv"
         )
         pairs = {
-            "a tape, from file to table": (
+            f"a tape of {TAPE:,} floaters, from file to table": (
                 lambda: run().height,
                 lambda: run(match="spread").height,
             ),
             "the search alone": (lambda: price(*book), lambda: psd.blockwise(spread)(*book, marks)),
         }
-        found = {
-            k: [*median_seconds(dict(enumerate(x)), rounds=3).values()] for k, x in pairs.items()
+        seconds = {
+            k: [*median_seconds(dict(enumerate(x)), rounds=5).values()] for k, x in pairs.items()
         }
     rows = [
-        [k, f"{own:.2f}", f"{matched:.2f}", f"{matched / own:.1f}"]
-        for k, (own, matched) in found.items()
+        [k, f"{1e6 * priced / loans:,.0f}", f"{1e6 * met / loans:,.0f}", f"{met / priced:.1f}"]
+        for (k, (priced, met)), loans in zip(seconds.items(), (TAPE, len(marks)), strict=True)
     ]
-    table("Matching the spread", ["", "seconds to price", "to match", "ratio"], rows)
+    table("Matching the spread", ["", "µs a loan to price", "to match", "ratio"], rows)
 
 
 def main():

@@ -1,4 +1,4 @@
-"""The command on a desk's book, from an empty cache and again, against importing its libraries.
+"""Commands from an empty cache and again, against importing their libraries.
 
 To time a tape of your own: python -m benchmarks.startup TAPE
 """
@@ -17,6 +17,8 @@ from benchmarks.timing import median_seconds, table
 EXAMPLES = Path(__file__).parent.parent / "examples"
 TODAY = "--valuation-date", "2026-12-20", "--curve", EXAMPLES / "curve.csv"
 EVERYTHING = "--greeks", "--implied", "--match", "spread"
+README = EXAMPLES / "schedule.csv", "--valuation-date", "2026-09-30", "--set", "rate=3.7%"
+README += "--assumptions", "typical", "--match", "spread"
 IMPORTS = "import jax, polars"
 
 
@@ -60,10 +62,12 @@ def main(tape=None):
         book = *price, tape or desk_book(Path(folder, "book.csv")), *TODAY
         rivals = {
             IMPORTS: python("-c", IMPORTS),
-            "a first run": python(*book),
-            "the same again": python(*book, cache=folder),
-            f"a first run with {' '.join(EVERYTHING)}": python(*book, *EVERYTHING),
-            "that again": python(*book, *EVERYTHING, cache=folder),
+            "the README's command, a first run": python(*price, *README),
+            "the README's command again": python(*price, *README, cache=folder),
+            "a desk's book, a first run": python(*book),
+            "a desk's book again": python(*book, cache=folder),
+            f"with {' '.join(EVERYTHING)}, a first run": python(*book, *EVERYTHING),
+            "with those again": python(*book, *EVERYTHING, cache=folder),
             "five continuous loans, again": python(*price, EXAMPLES / "book.csv", cache=folder),
         }
         seconds = median_seconds(rivals, rounds=3)

@@ -13,7 +13,7 @@ from hypothesis import settings
 
 # Nearly all of the tests' time is compilation, and optimising would double it. The tests of
 # accuracy use `helpers.fully_jit`, which compiles as a user's program does.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
 if jax.__version_info__ < (0, 11):  # later versions have no other emitters, and refuse the flag
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, each of which has one core

@@ -12,7 +12,7 @@ import psdjax as psd
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "data" / "loans.csv"
-OPTIMISED = {"xla_backend_optimization_level": 3}
+OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 if "xla_cpu_use_fusion_emitters" in os.environ.get("XLA_FLAGS", ""):
     OPTIMISED["xla_cpu_use_fusion_emitters"] = True
 
