@@ -1,12 +1,15 @@
 import os
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import psdjax as psd
+from psdjax import perpetual
 from psdjax.numerics.runtime import devices
-from tests.helpers import ROOT, inputs, python
+from tests.helpers import ROOT, assert_close, inputs, python
+from tests.loans.test_own_borrower import Steered
 
 
 def test_a_kept_programs_name_has_all_that_shapes_it(monkeypatch):
@@ -36,6 +39,22 @@ def test_a_kept_programs_name_has_all_that_shapes_it(monkeypatch):
     assert len({*different} - {None}) == len(different)
     assert name_of(psd.price, *inputs(level=[0.5, 0.6, 0.7])) == different[0]
     assert [name_of(fn, np.ones(3)) for fn in (jnp.sin, lambda x: x)] == [None, None]
+
+    # A user's code may change while its name stays, and a wrapper takes the name of what it wraps.
+    assert name_of(jax.grad(psd.price, argnums=2), *book) is None
+    assert name_of(psd.price, dated[0], Steered([0.2, 0.3], 0.25, 0.25, 0.5), rate) is None
+    firm = perpetual.Firm([100.0, 90.0], 0.02, 0.25, 0.05, 0.3)
+    assert name_of(perpetual.value, firm, perpetual.FixedCoupon(4.0), 0.06) is not None
+    assert name_of(perpetual.value, firm, perpetual.Coupon(lambda x: 4.0), 0.06) is None
+
+
+def test_a_derivative_is_not_taken_for_the_function_that_it_wraps():
+    book = inputs(level=[0.3, 0.4], rate=np.full(2, 0.05))
+    prices = psd.blockwise(psd.price)(*book)
+    slopes = psd.blockwise(jax.grad(psd.price, argnums=2))(*book)
+    assert_close(slopes, psd.greeks(*book).rho)
+    assert (slopes < 0).all()
+    assert (prices > 0).all()
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):

@@ -203,7 +203,7 @@ def _matched(quarter: _Quarter, match: Match | None, precision: Precision) -> _Q
     with in_precision(precision):
         loans = ready_to_match(quarter.tape, match)
         effort = Request(match=match, book_size=int(loans.priced.sum())).effort
-        groups = groups_of(loans, parts_long_loans=effort.parts_long_loans)
+        groups = groups_of(loans, separates_long_loans=effort.separates_long_loans)
         loans, marks = matched(loans, groups, match, effort)
     if count := marks.numbers["unmatched"].sum():
         warn(

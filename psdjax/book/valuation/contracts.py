@@ -72,7 +72,7 @@ def groups_of(
     most: int | None = None,
     *,
     common: float | None = None,
-    parts_long_loans: bool = False,
+    separates_long_loans: bool = False,
 ) -> Iterator[Group]:
     """Return the valid rows in groups, each of which has one shape.
 
@@ -80,10 +80,10 @@ def groups_of(
         loans: The rows.
         most: The most continuous loans in a group. A group of scheduled loans has fewer.
         common: So many scheduled loans of one kind get a group of their own.
-        parts_long_loans: Whether loans with many dates are kept apart, however few they are.
+        separates_long_loans: Whether loans with many dates are kept apart, however few they are.
     """
     most = most or rows_at_a_time()
-    for rows, shape in _shapes(loans, common or COMMON, parts_long_loans):
+    for rows, shape in _shapes(loans, common or COMMON, separates_long_loans):
         step = max(1, 2 * most // shape.size) if shape.size else most
         for start in range(0, len(rows), step):
             yield _group(loans, rows[start : start + step], shape)
@@ -99,7 +99,7 @@ def like(group: Group, loans: Loans, rows: np.ndarray) -> Group:
 
 
 def _shapes(
-    loans: Loans, common: float, parts_long_loans: bool
+    loans: Loans, common: float, separates_long_loans: bool
 ) -> Iterator[tuple[np.ndarray, _Shape]]:
     places = np.searchsorted(WIDTHS, loans.thresholds.lengths)
     for place, width in enumerate(WIDTHS):
@@ -115,7 +115,7 @@ def _shapes(
     # Loans of two families never share a program: one is in years, or has very many dates, or its
     # ratio follows another law.
     families = 1 + np.isnat(terms.dates.maturities[rows]) + 2 * (sizes == MOST_DATES)
-    families += 4 * terms.laws[rows] + 16 * (parts_long_loans & (sizes > _SIZES[0]))
+    families += 4 * terms.laws[rows] + 16 * (separates_long_loans & (sizes > _SIZES[0]))
     traits = ((sizes * 100 + widths) * 2 + calls) * 32 + families
     _, kinds, counts = np.unique(traits, return_inverse=True, return_counts=True)
     keys = np.where(counts[kinds] >= common, kinds, -families)

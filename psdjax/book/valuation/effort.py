@@ -1,8 +1,8 @@
-"""How much compiling a run repays, which depends on how many prices it needs.
+"""Choose how much compile time a run is worth, from the number of prices that it needs.
 
 On a small book nearly all of the wait is compiling, so it is best to compile few programs, and in
 haste. On a large one it is best to compile each kind of loan apart, and with care. The choice is
-made once for the whole book, so that every part and every worker uses the same programs.
+made once for the whole book, so that every part and every worker chooses alike.
 """
 
 from typing import Any, NamedTuple
@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 from psdjax.loans import Loan
 from psdjax.numerics.runtime.devices import Haste
 
-# For each kind of program, the most rows for which it is compiled with the most haste, and with
-# some. At either limit the slower code costs about a second, which is less than the haste saved.
+# Each pair has the most rows for which a program is compiled with `Haste.MOST`, and then the most
+# with `Haste.SOME`. At the first limit, the slower code costs about half the time that was saved.
 _REPRICED_ROWS = 1_500, 300_000
 _SCHEDULED_LOANS = 600, 30_000
 _CONTINUOUS_LOANS = 20_000, 20_000
 
 # Loans of over 40 dates need more nodes, and in a shared program make all loans pay for those.
-_WORTH_PARTING_LOANS = 1_500
+_WORTH_SEPARATING_LOANS = 1_500
 
 
 class Effort(NamedTuple):
@@ -41,9 +41,9 @@ class Effort(NamedTuple):
         return _haste(self.loans, *_CONTINUOUS_LOANS)
 
     @property
-    def parts_long_loans(self) -> bool:
+    def separates_long_loans(self) -> bool:
         """Whether loans with many dates get programs of their own, however few they are."""
-        return self.loans >= _WORTH_PARTING_LOANS
+        return self.loans >= _WORTH_SEPARATING_LOANS
 
 
 def _haste(rows: int, few: int, many: int) -> Haste:

@@ -24,7 +24,8 @@ from psdjax.numerics.runtime.blocks import OverBook
 # Only the volatility's status is shown, so only its roots are counted.
 _IMPLIED = {Unknown.VOLATILITY: True, Unknown.MARGIN: False, Unknown.FIXED_RATE: False}
 
-# A review takes prepayment out first, and finds the other sources of value in the loan without it.
+# The report takes prepayment out first, so its risk-free and fixed-margin prices are those of a
+# loan that cannot be prepaid.
 _SOURCES = {
     "risk_free": Variant.RISK_FREE | Variant.NO_PREPAYMENT,
     "fixed_rate": Variant.FIXED_MARGIN | Variant.NO_PREPAYMENT,

@@ -81,7 +81,7 @@ def figures(
     if revolver is not None:
         columns["revolver_value"] = slopes.value_of(to_undrawn(case, revolver))
     if inverted is not None:
-        columns |= _in_tapes_units(slopes.greeks, loan, borrower, inverted)
+        columns |= _greek_columns(slopes.greeks, loan, borrower, inverted)
     if floats is None:
         return columns
     risk = rate_risk_from(slopes, floats.astype(slopes.price.dtype))
@@ -105,7 +105,7 @@ def _named(result: Any, names: str) -> dict[str, Array]:
     return {name: getattr(result, name) for name in names.split()}
 
 
-def _in_tapes_units(found: Greeks, loan: Any, borrower: Any, inverted: Any) -> dict[str, Array]:
+def _greek_columns(found: Greeks, loan: Any, borrower: Any, inverted: Any) -> dict[str, Array]:
     """The model's ratio is one over that of a tape whose measure is `inverted`."""
     own, level = {name: getattr(found, name) for name in GREEK_COLUMNS}, borrower.level
     of_inverse = {
@@ -143,7 +143,10 @@ def solved(
 
 
 def rated_greeks(loan: AnyLoan, borrower: Any, rate: Any) -> dict[str, Array]:
-    """With the ratings held, so that every ratio moves to keep its probability of default."""
+    """Return the vega and the greek in the drift, with the ratings held.
+
+    So the level, the thresholds and the covenants all move, to keep their chances of default.
+    """
 
     def chance(ratio: Array, motion: dict[str, Array]) -> Array:
         firm = perpetual.Firm(1.0, motion["drift"], motion["volatility"], 0.0, 0.0)

@@ -49,7 +49,7 @@ class Matches(NamedTuple):
 
 
 def ready_to_match(loans: Loans, what: Match) -> Loans:
-    """With the input that is to be moved given to the model, though no row may have it."""
+    """Return the loans with a column for the input to be matched, even if no row supplies it."""
     return _with(loans, *_input(loans, what))
 
 
@@ -61,7 +61,7 @@ def _input(loans: Loans, what: Match) -> tuple[str, np.ndarray]:
 
 
 def regrouped(group: Group, loans: Loans, what: Match) -> Group:
-    """With that input as `loans` have it. Its other arrays stay, since devices may hold them."""
+    """Return the group with the matched input from `loans`. Devices keep its other arrays."""
     fresh = like(group, loans, group.rows)
     if loans.in_default[group.rows].any():  # whose recovery is matched
         return fresh
@@ -133,7 +133,7 @@ def solve(
 ) -> list[tuple[Any, Any]]:
     """Return, for each unknown, the values that give a group's loans their prices, and statuses.
 
-    Each unknown comes with whether to tell if it has several roots.
+    `unknowns` maps each to whether its search should go on, and report `SEVERAL_ROOTS`.
     """
     if isinstance(group.loan, Loan):
         arguments = *group[1:], targets, tuple(unknowns.items())

@@ -56,7 +56,9 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     loans = loans if request.match is None else ready_to_match(loans, request.match)
     is_repriced = bool(request.match or request.scenarios)  # else one group is held at a time
     with in_precision(request.precision), contextlib.ExitStack() as kept:
-        in_turn = contracts.groups_of(loans, parts_long_loans=request.effort.parts_long_loans)
+        in_turn = contracts.groups_of(
+            loans, separates_long_loans=request.effort.separates_long_loans
+        )
         groups, flows, marks = [*in_turn] if is_repriced else [], [], None
         kept.enter_context(kept_on_devices(groups))
         if request.match is not None:

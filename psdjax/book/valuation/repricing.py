@@ -50,8 +50,8 @@ def priced_row(
 ) -> Row:
     """Price a `Variant` of one loan, with an `Unknown` moved to `value`.
 
-    Where it `wants_survival`, the lender's claim gives way to one of 100 on the loan's going on
-    past its first call date. The search for a spread asks for that, if the borrower pays to call.
+    If `wants_survival` is true, `price` is instead 100 times the chance that the loan survives its
+    first call date. The search for a spread asks for that, if the borrower pays to call.
     """
     usual = Inputs.of(loan, borrower, rate).case(was_checked=True)
     case = moved(varied(usual, variant), unknown, value)
@@ -117,8 +117,8 @@ class Repricer:
     def solve(self, targets: np.ndarray, unknowns: dict[Unknown, bool]) -> list[tuple[Any, Any]]:
         """Return, for each unknown, the values that give the clean prices `targets`, and statuses.
 
-        Each unknown comes with whether to tell if it has several roots. All are searched for in the
-        same rounds, so there is a problem for each loan and unknown.
+        `unknowns` maps each to a flag. If that is true, its search goes on past the first root, and
+        reports `SEVERAL_ROOTS` if it finds another. All the searches share the same rounds.
         """
         loans = np.repeat(np.arange(self.size), len(unknowns))
         unknown, counts = (np.tile([*x], self.size) for x in (unknowns, unknowns.values()))

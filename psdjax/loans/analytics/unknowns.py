@@ -64,7 +64,7 @@ class Limits(NamedTuple):
 
 
 def may_be(unknown: Any, *options: Unknown) -> bool:
-    """Return False only if it is known before the program runs that it is none of these."""
+    """Return whether `unknown` could be one of `options`, which is always so if it is an array."""
     return not isinstance(unknown, Unknown) or unknown in options
 
 

@@ -1,7 +1,7 @@
 """The three things that a price needs: a contract, a borrower and an engine.
 
 An engine values claims, and does little else. Every figure in `psdjax.loans.analytics` is a
-function of a `Case`, and none of them knows which engine it has.
+function of a `Case`, and none of them asks which engine it has.
 """
 
 import abc

@@ -13,6 +13,7 @@ from jax.extend.core import find_top_trace
 from jaxtyping import Array
 
 from psdjax.numerics.arrays.conversion import broadcast_shapes, named_leaves
+from psdjax.numerics.runtime.cache_keys import name_of_call
 from psdjax.numerics.runtime.devices import BlockProgram, Haste, tuning, widened
 from psdjax.numerics.runtime.residence import Copies, copies_of
 
@@ -129,11 +130,7 @@ class _Call(NamedTuple):
 
     @property
     def name(self) -> str | None:
-        module, function = (
-            getattr(self.fn, x, None) or "<>" for x in ("__module__", "__qualname__")
-        )
-        is_own = module.startswith("psdjax.") and "<" not in function
-        return f"{module}.{function} {self[1:]}" if is_own else None
+        return name_of_call(self.fn, self.structure, self.constants, self[3:])
 
     def __call__(self, own: list[Array], shared: list[Array], /) -> Any:
         leaves = list(self.constants)

@@ -6,11 +6,8 @@ change it. docs/reference/benchmarks.md has what that saves.
 """
 
 import contextlib
-import functools
-import hashlib
 import os
 import pickle
-import platform
 import re
 import secrets
 import time
@@ -20,25 +17,22 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.experimental import serialize_executable
 
-import psdjax
-from psdjax.numerics.runtime import cache_folder
+from psdjax.numerics.runtime import cache_folder, cache_keys
 
 before_compiling: list[Callable[[], object]] = []
 """Each of these is called when a program is not in the cache, so that a user can be told."""
 
 _UNKNOWN_OPTION = re.compile(r"No such compile option: '(\w+)'")
-_LEAVES_THE_CODE_ALONE = re.compile(r"_cache|traceback|jax_platform|default_device")
 _MOST_HELD = 16  # programs in memory; each maps some hundreds of kernels, and Linux limits those
 
 # A program that came out of JAX's cache is serialised without its machine code, and fails when it
 # is next run. So one that is to be stored here has a title under which JAX's cache holds nothing.
-_TITLE, _STORED_TITLE = "blocks", "stored_blocks"
+_TITLE, _STORED_TITLE = "psdjax_blocks", "psdjax_stored_blocks"
 
 _held: dict[tuple[Path | None, str], Future[Any]] = {}
 
@@ -59,7 +53,7 @@ def compiled(
     """
     if name is None:
         return _in_background(_compile, lower(_TITLE), options)
-    folder, key = cache_folder.folder(), _key(f"{name} {options}", devices)
+    folder, key = cache_folder.folder(), cache_keys.key(f"{name} {options}", devices)
     program = _held.pop((folder, key), None)
     if program is None or (program.done() and program.exception()):
         if folder is None:
@@ -132,31 +126,3 @@ def _read(path: Path, devices: Sequence[Any]) -> Any:
     return serialize_executable.deserialize_and_load(
         code, arguments, results, devices[0].client, devices
     )
-
-
-def _key(name: str, devices: Sequence[Any]) -> str:
-    hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
-    settings = [x for x in jax.config.values.items() if not _LEAVES_THE_CODE_ALONE.search(x[0])]
-    flags = os.environ.get("XLA_FLAGS")
-    parts = name, hardware, sorted(settings), flags, _installation(), _processor()
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-
-
-@functools.cache
-def _installation() -> tuple[Any, ...]:
-    """psdjax's source, and the libraries that trace it."""
-    source = hashlib.sha256()
-    for path in sorted(Path(psdjax.__file__).parent.rglob("*.py")):
-        source.update(path.read_bytes())
-    versions = jax.__version__, jax.lib.__version__, eqx.__version__, np.__version__
-    return source.hexdigest(), platform.python_version(), versions
-
-
-@functools.cache
-def _processor() -> tuple[Any, ...]:
-    """Its instructions, any of which XLA may use. A host's name changes with each container."""
-    features = None
-    with contextlib.suppress(OSError):  # Linux lists more of them than NumPy looks for
-        listed = re.search(r"(?m)^(?:flags|Features)\s*:(.*)", Path("/proc/cpuinfo").read_text())
-        features = listed and listed[1]
-    return platform.machine(), features, np.show_config("dicts")["SIMD Extensions"]

@@ -1,7 +1,7 @@
 """Functions that users supply: held safely under `jit`, and searched for jumps and kinks."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ class _Formula(eqx.Module):
 
     fn: Callable[..., Any] = eqx.field(static=True)
     fingerprint: tuple[Any, ...] = eqx.field(static=True, repr=False)
+    holds_users_code: ClassVar[bool] = True  # so no program with it is kept under a name
 
     def __call__(self, *args: Array) -> Array:
         return jnp.asarray(self.fn(*args), args[0].dtype)

@@ -30,7 +30,8 @@ def sensitivities(
 ) -> Sensitivities:
     """Return one loan's price and what its gradient tells. See `AbstractEngine.sensitivities`."""
     loan, zero = case.contract.loan, jnp.zeros_like(case.borrower.level)
-    # The claim to nothing adds nothing to the price. It is there for its derivatives.
+    # This claim pays zero everywhere, so it leaves the price as it is. Its derivative in each
+    # amount is the chance that the amount is paid.
     nothing: Any = claim_to(loan)
     inputs: dict[str, Any] = {
         "terms": {"base_rate": loan.base_rate},

@@ -62,8 +62,8 @@ class Induction:
     is the first of them, since it decides where the borrower calls.
 
     With a `risk_premium` the claims are expected in the real world, where the ratio grows that much
-    faster, and the nodes follow its mean path there. The borrower still decides by the cost as it
-    is priced, so that one claim's steps lag behind the nodes.
+    faster, and the nodes follow its mean path there. The borrower still calls on the risk-neutral
+    cost, so the steps of that one claim are shifted back by the premium.
     """
 
     def __init__(
