@@ -14,6 +14,7 @@ from hypothesis import settings
 # Nearly all of the tests' time is compilation, and optimising would double it. The tests of
 # accuracy use `helpers.fully_jit`, which compiles as a user's program does.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
+os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"  # each worker has one core
 if jax.__version_info__ < (0, 11):  # later versions have no other emitters, and refuse the flag
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, each of which has one core
@@ -101,13 +102,14 @@ def command():
 
 @pytest.fixture(scope="module")
 def optimised():
-    """`blockwise` compiles as in a user's program, for tests that run longer than they compile."""
+    """`blockwise` optimises its code, for tests that run longer than they compile."""
     from psdjax.numerics.runtime import devices
     from tests.helpers import OPTIMISED
 
     options = devices._FOR_CPU.compiler_options | OPTIMISED
     with pytest.MonkeyPatch.context() as patch:
-        tuning = devices._FOR_CPU._replace(compiler_options=options, in_haste={})
+        in_haste = dict.fromkeys([devices.Haste.SOME, devices.Haste.MOST], devices._OLDER_EMITTERS)
+        tuning = devices._FOR_CPU._replace(compiler_options=options, in_haste=in_haste)
         patch.setattr(devices, "_FOR_CPU", tuning)
         yield
 

@@ -59,7 +59,11 @@ class Tuning(NamedTuple):
 
 # JAX 0.10 is the last that has them. To ask a later one would waste a third of a second.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+_UNOPTIMISED = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 4,  # the usual 32 pieces take longer to cut than to use
+}
 _FOR_CPU = Tuning(
     widenings=(1,),
     blocks_per_call=16,

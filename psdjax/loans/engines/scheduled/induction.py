@@ -187,16 +187,22 @@ class Induction:
         later = _at((self.dates, self.periods, is_needed), slice(1, None))
         first, period = _at((self.dates, self.periods), self.first)
 
-        def settled(second: Array, patch: Patch) -> Array:
+        def settled(mean: Array, patch: Patch) -> Array:
             date = _seen_from(first, patch.zero, patch.unit)
-            after = date.due.discount * ahead(second, patch)
-            return self._on_nodes(date).prepared(self.pairs).values(after)
+            values = self._on_nodes(date).prepared(self.pairs).values(date.due.discount * mean)
+            return values[:, : len(patch.places)]
 
         on_accelerator = functools.partial(self._back_on_accelerator, start, *later)
         if self.nodes.jumps is not None:  # there are several patches, which share the later dates
             on_cpu = functools.partial(self._back_on_cpu, start, *later)
             second = by_processor(cpu=on_cpu, accelerator=on_accelerator)
-            return functools.partial(settled, self.nodes.jumped(second, period.years))
+            jumped = self.nodes.jumped(second, period.years)
+            return lambda patch: settled(ahead(jumped, patch), patch)
+
+        def widened(second: Array, patch: Patch) -> Array:
+            """The loop needs a value on every node. Both processors pad, so that they agree."""
+            spare = start.shape[1] - len(patch.places)
+            return jnp.pad(ahead(second, patch), ((0, 0), (0, spare)), "edge")
 
         def in_one_loop(patch: Patch) -> Array:
             """The first test is the loop's last turn, so that a date is compiled only once."""
@@ -205,16 +211,13 @@ class Induction:
                 dates = jax.tree.map(_with_first, dates, first)
             on_patch = stored(_seen_from(first, patch.zero, patch.unit).barriers)
             dates = dates._replace(barriers=_with_first(dates.barriers, on_patch))
-
-            def onto_patch(second: Array) -> Array:
-                return jnp.pad(ahead(second, patch), ((0, 0), (0, start.shape[1] - width)), "edge")
-
-            needed = _with_first(is_needed, True)
+            needed, onto_patch = _with_first(is_needed, True), lambda x: widened(x, patch)
             return self._back_on_cpu(start, dates, self.periods, needed, onto_patch)[:, :width]
 
-        return lambda patch: by_processor(
-            patch, cpu=in_one_loop, accelerator=lambda patch: settled(on_accelerator(), patch)
-        )
+        def after_the_loop(patch: Patch) -> Array:
+            return settled(widened(on_accelerator(), patch), patch)
+
+        return functools.partial(by_processor, cpu=in_one_loop, accelerator=after_the_loop)
 
     def _back_on_cpu(
         self,
