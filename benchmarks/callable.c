@@ -148,7 +148,9 @@ void price(long loans, long steps, const double *thresholds, const double *rates
         double barrier = loan.covenant - trend;
         double zero = barrier + unit * (ceil((home - barrier) / unit) - PATCH / 2);
         onto_patch(values[COST], zero, unit, shape), onto_patch(values[PRICE], zero, unit, shape);
-        settle(&loan, values, PATCH, zero + trend, unit, quarter, quarter * quarter, 0);
+        /* As in psdjax, the values are flat past the patch, so its last two cells are searched too. */
+        for (int f = COST; f <= PRICE; f++) values[f][PATCH] = values[f][PATCH + 1] = values[f][PATCH - 1];
+        settle(&loan, values, PATCH + 2, zero + trend, unit, quarter, quarter * quarter, 0);
         double sum = 0, weights = 0;
 #pragma omp simd reduction(+ : sum, weights)
         for (int k = 0; k < PATCH; k++) {

@@ -85,7 +85,6 @@ def main():
         (*stored, "nothing", lambda x: x, "callable price"),
         (*stored, "`optimization_barrier`", lax.optimization_barrier, "callable price"),
         (*stored, "nothing", lambda x: x, "scheduled greeks"),
-        (*stored, "the bare call", lambda x: fusion._through_a_call(x)[0], "scheduled greeks"),
         (*where_rare, "both formulas for all", for_all, "continuous price"),
         (*where_rare, "`if_any`", for_all_if_any, "continuous price"),
         (*where_rare, "`if_any`", for_all_if_any, "continuous price, 1% at a zero rate"),

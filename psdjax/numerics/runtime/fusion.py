@@ -3,7 +3,7 @@
 On a CPU, XLA gives every array that it stores a loop of its own. Arrays that share their work
 then either repeat it, or pass it through memory a division or an exponential at a time. The only
 operation that it compiles to one loop with several results is a reduction of several operands.
-Primitives of our own act on the CPU alone, and let results that nothing reads be pruned.
+`together` is a primitive so that derivatives pass it by, and results that nothing reads are pruned.
 """
 
 import itertools
@@ -18,6 +18,7 @@ from jax.interpreters import ad
 from jaxtyping import Array
 
 from psdjax.numerics.runtime.primitives import batch_first, define
+from psdjax.numerics.runtime.processors import by_processor
 
 _Tree = TypeVar("_Tree")
 
@@ -35,11 +36,11 @@ def stored(x: Array) -> Array:
     XLA can fold a long polynomial or sum into its reader, and then run ten times slower. On a CPU
     it looks through `optimization_barrier`, but not through a call that it may not inline.
     """
-    return _stored_p.bind(x)[0]
+    return by_processor(x, cpu=_through_a_call, accelerator=lambda x: x)
 
 
-def _through_a_call(x: Array) -> list[Array]:
-    return [set_xla_metadata(jax.jit(lambda x: x + -0.0)(x), inlineable="false")]
+def _through_a_call(x: Array) -> Array:
+    return set_xla_metadata(jax.jit(lambda x: x + -0.0)(x), inlineable="false")
 
 
 def _as_reduction(*arrays: Array) -> Sequence[Array]:
@@ -58,24 +59,18 @@ def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     return used, equation.replace(invars=inputs, outvars=outputs) if inputs else None
 
 
-def _hint(name: str, on_cpu: Any) -> Any:
-    """Return a primitive that changes no array, and that derivatives pass straight through."""
-
-    def transpose(cotangents: Sequence[Any], *arrays: Any) -> list[Any]:
-        pairs = zip(cotangents, arrays, strict=True)
-        return [x if ad.is_undefined_primal(array) else None for x, array in pairs]
-
-    primitive = define(
-        name,
-        lambda *arrays: arrays,
-        types=lambda *arrays: arrays,
-        jvp=lambda primals, tangents: (primitive.bind(*primals), tangents),
-        batch=lambda arrays, axes: (primitive.bind(*batch_first(arrays, axes)), [0] * len(arrays)),
-        transpose=transpose,
-        prune=_prune,
-        on_cpu=on_cpu,
-    )
-    return primitive
+def _transpose(cotangents: Sequence[Any], *arrays: Any) -> list[Any]:
+    pairs = zip(cotangents, arrays, strict=True)
+    return [x if ad.is_undefined_primal(array) else None for x, array in pairs]
 
 
-_together_p, _stored_p = _hint("together", _as_reduction), _hint("stored", _through_a_call)
+_together_p: Any = define(
+    "together",
+    lambda *arrays: arrays,
+    types=lambda *arrays: arrays,
+    jvp=lambda primals, tangents: (_together_p.bind(*primals), tangents),
+    batch=lambda arrays, axes: (_together_p.bind(*batch_first(arrays, axes)), [0] * len(arrays)),
+    transpose=_transpose,
+    prune=_prune,
+    on_cpu=_as_reduction,
+)

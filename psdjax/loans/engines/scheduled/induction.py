@@ -235,7 +235,9 @@ class Induction:
         # gather its derivative. So all that is due on a date goes into the loop as one table.
         columns, fields = jax.tree.flatten(dates.due)
         cuts = np.cumsum([0, *(x.shape[-1] for x in columns)])
-        index = np.arange(len(is_needed), dtype=np.int32)
+        # A search would take a NumPy array for an input and give each loan its own copy. The
+        # branches below would then differ by loan, and both sides of each would be computed.
+        index = lax.iota(np.int32, len(is_needed))
         latest = largest_in_batch(jnp.where(is_needed, index, -1).max(initial=-1))
 
         def unless_idle(later: Array, date: Any, period: Period, needed: Array, index: Any) -> Any:
