@@ -17,7 +17,7 @@ LOANS = 50_000
 
 def by_openpyxl(path):
     with mock.patch.multiple(workbook, plain_cells=lambda *_: None, plain_strings=lambda *_: None):
-        return read_tape(path).invalid
+        return read_tape(path).loans.invalid
 
 
 def workbooks(folder):
@@ -31,7 +31,7 @@ def workbooks(folder):
         path = Path(folder, "book.xlsx")
         book.write_excel(path, column_formats=formats, dtype_formats={pl.Float64: "General"})
         rivals = {
-            "own": lambda x=path: read_tape(x).invalid,
+            "own": lambda x=path: read_tape(x).loans.invalid,
             "openpyxl": lambda x=path: by_openpyxl(x),
         }
         own, slow = median_seconds(rivals, rounds=3).values()

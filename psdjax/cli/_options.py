@@ -1,6 +1,8 @@
 """The options that several commands share."""
 
-from collections.abc import Sequence
+import functools
+import inspect
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -16,39 +18,6 @@ def _option(*names: str, metavar: str | None = None, help: str) -> Any:
 Tape = Annotated[
     str, typer.Argument(help="CSV, TSV, XLSX or Parquet, one row a loan; - for standard input.")
 ]
-ValuationDate = Annotated[
-    str | None, _option(metavar="YYYY-MM-DD", help="Today. Dates on the tape need it.")
-]
-Curve = Annotated[
-    str | None,
-    _option(metavar="TABLE", help="For scheduled loans: tenor and rate, or a row a day."),
-]
-CurveKind = Annotated[
-    Literal["zero", "swap", "treasury"] | None,
-    _option(
-        metavar="zero|swap|treasury", help="Zero rates, par SOFR swaps, or Treasury par yields."
-    ),
-]
-Set = Annotated[
-    list[str] | None,
-    _option("--set", metavar="FIELD=VALUE", help="Fill a field's empty cells. Repeat it for each."),
-]
-Assumptions = Annotated[
-    str | None,
-    _option(metavar="TABLE|typical", help="Fill empty cells by group. typical is illustrative."),
-]
-Ratings = Annotated[
-    str | None, _option(metavar="TABLE", help="One-year odds: rating, default_probability.")
-]
-Grids = Annotated[
-    str | None,
-    _option(
-        metavar="TABLE",
-        help="Named grids: grid, bound, margin. A TABLE is a file, FILE.xlsx:SHEET, or a sheet "
-        "of the tape's workbook.",
-    ),
-]
-Sheet = Annotated[str | None, _option(metavar="NAME", help="The tape's sheet in a workbook.")]
 Map = Annotated[
     list[str] | None,
     _option("--map", metavar="FIELD=HEADER", help="Use your own header. Repeat it for each."),
@@ -57,18 +26,63 @@ Decimal = Annotated[
     Literal["point", "comma"] | None,
     _option(metavar="point|comma", help="Where 1,250 could be either."),
 ]
-DateOrder = Annotated[
-    Literal["dmy", "mdy"] | None,
-    _option(metavar="dmy|mdy", help="Where 03/04/2030 could be either."),
-]
-Carry = Annotated[
-    str | None,
-    _option(metavar="EARLIER", help="Give loans with no market price the OAS of this result."),
-]
-SpreadShift = Annotated[
-    str | None,
-    _option(metavar="25bp|TABLE", help="Add the market's move since to the OAS that is carried."),
-]
+
+# These say how a tape is read. Each has the name that `psdjax.book` gives it.
+_FOR_READING = {
+    "valuation_date": Annotated[
+        str | None, _option(metavar="YYYY-MM-DD", help="Today. Dates on the tape need it.")
+    ],
+    "curve": Annotated[
+        str | None,
+        _option(metavar="TABLE", help="For scheduled loans: tenor and rate, or a row a day."),
+    ],
+    "curve_kind": Annotated[
+        Literal["zero", "swap", "treasury"] | None,
+        _option(
+            metavar="zero|swap|treasury", help="Zero rates, par SOFR swaps, or Treasury par yields."
+        ),
+    ],
+    "fill": Annotated[
+        list[str] | None,
+        _option(
+            "--set", metavar="FIELD=VALUE", help="Fill a field's empty cells. Repeat it for each."
+        ),
+    ],
+    "assumptions": Annotated[
+        str | None,
+        _option(
+            metavar="TABLE|typical", help="Fill empty cells by group. typical is illustrative."
+        ),
+    ],
+    "ratings": Annotated[
+        str | None, _option(metavar="TABLE", help="One-year odds: rating, default_probability.")
+    ],
+    "grids": Annotated[
+        str | None,
+        _option(
+            metavar="TABLE",
+            help="Named grids: grid, bound, margin. A TABLE is a file, FILE.xlsx:SHEET, or a sheet "
+            "of the tape's workbook.",
+        ),
+    ],
+    "sheet": Annotated[str | None, _option(metavar="NAME", help="The tape's sheet in a workbook.")],
+    "headers": Map,
+    "decimal": Decimal,
+    "date_order": Annotated[
+        Literal["dmy", "mdy"] | None,
+        _option(metavar="dmy|mdy", help="Where 03/04/2030 could be either."),
+    ],
+    "carry": Annotated[
+        str | None,
+        _option(metavar="EARLIER", help="Give loans with no market price the OAS of this result."),
+    ],
+    "spread_shift": Annotated[
+        str | None,
+        _option(
+            metavar="25bp|TABLE", help="Add the market's move since to the OAS that is carried."
+        ),
+    ],
+}
 
 Match = Annotated[
     Literal["spread", "volatility", "current", "hazard"] | None,
@@ -133,21 +147,34 @@ Folder = Annotated[
 ]
 
 
+def reads_tapes(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options for reading a tape, which it then gets from `for_reading`.
+
+    Typer finds a command's options in its signature, so they are added there. A command may
+    declare one of them itself, to say something else of it.
+    """
+    signature = inspect.signature(command)
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
+        for name, option in _FOR_READING.items()
+        if name not in signature.parameters
+    ]
+
+    @functools.wraps(command)
+    def with_options(**options: Any) -> None:
+        command(**{name: options[name] for name in signature.parameters})
+
+    parameters = [*signature.parameters.values(), *added]
+    vars(with_options)["__signature__"] = signature.replace(parameters=parameters)
+    with_options.__annotations__ = {x.name: x.annotation for x in parameters}
+    return with_options
+
+
 def for_reading(context: typer.Context) -> dict[str, Any]:
-    """A command's options for reading, as `psdjax.book` takes them."""
-    names: tuple[str, ...] = (
-        "valuation_date",
-        "curve",
-        "ratings",
-        "grids",
-        "sheet",
-        "decimal",
-        "date_order",
-    )
-    names = (*names, "curve_kind", "assumptions", "carry", "spread_shift")
-    return {name: context.params.get(name) for name in names} | {
-        "headers": parsed_pairs(context.params["pairs"], "--map", "HEADER"),
-        "fill": parsed_pairs(context.params["values"], "--set", "VALUE"),
+    """Return a command's options for reading, as `psdjax.book` takes them."""
+    return {name: context.params[name] for name in _FOR_READING} | {
+        "headers": parsed_pairs(context.params["headers"], "--map", "HEADER"),
+        "fill": parsed_pairs(context.params["fill"], "--set", "VALUE"),
     }
 
 

@@ -9,6 +9,7 @@ from psdjax.cli import _options
 from psdjax.cli._console import fail, plain_messages, say
 
 
+@_options.reads_tapes
 def calibrate(
     context: typer.Context,
     tape: _options.Tape,
@@ -42,17 +43,6 @@ def calibrate(
         Path | None, typer.Option("--output", "-o", help="Write the fitted tape here.")
     ] = None,
     parameters: Annotated[Path | None, typer.Option(help="Write the parameters here.")] = None,
-    valuation_date: _options.ValuationDate = None,
-    curve: _options.Curve = None,
-    ratings: _options.Ratings = None,
-    grids: _options.Grids = None,
-    sheet: _options.Sheet = None,
-    pairs: _options.Map = None,
-    decimal: _options.Decimal = None,
-    date_order: _options.DateOrder = None,
-    curve_kind: _options.CurveKind = None,
-    values: _options.Set = None,
-    assumptions: _options.Assumptions = None,
 ) -> None:
     """Fit parameters, shared by groups, to the tape's market prices.
 

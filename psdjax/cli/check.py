@@ -6,22 +6,10 @@ from psdjax.cli import _options
 from psdjax.cli._console import plain_messages
 
 
+@_options.reads_tapes
 def check(
     context: typer.Context,
     tape: _options.Tape,
-    valuation_date: _options.ValuationDate = None,
-    curve: _options.Curve = None,
-    ratings: _options.Ratings = None,
-    grids: _options.Grids = None,
-    sheet: _options.Sheet = None,
-    pairs: _options.Map = None,
-    decimal: _options.Decimal = None,
-    date_order: _options.DateOrder = None,
-    curve_kind: _options.CurveKind = None,
-    values: _options.Set = None,
-    assumptions: _options.Assumptions = None,
-    carry: _options.Carry = None,
-    spread_shift: _options.SpreadShift = None,
 ) -> None:
     """Show how each column, holding and grid is read, and every problem. Price nothing.
 

@@ -12,6 +12,7 @@ def _of_earlier(*names: str, metavar: str, help: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=help, rich_help_panel="The two dates")
 
 
+@_options.reads_tapes
 def explain(
     context: typer.Context,
     before: Annotated[str, typer.Argument(help="The earlier tape.")],
@@ -38,18 +39,6 @@ def explain(
     report: _options.Report = None,
     precision: _options.Precision = "float64",
     scheduler: _options.Scheduler = None,
-    curve: _options.Curve = None,
-    ratings: _options.Ratings = None,
-    grids: _options.Grids = None,
-    sheet: _options.Sheet = None,
-    pairs: _options.Map = None,
-    decimal: _options.Decimal = None,
-    date_order: _options.DateOrder = None,
-    curve_kind: _options.CurveKind = None,
-    values: _options.Set = None,
-    assumptions: _options.Assumptions = None,
-    carry: _options.Carry = None,
-    spread_shift: _options.SpreadShift = None,
 ) -> None:
     """Explain the change in value between two tapes.
 

@@ -15,6 +15,7 @@ _MEANINGS = """\
 """
 
 
+@_options.reads_tapes
 def losses(
     context: typer.Context,
     tape: _options.Tape,
@@ -36,19 +37,6 @@ def losses(
     ] = None,
     precision: _options.Precision = "float64",
     scheduler: _options.Scheduler = None,
-    valuation_date: _options.ValuationDate = None,
-    curve: _options.Curve = None,
-    ratings: _options.Ratings = None,
-    grids: _options.Grids = None,
-    sheet: _options.Sheet = None,
-    pairs: _options.Map = None,
-    decimal: _options.Decimal = None,
-    date_order: _options.DateOrder = None,
-    curve_kind: _options.CurveKind = None,
-    values: _options.Set = None,
-    assumptions: _options.Assumptions = None,
-    carry: _options.Carry = None,
-    spread_shift: _options.SpreadShift = None,
 ) -> None:
     """Simulate the book's loss at a horizon: its mean, value at risk and expected shortfall.
 

@@ -9,6 +9,7 @@ from psdjax.cli import _options
 from psdjax.cli._console import plain_messages, progress_bar, say, say_some
 
 
+@_options.reads_tapes
 def price(
     context: typer.Context,
     tape: _options.Tape,
@@ -42,19 +43,6 @@ def price(
     risk_premium: _options.RiskPremium = None,
     precision: _options.Precision = "float64",
     scheduler: _options.Scheduler = None,
-    valuation_date: _options.ValuationDate = None,
-    curve: _options.Curve = None,
-    ratings: _options.Ratings = None,
-    grids: _options.Grids = None,
-    sheet: _options.Sheet = None,
-    pairs: _options.Map = None,
-    decimal: _options.Decimal = None,
-    date_order: _options.DateOrder = None,
-    curve_kind: _options.CurveKind = None,
-    values: _options.Set = None,
-    assumptions: _options.Assumptions = None,
-    carry: _options.Carry = None,
-    spread_shift: _options.SpreadShift = None,
 ) -> None:
     """Price a tape of loans.
 

@@ -9,6 +9,7 @@ from psdjax.cli import _options
 from psdjax.cli._console import plain_messages
 
 
+@_options.reads_tapes
 def show(
     context: typer.Context,
     tape: _options.Tape,
@@ -22,19 +23,6 @@ def show(
         Path | None, typer.Option(metavar="FILE.html", help="Draw the loan on a page.")
     ] = None,
     precision: _options.Precision = "float64",
-    valuation_date: _options.ValuationDate = None,
-    curve: _options.Curve = None,
-    ratings: _options.Ratings = None,
-    grids: _options.Grids = None,
-    sheet: _options.Sheet = None,
-    pairs: _options.Map = None,
-    decimal: _options.Decimal = None,
-    date_order: _options.DateOrder = None,
-    curve_kind: _options.CurveKind = None,
-    values: _options.Set = None,
-    assumptions: _options.Assumptions = None,
-    carry: _options.Carry = None,
-    spread_shift: _options.SpreadShift = None,
 ) -> None:
     """Show one loan: as it was read, its value built up, and its cash flows.
 

@@ -13,23 +13,13 @@ _TITLES = {
 }
 
 
+@_options.reads_tapes
 def study(
     context: typer.Context,
     tape: _options.Tape,
     controls: _options.Controls = None,
     factors: _options.Factors = None,
     output: _options.Folder = None,
-    valuation_date: _options.ValuationDate = None,
-    curve: _options.Curve = None,
-    ratings: _options.Ratings = None,
-    grids: _options.Grids = None,
-    sheet: _options.Sheet = None,
-    pairs: _options.Map = None,
-    decimal: _options.Decimal = None,
-    date_order: _options.DateOrder = None,
-    curve_kind: _options.CurveKind = None,
-    values: _options.Set = None,
-    assumptions: _options.Assumptions = None,
 ) -> None:
     """Compare a book's prices with par, and explain the gaps (Mjøs et al. 2011)."""
     from psdjax import book

@@ -89,7 +89,10 @@ def test_the_styles_of_credit_agreements(expected):
         assert found.problems.messages()[0].endswith(expected["note"].removeprefix("refused"))
         return
     assert not found.problems.invalid.any()
-    for lists, column in ((found.thresholds, "thresholds"), (found.margins, "margins_bp")):
+    for lists, column in (
+        (found.loans.thresholds, "thresholds"),
+        (found.loans.margins, "margins_bp"),
+    ):
         assert lists.values.tolist() == [float(x) for x in expected[column].split("|")]
 
 
@@ -114,7 +117,7 @@ def test_a_grid_of_ratings():
     own = rated | {"thresholds": "BBB+|BBB-|BB+", "margins_bp": "100|125|150|200"}
     with pytest.warns(UserWarning, match="illustrative"):
         found = read_tape(tape(NAMED | rated | {"grid": "rated"}, own), grids=grids)
-    assert found.thresholds.values[:3].tolist() == found.thresholds.values[3:].tolist()
+    assert found.loans.thresholds.values[:3].tolist() == found.loans.thresholds.values[3:].tolist()
     assert ratings.name_of(grid_bounds.parse("below BBB-").high - 0.5) == "BB+"
 
 

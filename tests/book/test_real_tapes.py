@@ -62,7 +62,7 @@ def test_a_bad_term_costs_its_row(changes, column, words):
 def test_the_tapes_dates_are_the_schedules():
     own = {"First Payment Date": "2025-12-25", "Business Day Convention": "Mod Following"}
     rows = tape(*(DATED | own | {"Ccy": x, "day_count": "30E/360"} for x in ("USD", "GBP", "EUR")))
-    (group,) = groups_of(read_tape(rows, valuation_date="2026-09-30"))
+    (group,) = groups_of(read_tape(rows, valuation_date="2026-09-30").loans)
     expected = psd.DatedSchedule(
         *("2026-09-30", "2030-06-17", 4, "30E/360"),
         most_tests=40,

@@ -114,7 +114,7 @@ def test_two_columns_for_one_field_need_a_choice():
     both = tape({"LGD": "0.5"})
     with pytest.raises(psd.book.TapeError, match=r'both mean recovery.*--map "lgd=LGD"'):
         psd.book.check(both)
-    assert read_tape(both, headers={"lgd": "LGD"}).numbers["recovery"][0] == 0.5
+    assert read_tape(both, headers={"lgd": "LGD"}).loans.recovery[0] == 0.5
     for headers, words in (
         ({"rate": "r"}, "lacks"),
         ({"rat": "r"}, "neither"),
@@ -143,13 +143,13 @@ def test_one_clear_date_settles_the_order_of_all():
 
 def test_a_thin_margin_is_believed_beside_wider_ones_or_with_its_unit():
     rows = [{"thresholds": "0.3", "margins_bp": x} for x in ("6.25|50", "2 bp|4bp", "0|0.05%")]
-    assert read_tape(tape(*rows)).margins.values.tolist() == [6.25, 50, 2, 4, 0, 5]
+    assert read_tape(tape(*rows)).loans.margins.values.tolist() == [6.25, 50, 2, 4, 0, 5]
     assert psd.book.check(tape(*rows)).problems.is_empty()
 
 
 def test_grids_that_many_rows_share_are_read_once():
     few = tape({}, {"thresholds": None, "margins_bp": "200"}).drop("loan_id")
-    once, often = read_tape(few), read_tape(pl.concat([few] * 3000))
+    once, often = read_tape(few).loans, read_tape(pl.concat([few] * 3000)).loans
     for name in ("thresholds", "margins"):
         assert [x.tolist() for x in getattr(often, name)] == [
             x.tolist() * 3000 for x in getattr(once, name)

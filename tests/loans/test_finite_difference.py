@@ -13,8 +13,8 @@ METHOD = psd.FiniteDifference()
 
 def test_the_reference_loans_are_right_or_nan_and_the_ordinary_ones_are_right():
     tape, table = read_tape(REFERENCE), pl.read_csv(REFERENCE)
-    ((rows, loan, borrower, _),) = groups_of(tape)
-    found = psd.price(loan, borrower, tape.numbers["rate"][rows], method=METHOD)
+    ((rows, loan, borrower, _),) = groups_of(tape.loans)
+    found = psd.price(loan, borrower, tape.loans.rate[rows], method=METHOD)
     errors = abs(found - table["expected_price"].to_numpy())
     ordinary = table["loan_id"].str.contains("^(loan_|paper)").to_numpy()
     assert errors[ordinary].max() < 1e-3

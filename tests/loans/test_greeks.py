@@ -139,7 +139,7 @@ def test_a_bad_element_is_nan_and_spares_its_neighbours():
 def test_float32_is_within_a_cent_on_the_reference_loans():
     tape, expected = read_tape(REFERENCE), pl.read_csv(REFERENCE)["expected_price"]
     with jax.enable_x64(False):
-        ((rows, loan, borrower, _),) = groups_of(tape)
-        found = psd.price(loan, borrower, tape.numbers["rate"][rows])
+        ((rows, loan, borrower, _),) = groups_of(tape.loans)
+        found = psd.price(loan, borrower, tape.loans.rate[rows])
     assert found.dtype == np.float32
     assert_close(found, expected, rtol=0, atol=0.01)

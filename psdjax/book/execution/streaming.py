@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from psdjax.book.execution import surveys
+from psdjax.book.inputs.doubts.repeated_ids import warn_of_repeated_ids
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables.setting import Setting, read_setting
-from psdjax.book.inputs.tape import check_rows, check_whole, warn_of_repeated_ids
+from psdjax.book.inputs.tape import check_rows, check_whole
 from psdjax.book.tables.problems import held_warnings
 from psdjax.book.tables.sources import File, Source, name_of, reading, scan, watching
 
@@ -61,7 +62,7 @@ class Book:
         else:
             checked = check_whole(self.source, self.setting)
             self.head, self._lazy = Part.of(checked), None
-            self.rows, self.work = len(checked.invalid), int(checked.priced.sum())
+            self.rows, self.work = len(checked.loans), int(checked.loans.priced.sum())
 
     @property
     def is_streamed(self) -> bool:

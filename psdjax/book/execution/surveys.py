@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs.doubts.repeated_ids import warn_of_repeated_hashes
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published import holdings, meanings
 from psdjax.book.inputs.side_tables.setting import Setting
-from psdjax.book.inputs.tape import check_rows, warn_of_repeated_hashes
+from psdjax.book.inputs.tape import check_rows
 from psdjax.book.schema import fields
 from psdjax.book.tables import dates
 from psdjax.book.tables.columns import Columns

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs import pairing
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import LEAST_PRICE
 from psdjax.book.inputs.side_tables import earlier, groups
 from psdjax.book.tables.columns import Columns
@@ -22,10 +23,14 @@ _CAUSES = {
 _MOST_NAMED = 10
 
 
-def carried(
-    columns: Columns, carry: earlier.Carry, dates: np.ndarray, own: np.ndarray | float
-) -> dict[str, np.ndarray]:
-    """Each row's `liquidity_spread`, and its `carry`: a place in `STATUSES`."""
+def is_carried(loans: Loans) -> np.ndarray:
+    """Return the rows that have the spread of an earlier result."""
+    return loans.priced & (loans.carry == CARRIED)
+
+
+def carried(columns: Columns, loans: Loans, carry: earlier.Carry) -> Loans:
+    """Give the loans their earlier spreads, and each a `carry` that says whether it got one."""
+    dates = loans.maturity_date
     now = pairing.keys_of(columns, dates, np.full(len(dates), np.nan), None)
     then = _earlier_keys(columns, carry)
     (partners, faults), _ = pairing.pair(now, then)
@@ -36,13 +41,14 @@ def carried(
     codes[rows[faults > 0]] = _AMBIGUOUS
     codes[columns.peek("market_price") >= LEAST_PRICE] = HAS_PRICE
 
-    is_carried = codes == CARRIED
-    spreads = (spreads + _shifts(columns, carry, is_carried & columns.sound)) / BASIS_POINTS
-    beyond = is_carried & ((spreads < -1) | (spreads > WIDEST_SPREAD))
+    takes_it = codes == CARRIED
+    spreads = (spreads + _shifts(columns, carry, takes_it & columns.sound)) / BASIS_POINTS
+    beyond = takes_it & ((spreads < -1) | (spreads > WIDEST_SPREAD))
     cause = "the spread that is carried and shifted is outside -100% to 1,000%"
     columns.problems.add_rows(dict.fromkeys(np.flatnonzero(beyond).tolist(), cause))
     _name_the_rest(columns, codes)
-    return {"liquidity_spread": np.where(is_carried, spreads, own), "carry": codes}
+    spreads = np.where(takes_it, spreads, loans.liquidity_spread)
+    return loans.having(liquidity_spread=spreads).with_(carry=codes)
 
 
 def _earlier_keys(columns: Columns, carry: earlier.Carry) -> pl.DataFrame:

@@ -8,8 +8,9 @@ import polars as pl
 
 from psdjax.book.inputs import pairing
 from psdjax.book.inputs.doubts import unused
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.currencies import codes_of
-from psdjax.book.inputs.rows import Loans, Tape
+from psdjax.book.inputs.tape import Tape
 from psdjax.book.schema.outputs import (
     earlier_results,
 )
@@ -30,14 +31,13 @@ class Part:
     currencies: pl.Series  # null where the tape does not say
     first_row: int
     unread_prices: str | None  # the header of a column that looks like them
-    has_real_world: bool  # ratings are fitted to several horizons
     today: np.datetime64 | None
 
     @classmethod
     def of(cls, tape: Tape) -> "Part":
         columns, codes = tape.columns, codes_of(tape.columns)
         return cls(
-            tape.cut(0, len(tape.invalid)),
+            tape.loans,
             table_of(tape),
             columns.headers,
             columns.problems.messages(),
@@ -45,7 +45,6 @@ class Part:
             columns.nothing() if codes is None else codes,
             columns.problems.first_row,
             unused.of_prices(columns),
-            tape.has_real_world,
             tape.today,
         )
 

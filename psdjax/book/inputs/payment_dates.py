@@ -1,15 +1,12 @@
 """The columns that say on which days a loan pays, and how it counts them."""
 
-import dataclasses
-
 import numpy as np
 
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.currencies import codes_of
 from psdjax.book.schema.fields import OF_DATES
 from psdjax.book.tables.columns import YES_OR_NO, Columns
 from psdjax.book.tables.problems import one_of, warn
-from psdjax.loans import DatedSchedule
-from psdjax.loans.contracts.cycle import Cycle
 from psdjax.loans.market.business_days import CALENDARS, CONVENTIONS
 from psdjax.loans.market.dates import LONG_AGO, NO_DATE
 from psdjax.loans.market.day_counts import DAY_COUNTS
@@ -56,45 +53,6 @@ _CALENDARS = _spellings(
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class PaymentDates:
-    """Each array has a place for every row. The last three have places in lists of names."""
-
-    today: np.datetime64 | np.ndarray | None  # by row, if the rows are from several tapes
-    maturities: np.ndarray  # not a time where the maturity is in years
-    starts: np.ndarray
-    first_payments: np.ndarray | None  # None if no loan has one
-    to_month_ends: np.ndarray
-    day_counts: np.ndarray
-    conventions: np.ndarray
-    calendars: np.ndarray
-
-    def cycle(self, rows: np.ndarray, tests_per_year: np.ndarray) -> Cycle:
-        firsts = np.array(NO_DATE) if self.first_payments is None else self.first_payments[rows]
-        months, rule = (12 // tests_per_year).astype(int), (self.conventions, self.calendars)
-        return Cycle(
-            self.maturities[rows],
-            months,
-            self.to_month_ends[rows],
-            firsts,
-            *(x[rows] for x in rule),
-        )
-
-    def schedule(self, rows: np.ndarray, tests_per_year: np.ndarray, size: int) -> DatedSchedule:
-        return DatedSchedule(
-            self.today[rows] if isinstance(self.today, np.ndarray) else self.today,
-            self.maturities[rows],
-            tests_per_year,
-            np.array(DAY_COUNTS)[self.day_counts[rows]],
-            start=self.starts[rows],
-            end_of_month=self.to_month_ends[rows],
-            most_tests=size,
-            first_payment_date=None if self.first_payments is None else self.first_payments[rows],
-            business_day_convention=np.array(CONVENTIONS)[self.conventions[rows]],
-            calendar=np.array(CALENDARS)[self.calendars[rows]],
-        )
-
-
 def pass_over_where_undated(columns: Columns, undated: np.ndarray) -> None:
     """Many tapes have these columns as a matter of course, so they are no fault there."""
     columns.ignore("calendar", undated)
@@ -108,9 +66,9 @@ def pass_over_where_undated(columns: Columns, undated: np.ndarray) -> None:
             columns.ignore(name, undated)
 
 
-def read_payment_dates(
-    columns: Columns, in_years: np.ndarray, maturities: np.ndarray, today: np.datetime64 | None
-) -> PaymentDates:
+def read_payment_dates(columns: Columns, loans: Loans, today: np.datetime64 | None) -> Loans:
+    maturities = loans.maturity_date
+    in_years = loans.on_dates & ~np.isnan(loans.maturity) & np.isnat(maturities)
     day_counts = columns.words("day_count", _DAY_COUNTS, one_of(DAY_COUNTS))
     to_month_ends = columns.words("end_of_month", YES_OR_NO, "yes or no") != 0
     starts, firsts = (columns.dates(name)[0] for name in ("start_date", "first_payment_date"))
@@ -124,15 +82,14 @@ def read_payment_dates(
     firsts = np.where(firsts <= maturities, firsts, NO_DATE)
 
     conventions = columns.words("business_day_convention", _CONVENTIONS, one_of(CONVENTIONS))
-    return PaymentDates(
-        today,
-        maturities,
-        starts,
-        None if np.isnat(firsts).all() else firsts,
-        to_month_ends,
-        np.maximum(day_counts, 0),
-        np.maximum(conventions, 0),
-        _calendars(columns, conventions > 0),
+    if not np.isnat(firsts).all():
+        loans = loans.having(first_payment_date=firsts)
+    return loans.with_(
+        start_date=starts,
+        end_of_month=to_month_ends,
+        day_count=np.maximum(day_counts, 0),
+        business_day_convention=np.maximum(conventions, 0),
+        calendar=_calendars(columns, conventions > 0),
     )
 
 

@@ -1,20 +1,18 @@
 """The tape's columns for scheduled loans, checked against each other."""
 
-import dataclasses
-from typing import NamedTuple
-
 import numpy as np
 import polars as pl
 
 from psdjax.book.inputs import credit_terms, stepping_terms
 from psdjax.book.inputs.doubts.cross_checks import check_steps
-from psdjax.book.inputs.payment_dates import PaymentDates, read_payment_dates
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.payment_dates import pass_over_where_undated, read_payment_dates
 from psdjax.book.schema.credit_fields import OF_CREDIT
 from psdjax.book.schema.fields import OF_SCHEDULED_LOANS, TERMS
 from psdjax.book.schema.kinds import Term
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
-from psdjax.book.tables.lists import Lists, has_lists
+from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import as_text, warn
 from psdjax.loans.contracts.schedule import SIZES, count_regular
 from psdjax.loans.contracts.scheduled_loan import oldest_certificate
@@ -27,36 +25,35 @@ _FREQUENCIES |= {"semiannual": 2, "semiannually": 2, "halfyearly": 2}
 _FREQUENCIES |= {"a": 1, "12m": 1, "s": 2, "6m": 2, "q": 4, "3m": 4, "m": 12, "1m": 12}
 
 
-@dataclasses.dataclass(frozen=True)
-class ScheduledTerms:
-    """Each array has a place for every row, and is NaN or empty where a term is absent."""
+def read_scheduled(
+    columns: Columns, loans: Loans, covenant_ends: Lists, today: np.datetime64 | None
+) -> Loans:
+    """Add the terms that only a scheduled loan has, and give its lists an entry for each date."""
+    scheduled = loans.on_dates
+    _refuse_on_continuous_loans(columns, scheduled)
+    in_years = np.isnat(loans.maturity_date) & ~np.isnan(loans.maturity)
+    pass_over_where_undated(columns, ~scheduled | in_years)
+    stepping_terms.warn_of_idle_call_dates(columns, scheduled, today is not None)
+    if not scheduled.any():
+        return loans
 
-    used: frozenset[str]  # the terms that some row has
-    numbers: dict[str, np.ndarray]
-    instalments: Lists
-    calls: Lists  # a price for each date, the last of which carries on
-    counts: np.ndarray
-    dates: PaymentDates
-    laws: np.ndarray
-
-    def having(self, **numbers: np.ndarray) -> "ScheduledTerms":
-        """With these values for some terms, which the model is then given even if all are 0."""
-        used = self.used | {*numbers}
-        return dataclasses.replace(self, used=used, numbers=self.numbers | numbers)
-
-
-class Basics(NamedTuple):
-    """What has been read of every row, scheduled or not."""
-
-    maturity: np.ndarray
-    last_dates: np.ndarray
-    covenants: Lists
-    covenant_ends: Lists
-    volatility: np.ndarray
-    rated: np.ndarray
+    single = {x: columns.numbers(x) for x in TERMS if x not in ("amortisation", "call_price")}
+    loans = loans.with_(**single, tests_per_year=_frequencies(columns))
+    calls, call_ends = stepping_terms.read_calls(columns, scheduled, today)
+    credit_terms.check_together(columns, loans)
+    loans = loans.with_(calls=calls, laws=credit_terms.read_laws(columns, loans))
+    loans = read_payment_dates(columns, loans, today)
+    loans, years_of_interest = _with_dates_counted(columns, loans, today)
+    loans = _with_amortisation(columns, loans, years_of_interest)
+    _check_lengths(columns, loans, covenant_ends, call_ends)
+    loans = _by_date(columns, loans, covenant_ends, call_ends, today)
+    loans = loans.with_(
+        call_price=loans.calls.first(), certificate_age=_certificate_age(columns, loans, today)
+    )
+    return loans.with_(used=loans.used | _terms_in_use(loans))
 
 
-def refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
+def _refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
     for name in {**OF_SCHEDULED_LOANS, **TERMS}:
         stray = columns.filled(name) & ~scheduled & ~columns.exempt
         if stray.any() and name in TERMS and TERMS[name].absent == 0:
@@ -82,69 +79,82 @@ def _is_named_for(columns: Columns, name: str) -> bool:
     return text in columns.page.table.columns and columns.schema.meaning(text) is not None
 
 
-def read_scheduled(
-    columns: Columns, scheduled: np.ndarray, basics: Basics, today: np.datetime64 | None
-) -> tuple[ScheduledTerms, Lists]:
-    """The terms, and the covenants with an entry for each date."""
-    maturity, last_dates, covenants, covenant_ends, volatility, rated = basics
-    numbers = {x: columns.numbers(x) for x in TERMS if x not in ("amortisation", "call_price")}
-    numbers["tests_per_year"] = _frequencies(columns)
-    frequency = np.nan_to_num(numbers["tests_per_year"], nan=1)
-    calls, call_ends = stepping_terms.read_calls(columns, scheduled, today)
-    credit_terms.check_together(columns, numbers, scheduled, rated)
-    laws = credit_terms.read_laws(columns, numbers, volatility, rated)
+def _frequency(loans: Loans) -> np.ndarray:
+    """Return the tests a year, with 1 in the rows that have none, so that all can be counted."""
+    return np.nan_to_num(loans.tests_per_year, nan=1)
 
-    dated = ~np.isnat(last_dates)
-    dates = read_payment_dates(columns, scheduled & ~np.isnan(maturity) & ~dated, last_dates, today)
-    counts, terms = count_regular(np.nan_to_num(maturity), frequency), np.maximum(maturity, 0)
+
+def _has_dates(loans: Loans) -> np.ndarray:
+    return (
+        loans.on_dates & ~np.isnan(loans.maturity + loans.tests_per_year) & (loans.dates_left > 0)
+    )
+
+
+def _with_dates_counted(
+    columns: Columns, loans: Loans, today: np.datetime64 | None
+) -> tuple[Loans, np.ndarray]:
+    """Add `dates_left`. Also return the years that the periods up to those dates add up to."""
+    counts = count_regular(np.nan_to_num(loans.maturity), _frequency(loans))
+    years, dated = np.maximum(loans.maturity, 0), ~np.isnat(loans.maturity_date)
     if today is not None:
-        cycle, day, late = dates.cycle(dated, frequency[dated]), np.asarray(today), dated.copy()
+        cycle, day, starts_late = loans.cycle(dated), np.asarray(today), dated.copy()
         counts[dated] = left = cycle.count_after(day)
-        terms[dated], late[dated] = (
-            cycle.term(day, dates.starts[dated], left),
-            cycle.starts_late(day),
-        )
-        columns.refuse("first_payment_date", late, "{} is more than two periods away")
-    counts = np.where(scheduled, counts, 0).astype(int)
+        years[dated] = cycle.term(day, loans.start_date[dated], left)
+        starts_late[dated] = cycle.starts_late(day)
+        columns.refuse("first_payment_date", starts_late, "{} is more than two periods away")
+    counts = np.where(loans.on_dates, counts, 0).astype(int)
     cause = f"{{}} gives {{}} dates, and the limit is {MOST_DATES}"
     columns.refuse("maturity", counts > MOST_DATES, cause, counts)
+    return loans.with_(dates_left=counts), years
 
-    sound = scheduled & ~np.isnan(maturity) & ~np.isnan(numbers["tests_per_year"]) & (counts > 0)
-    numbers["amortisation"], instalments = _amortisation(columns, sound, terms)
-    for name, lists, by_dates in (
-        ("covenant", covenants, covenant_ends.lengths == 0),
-        ("call_price", calls, call_ends.lengths == 0),
-        ("amortisation", instalments, True),
+
+def _check_lengths(columns: Columns, loans: Loans, covenant_ends: Lists, call_ends: Lists) -> None:
+    """Check each list that has an entry for each date against the number of dates."""
+    counts = loans.dates_left
+    for name, lists, is_by_date in (
+        ("covenant", loans.covenants, covenant_ends.lengths == 0),
+        ("call_price", loans.calls, call_ends.lengths == 0),
+        ("amortisation", loans.instalments, True),
     ):
         cause = "{} has {} entries, but only {} dates are left"
-        too_long = sound & by_dates & (lists.lengths > counts)
+        too_long = _has_dates(loans) & is_by_date & (lists.lengths > counts)
         columns.refuse(name, too_long, cause, lists.lengths, counts)
-        check_steps(columns, name, lists, counts * by_dates, frequency)
+        check_steps(columns, name, lists, counts * is_by_date, _frequency(loans))
+
+
+def _by_date(
+    columns: Columns,
+    loans: Loans,
+    covenant_ends: Lists,
+    call_ends: Lists,
+    today: np.datetime64 | None,
+) -> Loans:
+    """Repeat each covenant and call price that has an end for all the dates on which it holds."""
 
     def dates_up_to(rows: np.ndarray, years: np.ndarray) -> np.ndarray:
-        later = count_regular(maturity[rows] - years, frequency[rows])
-        if (own := dated[rows]).any():  # as the agreement has them, before any is moved
-            cycle = dates.cycle(rows[own], frequency[rows[own]])
-            days = np.floor(years[own] * DAYS_A_YEAR + 1e-6).astype("timedelta64[D]")
-            later[own] = cycle._replace(convention=0 * cycle.convention).count_after(today + days)
-        return np.maximum(counts[rows] - later, 0)
+        later = count_regular(loans.maturity[rows] - years, _frequency(loans)[rows])
+        if (dated := ~np.isnat(loans.maturity_date[rows])).any():
+            # An agreement's steps go by its own dates, before any is moved to a business day.
+            cycle = loans.cycle(rows[dated])
+            days = np.floor(years[dated] * DAYS_A_YEAR + 1e-6).astype("timedelta64[D]")
+            later[dated] = cycle._replace(convention=0 * cycle.convention).count_after(today + days)
+        return np.maximum(loans.dates_left[rows] - later, 0)
 
     covenants, calls = (
-        stepping_terms.by_date(*x, scheduled & columns.sound, counts, dates_up_to)
-        for x in ((covenants, covenant_ends), (calls, call_ends))
+        stepping_terms.by_date(*x, loans.on_dates & columns.sound, loans.dates_left, dates_up_to)
+        for x in ((loans.covenants, covenant_ends), (loans.calls, call_ends))
     )
-    numbers["call_price"] = calls.first()
-    lag = np.nan_to_num(numbers["reporting_lag_days"]) / DAYS_A_YEAR
-    numbers["certificate_age"] = _certificate_age(
-        columns, today, oldest_certificate(lag, frequency)
-    )
-    used = {name for name, term in TERMS.items() if _is_used(numbers[name], term)}
-    used |= {"certificate_age"} if not np.isnan(numbers["certificate_age"]).all() else set()
-    used |= {"instalments"} if len(instalments.values) else set()
-    used |= {"covenant_steps"} if covenants.lengths.max() > 1 else set()
-    used |= {"call_steps"} if calls.lengths.max() > 1 else set()
-    terms = ScheduledTerms(frozenset(used), numbers, instalments, calls, counts, dates, laws)
-    return terms, covenants
+    return loans.with_(covenants=covenants, calls=calls)
+
+
+def _terms_in_use(loans: Loans) -> set[str]:
+    """Return the terms that some row has. The model is spared the work of the others."""
+    in_use = {name: _is_used(loans[name], term) for name, term in TERMS.items()}
+    in_use["certificate_age"] = not np.isnan(loans.certificate_age).all()
+    in_use["instalments"] = len(loans.instalments.values) > 0
+    in_use["covenant_steps"] = loans.covenants.lengths.max() > 1
+    in_use["call_steps"] = loans.calls.lengths.max() > 1
+    return {name for name, is_used in in_use.items() if is_used}
 
 
 def _is_used(values: np.ndarray, term: Term) -> bool:
@@ -162,29 +172,25 @@ def _frequencies(columns: Columns) -> np.ndarray:
     return np.where(in_words > 0, in_words, numbers)
 
 
-def _amortisation(
-    columns: Columns, sound: np.ndarray, terms: np.ndarray
-) -> tuple[np.ndarray, Lists]:
-    """One number is a share a year, and a list is a share for each date."""
-    if has_lists(columns["amortisation"]):
+def _with_amortisation(columns: Columns, loans: Loans, years: np.ndarray) -> Loans:
+    """Read one number as a share a year, and a list as a share for each date."""
+    sound = _has_dates(loans)
+    if columns.has_lists("amortisation"):
         found, _ = columns.lists("amortisation", longest=MOST_DATES)
     else:
         found = Lists.singles(columns.numbers("amortisation"))
     single = found.lengths == 1
     yearly = np.where(single, found.first(), np.nan)
     listed = Lists(found.values[~single[found.rows()]], np.where(single, 0, found.lengths))
-    total = np.nan_to_num(yearly) * terms + np.bincount(listed.rows(), listed.values, len(terms))
+    total = np.nan_to_num(yearly) * years + np.bincount(listed.rows(), listed.values, len(years))
     cause = "{} repays {}% of the balance by maturity, which is more than all of it"
     columns.refuse("amortisation", sound & (total > 1 + 1e-9), cause, (100 * total).round(4))
     # A loan that has matured has no dates left to repay on.
-    return np.where(sound, yearly, 0), listed._replace(
-        values=np.where(sound[listed.rows()], listed.values, 0)
-    )
+    instalments = listed._replace(values=np.where(sound[listed.rows()], listed.values, 0))
+    return loans.with_(amortisation=np.where(sound, yearly, 0), instalments=instalments)
 
 
-def _certificate_age(
-    columns: Columns, today: np.datetime64 | None, oldest: np.ndarray
-) -> np.ndarray:
+def _certificate_age(columns: Columns, loans: Loans, today: np.datetime64 | None) -> np.ndarray:
     dates, _ = columns.dates("certificate_date")
     given = ~np.isnat(dates)
     if today is None:
@@ -193,5 +199,6 @@ def _certificate_age(
     age = np.where(given, years_between(dates, np.asarray(today)), np.nan)
     columns.refuse("certificate_date", age < 0, "{} is after the valuation date")
     cause = "{} is older than the reporting lag and two periods, so a later certificate is overdue"
-    columns.refuse("certificate_date", age > oldest, cause)
+    lag = np.nan_to_num(loans.terms["reporting_lag_days"]) / DAYS_A_YEAR
+    columns.refuse("certificate_date", age > oldest_certificate(lag, _frequency(loans)), cause)
     return age

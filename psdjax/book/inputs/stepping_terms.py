@@ -45,7 +45,7 @@ class _Clock(NamedTuple):
 
 def read_ends(columns: Columns, name: str, today: np.datetime64 | None) -> Lists:
     """When each entry of a column but the last ends. An agreement's words become a plain list."""
-    until, nothing = _UNTIL[name], Lists.singles(np.full(len(columns.nowhere), np.nan))
+    until, nothing = _UNTIL[name], Lists.none(len(columns.nowhere))
     text = columns[name].cast(pl.String) if columns[name].dtype == pl.Categorical else columns[name]
     worded: Any = (
         text.filter(text.str.contains("(?i)[a-z,;/]")).unique() if text.dtype == pl.String else []
@@ -164,7 +164,7 @@ def read_calls(
 ) -> tuple[Lists, Lists]:
     """The call prices, with `NO_CALL` for a non-call period; and when each but the last ends."""
     ends = read_ends(columns, "call_price", today)
-    if lists.has_lists(columns["call_price"]):
+    if columns.has_lists("call_price"):
         prices, _ = columns.lists("call_price", longest=SIZES[-1])
     else:
         prices = Lists.singles(columns.numbers("call_price"))

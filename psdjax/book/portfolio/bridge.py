@@ -12,7 +12,6 @@ from psdjax.book.inputs.part import Part
 from psdjax.book.schema.outputs import CHANGES
 from psdjax.book.tables.problems import TapeError, as_text, only_where, warn
 from psdjax.book.valuation import changes
-from psdjax.book.valuation.versions import differ
 from psdjax.loans.market.units import PAR
 
 MONEY = ("value_before", *CHANGES, "value_after", "change", "interest_received")
@@ -95,7 +94,7 @@ def table(
 
     figures, values = dict[str, np.ndarray](), dict[str, np.ndarray]()
     for k, (when, side) in enumerate(sides.items()):
-        own = for_all(getattr(pairs, when)["face"]), for_all(*(x.prices[k] for x in found))
+        own = for_all(getattr(pairs, when).face), for_all(*(x.prices[k] for x in found))
         face, price = (np.where(side.is_valid, x, np.nan) for x in own)
         figures |= {f"face_{when}": face, f"price_{when}": price}
         values[f"value_{when}"] = np.where(side.rows == NOBODY, 0, price * face / PAR)
@@ -106,8 +105,8 @@ def table(
     parts["change"] = values["value_after"] - values["value_before"]
 
     # A tape does not say when a loan came, left early or stopped paying.
-    ran_out = for_all(pairs.before["maturity"] <= elapsed)
-    stopped = for_all(pairs.after["in_default"] & ~pairs.before["in_default"])
+    ran_out = for_all(pairs.before.maturity <= elapsed)
+    stopped = for_all(pairs.after.in_default & ~pairs.before.in_default)
     is_unknown = is_new | (is_gone & ~ran_out) | stopped
     parts["interest_received"] = np.where(is_unknown, np.nan, for_all(*(x.interest for x in found)))
 
@@ -145,15 +144,15 @@ def _faults(before: Side, after: Side, faults: np.ndarray, is_lost: np.ndarray) 
 def _oddities(pairs: changes.Pairs) -> dict[str, np.ndarray]:
     before, after, _ = pairs
     other_kind, other_measure = changes.is_remade(before, after)
-    stands_still = np.isnat(before["maturities"]) & ~differ(before, after, ["maturity"])
-    stands_still &= (before["today"] < after["today"]) & (before["maturity"] > 0)
+    stands_still = np.isnat(before.maturity_date) & ~before.differs_from(after, ["maturity"])
+    stands_still &= (before.valuation_date < after.valuation_date) & (before.maturity > 0)
     if count := stands_still.sum():
         warn("The maturity in years did not fall between the tapes in {count} of the loans.", count)
     return {
         "it is tested on dates on one tape alone, so all after time is under terms": other_kind,
         "its measure changed, so the change in credit is under terms": other_measure,
-        "it defaulted": after["in_default"] & ~before["in_default"],
-        "it came out of default": before["in_default"] & ~after["in_default"],
+        "it defaulted": after.in_default & ~before.in_default,
+        "it came out of default": before.in_default & ~after.in_default,
     }
 
 

@@ -11,8 +11,7 @@ import polars as pl
 from psdjax._display import Legible
 from psdjax.book.inputs.credit_terms import LAW_OF
 from psdjax.book.inputs.part import table_of
-from psdjax.book.inputs.rows import Tape
-from psdjax.book.inputs.tape import read_tape
+from psdjax.book.inputs.tape import Tape, read_tape
 from psdjax.book.schema.fields import TERMS
 from psdjax.book.tables.headers import Header
 from psdjax.book.tables.problems import TapeError, as_text, warn
@@ -101,16 +100,18 @@ def calibrate(
             "{} ties the probability of default to the rating, so only recovery or a spread "
             "can be fitted"
         )
-        columns.refuse("measure", checked.rated, cause)
+        columns.refuse("measure", checked.loans.rated, cause)
 
     for name in shared.keys() & TERMS:
         _leave_out_without(checked, name)
-    checked = dataclasses.replace(checked, invalid=checked.problems.invalid)
+    checked = dataclasses.replace(
+        checked, loans=checked.loans.with_(invalid=columns.problems.invalid)
+    )
 
-    prices = np.where(columns.filled("market_price"), checked.numbers["market_price"], np.nan)
+    prices = checked.loans.mark
     try:
         with jax.enable_x64(True):
-            parts = [Batch(*group) for group in groups_of(checked)]
+            parts = [Batch(*group) for group in groups_of(checked.loans)]
             found = fit_parts(parts, prices, groups, sizes, bounds, loss, scale)
     except ValueError as error:
         first = checked.problems.messages().drop_nulls().first()
@@ -145,9 +146,9 @@ def calibrate(
 
 
 def _leave_out_without(tape: Tape, name: str) -> None:
-    has = tape.on_dates & tape.columns.filled(name)
-    if tape.terms is not None and name in LAW_OF:
-        has &= tape.terms.laws == LAW_OF[name]
+    has = tape.loans.on_dates & tape.columns.filled(name)
+    if name in LAW_OF:
+        has &= tape.loans.laws == LAW_OF[name]
     cause = f"the loan has no {name} to fit" + ", as it is not tested on dates" * (name in _STARTS)
     tape.columns.refuse(name, ~has, cause)
 
@@ -175,7 +176,7 @@ def _with_values(tape: Tape, values: Mapping[str, np.ndarray]) -> pl.DataFrame:
         text, unit, _ = headers.get(name, Header(name))
         new = pl.Series(
             text,
-            np.where(tape.priced, fitted, np.nan) * _PER_UNIT[unit],
+            np.where(tape.loans.priced, fitted, np.nan) * _PER_UNIT[unit],
             nan_to_null=True,
         )
         if text in table.columns and new.null_count():

@@ -20,11 +20,11 @@ from psdjax.book.execution.cluster import (
     width,
 )
 from psdjax.book.inputs import pairing
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.rows import Loans, Tape
 from psdjax.book.inputs.side_tables import curves
 from psdjax.book.inputs.side_tables.setting import read_setting
-from psdjax.book.inputs.tape import check_whole
+from psdjax.book.inputs.tape import Tape, check_whole
 from psdjax.book.portfolio import bridge
 from psdjax.book.portfolio.run import Progress, warn_of_uncarried
 from psdjax.book.portfolio.saving import Target, run_record, tables_among, write_with
@@ -33,7 +33,7 @@ from psdjax.book.schema.fields import OF_RATINGS
 from psdjax.book.tables.problems import TapeError, as_text, held_warnings, told_warnings, warn
 from psdjax.book.tables.sources import Source, hashing, name_of
 from psdjax.book.tables.writing import check_destination
-from psdjax.book.valuation import changes, versions
+from psdjax.book.valuation import changes
 from psdjax.book.valuation.contracts import groups_of
 from psdjax.book.valuation.matching import Match, matched, ready_to_match
 from psdjax.book.valuation.request import Precision, Request
@@ -139,8 +139,7 @@ def explain(
         rows = bridge.Rows.of(*(_keys(x) for x in both))
         bridge.check_groups(by, *(x.part for x in both))
         both = _matched(both[0], match, precision), _matched(both[1], match, precision)
-        used = frozenset().union(*(x.loans.terms.used for x in both if x.loans.terms))
-        loans = _explained(*both, rows, market._replace(used=used), by, client, progress)
+        loans = _explained(*both, rows, market, by, client, progress)
     given = {"before": before, "after": after, "before_date": before_date, **own, **later}
     given |= {"before_fill": before_fill, "by": by, "match": match, "precision": precision}
     found = Explanation(
@@ -165,9 +164,9 @@ def _read(source: Source, options: dict[str, Any], which: str) -> _Quarter:
         if not message.startswith("The loan id"):  # each such row gets a fault of its own
             warn(f"In the {which} tape: {message}", count)
     part, name = Part.of(tape), name_of(source)
-    if tape.invalid.any() and not tape.priced.any():
-        raise TapeError(nothing_to_price(name, part.messages.drop_nulls(), len(tape.invalid)))
-    return _Quarter(name, tape, part, tape, part.remarks)
+    if tape.loans.invalid.any() and not tape.loans.priced.any():
+        raise TapeError(nothing_to_price(name, part.messages.drop_nulls(), len(tape.loans)))
+    return _Quarter(name, tape, part, tape.loans, part.remarks)
 
 
 def _market(
@@ -176,9 +175,9 @@ def _market(
     days = np.array([before.tape.today, after.tape.today])
     if (elapsed := years_between(days[:1], days[1:]).item()) < 0:
         raise TapeError(f"The earlier tape's date, {days[0]}, is after the later's, {days[1]}.")
-    then, now = before.tape.curve, after.tape.curve
+    then, now = before.loans.curve, after.loans.curve
     if then is None or now is None:
-        return changes.Market(elapsed, None, True, frozenset(), precision)
+        return changes.Market(elapsed, None, True, precision)
 
     def as_quoted(curve: curves.Pillars) -> list[Any]:
         rates = curve.zero_rates if curve.quotes is None else curve.quotes
@@ -186,22 +185,22 @@ def _market(
 
     if (is_same := as_quoted(then) == as_quoted(now)) and is_one_table and elapsed:
         warn("One curve serves both dates, so it explains nothing. Give --before-curve.")
-    return changes.Market(elapsed, curves.stacked([then, now]), is_same, frozenset(), precision)
+    return changes.Market(elapsed, curves.stacked([then, now]), is_same, precision)
 
 
 def _keys(quarter: _Quarter) -> pl.DataFrame:
     tape, columns = quarter.tape, quarter.tape.columns
     if "loan_id" not in columns and "borrower" not in columns:
         raise TapeError(f"Loans are paired by loan_id or by borrower. {quarter.name} has neither.")
-    return pairing.keys_of(columns, tape.last_dates, tape.numbers["maturity"], tape.today)
+    return pairing.keys_of(columns, tape.loans.maturity_date, tape.loans.maturity, tape.today)
 
 
 def _matched(quarter: _Quarter, match: Match | None, precision: Precision) -> _Quarter:
-    warn_of_uncarried(quarter.tape, match)
+    warn_of_uncarried(quarter.loans, match)
     if match is None:
         return quarter
     with in_precision(precision):
-        loans = ready_to_match(quarter.tape, match)
+        loans = ready_to_match(quarter.loans, match)
         effort = Request(match=match, book_size=int(loans.priced.sum())).effort
         groups = groups_of(loans, separates_long_loans=effort.separates_long_loans)
         loans, marks = matched(loans, groups, match, effort)
@@ -225,16 +224,18 @@ def _explained(
 ) -> pl.DataFrame:
     """A loan that is valid on one tape alone is paired with itself, which prices it once."""
     sides = [(before, rows.before), (after, rows.after)]
-    is_valid = [np.append(x.tape.priced, False)[places] for x, places in sides]
-    own = [
-        versions.version_of(x.tape, x.loans, places[valid], curve)
+    is_valid = [np.append(x.loans.priced, False)[places] for x, places in sides]
+    earlier, later = (
+        x.loans.taken(places[valid]).with_(
+            fees=None, carry=None, which_curve=np.full(valid.sum(), curve)
+        )
         for curve, ((x, places), valid) in enumerate(zip(sides, is_valid, strict=True))
-    ]
+    )
     then, now = np.cumsum(is_valid[0]) - 1, np.cumsum(is_valid[1]) - 1 + is_valid[0].sum()
-    wanted, pool = is_valid[0] | is_valid[1], versions.joined(own)
+    wanted, pool = is_valid[0] | is_valid[1], earlier.followed_by([later])
     pairs = changes.Pairs(
-        versions.taken(pool, np.where(is_valid[0], then, now)[wanted]),
-        versions.taken(pool, np.where(is_valid[1], now, then)[wanted]),
+        pool.taken(np.where(is_valid[0], then, now)[wanted]),
+        pool.taken(np.where(is_valid[1], now, then)[wanted]),
         _has_same_barriers(before.tape, after.tape, rows)[wanted],
     )
     found, size = [], int(wanted.sum())
@@ -256,7 +257,9 @@ def _explained(
 
 def _has_same_barriers(before: Tape, after: Tape, rows: bridge.Rows) -> np.ndarray:
     found = np.ones(len(rows.before), bool)
-    for name in _BARRIERS if before.rated.any() else ():
-        then = bridge.at(as_text(before.columns[name]), rows.before)
-        found &= then.eq_missing(bridge.at(as_text(after.columns[name]), rows.after)).to_numpy()
+    for name in _BARRIERS if before.loans.rated.any() else ():
+        then = bridge.at(as_text(before.columns.shown(name)), rows.before)
+        found &= then.eq_missing(
+            bridge.at(as_text(after.columns.shown(name)), rows.after)
+        ).to_numpy()
     return found

@@ -42,14 +42,14 @@ class Exposures(NamedTuple):
 
     @classmethod
     def of(cls, part: Part, priced: Priced, among: np.ndarray) -> "Exposures":
-        numbers, found = priced.loans.numbers, priced.numbers
-        face, nothing = numbers["face"], np.full(len(among), np.nan)
+        loans, found = priced.loans, priced.numbers
+        face, nothing = loans.face, np.full(len(among), np.nan)
 
         def banded(values: np.ndarray, edges: Sequence[int]) -> np.ndarray:
             has = among & ~np.isnan(values)
             return np.bincount(np.digitize(values[has], edges), face[has], len(edges) + 1)
 
-        marks = numbers.get("mark", nothing)
+        marks = loans.mark
         model = next(found[x] for x in ("model_price", "clean_price", "price") if x in found)
         sizes = pl.DataFrame({"face": face, "market_value": found["market_value"]})
         sizes = sizes.with_columns(loans=pl.lit(1, pl.Int64))
@@ -95,9 +95,9 @@ def _ladder(priced: Priced, among: np.ndarray, first_row: int) -> pl.DataFrame:
         years = np.clip(np.ceil(times - 0.003), 1, YEARS + 1).astype(int)  # a leap year is one
         return np.bincount(years - 1, money, YEARS + 1).astype(float)
 
-    numbers, flows = priced.loans.numbers, priced.flows
+    loans, flows = priced.loans, priced.flows
     flows = flows.filter(among[flows["row"].to_numpy() - first_row])
-    found = {"maturing": by_year(numbers["maturity"][among], numbers["face"][among])}
+    found = {"maturing": by_year(loans.maturity[among], loans.face[among])}
     found |= {
         x: by_year(flows["time"].to_numpy(), flows[x].to_numpy()) for x in (*RECEIPTS, "loss")
     }

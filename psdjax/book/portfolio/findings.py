@@ -10,9 +10,8 @@ import polars as pl
 from psdjax._display import Legible
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.record import recorded
-from psdjax.book.inputs.rows import Tape
 from psdjax.book.inputs.side_tables.named_grids import Named
-from psdjax.book.inputs.tape import read_tape
+from psdjax.book.inputs.tape import Tape, read_tape
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import as_text
 from psdjax.book.tables.sources import Source
@@ -78,7 +77,10 @@ def check(tape: Source, **options: Any) -> Findings:
     columns = checked.columns
     problems, remarks = (
         found.messages().to_frame("message").with_row_index("row", 1).filter(rows).drop_nulls()
-        for found, rows in ((columns.problems, checked.invalid), (columns.remarks, checked.priced))
+        for found, rows in (
+            (columns.problems, checked.loans.invalid),
+            (columns.remarks, checked.loans.priced),
+        )
     )
     how = columns.page.how + (f", with a decimal {columns.marks.usual}" * bool(columns.marks.usual))
     said = [str(warning.message) for warning in caught if warning.category is UserWarning]
@@ -87,26 +89,25 @@ def check(tape: Source, **options: Any) -> Findings:
 
 
 def _holdings(tape: Tape) -> pl.DataFrame:
-    part, numbers, nothing = Part.of(tape), tape.numbers, np.full(len(tape.invalid), np.nan)
-    terms = {} if tape.terms is None else tape.terms.numbers
+    part, loans = Part.of(tape), tape.loans
     figures = {
-        "face": numbers["face"],
-        "margin_bp": np.where(tape.margins.lengths == 1, tape.margins.first(), np.nan),
-        "base_rate": numbers["base_rate"],
-        "floor": terms.get("floor", nothing),
-        "pik_bp": terms.get("pik_bp", nothing),
-        "years": numbers["maturity"].round(3),
-        "market_price": numbers.get("mark", nothing).round(4),
+        "face": loans.face,
+        "margin_bp": np.where(loans.margins.lengths == 1, loans.margins.first(), np.nan),
+        "base_rate": loans.base_rate,
+        "floor": loans.terms["floor"],
+        "pik_bp": loans.terms["pik_bp"],
+        "years": loans.maturity.round(3),
+        "market_price": loans.mark.round(4),
     }
     return pl.DataFrame(
         {
             "borrower": as_text(part.table.get_column("borrower", default=tape.columns.nothing())),
-            "status": np.select([tape.invalid, tape.not_loans], ["invalid", "not_a_loan"], "ok"),
+            "status": np.select([loans.invalid, loans.not_loans], ["invalid", "not_a_loan"], "ok"),
             "lien": as_text(tape.columns["lien"]),
             "currency": part.currencies,
-            **{name: np.where(tape.priced, x, np.nan) for name, x in figures.items()},
-            "rate_type": pl.Series(np.where(tape.floating, "floating", "fixed")).scatter(
-                np.flatnonzero(~tape.priced), None
+            **{name: np.where(loans.priced, x, np.nan) for name, x in figures.items()},
+            "rate_type": pl.Series(np.where(loans.floating, "floating", "fixed")).scatter(
+                np.flatnonzero(~loans.priced), None
             ),
             "assumed": recorded(part.table),
         },
@@ -120,6 +121,7 @@ def columns_as_read(tape: Tape, row: int | None = None) -> pl.DataFrame:
     names = {header.text: name for name, header in columns.headers.items()}
     for column in columns.table:
         name = names.get(column.name)
+        column = columns.other(column.name)
         filled = np.flatnonzero(columns.filled(name) if name else column.is_not_null().to_numpy())
         filled = filled if row is None else filled[filled == row]
         written = read = as_text(column[filled[:1]]).first()

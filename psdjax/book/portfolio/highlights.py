@@ -49,12 +49,12 @@ class Review(NamedTuple):
     def of(cls, part: Part, priced: Priced, currency: str | None = None) -> "Review":
         """Of the loans in one currency, or of those that state none."""
         loans, found = priced.loans, priced.numbers
-        face = loans.numbers["face"]
+        face = loans.face
         steps = sources_of_value(found) * (face / PAR)
 
-        share = loans.numbers["covenant"] / loans.numbers["current"]
+        share = loans.covenant / loans.current
         headroom = 1 - np.where(loans.inverted, 1 / share, share)
-        is_negative = np.isin(loans.numbers["current"], RATIOS) & (headroom < 0)
+        is_negative = np.isin(loans.current, RATIOS) & (headroom < 0)
 
         def as_written(*fields: str) -> pl.Expr:
             headers = (part.headers[x].text for x in fields if x in part.headers)
@@ -65,7 +65,7 @@ class Review(NamedTuple):
             solved = pl.Series(found["matched_current"], nan_to_null=True).round_sig_figs(3)
             current = pl.coalesce(solved.cast(pl.String), current)
         covenant = as_written("covenant", "default_level")
-        in_force = pl.Series(loans.numbers["covenant"]).round_sig_figs(4).cast(pl.String)
+        in_force = pl.Series(loans.covenant).round_sig_figs(4).cast(pl.String)
         is_one = covenant.str.contains(r"^[\d.,]+ ?[x%]?$") | pl.Series(loans.rated)
         table = part.labels().with_columns(
             current=current,

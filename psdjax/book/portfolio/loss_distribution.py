@@ -12,8 +12,8 @@ import polars as pl
 from psdjax._display import Legible
 from psdjax.book.execution.cluster import Cluster, connected, each_part, leaves_gpus_to_workers
 from psdjax.book.execution.streaming import Book, Unchecked
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.rows import Loans
 from psdjax.book.portfolio.run import Progress
 from psdjax.book.portfolio.summary import nothing_to_price
 from psdjax.book.tables.problems import TapeError, held_warnings, warn
@@ -277,11 +277,11 @@ def _values(
     size = simulation.block_size or widened(block, len(numbers) * len(rows))
     run = blockwise(at_horizon, block_size=size)
     holding = run(*group[1:], revolvers(loans, group), future, paths)
-    face, claim = loans.numbers["face"][rows, None], np.asarray(holding.defaulted)
+    face, claim = loans.face[rows, None], np.asarray(holding.defaulted)
     money = np.asarray(holding.loan) * face
     unrecovered = np.asarray(holding.unrecovered) * face
     if holding.revolver is not None:  # which after a default is worth less the loss on what it drew
-        undrawn = np.asarray(holding.revolver) * loans.undrawn(rows)[:, None]
+        undrawn = np.asarray(holding.revolver) * loans.undrawn[rows][:, None]
         money += undrawn
         unrecovered -= np.where(claim > 0, undrawn, 0)
 

@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from psdjax._display import Legible
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.pairing import borrower_keys
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.record import recorded
-from psdjax.book.inputs.rows import NOT_A_LOAN, Loans
-from psdjax.book.inputs.tape import read_tape
+from psdjax.book.inputs.tape import NOT_A_LOAN, read_tape
 from psdjax.book.portfolio.findings import columns_as_read
 from psdjax.book.portfolio.highlights import SOURCES, sources_of_value
 from psdjax.book.portfolio.saving import run_record
@@ -138,7 +138,7 @@ def _built_up(priced: Priced) -> pl.DataFrame:
     steps |= {"price": found["price"][0], "accrued_interest": 0 - found["accrued_interest"][0]}
     steps["clean_price"] = found["clean_price"][0]
     per_100 = np.array([*steps.values()], float)
-    money = per_100 * priced.loans.numbers["face"][0] / PAR
+    money = per_100 * priced.loans.face[0] / PAR
     return pl.DataFrame({"step": [*steps], "per_100": per_100, "money": money})
 
 

@@ -12,8 +12,8 @@ import polars as pl
 from psdjax.book.execution.cluster import Cluster, connected, each_part, on_a_worker, width
 from psdjax.book.execution.streaming import Book, Unchecked
 from psdjax.book.inputs.carrying import HAS_PRICE
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.rows import Loans
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA as SCENARIOS
 from psdjax.book.inputs.side_tables.scenarios import read_scenarios
 from psdjax.book.portfolio import totals
@@ -148,7 +148,7 @@ def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) ->
 
 
 def warn_of_uncarried(loans: Loans, match: str | None) -> None:
-    has_price = loans.priced & (loans.numbers.get("carry", -1) == HAS_PRICE)
+    has_price = loans.priced & (loans.carry == HAS_PRICE)
     if match is None and (count := has_price.sum()):
         warn(
             "No spread is carried to the {count} loans that have a market price. To value them at "
@@ -165,8 +165,7 @@ def _warn_of_targets(part: Part, request: Request) -> None:
             f"The tape has no market_price, so {effect}, though column {part.unread_prices!r:.60} "
             'looks like a mark. To use a column of prices, give --map "market_price=HEADER".'
         )
-    marks = part.loans.numbers.get("mark")
-    if request.implied and marks is not None:
-        lacking = np.isnan(marks) & part.loans.priced
+    if request.implied and "market_price" in part.headers:
+        lacking = np.isnan(part.loans.mark) & part.loans.priced
         if count := lacking.sum():
             warn("The implied figures target par in {count} loans with no market price.", count)

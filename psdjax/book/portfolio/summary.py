@@ -184,9 +184,7 @@ def _digest(
 def _dates_in(book: Book) -> int:
     """Of all its loans; or of the first, if it is streamed."""
     loans = book.head.loans
-    return (
-        0 if loans.terms is None else int(loans.terms.counts[loans.priced & loans.on_dates].sum())
-    )
+    return int(loans.dates_left[loans.priced & loans.on_dates].sum())
 
 
 def _profits(sums: pl.DataFrame, scenarios: list[str]) -> pl.DataFrame:

@@ -24,7 +24,7 @@ CURRENCY = "currency"
 def sums(part: Part, priced: Priced, by: Sequence[str]) -> pl.DataFrame:
     """A row for each group, under keys "0", "1", ... and its currency, that adds up over parts."""
     loans, found = part.loans, priced.numbers
-    valid, face = loans.priced, loans.numbers["face"]
+    valid, face = loans.priced, loans.face
     per_100 = {
         "default_cost": found["risk_free_price"] - found["fixed_rate_price"],
         "grid_value": found["grid_value"],

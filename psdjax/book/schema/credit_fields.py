@@ -6,6 +6,7 @@ from psdjax.book.schema.kinds import (
     SHIFT_IN_MEASURE,
     SHIFT_OF_SHARE,
     YEARS,
+    Scope,
     Term,
     between,
     margin,
@@ -28,11 +29,13 @@ _FIELDS = {
         bare=Range(lambda x: x <= 1, f"be at most 1 unless it says its unit{AS_DECIMAL}"),
         unsure=0.2,
         hints="hazard rate, default intensity",
+        part="credit",
         meaning="The rate a year of sudden default, whatever the ratio, under the pricing measure.",
         term=Term("hazard", has_greek=True),
         shock=shift(0, 20, "0.01 or 100 bp", 0.5),
     ),
     "breach_recovery": share()._replace(
+        part="credit",
         meaning="The share paid after a breach that is not waived. It is `recovery` if empty.",
         term=Term("breach_recovery", AS_AT_DEFAULT, has_greek=True),
         shock=SHIFT_OF_SHARE,
@@ -54,10 +57,13 @@ _FIELDS = {
     "covenant_until": Field(
         kind=numbers.YEARS,
         allowed=YEARS,
+        needs="covenant",
         meaning="A list of dates, or of years from today. Each covenant but the last holds up to "
         "its own, that day included.",
     ),
-    "call_until": Field(kind=numbers.YEARS, allowed=YEARS, meaning="Likewise, for call prices."),
+    "call_until": Field(
+        kind=numbers.YEARS, allowed=YEARS, needs="call_price", meaning="Likewise, for call prices."
+    ),
     "prepayment_rate": share()._replace(
         hints="cpr, annual prepayment rate",
         meaning="The chance in a year that a borrower not in breach repays for some other reason, "
@@ -68,6 +74,9 @@ _FIELDS = {
     "rate_volatility_bp": margin()._replace(
         allowed=between(0, BASIS_POINTS),
         hints="rate volatility",
+        part="rates",
+        needs="floor",
+        applies=(Scope.FLOATING,),
         meaning="The base rate's normal volatility a year, which gives a floor its time value.",
         term=Term("rate_volatility", per_unit=BASIS_POINTS, has_greek=True),
         shock=SHIFT_IN_BASIS_POINTS,
@@ -75,6 +84,8 @@ _FIELDS = {
     "reversion": Field(
         kind=numbers.DECIMAL,
         allowed=REVERSION,
+        part="credit",
+        needs="target",
         meaning="How strongly the ratio is pulled to `target`, a year. A gap halves in 0.69 years "
         "over this.",
         term=Term("reversion", has_greek=True),
@@ -82,6 +93,8 @@ _FIELDS = {
     ),
     "target": ratio()._replace(
         hints="target leverage",
+        part="credit",
+        needs="reversion",
         meaning="In the row's measure. It is read only on a tape that has `reversion`.",
         term=Term("target", 1.0, has_greek=True, is_ratio=True),
         shock=SHIFT_IN_MEASURE,
@@ -89,6 +102,7 @@ _FIELDS = {
     "jump_rate": Field(
         kind=numbers.DECIMAL,
         allowed=JUMP_RATE,
+        part="credit",
         meaning="How many jumps in cash flow are expected a year. `drift` includes them.",
         term=Term("jump_rate", has_greek=True),
         shock=shift(0, 4, "0.1"),
@@ -96,6 +110,8 @@ _FIELDS = {
     "jump_size": Field(
         kind=numbers.DECIMAL,
         allowed=JUMP_SIZE,
+        part="credit",
+        needs="jump_rate",
         meaning="The mean jump in the logarithm of cash flow: a fall is negative in any measure.",
         term=Term("jump_size", has_greek=True),
         shock=shift(-3, 3, "-0.1"),
@@ -103,6 +119,8 @@ _FIELDS = {
     "jump_volatility": Field(
         kind=numbers.DECIMAL,
         allowed=JUMP_VOLATILITY,
+        part="credit",
+        needs="jump_rate",
         meaning="The standard deviation of that jump.",
         term=Term("jump_volatility", has_greek=True),
         shock=shift(0, 2, "0.05 or 5%"),

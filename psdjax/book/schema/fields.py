@@ -9,13 +9,14 @@ import numpy as np
 from psdjax.book.schema.credit_fields import OF_CREDIT
 from psdjax.book.schema.kinds import (
     AS_DECIMAL,
-    SHIFT_IN_BASIS_POINTS,
     SHIFT_IN_MEASURE,
     SHIFT_OF_SHARE,
     YEARS,
+    Scope,
     Shock,
     Term,
     between,
+    limited,
     margin,
     money,
     rate,
@@ -23,8 +24,8 @@ from psdjax.book.schema.kinds import (
     share,
     shift,
     signed_ratio,
-    text,
 )
+from psdjax.book.schema.published_fields import AS_PUBLISHED
 from psdjax.book.tables import numbers
 from psdjax.book.tables.headers import Field, Schema
 from psdjax.loans.contracts.scheduled_loan import CALL_PRICE, NO_CALL, NO_RATE
@@ -93,8 +94,9 @@ OF_ANY_LOAN = {
         "(any ratio where higher is better) or `rating`.",
     ),
     "current": signed_ratio("current level, current value")._replace(
+        part="credit",
         meaning="The ratio today, in that measure. A negative one is negative EBITDA, which is "
-        "past every threshold and covenant."
+        "past every threshold and covenant.",
     ),
     "leverage": signed_ratio(LOWER_IS_BETTER)._replace(
         stands_for="current", meaning="`current`, as `debt_to_cash_flow`."
@@ -114,6 +116,7 @@ OF_ANY_LOAN = {
     ),
     "default_level": ratio("")._replace(
         gentle=True,
+        part="credit",
         meaning="The ratio at which the borrower defaults, which nobody can waive. A covenant-lite "
         "loan has only this. It must lie beyond any covenant. Not for ratings.",
         shock=SHIFT_IN_MEASURE,
@@ -145,16 +148,19 @@ OF_ANY_LOAN = {
         shock=Shock("base rate,sofr", between(-0.5, 0.5), 0.1, "0.01 or 100 bp"),
     ),
     "rate": rate("risk free rate, risk free, discount rate, rf")._replace(
+        part="rates",
         meaning="The risk-free rate, continuously compounded. Times the maturity it must be at "
         "least −3.",
         shock=Shock("rate,rates,interest rates", between(-0.5, 0.5), 0.1, "0.01 or 100 bp"),
     ),
     "liquidity_spread": rate(most=0.2)._replace(
         allowed=between(-1, WIDEST_SPREAD, AS_DECIMAL),
+        part="spread",
         meaning="Added to the discount rate or curve, and to nothing else.",
         shock=Shock("", between(-0.5, 0.5), 0.1, "0.01 or 100 bp"),
     ),
     "drift": rate("growth, growth rate, cash flow growth, ebitda growth, mu", most=1)._replace(
+        part="credit",
         meaning="The growth of cash flow, under the pricing measure.",
         shock=Shock("drift,growth", between(-1, 1), 0.5, "-0.02 or -2%"),
     ),
@@ -163,10 +169,12 @@ OF_ANY_LOAN = {
         numbers.DECIMAL,
         _VOLATILITY,
         unsure=1,
+        part="credit",
         meaning="Of cash flow.",
         shock=Shock("volatility,vol", between(-5, 5), 0.5, "5 points as 0.05 or 5%", VOLATILITIES),
     ),
     "recovery": share("recovery rate")._replace(
+        part="credit",
         meaning="The share of the balance that is paid at default.",
         hints="moody's recovery rate, s&p recovery rate, expected recovery, recovery estimate",
         shock=Shock("recovery,recovery rate", between(-1, 1), 1, "-0.1 or -10%", (0, 1)),
@@ -195,6 +203,7 @@ OF_SCHEDULED_LOANS = {
     "floor": rate(
         "rate floor, base rate floor, sofr floor, libor floor, euribor floor", most=0.15
     )._replace(
+        applies=(Scope.FLOATING,),
         meaning="The least base rate.",
         hints="floor rate, interest rate floor, index floor, reference rate floor, base "
         "floor, benchmark floor, floor level, index floor rate, sofr floor rate, libor "
@@ -232,6 +241,7 @@ OF_SCHEDULED_LOANS = {
         "refi cost",
         numbers.PER_100,
         between(0, 100, " (it is per 100)"),
+        needs="call_price",
         meaning="Per 100, which prepaying costs the borrower and the lender does not get.",
         term=Term("refinancing_cost"),
         shock=shift(0, 100, "1, per 100"),
@@ -256,6 +266,7 @@ OF_SCHEDULED_LOANS = {
     ),
     "day_count": Field(
         "day count basis, day count convention",
+        applies=(Scope.DATED,),
         meaning="Where `maturity` is a date: `ACT/360` (if empty), `ACT/365F`, `ACT/ACT`, "
         "`30/360`, `30E/360` or `30/360 US`.",
         hints="accrual basis, interest basis",
@@ -263,10 +274,13 @@ OF_SCHEDULED_LOANS = {
     "start_date": Field(
         "accrual start, accrual start date",
         dated=True,
+        applies=(Scope.DATED,),
         meaning="Likewise: when interest began, for a stub.",
     ),
     "end_of_month": Field(
-        meaning="Likewise: `no` keeps a maturity's day of the month.", hints="pmt eom, eom"
+        applies=(Scope.DATED,),
+        meaning="Likewise: `no` keeps a maturity's day of the month.",
+        hints="pmt eom, eom",
     ),
 }
 OF_SCHEDULED_LOANS |= OF_CREDIT
@@ -298,10 +312,11 @@ OF_REVOLVERS = {
         hints="unfunded amount, unfunded commitment, undrawn commitment, unfunded",
     ),
     "commitment_fees_bp": margin("commitment fee, commitment fees", least=2)._replace(
-        in_lists=True, meaning="One fee, or one for each tier."
+        in_lists=True, applies=(Scope.UNDRAWN,), meaning="One fee, or one for each tier."
     ),
     "drawn_at_default": share("credit conversion factor, ccf")._replace(
-        meaning="The share of the undrawn amount that is drawn by default."
+        applies=(Scope.UNDRAWN,),
+        meaning="The share of the undrawn amount that is drawn by default.",
     ),
 }
 OF_RATINGS = {
@@ -333,98 +348,13 @@ SWITCHES = {
     ),
 }
 
-
-# What lenders' own tapes have in place of the model's inputs. `book.inputs` works those out.
-AS_PUBLISHED = {
-    "borrower": text(
-        "borrower name, portfolio company, issuer name, issuer, obligor, obligor name, company, "
-        "company name, portfolio company name, name of issuer, portfolio company/investment, "
-        "portfolio company/type of investment, investments, name"
-    )._replace(meaning="Rows with one borrower share a path in the loss simulation."),
-    "description": text(
-        "investment, investment type, type of investment, security description, security type, "
-        "security, security name, instrument, instrument type, investment description, asset type, "
-        "facility type, loan type, issue name, asset name, title of issue, type"
-    )._replace(meaning="Of the instrument. It may give the lien and the rate."),
-    "shares": text("shares/units, units, number of shares, units/shares")._replace(
-        meaning="A number of shares, which marks equity."
-    ),
-    "lien": text()._replace(meaning="For grouping, and for choosing assumptions."),
-    "credit_rating": text(
-        "moody's rating, s&p rating, fitch rating, corporate family rating, cfr, issuer rating, "
-        "moody's, s&p, facility rating",
-        "rating",
-    )._replace(meaning="Likewise. `D` or `SD` is default."),
-    "defaulted": text(
-        "default, default flag, defaulted flag, is defaulted, is default, in default, "
-        "default y/n, defaulted y/n, default obligation, defaulted obligation, default status, "
-        "default indicator, payment default, default date, date of default, date of defaulted"
-    )._replace(meaning="`yes`, `no` or a date."),
-    "non_accrual": text(
-        "non accrual flag, non accrual status, on non accrual, is non accrual, non accrual y/n, "
-        "non accruing, non performing, npl, non accrual date"
-    )._replace(meaning="Likewise."),
-    "loan_status": text(
-        "accrual status, performance status, performing status, payment status, credit status, "
-        "asset status, investment status, status, status input, performance"
-    )._replace(meaning="Words, such as `performing` or `defaulted`."),
-    "currency": text("ccy, currency code, local currency, loan currency, denomination")._replace(
-        meaning="Money is totalled by it, and never converted."
-    ),
-    "reference_index": text(
-        "index, reference, reference rate, benchmark, base rate, index rate, benchmark rate, base, "
-        "rate index, ref rate, ref, index name, base index"
-    )._replace(meaning="Its name, such as SOFR."),
-    "coupon": rate()._replace(
-        hints="total rate, all in rate, total coupon, all in coupon, interest rate, coupon rate, "
-        "rate, current rate, current coupon, total interest rate, stated rate, interest, "
-        "interest terms, investment interest rate",
-        gentle=True,
-        meaning="The all-in rate.",
-    ),
-    "cash_coupon": rate()._replace(
-        hints="cash rate, cash interest rate, cash pay",
-        gentle=True,
-        meaning="The part of that which is paid in cash.",
-    ),
-    "pik_bp": margin()._replace(
-        allowed=between(0, BASIS_POINTS),
-        hints="pik rate, pik, pik spread, pik margin, pik coupon, pik interest rate, "
-        "payment in kind, paid in kind",
-        gentle=True,
-        meaning="Paid in kind (PIK), on top of the cash margin. It joins the balance on each date.",
-        term=Term("pik", per_unit=BASIS_POINTS),
-        shock=SHIFT_IN_BASIS_POINTS,
-    ),
-    "next_call_date": Field(
-        dated=True,
-        hints="first call date, call date, non call end date, non call end",
-        gentle=True,
-        meaning="There is no call before it. A list of call prices steps on its anniversaries.",
-    ),
-    "pik_included": text()._replace(meaning="`yes` if the stated spread has the PIK in it."),
-    "quote": Field(
-        kind=numbers.PER_100,
-        hints="price, clean price, mid, mark price, mark, bid price, bid, last price, "
-        "current price, fair value price, mid px, px mid, px last, px bid, bid px, px, mkt price, "
-        "market px, marked price, market quote, quoted, closing price, evaluated price, "
-        "eval price, indicative price, secondary price, ask price, offer price, ask",
-        gentle=True,
-        meaning="A price, which gives `market_price`.",
-    ),
-    "fair_value": money("")._replace(
-        hints="market value, value, fair market value, fmv, fv, mv, valuation",
-        gentle=True,
-        meaning="In money. Over the face it gives `market_price`.",
-    ),
-}
 _ALL = (
     OF_ANY_LOAN
     | SWITCHES
-    | OF_SCHEDULED_LOANS
-    | OF_DATES
+    | limited(OF_SCHEDULED_LOANS, Scope.SCHEDULED)
+    | limited(OF_DATES, Scope.SCHEDULED, Scope.DATED)
     | OF_REVOLVERS
-    | OF_RATINGS
+    | limited(OF_RATINGS, Scope.RATED)
     | AS_PUBLISHED
 )
 TERMS: dict[str, Term] = {name: x.term for name, x in _ALL.items() if x.term}
@@ -447,3 +377,8 @@ TAPE = Schema(
         "maturity",
     ),
 )
+
+
+def in_part(part: str) -> list[str]:
+    """Return the fields whose moves `explain` puts under `part`."""
+    return [name for name, field in _ALL.items() if field.part == part]

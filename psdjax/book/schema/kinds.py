@@ -1,5 +1,6 @@
 """The kinds of number that tables hold, and what a column may declare beside its name."""
 
+import enum
 from typing import NamedTuple
 
 from psdjax.book.tables import numbers
@@ -9,6 +10,21 @@ from psdjax.numerics.arrays.declarations import Range
 
 AS_DECIMAL = " (write 5% as 0.05, or with its percent sign)"
 RATIOS = (1e-12, 1e12)
+
+
+class Scope(enum.Enum):
+    """A kind of row to which a field is limited. No assumption is put into any other row."""
+
+    SCHEDULED = "it is tested on dates"
+    DATED = "its maturity is a date"
+    FLOATING = "its rate floats"
+    RATED = "its measure is a rating"
+    UNDRAWN = "it has an undrawn amount"
+
+
+def limited(fields: dict[str, Field], *scopes: Scope) -> dict[str, Field]:
+    """Return these fields, each of which now applies only to rows of these kinds."""
+    return {name: x._replace(applies=(*x.applies, *scopes)) for name, x in fields.items()}
 
 
 class Term(NamedTuple):

@@ -1,6 +1,7 @@
-"""A table's cells by field, as they are written or as a reader has supplied them."""
+"""A table's cells by field, with the values that a reader has derived or assumed beside them."""
 
 import dataclasses
+import enum
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -13,18 +14,34 @@ from psdjax.book.tables import dates, lists, numbers
 from psdjax.book.tables.headers import Header, Schema, key
 from psdjax.book.tables.layout import Page
 from psdjax.book.tables.lists import Lists
-from psdjax.book.tables.problems import Problems, TapeError, as_text, warn
+from psdjax.book.tables.problems import Problems, TapeError, as_text, only_where, warn
 from psdjax.book.tables.sources import Source, read_table
 from psdjax.book.tables.style import Style, renames_for
 
 _SAMPLE = 300  # rows, from which a table's decimal mark is judged
+_DIGITS = 14
+
+
+class Origin(enum.Enum):
+    """Where a value came from, if it was not read from its own cell."""
+
+    DERIVED = "from the table's other cells. It is written out only in a column that is added."
+    ASSUMED = "from the user's options. It is written out, so that a result can be priced again."
+    TRIAL = "from the program, as the start of a fit. It is never written out."
 
 
 class Cells:
-    """A field that the table lacks reads as empty.
+    """The cells of one table, by the fields that its columns hold. A missing field reads as empty.
 
     Faults are noted in `problems`, by row, and what is only doubtful in `remarks`. Before it asks
-    for numbers, a reader may `assign` columns to other fields and `supply` cells of its own.
+    for numbers, a reader may `assign` columns to other fields, `supply` words and `derive`
+    numbers. Those stay numbers, and are spelled only for a message or for the output.
+
+    Attributes:
+        derived: For some fields, the numbers that stand in place of each row's cell, if any do.
+        assumed: For some fields, the rows whose value is an assumption.
+        written: The headers of the columns whose output has more than the user's own cells.
+        found: What each field was read as, for `check` to show.
     """
 
     def __init__(self, source: Source, schema: Schema, style: Style, first_row: int = 1) -> None:
@@ -35,8 +52,8 @@ class Cells:
             renames = renames_for(page, schema, style)
             self.schema = dataclasses.replace(self.schema, renames=renames)
         self.headers = dict(style.headers or self.schema.match(page.table.columns))
-        self.found: dict[str, list[np.ndarray | Lists]] = defaultdict(list)  # what each was read as
-        self.written: set[str] = set()  # the headers of the columns that `supply` wrote in
+        self.found: dict[str, list[np.ndarray | Lists]] = defaultdict(list)
+        self.written: set[str] = set()
         self._open(page, first_row)
 
         # Splitting lists is half the work of a large table, and the rest can go on meanwhile.
@@ -53,7 +70,11 @@ class Cells:
         self._filled: dict[str, np.ndarray] = {}
         self._plain: dict[str, pl.Series] = {}
         self._read_as: dict[str, pl.Series] = {}
+        self._parsed: dict[str, numbers.Parsed] = {}
         self._splitting = {}
+        self.derived: dict[str, Lists] = {}
+        self.assumed: dict[str, np.ndarray] = {}
+        self._to_write: dict[str, np.ndarray] = {}  # the rows of `derived` that the output has
 
     @property
     def is_part(self) -> bool:
@@ -71,7 +92,8 @@ class Cells:
     def assign(self, name: str, header: Header | None) -> None:
         """Take another column for a field, or none."""
         self._forget(name)
-        self._read_as.pop(name, None)
+        for by_field in (self._read_as, self.derived, self._to_write, self._plain):
+            by_field.pop(name, None)
         if header is None:
             del self.headers[name]
         else:
@@ -79,61 +101,119 @@ class Cells:
 
     def _forget(self, name: str) -> None:
         self._filled.pop(name, None)
+        self._parsed.pop(name, None)
         self._splitting.pop(name, None)
 
-    def supply(self, name: str, cells: pl.Series, *, write: bool = False) -> None:
-        """Read these cells of text, where they are not null, in place of the table's.
+    def _make_room(self, name: str, rows: np.ndarray, origin: Origin) -> bool | None:
+        """Get a field's column ready for new values, and return whether the output will have them.
 
-        A field that has no column gets one. A column of the user's keeps its own cells in the
-        output, unless `write` is set.
+        Returns None if there is nothing to do.
         """
         # All parts of a streamed table must come out with the same columns.
-        if cells.null_count() == len(cells) and not (self.is_part and (write or name not in self)):
-            return
+        changes_columns = origin is Origin.ASSUMED or name not in self
+        if not rows.any() and not (self.is_part and changes_columns) and origin is not Origin.TRIAL:
+            return None
         if name not in self:
             taken, field = {key(x) for x in self.table.columns}, self.schema.fields[name]
             names = [name, *(x.strip().replace(" ", "_") for x in field.aliases.split(",") if x)]
             self.headers[name] = Header(next((x for x in names if key(x) not in taken), name + "_"))
-            self.table = self.table.with_columns(cells.alias(self.headers[name].text))
+            self.table = self.table.with_columns(self.nothing().alias(self.headers[name].text))
+        self._forget(name)
+        if origin is Origin.ASSUMED:
+            self.assumed[name] = rows | self.assumed.get(name, False)
         text = self.headers[name].text
-        if write or text not in self.page.table.columns:
+        is_added = text not in self.page.table.columns
+        if is_written := origin is Origin.ASSUMED or (is_added and origin is Origin.DERIVED):
+            self.written.add(text)
+        return is_written
+
+    def supply(self, name: str, cells: pl.Series, origin: Origin = Origin.DERIVED) -> None:
+        """Read these cells of text, where they are not null, in place of the table's."""
+        is_written = self._make_room(name, cells.is_not_null().to_numpy(), origin)
+        if is_written is None:
+            return
+        text = self.headers[name].text
+        if name in self._read_as or not is_written:
+            self._read_as[name] = cells.fill_null(as_text(self[name])).alias(text)
+        if is_written:
             merged = cells.fill_null(as_text(self.table[text]))
             self.table = self.table.with_columns(merged.alias(text))
-            self.written.add(text)
-        if name in self._read_as or text not in self.written:
-            self._read_as[name] = cells.fill_null(as_text(self[name])).alias(text)
-        self._forget(name)
+
+    def derive(
+        self, name: str, values: np.ndarray | Lists, origin: Origin = Origin.DERIVED
+    ) -> None:
+        """Take these numbers, in the field's own unit, in place of the cells of their rows.
+
+        A row whose number is NaN, or whose list is empty, keeps what it has.
+        """
+        new = values if isinstance(values, Lists) else Lists.singles(values)
+        # Arithmetic leaves noise in the last digits, which a result that is read back would lose.
+        new = new._replace(values=pl.Series(new.values).round_sig_figs(_DIGITS).to_numpy())
+        has_value = new.lengths > 0
+        if (is_written := self._make_room(name, has_value, origin)) is None:
+            return
+        if name in self.derived:
+            rows = np.flatnonzero(has_value)
+            new = self.derived[name].replaced(rows, new, rows)
+        self.derived[name] = new
+        self._to_write[name] = np.where(has_value, is_written, self._to_write.get(name, False))
+
+    def is_derived(self, name: str) -> np.ndarray:
+        """Return the rows in which a number that was derived or assumed stands for the cell."""
+        return self.derived[name].lengths > 0 if name in self.derived else self.nowhere
 
     def read_as(self, name: str, cells: pl.Series) -> None:
-        """As `supply`, but the output never has these cells, even in a column that is added."""
-        if name not in self:
-            self.headers[name] = Header(name)
-            self.table = self.table.with_columns(self.nothing().alias(name))
-        self._read_as[name] = cells.fill_null(as_text(self[name])).alias(self[name].name)
-        self._forget(name)
+        """Read these cells in place of the table's, and never write them out."""
+        self.supply(name, cells, Origin.TRIAL)
 
     def ignore(self, name: str, rows: np.ndarray) -> None:
         """Read these rows' cells as empty."""
         if (rows := rows & self.filled(name)).any():
             self._read_as[name] = self[name].clone().scatter(np.flatnonzero(rows), None)
+            if name in self.derived:
+                kept = np.where(rows, 0, np.inf)
+                self.derived[name] = self.derived[name].sliced(np.arange(len(rows)), 0, kept)
             self._forget(name)
 
-    def spelled(self, name: str, values: np.ndarray) -> pl.Series:
-        """Text that reads as these numbers in a field's column, whatever its unit and its mark."""
-        field, stated = self.schema.fields[name], self.headers.get(name, Header("")).unit
+    def _spelled(self, name: str, mark: numbers.Mark | None = "point") -> pl.Series:
+        """Return text that reads as a field's derived numbers, under that field's own header."""
+        field, values = self.schema.fields[name], self.derived[name].values
         assert field.kind is not None
-        if np.isnan(values).all():
-            return pl.Series(dtype=pl.String).clear(len(values))
         unit, power = next(iter(field.kind.powers.items()), ("", 0))
-        bare = np.full(len(values), not stated)
+        bare = np.full(len(values), not self.headers[name].unit)
         bare &= True if field.bare is None else field.bare.holds(values)
-        text = pl.Series(np.where(bare, values, values / 10.0**power), nan_to_null=True)
-        text = text.round_sig_figs(14).cast(pl.String).str.strip_suffix(".0")
+        text = pl.Series(np.where(bare, values, values / 10.0**power))
+        text = text.round_sig_figs(_DIGITS).cast(pl.String).str.strip_suffix(".0")
         text = text.zip_with(pl.Series(bare), text + unit)
-        own = as_text(self[name].head(_SAMPLE)).drop_nulls() if name in self else ()
-        mark = numbers.usual_mark(map(numbers.parse, own), 0.5)[0]
-        mark = self.marks.usual if self.marks.stated else mark or self.marks.usual
-        return text.str.replace(".", ",", literal=True) if mark == "comma" else text
+        text = text.str.replace(".", ",", literal=True) if mark == "comma" else text
+        return lists.joined(text, self.derived[name]).alias(self.headers[name].text)
+
+    def shown(self, name: str) -> pl.Series:
+        """Return a field's cells for a person to read, with derived numbers spelled out."""
+        if name not in self.derived:
+            return self[name]
+        return self._spelled(name).fill_null(as_text(self[name]))
+
+    def written_out(self, name: str) -> pl.Series:
+        """Return a field's column as the output has it: with decimal points and ISO dates.
+
+        A column in which some cell is read as something else is left as the user wrote it.
+        """
+        cells = self.table[self.headers[name].text]
+        rows = self._to_write.get(name, self.nowhere)
+        is_left = name in self._read_as or (self.is_derived(name) & ~rows).any()
+        if not is_left and name in self._plain:
+            cells = self._plain[name].alias(cells.name)
+            if cells.dtype.is_float():  # which has every number, whatever its origin
+                return cells
+        if not rows.any():
+            return cells
+        mark: numbers.Mark | None = "point"
+        if is_left:  # one column must not have two decimal marks
+            sample = as_text(cells.head(_SAMPLE)).drop_nulls()
+            mark = numbers.usual_mark(map(numbers.parse, sample), 0.5)[0]
+            mark = self.marks.usual if self.marks.stated else mark or self.marks.usual
+        return only_where(rows, self._spelled(name, mark)).fill_null(as_text(cells))
 
     def require(self, *names: str, offer: str = "") -> None:
         """`offer` is another remedy for a column that is missing."""
@@ -150,7 +230,10 @@ class Cells:
         return pl.repeat(None, self.table.height, dtype=pl.Float64, eager=True).alias(name)
 
     def other(self, name: str) -> pl.Series:
-        return named_column(self.table, self.headers, name, self.schema.title)
+        """Return a column that the user names, with whatever has been filled into it."""
+        cells = named_column(self.table, self.headers, name, self.schema.title)
+        filled = [x for x in self.derived if self.headers[x].text == cells.name]
+        return self.written_out(filled[0]) if filled else cells
 
     @property
     def exempt(self) -> np.ndarray:
@@ -164,7 +247,7 @@ class Cells:
 
     def filled(self, name: str) -> np.ndarray:
         if name in self and name not in self._filled:
-            self._filled[name] = ~numbers.is_empty(self[name])
+            self._filled[name] = ~numbers.is_empty(self[name]) | self.is_derived(name)
         return self._filled.get(name, self.nowhere)
 
     def refuse(
@@ -172,7 +255,7 @@ class Cells:
     ) -> None:
         """Mark rows as invalid. `cause` has a `{}` for the cell, and one for each detail."""
         if where.any():
-            self.problems.add(where, self[name], cause, *details)
+            self.problems.add(where, self.shown(name), cause, *details)
 
     def remark(
         self,
@@ -184,7 +267,7 @@ class Cells:
     ) -> None:
         """As `refuse`, but the rows stay valid. `warning` sums them up, with their `{count}`."""
         if (where := where & ~self.exempt).any():
-            cells = self.table[self.headers[name].text] if name in self else self[name]
+            cells = self.other(self.headers[name].text) if name in self else self[name]
             self.remarks.add(where, cells, cause, *details)
             if warning:
                 warn(warning, where.sum())
@@ -223,11 +306,7 @@ class Cells:
 
     def plain(self) -> pl.DataFrame:
         """The table, with decimal points and ISO dates. Bad cells are kept as they were."""
-        return self.table.with_columns(
-            x.alias(self.headers[name].text)
-            for name, x in self._plain.items()
-            if name not in self._read_as
-        )
+        return self.table.with_columns(map(self.written_out, {*self._plain, *self._to_write}))
 
     def refuse_all_if_any(self) -> None:
         """For a table that is of no use with a row missing."""

@@ -46,9 +46,23 @@ class Columns(Cells):
             faults=faults if parsed.faults is None else parsed.faults.fill_null(faults),
         )
 
-    def parsed(self, name: str, rows: int | None = None) -> numbers.Parsed:
-        """Of all rows, or so many of the first."""
-        return self.parse(name, self[name].slice(0, rows))
+    def parsed(self, name: str) -> numbers.Parsed:
+        """Return a field's numbers, unchecked, with those that were derived in their places."""
+        if name not in self._parsed:
+            parsed = self.parse(name, self[name])
+            if (derived := self.derived.get(name)) is not None:
+                rows = derived.lengths > 0
+                single = np.where(derived.lengths == 1, derived.first(), np.nan)
+                parsed = parsed._replace(
+                    values=np.where(rows, single, parsed.values), bare=parsed.bare & ~rows
+                )
+            self._parsed[name] = parsed
+        return self._parsed[name]
+
+    def has_lists(self, name: str) -> bool:
+        """Return whether some row has a list for this field, and not one number."""
+        is_derived_list = name in self.derived and (self.derived[name].lengths > 1).any()
+        return bool(is_derived_list) or lists.has_lists(self[name])
 
     def peek(self, name: str) -> np.ndarray:
         """The numbers, unchecked."""
@@ -97,8 +111,7 @@ class Columns(Cells):
         if name not in self:
             self.refuse(name, self.nowhere | required, "it is empty")
             return np.full(self.table.height, np.nan)
-        column = self[name]
-        parsed = self.parse(name, column)
+        column, parsed = self[name], self.parsed(name)
         if others is not None:
             parsed = parsed._replace(values=np.where(others, np.nan, parsed.values))
         values, missing = parsed.values, np.isnan(parsed.values)
@@ -116,7 +129,8 @@ class Columns(Cells):
             self.refuse(name, self._at(rows), "{} must " + cause)
             values, unread = np.where(self._at(rows), np.nan, values), True
 
-        if column.dtype == pl.String and not unread and self._reads_back(name, values):
+        is_text = column.dtype == pl.String or self._to_write.get(name, self.nowhere).any()
+        if is_text and not unread and self._reads_back(name, values):
             self._plain[name] = pl.Series(values, nan_to_null=True)
         elif column.dtype == pl.String and parsed.plain is not None:
             self._rewrite(name, parsed.plain, np.isnan(values))
@@ -136,6 +150,8 @@ class Columns(Cells):
         `words` has the rows whose items are not numbers, and what makes numbers of those.
         """
         column = self[name]
+        if name in self.derived:
+            column = only_where(~self.is_derived(name), column)
         splitting = self._splitting.pop(name, None)
         plain = splitting.result() if splitting and self.marks.usual == "point" else None
         items, lengths = plain or lists.split(column)
@@ -166,17 +182,24 @@ class Columns(Cells):
                     rows, "has an entry that " + parsed.faults.gather(at.gather(first))
                 )
             self.refuse(name, wrong, "{} {}", causes)
-        field = self.schema.fields[name]
-        for places, cause in self._judge(name, parsed):
-            rows = np.searchsorted(np.cumsum(lengths), places, "right")
-            if field.sure is not None and field.bare is not None and cause == field.bare.wording:
-                largest = abs(found.padded(rows, lengths.max())).max(1)
-                rows = rows[(largest < field.sure) | (abs(found.values[places]) < 1)]
-            self.refuse(name, self._at(rows), "{} must all " + cause)
+        self._judge_lists(name, found, parsed.bare)
         if column.dtype == pl.String and parsed.plain is not None:
             self._rewrite(name, lists.joined(parsed.plain, found), wrong)
+        if (derived := self.derived.get(name)) is not None:
+            self._judge_lists(name, derived, bare=False)
+            rows = np.flatnonzero(derived.lengths)
+            found = found.replaced(rows, derived, rows)
         self.found[name].append(found)
         return found, bad | wrong
+
+    def _judge_lists(self, name: str, entries: Lists, bare: np.ndarray | bool) -> None:
+        field = self.schema.fields[name]
+        for places, cause in self._judge(name, numbers.Parsed(entries.values, bare)):
+            rows = np.searchsorted(np.cumsum(entries.lengths), places, "right")
+            if field.sure is not None and field.bare is not None and cause == field.bare.wording:
+                largest = abs(entries.padded(rows, entries.lengths.max())).max(1)
+                rows = rows[(largest < field.sure) | (abs(entries.values[places]) < 1)]
+            self.refuse(name, self._at(rows), "{} must all " + cause)
 
     def meanings(self, name: str, meanings: Mapping[str, int]) -> np.ndarray:
         """What each cell means, whatever its case and spacing; −1 where it is empty or wrong."""

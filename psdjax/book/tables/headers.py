@@ -39,7 +39,10 @@ class Field(NamedTuple):
         gentle: Whether a table may have this name for a purpose of its own, so that a second such
             column, or one in the wrong unit, passes through and is not refused.
         meaning: What it is, for the manual.
-        term: How the model takes it. This and the next are for the reader's caller.
+        needs: Another field, without which this one means nothing in a row.
+        applies: The kinds of row that can have it. This and the rest are for the reader's caller.
+        part: The part of a change in value that a move in it falls under.
+        term: How the model takes it.
         shock: How a scenario may move it.
     """
 
@@ -55,6 +58,9 @@ class Field(NamedTuple):
     hints: str = ""
     gentle: bool = False
     meaning: str = ""
+    needs: str = ""
+    applies: tuple[Any, ...] = ()
+    part: str = "terms"
     term: Any = None
     shock: Any = None
 

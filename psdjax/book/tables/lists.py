@@ -29,6 +29,11 @@ class Lists(NamedTuple):
         there = ~np.isnan(values)
         return cls(values[there], there.astype(np.int64))
 
+    @classmethod
+    def none(cls, rows: int) -> "Lists":
+        """An empty list for each of so many rows."""
+        return cls(np.zeros(0), np.zeros(rows, np.int64))
+
     def starts(self) -> np.ndarray:
         return np.cumsum(self.lengths) - self.lengths
 
@@ -137,7 +142,9 @@ def _flattened(lists: pl.Series) -> tuple[pl.Series, np.ndarray]:
 
 def joined(items: pl.Series, lists: Lists) -> pl.Series:
     """The cells that these items came from; null where one is null or there are none."""
-    table = pl.DataFrame({"row": lists.rows(), "item": items})
-    cells = table.group_by("row").agg(pl.col("item").str.join("|", ignore_nulls=False)).sort("row")
+    cells = pl.DataFrame({"row": lists.rows(), "item": items})
+    if lists.lengths.max(initial=0) > 1:
+        cells = cells.group_by("row").agg(pl.col("item").str.join("|", ignore_nulls=False))
+        cells = cells.sort("row")
     nothing = pl.repeat(None, len(lists.lengths), dtype=pl.String, eager=True)
     return nothing.scatter(cells["row"], cells["item"])

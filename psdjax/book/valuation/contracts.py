@@ -7,19 +7,21 @@ pricing a few thousand loans, so a kind of loan gets its own group only where it
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from psdjax.book.inputs.credit_terms import JUMP_COLUMNS, LAW_OF
-from psdjax.book.inputs.rows import Loans
-from psdjax.book.inputs.scheduled_terms import MOST_DATES, ScheduledTerms
-from psdjax.book.schema.fields import TERMS, WIDTHS
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.scheduled_terms import MOST_DATES
+from psdjax.book.schema.fields import TAPE, TERMS, WIDTHS
+from psdjax.book.tables.lists import Lists
 from psdjax.loans import (
     AbstractBorrower,
     Borrower,
     Curve,
+    DatedSchedule,
     Grid,
     JumpingBorrower,
     Loan,
@@ -31,6 +33,8 @@ from psdjax.loans import (
 from psdjax.loans.borrowers.jumping import room_for, room_needed
 from psdjax.loans.contracts.schedule import Dates, own_size, with_own_sizes
 from psdjax.loans.contracts.scheduled_loan import NO_CALL, NO_RATE
+from psdjax.loans.market.business_days import CALENDARS, CONVENTIONS
+from psdjax.loans.market.day_counts import DAY_COUNTS
 from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.arrays.declarations import unchecked
 from psdjax.numerics.runtime.devices import devices
@@ -104,18 +108,18 @@ def _shapes(
     places = np.searchsorted(WIDTHS, loans.thresholds.lengths)
     for place, width in enumerate(WIDTHS):
         yield np.flatnonzero((places == place) & loans.priced & ~loans.on_dates), _Shape(width)
-    if (terms := loans.terms) is None:
+    if not loans.on_dates.any():
         return
     # In order of their dates, so that a block of short loans can skip the later ones.
     rows = np.flatnonzero(loans.priced & loans.on_dates)
-    rows = rows[np.argsort(terms.counts[rows], kind="stable")]
-    sizes = _sizes(terms, rows)
+    rows = rows[np.argsort(loans.dates_left[rows], kind="stable")]
+    sizes = _sizes(loans, rows)
     widths = _SCHEDULED_WIDTHS[np.searchsorted(_SCHEDULED_WIDTHS, loans.thresholds.lengths[rows])]
-    calls = ~np.isnan(terms.numbers["call_price"][rows])
+    calls = ~np.isnan(loans.terms["call_price"][rows])
     # Loans of two families never share a program: one is in years, or has very many dates, or its
     # ratio follows another law.
-    families = 1 + np.isnat(terms.dates.maturities[rows]) + 2 * (sizes == MOST_DATES)
-    families += 4 * terms.laws[rows] + 16 * (separates_long_loans & (sizes > _SIZES[0]))
+    families = 1 + np.isnat(loans.maturity_date[rows]) + 2 * (sizes == MOST_DATES)
+    families += 4 * loans.laws[rows] + 16 * (separates_long_loans & (sizes > _SIZES[0]))
     traits = ((sizes * 100 + widths) * 2 + calls) * 32 + families
     _, kinds, counts = np.unique(traits, return_inverse=True, return_counts=True)
     keys = np.where(counts[kinds] >= common, kinds, -families)
@@ -124,130 +128,149 @@ def _shapes(
         yield rows[own], _Shape(int(widths[own].max()), size, calls[own].any(), is_mixed)
 
 
-def _sizes(terms: ScheduledTerms, rows: np.ndarray) -> np.ndarray:
-    return _SIZES[np.searchsorted(_SIZES, terms.counts[rows])]
+def _sizes(loans: Loans, rows: np.ndarray) -> np.ndarray:
+    return _SIZES[np.searchsorted(_SIZES, loans.dates_left[rows])]
+
+
+def as_levels(loans: Loans, rows: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """Turn these rows' ratios, in place, into the model's levels, of which higher is better."""
+    inverted = loans.inverted[rows].reshape(-1, *[1] * (ratios.ndim - 1))
+    return np.divide(1, ratios, out=ratios, where=inverted & (ratios > 0))
 
 
 def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
-    numbers = {name: values[rows] for name, values in loans.numbers.items()}
-
-    def as_level(ratios: np.ndarray) -> np.ndarray:
-        inverted = loans.inverted[rows].reshape(-1, *[1] * (ratios.ndim - 1))
-        return np.divide(1, ratios, out=ratios, where=inverted & (ratios > 0))
-
-    numbers |= {
-        "level": as_level(numbers["current"]),
-        "maturity": np.maximum(numbers["maturity"], 0),
-    }
-    spread = numbers.get("liquidity_spread")
-    rate = numbers["rate"] if spread is None else numbers["rate"] + spread
-    thresholds = as_level(loans.thresholds.padded(rows, shape.width, fill=0.0))
+    thresholds = as_levels(loans, rows, loans.thresholds.padded(rows, shape.width, fill=0.0))
     margins = loans.margins.padded(rows, shape.width + 1)
     margins /= BASIS_POINTS
-
-    if loans.terms is None or not shape.size:
-        margins += numbers["base_rate"][:, None]
-        numbers |= {"covenant": as_level(numbers["covenant"])}
-        if (due := numbers.get("accelerated")) is not None:  # in breach, with no time left
-            level = np.where(
-                due, np.minimum(numbers["level"], numbers["covenant"]), numbers["level"]
-            )
-            numbers |= {"level": level, "maturity": np.where(due, 0, numbers["maturity"])}
-        grid = unchecked(Grid, thresholds=thresholds, rates=margins)
-        borrower = _from(Borrower, numbers | {"default_level": None})
-        return Group(rows, _from(Loan, numbers | {"grid": grid}), borrower, rate)
-
-    steps = shape.size if "covenant_steps" in loans.terms.used else 1
-    covenants, matured = (
-        as_level(loans.covenants.padded(rows, steps)),
-        loans.terms.counts[rows] == 0,
-    )
-    covenants[matured] = covenants[matured, :1]
-    covenants[numbers.get("lite", False)] = 0
-    terms = _optional_terms(loans.terms, rows, as_level)
-    loan = ScheduledLoan(
-        Grid(thresholds, margins),
-        covenants[:, 0],
-        _schedule(loans.terms, rows, numbers["maturity"], shape),
-        numbers["recovery"],
-        covenant_steps=covenants[:, 1:],
-        base_rate=np.nan_to_num(numbers["base_rate"], nan=NO_RATE),
-        floating=False if loans.curve is None else loans.floating[rows],
-        **_of_contract(loans.terms, rows, shape, terms),
-    )
-    rates = rate if loans.curve is None else loans.curve.curve(spread, numbers.get("curve", ...))
-    levels = np.nan_to_num(numbers.pop("default_level", np.zeros(len(rows))))
-    is_used = (
-        "default_level" in loans.numbers
-        and (loans.on_dates & (loans.numbers["default_level"] > 0)).any()
-    )
-    numbers |= terms | {"default_level": as_level(levels) if is_used else None}
-    if (kind := _BORROWERS[loans.terms.laws[rows[0]]]) is JumpingBorrower:
-        years = (_sizes(loans.terms, rows) + 1) / loans.terms.numbers["tests_per_year"][rows]
-        law = tuple(numbers[name] for name in ("volatility", *JUMP_COLUMNS))
-        numbers["_room"] = room_for(room_needed(law, years))
-    return Group(rows, loan, _from(kind, numbers), rates)
-
-
-def _from(kind: Any, columns: dict[str, Any]) -> Any:
-    """A module whose fields are the columns of the same names, which have been checked."""
-    return unchecked(kind, **{x.name: columns.get(x.name) for x in dataclasses.fields(kind)})
-
-
-def _schedule(terms: ScheduledTerms, rows: np.ndarray, years: np.ndarray, shape: _Shape) -> Dates:
-    frequency = terms.numbers["tests_per_year"][rows]
-    schedule = (
-        Schedule(years, frequency, most_tests=shape.size)
-        if np.isnat(terms.dates.maturities[rows[0]])
-        else terms.dates.schedule(rows, frequency, shape.size)
-    )
-    return with_own_sizes(schedule, _sizes(terms, rows)) if shape.is_mixed else schedule
-
-
-def _optional_terms(
-    terms: ScheduledTerms, rows: np.ndarray, as_level: Callable[[np.ndarray], np.ndarray]
-) -> dict[str, Any]:
-    """A term that no row of the tape uses is left out of the model, if it can be."""
-    found = {}
-    for column, term in TERMS.items():
-        is_needed = (
-            column in LAW_OF or getattr(_ARGUMENTS.get(term.argument), "default", None) is not None
-        )
-        if column in terms.used or is_needed:
-            values = np.nan_to_num(terms.numbers[column][rows] / term.per_unit, nan=term.absent)
-            found[term.argument] = as_level(values) if term.is_ratio else values
-    return found
-
-
-def _of_contract(
-    terms: ScheduledTerms, rows: np.ndarray, shape: _Shape, optional: dict[str, Any]
-) -> dict[str, Any]:
-    found = {name: x for name, x in optional.items() if name in _ARGUMENTS}
-    if "floor" not in found:
-        found["rate_volatility"] = None
-    if shape.is_callable:
-        steps = shape.size if "call_steps" in terms.used else 1
-        calls, matured = terms.calls.padded(rows, steps), terms.counts[rows] == 0
-        calls[matured] = calls[matured, :1]
-        calls[calls == NO_CALL] = np.inf  # a non-call period, which differs from having no call
-        calls[terms.calls.lengths[rows] == 0] = NO_CALL
-        found |= {"call_price": calls[:, 0], "call_steps": calls[:, 1:] if steps > 1 else None}
-    else:
-        found |= {"call_price": None, "refinancing_cost": None}
-    ages = terms.numbers["certificate_age"][rows]
-    return found | {
-        "instalments": terms.instalments.padded(
-            rows, shape.size * ("instalments" in terms.used), 0.0
-        ),
-        "certificate_age": np.nan_to_num(ages),
-        "certificate_ages": ~np.isnan(ages) if "certificate_age" in terms.used else None,
+    of_borrower = {
+        "level": as_levels(loans, rows, loans.current[rows]),
+        "drift": loans.drift[rows],
+        "volatility": loans.volatility[rows],
     }
+    spread = loans.liquidity_spread[rows] if "liquidity_spread" in loans.used else None
+    rate = loans.rate[rows] if spread is None else loans.rate[rows] + spread
+    if not shape.size:
+        margins += loans.base_rate[rows, None]
+        grid = unchecked(Grid, thresholds=thresholds, rates=margins)
+        return Group(rows, *_continuous(loans, rows, grid, of_borrower), rate)
+
+    terms = _optional_terms(loans, rows, shape)
+    loan = _scheduled(loans, rows, shape, Grid(thresholds, margins), terms)
+    borrower = _borrower_of_scheduled(loans, rows, of_borrower | terms)
+    if loans.curve is None:
+        return Group(rows, loan, borrower, rate)
+    which = ... if loans.which_curve is None else loans.which_curve[rows]
+    return Group(rows, loan, borrower, loans.curve.curve(spread, which))
+
+
+def _continuous(
+    loans: Loans, rows: np.ndarray, grid: Grid, of_borrower: dict[str, np.ndarray]
+) -> tuple[Loan, Borrower]:
+    covenant = as_levels(loans, rows, loans.covenant[rows])
+    maturity = np.maximum(loans.maturity[rows], 0)
+    if (due := loans.accelerated[rows]).any():  # such a loan is in breach, with no time left
+        level = np.where(due, np.minimum(of_borrower["level"], covenant), of_borrower["level"])
+        of_borrower, maturity = of_borrower | {"level": level}, np.where(due, 0, maturity)
+    terms = {"covenant": covenant, "maturity": maturity, "recovery": loans.recovery[rows]}
+    return _from(Loan, terms | {"grid": grid}), _from(Borrower, of_borrower)
+
+
+def _scheduled(
+    loans: Loans, rows: np.ndarray, shape: _Shape, grid: Grid, terms: dict[str, Any]
+) -> ScheduledLoan:
+    steps = shape.size if "covenant_steps" in loans.used else 1
+    covenants = as_levels(loans, rows, _by_date(loans, loans.covenants, rows, steps))
+    covenants[loans.lite[rows]] = 0
+    terms = {name: x for name, x in terms.items() if name in _ARGUMENTS}
+    if shape.is_callable:
+        steps = shape.size if "call_steps" in loans.used else 1
+        calls = _by_date(loans, loans.calls, rows, steps)
+        calls[calls == NO_CALL] = np.inf  # a non-call period, which differs from having no call
+        calls[loans.calls.lengths[rows] == 0] = NO_CALL
+        terms |= {"call_price": calls[:, 0], "call_steps": calls[:, 1:] if steps > 1 else None}
+    ages = loans.certificate_age[rows]
+    return ScheduledLoan(
+        grid,
+        covenants[:, 0],
+        _schedule(loans, rows, shape),
+        loans.recovery[rows],
+        covenant_steps=covenants[:, 1:],
+        base_rate=np.nan_to_num(loans.base_rate[rows], nan=NO_RATE),
+        floating=False if loans.curve is None else loans.floating[rows],
+        instalments=loans.instalments.padded(rows, shape.size * ("instalments" in loans.used), 0.0),
+        certificate_age=np.nan_to_num(ages),
+        certificate_ages=~np.isnan(ages) if "certificate_age" in loans.used else None,
+        **terms,
+    )
+
+
+def _by_date(loans: Loans, entries: Lists, rows: np.ndarray, steps: int) -> np.ndarray:
+    """Return these rows' lists as a matrix. A loan with no dates left keeps its first entry."""
+    matrix, matured = entries.padded(rows, steps), loans.dates_left[rows] == 0
+    matrix[matured] = matrix[matured, :1]
+    return matrix
+
+
+def _borrower_of_scheduled(
+    loans: Loans, rows: np.ndarray, inputs: dict[str, Any]
+) -> AbstractBorrower:
+    if (loans.on_dates & (loans.default_level > 0)).any():
+        levels = as_levels(loans, rows, np.nan_to_num(loans.default_level[rows]))
+        inputs = inputs | {"default_level": levels}
+    if (kind := _BORROWERS[loans.laws[rows[0]]]) is JumpingBorrower:
+        years = (_sizes(loans, rows) + 1) / loans.tests_per_year[rows]
+        law = tuple(inputs[name] for name in ("volatility", *JUMP_COLUMNS))
+        inputs = inputs | {"_room": room_for(room_needed(law, years))}
+    borrower: AbstractBorrower = _from(kind, inputs)
+    return borrower
+
+
+def _from(kind: Any, inputs: dict[str, Any]) -> Any:
+    """Return a module whose fields are the checked inputs of the same names, or else None."""
+    return unchecked(kind, **{x.name: inputs.get(x.name) for x in dataclasses.fields(kind)})
+
+
+def _schedule(loans: Loans, rows: np.ndarray, shape: _Shape) -> Dates:
+    schedule: Dates
+    if np.isnat(loans.maturity_date[rows[0]]):
+        years = np.maximum(loans.maturity[rows], 0)
+        schedule = Schedule(years, loans.tests_per_year[rows], most_tests=shape.size)
+    else:
+        counts_forward = "first_payment_date" in loans.used
+        schedule = DatedSchedule(
+            loans.valuation_date[rows],
+            loans.maturity_date[rows],
+            loans.tests_per_year[rows],
+            np.array(DAY_COUNTS)[loans.day_count[rows]],
+            start=loans.start_date[rows],
+            end_of_month=loans.end_of_month[rows],
+            most_tests=shape.size,
+            first_payment_date=loans.first_payment_date[rows] if counts_forward else None,
+            business_day_convention=np.array(CONVENTIONS)[loans.business_day_convention[rows]],
+            calendar=np.array(CALENDARS)[loans.calendar[rows]],
+        )
+    return with_own_sizes(schedule, _sizes(loans, rows)) if shape.is_mixed else schedule
+
+
+def _optional_terms(loans: Loans, rows: np.ndarray, shape: _Shape) -> dict[str, Any]:
+    """Return the terms by the model's names. One that no row uses is left out, if it can be."""
+    given = loans.used | {*LAW_OF}
+    given = given | {"call_price"} if shape.is_callable else given - {"call_price"}
+    arguments = {}
+    for column, term in TERMS.items():
+        may_be_none = getattr(_ARGUMENTS.get(term.argument), "default", None) is None
+        lacks_its_partner = (needs := TAPE.fields[column].needs) and needs not in given
+        if may_be_none and (column not in given or lacks_its_partner):
+            continue
+        values = np.nan_to_num(loans.terms[column][rows] / term.per_unit, nan=term.absent)
+        arguments[term.argument] = as_levels(loans, rows, values) if term.is_ratio else values
+    return arguments
 
 
 def revolvers(loans: Loans, group: Group) -> Revolver | None:
-    """A row without one has no fee."""
+    """Return the group's undrawn lines, if the tape has any. A row without one has no fee."""
     if loans.fees is None:
         return None
     fees = loans.fees.padded(group.rows, group.loan.grid.rates.shape[-1])
     fees = np.where(loans.fees.lengths[group.rows, None] > 0, fees / BASIS_POINTS, 0)
-    return Revolver(fees, np.nan_to_num(loans.numbers["drawn_at_default"][group.rows]))
+    return Revolver(fees, loans.drawn_at_default[group.rows])

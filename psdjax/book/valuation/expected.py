@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.rows import Loans
 from psdjax.book.schema.outputs import CASH_FLOW_MONEY, LOSS_COLUMNS
 from psdjax.book.tables.problems import warn
 from psdjax.book.valuation import contracts, loan_figures
@@ -25,18 +25,15 @@ Flows = dict[str, np.ndarray]
 
 def has_dates(loans: Loans) -> np.ndarray:
     """The scheduled loans, with those in default, which are otherwise valued as continuous."""
-    if loans.terms is None:
-        return np.zeros_like(loans.invalid)
-    return loans.priced & ~np.isnan(loans.terms.numbers["tests_per_year"])
+    return loans.priced & ~np.isnan(loans.tests_per_year)
 
 
 def flows_of(loans: Loans, group: Group, found: CashFlows) -> Flows:
     """Return the cash flows of a group of scheduled loans in money, given them per 100."""
-    assert loans.terms is not None
-    counts = np.maximum(loans.terms.counts[group.rows], 1)
+    counts = np.maximum(loans.dates_left[group.rows], 1)
     live = np.arange(found.times.shape[1]) < counts[:, None]
     places = np.repeat(group.rows, counts)
-    size = loans.numbers["face"][places] / PAR
+    size = loans.face[places] / PAR
     # The quadrature's rounding can leave a sum that is all but nil a hair below it.
     money = {x: np.asarray(getattr(found, x), float)[live] for x in CASH_FLOW_MONEY}
     money = {name: size * np.where(abs(x) < 1e-11, 0, x) for name, x in money.items()}
@@ -47,7 +44,7 @@ def flows_of(loans: Loans, group: Group, found: CashFlows) -> Flows:
 def _of_defaulted(loans: Loans) -> Flows:
     """A loan in default is worth its recovery, so that is paid now."""
     places = np.flatnonzero(has_dates(loans) & loans.in_default)
-    face, recovery = (loans.numbers[name][places] for name in ("face", "recovery"))
+    face, recovery = loans.face[places], loans.recovery[places]
     money = dict.fromkeys(CASH_FLOW_MONEY, 0 * face)
     money |= {"balance": face, "recovery": face * recovery, "loss": face * (1 - recovery)}
     return {"place": places, "time": 0 * face, **money, "discount_factor": 0 * face + 1}
@@ -79,15 +76,15 @@ def credit_losses(
     """Losses are in money, and take in what a revolver would draw."""
     rows, revolvers = group.rows, contracts.revolvers(loans, group)
     # A law that is fitted to a table of ratings is the real world's, less that table's premium.
-    own = loans.numbers.get("risk_premium", np.full(len(loans.invalid), np.nan))[rows]
+    own = loans.risk_premium[rows]
     premiums = np.where(np.isnan(own), risk_premium, own)
     is_running = np.asarray(priced["status"]) == Status.OK
     yields = np.where(is_running, priced["yield"], 0)
     arguments = *group[1:], premiums, np.nan_to_num(yields), revolvers
     found = OverBook(loan_figures.credit_losses, arguments, haste=haste)()
-    losses = np.array([found.expected_loss_1y, found.expected_loss]) * loans.numbers["face"][rows]
+    losses = np.array([found.expected_loss_1y, found.expected_loss]) * loans.face[rows]
     if revolvers is not None:
-        losses += np.array([found.undrawn_loss_1y, found.undrawn_loss]) * loans.undrawn(rows)
+        losses += np.array([found.undrawn_loss_1y, found.undrawn_loss]) * loans.undrawn[rows]
     losses = np.where(np.isnan(yields), np.nan, losses / PAR)
     if count := np.isnan(losses[1]).sum():
         warn(

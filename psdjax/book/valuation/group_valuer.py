@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from psdjax._status import Status, failed
-from psdjax.book.inputs.rows import Loans
-from psdjax.book.schema.outputs import IMPLIED_COLUMNS, PILLAR_PREFIXES, REAL_WORLD, TERM_GREEKS
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.schema.outputs import IMPLIED_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
 from psdjax.book.valuation import contracts, expected, loan_figures
 from psdjax.book.valuation.contracts import Group
 from psdjax.book.valuation.matching import solve
@@ -42,10 +42,7 @@ class GroupValuer:
         self.haste = self.effort.once_for(group.loan)
         levels = None
         if request.details and is_continuous:
-            levels = np.nan_to_num(
-                loans.numbers.get("default_level", 0 * loans.invalid)[rows] + 0.0
-            )
-            np.divide(1, levels, out=levels, where=loans.inverted[rows] & (levels > 0))
+            levels = contracts.as_levels(loans, rows, np.nan_to_num(loans.default_level[rows]))
         wanted = {
             "revolver": contracts.revolvers(loans, group),
             "floats": loans.floating[rows] if request.details else None,
@@ -90,14 +87,13 @@ class GroupValuer:
         if self.request.details:
             columns |= _quoted(columns)
             if self.repricer is None:  # a continuous loan's grid has the base rate in it
-                base = BASIS_POINTS * loans.numbers["base_rate"][rows]
+                base = BASIS_POINTS * loans.base_rate[rows]
                 for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):
                     columns[name] = np.asarray(columns[name]) - base
             margins = np.asarray(columns["margin_in_force_bp"], float)
             columns["margin_in_force_bp"] = margins.round(9)  # so 475 is not 475.00000000000006
         for name in columns.keys() & TERM_GREEKS.keys():
-            assert loans.terms is not None
-            is_absent = np.isnan(loans.terms.numbers[TERM_GREEKS[name]][rows])
+            is_absent = np.isnan(loans.terms[TERM_GREEKS[name]][rows])
             columns[name] = np.where(is_absent, np.nan, columns[name])
         if by_pillar := [columns.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in columns]:
             if loans.curve is not None and loans.curve.in_quotes is not None:
@@ -105,7 +101,7 @@ class GroupValuer:
             columns |= zip(pillar_columns(loans), np.hstack(by_pillar).T, strict=True)
         if "revolver_value" in columns:
             per_100 = np.asarray(columns["revolver_value"])
-            columns["revolver_value"] = per_100 * loans.undrawn(rows) / PAR
+            columns["revolver_value"] = per_100 * loans.undrawn[rows] / PAR
         return columns
 
     def _from_variants(self, repricer: Repricer, columns: dict[str, Any]) -> dict[str, Any]:
@@ -129,7 +125,7 @@ class GroupValuer:
         if not (rated := self.loans.rated[self.group.rows]).any():
             return {}
         held: dict[str, Any] = dict.fromkeys(("delta", "gamma", "d_covenant"), np.nan)
-        if REAL_WORLD in self.loans.numbers:  # the law was fitted, in units of the volatility
+        if self.loans.has_real_world:  # the law was fitted, in units of the volatility
             held |= {"d_drift": 0.0, "vega": 0.0}
         else:
             held |= OverBook(loan_figures.rated_greeks, self.group[1:], haste=self.haste)()
@@ -137,7 +133,7 @@ class GroupValuer:
 
     def _implied(self) -> dict[str, Any]:
         rows = self.group.rows
-        targets = self.loans.numbers["market_price"][rows]
+        targets = np.nan_to_num(self.loans.mark[rows], nan=PAR)
         volatility, spread, fixed = solve(self.group, targets, _IMPLIED, self.effort)
         values = *volatility, BASIS_POINTS * np.asarray(spread[0]), fixed[0]
         columns = dict(zip(IMPLIED_COLUMNS, values, strict=True))

@@ -1,6 +1,5 @@
 """Move one input of each loan until its clean price is its market price."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
@@ -8,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
+from psdjax.book.inputs.carrying import is_carried
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import LEAST_PRICE
-from psdjax.book.inputs.rows import Loans
 from psdjax.book.schema.outputs import MATCH_COLUMNS
 from psdjax.book.valuation import loan_figures
 from psdjax.book.valuation.contracts import Group, like
@@ -50,14 +50,11 @@ class Matches(NamedTuple):
 
 def ready_to_match(loans: Loans, what: Match) -> Loans:
     """Return the loans with a column for the input to be matched, even if no row supplies it."""
-    return _with(loans, *_input(loans, what))
+    return loans.having(**{_column(what): loans[_column(what)]})
 
 
-def _input(loans: Loans, what: Match) -> tuple[str, np.ndarray]:
-    field = "liquidity_spread" if what == "spread" else what
-    if what == "hazard" and loans.terms is not None:
-        return field, loans.terms.numbers[field]
-    return field, loans.numbers.get(field, np.zeros(len(loans.invalid)))
+def _column(what: Match) -> str:
+    return "liquidity_spread" if what == "spread" else what
 
 
 def regrouped(group: Group, loans: Loans, what: Match) -> Group:
@@ -76,14 +73,13 @@ def matched(
 
     `loans` are `ready_to_match`, and `groups` are theirs.
     """
-    size, (field, own) = len(loans.invalid), _input(loans, what)
+    size, field = len(loans), _column(what)
     unknown = Unknown.LEVEL if what == "current" else Unknown[what.upper()]
-    marks = loans.numbers.get("mark", np.full(size, np.nan))
-    marks = np.where(marks >= LEAST_PRICE, marks, np.nan)
+    marks = np.where(loans.mark >= LEAST_PRICE, loans.mark, np.nan)
     solved, codes = np.full(size, np.nan), np.full(size, int(Status.INVALID))
 
     # The spread that is found is the whole of it, so the search starts from none.
-    tried = _with(loans, field, np.zeros(size)) if what == "spread" else loans
+    tried = loans.with_(liquidity_spread=np.zeros(size)) if what == "spread" else loans
     is_free = {"spread": np.ones(size, bool), "hazard": loans.on_dates & ~loans.rated}.get(
         what, ~loans.rated
     )
@@ -99,7 +95,7 @@ def matched(
     by_recovery = loans.in_default & loans.priced & (marks <= PAR)
     codes[loans.in_default & loans.priced] = Status.DEFAULTED
     codes[np.isnan(marks) & loans.priced] = _NO_PRICE
-    codes[loans.is_carried] = _CARRIED
+    codes[is_carried(loans)] = _CARRIED
 
     found = np.isin(codes, (Status.OK, Status.SEVERAL_ROOTS))
     codes[by_recovery] = Status.OK
@@ -108,7 +104,7 @@ def matched(
         solved = np.where(loans.inverted, 1 / solved, solved)
     numbers = {
         MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
-        "unmatched": loans.priced & ~found & ~by_recovery & ~loans.is_carried,
+        "unmatched": loans.priced & ~found & ~by_recovery & ~is_carried(loans),
     }
     statuses, reasons = (
         pl.Series(codes).replace_strict(words, return_dtype=pl.String)
@@ -117,15 +113,11 @@ def matched(
             {int(k): x and f"not matched: {x.format(what)}" for k, (_, x) in _OUTCOMES.items()},
         )
     )
-    moved = _with(loans, field, np.where(found, solved, own))
-    moved = _with(moved, "recovery", np.where(by_recovery, marks / PAR, loans.numbers["recovery"]))
+    moved = loans.with_(
+        **{field: np.where(found, solved, loans[field])},
+        recovery=np.where(by_recovery, marks / PAR, loans.recovery),
+    )
     return moved, Matches(numbers, statuses, reasons)
-
-
-def _with(loans: Loans, field: str, values: np.ndarray) -> Loans:
-    if field == "hazard" and loans.terms is not None:
-        return dataclasses.replace(loans, terms=loans.terms.having(hazard=values))
-    return dataclasses.replace(loans, numbers=loans.numbers | {field: values})
 
 
 def solve(

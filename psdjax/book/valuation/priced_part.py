@@ -10,9 +10,10 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
-from psdjax.book.inputs.carrying import STATUSES
+from psdjax.book.inputs.carrying import STATUSES, is_carried
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.rows import NOT_A_LOAN, Loans
+from psdjax.book.inputs.tape import NOT_A_LOAN
 from psdjax.book.schema.kinds import RATIOS
 from psdjax.book.schema.outputs import LOSS_COLUMNS, PNL_PREFIX, REAL_WORLD
 from psdjax.book.tables.problems import warn
@@ -88,11 +89,11 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     _of_troubled_loans(results, loans)
     _of_barriers(results, loans)
     _of_carried_loans(results, loans)
-    if request.risk_premium is None and REAL_WORLD in results.keys() & loans.numbers.keys():
-        results[REAL_WORLD][:] = np.where(loans.priced, loans.numbers[REAL_WORLD], np.nan)
-    results["market_value"] = results["price"] * loans.numbers["face"] / PAR
+    if request.risk_premium is None and REAL_WORLD in results:
+        results[REAL_WORLD][:] = np.where(loans.priced, loans[REAL_WORLD], np.nan)
+    results["market_value"] = results["price"] * loans.face / PAR
     if request.greeks:
-        results["theta"][(loans.numbers["maturity"] < 0) & loans.priced] = 0
+        results["theta"][(loans.maturity < 0) & loans.priced] = 0
     shown = {name: results[name] for name in ("status", *names)}
     table = _beside(part.table, _as_columns(shown, part, marks))
     by_date = expected.flow_table(part, loans, flows) if request.needs_flows else pl.DataFrame()
@@ -101,16 +102,16 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
 
 def _of_carried_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
     """The spread is written as if it had been matched, so that it can be carried on again."""
-    if "carry" in loans.numbers:
-        spreads = BASIS_POINTS * loans.numbers["liquidity_spread"]
-        results["oas_bp"][loans.is_carried] = spreads[loans.is_carried].round(10)
-        results["carry_status"][loans.priced] = loans.numbers["carry"][loans.priced]
+    if loans.carry is not None:
+        spreads = BASIS_POINTS * loans.liquidity_spread
+        results["oas_bp"][is_carried(loans)] = spreads[is_carried(loans)].round(10)
+        results["carry_status"][loans.priced] = loans.carry[loans.priced]
 
 
 def _of_barriers(results: dict[str, np.ndarray], loans: Loans) -> None:
     """Put right the figures of the rows that lack a covenant or a default level."""
-    lite = loans.numbers.get("lite", False) & loans.priced
-    has_level = loans.numbers.get("default_level", np.zeros(len(lite))) > 0
+    lite = loans.lite & loans.priced
+    has_level = loans.default_level > 0
     results["distance_to_default"][lite & ~has_level] = np.nan
     if "d_covenant" in results:
         as_covenant = lite & ~loans.on_dates & ~loans.rated  # as a continuous loan has it
@@ -125,15 +126,11 @@ def _of_barriers(results: dict[str, np.ndarray], loans: Loans) -> None:
 
 def _of_troubled_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
     """Put right the figures of the rows for which the model was given a stand-in."""
-    numbers = loans.numbers
-    if "accelerated" in numbers:
-        results["status"][numbers["accelerated"] & loans.priced] = Status.DEFAULTED
-    if "shortfall" in numbers:
+    results["status"][loans.accelerated & loans.priced] = Status.DEFAULTED
+    if (negative := loans.shortfall < 0).any():
         # A match may have moved the ratio, and then it is as any other.
-        negative = (numbers["shortfall"] < 0) & np.isin(numbers["current"], RATIOS) & loans.priced
-        results["distance_to_default"][negative] += (numbers["shortfall"] / numbers["volatility"])[
-            negative
-        ]
+        negative &= np.isin(loans.current, RATIOS) & loans.priced
+        results["distance_to_default"][negative] += (loans.shortfall / loans.volatility)[negative]
         for name in results.keys() & {"delta", "gamma", "d_cash_flow"}:
             results[name][negative] = 0
 
@@ -178,8 +175,8 @@ def _messages(
     if (past := part.loans.on_dates & (results["distance_to_default"] <= 0)).any():
         awaiting = "current is at or past the covenant, which is next tested on a date"
         message = message.scatter(np.flatnonzero(past & message.is_null().to_numpy()), awaiting)
-    if "lite" in part.loans.numbers:
-        lite = pl.Series(part.loans.numbers["lite"] & part.loans.priced & ~part.loans.rated)
+    if part.loans.lite.any():
+        lite = pl.Series(part.loans.lite & part.loans.priced & ~part.loans.rated)
         message = message.str.replace("the covenant", "the default level").zip_with(lite, message)
     if marks is not None and part.loans.in_default.any():
         at_mark = pl.Series(part.loans.in_default) & (marks.statuses == "ok")

@@ -1,6 +1,5 @@
 """Each loan's profit or loss under a scenario. It is repriced as if its row had been edited."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from psdjax.book.inputs.credit_terms import LAW_OF
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.rows import Loans
 from psdjax.book.inputs.side_tables import groups
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA, SHOCKS, Scenarios
 from psdjax.book.schema.fields import TERMS
@@ -52,11 +51,8 @@ def _shocked_columns(scenarios: Scenarios) -> list[str]:
 
 def ready_for(scenarios: Scenarios, loans: Loans) -> Loans:
     """With each term that is shocked from 0 given to the model, though no row may have it."""
-    if loans.terms is None:
-        return loans
     names = (x for x in _shocked_columns(scenarios) if x in TERMS and TERMS[x].absent == 0)
-    terms = loans.terms.having(**{name: loans.terms.numbers[name] for name in names})
-    return dataclasses.replace(loans, terms=terms)
+    return loans.having(**{name: loans.terms[name] for name in names})
 
 
 def check_groups(scenarios: Scenarios, part: Part) -> None:
@@ -115,11 +111,9 @@ def profit_under(
         own, inverted = {k: x[rows] for k, x in shocks.items()}, loans.inverted[rows]
         borrower = group.borrower.with_most_room()
         found = blockwise(shocked)(group.loan, borrower, group.rate, revolvers, own, inverted)
-        change = (
-            (np.asarray(found["price"]) - today["price"][rows]) * loans.numbers["face"][rows] / PAR
-        )
+        change = (np.asarray(found["price"]) - today["price"][rows]) * loans.face[rows] / PAR
         if "revolver" in found:
-            change += np.asarray(found["revolver"]) * loans.undrawn(rows) / PAR
+            change += np.asarray(found["revolver"]) * loans.undrawn[rows] / PAR
             change -= today["revolver_value"][rows]
         profit[rows] = np.where(touched[rows], change, 0)
     if count := (np.isnan(profit) & loans.priced).sum():
@@ -130,17 +124,14 @@ def profit_under(
 
 def _inputs(loans: Loans, column: str) -> np.ndarray:
     """In the tape's units. It is NaN in a loan that lacks the input, and cannot have it from 0."""
-    lite, nothing = loans.numbers.get("lite", False), np.full(len(loans.invalid), np.nan)
+    if column == "margins_bp":
+        return loans.margins.first()
+    values = loans[column]
     if column in _BARRIERS:
-        values = np.where(loans.rated, np.nan, loans.numbers.get(column, nothing))
-        return np.where(lite & (column == "covenant"), np.nan, values)
+        return np.where(loans.rated | (loans.lite & (column == "covenant")), np.nan, values)
     if column not in TERMS:
-        return loans.numbers.get(column, np.zeros_like(nothing))
-    if loans.terms is None:
-        return nothing
-    values, has = loans.terms.numbers[column], loans.on_dates
-    if column in LAW_OF:
-        has = has & (loans.terms.laws == LAW_OF[column])
+        return np.asarray(values)
+    has = loans.on_dates & (loans.laws == LAW_OF[column]) if column in LAW_OF else loans.on_dates
     return np.where(has, values if TERMS[column].absent else np.nan_to_num(values), np.nan)
 
 
@@ -157,7 +148,7 @@ def _where_they_apply(name: str, shocks: Shocks, loans: Loans) -> Shocks:
         moved = [_inputs(loans, x) + size for x, size in zip(_BARRIERS, own, strict=True)]
         first = np.where(loans.inverted, np.fmin(*moved), np.fmax(*moved))
         is_moved = ~loans.on_dates & ((own[0] != 0) | (own[1] != 0))
-        found["covenant"] = np.where(is_moved, first - loans.numbers["covenant"], own[0])
+        found["covenant"] = np.where(is_moved, first - loans.covenant, own[0])
     return found
 
 

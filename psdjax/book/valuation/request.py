@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.rows import Loans
 from psdjax.book.inputs.side_tables.scenarios import Scenarios
 from psdjax.book.schema.outputs import (
     CARRY_COLUMNS,
@@ -73,10 +73,10 @@ class Request:
         details = self.details or bool(self.match) or losses or "tests_per_year" in part.headers
         names = [*PRICE_COLUMNS, *(DETAIL_COLUMNS + RISK_COLUMNS) * details]
         names += MATCH_COLUMNS[self.match] if self.match else ()
-        names += CARRY_COLUMNS if "carry" in part.loans.numbers else ()
+        names += CARRY_COLUMNS if part.loans.carry is not None else ()
         names += ["revolver_value"] * (part.loans.fees is not None)
         names += [*CREDIT_COLUMNS] * details + [*LOSS_COLUMNS] * losses
-        names += [REAL_WORLD] * part.has_real_world
+        names += [REAL_WORLD] * part.loans.has_real_world
         lite = ["d_default_level"] * ("default_level" in part.headers)
         terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
         names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks

@@ -24,9 +24,9 @@ def read(rows=LOANS, **options):
 
 def test_only_empty_cells_are_filled_and_each_is_named():
     found = read(fill={"rate": 0.04, "volatility (%)": 30})
-    assert found.numbers["volatility"][:3] == approx([0.3, 0.35, 0.3])
-    assert found.numbers["recovery"][:3] == approx([0.61, 0.14, 0.8])
-    assert found.numbers["current"][:3] == approx([4.5, 6, 4.8])
+    assert found.loans.volatility[:3] == approx([0.3, 0.35, 0.3])
+    assert found.loans.recovery[:3] == approx([0.61, 0.14, 0.8])
+    assert found.loans.current[:3] == approx([4.5, 6, 4.8])
     assumed = [x and {*x.split("|")} for x in found.columns.table["assumed"]]
     assert assumed[0] - assumed[1] == {"current", "volatility"}
     assert assumed[0] - assumed[2] == {"recovery"}
@@ -44,18 +44,18 @@ def test_the_row_that_names_most_groups_wins():
     """)
     fill = {"leverage": 4, "default_level": 9, "recovery": 0.6, "rate": "4%", "base_rate": "rate"}
     found = read(LOANS.drop("Vol (%)"), assumptions=rows, fill=fill)
-    assert found.numbers["volatility"][:3] == approx([0.3, 0.25, 0.2])
-    assert found.numbers["drift"][:3] == approx([0.01, 0.03, 0.01])
-    assert found.numbers["base_rate"][:3] == approx([0.04] * 3)
+    assert found.loans.volatility[:3] == approx([0.3, 0.25, 0.2])
+    assert found.loans.drift[:3] == approx([0.01, 0.03, 0.01])
+    assert found.loans.base_rate[:3] == approx([0.04] * 3)
 
 
 def test_a_term_is_assumed_only_where_it_can_apply():
     found = read(tape({}, {"covenant": None}))
     assert "default_level" not in found.columns  # in another measure, and no use beside a covenant
-    assert found.invalid.tolist() == [False, True]
+    assert found.loans.invalid.tolist() == [False, True]
     found = read(tape({}, {"tests_per_year": "4"}), assumptions=None, fill={"floor": "1%"})
     assert found.columns.table["assumed"].to_list() == [None, "floor"]
-    assert not found.invalid.any()
+    assert not found.loans.invalid.any()
 
 
 def test_a_value_that_fills_nothing_is_pointed_out():
@@ -66,13 +66,13 @@ def test_a_result_is_read_as_its_tape_was():
     own = {"Payment Frequency": "4", "rate": None, "assumed": "by the desk"}
     written = read(tape(own), assumptions=None).columns.plain()
     assert written.select("assumed_input", "assumed").row(0) == ("by the desk", "rate")
-    assert not quietly(read_tape, written).on_dates.any()
+    assert not quietly(read_tape, written).loans.on_dates.any()
 
 
 def test_values_suit_a_table_with_decimal_commas(tmp_path):
     (tmp_path / "t.csv").write_text("Company;Spread;Maturity;Vol\nA;4,125%;5,5;0,3\nB;4,5%;5;\n")
     found = read(tmp_path / "t.csv", fill={"rate": "4.375%", "volatility": 0.125})
-    assert [*found.numbers["volatility"], found.numbers["rate"][0]] == [0.3, 0.125, 0.04375]
+    assert [*found.loans.volatility, found.loans.rate[0]] == [0.3, 0.125, 0.04375]
 
 
 def test_the_typical_table_is_written_with_its_sources_and_reads_back(command, tmp_path):

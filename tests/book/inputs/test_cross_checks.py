@@ -16,17 +16,17 @@ def checked(*rows, without=(), **options):
     "header", ["Principal Amount", "Par Amt", "Outstanding Par", "UPB", "Notional Amount"]
 )
 def test_usual_names_for_the_face(header):
-    assert read_tape(tape({header: "2,500,000"}).drop("face")).numbers["face"].tolist() == [2.5e6]
+    assert read_tape(tape({header: "2,500,000"}).drop("face")).loans.face.tolist() == [2.5e6]
 
 
 @pytest.mark.parametrize("header", ["Price", "PX_LAST", "Bid", "Mid Px", "Evaluated Price"])
 def test_usual_names_for_the_mark(header):
-    assert read_tape(tape({header: "85.5"})).numbers["market_price"].tolist() == [85.5]
+    assert read_tape(tape({header: "85.5"})).loans.mark.tolist() == [85.5]
 
 
 def test_a_floor_and_payment_in_kind_under_a_filings_names():
     row = {"tests_per_year": "4", "floor_rate": "5%", "pik_rate": "2%", "pik_included": "no"}
-    terms = read_tape(tape(row)).terms.numbers
+    terms = read_tape(tape(row)).loans.terms
     assert (terms["floor"].tolist(), terms["pik_bp"].tolist()) == ([0.05], [200])
 
 

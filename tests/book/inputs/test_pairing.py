@@ -57,7 +57,7 @@ def test_a_pair_is_mutual_and_never_a_guess(one, other):
 
 def carried(tape, earlier, **options):
     found = read_tape(tape, valuation_date=SEPTEMBER, carry=earlier, **options)
-    return 1e4 * found.numbers["liquidity_spread"], [STATUSES[x] for x in found.numbers["carry"]]
+    return 1e4 * found.loans.liquidity_spread, [STATUSES[x] for x in found.loans.carry]
 
 
 def test_only_rows_with_no_price_are_carried_and_the_rest_are_named():

@@ -22,8 +22,8 @@ def read(*rows, **options):
 
 
 def by_date(tape, name):
-    assert not tape.invalid.any(), tape.problems.messages()[0]
-    found = tape.covenants if name == "covenant" else tape.terms.calls
+    assert not tape.loans.invalid.any(), tape.problems.messages()[0]
+    found = tape.loans.covenants if name == "covenant" else tape.loans.calls
     return found.padded(np.array([0]), 8)[0].tolist()
 
 
@@ -151,13 +151,13 @@ def test_a_date_needs_a_valuation_date():
 
 def test_a_users_own_target_hazard_and_call_date_do_no_harm():
     row = {"Target": "12.5", "Hazard": "flood", "Next Call Date": "2028-01-01"}
-    assert not read(row, row | {"tests_per_year": None}).invalid.any()
+    assert not read(row, row | {"tests_per_year": None}).loans.invalid.any()
 
 
 def test_assumptions_reach_only_the_loans_that_can_have_them():
     rows = {}, {"covenant": "cov-lite"}, {"covenant": "10x through 6/30/28; 8x"}, {"floor": "1%"}
     tape = read(*rows, assumptions="typical")
-    assert not tape.invalid.any()
+    assert not tape.loans.invalid.any()
 
     def assumed(name):
         return tape.columns.table["assumed"].str.contains(name).to_list()

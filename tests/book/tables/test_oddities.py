@@ -21,10 +21,14 @@ CLEAN = HEADER + "Café,4,7,375,0.04,0.035,0.02,0.25,0.6,5\n"
 def figures(tmp_path, data):
     (path := tmp_path / "tape.csv").write_bytes(data.encode() if isinstance(data, str) else data)
     found = read_tape(path)
-    assert not found.invalid.any()
+    assert not found.loans.invalid.any()
     return [
-        *found.margins.values,
-        *(x[0] for _, x in sorted(found.numbers.items()) if x[0] == x[0]),
+        *found.loans.margins.values,
+        *(
+            x[0]
+            for x in found.loans.columns().values()
+            if getattr(x, "dtype", "") == "float64" and x[0] == x[0]
+        ),
     ]
 
 
@@ -63,7 +67,7 @@ def test_a_stray_byte_in_a_name(tmp_path, damage, words, name):
 def test_a_stray_byte_in_a_number_is_never_a_number(tmp_path, damage):
     (path := tmp_path / "tape.csv").write_bytes(CLEAN.encode().replace(b"375", damage))
     try:
-        assert quietly(read_tape, path).invalid.all()
+        assert quietly(read_tape, path).loans.invalid.all()
     except psd.book.TapeError as error:
         assert "line 2 has a NUL byte" in str(error)  # noqa: PT017
 
@@ -112,7 +116,7 @@ def test_units_in_the_map_reach_every_table():
 
     filled = {"assumptions": table("Recov\n55"), "headers": {"recovery (%)": "Recov"}}
     found = quietly(read_tape, tape({}).drop("recovery"), **filled)
-    assert found.numbers["recovery"] == approx([0.55])
+    assert found.loans.recovery == approx([0.55])
 
 
 @pytest.mark.parametrize(
@@ -159,5 +163,5 @@ def test_rating_grids_with_open_ends(levels):
     written = quietly(
         read_tape, tape(row | {"thresholds": "BBB+|BBB", "margins_bp": "100|125|175"})
     )
-    assert named.margins.values.tolist() == [100, 125, 175]
-    assert named.thresholds.values == approx(written.thresholds.values)
+    assert named.loans.margins.values.tolist() == [100, 125, 175]
+    assert named.loans.thresholds.values == approx(written.loans.thresholds.values)

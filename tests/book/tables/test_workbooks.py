@@ -60,8 +60,8 @@ def test_a_desks_workbook(path):
         tape = read_tape(path, valuation_date="20 Dec 2026")
     assert not tape.problems.invalid.any()
     assert tape.columns["loan_id"].to_list() == ["00042", "007"]
-    assert [*tape.numbers["maturity"], *tape.numbers["volatility"]] == [6, 6, 0.1368, 0.1368]
-    assert tape.margins.values.tolist() == [200, 250, 325]
+    assert [*tape.loans.maturity, *tape.loans.volatility] == [6, 6, 0.1368, 0.1368]
+    assert tape.loans.margins.values.tolist() == [200, 250, 325]
     for names in (
         {"sheet": "loans", "grids": "Grids", "curve": "Curve"},
         {"grids": f"{path}:Grids", "curve": path},

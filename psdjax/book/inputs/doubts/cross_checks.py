@@ -6,7 +6,8 @@ None of these is certain, so each gets a warning, and the figure is used as it s
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs.doubts.unused import has_words, unused
+from psdjax.book.inputs.doubts.unused import has_words, unused, warn_of_unused
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.side_tables.curves import Pillars
 from psdjax.book.tables import dates
 from psdjax.book.tables.columns import Columns
@@ -29,16 +30,24 @@ _STARTS = (
 )
 
 
-def check_rate(columns: Columns, numbers: dict[str, np.ndarray], margins: Lists) -> None:
+def check_all(columns: Columns, loans: Loans, today: np.datetime64 | None) -> None:
+    warn_of_unused(columns)
+    _check_rate(columns, loans)
+    _check_maturity(columns, loans.maturity, loans.maturity_date, today)
+    if loans.curve is not None:
+        _check_curve(loans.base_rate, loans.curve)
+
+
+def _check_rate(columns: Columns, loans: Loans) -> None:
     """A loan that is discounted at its own coupon pays for default twice."""
     if "rate" not in columns:
         return
-    margins = margins.cut(0, _SAMPLE)
-    over = (numbers["rate"] - numbers["base_rate"])[:_SAMPLE]
+    margins = loans.margins.cut(0, _SAMPLE)
+    over = (loans.rate - loans.base_rate)[:_SAMPLE]
     margin = margins.values / BASIS_POINTS
     same = margins.any((abs(over[margins.rows()] - margin) <= _NEAR) & (margin >= 0.01))
-    same &= numbers["base_rate"][:_SAMPLE] != 0  # a fixed rate may well be the risk-free one
-    if 2 * same.sum() > (~np.isnan(over) & (numbers["base_rate"][:_SAMPLE] != 0)).sum():
+    same &= loans.base_rate[:_SAMPLE] != 0  # a fixed rate may well be the risk-free one
+    if 2 * same.sum() > (~np.isnan(over) & (loans.base_rate[:_SAMPLE] != 0)).sum():
         warn(
             f"Column {columns['rate'].name!r:.60} is used as the risk-free rate, but it equals the "
             "base rate plus the margin, as a coupon does. The model adds the cost of default "
@@ -46,7 +55,7 @@ def check_rate(columns: Columns, numbers: dict[str, np.ndarray], margins: Lists)
         )
 
 
-def check_curve(base_rates: np.ndarray, curve: Pillars) -> None:
+def _check_curve(base_rates: np.ndarray, curve: Pillars) -> None:
     """A curve in the wrong unit is a hundred times the loans' own fixings, or a hundredth."""
     stated = base_rates[:_SAMPLE][abs(base_rates[:_SAMPLE]) > 0]
     if not len(stated):
@@ -60,7 +69,7 @@ def check_curve(base_rates: np.ndarray, curve: Pillars) -> None:
         )
 
 
-def check_maturity(
+def _check_maturity(
     columns: Columns, years: np.ndarray, last_dates: np.ndarray, today: np.datetime64 | None
 ) -> None:
     in_years = np.isnat(last_dates) & ~np.isnan(years)

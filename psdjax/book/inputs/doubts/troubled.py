@@ -9,13 +9,13 @@ import re
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import written_off
 from psdjax.book.inputs.side_tables import ratings
-from psdjax.book.schema import fields, kinds
+from psdjax.book.schema import fields
 from psdjax.book.tables import dates
 from psdjax.book.tables.columns import YES_OR_NO, Columns
 from psdjax.book.tables.headers import key
-from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.numbers import blanked
 
 WELL_BELOW_PAR = 90.0
@@ -32,44 +32,40 @@ _FLAGS |= dict.fromkeys(("f", "performing", "current", "accrual", "accruing"), 0
 _NOT_AN_AGENCYS = r"(?i)recovery|internal|risk|esg|prior|previous|initial|original|date"
 
 
-def defaults(
-    columns: Columns,
-    numbers: dict[str, np.ndarray],
-    measure: np.ndarray,
-    covenants: Lists,
-    matured: np.ndarray,
-    today: np.datetime64 | None,
-) -> dict[str, np.ndarray]:
-    """What to add to the tape's numbers, if any loan is in default. Ratings are still scores.
+def with_defaults(columns: Columns, loans: Loans, today: np.datetime64 | None) -> Loans:
+    """Mark the loans that are `in_default`. A rating must still be its score, and not a ratio.
 
-    `in_default` has every such loan. `accelerated` has those that the model would otherwise take
-    to be running or repaid: all but a continuously tested loan that is in breach already.
+    Those that the model would otherwise take to be running or repaid are `accelerated` too. That
+    is all of them but a continuously tested loan that is in breach already.
     """
-    current = numbers["current"]
 
     def is_past(levels: np.ndarray) -> np.ndarray:
-        return np.where(measure == fields.LOWER, current >= levels, current <= levels)
+        return np.where(loans.inverted, loans.current >= levels, loans.current <= levels)
 
-    due = matured & (numbers["face"] > 0)
-    in_breach = is_past(covenants.last()) if due.any() else columns.nowhere
-    rated = (measure == fields.RATING) & (current == ratings.DEFAULT)
-    found = _in_default(columns, numbers, rated, due, in_breach, today)
-    if not found.any():
-        return {}
-    accelerated = found & (columns.filled("tests_per_year") | ~is_past(numbers["covenant"]))
-    added = {"in_default": found, "accelerated": accelerated}
-    # With nothing left to run, rates play no part; and on a curve a loan may have none.
-    added |= {
-        x: np.where(found, np.nan_to_num(numbers[x]), numbers[x]) for x in ("rate", "base_rate")
-    }
-    if "undrawn" in numbers:  # a commitment that has expired cannot be drawn
-        added["undrawn"] = np.where(accelerated & matured, 0, numbers["undrawn"])
-    return added
+    # A scheduled loan's last date may have been moved to a business day.
+    matured = np.where(loans.on_dates, loans.dates_left == 0, loans.maturity <= 0)
+    due = matured & (loans.face > 0)
+    in_breach = is_past(loans.covenants.last()) if due.any() else columns.nowhere
+    rated = loans.rated & (loans.current == ratings.DEFAULT)
+    in_default = _in_default(columns, loans, rated, due, in_breach, today)
+    if not in_default.any():
+        return loans
+    accelerated = in_default & (loans.on_dates | ~is_past(loans.covenant))
+    return loans.with_(
+        in_default=in_default,
+        accelerated=accelerated,
+        on_dates=loans.on_dates & ~in_default,
+        # With nothing left to run, rates play no part; and on a curve a loan may have none.
+        rate=np.where(in_default, np.nan_to_num(loans.rate), loans.rate),
+        base_rate=np.where(in_default, np.nan_to_num(loans.base_rate), loans.base_rate),
+        # A commitment that has expired cannot be drawn.
+        undrawn=np.where(accelerated & matured, 0, loans.undrawn),
+    )
 
 
 def _in_default(
     columns: Columns,
-    numbers: dict[str, np.ndarray],
+    loans: Loans,
     rated_in_default: np.ndarray,
     due: np.ndarray,
     in_breach: np.ndarray,
@@ -92,7 +88,7 @@ def _in_default(
     for _, where in _flagged(columns, "non_accrual", today):
         not_accruing = not_accruing | where
     if due.any():
-        low = (numbers.get("mark", np.nan) < WELL_BELOW_PAR) | written_off(columns)
+        low = (loans.mark < WELL_BELOW_PAR) | written_off(columns)
         for where, what in (
             (in_breach, "in breach"),
             (not_accruing, "on non-accrual"),
@@ -101,14 +97,14 @@ def _in_default(
             because(columns["maturity"], due & where, f"{{}} has passed, and the loan is {what}")
     columns.remark(
         "maturity",
-        due & (numbers["maturity"] < 0) & sound & ~found,
+        due & (loans.maturity < 0) & sound & ~found,
         "{} has passed, but the loan still has a balance",
         warning="Past maturity with a balance, and valued at par: {count} of the loans. Update "
         "the maturity of one that was extended, or set defaulted to yes for one that is unpaid.",
     )
     columns.remark(
         next((name for name in ("non_accrual", *_NOTES) if name in columns), "maturity"),
-        not_accruing & sound & ~found & (numbers["maturity"] > 0),
+        not_accruing & sound & ~found & (loans.maturity > 0),
         "the loan is on non-accrual, but is priced as if it pays its interest",
         warning="On non-accrual, but priced as if the interest is paid: {count} of the loans. Set "
         "defaulted to yes for the recovery, or use --match for the mark.",
@@ -165,29 +161,3 @@ def _flagged(
         "taken as no.",
     )
     return [*found, (columns[name], flags.fill_null(False).to_numpy())]
-
-
-def without_earnings(
-    columns: Columns, name: str, current: np.ndarray, inverted: np.ndarray
-) -> dict[str, np.ndarray]:
-    """`current`, with the worst ratio that there can be in place of a negative one.
-
-    If there is any, `shortfall` has it as cash flow to debt, and 0 for the other rows.
-
-    A negative leverage is not a low one: debt over EBITDA passes through infinity as EBITDA falls
-    through 0.
-    """
-    if not (negative := current < 0).any():
-        return {"current": current}
-    columns.remark(
-        name,
-        negative,
-        "{} is taken as negative EBITDA, which is past every threshold and covenant",
-        warning="A negative ratio is taken as negative EBITDA in {count} of the loans, which are "
-        "valued as past every threshold and covenant. For net cash, give a small leverage instead.",
-    )
-    least, most = kinds.RATIOS
-    return {
-        "current": np.where(negative, np.where(inverted, most, least), current),
-        "shortfall": np.where(negative, np.where(inverted, 1 / current, current), 0),
-    }

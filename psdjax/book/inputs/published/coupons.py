@@ -70,7 +70,7 @@ def supply_rates(columns: Columns, modelled: bool, has_curve: bool, short_rate: 
     )
 
     def supply(name: str, values: np.ndarray, where: np.ndarray, unit: float = 1.0) -> None:
-        columns.supply(name, columns.spelled(name, np.where(where, values.round(8) / unit, np.nan)))
+        columns.derive(name, np.where(where, values.round(8) / unit, np.nan))
 
     supply("margins_bp", margin, margin != figures.margin)
     supply("base_rate", np.where(fixed, 0, fixing), no_base, BASIS_POINTS)

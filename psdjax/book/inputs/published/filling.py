@@ -1,6 +1,6 @@
 """Put assumptions into a tape's empty cells, and keep a record of each."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import polars as pl
@@ -18,26 +18,29 @@ from psdjax.book.inputs.side_tables.assumptions import (
     Value,
 )
 from psdjax.book.schema import fields
+from psdjax.book.schema.kinds import Scope
 from psdjax.book.tables import lists, numbers
+from psdjax.book.tables.cells import Origin
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
-from psdjax.book.tables.problems import TapeError, only_where, warn
+from psdjax.book.tables.lists import Lists
+from psdjax.book.tables.problems import TapeError, warn
 
 _RATIOS = ("current", "covenant", "default_level", "thresholds", "target")
-_ONLY_WITH = {
-    "refinancing_cost": "call_price",
-    "call_until": "call_price",
-    "covenant_until": "covenant",
-    "target": "reversion",
-    "jump_size": "jump_rate",
-    "jump_volatility": "jump_rate",
-}
 # Whether a later field applies to a loan may depend on these.
 _FIRST = (
     *("currency", "lien", "credit_rating", "rate_type", "maturity", "tests_per_year", "measure"),
     *("current", "covenant", "default_level", "rate", "call_price", "undrawn"),
     *("floor", "waiver_probability", "reversion", "jump_rate"),
 )
+_ORDER = [*dict.fromkeys([*_FIRST, *fields.TAPE.fields])]
+# A row that has the second of each pair has no use for the first.
+_IN_PLACE_OF = {
+    "covenant": "default_level",
+    "margins_bp": "grid",
+    "thresholds": "grid",
+    "grid": "margins_bp",
+}
 
 
 class Filling:
@@ -47,9 +50,14 @@ class Filling:
         self, columns: Columns, assumptions: Assumptions, liens: pl.Series | None, has_curve: bool
     ) -> None:
         self.columns, self.assumptions, self.has_curve = columns, assumptions, has_curve
-        self.liens, self.filled = liens, dict[str, np.ndarray]()
+        self.liens, self._tried = liens, set[str]()
         self._as_written, self._as_read = groups.Groups(self._written), groups.Groups(self._read)
         self._reached = {rule.row for rule in assumptions.rules if not rule.where}
+
+    @property
+    def filled(self) -> dict[str, np.ndarray]:
+        """The rows that have been filled so far, by field."""
+        return {fields.TAPE.place(name): rows for name, rows in self.columns.assumed.items()}
 
     def fill(self, names: Iterable[str]) -> None:
         for name in names:
@@ -59,7 +67,7 @@ class Filling:
     def fill_the_rest(self) -> None:
         if not (rules := self.assumptions.rules):
             return
-        self.fill(x for x in dict.fromkeys([*_FIRST, *fields.TAPE.fields]) if x not in self.filled)
+        self.fill(x for x in _ORDER if x not in self._tried)
         self._record()
         self._warn_of_gaps(rules)
 
@@ -88,7 +96,7 @@ class Filling:
         if name in fields.OF_REVOLVERS and name != "undrawn" and "undrawn" not in columns:
             return
         target = next((x for x in columns.headers if fields.TAPE.place(x) == name), name)
-        wanting = ~columns.filled(target) & ~columns.exempt & self._applies(name)
+        wanting = ~columns.filled(target) & self._applies(name)
         picks = np.full(len(wanting), len(rules))
         for place, rule in enumerate(rules):
             rows = wanting & (picks == len(rules)) & self._selected(rule)
@@ -107,59 +115,70 @@ class Filling:
                 )
             picks[rows] = place
 
-        def picked(texts: Iterable[str | None]) -> pl.Series:
-            return pl.Series([*texts, None], dtype=pl.String).gather(picks)
-
-        cells = picked(self._spelled(target, rule.values[name]) for rule in rules)
-        if name == "base_rate" and (copies := (cells == SAME_AS_RATE).fill_null(False)).any():
-            cells = columns.spelled(name, columns.peek("rate")).zip_with(copies, cells)
-        self._supply(name, target, cells)
+        values = [rule.values[name] for rule in rules]
+        self._assume(target, values, picks)
+        self._tried.add(name)
         if target == "current":
-            measures = picked(rule.measure for rule in rules)
-            self._supply("measure", "measure", only_where(~columns.filled("measure"), measures))
+            picks = np.where(columns.filled("measure"), len(rules), picks)
+            self._assume("measure", [rule.measure for rule in rules], picks)
+            self._tried.add("measure")
 
-    def _supply(self, name: str, target: str, cells: pl.Series) -> None:
-        self.columns.supply(target, cells, write=True)
-        self.filled[name] = cells.is_not_null().to_numpy() | self.filled.get(name, False)
+    def _assume(self, target: str, values: Sequence[Value | None], picks: np.ndarray) -> None:
+        """Give each row the value that it picks. A pick past the last value stands for none."""
+        columns = self.columns
+        words = [x if isinstance(x, str) and x != SAME_AS_RATE else None for x in values]
+        if any(words) or fields.TAPE.fields[target].kind is None:
+            cells = pl.Series([*words, None], dtype=pl.String).gather(picks)
+            columns.supply(target, cells, Origin.ASSUMED)
+        if fields.TAPE.fields[target].kind is None:
+            return
+        figures = Lists.of([[*x] if isinstance(x, tuple) else [] for x in (*values, None)])
+        if target == "lgd":  # a rule holds the recovery
+            figures = figures._replace(values=1 - figures.values)
+        columns.derive(target, figures.sliced(picks), Origin.ASSUMED)
+        if SAME_AS_RATE in values:
+            copies_rate = np.array([x == SAME_AS_RATE for x in (*values, None)])[picks]
+            columns.derive(
+                target, np.where(copies_rate, columns.peek("rate"), np.nan), Origin.ASSUMED
+            )
 
-    def _spelled(self, target: str, value: Value) -> str:
-        if isinstance(value, str):
-            return value
-        figures = 1 - np.array(value) if target == "lgd" else np.array(value)
-        return "|".join(self.columns.spelled(target, figures))
+    def _applies(self, name: str) -> np.ndarray:
+        """Return the rows that a field may be filled into."""
+        columns, filled, field = self.columns, self.columns.filled, fields.TAPE.fields[name]
+        rows = ~columns.exempt
+        for scope in field.applies:
+            rows = rows & self._in_scope(scope)
+        # Of two fields that need each other, the one that is filled first cannot wait.
+        if field.needs and _ORDER.index(field.needs) < _ORDER.index(name):
+            rows = rows & filled(field.needs)
 
-    def _applies(self, name: str) -> np.ndarray | bool:
-        columns, filled = self.columns, self.columns.filled
         on_dates = filled("tests_per_year")
         if name == "default_level":
-            return (on_dates | ~self._has_covenant()) & ~self._is_in("rating")
+            return rows & (on_dates | ~self._has_covenant()) & ~self._is_in("rating")
         if name in OF_A_BREACH:
             is_waived = filled("waiver_probability") if name in OF_A_BREACH[2:] else True
             is_rated = self._is_in("rating") & (name == OF_A_BREACH[0])
-            return on_dates & (self._has_covenant() | is_rated) & is_waived
+            return rows & (self._has_covenant() | is_rated) & is_waived
         if name in ("hazard", "reversion", "jump_rate"):  # a rating settles how its borrower fails
             other = {"reversion": "jump_rate", "jump_rate": "reversion"}.get(name, name)
-            return on_dates & ~self._is_in("rating") & ~(columns.peek(other) > 0)
-        if name == "rate_volatility_bp":
-            return filled("floor") & self._applies("floor")
-        if name in _ONLY_WITH:
-            return on_dates & filled(_ONLY_WITH[name])
-        if name in fields.OF_RATINGS:
-            return self._is_in("rating")
-        if name == "floor":
-            return on_dates & (columns.meanings("rate_type", fields.RATE_TYPES) != 0)
-        if name in (*fields.OF_DATES, "day_count", "start_date", "end_of_month"):
-            return on_dates & ~fields.YEARS.holds(columns.peek("maturity"))
-        if name in fields.OF_REVOLVERS and name != "undrawn":
-            return columns.peek("undrawn") > 0
-        return {
-            "covenant": ~filled("default_level"),
-            "margins_bp": ~filled("grid"),
-            "thresholds": ~filled("grid"),
-            "grid": ~filled("margins_bp"),
-            "rate": ~(on_dates & self.has_curve),
-            "pik_bp": on_dates,
-        }.get(name, on_dates if name in fields.OF_SCHEDULED_LOANS else True)
+            return rows & ~self._is_in("rating") & ~(columns.peek(other) > 0)
+        if name == "rate":
+            return rows & ~(on_dates & self.has_curve)
+        return rows & ~filled(_IN_PLACE_OF[name]) if name in _IN_PLACE_OF else rows
+
+    def _in_scope(self, scope: Scope) -> np.ndarray:
+        columns = self.columns
+        match scope:
+            case Scope.SCHEDULED:
+                return columns.filled("tests_per_year")
+            case Scope.DATED:
+                return ~fields.YEARS.holds(columns.peek("maturity"))
+            case Scope.FLOATING:
+                return np.asarray(columns.meanings("rate_type", fields.RATE_TYPES) != 0)
+            case Scope.RATED:
+                return self._is_in("rating")
+            case Scope.UNDRAWN:
+                return columns.peek("undrawn") > 0
 
     def _has_covenant(self) -> np.ndarray:
         is_lite = self.columns.meanings("covenant", fields.NO_COVENANT) == 0
@@ -172,6 +191,9 @@ class Filling:
             cells = cells.replace({k: "|".join(y.entry for y in x) for k, x in steps.items() if x})
         items, lengths = lists.split(cells)
         own = lists.Lists(self.columns.parse("covenant", items).values, lengths)
+        if (assumed := self.columns.derived.get("covenant")) is not None:
+            rows = np.flatnonzero(assumed.lengths)
+            own = own.replaced(rows, assumed, rows)
         is_lower = self._is_in("leverage")[own.rows()]
         return own.any(np.where(is_lower, own.values > level, own.values < level))
 
@@ -207,7 +229,7 @@ class Filling:
             return self.columns.other(header)
         except TapeError:
             if name := (fields.TAPE.usual(header) or [None])[0]:
-                return self.columns[name]
+                return self.columns.shown(name)
             raise TapeError(
                 f"The {SCHEMA.title} has the column {header!r:.60}, which is neither a field to "
                 "fill nor a column of the tape that picks out loans."

@@ -42,9 +42,7 @@ def supply_price(columns: Columns, foreign: pl.Series | None) -> None:
     values = no_price(values > _HIGHEST_PRICE, cause, why=f"{cause}. Check its unit")
     if name == "fair_value":
         _remark_on_rounding(columns, values)
-    columns.supply(
-        "market_price", columns.spelled("market_price", np.where(columns.exempt, np.nan, values))
-    )
+    columns.derive("market_price", np.where(columns.exempt, np.nan, values))
 
 
 def _remark_on_rounding(columns: Columns, prices: np.ndarray) -> None:

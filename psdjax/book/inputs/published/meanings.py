@@ -131,7 +131,7 @@ def _settle_unit(columns: Columns, name: str) -> None:
     header = columns.headers.get(name)
     if header is None or header.unit or (header.text == name and name != "coupon"):
         return
-    values, bare, *_ = columns.parsed(name, _SAMPLE)
+    values, bare, *_ = columns.parse(name, columns[name].head(_SAMPLE))
     sizes = abs(values[np.broadcast_to(bare, values.shape) & (values != 0) & ~np.isnan(values)])
     if not len(sizes) or (name == "margins_bp" and np.median(sizes) >= 10):
         return

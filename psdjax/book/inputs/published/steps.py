@@ -77,14 +77,14 @@ def _nothing_drawn(columns: Columns, modelled: bool) -> None:
     if columns["face"].dtype == pl.String:
         sign = r"(?:[A-Z]{0,2}[$£€¥]\s*)" + "?" * (not modelled)
         dashes = columns["face"].str.contains(rf"^\s*{sign}[-–—]+\s*$").fill_null(False)
-        columns.supply("face", columns.spelled("face", np.where(dashes, 0.0, np.nan)))
+        columns.derive("face", np.where(dashes, 0.0, np.nan))
     if "fair_value" in columns and not modelled:  # beside money, the usual 100 would be absurd
         empty = ~columns.filled("face") & ~columns.exempt
         warning = (
             "The principal is empty in {count} of the loans, and nothing is taken to be drawn."
         )
         columns.remark("face", empty, "it is empty, and is taken as 0", warning=warning)
-        columns.supply("face", columns.spelled("face", np.where(empty, 0.0, np.nan)))
+        columns.derive("face", np.where(empty, 0.0, np.nan))
     first = columns["face"].head(1)
     if not modelled and len(first) and (columns.peek("face")[~columns.exempt] == 0).all():
         warn(

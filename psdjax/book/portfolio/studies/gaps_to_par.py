@@ -10,8 +10,7 @@ import polars as pl
 
 from psdjax._display import Legible
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.rows import Tape
-from psdjax.book.inputs.tape import read_tape
+from psdjax.book.inputs.tape import Tape, read_tape
 from psdjax.book.portfolio.studies.regressors import complete, independent, regressors, statsmodels
 from psdjax.book.tables.problems import TapeError
 from psdjax.book.tables.sources import Source
@@ -68,8 +67,9 @@ def study(
     statsmodels("api")
     checked = read_tape(tape, **options)
     own = regressors(checked.columns, controls, factors)
-    checked.numbers["market_price"] = np.full(len(checked.rated), PAR)
-    details = bool(checked.on_dates.any())
+    # The implied figures then target par.
+    checked = dataclasses.replace(checked, loans=checked.loans.with_(mark=None))
+    details = bool(checked.loans.on_dates.any())
     book = price_part(Part.of(checked), Request(implied=True, details=details)).table
     live = (book["status"] == "ok").to_numpy()
     if not live.any():
@@ -87,7 +87,7 @@ def study(
     volatilities = []
     for sample, rows in samples.items():
         both = rows & ~np.isnan(implied)
-        estimated = checked.numbers["volatility"][both]
+        estimated = checked.loans.volatility[both]
         volatilities += [
             (sample, "estimated", *_summary(estimated)),
             (sample, "implied", *_summary(implied[both], estimated)),
@@ -103,9 +103,9 @@ def study(
 
 
 def _rates_in_force(tape: Tape) -> np.ndarray:
-    rates = np.full(len(tape.rated), np.nan)
+    rates = np.full(len(tape.loans.rated), np.nan)
     with jax.enable_x64(True):
-        for rows, loan, borrower, rate in groups_of(tape):
+        for rows, loan, borrower, rate in groups_of(tape.loans):
             rates[rows] = blockwise(loan_figures.coupon)(loan, borrower, rate)
     return rates
 
@@ -128,12 +128,12 @@ def _table(rows: list[tuple[Any, ...]], *labels: str) -> pl.DataFrame:
 
 
 def _terms(tape: Tape, distance: np.ndarray, kinds: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    face = tape.numbers["face"]
+    face = tape.loans.face
     terms = {
-        "volatility": tape.numbers["volatility"],
+        "volatility": tape.loans.volatility,
         "log_face": np.log(np.where(face > 0, face, np.nan)),
-        "maturity": tape.numbers["maturity"],
-        "barriers": tape.thresholds.lengths.astype(float),
+        "maturity": tape.loans.maturity,
+        "barriers": tape.loans.thresholds.lengths.astype(float),
         "distance_to_default": distance,
     }
     dummies = {kind: rows * 1.0 for kind, rows in kinds.items() if kind != "both" and rows.any()}

@@ -1,0 +1,76 @@
+"""How long a loan runs, the base rate that it pays, and the rate at which it is discounted."""
+
+import numpy as np
+
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.side_tables.curves import Pillars
+from psdjax.book.schema import fields
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.problems import warn
+from psdjax.loans.contracts.continuous_loan import LOWEST_RATE_TIMES_MATURITY
+from psdjax.loans.market.dates import years_between
+
+
+def read_maturity(columns: Columns, loans: Loans, today: np.datetime64 | None) -> Loans:
+    """Add the years that are left, and the date of maturity where one is given."""
+    last_dates, dated = columns.dates(
+        "maturity", among=~fields.YEARS.holds(columns.peek("maturity")), months=True
+    )
+    hint = " of years, or a date such as 2031-06-30"
+    years = columns.numbers(
+        "maturity", required=True, others=dated if dated.any() else None, hint=hint
+    )
+    if dated.any() and today is None:
+        columns.refuse(
+            "maturity", ~np.isnat(last_dates), "{} is a date, which needs --valuation-date"
+        )
+    elif dated.any():
+        left = np.where(np.isnat(last_dates), np.nan, years_between(np.asarray(today), last_dates))
+        columns.refuse("maturity", abs(left) > 200, "{} is over 200 years away")
+        years = np.where(dated, np.where(abs(left) > 200, np.nan, left), years)
+    if today is not None:
+        loans = loans.with_(valuation_date=np.broadcast_to(today, len(loans)))
+    return loans.with_(maturity=years, maturity_date=last_dates)
+
+
+def read_rates(columns: Columns, loans: Loans, *, has_unknown_spread: bool) -> Loans:
+    """Add the base rate, the risk-free rate and the spread. A spread to be fitted starts at 0."""
+    floating = columns.words("rate_type", fields.RATE_TYPES, "fixed or floating") != 0
+    on_curve = loans.on_dates & (loans.curve is not None)
+    if loans.curve is not None:
+        _warn_of_what_the_curve_does(columns, loans, loans.curve)
+    loans = loans.with_(
+        floating=floating,
+        base_rate=columns.numbers("base_rate", required=~(on_curve & floating)),
+        rate=columns.numbers("rate", required=~on_curve),
+    )
+    if "liquidity_spread" not in columns:
+        return loans
+    spreads = np.nan_to_num(columns.numbers("liquidity_spread"))
+    return loans.having(liquidity_spread=spreads * (not has_unknown_spread))
+
+
+def _warn_of_what_the_curve_does(columns: Columns, loans: Loans, curve: Pillars) -> None:
+    on_dates = loans.on_dates
+    if count := (on_dates & columns.filled("rate") & ~columns.exempt).sum():
+        warn(
+            "The curve replaces column rate in {count} scheduled loans. Where they float, "
+            "base_rate is the rate fixed for the running period.",
+            count,
+        )
+    if count := (~on_dates & ~columns.exempt).sum():
+        warn(
+            "The curve does not apply to {count} continuous loans, which use their own rate "
+            "and base_rate. Set tests_per_year to price them on the curve.",
+            count,
+        )
+    if count := (on_dates & (loans.maturity > curve.tenors[-1] + 0.05)).sum():
+        last = f"the curve's last tenor, {curve.labels[-1]}"
+        warn(f"{{count}} loans mature after {last}, whose zero rate is carried on.", count)
+
+
+def check_discounting(columns: Columns, loans: Loans) -> None:
+    """Refuse a discount rate so far below zero that the model would lose its digits."""
+    growth = (loans.rate + loans.liquidity_spread) * np.maximum(loans.maturity, 0)
+    cause = f"{{}} times the maturity must be at least {LOWEST_RATE_TIMES_MATURITY:g}"
+    columns.refuse("rate", growth < LOWEST_RATE_TIMES_MATURITY, cause)

@@ -1,0 +1,214 @@
+"""The typed table that a tape becomes: a column for each input, and a place in it for each row.
+
+Everything after the reader works on this table alone. It holds numbers, flags and dates in the
+tape's own units, and no text. A table is never changed: each step returns a new one, which shares
+the columns that it leaves alone.
+"""
+
+# ruff: noqa: RUF009  # `_column` only makes a `dataclasses.field`
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from psdjax.book.inputs.side_tables.curves import Pillars
+from psdjax.book.schema.fields import LOWER, RATING, TERMS
+from psdjax.book.tables.lists import Lists
+from psdjax.loans.contracts.cycle import Cycle
+from psdjax.loans.market.dates import LONG_AGO, NO_DATE
+from psdjax.loans.market.units import PAR
+
+Column = np.ndarray | Lists
+
+
+def _column(if_absent: object) -> Any:
+    """Declare a column, with the value that it has in every row of a tape that lacks it."""
+    return dataclasses.field(default=None, metadata={"if_absent": if_absent})
+
+
+@dataclasses.dataclass(frozen=True)
+class Loans:
+    """Checked loans. The columns mean nothing in a row that is not `priced`."""
+
+    invalid: np.ndarray
+    not_loans: np.ndarray = _column(False)  # such as equity
+
+    # The position.
+    face: np.ndarray = _column(PAR)
+    mark: np.ndarray = _column(np.nan)  # the market price per 100
+    undrawn: np.ndarray = _column(0.0)
+    drawn_at_default: np.ndarray = _column(0.0)
+    fees: Lists | None = None  # on the undrawn amount; None if the tape has no revolvers
+
+    # The borrower.
+    measure: np.ndarray = _column(LOWER)  # `LOWER`, `HIGHER` or `RATING`
+    current: np.ndarray = _column(np.nan)  # today's ratio, in that measure
+    shortfall: np.ndarray = _column(0.0)  # cash flow to debt, where that is negative
+    drift: np.ndarray = _column(np.nan)
+    volatility: np.ndarray = _column(np.nan)
+    recovery: np.ndarray = _column(np.nan)
+    default_level: np.ndarray = _column(np.nan)
+    laws: np.ndarray = _column(0)  # whether the ratio diffuses, reverts or jumps
+    certificate_age: np.ndarray = _column(np.nan)  # the years since the ratio was measured
+    in_default: np.ndarray = _column(False)  # the loan is worth its recovery
+    accelerated: np.ndarray = _column(False)  # it is in default, though its terms would let it run
+    # Only a rating whose law was fitted to several horizons has the next two.
+    risk_premium: np.ndarray = _column(np.nan)
+    real_world_default_probability: np.ndarray = _column(np.nan)
+
+    # The contract.
+    maturity: np.ndarray = _column(np.nan)  # the years that are left
+    floating: np.ndarray = _column(True)
+    base_rate: np.ndarray = _column(np.nan)
+    thresholds: Lists = _column(Lists)
+    margins: Lists = _column(Lists)
+    covenants: Lists = _column(Lists)  # one for each date, of which the last carries on
+    lite: np.ndarray = _column(False)  # there is no covenant, and `covenants` has the default level
+    calls: Lists = _column(Lists)  # a price for each date, of which the last carries on
+    instalments: Lists = _column(Lists)
+    terms: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # those of `TERMS`
+
+    # The dates of a scheduled loan. The last three columns have places in lists of names.
+    on_dates: np.ndarray = _column(False)  # the loan is scheduled, and not continuous
+    tests_per_year: np.ndarray = _column(np.nan)
+    dates_left: np.ndarray = _column(0)
+    valuation_date: np.ndarray = _column(NO_DATE)
+    maturity_date: np.ndarray = _column(NO_DATE)  # no date where the maturity is given in years
+    start_date: np.ndarray = _column(LONG_AGO)
+    first_payment_date: np.ndarray = _column(NO_DATE)
+    end_of_month: np.ndarray = _column(True)
+    day_count: np.ndarray = _column(0)
+    business_day_convention: np.ndarray = _column(0)
+    calendar: np.ndarray = _column(0)
+
+    # The market.
+    rate: np.ndarray = _column(np.nan)
+    liquidity_spread: np.ndarray = _column(0.0)
+    carry: np.ndarray | None = None  # with `--carry`, a place in `carrying.STATUSES`
+    which_curve: np.ndarray | None = None  # if `curve` holds those of several dates
+
+    # What all the rows share.
+    curve: Pillars | None = None
+    has_real_world: bool = False  # ratings are fitted to several horizons
+    used: frozenset[str] = frozenset()  # the optional inputs that the model is given
+
+    def __post_init__(self) -> None:
+        # An absent column is one value seen many times, so it takes no memory.
+        size = len(self.invalid)
+        for field in dataclasses.fields(self):
+            if "if_absent" in field.metadata and getattr(self, field.name) is None:
+                value = field.metadata["if_absent"]
+                column = Lists.none(size) if value is Lists else np.broadcast_to(value, size)
+                object.__setattr__(self, field.name, column)
+        if len(self.terms) < len(TERMS):
+            absent = dict.fromkeys(TERMS, np.broadcast_to(np.nan, size))
+            object.__setattr__(self, "terms", absent | self.terms)
+
+    def __len__(self) -> int:
+        return len(self.invalid)
+
+    def __getitem__(self, name: str) -> Any:
+        """Return a column or a term by its name, for code that treats many of them alike."""
+        return self.terms[name] if name in TERMS else getattr(self, name)
+
+    @property
+    def priced(self) -> np.ndarray:
+        return ~(self.invalid | self.not_loans)
+
+    @functools.cached_property
+    def inverted(self) -> np.ndarray:
+        """Where a lower ratio is better, so that the model sees one over it."""
+        return np.asarray(self.measure == LOWER)
+
+    @functools.cached_property
+    def rated(self) -> np.ndarray:
+        return np.asarray(self.measure == RATING)
+
+    @functools.cached_property
+    def covenant(self) -> np.ndarray:
+        """The covenant that is in force today."""
+        return self.covenants.first()
+
+    def cycle(self, rows: np.ndarray) -> Cycle:
+        """Return the payment dates of some loans whose maturities are dates."""
+        return Cycle(
+            self.maturity_date[rows],
+            (12 // np.nan_to_num(self.tests_per_year[rows], nan=1)).astype(int),
+            self.end_of_month[rows],
+            self.first_payment_date[rows],
+            self.business_day_convention[rows],
+            self.calendar[rows],
+        )
+
+    def columns(self) -> dict[str, Column]:
+        """Return all that has a place for each row, by name."""
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Loans)}
+        return {name: x for name, x in own.items() if isinstance(x, Column)} | self.terms
+
+    def with_(self, **changes: Any) -> Self:
+        """Return the table with other values for some of its columns or terms."""
+        terms = {name: changes.pop(name) for name in changes.keys() & TERMS.keys()}
+        return dataclasses.replace(self, terms=self.terms | terms, **changes)
+
+    def having(self, **columns: np.ndarray) -> Self:
+        """Return `with_` these optional inputs, which the model is then given even if all are 0."""
+        return self.with_(used=self.used | {*columns}, **columns)
+
+    def _rebuilt(self, column_for: Callable[[str, Any], Column]) -> "Loans":
+        columns: dict[str, Any] = {k: column_for(k, x) for k, x in self.columns().items()}
+        terms = {name: columns.pop(name) for name in TERMS}
+        shared: dict[str, Any] = {x: self[x] for x in ("curve", "has_real_world", "used")}
+        return Loans(terms=terms, **columns, **shared)
+
+    def cut(self, start: int, stop: int) -> "Loans":
+        return self._rebuilt(
+            lambda _, x: x.cut(start, stop) if isinstance(x, Lists) else x[start:stop]
+        )
+
+    def taken(self, rows: np.ndarray) -> "Loans":
+        return self._rebuilt(lambda _, x: x.sliced(rows) if isinstance(x, Lists) else x[rows])
+
+    def followed_by(self, others: Sequence["Loans"]) -> "Loans":
+        """Return the rows of several tables that have the same columns, end to end."""
+
+        def end_to_end(name: str, first: Column) -> Column:
+            parts = [first, *(other[name] for other in others)]
+            if isinstance(first, Lists):
+                return Lists(*map(np.concatenate, zip(*parts, strict=True)))
+            return np.concatenate(parts)
+
+        return self._rebuilt(end_to_end).with_(used=self.used.union(*(x.used for x in others)))
+
+    def differs_from(self, other: "Loans", names: Iterable[str]) -> np.ndarray:
+        """Return the rows in which any of these columns differs by more than rounding."""
+        differs, every_row = np.zeros(len(self), bool), np.arange(len(self))
+        for mine, theirs in ((self[name], other[name]) for name in names):
+            if isinstance(mine, Lists):
+                differs |= mine.lengths != theirs.lengths
+                most = np.where(differs, 0, np.inf)  # so that the two lists are equally long
+                mine, theirs = (x.sliced(every_row, 0, most) for x in (mine, theirs))
+                differs |= mine.any(_apart(mine.values, theirs.values))
+            else:
+                differs |= _apart(mine, theirs)
+        return differs
+
+    def taking_from(self, other: "Loans", names: Iterable[str], where: np.ndarray) -> Self:
+        """Return the table with these columns taken from another one, in some of the rows."""
+        rows = np.flatnonzero(where)
+
+        def mixed(mine: Column, theirs: Any) -> Column:
+            if isinstance(mine, Lists):
+                return mine.replaced(rows, theirs, rows)
+            return np.where(where, theirs, mine)
+
+        return self.with_(**{name: mixed(self[name], other[name]) for name in names})
+
+
+def _apart(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    if one.dtype.kind == "f":
+        return ~np.isclose(one, other, 1e-11, 1e-14, equal_nan=True)
+    return np.asarray(
+        one.astype(np.int64) != other.astype(np.int64)
+    )  # so that no date equals itself

@@ -1,0 +1,103 @@
+"""The columns that lenders' own tapes have in place of the model's inputs.
+
+`book.inputs.published` works the model's inputs out from them.
+"""
+
+from psdjax.book.schema.kinds import (
+    SHIFT_IN_BASIS_POINTS,
+    Scope,
+    Term,
+    between,
+    margin,
+    money,
+    rate,
+    text,
+)
+from psdjax.book.tables import numbers
+from psdjax.book.tables.headers import Field
+from psdjax.loans.market.units import BASIS_POINTS
+
+AS_PUBLISHED = {
+    "borrower": text(
+        "borrower name, portfolio company, issuer name, issuer, obligor, obligor name, company, "
+        "company name, portfolio company name, name of issuer, portfolio company/investment, "
+        "portfolio company/type of investment, investments, name"
+    )._replace(meaning="Rows with one borrower share a path in the loss simulation."),
+    "description": text(
+        "investment, investment type, type of investment, security description, security type, "
+        "security, security name, instrument, instrument type, investment description, asset type, "
+        "facility type, loan type, issue name, asset name, title of issue, type"
+    )._replace(meaning="Of the instrument. It may give the lien and the rate."),
+    "shares": text("shares/units, units, number of shares, units/shares")._replace(
+        meaning="A number of shares, which marks equity."
+    ),
+    "lien": text()._replace(meaning="For grouping, and for choosing assumptions."),
+    "credit_rating": text(
+        "moody's rating, s&p rating, fitch rating, corporate family rating, cfr, issuer rating, "
+        "moody's, s&p, facility rating",
+        "rating",
+    )._replace(meaning="Likewise. `D` or `SD` is default."),
+    "defaulted": text(
+        "default, default flag, defaulted flag, is defaulted, is default, in default, "
+        "default y/n, defaulted y/n, default obligation, defaulted obligation, default status, "
+        "default indicator, payment default, default date, date of default, date of defaulted"
+    )._replace(meaning="`yes`, `no` or a date."),
+    "non_accrual": text(
+        "non accrual flag, non accrual status, on non accrual, is non accrual, non accrual y/n, "
+        "non accruing, non performing, npl, non accrual date"
+    )._replace(meaning="Likewise."),
+    "loan_status": text(
+        "accrual status, performance status, performing status, payment status, credit status, "
+        "asset status, investment status, status, status input, performance"
+    )._replace(meaning="Words, such as `performing` or `defaulted`."),
+    "currency": text("ccy, currency code, local currency, loan currency, denomination")._replace(
+        meaning="Money is totalled by it, and never converted."
+    ),
+    "reference_index": text(
+        "index, reference, reference rate, benchmark, base rate, index rate, benchmark rate, base, "
+        "rate index, ref rate, ref, index name, base index"
+    )._replace(meaning="Its name, such as SOFR."),
+    "coupon": rate()._replace(
+        hints="total rate, all in rate, total coupon, all in coupon, interest rate, coupon rate, "
+        "rate, current rate, current coupon, total interest rate, stated rate, interest, "
+        "interest terms, investment interest rate",
+        gentle=True,
+        meaning="The all-in rate.",
+    ),
+    "cash_coupon": rate()._replace(
+        hints="cash rate, cash interest rate, cash pay",
+        gentle=True,
+        meaning="The part of that which is paid in cash.",
+    ),
+    "pik_bp": margin()._replace(
+        allowed=between(0, BASIS_POINTS),
+        hints="pik rate, pik, pik spread, pik margin, pik coupon, pik interest rate, "
+        "payment in kind, paid in kind",
+        gentle=True,
+        applies=(Scope.SCHEDULED,),
+        meaning="Paid in kind (PIK), on top of the cash margin. It joins the balance on each date.",
+        term=Term("pik", per_unit=BASIS_POINTS),
+        shock=SHIFT_IN_BASIS_POINTS,
+    ),
+    "next_call_date": Field(
+        dated=True,
+        hints="first call date, call date, non call end date, non call end",
+        gentle=True,
+        meaning="There is no call before it. A list of call prices steps on its anniversaries.",
+    ),
+    "pik_included": text()._replace(meaning="`yes` if the stated spread has the PIK in it."),
+    "quote": Field(
+        kind=numbers.PER_100,
+        hints="price, clean price, mid, mark price, mark, bid price, bid, last price, "
+        "current price, fair value price, mid px, px mid, px last, px bid, bid px, px, mkt price, "
+        "market px, marked price, market quote, quoted, closing price, evaluated price, "
+        "eval price, indicative price, secondary price, ask price, offer price, ask",
+        gentle=True,
+        meaning="A price, which gives `market_price`.",
+    ),
+    "fair_value": money("")._replace(
+        hints="market value, value, fair market value, fmv, fv, mv, valuation",
+        gentle=True,
+        meaning="In money. Over the face it gives `market_price`.",
+    ),
+}
