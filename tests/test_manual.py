@@ -90,7 +90,7 @@ def test_each_benchmark_has_its_section():
     [
         ("tiers in a grid", fields.WIDTHS[-1] + 1),
         ("dates in a loan", scheduled_terms.MOST_DATES),
-        ("tenors in a curve", curves._MOST_PILLARS),
+        ("tenors in a curve", curves.MOST_PILLARS),
         ("columns", layout.MOST_COLUMNS),
         ("a workbook that is read", workbook.MOST_BYTES // 2**20),
         ("scenarios", scenarios.MOST_SCENARIOS),

@@ -3,13 +3,25 @@
 import polars as pl
 import typer
 from rich.table import Table
+from rich.text import Text
 
+from psdjax.book.portfolio import tie_out
 from psdjax.book.portfolio.summary import Digest
 from psdjax.book.schema.outputs import GREEK_COLUMNS, LOSS_COLUMNS, PNL_PREFIX
-from psdjax.cli._tables import print_table, show_columns
+from psdjax.cli._tables import print_table, short, show_columns
 
 _MOST_GROUPS, _MOST_SCENARIOS = 50, 6
+_SCREEN, _FEWEST_LOANS = 59, 10  # lines for the loans and the totals, and rows of loans
+_ROOM_FOR_WORDS = 32  # for a name and a status, which keeps the table within 80 characters
+_MOST_TIE_OUTS = 3
 
+_SOLVED = {
+    "oas_bp": ",.0f",
+    "matched_volatility": ".2%",
+    "matched_current": ".3f",
+    "matched_hazard": ".2%",
+}
+_AT_A_GLANCE = {"discount_margin_bp": ",.0f", "spread_duration": "z.2f", "expected_life": ".2f"}
 _PRICES = {
     "status": "",
     "price": ".4f",
@@ -41,6 +53,7 @@ _MATCHES = [
         ("oas_bp", ",.1f"),
         ("matched_volatility", ".2%"),
         ("matched_current", ".4f"),
+        ("matched_hazard", ".3%"),
     )
 ]
 _CARRIED = {"oas_bp": ",.1f", "carry_status": ""}
@@ -59,26 +72,32 @@ _TOTALS = {
     "price": ".4f",
     "grid_value": "z,.2f",
 }
+_BY_CURRENCY = {"loans": ",", "face": ",.2f", "market_value": ",.2f", "clean_value": "z,.2f"}
 _SUMMED = dict.fromkeys(
     ("d_cash_flow", "vega", "rho", "theta", "d_drift", "d_recovery", "d_margin"), ",.0f"
 )
 
 
-def show_book(found: Digest, *, loans: bool) -> None:
+def show_book(found: Digest, *, loans: bool, details: bool) -> None:
+    """Print the first loans if `loans` is set, and then the totals and the tie-out."""
     summary = found.summary
     scenarios = summary.scenarios["scenario"].unique(maintain_order=True).head(_MOST_SCENARIOS)
     profits = {PNL_PREFIX + x: ",.2f" for x in scenarios}
     if loans:
-        names = named(found.names)
-        _show(
-            found.first,
-            names,
-            [_PRICES, _DETAILS, _RISK, *_MATCHES, _CARRIED, _LOSSES, _GREEKS, _IMPLIED, profits],
-            ["status", *found.results],
-        )
-        rows = sum(summary.totals.select("loans", "invalid", "not_a_loan").row(0))
-        _say_more(names.height, rows, "rows. -o")
-    if names_of_groups := summary.groups.columns[: summary.groups.get_column_index("loans")]:
+        first, names = found.first, found.names
+        asked_for = [_LOSSES, _GREEKS, _IMPLIED, profits]
+        if details:
+            asked_for = [_PRICES, _DETAILS, _RISK, *_MATCHES, _CARRIED, *asked_for]
+        else:
+            count = max(_FEWEST_LOANS, _SCREEN - _lines_of_totals(found))
+            is_loan = first["status"] != "not_a_loan"
+            first, names = (x.filter(is_loan).head(count) for x in (first, names))
+            _show_at_a_glance(first, names, found.results)
+        _show(first, named(names), asked_for, ["status", *found.results])
+        kinds = ["loans", "invalid", *["not_a_loan"] * details]
+        _say_more(names.height, sum(summary.totals.select(kinds).row(0)), "rows. -o")
+    names_of_groups = summary.groups.columns[: summary.groups.get_column_index("loans")]
+    if names_of_groups and (details or not summary.groups.equals(summary.currencies)):
         shown = summary.groups.head(_MOST_GROUPS)
         _show(shown, shown[names_of_groups], [_TOTALS, _SUMMED, profits], shown.columns)
         _say_more(shown.height, summary.groups.height, "groups. --totals")
@@ -86,9 +105,53 @@ def show_book(found: Digest, *, loans: bool) -> None:
         table = summary.scenarios.rename({"pnl": "profit_and_loss", "share": "of_market_value"})
         formats = {"profit_and_loss": ",.2f", "of_market_value": ".2%"}
         show_columns(table, table.select(pl.col(pl.String)), formats)
-    if summary.currencies.height and not summary.currencies.equals(summary.groups):
-        show_columns(summary.currencies, summary.currencies[["currency"]], _TOTALS)
+    if summary.currencies.height and not (details and summary.groups.equals(summary.currencies)):
+        show_columns(summary.currencies, summary.currencies[["currency"]], _BY_CURRENCY)
     _show_totals(summary.totals.row(0, named=True))
+    _show_tie_out(found)
+
+
+def _show_at_a_glance(first: pl.DataFrame, names: pl.DataFrame, results: list[str]) -> None:
+    """Print the one table that answers what was asked."""
+    if "clean_price" not in results:
+        show_columns(first, named(names), _PRICES)
+        return
+    is_matched = "match_status" in results
+    formats = {"mark": ".2f"} if is_matched else {"clean_price": ".4f"}
+    formats |= {name: spec for name, spec in _SOLVED.items() if name in results} | _AT_A_GLANCE
+    # One column has whatever is unusual about a row: how it stands, or why it is not matched.
+    unusual = [x for x in ("match_status", "status") if x in ("status", *results)]
+    status = pl.coalesce(pl.col(x).replace("ok", None) for x in unusual)
+    first = first.select(*(x for x in formats if x != "mark"), status=status, mark=names["mark"])
+    room = _ROOM_FOR_WORDS
+    if statuses := first["status"].drop_nulls().to_list():
+        formats, room = formats | {"status": ""}, room - 2 - max(map(len, statuses))
+    label = pl.concat_str(named(names)["loan"], "borrower", separator=" ", ignore_nulls=True)
+    labels = [short(x, room) for x in names.select(label).to_series()]
+    show_columns(first, pl.DataFrame({"loan": labels}, {"loan": pl.String}), formats)
+
+
+def _lines_of_totals(found: Digest) -> int:
+    """Return about how many lines follow the table of loans."""
+    currencies = found.summary.currencies.height
+    tie_outs = tie_out.to_show(found.summary.tie_out)[:_MOST_TIE_OUTS]
+    return (currencies + 13 if currencies else 9) + sum(len(lines) + 2 for _, lines in tie_outs)
+
+
+def _show_tie_out(found: Digest) -> None:
+    for currency, lines in tie_out.to_show(found.summary.tie_out)[:_MOST_TIE_OUTS]:
+        title = "Tie-out" + ("" if currency is None else f" in {short(currency)}")
+        table = Table(box=None)
+        table.add_column(Text(title))
+        for name in ("rows", "amount"):
+            table.add_column(name, justify="right")
+        for label, rows, amount in lines:
+            table.add_row("  " * label[0].islower() + label, f"{rows:,}", f"{amount:z,.2f}")
+        typer.echo()
+        print_table(table)
+    checked, tied = found.subtotals
+    if checked:
+        typer.echo(f" Of the file's own {checked:,} totals and subtotals, {tied:,} add up.")
 
 
 def named(loans: pl.DataFrame) -> pl.DataFrame:
@@ -126,6 +189,8 @@ def _show_totals(totals: dict[str, float]) -> None:
         ("Total market value", "market_value", ",.2f"),
         ("  of which the grids", "grid_value", "z,.2f"),
         ("Undrawn revolvers, in addition", "revolver_value", ",.2f"),
+        ("Total undrawn", "undrawn", ",.2f"),
+        ("Total clean value", "clean_value", "z,.2f"),
         ("Expected credit loss, 12 months", "expected_credit_loss_1y", ",.2f"),
         ("Expected credit loss, lifetime", "expected_credit_loss", ",.2f"),
         ("Price, weighted by face", "price", ".4f"),

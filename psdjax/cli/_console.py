@@ -38,17 +38,32 @@ def fail(text: str) -> NoReturn:
 
 
 @contextlib.contextmanager
-def plain_messages() -> Iterator[None]:
-    """Show warnings and a user's mistakes as one line each."""
+def plain_messages(*, is_brief: bool = False) -> Iterator[None]:
+    """Show warnings and a user's mistakes as one line each.
+
+    With `is_brief`, the warnings that only say how the tape was read become one line, at the end.
+    """
     from psdjax.book import TapeError
+    from psdjax.book.tables.problems import RoutineWarning
+
+    routine = []
+
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if is_brief and category is RoutineWarning:
+            routine.append(message)
+        else:
+            say(f"warning: {message}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.showwarning = show
         try:
             yield
         except TapeError as error:
             fail(str(error))
+    if routine:
+        count = f"{len(routine)} routine note{'s' * (len(routine) > 1)}"
+        say(f"note: psdjax check shows {count} on how the tape was read.")
 
 
 @contextlib.contextmanager

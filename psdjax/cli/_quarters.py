@@ -34,6 +34,7 @@ def show_explanation(found: Explanation, *, loans: bool) -> None:
             typer.echo(f" The first {_MOST_GROUPS} groups. --totals FILE writes all.\n")
     for totals in found.totals.iter_rows(named=True):
         names = [*bridge.MONEY, *["left_out_before", "left_out_after"] * bool(totals["invalid"])]
+        names += bridge.CLEAN
         table = pl.DataFrame({"": [x.replace("_", " ") for x in names]})
         table = table.with_columns(money=pl.Series([totals[x] for x in names]))
         code = f" in {totals['currency'] or 'no stated currency'}" if keys[1] else ""

@@ -52,7 +52,7 @@ def explain(
     from psdjax.cli._cache import compilation_cache
     from psdjax.cli._quarters import faults_of, show_explanation
 
-    with plain_messages(), compilation_cache(scheduler):
+    with plain_messages(is_brief=True), compilation_cache(scheduler):
         _options.check_outputs(context, output, totals, page=report)
         with all_or_none(), progress_bar("Explaining") as progress:
             found = book.explain(

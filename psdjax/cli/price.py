@@ -21,7 +21,7 @@ def price(
     ] = False,
     details: Annotated[
         bool,
-        typer.Option("--details", help="Add yields, CS01, DV01, life and each term's value."),
+        typer.Option("--details", help="Add yields, CS01 and each term's value, and show all."),
     ] = False,
     match: _options.Match = None,
     scenarios: Annotated[
@@ -54,7 +54,7 @@ def price(
     from psdjax.cli._books import show_book
     from psdjax.cli._cache import compilation_cache
 
-    with plain_messages(), compilation_cache(scheduler):
+    with plain_messages(is_brief=not details), compilation_cache(scheduler):
         _options.check_outputs(context, output, totals, cash_flows, page=report)
         with all_or_none(), progress_bar("Pricing") as progress:
             found = digest(
@@ -87,10 +87,10 @@ def price(
         if unmatched := found.summary.totals.row(0, named=True).get("unmatched"):
             say(
                 f"warning: Not matched to a market price: {unmatched:,} of the loans, which keep "
-                "the model's figures. Their match_status and message say why."
+                "the model's prices. Their match_status and message say why."
             )
         written = [str(path) for path in (output, totals, cash_flows, report) if path is not None]
         if "-" not in written:
             typer.echo("".join(f"Wrote {path}\n" for path in written), nl=False)
-            show_book(found, loans=output is None)
+            show_book(found, loans=output is None, details=details)
     raise typer.Exit(1 if invalid else 0)

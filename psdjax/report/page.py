@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from psdjax.book.portfolio import tie_out
 from psdjax.book.portfolio.exposures import GAP_EDGES, OAS_EDGES, YEARS, Exposures
 from psdjax.book.portfolio.highlights import RANKED, SOURCES, Review
 from psdjax.book.portfolio.saving import tables_among
@@ -119,6 +120,8 @@ def _render(found: Digest) -> str:
         currencies=len(_currencies(summary)),
         assumed=whole.exposures.assumed["field"].to_list(),
         typical=found.setting.assumptions.typical,
+        tie_outs=tie_out.to_show(summary.tie_out)[:MOST_CURRENCIES],
+        subtotals=found.subtotals,
         failures=summary.failures.head(MOST_FAILURES).rows(named=True),
     )
 

@@ -54,7 +54,12 @@ def drawn_row(random, on_curve):
         "covenant": worse(1.6),
     }
     if random.random() < 0.3:
-        row |= {"undrawn": 10.0, "commitment_fees_bp": [40], "drawn_at_default": 0.5}
+        row |= {
+            "undrawn": 10.0,
+            "commitment_fees_bp": [40],
+            "drawn_at_default": 0.5,
+            "csa_bp": 15.0,
+        }
     if is_lite := random.random() < 0.25:
         row |= {"covenant": None, "default_level": worse(2)[0]}
     if random.random() < 0.2:
@@ -72,6 +77,8 @@ def drawn_row(random, on_curve):
         "reporting_lag_days": maybe(45),
         "rate_type": one_of("floating", "floating", "fixed"),
     }
+    if row["rate_type"] == "fixed":
+        row["csa_bp"] = None
     if not is_lite:
         row |= {"covenant": one_of(worse(1.6), worse(1.7, 1.5)), "waiver_probability": maybe(0.5)}
         row |= {"default_level": maybe(worse(2.2)[0]), "breach_recovery": maybe(0.9)}

@@ -159,4 +159,4 @@ def test_progress_and_an_empty_book():
     reports = []
     psd.book.price(tape({}, {}, {"rate": "x"}), progress=lambda *counts: reports.append(counts))
     assert reports == [(0, 2), (2, 2)]
-    assert psd.book.price(tape({}).clear()).shape == (0, 23)
+    assert psd.book.price(tape({}).clear()).shape == (0, 24)

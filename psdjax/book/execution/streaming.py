@@ -9,6 +9,7 @@ import polars as pl
 from psdjax.book.execution import surveys
 from psdjax.book.inputs.doubts.repeated_ids import warn_of_repeated_ids
 from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.published.subtotals import Subtotals
 from psdjax.book.inputs.side_tables.setting import Setting, read_setting
 from psdjax.book.inputs.tape import check_rows, check_whole
 from psdjax.book.tables.problems import held_warnings
@@ -41,12 +42,13 @@ class Book:
         rows: How many it has.
         work: How many loans there are to price, as far as is known.
         head: Its first rows, for what the columns are.
+        subtotals: How many of the file's own totals were checked, and how many tied.
     """
 
     def __init__(self, tape: Source, *, stream: bool, **options: Any) -> None:
         self.source, self.setting = read_setting(tape, **options)
         self.name, self._lazy = name_of(self.source), scan(self.source) if stream else None
-        self._text = None
+        self._text, self.subtotals = None, Subtotals()
         if self._lazy is not None:
             assert isinstance(self.source, File)
             self._check_unchanged = watching(self.source)
@@ -62,6 +64,7 @@ class Book:
         else:
             checked = check_whole(self.source, self.setting)
             self.head, self._lazy = Part.of(checked), None
+            self.subtotals = checked.subtotals
             self.rows, self.work = len(checked.loans), int(checked.loans.priced.sum())
 
     @property
@@ -98,6 +101,8 @@ class Book:
             for start in range(0, max(self.rows, 1), step):
                 yield self.head.cut(start, start + step)
         else:
+            setting = self.setting
             for start in range(0, self.rows, most):
                 table = self._collect(self._lazy.slice(start, most)).rechunk()
-                yield Unchecked(table, self.setting, start + 1)
+                yield Unchecked(table, setting, start + 1)
+                setting = setting._replace(borrower_above=surveys.last_borrower(table, setting))

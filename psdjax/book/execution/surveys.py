@@ -10,7 +10,7 @@ import polars as pl
 
 from psdjax.book.inputs.doubts.repeated_ids import warn_of_repeated_hashes
 from psdjax.book.inputs.part import Part
-from psdjax.book.inputs.published import holdings, meanings
+from psdjax.book.inputs.published import commitments, holdings, meanings
 from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.inputs.tape import check_rows
 from psdjax.book.schema import fields
@@ -20,6 +20,8 @@ from psdjax.book.tables.problems import as_text, held_warnings, warn
 from psdjax.book.tables.sources import Source, note_hash
 from psdjax.book.tables.text_pieces import TextPieces
 from psdjax.book.tables.unit_rows import has_units
+
+_TAIL = 100
 
 
 def settled(head: Source, setting: Setting) -> tuple[Setting, list[str]]:
@@ -34,6 +36,18 @@ def settled(head: Source, setting: Setting) -> tuple[Setting, list[str]]:
 def with_date_order(setting: Setting, texts: Iterable[str]) -> Setting:
     order = setting.style.date_order or dates.order_shown(x for x in texts if len(x) > 5)
     return setting._replace(style=setting.style._replace(date_order=order))
+
+
+def last_borrower(part: pl.DataFrame, setting: Setting) -> str | None:
+    """Return the borrower that the first row of the next part takes, if it names none itself."""
+    for rows in (part.tail(_TAIL), part):  # the last few rows nearly always say
+        columns = Columns(rows, fields.TAPE, setting.style)
+        if "borrower" not in columns and "description" not in columns:
+            return None
+        above = setting.borrower_above if rows is part else None
+        if name := holdings.last_borrower(columns, meanings.is_modelled(columns), above):
+            return name
+    return None
 
 
 def with_text(part: Part, names: set[str]) -> Part:
@@ -57,10 +71,14 @@ class SurveyedText(NamedTuple):
             if "currency" in self.idle
             else part.currencies
         )
+        foreign = codes if "currency" in self.idle else part.foreign
         headers = {k: x for k, x in part.headers.items() if x.text not in self.idle}
         table = part.table.drop(self.idle, strict=False)
         return with_text(
-            dataclasses.replace(part, table=table, headers=headers, currencies=codes), self.texts
+            dataclasses.replace(
+                part, table=table, headers=headers, currencies=codes, foreign=foreign
+            ),
+            self.texts,
         )
 
     def parts(self, most: int) -> Iterator[Part]:
@@ -128,6 +146,8 @@ def _checked_once(
     for page, first_row in pieces.pages():
         columns = Columns(page, fields.TAPE, setting.style, first_row)
         if not holdings.reads_row_by_row(columns, meanings.is_modelled(columns)):
+            return None
+        if commitments.shows_commitments(columns):
             return None
         shown |= _dates_in(page.table, dated)
         table = Part.of(check_rows(page, setting, first_row)).table

@@ -3,10 +3,11 @@
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs import pairing
+from psdjax.book.inputs import pairing, tie_breaks
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import LEAST_PRICE
 from psdjax.book.inputs.side_tables import earlier, groups
+from psdjax.book.schema import fields
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import TapeError, as_text, held_warnings, warn
 from psdjax.loans.market.curve import WIDEST_SPREAD
@@ -54,19 +55,21 @@ def carried(columns: Columns, loans: Loans, carry: earlier.Carry) -> Loans:
 def _earlier_keys(columns: Columns, carry: earlier.Carry) -> pl.DataFrame:
     """A result has its tape's own columns, so this tape's headers are looked for first."""
     shared = {k: x for k, x in columns.headers.items() if x.text in carry.table.columns}
-    headers = {**(carry.style.headers or {}), **{k: shared[k] for k in earlier.KEYS if k in shared}}
+    wanted = {*earlier.KEYS, *tie_breaks.FIELDS} & shared.keys()
+    headers = {**(carry.style.headers or {}), **{name: shared[name] for name in wanted}}
     if not any(x in headers and x in columns for x in ("loan_id", "borrower")):
         raise TapeError("--carry needs a loan_id, or else a borrower, in both tables.")
     with held_warnings():
-        then = Columns(carry.table, earlier.SCHEMA, carry.style._replace(headers=headers))
+        then = Columns(carry.table, fields.TAPE, carry.style._replace(headers=headers))
         dates, _ = then.dates("maturity", among=then.filled("maturity"), months=True)
     return pairing.keys_of(then, dates, np.full(len(dates), np.nan), None)
 
 
 def _shifts(columns: Columns, carry: earlier.Carry, wanted: np.ndarray) -> np.ndarray:
     found, among = np.full(len(wanted), np.nan), groups.Groups(columns.other).among
-    for where, size in carry.shifts:
-        applies = np.isnan(found)
+    idle = []
+    for row, where, size in carry.shifts:
+        applies = ~columns.exempt
         for header, values in where.items():
             try:
                 applies &= among(header, values)
@@ -75,7 +78,10 @@ def _shifts(columns: Columns, carry: earlier.Carry, wanted: np.ndarray) -> np.nd
                     f"The {earlier.SHIFTS.title} has the column {header!r:.60}, which is neither "
                     "the shift nor a column of the tape that picks out loans."
                 ) from None
-        found[applies] = size
+        found[applies & np.isnan(found)] = size
+        idle += [(row, where)] * (not applies.any())
+    if idle and not columns.is_part:  # a part cannot tell what the others hold
+        groups.warn_of_idle_rows(earlier.SHIFTS.title, sorted(idle, key=lambda x: x[0]))
     if carry.shifts and (count := (wanted & np.isnan(found)).sum()):
         warn(f"No row of the {earlier.SHIFTS.title} is for {{count}} of the carried loans.", count)
     return np.nan_to_num(found)

@@ -38,6 +38,10 @@ class Loans:
     # The position.
     face: np.ndarray = _column(PAR)
     mark: np.ndarray = _column(np.nan)  # the market price per 100
+    written_off: np.ndarray = _column(False)  # the price or the fair value is next to nothing
+    marked_value: np.ndarray = _column(np.nan)  # what the mark makes the position worth
+    fair_value: np.ndarray = _column(np.nan)  # as the tape has it, in whatever currency
+    cost: np.ndarray = _column(np.nan)  # likewise
     undrawn: np.ndarray = _column(0.0)
     drawn_at_default: np.ndarray = _column(0.0)
     fees: Lists | None = None  # on the undrawn amount; None if the tape has no revolvers
@@ -130,6 +134,13 @@ class Loans:
     def covenant(self) -> np.ndarray:
         """The covenant that is in force today."""
         return self.covenants.first()
+
+    def valued_at(self, clean_price: np.ndarray) -> np.ndarray:
+        """Return what each position is worth at a price per 100, as a fund would carry it.
+
+        The lender must pay par for whatever is drawn later, so a discount counts on that too.
+        """
+        return np.asarray((self.face * clean_price + self.undrawn * (clean_price - PAR)) / PAR)
 
     def cycle(self, rows: np.ndarray) -> Cycle:
         """Return the payment dates of some loans whose maturities are dates."""

@@ -1,14 +1,15 @@
 """Find the same loan on two tapes: by its id, or else by its borrower, lien and maturity.
 
-A row that could be paired in two ways is paired in neither. Two rows whose ids differ are never one
-loan.
+Where those leave several rows, `tie_breaks` goes by what else is known of them. A row that could
+still be paired in two ways is paired in neither. Two rows whose ids differ are never one loan.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs import tie_breaks
 from psdjax.book.inputs.published.holdings import lien_of
 from psdjax.book.inputs.side_tables.groups import labels
 from psdjax.book.tables.columns import Columns
@@ -46,7 +47,7 @@ def keys_of(
         days = np.where(np.isnat(dates), today.astype(float) + years * DAYS_A_YEAR, days)
     ids = as_text(columns["loan_id"]).str.strip_chars().str.replace(r"^(\d+)\.0$", "$1")
     lien = blanked(columns["lien"])
-    keys = {
+    keys: dict[str, Any] = {
         "id": only_where(blanked(ids).is_not_null(), ids),
         "borrower": borrower_keys(
             columns.table.get_column("borrower", default=columns["borrower"])
@@ -55,6 +56,8 @@ def keys_of(
         "day": pl.Series(days.round(), nan_to_null=True).cast(pl.Int64),
         "is_dated": ~np.isnat(dates),
     }
+    if keys["id"].null_count():
+        keys |= tie_breaks.traits_of(columns)
     return pl.DataFrame(keys).with_row_index("place").filter(~columns.exempt)
 
 
@@ -66,7 +69,7 @@ class Side(NamedTuple):
 
 
 def pair(one: pl.DataFrame, other: pl.DataFrame) -> tuple[Side, Side]:
-    keys, size = pl.concat([one, other]), one.height
+    keys, size = pl.concat([one, other], how="diagonal"), one.height
     second = np.arange(keys.height) >= size
     partners, faults = np.full(keys.height, NOBODY), np.zeros(keys.height, int)
     _by_id(keys.with_columns(second=second), partners, faults)
@@ -121,6 +124,16 @@ def _by_name(
     partners[is_paired] = noted[is_paired]
     faults[is_open & ~is_paired & ~(is_sure & (counts == 0))] = _AMBIGUOUS
     faults[~has_id & ~is_open] = _NAMELESS
+    if "kind" in keys.columns and len(rows := np.flatnonzero(faults == _AMBIGUOUS)):
+        rows = rows[np.argsort(places[rows])]
+        reach = np.where(is_dated[rows][1:] & is_dated[rows][:-1], 0, _SLACK)
+        groups = np.cumsum(np.append(0, np.diff(places[rows]) > reach))
+        tied = keys[rows].with_columns(row=rows, second=second[rows], group=groups)
+        tied = tied.filter(pl.col("id").is_null().all().over("group"))
+        pairs, in_doubt = tie_breaks.break_ties(tied)
+        partners[pairs["row"]], partners[pairs["partner"]] = pairs["partner"], pairs["row"]
+        faults[np.setdiff1d(tied["row"], in_doubt)] = 0
+        is_paired = partners != NOBODY
 
     # A row whose maturity is unknown could be any of its borrower's that are left over.
     for side in (False, True):

@@ -29,6 +29,7 @@ class Part:
     messages: pl.Series  # of faults
     remarks: pl.Series  # of doubts
     currencies: pl.Series  # null where the tape does not say
+    foreign: pl.Series  # the currency of each fair value that is not in its principal's
     first_row: int
     unread_prices: str | None  # the header of a column that looks like them
     today: np.datetime64 | None
@@ -43,6 +44,7 @@ class Part:
             columns.problems.messages(),
             columns.remarks.messages(),
             columns.nothing() if codes is None else codes,
+            tape.foreign,
             columns.problems.first_row,
             unused.of_prices(columns),
             tape.today,
@@ -56,6 +58,7 @@ class Part:
             messages=self.messages[start:stop],
             remarks=self.remarks[start:stop],
             currencies=self.currencies[start:stop],
+            foreign=self.foreign[start:stop],
             first_row=self.first_row + start,
         )
 

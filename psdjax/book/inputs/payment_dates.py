@@ -1,6 +1,7 @@
 """The columns that say on which days a loan pays, and how it counts them."""
 
 import numpy as np
+import polars as pl
 
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.currencies import codes_of
@@ -32,6 +33,7 @@ _DAY_COUNTS = _spellings(
         "30/360 US": "30u/360, 30us/360, us 30/360, 30/360 usa, 30/360 sia",
     },
 )
+_ON_ACT_365 = ["GBP", "AUD"]
 _CONVENTIONS = _spellings(
     CONVENTIONS,
     {
@@ -66,7 +68,10 @@ def pass_over_where_undated(columns: Columns, undated: np.ndarray) -> None:
             columns.ignore(name, undated)
 
 
-def read_payment_dates(columns: Columns, loans: Loans, today: np.datetime64 | None) -> Loans:
+def read_payment_dates(
+    columns: Columns, loans: Loans, currencies: pl.Series, today: np.datetime64 | None
+) -> Loans:
+    """Add the rules for each loan's dates. `currencies` is null where nothing shows a loan's."""
     maturities = loans.maturity_date
     in_years = loans.on_dates & ~np.isnan(loans.maturity) & np.isnat(maturities)
     day_counts = columns.words("day_count", _DAY_COUNTS, one_of(DAY_COUNTS))
@@ -82,12 +87,16 @@ def read_payment_dates(columns: Columns, loans: Loans, today: np.datetime64 | No
     firsts = np.where(firsts <= maturities, firsts, NO_DATE)
 
     conventions = columns.words("business_day_convention", _CONVENTIONS, one_of(CONVENTIONS))
+    counts_365 = currencies.is_in(_ON_ACT_365).fill_null(False).to_numpy()
+    usual_day_counts = np.where(
+        counts_365, DAY_COUNTS.index("ACT/365F"), DAY_COUNTS.index("ACT/360")
+    )
     if not np.isnat(firsts).all():
         loans = loans.having(first_payment_date=firsts)
     return loans.with_(
         start_date=starts,
         end_of_month=to_month_ends,
-        day_count=np.maximum(day_counts, 0),
+        day_count=np.where(day_counts < 0, usual_day_counts, day_counts),
         business_day_convention=np.maximum(conventions, 0),
         calendar=_calendars(columns, conventions > 0),
     )

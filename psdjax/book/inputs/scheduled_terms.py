@@ -8,7 +8,7 @@ from psdjax.book.inputs.doubts.cross_checks import check_steps
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.payment_dates import pass_over_where_undated, read_payment_dates
 from psdjax.book.schema.credit_fields import OF_CREDIT
-from psdjax.book.schema.fields import OF_SCHEDULED_LOANS, TERMS
+from psdjax.book.schema.fields import OF_ANY_LOAN, OF_SCHEDULED_LOANS, TERMS
 from psdjax.book.schema.kinds import Term
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
@@ -20,13 +20,18 @@ from psdjax.loans.market.dates import DAYS_A_YEAR, years_between
 
 MOST_DATES = SIZES[-1]
 
+_READ_ELSEWHERE = ("amortisation", "call_price", *OF_ANY_LOAN)
 _FREQUENCIES = {"annual": 1, "annually": 1, "yearly": 1, "quarterly": 4, "monthly": 12}
 _FREQUENCIES |= {"semiannual": 2, "semiannually": 2, "halfyearly": 2}
 _FREQUENCIES |= {"a": 1, "12m": 1, "s": 2, "6m": 2, "q": 4, "3m": 4, "m": 12, "1m": 12}
 
 
 def read_scheduled(
-    columns: Columns, loans: Loans, covenant_ends: Lists, today: np.datetime64 | None
+    columns: Columns,
+    loans: Loans,
+    covenant_ends: Lists,
+    currencies: pl.Series,
+    today: np.datetime64 | None,
 ) -> Loans:
     """Add the terms that only a scheduled loan has, and give its lists an entry for each date."""
     scheduled = loans.on_dates
@@ -37,12 +42,12 @@ def read_scheduled(
     if not scheduled.any():
         return loans
 
-    single = {x: columns.numbers(x) for x in TERMS if x not in ("amortisation", "call_price")}
+    single = {x: columns.numbers(x) for x in TERMS if x not in _READ_ELSEWHERE}
     loans = loans.with_(**single, tests_per_year=_frequencies(columns))
     calls, call_ends = stepping_terms.read_calls(columns, scheduled, today)
     credit_terms.check_together(columns, loans)
     loans = loans.with_(calls=calls, laws=credit_terms.read_laws(columns, loans))
-    loans = read_payment_dates(columns, loans, today)
+    loans = read_payment_dates(columns, loans, currencies, today)
     loans, years_of_interest = _with_dates_counted(columns, loans, today)
     loans = _with_amortisation(columns, loans, years_of_interest)
     _check_lengths(columns, loans, covenant_ends, call_ends)
@@ -54,7 +59,7 @@ def read_scheduled(
 
 
 def _refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
-    for name in {**OF_SCHEDULED_LOANS, **TERMS}:
+    for name in (x for x in {**OF_SCHEDULED_LOANS, **TERMS} if x not in OF_ANY_LOAN):
         stray = columns.filled(name) & ~scheduled & ~columns.exempt
         if stray.any() and name in TERMS and TERMS[name].absent == 0:
             stray &= columns.peek(name) != 0

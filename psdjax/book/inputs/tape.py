@@ -21,6 +21,7 @@ from psdjax.book.inputs.doubts import cross_checks, troubled
 from psdjax.book.inputs.doubts.repeated_ids import warn_of_repeated_ids
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.steps import read_columns
+from psdjax.book.inputs.published.subtotals import Subtotals
 from psdjax.book.inputs.side_tables.named_grids import Named
 from psdjax.book.inputs.side_tables.setting import Setting, read_setting
 from psdjax.book.schema import fields
@@ -46,6 +47,8 @@ class Tape:
     columns: Columns
     grids: dict[str, Named]
     today: np.datetime64 | None
+    foreign: pl.Series  # the currency of each fair value that is not in its principal's
+    subtotals: Subtotals
 
     @property
     def problems(self) -> Problems:
@@ -79,7 +82,8 @@ def check_rows(
     source: Source, setting: Setting, first_row: int = 1, unknown: Mapping[str, float] = _NONE
 ) -> Tape:
     """Check a whole tape, or those of its rows that begin at `first_row`."""
-    columns, today = read_columns(source, setting, first_row), setting.today
+    published = read_columns(source, setting, first_row)
+    columns, today = published.columns, setting.today
     for name in unknown.keys() & fields.TERMS:  # a term that is to be fitted starts somewhere
         is_empty = columns.filled("tests_per_year") & ~columns.filled(name)
         columns.derive(name, np.where(is_empty, unknown[name], np.nan), Origin.TRIAL)
@@ -97,12 +101,15 @@ def check_rows(
     rates.check_discounting(columns, loans)
     named_grids = grids.named_grids(columns, source, setting)
     loans = grids.read_grids(columns, loans, named_grids)
-    loans = scheduled_terms.read_scheduled(columns, loans, covenant_ends, today)
-    loans = positions.read_position(columns, loans)
+    loans = scheduled_terms.read_scheduled(
+        columns, loans, covenant_ends, published.currencies, today
+    )
+    loans = positions.read_position(columns, loans, published.foreign)
     cross_checks.check_all(columns, loans, today)
     loans = troubled.with_defaults(columns, loans, today)
     loans = rated_rows.as_ratios(columns, loans, setting.ratings)
-    return Tape(loans.with_(invalid=columns.problems.invalid), columns, named_grids, today)
+    loans = loans.with_(invalid=columns.problems.invalid)
+    return Tape(loans, columns, named_grids, today, published.foreign, published.subtotals)
 
 
 def _require_columns(columns: Columns, setting: Setting, unknown: Mapping[str, float]) -> None:

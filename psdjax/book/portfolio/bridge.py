@@ -12,11 +12,23 @@ from psdjax.book.inputs.part import Part
 from psdjax.book.schema.outputs import CHANGES
 from psdjax.book.tables.problems import TapeError, as_text, only_where, warn
 from psdjax.book.valuation import changes
+from psdjax.book.valuation.matching import clean_values
 from psdjax.loans.market.units import PAR
 
 MONEY = ("value_before", *CHANGES, "value_after", "change", "interest_received")
+CLEAN = ("clean_value_before", "to_clean_value", "clean_value_after")
+"""The first, with `change` and the second added, is the third."""
 
-_OWN = {*MONEY, "status", "message", "loans", "invalid", "left_out_before", "left_out_after"}
+_OWN = {
+    *MONEY,
+    *CLEAN,
+    "status",
+    "message",
+    "loans",
+    "invalid",
+    "left_out_before",
+    "left_out_after",
+}
 _OWN |= {f"{x}_{when}" for x in ("face", "price", "row") for when in ("before", "after")}
 
 
@@ -83,6 +95,7 @@ def table(
     found: Sequence[changes.Changes],
     elapsed: float,
     by: Sequence[str],
+    is_matched: bool,
 ) -> pl.DataFrame:
     """`pairs` and `found` have the loans that are valid on either tape."""
     sides, is_priced = {"before": before, "after": after}, before.is_valid | after.is_valid
@@ -92,12 +105,15 @@ def table(
         whole[is_priced] = np.concatenate(parts)
         return whole
 
-    figures, values = dict[str, np.ndarray](), dict[str, np.ndarray]()
+    figures, values, clean = (dict[str, np.ndarray]() for _ in range(3))
     for k, (when, side) in enumerate(sides.items()):
         own = for_all(getattr(pairs, when).face), for_all(*(x.prices[k] for x in found))
         face, price = (np.where(side.is_valid, x, np.nan) for x in own)
         figures |= {f"face_{when}": face, f"price_{when}": price}
         values[f"value_{when}"] = np.where(side.rows == NOBODY, 0, price * face / PAR)
+        clean_prices = np.concatenate([x.prices[k] - x.accrued[k] for x in found])
+        worth = for_all(clean_values(getattr(pairs, when), clean_prices, is_matched=is_matched))
+        clean[when] = np.where(side.rows == NOBODY, 0, np.where(side.is_valid, worth, np.nan))
     is_new, is_gone = before.rows == NOBODY, after.rows == NOBODY
     parts = {"new": np.where(is_new, values["value_after"], 0)}
     parts["exited"] = np.where(is_gone, -values["value_before"], 0)
@@ -125,6 +141,10 @@ def table(
     columns |= {"status": np.where(is_ok, "ok", "invalid"), "message": wrong.fill_null(notes)}
     columns |= names | figures
     columns |= {f"row_{k}": at(x.part.names()["row"], x.rows) for k, x in sides.items()}
+    # This is the change in undrawn amounts' values, in accrued interest, and in marks not matched.
+    to_clean_value = clean["after"] - clean["before"] - parts["change"]
+    then, now = (np.where(np.isnan(values[f"value_{x}"]), np.nan, clean[x]) for x in sides)
+    columns |= zip(CLEAN, (then, to_clean_value, now), strict=True)
     return pl.DataFrame(columns, nan_to_null=True)
 
 
@@ -193,6 +213,7 @@ def totals(loans: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
             pl.col(f"value_{x}").filter(~is_ok).sum().alias(f"left_out_{x}")
             for x in ("before", "after")
         ),
+        pl.col(CLEAN).filter(is_ok).sum(),
     ]
     return (
         loans.group_by(keys).agg(sums).sort(keys, nulls_last=True) if keys else loans.select(sums)

@@ -139,7 +139,7 @@ def explain(
         rows = bridge.Rows.of(*(_keys(x) for x in both))
         bridge.check_groups(by, *(x.part for x in both))
         both = _matched(both[0], match, precision), _matched(both[1], match, precision)
-        loans = _explained(*both, rows, market, by, client, progress)
+        loans = _explained(*both, rows, market, by, match is not None, client, progress)
     given = {"before": before, "after": after, "before_date": before_date, **own, **later}
     given |= {"before_fill": before_fill, "by": by, "match": match, "precision": precision}
     found = Explanation(
@@ -162,7 +162,7 @@ def _read(source: Source, options: dict[str, Any], which: str) -> _Quarter:
         raise TapeError(f"For the {which} tape: {error}") from None
     for message, count in held.items():
         if not message.startswith("The loan id"):  # each such row gets a fault of its own
-            warn(f"In the {which} tape: {message}", count)
+            warn(type(message)(f"In the {which} tape: {message}"), count)
     part, name = Part.of(tape), name_of(source)
     if tape.loans.invalid.any() and not tape.loans.priced.any():
         raise TapeError(nothing_to_price(name, part.messages.drop_nulls(), len(tape.loans)))
@@ -207,7 +207,7 @@ def _matched(quarter: _Quarter, match: Match | None, precision: Precision) -> _Q
     if count := marks.numbers["unmatched"].sum():
         warn(
             f"Not matched to a market price in {quarter.name}: {{count}} of the loans, which keep "
-            "the model's figures.",
+            "the model's prices.",
             count,
         )
     return quarter._replace(loans=loans, notes=bridge.joined(quarter.notes, marks.reasons))
@@ -219,6 +219,7 @@ def _explained(
     rows: bridge.Rows,
     market: changes.Market,
     by: list[str],
+    is_matched: bool,
     client: Cluster,
     progress: Progress,
 ) -> pl.DataFrame:
@@ -252,7 +253,7 @@ def _explained(
         bridge.Side(before.part, before.notes, rows.before, is_valid[0]),
         bridge.Side(after.part, after.notes, rows.after, is_valid[1]),
     )
-    return bridge.table(*tapes, rows.faults, pairs, found, market.elapsed, by)
+    return bridge.table(*tapes, rows.faults, pairs, found, market.elapsed, by, is_matched)
 
 
 def _has_same_barriers(before: Tape, after: Tape, rows: bridge.Rows) -> np.ndarray:

@@ -13,7 +13,7 @@ from psdjax.book.inputs.published.record import recorded
 from psdjax.book.inputs.side_tables.named_grids import Named
 from psdjax.book.inputs.tape import Tape, read_tape
 from psdjax.book.tables.lists import Lists
-from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.problems import RoutineWarning, as_text
 from psdjax.book.tables.sources import Source
 from psdjax.loans.contracts.scheduled_loan import NO_CALL
 
@@ -83,7 +83,11 @@ def check(tape: Source, **options: Any) -> Findings:
         )
     )
     how = columns.page.how + (f", with a decimal {columns.marks.usual}" * bool(columns.marks.usual))
-    said = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    said = [
+        str(warning.message)
+        for warning in caught
+        if warning.category in (UserWarning, RoutineWarning)
+    ]
     tables = columns_as_read(checked), _grids(checked), problems
     return Findings(how, columns.table.height, *tables, said, _holdings(checked), remarks)
 
@@ -99,6 +103,8 @@ def _holdings(tape: Tape) -> pl.DataFrame:
         "years": loans.maturity.round(3),
         "market_price": loans.mark.round(4),
     }
+    # These stand last, and only on a tape that has them.
+    extras = {x: loans[x] for x in ("csa_bp", "undrawn", "cost") if x in tape.columns}
     return pl.DataFrame(
         {
             "borrower": as_text(part.table.get_column("borrower", default=tape.columns.nothing())),
@@ -110,6 +116,7 @@ def _holdings(tape: Tape) -> pl.DataFrame:
                 np.flatnonzero(~loans.priced), None
             ),
             "assumed": recorded(part.table),
+            **{name: np.where(loans.priced, x, np.nan) for name, x in extras.items()},
         },
         nan_to_null=True,
     ).with_row_index("row", 1)

@@ -16,9 +16,9 @@ from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA as SCENARIOS
 from psdjax.book.inputs.side_tables.scenarios import read_scenarios
-from psdjax.book.portfolio import totals
+from psdjax.book.portfolio import tie_out, totals
 from psdjax.book.portfolio.highlights import Review
-from psdjax.book.tables.problems import warn
+from psdjax.book.tables.problems import as_text, warn
 from psdjax.book.tables.sources import Source, located
 from psdjax.book.valuation.contracts import rows_at_a_time
 from psdjax.book.valuation.expected import has_dates
@@ -47,13 +47,14 @@ class Outcome(NamedTuple):
     """Of one part."""
 
     table: pl.DataFrame  # all rows, or else the first few
-    names: pl.DataFrame  # of the first few
+    names: pl.DataFrame  # of the first few, with their marks
     failures: pl.DataFrame
     sums: pl.DataFrame
     reviews: dict[str | None, Review]  # by currency
     matches: Counter[int]
     rows: int
     valid: int
+    tie_out: pl.DataFrame
     flows: pl.DataFrame = pl.DataFrame()
 
     def summed(self) -> "Outcome":
@@ -79,6 +80,7 @@ class Outcome(NamedTuple):
             self.matches + later.matches,
             self.rows + later.rows,
             self.valid + later.valid,
+            tie_out.added([self.tie_out, later.tie_out]),
         )
 
 
@@ -134,7 +136,7 @@ def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) ->
     priced, invalid = price_part(part, job.request, tick), part.loans.invalid
     return Outcome(
         priced.table if job.rows_wanted else priced.table.head(FIRST_ROWS),
-        part.cut(0, FIRST_ROWS).labels(),
+        _for_a_reader(part.cut(0, FIRST_ROWS)),
         part.names().with_columns(message=part.messages).filter(invalid).head(MOST_FAILURES),
         pl.DataFrame() if job.by is None else totals.sums(part, priced, job.by),
         {x: Review.of(part, priced, x) for x in part.currencies.unique()}
@@ -143,7 +145,22 @@ def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) ->
         priced.matches,
         len(invalid),
         int(part.loans.priced.sum()),
+        tie_out.nothing()
+        if job.by is None
+        else tie_out.of_part(part, priced.numbers["clean_value"]),
         priced.flows if job.flows_wanted else pl.DataFrame(),
+    )
+
+
+def _for_a_reader(part: Part) -> pl.DataFrame:
+    """Return each loan's label and its mark; and its borrower, if the label is only an id."""
+    borrowers = pl.lit(None, pl.String)
+    if "borrower" in part.headers:
+        borrowers = pl.when(part.names()["loan_id"].is_not_null()).then(
+            as_text(part.table["borrower"])
+        )
+    return part.labels().with_columns(
+        borrower=borrowers, mark=pl.Series(part.loans.mark, nan_to_null=True)
     )
 
 

@@ -12,7 +12,9 @@ import polars as pl
 from psdjax._display import Legible
 from psdjax.book.execution.cluster import Cluster, leaves_gpus_to_workers
 from psdjax.book.execution.streaming import Book
+from psdjax.book.inputs.published.subtotals import Subtotals
 from psdjax.book.inputs.side_tables.setting import Setting
+from psdjax.book.portfolio import tie_out as tying
 from psdjax.book.portfolio import totals
 from psdjax.book.portfolio.highlights import Review
 from psdjax.book.portfolio.run import Job, Progress, open_book, outcomes
@@ -42,6 +44,8 @@ class Summary(Legible):
         failures: The `row`, `loan_id` and `message` of the first 100 invalid rows.
         currencies: The totals for each `currency`, if the loans have several. The sums of money in
             `totals` are then null, and `groups` and `scenarios` are by currency too.
+        tie_out: The steps from the tape's own total of fair values to the book's `clean_value`:
+            each `line`, with its `rows` and `amount`. It is empty if the tape has no marks.
     """
 
     totals: pl.DataFrame
@@ -49,6 +53,7 @@ class Summary(Legible):
     scenarios: pl.DataFrame
     failures: pl.DataFrame
     currencies: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
+    tie_out: pl.DataFrame = dataclasses.field(default_factory=tying.nothing)
 
 
 class Digest(NamedTuple):
@@ -62,6 +67,7 @@ class Digest(NamedTuple):
     names: pl.DataFrame
     reviews: dict[str | None, Review]  # by currency
     run: pl.DataFrame  # its record, with the files' hashes if a workbook or a page was to have them
+    subtotals: Subtotals  # the file's own
 
     @property
     def review(self) -> Review:
@@ -123,6 +129,7 @@ def digest(
         sheets["totals"] = summary.currencies if summary.currencies.height else summary.totals
         sheets |= {"groups": summary.groups} if options.get("by") else {}
         sheets["run"] = record
+        sheets |= {"tie_out": _with_subtotals(found)} if summary.tie_out.height else {}
     return found._replace(run=record)
 
 
@@ -168,7 +175,9 @@ def _digest(
     assert whole is not None
     overall, groups, currencies = totals.gathered(whole.sums, by)
     profits = _profits(currencies if currencies.height else overall, [*request.scenarios])
-    summary = Summary(overall, groups, profits, whole.failures, currencies)
+    summary = Summary(
+        overall, groups, profits, whole.failures, currencies, tying.finished(whole.tie_out)
+    )
     return Digest(
         summary,
         book.name,
@@ -178,7 +187,16 @@ def _digest(
         whole.names,
         whole.reviews,
         pl.DataFrame(),
+        book.subtotals,
     )
+
+
+def _with_subtotals(found: Digest) -> pl.DataFrame:
+    """Return the tie-out for a workbook, with two lines that count the file's own subtotals."""
+    if not (subtotals := found.subtotals).checked:
+        return found.summary.tie_out
+    counts = pl.DataFrame({"line": ["subtotals_checked", "subtotals_tied"], "rows": [*subtotals]})
+    return pl.concat([found.summary.tie_out, counts], how="diagonal")
 
 
 def _dates_in(book: Book) -> int:

@@ -49,10 +49,15 @@ def sums(part: Part, priced: Priced, by: Sequence[str]) -> pl.DataFrame:
     others["defaulted"] = found["status"] == Status.DEFAULTED
     if ASSUMED in part.table.columns:
         others[ASSUMED] = valid & recorded(part.table).is_not_null().to_numpy()
+    if "cs01" in money:  # an undrawn amount follows its loan's price
+        money["cs01"] = found["cs01"] * ((face + loans.undrawn) / PAR)
+    last = {"clean_value": found["clean_value"]} | (
+        {} if loans.fees is None else {"undrawn": loans.undrawn}
+    )
     if not valid.all():
-        money = {name: np.where(valid, values, 0) for name, values in money.items()}
+        money, last = ({k: np.where(valid, x, 0) for k, x in y.items()} for y in (money, last))
     table = pl.DataFrame(counts).cast(pl.Int64).hstack(pl.DataFrame(money))
-    table = table.hstack(pl.DataFrame(others).cast(pl.Int64))
+    table = table.hstack(pl.DataFrame(others).cast(pl.Int64)).hstack(pl.DataFrame(last))
 
     output = dataclasses.replace(part, table=priced.table)
     labels = (as_text(output.column(name)).str.strip_chars().replace("", None) for name in by)

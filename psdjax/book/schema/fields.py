@@ -70,7 +70,7 @@ OF_ANY_LOAN = {
     "loan_id": Field(
         "id, loan, loan name, loan no, loan number, facility id, facility, deal id",
         meaning="A name, kept as text.",
-        hints="asset id, security id, loanx id, lxid, cusip, isin",
+        hints="asset id, security id, loanx id, lxid, cusip, isin, identifier",
     ),
     "face": money(
         "face value, face amount, par amount, principal, notional, balance, current balance, "
@@ -86,7 +86,10 @@ OF_ANY_LOAN = {
         "principal balance, unpaid principal balance, unpaid principal, upb, loan "
         "balance, funded balance, drawn balance, drawn amount, amount drawn, drawn, "
         "funded, notional amount, nominal amount, nominal value, nominal, par amt, "
-        "principal amt, face amt, loan amount, amount",
+        "principal amt, face amt, principal value, shares/principal amount, principal/number of "
+        "shares, principal amount/number of shares, shares/par, units/principal, investment "
+        "owned balance principal amount, loan amount, amount",
+        wins_beside="undrawn",
     ),
     "measure": Field(
         "measure type, ratio type, metric",
@@ -133,8 +136,19 @@ OF_ANY_LOAN = {
         hints="coupon spread, spread above index, spread over index, interest spread, basis "
         "spread, basis point spread, floating spread, cash spread, reference rate and "
         "spread, reference rate & spread, index and spread, index & spread, reference "
-        "and spread",
+        "and spread, basis points spread, spread over reference rate, investment basis "
+        "spread variable rate",
         shock=Shock("margin,margins", between(-BASIS_POINTS, BASIS_POINTS), BASIS_POINTS, "25 bp"),
+    ),
+    "csa_bp": margin(least=2)._replace(
+        allowed=between(-1000, 1000),
+        hints="csa, credit spread adjustment, spread adjustment, sofr adjustment",
+        gentle=True,
+        applies=(Scope.FLOATING,),
+        meaning="A credit spread adjustment, which is added to a floating base rate for life, "
+        "before any floor.",
+        term=Term("csa", per_unit=BASIS_POINTS, has_greek=True),
+        shock=shift(-1000, 1000, "10 or 10 bp"),
     ),
     "grid": Field(
         "grid name, grid id, pricing grid",
@@ -189,7 +203,7 @@ OF_ANY_LOAN = {
         dated=True,
         meaning="The years left, or a date, which needs `--valuation-date`.",
         hints="stated maturity, legal maturity, due date, due, maturity/expiration, "
-        "maturity/expiration date",
+        "maturity/expiration date, investment maturity date",
     ),
     "market_price": Field(
         "quoted price, mid price",
@@ -267,8 +281,9 @@ OF_SCHEDULED_LOANS = {
     "day_count": Field(
         "day count basis, day count convention",
         applies=(Scope.DATED,),
-        meaning="Where `maturity` is a date: `ACT/360` (if empty), `ACT/365F`, `ACT/ACT`, "
-        "`30/360`, `30E/360` or `30/360 US`.",
+        meaning="Where `maturity` is a date: `ACT/360`, `ACT/365F`, `ACT/ACT`, `30/360`, "
+        "`30E/360` or `30/360 US`. If empty, it is `ACT/365F` for sterling and Australian "
+        "dollars, and otherwise `ACT/360`.",
         hints="accrual basis, interest basis",
     ),
     "start_date": Field(
@@ -359,7 +374,7 @@ _ALL = (
 )
 TERMS: dict[str, Term] = {name: x.term for name, x in _ALL.items() if x.term}
 SHOCKS: dict[str, Shock] = {name: x.shock for name, x in _ALL.items() if x.shock}
-OF_THE_CONTRACT = {*SWITCHES, *OF_SCHEDULED_LOANS, *OF_DATES, *OF_REVOLVERS, *OF_RATINGS}
+OF_THE_CONTRACT = {"csa_bp", *SWITCHES, *OF_SCHEDULED_LOANS, *OF_DATES, *OF_REVOLVERS, *OF_RATINGS}
 """The optional fields that change what a loan pays."""
 
 TAPE = Schema(

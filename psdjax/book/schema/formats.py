@@ -4,6 +4,7 @@ from psdjax.book.schema import outputs
 
 _MONEY = {"face", "market_value", "revolver_value", "default_cost", "d_cash_flow", "pnl", "change"}
 _MONEY |= {"value_before", "value_after", "face_before", "face_after", "interest_received"}
+_MONEY |= {"clean_value", "clean_value_before", "clean_value_after", "to_clean_value", "undrawn"}
 _MONEY |= {"left_out_before", "left_out_after", *outputs.LOSS_COLUMNS[2:]}
 _SHARES = {"yield", "yield_to_worst", "fair_fixed_rate", "implied_volatility", "matched_volatility"}
 _OTHERS = {"time": "0.0000", "discount_factor": "0.000000", "price_error": "0.0E+00"}
@@ -16,6 +17,8 @@ def number_formats(names: list[str]) -> dict[str, str]:
     money, results = _MONEY, outputs.earlier_results(names)
     for some in (outputs.CHANGES, outputs.CASH_FLOW_MONEY):
         money = money | {*some} if {*some} <= {*names} else money
+
+    money = money | {"amount"} if names == ["currency", "line", "rows", "amount"] else money
 
     def of(name: str) -> str | None:
         if name in money or name.startswith(outputs.PNL_PREFIX):

@@ -71,7 +71,7 @@ IMPLIED_COLUMNS = ("implied_volatility", "implied_status", "par_spread_bp", "fai
 PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_", "d_quote_")
 PNL_PREFIX = "pnl_"
 _RESULTS = {
-    *("status", "message", "revolver_value", "d_default_level", *TERM_GREEKS),
+    *("status", "message", "clean_value", "revolver_value", "d_default_level", *TERM_GREEKS),
     *CREDIT_COLUMNS + LOSS_COLUMNS + CARRY_COLUMNS,
     *PRICE_COLUMNS + DETAIL_COLUMNS + RISK_COLUMNS + GREEK_COLUMNS + IMPLIED_COLUMNS,
     *(name for some in MATCH_COLUMNS.values() for name in some),
@@ -102,4 +102,6 @@ def earlier_results(names: list[str]) -> set[str]:
         found |= {*some} if {*some} <= {*names} else set()
     # A column such as pnl_ytd that stands apart from the run of results is the user's.
     run = itertools.takewhile(is_result, names[names.index("price") :])
-    return found | {x for x in run if x.startswith(PNL_PREFIX) or x in TERM_GREEKS}
+    return found | {
+        x for x in run if x.startswith(PNL_PREFIX) or x in (*TERM_GREEKS, "clean_value")
+    }

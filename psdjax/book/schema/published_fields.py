@@ -21,12 +21,13 @@ AS_PUBLISHED = {
     "borrower": text(
         "borrower name, portfolio company, issuer name, issuer, obligor, obligor name, company, "
         "company name, portfolio company name, name of issuer, portfolio company/investment, "
-        "portfolio company/type of investment, investments, name"
+        "portfolio company/type of investment, investments, investment identifier axis, name"
     )._replace(meaning="Rows with one borrower share a path in the loss simulation."),
     "description": text(
         "investment, investment type, type of investment, security description, security type, "
         "security, security name, instrument, instrument type, investment description, asset type, "
-        "facility type, loan type, issue name, asset name, title of issue, type"
+        "facility type, loan type, issue name, asset name, title of issue, "
+        "type of investments, investments type, type"
     )._replace(meaning="Of the instrument. It may give the lien and the rate."),
     "shares": text("shares/units, units, number of shares, units/shares")._replace(
         meaning="A number of shares, which marks equity."
@@ -55,12 +56,13 @@ AS_PUBLISHED = {
     ),
     "reference_index": text(
         "index, reference, reference rate, benchmark, base rate, index rate, benchmark rate, base, "
-        "rate index, ref rate, ref, index name, base index"
+        "rate index, ref rate, ref, index name, base index, index type"
     )._replace(meaning="Its name, such as SOFR."),
     "coupon": rate()._replace(
         hints="total rate, all in rate, total coupon, all in coupon, interest rate, coupon rate, "
         "rate, current rate, current coupon, total interest rate, stated rate, interest, "
-        "interest terms, investment interest rate",
+        "interest terms, investment interest rate, investment coupon rate/maturity, "
+        "coupon/maturity, rate/maturity, interest rate/maturity, coupon rate/maturity",
         gentle=True,
         meaning="The all-in rate.",
     ),
@@ -72,7 +74,7 @@ AS_PUBLISHED = {
     "pik_bp": margin()._replace(
         allowed=between(0, BASIS_POINTS),
         hints="pik rate, pik, pik spread, pik margin, pik coupon, pik interest rate, "
-        "payment in kind, paid in kind",
+        "payment in kind, paid in kind, investment interest rate paid in kind",
         gentle=True,
         applies=(Scope.SCHEDULED,),
         meaning="Paid in kind (PIK), on top of the cash margin. It joins the balance on each date.",
@@ -96,8 +98,19 @@ AS_PUBLISHED = {
         meaning="A price, which gives `market_price`.",
     ),
     "fair_value": money("")._replace(
-        hints="market value, value, fair market value, fmv, fv, mv, valuation",
+        hints="market value, value, fair market value, fmv, fv, mv, valuation, investment owned "
+        "fair value",
         gentle=True,
-        meaning="In money. Over the face it gives `market_price`.",
+        meaning="In money. With the face and any undrawn amount it gives `market_price`.",
+    ),
+    "cost": money("")._replace(
+        hints="amortized cost, amortised cost, cost basis, book value, investment owned cost",
+        gentle=True,
+        meaning="In money. It shows how much of a commitment is drawn.",
+    ),
+    "commitment": money("")._replace(
+        hints="total commitment, commitment amount, committed amount",
+        gentle=True,
+        meaning="The drawn and undrawn amounts together, in money. It gives `undrawn`.",
     ),
 }

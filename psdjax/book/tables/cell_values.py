@@ -4,35 +4,83 @@ import datetime
 import decimal
 import functools
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import polars as pl
 from openpyxl.cell.read_only import ReadOnlyCell
 from openpyxl.utils.datetime import from_excel
 from openpyxl.utils.escape import unescape
 
+from psdjax.book.tables.numbers import CURRENCY
+from psdjax.book.tables.problems import as_text, only_where
+
+_DAYS_FROM_1904_TO_1970 = 24_107
+
+
+class Amount(NamedTuple):
+    """A number whose format shows a currency."""
+
+    value: float
+    sign: str
+
+    def __str__(self) -> str:
+        return f"{self.sign}{_unmistakable(repr(self.value))}"
+
+
+class _Format(NamedTuple):
+    """What a number's format adds to its meaning."""
+
+    is_percentage: bool  # it is shown times 100
+    has_percent_sign: bool  # which may be only text after the number
+    zero_filled: int  # to so many digits, or 0
+    currency: str
+
 
 def as_shown(value: Any, number_format: str | None) -> Any:
-    """A percentage and a number with leading zeros become text, and a midnight a date."""
+    """Return a cell's value. A percentage or a number with leading zeros becomes text."""
     if isinstance(value, str):
         return unescape(value) or None
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date()
     if type(value) in (int, float):
-        is_percentage, digits = _meaning(number_format)
-        if is_percentage:
-            return _unmistakable(f"{decimal.Decimal(repr(value)).scaleb(2):f}") + "%"
-        if digits and value == int(value):
-            return f"{int(value):0{digits}d}"
+        shown = _meaning(number_format)
+        if shown.has_percent_sign:
+            digits = decimal.Decimal(repr(value)).scaleb(2 * shown.is_percentage)
+            return _unmistakable(f"{digits:f}") + "%"
+        if shown.zero_filled and value == int(value):
+            return f"{int(value):0{shown.zero_filled}d}"
+        if shown.currency:
+            return Amount(value, shown.currency)
     return value
 
 
 @functools.lru_cache(1024)
-def _meaning(number_format: str | None) -> tuple[bool, int]:
-    """Whether it shows a percentage; and to how many digits it fills with zeros, if it does."""
-    shown = re.sub(r'"[^"]*"|\\.', "", number_format or "")
-    return "%" in shown, len(shown) * bool(re.fullmatch("00+", shown))
+def _meaning(number_format: str | None) -> _Format:
+    # A format has codes; text in quotes, after a backslash or in [$...]; and padding, which is
+    # "_" or "*" and any one character, and shows nothing.
+    pieces = re.findall(r'"[^"]*"|[\\_*].|\[[^]]*]|.', number_format or "")
+    codes = "".join(x for x in pieces if len(x) == 1)
+    texts = (re.sub(r'^\[\$|-[^]]*]$|["\\\]]', "", x) for x in pieces if re.match(r'["\\]|\[\$', x))
+    text = "".join(texts) + re.sub(r"[^$€£¥]", "", codes)
+    currency = re.search(rf"(?i)(?<![a-z])(?:{CURRENCY})(?![a-z])", text)
+    zero_filled = len(codes) * bool(re.fullmatch("00+", codes))
+    return _Format("%" in codes, "%" in codes + text, zero_filled, currency[0] if currency else "")
+
+
+def shows_currencies(number_formats: Iterable[str]) -> bool:
+    """Return whether any of these formats has a currency that is more than a dollar sign."""
+    return any(_meaning(x).currency not in ("", "$") for x in number_formats)
+
+
+def from_1904(cells: pl.Series) -> pl.Series:
+    """Return a column of dates with those that are plain numbers counted from 1904, as ISO text."""
+    serials = as_text(cells).cast(pl.Float64, strict=False)
+    is_serial = serials.is_between(10_000, 108_000).fill_null(False)
+    if not is_serial.any():
+        return cells
+    days = only_where(is_serial, serials).floor().cast(pl.Int32) - _DAYS_FROM_1904_TO_1970
+    return days.cast(pl.Date).cast(pl.String).fill_null(as_text(cells))
 
 
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
@@ -43,8 +91,10 @@ def _unmistakable(number: str) -> str:
     return number + "0" * bool(_LIKE_THOUSANDS.fullmatch(number))
 
 
-def as_column(cells: Sequence[Any]) -> pl.Series:
-    """Of one type if the cells are, and otherwise of text."""
+def as_column(cells: Sequence[Any], keeps_currencies: bool = False) -> pl.Series:
+    """Return the cells as a column of one type if they are alike, and otherwise as text."""
+    if not keeps_currencies:
+        cells = [x.value if type(x) is Amount else x for x in cells]
     kinds = {type(cell) for cell in cells} - {type(None)}
     if kinds == {int} and all(abs(cell or 0) < 2**63 for cell in cells):
         return pl.Series(cells, dtype=pl.Int64)
@@ -59,11 +109,14 @@ def as_column(cells: Sequence[Any]) -> pl.Series:
     return pl.Series([*text], dtype=pl.String)
 
 
-def column_of(cells: pl.DataFrame, sheet: Any) -> pl.Series:
+def column_of(cells: pl.DataFrame, sheet: Any, keeps_currencies: bool) -> pl.Series:
     """`as_column` for some of `plain_cells`. Python sees a value once, and a plain number never."""
     book, styles = sheet.parent, cells["style"].unique()
     formats = {x: ReadOnlyCell(sheet, 1, 1, 0, style_id=x).number_format for x in styles}
-    is_plain = not any(any(_meaning(formats[x])) or x in book._date_formats for x in styles)
+    meanings = [_meaning(x) for x in formats.values()]
+    is_plain = not any(x in book._date_formats for x in styles) and not any(
+        x.has_percent_sign or x.zero_filled or (x.currency and keeps_currencies) for x in meanings
+    )
     if is_plain and (cells["kind"] == "n").all():
         is_whole = not cells["value"].str.contains_any([".", "e", "E"]).any()
         numbers = cells["value"].cast(pl.Int64 if is_whole else pl.Float64, strict=False)
@@ -90,7 +143,9 @@ def column_of(cells: pl.DataFrame, sheet: Any) -> pl.Series:
 
     given = cells.select("kind", "style", "value")
     distinct = given.unique()
-    found = as_column([as_shown(read(*x), formats[x[1]]) for x in distinct.iter_rows()])
+    found = as_column(
+        [as_shown(read(*x), formats[x[1]]) for x in distinct.iter_rows()], keeps_currencies
+    )
     return given.join(distinct.with_columns(found=found), given.columns, maintain_order="left")[
         "found"
     ]

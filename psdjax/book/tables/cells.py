@@ -14,7 +14,7 @@ from psdjax.book.tables import dates, lists, numbers
 from psdjax.book.tables.headers import Header, Schema, key
 from psdjax.book.tables.layout import Page
 from psdjax.book.tables.lists import Lists
-from psdjax.book.tables.problems import Problems, TapeError, as_text, only_where, warn
+from psdjax.book.tables.problems import Problems, Routine, TapeError, as_text, only_where, warn
 from psdjax.book.tables.sources import Source, read_table
 from psdjax.book.tables.style import Style, renames_for
 
@@ -86,8 +86,15 @@ class Cells:
         return pl.Series(dtype=pl.String).clear(self.table.height)
 
     def keep(self, rows: np.ndarray) -> None:
-        """Leave the other rows out, before anything is read or supplied."""
+        """Leave the other rows out, before any is checked and before numbers are derived."""
+        table, read_as = self.table, self._read_as
         self._open(self.page.only(rows), self.problems.first_row)
+        self.table = table.filter(rows)
+        self._read_as = {name: cells.filter(rows) for name, cells in read_as.items()}
+
+    def is_mapped(self, name: str) -> bool:
+        """Return whether the user has said which column holds this field."""
+        return any((self.schema.usual(x) or [None])[0] == name for x in self.schema.renames)
 
     def assign(self, name: str, header: Header | None) -> None:
         """Take another column for a field, or none."""
@@ -264,13 +271,14 @@ class Cells:
         cause: str,
         *details: np.ndarray | pl.Series,
         warning: str = "",
+        is_routine: bool = False,
     ) -> None:
         """As `refuse`, but the rows stay valid. `warning` sums them up, with their `{count}`."""
         if (where := where & ~self.exempt).any():
             cells = self.other(self.headers[name].text) if name in self else self[name]
             self.remarks.add(where, cells, cause, *details)
             if warning:
-                warn(warning, where.sum())
+                warn(Routine(warning) if is_routine else warning, where.sum())
 
     def _texts(self, wanted: Callable[[str], object], rows: int | None = None) -> list[str]:
         """The distinct cells of text in these fields."""

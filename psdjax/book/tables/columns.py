@@ -9,7 +9,7 @@ from psdjax.book.tables import dates, lists, numbers
 from psdjax.book.tables.cells import Cells
 from psdjax.book.tables.headers import Header, key
 from psdjax.book.tables.lists import Lists
-from psdjax.book.tables.problems import as_text, only_where, warn
+from psdjax.book.tables.problems import Routine, as_text, only_where, warn
 from psdjax.numerics.arrays.declarations import Range
 
 _ANYTHING = numbers.Kind(
@@ -67,6 +67,16 @@ class Columns(Cells):
     def peek(self, name: str) -> np.ndarray:
         """The numbers, unchecked."""
         return self.parsed(name).values
+
+    def dashes(self, name: str) -> np.ndarray:
+        """Return the cells that hold only a dash, perhaps after a currency's sign."""
+        if self[name].dtype != pl.String:
+            return self.nowhere
+        return self[name].str.contains(r"^[^\d]{0,4}[-–—]+\s*$").fill_null(False).to_numpy()
+
+    def amounts(self, name: str) -> np.ndarray:
+        """Return a field's sums of money, unchecked. In accounts, a dash stands for nil."""
+        return np.where(self.dashes(name), 0.0, self.peek(name))
 
     def _judge(self, name: str, parsed: numbers.Parsed) -> list[tuple[np.ndarray, str]]:
         """The places of the numbers that are not to be believed, and why."""
@@ -246,7 +256,8 @@ class Columns(Cells):
         in_months = table["month_end"].is_not_null().to_numpy()
         if count := (in_months & ~self.exempt).sum():
             place = f"Column {self[name].name!r:.60}"
-            warn(f"{place} has no day in {{count}} of its dates. The month's last is taken.", count)
+            taken = "The month's last is taken."
+            warn(Routine(f"{place} has no day in {{count}} of its dates. {taken}"), count)
         table = table.with_columns(pl.col("date").fill_null(pl.col("month_end")))
         found, unclear = table["date"].to_numpy(), table["fault"].is_not_null().to_numpy()
         self.refuse(name, unclear, "{} {}", table["fault"])

@@ -17,6 +17,13 @@ _MONTH_OF = {
     for number, name in enumerate(_MONTHS.split(), 1)
     for spelling in (name, name[:3], name[:4])
 }
+IN_TEXT = (
+    r"\d{4}-\d\d?-\d\d?|\d\d?(?:/\d\d?/|-\d\d?-|\.\d\d?\.)\d{2,4}\b|\d\d?/(?:\d{4}|\d\d)\b|"
+    rf"(?:\d\d?[ -])?(?:{'|'.join(sorted(_MONTH_OF, key=len, reverse=True))})\.?[ -]"
+    r"(?:\d\d?,? )?(?:\d{4}|\d\d)\b"
+)
+"""A pattern for a date or a month among other words, in lower case."""
+
 _WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
 _TIME = r"[ t]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|[-+]\d\d:?\d\d))?$"
 _SERIALS = range(18_264, 109_575)  # 1950 to 2199
@@ -61,7 +68,7 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
 
 
 def month_end(text: str) -> datetime.date | None:
-    """For a month with no day: 05/2029, 2029-05, May 2029 or May-29."""
+    """For a month with no day: 05/2029, 05/29, 2029-05, May 2029 or May-29."""
     text = narrow(text).strip().lower()
     parts = re.fullmatch(r"([a-z]+|\d+)(?:[/-]|\.?,? )(\d+|[a-z]+)", text, re.ASCII)
     if parts is None:
@@ -69,7 +76,8 @@ def month_end(text: str) -> datetime.date | None:
     month, year = parts.groups()
     if len(month) == 4 and month.isdigit():
         month, year = year, month
-    first = _date(year, month, "1") if len(year) == 4 or month in _MONTH_OF else None
+    is_clear = len(year) == 4 or month in _MONTH_OF or "/" in text  # 10-12 may be a range of years
+    first = _date(year, month, "1") if is_clear else None
     return first and first.replace(day=calendar.monthrange(first.year, first.month)[1])
 
 

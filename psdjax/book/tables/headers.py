@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import functools
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from psdjax.book.tables import numbers
@@ -38,6 +38,8 @@ class Field(NamedTuple):
         hints: Names that may well be this field, likeliest first. They never clash with another.
         gentle: Whether a table may have this name for a purpose of its own, so that a second such
             column, or one in the wrong unit, passes through and is not refused.
+        wins_beside: A header that shows the table to be a result, in which this field's own name
+            is preferred to any other that the field has.
         meaning: What it is, for the manual.
         needs: Another field, without which this one means nothing in a row.
         applies: The kinds of row that can have it. This and the rest are for the reader's caller.
@@ -57,6 +59,7 @@ class Field(NamedTuple):
     stands_for: str | None = None
     hints: str = ""
     gentle: bool = False
+    wins_beside: str = ""
     meaning: str = ""
     needs: str = ""
     applies: tuple[Any, ...] = ()
@@ -114,7 +117,7 @@ class Schema:
         core: The fields that every true row fills, unlike a totals row or a footnote.
         renames: The user's own header for a field. The field may have a unit, as in "rate (%)".
         decimal_comma: Whether the user says that its numbers have one.
-        across: A pattern for the headers of a table that is laid out with a column for each item.
+        is_header: Recognises a row of cells as the header of the table in some other layout.
     """
 
     title: str
@@ -122,7 +125,7 @@ class Schema:
     core: Collection[str]
     renames: Mapping[str, str] = dataclasses.field(default_factory=dict)
     decimal_comma: bool = False
-    across: str | None = None
+    is_header: Callable[[Sequence[str]], bool] | None = None
 
     @functools.cached_property
     def _names(self) -> dict[str, str]:
@@ -175,15 +178,14 @@ class Schema:
     def place(self, name: str) -> str:
         return self.fields[name].stands_for or name
 
-    def score(self, cells: Iterable[object]) -> int:
+    def score(self, cells: Sequence[object]) -> int:
         """How many fields a row would name, were it the header."""
         texts = [x for x in cells if isinstance(x, str)]
         named = {found[0] for x in texts if (found := self.meaning(x))}
         sure = sum(not self.fields[name].gentle for name in named)
         if sure >= _MOST_BY_HINTS:
             return sure
-        items = sum(bool(re.fullmatch(self.across, x.strip())) for x in texts) if self.across else 0
-        if items > 1 and items + sure > 2:
+        if self.is_header and self.is_header([str(x) for x in cells if x not in (None, "")]):
             return _MOST_BY_HINTS
         named |= {guess.field for x in texts for guess in self.guesses(x)[:1]}
         return min(len(named), _MOST_BY_HINTS)
@@ -211,6 +213,7 @@ class Schema:
             if place in places:
                 # A second name changes no price; and "Rate" beside "Risk free" is something else.
                 is_other = key(header) in self._hints and key(header) != key(places[place])
+                is_other |= places[place] == name and field.wins_beside in {*headers} - {""}
                 if place == "loan_id" or field.gentle or is_other:
                     continue
                 raise TapeError(

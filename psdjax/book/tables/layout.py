@@ -10,14 +10,14 @@ import polars as pl
 
 from psdjax.book.tables.dates import Order
 from psdjax.book.tables.headers import Schema
-from psdjax.book.tables.numbers import is_empty, parse
-from psdjax.book.tables.problems import TapeError, as_text, warn
+from psdjax.book.tables.numbers import CURRENCY, is_empty, parse
+from psdjax.book.tables.problems import Routine, TapeError, as_text, only_where, warn
 
 HEADER_ROWS = 100
 """The header must be among this many first rows."""
 
 MOST_COLUMNS = 4096
-OWN_SHEET, EXTRA_SHEETS = "psdjax", ("totals", "groups", "run")
+OWN_SHEET, EXTRA_SHEETS = "psdjax", ("tie_out", "totals", "groups", "run")
 SHEET_ROWS = 2**20 - 1  # below a header
 LONGEST_CELL = 32_767  # as in a spreadsheet
 
@@ -25,6 +25,14 @@ _TOTAL = (
     r"(?i)^\W*(?:(?:grand|sub|portfolio|book)[ -]?)?(?:totals?|sum|(?:weighted )?(?:average|avg))\b"
 )
 _ONLY_TOTAL = _TOTAL + r"(?: (?:loans|portfolio|book)| ?\(.*\))?\W*$"
+
+
+class Total(NamedTuple):
+    """A row that adds others up."""
+
+    label: str
+    rows_below: int  # of those that the page has kept
+    cells: tuple[str | None, ...]
 
 
 class Page(NamedTuple):
@@ -39,6 +47,7 @@ class Page(NamedTuple):
     # These two come from a row of units: each header's new name, and the order of its dates.
     with_units: Mapping[str, str] = MappingProxyType({})
     date_order: Order | None = None
+    totals: tuple["Total", ...] = ()  # the rows that were left out as such
 
     def only(self, keep: np.ndarray) -> "Page":
         moved = np.cumsum(keep) - 1
@@ -66,6 +75,7 @@ def check_width(columns: int) -> None:
 
 def named(table: pl.DataFrame, header: Sequence[str | None]) -> pl.DataFrame:
     """With this header, and without the columns that have neither a name nor a cell."""
+    table, header = _without_spans(table, header)
     names = {
         column.name: name if name and name.strip() else f"column_{place}"
         for place, (column, name) in enumerate(zip(table, header, strict=True), 1)
@@ -73,6 +83,43 @@ def named(table: pl.DataFrame, header: Sequence[str | None]) -> pl.DataFrame:
     }
     refuse_repeats([*names.values()])
     return pl.DataFrame([table[old].alias(new) for old, new in names.items()])
+
+
+def _without_spans(
+    table: pl.DataFrame, header: Sequence[str | None]
+) -> tuple[pl.DataFrame, list[str | None]]:
+    """Join the columns that one header spans, as a filing's does a currency's sign and a figure."""
+    columns: list[pl.Series] = []
+    names: list[str | None] = []
+    for column, name in zip(table, header, strict=True):
+        if (
+            name
+            and names
+            and names[-1] == name
+            and not parse(name)
+            and (joined := _joined(columns[-1], column)) is not None
+        ):
+            columns[-1] = joined
+        else:
+            columns.append(column)
+            names.append(name)
+    return pl.DataFrame(columns), names
+
+
+def _joined(left: pl.Series, right: pl.Series) -> pl.Series | None:
+    """Return two columns as one, unless some row has different figures or words in both."""
+    first, second = (as_text(x).str.strip_chars().replace("", None) for x in (left, right))
+    second = only_where(second.ne_missing(first), second)  # a merged cell is often repeated
+    is_sign = rf"(?i)^(?:{CURRENCY}|[%()])+$"
+    if not (
+        first.str.contains(is_sign)
+        | second.str.contains(is_sign)
+        | first.is_null()
+        | second.is_null()
+    ).all():
+        return None
+    joined = pl.select(pl.concat_str(first, second, ignore_nulls=True)).to_series()
+    return joined.replace("", None).alias(left.name)
 
 
 def refuse_repeats(header: Sequence[str]) -> None:
@@ -124,7 +171,13 @@ def without_extras(page: Page, schema: Schema, *, has_foot: bool = True) -> Page
     label = rows.select(pl.coalesce(pl.all()).fill_null("")).to_series()
     repeats = np.all([(rows[name] == name.strip()).fill_null(False).to_numpy() for name in core], 0)
     totals = label.str.contains(_ONLY_TOTAL).to_numpy() & (lacking > 0)
-    totals |= label.str.contains(_TOTAL).to_numpy() & (2 * lacking > len(core))
+    # A borrower's name may begin with Total too, but then has no figures or has more words.
+    has_figures, texts = (
+        rows.select(pl.sum_horizontal(pl.all().str.contains(x))).to_series().to_numpy()
+        for x in (r"^\P{L}*(?:\p{L}{1,3}\P{L}*)?\d", r"\p{L}{4}")
+    )
+    is_sum = (has_figures > 0) & (texts < 2) & (2 * lacking > len(core))
+    totals |= label.str.contains(_TOTAL).to_numpy() & is_sum
 
     keep, at = np.ones(table.height, bool), places.to_numpy()
     keep[at[(filled == 0) | repeats | totals]] = False
@@ -136,8 +189,8 @@ def without_extras(page: Page, schema: Schema, *, has_foot: bool = True) -> Page
     for what, found in (("totals", totals), ("notes", notes)):
         if found.any():
             first = label.filter(found)[0]
-            warn(
-                f"Left out of the {schema.title} as {what}: {found.sum():,} of its rows, "
-                f"from {first!r:.50}."
-            )
-    return page.only(keep)
+            count = f"{found.sum():,} of its rows, from {first!r:.50}"
+            warn(Routine(f"Left out of the {schema.title} as {what}: {count}."))
+    below = keep.sum() - np.cumsum(keep)[at[totals]]
+    left_out = map(Total, label.filter(totals), below.tolist(), rows.filter(totals).rows())
+    return page.only(keep)._replace(totals=tuple(left_out))

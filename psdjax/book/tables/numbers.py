@@ -13,6 +13,7 @@ from psdjax.book.tables.problems import as_text, only_where
 Mark = Literal["point", "comma"]
 
 _NOTHING = ["", "-", "--", "–", "—", "n/a", "#n/a", "na", "n.a.", "nan", "nil", "none", "null"]
+_NOTHING += ["*", "**", "***", "****", "*****"]  # as a figure that is withheld is shown
 _UNITS = {
     "%": r"%|pct|per ?cent|percentage points?|pp",
     "bp": r"bps?|basis points?",

@@ -20,6 +20,14 @@ class TapeError(ValueError):
     """A table that cannot be read or written at all. The message names the place and the cause."""
 
 
+class Routine(str):
+    """A message that says how a table was read, and not that anything may be wrong with it."""
+
+
+class RoutineWarning(UserWarning):
+    """The warning that a `Routine` message is given as. The command line sums these up."""
+
+
 def warn(message: str, count: int = 0) -> None:
     """A warning that points at the user's own line. `count` stands in place of "{count}"."""
     if (held := _HELD.get()) is not None:
@@ -29,10 +37,11 @@ def warn(message: str, count: int = 0) -> None:
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("psdjax."):
         frame, level = frame.f_back, level + 1
+    category = RoutineWarning if isinstance(message, Routine) else UserWarning
     message = message.replace("{count}", f"{count:,}")
     if (told := _TOLD.get()) is not None:
         told.append(message)
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextlib.contextmanager

@@ -33,6 +33,11 @@ def read_text(
     head = data[:HEAD].decode(errors="ignore")
     if not head.strip():
         raise TapeError("it is empty")
+    if re.match(r"(?i)\s*<(\?xml|!doctype html|html|xbrl)\b", head):
+        name = "a web page (HTML)" if "html" in head[:500].lower() else "XML"
+        raise TapeError(
+            f"it is {name}. Open it in a spreadsheet, and save its table as CSV or XLSX"
+        )
     separator, rows = _from_header(head, schema)
     (line, header), *first_rows = rows
     start = sum(len(x.encode()) for x in itertools.islice(io.StringIO(head, newline=""), line))
@@ -72,13 +77,20 @@ def lines_to_header(head: str, schema: Schema) -> int | None:
 
 
 def _from_header(head: str, schema: Schema) -> tuple[str, list[tuple[int, list[str]]]]:
-    """The separator under which most fields are named; and the header, with some rows below."""
-    best: tuple[int, str, list[tuple[int, list[str]]]] = -1, ",", []
+    """Return the separator under which most fields are named; and the header, with some rows.
+
+    Of two that name as many, the better is that which gives the rows the header's own width.
+    """
+    best: tuple[tuple[int, bool], str, list[tuple[int, list[str]]]] = (-1, False), ",", []
     for separator in _SEPARATORS:
         rows = _sample(head, separator)
         score, place = layout.header_among([row for _, row in rows], schema)
-        best = max(best, (score, separator, rows[place:]), key=lambda found: found[0])
-        if score > len(schema.core):
+        widths = [len(row) for _, row in rows[place:] if row]
+        is_even = (
+            bool(widths) and widths[0] > 1 and 2 * widths[1:].count(widths[0]) >= len(widths) - 1
+        )
+        best = max(best, ((score, is_even), separator, rows[place:]), key=lambda found: found[0])
+        if score > len(schema.core) and is_even:
             break
     return best[1], best[2]
 

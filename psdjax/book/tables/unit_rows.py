@@ -7,7 +7,7 @@ import polars as pl
 from psdjax.book.tables import dates, numbers
 from psdjax.book.tables.headers import FOOTNOTES, Schema, stated_unit
 from psdjax.book.tables.layout import Page, refuse_repeats
-from psdjax.book.tables.problems import TapeError, warn
+from psdjax.book.tables.problems import Routine, TapeError, warn
 
 _UNIT = re.compile(
     rf"(?:in )?(?P<money>{numbers.CURRENCY})?,? ?(?:in )?(?P<unit>{numbers.UNIT})?"
@@ -40,7 +40,9 @@ def with_units(page: Page, schema: Schema) -> Page:
             names[header] = f"{re.sub(FOOTNOTES, '', header).strip()} ({unit})"
     refuse_repeats([names.get(x, x) for x in page.table.columns])
     example = f", as in {next(iter(names.values()))!r:.60}" if names else ""
-    warn(f"The first row of the {schema.title} holds units, which join its header{example}.")
+    warn(
+        Routine(f"The first row of the {schema.title} holds units, which join its header{example}.")
+    )
 
     formats = [_DATE.fullmatch(x) for x in _first_row(page.table).values()]
     orders: list[dates.Order] = [k for k in ("dmy", "mdy") if any(x and x[k] for x in formats)]

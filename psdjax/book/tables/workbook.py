@@ -7,6 +7,7 @@ cells below the header.
 
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -14,20 +15,29 @@ from typing import Any
 
 import polars as pl
 from openpyxl.reader.excel import ExcelReader
+from openpyxl.utils.datetime import MAC_EPOCH
 from openpyxl.xml.constants import SHARED_STRINGS
 
 from psdjax.book.tables import layout
-from psdjax.book.tables.cell_values import as_column, as_shown, column_of
-from psdjax.book.tables.headers import Schema
+from psdjax.book.tables.cell_values import (
+    as_column,
+    as_shown,
+    column_of,
+    from_1904,
+    shows_currencies,
+)
+from psdjax.book.tables.headers import Field, Schema
 from psdjax.book.tables.layout import Page
+from psdjax.book.tables.numbers import MONEY
 from psdjax.book.tables.plain_sheets import plain_cells, plain_strings
-from psdjax.book.tables.problems import TapeError
+from psdjax.book.tables.problems import TapeError, warn
 from psdjax.book.tables.uncalculated import Formulas, asks_to_be_calculated, uncalculated
 
 MOST_BYTES = 2**29
 """Of a workbook, unpacked."""
 
 _MOST_CELLS = 30_000_000
+_STRICT = b"purl.oclc.org/ooxml/spreadsheetml"
 
 
 def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
@@ -44,11 +54,16 @@ def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
                 raise TapeError(
                     "it is an archive, but not an XLSX workbook. Save it as XLSX or CSV"
                 )
+            if _STRICT in archive.read("xl/workbook.xml"):
+                raise TapeError(
+                    'it is a Strict Open XML workbook. Save it as an ordinary "Excel Workbook"'
+                )
             warnings.simplefilter("ignore")  # of styles and extensions that no table needs
             reader = _Reader(io.BytesIO(data), read_only=True, data_only=True)
             reader.read()
             sheet = _named(reader.wb, name) if name is not None else _likeliest(reader.wb, schema)
-            cells = plain_cells(archive.read(sheet._worksheet_path), asks_to_be_calculated(archive))
+            xml = archive.read(sheet._worksheet_path)
+            cells = plain_cells(xml, asks_to_be_calculated(archive))
             rows = _rows(
                 sheet, uncalculated(archive, sheet._worksheet_path) if cells is None else {}
             )
@@ -58,21 +73,49 @@ def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
             if not any(head):
                 raise TapeError(f"its sheet {sheet.title!r} is empty")
             _, first = layout.header_among(head, schema)
+            fields = [_field_of(x, schema) for x in head[first]]
+            # A sum of money keeps the sign that its format shows, if any sign in the file matters.
+            is_signed = shows_currencies(vars(reader.wb)["_number_formats"])
+            signed = {k for k, x in enumerate(fields, 1) if is_signed and x.kind is MONEY}
             if cells is None:
-                columns = [as_column(x[1:]) for x in itertools.zip_longest(*head[first:], *rows)]
+                by_column = enumerate(itertools.zip_longest(*head[first:], *rows), 1)
+                columns = [as_column(x[1:], place in signed) for place, x in by_column]
             else:
-                columns = _below(first + 1, len(head[first]), cells, sheet)
+                columns = _below(first + 1, len(head[first]), cells, sheet, signed)
     except TapeError:
         raise
     except Exception as error:  # a damaged file can fail anywhere in zipfile, XML or openpyxl
         raise TapeError(f"the workbook is damaged or cut short ({type(error).__name__})") from None
 
+    if reader.wb.epoch == MAC_EPOCH:
+        for place in (k for k, field in enumerate(fields) if field.dated):
+            columns[place] = from_1904(columns[place])
+    _warn_of_hidden_rows(xml, first + 1, sheet.title)
     table = pl.DataFrame([x.alias(str(k)) for k, x in enumerate(columns)])
     names = head[first] + [None] * (len(columns) - len(head[first]))
     header = [None if x is None else str(x) for x in names]
     how = f"sheet {sheet.title!r}, its header on row {first + 1}"
     title = " ".join(str(cell) for row in head[:first] for cell in row if cell is not None)
     return Page(layout.named(table, header), how, title=title)
+
+
+def _field_of(header: object, schema: Schema) -> Field:
+    name = schema.likely(header) if isinstance(header, str) else None
+    return Field() if name is None else schema.fields[name]
+
+
+def _warn_of_hidden_rows(xml: bytes, header_row: int, title: str) -> None:
+    """A total on the sheet may leave out what a filter hides, and the user may mean to as well."""
+    if b"hidden=" not in xml:
+        return
+    tags = re.findall(rb"""<(?:\w+:)?row\b[^>]*\bhidden=["'](?:1|true)["'][^>]*>""", xml)
+    numbers = (re.search(rb"""\br=["'](\d+)""", tag) for tag in tags if not tag.endswith(b"/>"))
+    if count := sum(x is None or int(x[1]) > header_row for x in numbers):
+        warn(
+            f"The sheet {title!r:.40} has hidden rows, {{count}} in all, which are read with the "
+            "rest. Delete any that should not count.",
+            count,
+        )
 
 
 class _Reader(ExcelReader):
@@ -84,12 +127,17 @@ class _Reader(ExcelReader):
             self.shared_strings: Any = found
 
 
-def _below(header: int, named: int, cells: pl.DataFrame, sheet: Any) -> list[pl.Series]:
+def _below(
+    header: int, named: int, cells: pl.DataFrame, sheet: Any, signed: set[int]
+) -> list[pl.Series]:
     """The columns of `plain_cells` under that row: at least as many as are `named`."""
     last, width = cells.select(pl.col("row", "column").max()).row(0)
     _check_size(sheet, last, width)
     found = cells.filter(pl.col("row") > header).partition_by("column", as_dict=True)
-    columns = {place: (x["row"] - header - 1, column_of(x, sheet)) for (place,), x in found.items()}
+    columns = {
+        place: (x["row"] - header - 1, column_of(x, sheet, place in signed))
+        for (place,), x in found.items()
+    }
 
     def whole(rows: Any, values: pl.Series) -> pl.Series:
         return (

@@ -31,7 +31,8 @@ STEPS = ("time", "rates", "credit", "spread", "terms")
 _RATES = ("which_curve", *fields.in_part("rates"))
 _CREDIT = ("laws", "certificate_age", *fields.in_part("credit"))
 # These columns say how much is held, or go with a result. No price depends on them.
-_IDLE = {"face", "mark", "undrawn", "drawn_at_default", "shortfall", "risk_premium", REAL_WORLD}
+_IDLE = {"face", "undrawn", "drawn_at_default", "mark", "marked_value", "fair_value", "cost"}
+_IDLE |= {"written_off", "shortfall", "risk_premium", REAL_WORLD}
 _BY_DATE = ("covenants", "calls", "instalments")
 _ROUNDING = 0.055  # years, as when both tapes give a maturity to one decimal
 
@@ -64,6 +65,7 @@ class Changes(NamedTuple):
     """In money, for each loan."""
 
     prices: np.ndarray  # per 100: on the earlier date, and on the later
+    accrued: np.ndarray  # the interest that is in those prices
     parts: dict[str, np.ndarray]
     interest: np.ndarray  # that fell due in between, on the earlier tape's terms
 
@@ -74,18 +76,19 @@ def changes(market: Market, pairs: Pairs) -> Changes:
     is_new = [np.ones(len(pairs.has_same_barriers), bool)]
     is_new += [one.differs_from(other, inputs) for one, other in itertools.pairwise(versions)]
     first, *later = (x.taken(np.flatnonzero(y)) for x, y in zip(versions, is_new, strict=True))
-    found, interest = _priced(market, _made_to_fit(first.followed_by(later)))
+    found, accrued, interest = _priced(market, _made_to_fit(first.followed_by(later)))
 
-    prices = np.full((len(versions), len(is_new[0])), np.nan)
-    prices[np.array(is_new)] = found
+    prices, accruals = np.full((2, len(versions), len(is_new[0])), np.nan)
+    prices[np.array(is_new)], accruals[np.array(is_new)] = found, accrued
     for step in range(1, len(prices)):
         # A mixture that the model cannot price passes its change on to the next step.
         is_lost = np.isnan(prices[step]) & (step < len(STEPS))
-        prices[step] = np.where(~is_new[step] | is_lost, prices[step - 1], prices[step])
+        for figures in (prices, accruals):
+            figures[step] = np.where(~is_new[step] | is_lost, figures[step - 1], figures[step])
     then, now = pairs.before.face, pairs.after.face
     parts = {"balance": (now - then) * prices[0] / PAR}
     parts |= zip(STEPS, np.diff(prices, axis=0) * now / PAR, strict=True)
-    return Changes(prices[[0, -1]], parts, interest[: len(then)] * then / PAR)
+    return Changes(prices[[0, -1]], accruals[[0, -1]], parts, interest[: len(then)] * then / PAR)
 
 
 def _made_to_fit(loans: Loans) -> Loans:
@@ -103,7 +106,7 @@ def _made_to_fit(loans: Loans) -> Loans:
 
 def _priced(market: Market, loans: Loans) -> np.ndarray:
     loans = loans.with_(curve=market.curves)
-    found = np.full((2, len(loans.invalid)), np.nan)
+    found = np.full((3, len(loans)), np.nan)
     with in_precision(market.precision):
         for group in contracts.groups_of(loans, common=math.inf):
             program = blockwise(loan_figures.price_and_interest)

@@ -150,7 +150,9 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
     spread = loans.liquidity_spread[rows] if "liquidity_spread" in loans.used else None
     rate = loans.rate[rows] if spread is None else loans.rate[rows] + spread
     if not shape.size:
-        margins += loans.base_rate[rows, None]
+        margins += (
+            loans.base_rate[rows] + np.nan_to_num(loans.terms["csa_bp"][rows]) / BASIS_POINTS
+        )[:, None]
         grid = unchecked(Grid, thresholds=thresholds, rates=margins)
         return Group(rows, *_continuous(loans, rows, grid, of_borrower), rate)
 

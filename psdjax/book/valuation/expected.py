@@ -1,12 +1,10 @@
 """Loans' expected cash flows as rows of a table, and their credit losses as columns."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from psdjax._status import Status
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
 from psdjax.book.schema.outputs import CASH_FLOW_MONEY, LOSS_COLUMNS
@@ -71,25 +69,23 @@ def flow_table(part: Part, loans: Loans, flows: Sequence[Flows]) -> pl.DataFrame
 
 
 def credit_losses(
-    loans: Loans, group: Group, priced: dict[str, Any], risk_premium: float, haste: Haste
+    loans: Loans, group: Group, risk_premium: float, haste: Haste
 ) -> dict[str, np.ndarray]:
     """Losses are in money, and take in what a revolver would draw."""
     rows, revolvers = group.rows, contracts.revolvers(loans, group)
     # A law that is fitted to a table of ratings is the real world's, less that table's premium.
     own = loans.risk_premium[rows]
     premiums = np.where(np.isnan(own), risk_premium, own)
-    is_running = np.asarray(priced["status"]) == Status.OK
-    yields = np.where(is_running, priced["yield"], 0)
-    arguments = *group[1:], premiums, np.nan_to_num(yields), revolvers
+    arguments = *group[1:], premiums, revolvers
     found = OverBook(loan_figures.credit_losses, arguments, haste=haste)()
     losses = np.array([found.expected_loss_1y, found.expected_loss]) * loans.face[rows]
     if revolvers is not None:
         losses += np.array([found.undrawn_loss_1y, found.undrawn_loss]) * loans.undrawn[rows]
-    losses = np.where(np.isnan(yields), np.nan, losses / PAR)
+    losses = losses / PAR
     if count := np.isnan(losses[1]).sum():
         warn(
             "There is no credit loss for {count} of the loans, nor for their totals. Such a loan "
-            "has no yield, or is callable and has a risk premium far above its volatility.",
+            "is callable, and has a risk premium far above its volatility.",
             count,
         )
     chances = found.default_probability_1y, found.default_probability

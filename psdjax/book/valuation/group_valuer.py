@@ -15,6 +15,7 @@ from psdjax.book.valuation.repricing import Repricer
 from psdjax.book.valuation.request import Request, pillar_columns
 from psdjax.loans import Loan
 from psdjax.loans.analytics.decomposition import VARIANTS, parts_from_variants
+from psdjax.loans.analytics.searches import as_status
 from psdjax.loans.analytics.unknowns import Unknown
 from psdjax.loans.analytics.variants import Variant
 from psdjax.loans.analytics.yields import yields_on_host
@@ -78,7 +79,7 @@ class GroupValuer:
             columns |= self._implied()
         if request.risk_premium is not None:
             columns |= expected.credit_losses(
-                self.loans, self.group, columns, request.risk_premium, self.haste
+                self.loans, self.group, request.risk_premium, self.haste
             )
         return columns
 
@@ -90,8 +91,11 @@ class GroupValuer:
                 base = BASIS_POINTS * loans.base_rate[rows]
                 for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):
                     columns[name] = np.asarray(columns[name]) - base
+                columns["margin_in_force_bp"] -= np.nan_to_num(loans.terms["csa_bp"][rows])
             margins = np.asarray(columns["margin_in_force_bp"], float)
             columns["margin_in_force_bp"] = margins.round(9)  # so 475 is not 475.00000000000006
+        if self.repricer is None and self.request.greeks:  # the adjustment is in its margins
+            columns["d_csa_bp"] = np.asarray(columns["d_margin"]) / BASIS_POINTS
         for name in columns.keys() & TERM_GREEKS.keys():
             is_absent = np.isnan(loans.terms[TERM_GREEKS[name]][rows])
             columns[name] = np.where(is_absent, np.nan, columns[name])
@@ -135,7 +139,12 @@ class GroupValuer:
         rows = self.group.rows
         targets = np.nan_to_num(self.loans.mark[rows], nan=PAR)
         volatility, spread, fixed = solve(self.group, targets, _IMPLIED, self.effort)
-        values = *volatility, BASIS_POINTS * np.asarray(spread[0]), fixed[0]
+        values = (
+            volatility[0],
+            as_status(np.asarray(volatility[1])),
+            BASIS_POINTS * np.asarray(spread[0]),
+            fixed[0],
+        )
         columns = dict(zip(IMPLIED_COLUMNS, values, strict=True))
         # The rating fixes the probability of default, and leaves volatility almost no say.
         instead = {"implied_volatility": np.nan, "implied_status": Status.INSENSITIVE}
@@ -155,4 +164,6 @@ def _quoted(columns: dict[str, Any]) -> dict[str, Any]:
         "discount_margin_bp": BASIS_POINTS * margin,
         "discount_margin_3y_bp": BASIS_POINTS * margin_3y,
     }
+    if "promise" in columns:
+        quoted["skips_call"] = np.asarray(columns["clean_price"]) > columns["promise"].skipped_call
     return {name: np.where(failed(status), np.nan, x) for name, x in quoted.items()}

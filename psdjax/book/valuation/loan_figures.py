@@ -178,18 +178,30 @@ def coupon(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> Array:
 
 
 def credit_losses(
-    loan: AnyLoan, borrower: AbstractBorrower, rate: Any, premium: Any, yield_: Any, revolver: Any
+    loan: AnyLoan, borrower: AbstractBorrower, rate: Any, premium: Any, revolver: Any
 ) -> CreditLosses:
-    return credit_losses_of(Inputs.of(loan, borrower, rate).case(), premium, yield_, revolver)
+    """Return a loan's credit losses, discounted at today's index plus its own spread.
+
+    IFRS 9 (B5.5.44) asks for the effective rate of initial recognition. The yield at today's mark
+    would not do: it rises as a loan sours, and would shrink the loss just when that grows.
+    """
+    case = Inputs.of(loan, borrower, rate).case()
+    in_kind = getattr(loan, "pik", None)
+    effective_rate = case.standing.coupon + (0 if in_kind is None else in_kind)
+    is_running = case.status() == Status.OK
+    return credit_losses_of(case, premium, jnp.where(is_running, effective_rate, 0), revolver)
 
 
 def price_and_interest(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Any, years: Any
-) -> tuple[Array, Array]:
-    """Return a loan's price, and what it owes within `years`. Its inputs may be from two tapes."""
+) -> tuple[Array, Array, Array]:
+    """Return a loan's price, its accrued interest, and the interest that falls due within `years`.
+
+    Its inputs may be from two tapes.
+    """
     if not isinstance(loan, Loan):
         loan = within_default_level(loan, borrower.default_level)
     case = Inputs.of(loan, borrower, rate).case()
     interest = case.contract.promise(borrower.level).interest_by(years)
     price = jnp.where(case.is_valid(), case.price(), jnp.nan)
-    return price, jnp.where(case.status() == Status.OK, interest, 0)
+    return price, case.standing.accrued_interest, jnp.where(case.status() == Status.OK, interest, 0)

@@ -8,6 +8,7 @@ import polars as pl
 
 from psdjax._status import Status
 from psdjax.book.inputs.carrying import is_carried
+from psdjax.book.inputs.doubts.troubled import WELL_BELOW_PAR, put_in_default
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import LEAST_PRICE
 from psdjax.book.schema.outputs import MATCH_COLUMNS
@@ -16,13 +17,15 @@ from psdjax.book.valuation.contracts import Group, like
 from psdjax.book.valuation.effort import Effort
 from psdjax.book.valuation.repricing import Repricer
 from psdjax.loans import Loan
+from psdjax.loans.analytics.searches import AT_A_JUMP
 from psdjax.loans.analytics.unknowns import Unknown
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics.runtime.blocks import OverBook
 
 Match = Literal["spread", "volatility", "current", "hazard"]
 
-_NO_PRICE, _RATED, _CONTINUOUS, _CARRIED = -1, -2, -3, -4  # beside the codes of `Status`
+# These outcomes stand beside the codes of `Status`.
+_NO_PRICE, _RATED, _CONTINUOUS, _CARRIED, _AT_RECOVERY = range(-10, -5)
 _OUTCOMES = {
     Status.OK: ("ok", None),
     Status.SEVERAL_ROOTS: ("ok", None),
@@ -31,6 +34,11 @@ _OUTCOMES = {
     _RATED: ("insensitive", "its rating fixes its ratio and its chance of default"),
     _CONTINUOUS: ("insensitive", "a hazard needs a loan that is tested on dates"),
     Status.NO_ROOT: ("no_root", "no {} gives its market price"),
+    _AT_RECOVERY: (
+        "at_recovery",
+        "no {} gives so low a mark, so it is valued as in default, with its mark as its recovery",
+    ),
+    AT_A_JUMP: ("no_root", "its price jumps over its market price as the {} moves"),
     Status.INSENSITIVE: ("insensitive", "its price does not depend on the {}"),
     Status.NOT_CONVERGED: ("not_converged", "the search for its {} did not converge"),
     Status.IN_BREACH: ("in_breach", "it is worth its recovery whatever the {}"),
@@ -46,6 +54,7 @@ class Matches(NamedTuple):
     numbers: dict[str, np.ndarray]  # result columns, and `unmatched` as 0 or 1
     statuses: pl.Series
     reasons: pl.Series
+    at_recovery: np.ndarray  # no spread gives so low a mark, so the loan is now in default
 
 
 def ready_to_match(loans: Loans, what: Match) -> Loans:
@@ -76,6 +85,8 @@ def matched(
     size, field = len(loans), _column(what)
     unknown = Unknown.LEVEL if what == "current" else Unknown[what.upper()]
     marks = np.where(loans.mark >= LEAST_PRICE, loans.mark, np.nan)
+    # A price of 0 is often only a gap in a feed, but not for a loan in default.
+    marks[loans.in_default & loans.written_off & np.isnan(marks)] = 0
     solved, codes = np.full(size, np.nan), np.full(size, int(Status.INVALID))
 
     # The spread that is found is the whole of it, so the search starts from none.
@@ -99,6 +110,8 @@ def matched(
 
     found = np.isin(codes, (Status.OK, Status.SEVERAL_ROOTS))
     codes[by_recovery] = Status.OK
+    at_recovery = (codes == Status.NO_ROOT) & (marks < WELL_BELOW_PAR) & (what == "spread")
+    codes[at_recovery], by_recovery = _AT_RECOVERY, by_recovery | at_recovery
     solved = np.where(found, solved, np.nan)
     if what == "current":
         solved = np.where(loans.inverted, 1 / solved, solved)
@@ -110,14 +123,28 @@ def matched(
         pl.Series(codes).replace_strict(words, return_dtype=pl.String)
         for words in (
             {int(k): status for k, (status, _) in _OUTCOMES.items()},
-            {int(k): x and f"not matched: {x.format(what)}" for k, (_, x) in _OUTCOMES.items()},
+            {
+                int(k): x and "not matched: " * (k != _AT_RECOVERY) + x.format(what)
+                for k, (_, x) in _OUTCOMES.items()
+            },
         )
     )
     moved = loans.with_(
         **{field: np.where(found, solved, loans[field])},
         recovery=np.where(by_recovery, marks / PAR, loans.recovery),
     )
-    return moved, Matches(numbers, statuses, reasons)
+    moved = put_in_default(moved, at_recovery, at_recovery) if at_recovery.any() else moved
+    return moved, Matches(numbers, statuses, reasons, at_recovery)
+
+
+def clean_values(loans: Loans, clean_prices: np.ndarray, *, is_matched: bool) -> np.ndarray:
+    """Return what each position is worth without accrued interest.
+
+    In a matched book that is its mark if it has one, whether or not the model could reach it.
+    """
+    values = loans.valued_at(clean_prices.astype(float))
+    has_mark = is_matched & loans.priced & ~np.isnan(loans.marked_value)
+    return np.where(has_mark, loans.marked_value, values)
 
 
 def solve(

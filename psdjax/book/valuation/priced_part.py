@@ -16,10 +16,10 @@ from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.tape import NOT_A_LOAN
 from psdjax.book.schema.kinds import RATIOS
 from psdjax.book.schema.outputs import LOSS_COLUMNS, PNL_PREFIX, REAL_WORLD
-from psdjax.book.tables.problems import warn
+from psdjax.book.tables.problems import only_where, warn
 from psdjax.book.valuation import contracts, expected
 from psdjax.book.valuation.group_valuer import GroupValuer
-from psdjax.book.valuation.matching import Matches, matched, ready_to_match, regrouped
+from psdjax.book.valuation.matching import Matches, clean_values, matched, ready_to_match, regrouped
 from psdjax.book.valuation.profits import profit_under, ready_for, shocks_of
 from psdjax.book.valuation.request import Request
 from psdjax.loans import GridKind
@@ -32,6 +32,7 @@ _NOTES = {
     Status.DEFAULTED: "in default: valued at its recovery",
     Status.MATURED: "no time is left: valued at par",
 }
+_SKIPPED_CALL = "yield_to_worst passes over a call within 30 days, which would lose the premium"
 
 
 class Priced(NamedTuple):
@@ -48,6 +49,7 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     size, matches = len(loans.invalid), Counter[int]()
     results = {name: np.full(size, np.nan, request.precision) for name in ("status", *names)}
     in_float64 = ["d_cash_flow"] * request.greeks + ["risk_free", "fixed_rate"] * request.sources
+    in_float64 += ["skips_call"] * ("yield_to_worst" in names)
     in_float64 += ["revolver_value"] * (loans.fees is not None)
     in_float64 += [*LOSS_COLUMNS[2:]] * (request.risk_premium is not None)
     results |= {name: np.full(size, np.nan) for name in in_float64}
@@ -57,9 +59,8 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     loans = loans if request.match is None else ready_to_match(loans, request.match)
     is_repriced = bool(request.match or request.scenarios)  # else one group is held at a time
     with in_precision(request.precision), contextlib.ExitStack() as kept:
-        in_turn = contracts.groups_of(
-            loans, separates_long_loans=request.effort.separates_long_loans
-        )
+        is_separated = request.effort.separates_long_loans
+        in_turn = contracts.groups_of(loans, separates_long_loans=is_separated)
         groups, flows, marks = [*in_turn] if is_repriced else [], [], None
         kept.enter_context(kept_on_devices(groups))
         if request.match is not None:
@@ -69,7 +70,10 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
                 ).clean_prices()
             loans, marks = matched(loans, groups, request.match, request.effort)
             results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
-            groups = [regrouped(group, loans, request.match) for group in groups]
+            if marks.at_recovery.any():  # those loans have become another kind
+                groups = [*contracts.groups_of(loans, separates_long_loans=is_separated)]
+            else:
+                groups = [regrouped(group, loans, request.match) for group in groups]
             kept.enter_context(kept_on_devices(groups))
         for group in groups if is_repriced else in_turn:
             found = GroupValuer(request, loans, group).columns()
@@ -92,10 +96,12 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     if request.risk_premium is None and REAL_WORLD in results:
         results[REAL_WORLD][:] = np.where(loans.priced, loans[REAL_WORLD], np.nan)
     results["market_value"] = results["price"] * loans.face / PAR
+    clean_prices = results.get("clean_price", results["price"])  # only scheduled loans accrue
+    results["clean_value"] = clean_values(loans, clean_prices, is_matched=marks is not None)
     if request.greeks:
         results["theta"][(loans.maturity < 0) & loans.priced] = 0
     shown = {name: results[name] for name in ("status", *names)}
-    table = _beside(part.table, _as_columns(shown, part, marks))
+    table = _beside(part.table, _as_columns(shown, part, loans, marks, results.get("skips_call")))
     by_date = expected.flow_table(part, loans, flows) if request.needs_flows else pl.DataFrame()
     return Priced(table, results, matches, loans, by_date)
 
@@ -135,7 +141,13 @@ def _of_troubled_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
             results[name][negative] = 0
 
 
-def _as_columns(results: dict[str, np.ndarray], part: Part, marks: Matches | None) -> pl.DataFrame:
+def _as_columns(
+    results: dict[str, np.ndarray],
+    part: Part,
+    loans: Loans,
+    marks: Matches | None,
+    skips_call: np.ndarray | None,
+) -> pl.DataFrame:
     def in_words(name: str, words: Mapping[Any, str], default: str | None) -> pl.Series:
         table = pl.Series(
             [*(words.get(code) for code in range(len(Status))), default], dtype=pl.String
@@ -153,7 +165,8 @@ def _as_columns(results: dict[str, np.ndarray], part: Part, marks: Matches | Non
         words["carry_status"] = in_words("carry_status", dict(enumerate(STATUSES)), "invalid")
     if marks is not None:
         words["match_status"] = marks.statuses
-    message = _messages(results, part, in_words("status", _NOTES, None), marks)
+    part = dataclasses.replace(part, loans=loans)
+    message = _messages(results, part, in_words("status", _NOTES, None), marks, skips_call)
     if len(others := np.flatnonzero(part.loans.not_loans)):
         for name in words.keys() - {"grid_kind"}:
             words[name] = words[name].scatter(others, "not_a_loan")
@@ -168,7 +181,11 @@ def _as_columns(results: dict[str, np.ndarray], part: Part, marks: Matches | Non
 
 
 def _messages(
-    results: dict[str, np.ndarray], part: Part, ended: pl.Series, marks: Matches | None
+    results: dict[str, np.ndarray],
+    part: Part,
+    ended: pl.Series,
+    marks: Matches | None,
+    skips_call: np.ndarray | None,
 ) -> pl.Series:
     """A row's faults; or else how it stands, what is doubtful in it, and why it is not matched."""
     message = ended.fill_null(part.messages)
@@ -181,7 +198,12 @@ def _messages(
     if marks is not None and part.loans.in_default.any():
         at_mark = pl.Series(part.loans.in_default) & (marks.statuses == "ok")
         message = message.str.replace("its recovery", "its mark").zip_with(at_mark, message)
+        message = only_where(~marks.at_recovery, message)  # whose reason says it all
     others = [part.remarks] + ([] if marks is None else [marks.reasons])
+    if skips_call is not None and (skips_call == 1).any():
+        others.append(
+            only_where(skips_call == 1, pl.repeat(_SKIPPED_CALL, len(message), eager=True))
+        )
     if all(x.null_count() == len(x) for x in others):
         return message
     joined = pl.select(pl.concat_str(message, *others, separator="; ", ignore_nulls=True))

@@ -14,8 +14,8 @@ from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables import groups
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA, SHOCKS, Scenarios
-from psdjax.book.schema.fields import TERMS
-from psdjax.book.schema.kinds import Term
+from psdjax.book.schema.fields import TAPE, TERMS
+from psdjax.book.schema.kinds import Scope, Term
 from psdjax.book.tables.problems import TapeError, warn
 from psdjax.book.valuation import contracts
 from psdjax.book.valuation.contracts import Group
@@ -88,10 +88,9 @@ def shocks_of(scenarios: Scenarios, part: Part, matches: Counter[int]) -> Iterat
 
 
 def warn_of_idle_rows(scenarios: Scenarios, matches: Counter[int]) -> None:
-    if idle := [x for rules in scenarios.values() for x in rules if not matches[x.row]]:
-        said = " and ".join(f"{k} {'|'.join(x)!r:.40}" for k, x in idle[0].where.items())
-        others = f" Nor do {len(idle) - 1:,} other rows apply to any." * (len(idle) > 1)
-        warn(f"Row {idle[0].row} of the {SCHEMA.title} is for {said}, which no loan has.{others}")
+    rules = (rule for some in scenarios.values() for rule in some)
+    if idle := [(rule.row, rule.where) for rule in rules if not matches[rule.row]]:
+        groups.warn_of_idle_rows(SCHEMA.title, idle)
 
 
 def profit_under(
@@ -132,6 +131,8 @@ def _inputs(loans: Loans, column: str) -> np.ndarray:
     if column not in TERMS:
         return np.asarray(values)
     has = loans.on_dates & (loans.laws == LAW_OF[column]) if column in LAW_OF else loans.on_dates
+    if Scope.FLOATING in TAPE.fields[column].applies:
+        has = has & loans.floating
     return np.where(has, values if TERMS[column].absent else np.nan_to_num(values), np.nan)
 
 

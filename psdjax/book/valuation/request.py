@@ -81,7 +81,7 @@ class Request:
         terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
         names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks
         names += [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
-        return [*dict.fromkeys(names)]
+        return [*dict.fromkeys(names), "clean_value"]
 
 
 def check_precision(precision: object) -> None:

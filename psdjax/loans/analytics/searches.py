@@ -39,6 +39,9 @@ from psdjax.numerics.runtime.jaxprs import held, hoist
 from psdjax.numerics.solvers.marching import Root
 from psdjax.numerics.solvers.roots import find_root, implicit_root
 
+AT_A_JUMP = -1
+"""An outcome of `solve` beside those of `Status`: the price jumps over its target."""
+
 _CELLS = 10
 _USUAL_MARGIN = 1.0  # either way: within this Newton's method is tried first
 _NEAR_HUMP, _WIDEST_HUMP, _HIGHEST_HUMP, _HALVINGS = 0.001, 0.01, 0.25, 10
@@ -96,7 +99,7 @@ def search(case: Case, price: Array, unknown: Unknown, counts: Array | bool = Tr
         return solve(trials, limits, price, unknown, counts)
 
     status, value = held(root)
-    return Solution(status, implicit_root(excess, value, (arrays, price)))
+    return Solution(as_status(status), implicit_root(excess, value, (arrays, price)))
 
 
 def clean_prices(case: Case) -> tuple[Array, Array]:
@@ -125,17 +128,66 @@ def solve(trials: Trials, limits: Limits, price: Any, unknown: Any, counts: Any)
     """
     xp, obstacle = namespace(price), _obstacle(limits, price)
     root = _nearest_root(trials, limits, price, unknown, counts, skip=failed(obstacle))
-    is_spurious = xp.zeros_like(failed(obstacle))
+    root = _without_jumps(trials, limits, price, unknown, root)
+    if may_be(unknown, Unknown.HAZARD):
+        is_hazard = xp.asarray(unknown == Unknown.HAZARD)
+        if limits.has_hump is not None:
+            is_missed = is_hazard & limits.has_hump & failed(root.status) & ~failed(obstacle)
+            root = _hazard_beyond_the_hump(trials, limits, price, root, is_missed)
+        root = _hazard_of_nil(trials, price, root, is_hazard & ~failed(obstacle))
+    status = root.status
     if may_be(unknown, Unknown.SPREAD) and limits.has_hump is not None:
         is_negative = (unknown == Unknown.SPREAD) & ~failed(root.status) & (root.value < 0)
-        is_spurious |= _is_past_the_hump(trials, root.value, is_negative & limits.has_hump)
-    if may_be(unknown, Unknown.LEVEL):
-        # The price jumps where the margin in force does, and may jump over its target.
-        is_level = (unknown == Unknown.LEVEL) & ~failed(root.status)
-        gap = trials.clean_prices(xp.where(is_level, root.value, xp.nan))[1] - price
-        is_spurious |= is_level & (abs(gap) > PAR * xp.finfo(price.dtype).eps ** 0.5)
-    status = first_status({Status.NO_ROOT: is_spurious}, root.status)
+        is_spurious = _is_past_the_hump(trials, root.value, is_negative & limits.has_hump)
+        status = first_status({Status.NO_ROOT: is_spurious}, status)
     return Root(xp.where(failed(obstacle), obstacle, status), root.value)
+
+
+def _without_jumps(trials: Trials, limits: Limits, price: Any, unknown: Any, root: Root) -> Root:
+    """Return the roots, with the status `AT_A_JUMP` for each at which the price is not its target.
+
+    The price jumps where the margin in force does, and where a borrower who pays to refinance is
+    all but sure to change its mind. A search closes in on such a jump just as it does on a root.
+    """
+    if limits.has_hump is None and not may_be(unknown, Unknown.LEVEL):
+        return root
+    xp = namespace(price)
+    may_jump = (unknown == Unknown.LEVEL) | (limits.has_hump is not None and limits.has_hump)
+    is_doubtful = may_jump & ~failed(root.status)
+    gap = trials.clean_prices(xp.where(is_doubtful, root.value, xp.nan))[1] - price
+    is_jump = is_doubtful & (abs(gap) > PAR * xp.finfo(price.dtype).eps ** 0.5)
+    return root._replace(status=xp.where(is_jump, np.int32(AT_A_JUMP), root.status))
+
+
+def _hazard_beyond_the_hump(
+    trials: Trials, limits: Limits, price: Any, root: Root, is_missed: Any
+) -> Root:
+    """Search again, from the highest hazard down, for the loans whose march from 0 found no root.
+
+    A hazard lowers the borrower's cost as a spread does, and so the price has the same narrow hump
+    where the borrower stops calling. The search for a spread knows how to find that.
+    """
+    span = limits.span
+    downwards = limits._replace(span=span._replace(start=span.end, end=span.start))
+    again = _nearest_root(trials, downwards, price, Unknown.SPREAD, False, skip=~is_missed)
+    again = _without_jumps(trials, limits, price, Unknown.HAZARD, again)
+    better: Root = select(is_missed & ~failed(again.status), again, root)
+    return better
+
+
+def _hazard_of_nil(trials: Trials, price: Any, root: Root, is_hazard: Any) -> Root:
+    """Return the roots, with 0 for a hazard that rounding has put just outside its range."""
+    xp = namespace(price)
+    is_missed = is_hazard & (root.status == Status.NO_ROOT)
+    gap = trials.clean_prices(xp.where(is_missed, 0 * price, xp.nan))[1] - price
+    is_nil = is_missed & (abs(gap) <= PAR * xp.finfo(price.dtype).eps ** 0.75)
+    value = xp.where(is_nil | (is_hazard & (root.value < 0)), 0, root.value)
+    return Root(xp.where(is_nil, np.int32(Status.OK), root.status), value)
+
+
+def as_status(code: Any) -> Any:
+    """Return the public `Status` of a search's outcome. A jump over the target is no root."""
+    return namespace(code).where(code == AT_A_JUMP, np.int32(Status.NO_ROOT), code)
 
 
 def _obstacle(limits: Limits, price: Any) -> Any:

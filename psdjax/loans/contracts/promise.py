@@ -17,6 +17,12 @@ from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import namespace
 from psdjax.numerics.special import mean_decay
 
+DAYS_TO_A_CALL = 30
+"""The yield to worst passes over a call within so many days.
+
+Half a point of premium that is lost in a week is a yield of −25%, which says nothing of the loan.
+"""
+
 
 class YieldConvention(NamedTuple):
     over_base: Any  # a margin over each period's base rate, and not a flat rate
@@ -41,7 +47,7 @@ class ContinuousPromise(NamedTuple):
 
 
 class ScheduledPromise(NamedTuple):
-    """Each array but the first has a last axis of periods. Money is per 1 of today's balance."""
+    """All but the first and last arrays run over periods. Money is per 1 of today's balance."""
 
     accrued: Any  # interest, per 100
     times: Any
@@ -52,12 +58,14 @@ class ScheduledPromise(NamedTuple):
     owed: Any
     interest: Any
     call_prices: Any  # None if the loan has no call
+    skipped_call: Any  # per 100, the price of a call that is too soon to count; or else `NO_CALL`
 
     @classmethod
     def of(
         cls, line: Timeline, margin: Array, accrued: Array, is_callable: bool
     ) -> "ScheduledPromise":
         periods, is_first = line.periods, jnp.arange(len(line.balances)) == 0
+        is_too_soon = periods.times < (DAYS_TO_A_CALL + 0.5) / DAYS_A_YEAR
         return cls(
             accrued=accrued,
             times=periods.times,
@@ -67,7 +75,8 @@ class ScheduledPromise(NamedTuple):
             balances=line.balances,
             owed=line.owed,
             interest=line.balances * periods.accruals * (line.floored + margin),
-            call_prices=line.call_prices if is_callable else None,
+            call_prices=jnp.where(is_too_soon, NO_CALL, line.call_prices) if is_callable else None,
+            skipped_call=jnp.where(is_too_soon[0] & line.live[1], line.call_prices[0], NO_CALL),
         )
 
     def pricer(self, convention: YieldConvention) -> Callable[[Any], Any]:
@@ -101,7 +110,7 @@ class ScheduledPromise(NamedTuple):
         return 1 / (1 + self.to_come * flat)
 
     def to_first_call(self, price: Any) -> Any:
-        """A premium that may be lost within days gives a yield below any that is sought."""
+        """A premium that may be lost within weeks gives a yield below any that is sought."""
         xp, left = namespace(self), self.balances[..., 1]
         strike = PAR if self.call_prices is None else self.call_prices[..., 0]
         paid = PAR * (self.interest[..., 0] + self.owed[..., 0] - left) + strike * left

@@ -87,6 +87,7 @@ class ScheduledLoan(Checked):
         prepayment_rate: The chance in a year that a borrower not in breach repays for some other
             reason, at the call price or else at par. It cannot in a non-call period.
         rate_volatility: The normal volatility of the base rate, which gives the floor a time value.
+        csa: A credit spread adjustment, which is added to the base rate for life, before the floor.
 
     Example:
         >>> margins, dates = psd.Grid([0.3], [0.02, 0.03]), psd.Schedule(5.0, tests_per_year=4)
@@ -121,6 +122,7 @@ class ScheduledLoan(Checked):
     call_until: Float[Array, "... calls"] | None = checked_field(_RISING, own_axes=1)
     prepayment_rate: Float[Array, "..."] | None = checked_field(SHARE, fit=_ANY_SHARE)
     rate_volatility: Float[Array, "..."] | None = checked_field(_SMALL)
+    csa: Float[Array, "..."] | None = checked_field(FINITE)
 
     def __init__(
         self,
@@ -151,6 +153,7 @@ class ScheduledLoan(Checked):
         call_until: Numbers | None = None,
         prepayment_rate: Numbers | None = None,
         rate_volatility: Numbers | None = None,
+        csa: Numbers | None = None,
     ) -> None:
         if not isinstance(grid, Grid) or not isinstance(schedule, Dates):
             kinds = f"{type(grid).__name__} and {type(schedule).__name__}"
@@ -175,7 +178,7 @@ class ScheduledLoan(Checked):
         set_fields(self, breach_recovery=breach_recovery, waiver_fee=waiver_fee)
         set_fields(self, breach_margin=breach_margin, rate_volatility=rate_volatility)
         set_fields(self, call_steps=call_steps, call_until=call_until)
-        set_fields(self, prepayment_rate=prepayment_rate)
+        set_fields(self, prepayment_rate=prepayment_rate, csa=csa)
         for name in ("covenant", "call"):
             steps, until = getattr(self, f"{name}_steps"), getattr(self, f"{name}_until")
             if until is not None and (steps is None or steps.shape[-1] != until.shape[-1]):

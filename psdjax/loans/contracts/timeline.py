@@ -26,7 +26,7 @@ class Timeline(NamedTuple):
     balances: Array  # over the period
     owed: Array  # at its end, with what was paid in kind
     discounting: Array  # the discount rate over the period, times the period's length
-    base_rates: Array
+    base_rates: Array  # the index, without any spread adjustment
     floored: Array  # the base rate that is paid, if rates follow their forwards
     expected_base: Array  # and with the floor's time value
     call_prices: Array  # per 100; NO_CALL where the borrower cannot call
@@ -105,7 +105,8 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
         base_rates = jnp.where((loan.floating == 0) | (first & has_fixing), base_rates, forwards)
     lag = 0 if loan.reporting_lag is None else loan.reporting_lag
     ages = (loan.certificate_age if loan.certificate_ages is None else loan.certificate_ages) > 0
-    floored = base_rates if loan.floor is None else jnp.maximum(base_rates, loan.floor)
+    adjusted = base_rates if loan.csa is None else base_rates + loan.csa
+    floored = adjusted if loan.floor is None else jnp.maximum(adjusted, loan.floor)
     call_prices = jnp.full_like(times, NO_CALL)
     if loan.call_price is not None:
         call_prices = _in_force(loan.call_price, loan.call_steps, loan.call_until, times)
@@ -123,7 +124,8 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
         sales=None,
     )
     if loan.rate_volatility is not None:
-        line = line._replace(expected_base=_with_time_value(loan.floor, loan.rate_volatility, line))
+        expected = _with_time_value(adjusted, loan.floor, loan.rate_volatility, line)
+        line = line._replace(expected_base=expected)
     if loan.prepayment_rate is not None:
         stays = jnp.maximum(1 - loan.prepayment_rate, jnp.finfo(times.dtype).tiny)
         sales = -jnp.expm1(line.years * jnp.log(stays))
@@ -148,15 +150,15 @@ def _in_force(first: Array, steps: Array | None, until: Array | None, times: Arr
     return entries[(times[:, None] > until[None] + an_hour).sum(1)]
 
 
-def _with_time_value(floor: Any, volatility: Array, line: Timeline) -> Array:
+def _with_time_value(rates: Array, floor: Any, volatility: Array, line: Timeline) -> Array:
     """The mean of the floored rate, if the base rate is normal when it is fixed (Bachelier)."""
     fixings = preceding(line.periods.times)
     is_open = line.live & (fixings > 0) & (volatility > 0) & (floor != NO_RATE)
     deviation = jnp.where(is_open, volatility, 1) * jnp.where(is_open, fixings, 1) ** 0.5
-    short = floor - line.base_rates
+    short = floor - rates
     z = jnp.clip(short / deviation, -40, 40)
     option = short * ndtr(z) + deviation * jnp.exp(-z * z / 2 - LOG_SQRT_2PI)
-    return jnp.where(is_open, line.base_rates + option, line.floored)
+    return jnp.where(is_open, rates + option, line.floored)
 
 
 def _balances(periods: Periods, repaid: Array, pik: Array | None) -> tuple[Array, Array]:

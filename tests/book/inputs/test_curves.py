@@ -1,5 +1,6 @@
 """Curves as they are published."""
 
+import numpy as np
 import pytest
 
 import psdjax as psd
@@ -65,3 +66,48 @@ def test_the_zero_rates_slopes_in_the_quotes_match_bumps():
 def test_bad_curves_are_refused(source, options, words):
     with pytest.raises(TapeError, match=words):
         curve(source, **options)
+
+
+SPOT = """,Synthetic nominal spot curve,,,
+,,,,
+Maturity,,,,
+years:,0.5,1,5,10
+2026-10-05,3.93,4.24,4.45,5.01
+2026-10-06,4.00,4.32,4.55,5.10
+"""
+
+
+def test_a_wide_spot_curve_whose_tenors_are_bare_years(tmp_path):
+    (path := tmp_path / "spot.csv").write_text(SPOT)
+    with pytest.warns(UserWarning, match="taken to be in percent"):
+        found = curve(path, kind=None)
+    assert (found.tenors.tolist(), found.labels) == ([0.5, 1, 5, 10], ["0.5Y", "1Y", "5Y", "10Y"])
+    assert found.zero_rates == approx([0.04, 0.0432, 0.0455, 0.051])
+    path.write_text(SPOT.replace("spot", "forward"))
+    with pytest.raises(TapeError, match="Give the spot curve"):
+        curve(path, kind=None)
+
+
+FIXINGS = "Reset Date;3M Term SOFR\n2026-06-30;3.72%\n2026-09-30;3.60%\n2028-06-30;3.42%"
+
+
+def test_forward_fixings_by_date_are_the_curves_own_forwards():
+    found = quietly(curve, table(FIXINGS), "2026-06-30", None)
+    growth = np.diff(found.tenors * found.zero_rates, prepend=0)
+    forwards = np.expm1(growth) / (np.diff(found.tenors, prepend=0) * 365 / 360)
+    assert forwards[[0, 1, 8]] == approx([0.0372, 0.036, 0.0342])
+    assert (np.diff(forwards[:9]) < 0).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "day", "kind", "cause"),
+    [
+        (FIXINGS, "2029-01-01", None, "no forward fixing after"),
+        (FIXINGS, "2026-06-30", "swap", "does not apply"),
+        (FIXINGS.replace("3.60%", "soon"), "2026-06-30", None, "row 2, column 3M Term SOFR"),
+        (FIXINGS.replace("09-30", "06-30"), "2026-06-30", None, "a date twice"),
+    ],
+)
+def test_forward_fixings_that_cannot_be_used(text, day, kind, cause):
+    with pytest.raises(TapeError, match=cause):
+        curve(table(text), day, kind)

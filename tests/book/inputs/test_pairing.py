@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from psdjax.book import TapeError
 from psdjax.book.inputs.carrying import STATUSES
-from psdjax.book.inputs.pairing import NOBODY, pair
+from psdjax.book.inputs.pairing import NOBODY, keys_of, pair
 from psdjax.book.inputs.tape import read_tape
+from tests.book.inputs.reading import TYPICAL, quietly, table
 from tests.book.quarters import SEPTEMBER, loans
 from tests.helpers import approx
 
@@ -117,3 +118,51 @@ def test_the_most_particular_row_of_shifts_counts():
 def test_what_cannot_be_carried(earlier, shift, cause):
     with pytest.raises(TapeError, match=cause):
         carried(loans({}, {}), earlier, spread_shift=shift)
+
+
+def paired(before, after):
+    header = "Company;Type;Investment Date;Spread;Maturity;Principal\n"
+    tapes = [quietly(read_tape, table(header + x.strip()), **TYPICAL) for x in (before, after)]
+    keys = (keys_of(x.columns, x.loans.maturity_date, x.loans.maturity, x.today) for x in tapes)
+    return [(int(partner), bool(fault)) for partner, fault in zip(*pair(*keys)[0], strict=True)]
+
+
+def rows(*cells):
+    return "\n".join(
+        f"Aster;{kind};{day};{spread};2030-08-15;{size}" for kind, day, spread, size in cells
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (("Term Loan", "", 550, 100), ("Revolver", "", 550, 100)),
+        (("Delayed Draw", "", 550, 100), ("Revolver", "", 550, 100)),
+        (("Term Loan", "2023-08-15", 550, 100), ("Term Loan", "2024-01-15", 550, 100)),
+        (("Term Loan", "", 550, 100), ("Term Loan", "", 475, 100)),
+        (("Term Loan", "", 550, 100), ("Term Loan", "", 550, 130)),
+    ],
+)
+def test_one_borrowers_loans_are_told_apart_by_kind_date_rate_or_size(first, second):
+    later = ((*x[:3], 0.99 * x[3]) for x in (second, first))
+    assert paired(rows(first, second), rows(*later)) == [(1, False), (0, False)]
+
+
+def test_a_fault_is_left_only_where_there_is_a_real_doubt():
+    loan = ("Term Loan", "", 550, 100)
+    assert paired(rows(loan, loan), rows(loan)) == [(NOBODY, True)] * 2
+    merged = rows((*loan[:3], 200))
+    assert paired(rows(loan, loan), merged) == [(NOBODY, False)] * 2
+
+
+def test_a_revolver_and_a_term_loan_each_carry_their_own_spread():
+    tape = loans({"Type": "Term Loan"}, {"Type": "Revolver"}).drop("loan_id")
+    earlier = tape.with_columns(oas_bp=pl.Series([400, 450])).reverse()
+    assert carried(tape, earlier)[0].tolist() == approx([400, 450])
+
+
+def test_a_table_of_shifts_may_have_semicolons_and_an_idle_row_is_named(tmp_path):
+    (tmp_path / "shifts.csv").write_text("lien;spread_shift\n;15 bp\nsecond lien;60 bp\n")
+    with pytest.warns(UserWarning, match="Row 2 of the table of spread shifts is for lien"):
+        found = carried(loans({}, {}), EARLIER, spread_shift=tmp_path / "shifts.csv")
+    assert found[0].tolist() == approx([415, 715])

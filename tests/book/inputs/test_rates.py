@@ -1,5 +1,6 @@
 """Rates as text, all-in coupons, and payment in kind."""
 
+import contextlib
 import math
 
 import polars as pl
@@ -8,8 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import psdjax as psd
-from psdjax.book.inputs.published.rate_text import parse
-from tests.book.inputs.reading import check, said
+from psdjax.book.inputs.published.rate_text import NotARateError, parse
+from psdjax.book.inputs.tape import read_tape
+from psdjax.loans.market.day_counts import DAY_COUNTS
+from tests.book.inputs.reading import TYPICAL, check, quietly, said, table
 from tests.helpers import approx, tape
 
 
@@ -23,7 +26,25 @@ from tests.helpers import approx, tape
         ("3M SOFR + 325 bps", {"margin": 325}),
         ("1ML+350", {"margin": 350}),
         ("SOFR (Q) plus 5.00%", {"margin": 500}),
-        ("Term SOFR + 0.10% + 5.00%", {"margin": 510}),
+        ("Term SOFR + 0.10% + 5.00%", {"margin": 500, "csa": 10}),
+        ("SOFR + 0.10% CSA + 5.00%", {"margin": 500, "csa": 10}),
+        ("SOFR + 5.00% + 0.10% CSA", {"margin": 500, "csa": 10}),
+        ("SOFR+10+250", {"margin": 250, "csa": 10}),
+        ("S+550+10", {"margin": 550, "csa": 10}),
+        ("S+5.5+10", {"margin": 550, "csa": 10}),
+        ("SOFR + 26.161 bps + 400 bps", {"margin": 400, "csa": 26.161}),
+        ("S + 5.50% (0.10% CSA)", {"margin": 550, "csa": 10}),
+        ("S + 5.60% (incl. 0.10% CSA)", {"margin": 550, "csa": 10}),
+        ("SOFR + CSA (10bps) + 550", {"margin": 550, "csa": 10}),
+        ("SOFR + CSA + 5.50%", {"margin": 550}),
+        ("5.25% + SOFR", {"margin": 525}),
+        ("SOFR + 6.0% PIK", {"margin": 600, "pik": 600, "pik_included": 1}),
+        ("S+650 (50% PIK)", {"margin": 650, "pik": 325, "pik_included": 1}),
+        ("12% (25% PIK)", {"total": 1200, "pik": 300, "pik_included": 1}),
+        ("0.25% PIK + L+7.75%", {"margin": 775, "pik": 25, "pik_included": 0}),
+        ("11.75%/1.50%", {"cash": 1175, "pik": 150, "pik_included": 0}),
+        ("L+8.00%, Floor 1.00%, Ceiling 1.50%", {"margin": 800, "floor": 100, "cap": 150}),
+        ("S+6.00% (10.31%), 12/7/2028", {"margin": 600, "total": 1031}),
         ("Prime - 0.50%", {"margin": -50}),
         ("US0003M + 3.25%", {"margin": 325}),
         ("ICE LIBOR USD 3M + 3.25%", {"margin": 325}),
@@ -45,20 +66,35 @@ from tests.helpers import approx, tape
     ],
 )
 def test_a_rate_as_text(text, expected):
-    figures = {k: x for k, x in parse(text)._asdict().items() if not isinstance(x, bool)}
+    figures = {k: x for k, x in parse(text)._asdict().items() if type(x) in (int, float)}
     assert {k: x for k, x in figures.items() if not math.isnan(x)} == expected
 
 
-@pytest.mark.parametrize("text", ["S+5OO", "S+55O", "TBD", "5% or 6%", "S+500 / S+525", "S+", "4"])
-def test_text_that_is_not_wholly_understood_is_no_rate(text):
-    assert parse(text) is None
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        *((x, "is not a rate") for x in ("S+5OO", "S+55O", "TBD", "5% or 6%", "S+", "4")),
+        ("S+500 until sold", "'until' has no place"),
+        ("S+500 / S+525", "two different figures for its spread"),
+        *((x, "is a range") for x in ("4.75% - 5.25%", "S+475-525", "SOFR + 4.75% to 5.25%")),
+    ],
+)
+def test_text_that_is_not_wholly_understood_is_refused_with_its_cause(text, cause):
+    with pytest.raises(NotARateError, match=cause):
+        parse(text)
 
 
 @settings(max_examples=300)
 @given(st.text("SLFPIKfloorcash+-%(),./ 0159", max_size=30), st.booleans())
 def test_no_text_breaks_the_parser(text, in_prose):
-    found = parse(text, in_prose=in_prose)
-    assert found is None or not any(map(math.isinf, found))
+    with contextlib.suppress(NotARateError):
+        assert not any(map(math.isinf, parse(text, in_prose=in_prose)[:-1]))
+
+
+@given(st.permutations(["SOFR + 5.25%", "1.00% floor", "2.00% PIK", "0.10% CSA", "9.75% cash"]))
+def test_the_order_of_the_clauses_does_not_matter(clauses):
+    quote = parse(", ".join(clauses))
+    assert (quote.margin, quote.floor, quote.pik, quote.csa, quote.cash) == (525, 100, 200, 10, 975)
 
 
 def terms(found):
@@ -82,16 +118,16 @@ def test_a_coupon_less_the_margin_is_the_base_rate():
         J;9.30%;SOFR;5.00% (4);2030-05 (2);10
     """)
     expected = [(450, 436, 0), (250, 425, 300), (500, 430, 200), (1375, 0, 0), (800, 0, 400)]
-    assert terms(found) == [*expected, (1200, 0, 0), *[(0, 0, 0)] * 3, (500, 430, 0)]
+    assert terms(found) == [*expected, (1200, 0, 0), *[(0, 0, 0)] * 2, (500, 400, 0), (500, 430, 0)]
     assert found.holdings["rate_type"][:6].to_list() == ["floating"] * 3 + ["fixed"] * 3
     assert found.holdings["years"][0] == approx(974 / 365, abs=1e-3)
     assert said(found, "no day in 10 of its dates")
     assert found.problems["message"].to_list() == [
         "row 7, column Coupon (3): '2.00%' less the margin leaves a base rate of -4.0%",
-        "row 8, column Coupon (3): 'soon' is not a rate such as 9.75%, S+575 or 9.75% (3.00% PIK)",
-        "row 9, column Spread (3): '' has 0 margins, but needs 1: one more than there are "
-        "thresholds",
+        "row 8, column Coupon (3): 'soon' is not a rate such as 9.75%, S+575 or 9.75% (3.00% PIK)"
+        ": 'soon' has no place in one",
     ]
+    assert said(found, "an index but no spread in 1 of")
 
 
 @pytest.mark.parametrize("header", ["Rate", "rate", "Rate(b)", "Spread", "Interest Rate"])
@@ -156,3 +192,102 @@ def test_rate_is_the_coupon_only_where_its_figures_show_it():
     assert said(check(rows.rename({"rate": "Rate"}), assumptions=None), "all-in coupon")
     risk_free = rows.with_columns(rate=pl.lit("4.2%")).rename({"rate": "Rate"})
     assert psd.book.check(risk_free).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("rate", "expected"),
+    [
+        ("3M SOFR + 8.00% (8.28% Cash + 4.00% PIK)", (400, 428, 400)),
+        ("3M SOFR + 4.00% (8.28% Cash + 4.00% PIK)", (400, 428, 400)),
+        ("SOFR + 6.0% PIK", (0, 400, 600)),
+        ("S+650 (50% PIK)", (325, 400, 325)),
+        ("S+650 (100% PIK)", (-400, 400, 1050)),
+        ("S+525, 0.0% PIK (1.8% Max PIK)", (525, 400, 0)),
+        ("9.01% (8.76% Cash, 0.25% PIK) (0.25% PIK + L+7.75%, Floor 1.00%)", (775, 101, 25)),
+        ("3.0% Cash, LIBOR + 10.0% PIK", (-100, 400, 1400)),
+        ("11.75%/1.50%", (1175, 0, 150)),
+        ("SOFR + 0.10% CSA + 5.00% (9.30%)", (500, 420, 0)),
+    ],
+)
+def test_the_reading_that_ties_is_taken(rate, expected):
+    found = check(pl.DataFrame({"Company": "A", "Interest Rate": rate, "Maturity": "2030-05-31"}))
+    assert terms(found) == [expected]
+    assert not any("not tie" in x or "without its size" in x for x in found.warnings)
+
+
+def test_a_rate_that_is_only_the_spread_again_is_passed_over():
+    found = check("""
+        company;reference_rate;cash_rate_pct;pik_rate_pct;spread_bps;maturity
+        A;SOFR;5.25;;525;2031-07-31
+        B;SOFR;4.5;;450;2031-07-31
+        C;SOFR;5;;500;2031-07-31
+        D;SOFR;2.75;2.75;275;2031-07-31
+    """)
+    assert terms(found) == [(525, 400, 0), (450, 400, 0), (500, 400, 0), (275, 400, 275)]
+    assert said(found, "does not tie to its index and spread in 4 of")
+
+
+def test_a_rate_ties_to_the_market_or_to_the_other_loans_on_its_index():
+    found = check("""
+        Company;Index;Spread;Total Rate;Maturity
+        A;SOFR;5%;9.3%;2030-05-31
+        B;SOFR;5%;9.2%;2030-05-31
+        C;SOFR;5%;9.1%;2030-05-31
+        stale;SOFR;5%;6.0%;2030-05-31
+        drawn on prime;SOFR;4%;11.2%;2030-05-31
+        D;TONA;5%;5.5%;2030-05-31
+        E;TONA;5%;5.4%;2030-05-31
+        F;TONA;5%;5.6%;2030-05-31
+        G;PRIME;4%;11%;2030-05-31
+    """)
+    assert [x[1] for x in terms(found)] == [430, 420, 410, 420, 720, 50, 40, 60, 700]
+    assert found.remarks["row"].to_list() == [4, 5]
+    assert found.remarks["message"][0].endswith("where 4.2% is usual, so it is passed over")
+
+
+def test_a_rate_is_checked_against_the_rows_own_base_rate():
+    found = check("""
+        Company;Base Rate;Spread;Total Rate;Maturity
+        A;4.3%;5%;9.3%;2030-05-31
+        B;4.3%;5%;11%;2030-05-31
+    """)
+    assert (terms(found), found.remarks["row"].to_list()) == ([(500, 430, 0)] * 2, [2])
+
+
+@pytest.mark.parametrize(
+    ("rate", "words"),
+    [
+        ("SOFR + CSA + 5.50%", "adjustment is named without its size"),
+        ("S+550, Ceiling 6.00%", "a cap or a ceiling"),
+        ("S+550, cash/PIK", "PIK is named without its size"),
+    ],
+)
+def test_a_term_that_is_left_out_is_named(rate, words):
+    found = check(pl.DataFrame({"Company": "A", "Spread": rate, "Maturity": "2030-05-31"}))
+    assert (terms(found), found.remarks.height) == ([(550, 400, 0)], 1)
+    assert said(found, words)
+
+
+def test_a_range_costs_its_own_row():
+    found = check("Company;Spread;Maturity\nA;SOFR + 4.75% - 5.25%;2030-05-31\nB;S+500;2030-05-31")
+    assert found.problems["row"].to_list() == [1]
+    assert found.problems["message"][0].endswith("Give the one in force, or a grid")
+
+
+def test_an_index_of_fixed_makes_the_margin_the_whole_rate():
+    found = check("loan_id;Index;margins_bp;maturity\nA;Fixed;1150;5\nB;SOFR;500;5")
+    assert terms(found) == [(1150, 0, 0), (500, 400, 0)]
+    assert found.holdings["rate_type"].to_list() == ["fixed", "floating"]
+
+
+def test_sterling_and_australian_dollars_accrue_on_act_365():
+    rows = table("""
+        Company;Currency;Spread;Day Count;Maturity
+        A;USD;S+400;;2030-05-31
+        B;GBP;S+400;;2030-05-31
+        C;AUD;S+400;;2030-05-31
+        D;;SONIA+400;;2030-05-31
+        E;GBP;S+400;ACT/360;2030-05-31
+    """)
+    counts = quietly(read_tape, rows, **TYPICAL).loans.day_count
+    assert [DAY_COUNTS[x] for x in counts] == ["ACT/360", *["ACT/365F"] * 3, "ACT/360"]

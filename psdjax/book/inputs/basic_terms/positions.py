@@ -1,18 +1,40 @@
 """What the lender holds of each loan: the balance, the undrawn amount, and the mark."""
 
 import numpy as np
+import polars as pl
 
 from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.published.marks import LEAST_PRICE, written_off
 from psdjax.book.schema import fields
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import warn
 from psdjax.loans.market.units import PAR
 
 
-def read_position(columns: Columns, loans: Loans) -> Loans:
+def read_position(columns: Columns, loans: Loans, foreign: pl.Series) -> Loans:
+    """Add the amounts. `foreign` is not null where a fair value is in another currency."""
     if any(name in columns for name in fields.OF_REVOLVERS):
         loans = _with_revolvers(columns, loans)
-    return loans.with_(mark=columns.numbers("market_price"), face=_face(columns))
+    loans = loans.with_(mark=columns.numbers("market_price"), face=_face(columns))
+    if "cost" in columns:
+        loans = loans.with_(cost=columns.amounts("cost"))
+        columns.found["cost"].append(loans.cost)
+    if not any(name in columns for name in ("market_price", "quote", "fair_value")):
+        return loans
+
+    loans = loans.with_(written_off=written_off(columns) | (loans.mark < LEAST_PRICE))
+    at_mark = loans.valued_at(np.where(loans.mark >= LEAST_PRICE, loans.mark, np.nan))
+    if "fair_value" not in columns or "face" not in columns:
+        return loans.with_(marked_value=at_mark)
+    # A fair value is a mark even where it gives no price, as when it is nil or negative. Where it
+    # gave the price, it is the same figure without the rounding.
+    fair_value = columns.amounts("fair_value")
+    is_the_mark = np.isnan(at_mark) | np.isclose(at_mark, fair_value, rtol=1e-9, atol=0)
+    is_the_mark |= columns.is_derived("market_price") & ("quote" not in columns)
+    is_the_mark &= foreign.is_null().to_numpy()
+    return loans.with_(
+        fair_value=fair_value, marked_value=np.where(is_the_mark, fair_value, at_mark)
+    )
 
 
 def _with_revolvers(columns: Columns, loans: Loans) -> Loans:

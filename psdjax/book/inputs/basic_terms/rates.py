@@ -44,6 +44,10 @@ def read_rates(columns: Columns, loans: Loans, *, has_unknown_spread: bool) -> L
         base_rate=columns.numbers("base_rate", required=~(on_curve & floating)),
         rate=columns.numbers("rate", required=~on_curve),
     )
+    if "csa_bp" in columns:
+        csa = columns.numbers("csa_bp")
+        columns.remark("csa_bp", ~floating & (abs(csa) > 0), "{} is not added to a fixed rate")
+        loans = loans.with_(csa_bp=np.where(floating, csa, np.nan))
     if "liquidity_spread" not in columns:
         return loans
     spreads = np.nan_to_num(columns.numbers("liquidity_spread"))

@@ -22,7 +22,9 @@ _NEAR = 0.0005  # of two rates that are one, given how each is rounded
 _LONG = 30  # years; few bonds run longer, and next to no loans
 _ENDS = r"matur\w*|expir\w*|termination|(?:end|due|repayment|final payment) date|remaining|left"
 _NOT_THE_END = (
-    r"original|initial|extended|springing|call|period|quarter|fiscal|reinvestment|payment"
+    r"original|initial|extended|springing|call|period|quarter|fiscal|reinvestment|payment|"
+    r"ddtl|delayed|draw\w*|availab\w+|commitment|revolv\w+|unfunded|letters?|lc|warrants?|options?|"
+    r"lock\w*|pik|holiday|waiver|forbearance|hedge|swap|cap|floor|rating|protection|fee"
 )
 _STARTS = (
     r"(?:originat\w+|closing|close|issue|effective|funding|signing|start|deal|dated|acquisition|"
@@ -125,6 +127,9 @@ def _check_end(
         other = columns.any_numbers(cells) / next(
             (x for k, x in units if has_words(cells.name, k)), 1
         )
+    # Any other column may be the end of something else, and would be a harmful maturity.
+    advice = f' To use that column, give --map "maturity={cells.name:.60}".'
+    advice *= has_words(cells.name, r"matur\w*")
     slack = np.where((years % 1 == 0) | (other % 1 == 0), 0.55, 0.1)  # for whole years
     columns.remark(
         "maturity",
@@ -134,8 +139,7 @@ def _check_end(
         pl.repeat(cells.name[:60], len(years), eager=True),
         other.round(2),
         warning=f"The maturity disagrees with column {cells.name!r:.60} in {{count}} of the "
-        "loans. It must be the time that is left, in years, or the last date. To use that column, "
-        f'give --map "maturity={cells.name:.60}".',
+        f"loans. It must be the time that is left, in years, or the last date.{advice}",
     )
 
 

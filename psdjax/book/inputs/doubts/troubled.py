@@ -10,7 +10,6 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.published.marks import written_off
 from psdjax.book.inputs.side_tables import ratings
 from psdjax.book.schema import fields
 from psdjax.book.tables import dates
@@ -51,15 +50,20 @@ def with_defaults(columns: Columns, loans: Loans, today: np.datetime64 | None) -
     if not in_default.any():
         return loans
     accelerated = in_default & (loans.on_dates | ~is_past(loans.covenant))
+    # A commitment that has expired cannot be drawn.
+    loans = loans.with_(undrawn=np.where(accelerated & matured, 0, loans.undrawn))
+    return put_in_default(loans, in_default, accelerated)
+
+
+def put_in_default(loans: Loans, rows: np.ndarray, accelerated: np.ndarray) -> Loans:
+    """Return the loans with these rows due at once, and so worth their recovery."""
     return loans.with_(
-        in_default=in_default,
-        accelerated=accelerated,
-        on_dates=loans.on_dates & ~in_default,
+        in_default=loans.in_default | rows,
+        accelerated=loans.accelerated | accelerated,
+        on_dates=loans.on_dates & ~rows,
         # With nothing left to run, rates play no part; and on a curve a loan may have none.
-        rate=np.where(in_default, np.nan_to_num(loans.rate), loans.rate),
-        base_rate=np.where(in_default, np.nan_to_num(loans.base_rate), loans.base_rate),
-        # A commitment that has expired cannot be drawn.
-        undrawn=np.where(accelerated & matured, 0, loans.undrawn),
+        rate=np.where(rows, np.nan_to_num(loans.rate), loans.rate),
+        base_rate=np.where(rows, np.nan_to_num(loans.base_rate), loans.base_rate),
     )
 
 
@@ -88,7 +92,7 @@ def _in_default(
     for _, where in _flagged(columns, "non_accrual", today):
         not_accruing = not_accruing | where
     if due.any():
-        low = (loans.mark < WELL_BELOW_PAR) | written_off(columns)
+        low = (loans.mark < WELL_BELOW_PAR) | loans.written_off
         for where, what in (
             (in_breach, "in breach"),
             (not_accruing, "on non-accrual"),

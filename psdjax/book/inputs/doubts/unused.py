@@ -12,6 +12,7 @@ from psdjax.book.tables.problems import warn
 
 _SAMPLE = 2000  # rows, by which a column's figures are judged
 _MOST_WARNINGS = 20
+_WORTH_READING = {*fields.OF_THE_CONTRACT, "base_rate", "commitment"}
 
 # What a header's words suggest, and the field that makes the column needless if the tape has it.
 _TERMS: dict[str, tuple[str, str | None]] = {
@@ -31,7 +32,7 @@ _TERMS: dict[str, tuple[str, str | None]] = {
         r"step ?(?:up|down)s?|ratchet|grid|default (?:margin|interest|spread)",
         None,
     ),
-    "an addition to the margin": (r"csa|spread adj\w*", None),
+    "an addition to the margin": (r"csa|spread adj\w*", "csa_bp"),
     "a commitment fee": (r"(?:commitment|unused|undrawn|ticking) fees?", "commitment_fees_bp"),
     "a fee": (r"(?:exit|facility|back end|waiver|amendment) fees?|end of term", None),
     "an undrawn amount": (r"unfunded|undrawn", "undrawn"),
@@ -86,16 +87,20 @@ def has_words(header: str, pattern: str) -> bool:
 
 
 def _advice(columns: Columns, cells: pl.Series) -> str | None:
-    header, there = cells.name, {fields.TAPE.place(name) for name in columns.headers}
+    header, assumed = cells.name, {name for name, rows in columns.assumed.items() if rows.any()}
+    # A field that has only been assumed still leaves the tape's own figures unread.
+    added = {x for x in assumed if columns.headers[x].text not in columns.page.table.columns}
+    there = {fields.TAPE.place(name) for name in columns.headers.keys() - added}
     terms = [k for k, (x, name) in _TERMS.items() if name not in there and has_words(header, x)]
     guesses = (x.field for x in fields.TAPE.guesses(header))
     field = next(
-        (x for x in guesses if fields.TAPE.place(x) not in there and x in fields.OF_THE_CONTRACT),
+        (x for x in guesses if fields.TAPE.place(x) not in there and x in _WORTH_READING),
         None,
     )
     if not (field or terms) or has_words(header, _OTHER_SENSES):
         return None
-    if numbers.blanked(cells.unique()).str.contains(_SAYS_NOTHING).all():
+    distinct = numbers.blanked(cells.unique()).drop_nulls()
+    if distinct.is_empty() or (field not in added and distinct.str.contains(_SAYS_NOTHING).all()):
         return None
     if field:
         return f'Column {header!r:.60} is not used. To use it, give --map "{field}={header:.60}".'

@@ -1,7 +1,9 @@
-"""Each loan's currency, from a column of its own or from the signs on its principal.
+"""Each loan's currency: from its own column, its principal's sign, its description or its index.
 
 A filing puts a sign only where it changes, and gives every mark in the fund's own currency.
 """
+
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,6 +14,7 @@ from psdjax.book.tables.problems import as_text, only_where, warn
 
 _CODES = {"$": "USD", "US$": "USD", "£": "GBP", "€": "EUR", "¥": "JPY", "A$": "AUD", "AU$": "AUD"}
 _CODES |= {"C$": "CAD", "CA$": "CAD", "NZ$": "NZD", "HK$": "HKD", "S$": "SGD", "EURO": "EUR"}
+_IN_WORDS = "EUR|Euro|GBP|CAD|AUD|NZD|CHF|JPY|SEK|NOK|DKK|HKD|SGD|USD"
 _UNSTATED = "unstated"
 _OFF_PAR = 0.06  # by which marks in another currency stand out from the rest
 
@@ -33,19 +36,39 @@ def _signs(cells: pl.Series) -> pl.Series:
     return sign.str.to_uppercase().replace(_CODES)
 
 
-def supply_currency(columns: Columns) -> pl.Series | None:
-    """Gives the currency of each mark in money that is not the principal's, and null elsewhere."""
-    if "currency" not in columns and columns["face"].dtype != pl.String:
+def supply_currency(
+    columns: Columns, of_indices: pl.Series, is_line: np.ndarray, modelled: bool
+) -> pl.Series | None:
+    """Return the currency of each mark in money that is not the principal's, and null elsewhere.
+
+    Args:
+        columns: The tape, which gains a column of currencies if it shows several and has none.
+        of_indices: The currency of each row's index.
+        is_line: The revolvers and the like. Their values say nothing of exchange rates.
+        modelled: Whether the tape was made for psdjax, so that its words are only notes.
+    """
+    named = None if modelled or columns.is_part or "currency" in columns else _named(columns)
+    has_hints = named is not None and bool(named.count() or of_indices.count())
+    if "currency" not in columns and columns["face"].dtype != pl.String and not has_hints:
         return None
     stated, own = codes_of(columns), _signs(columns["face"])
     mark = columns["fair_value"]
     of_marks = _signs(mark)
     home = of_marks.drop_nulls().mode().min() or _signs(pl.Series([mark.name]))[0]
     share = columns.peek("fair_value") / np.where((face := columns.peek("face")) > 0, face, np.nan)
+    # Distress moves a value and not a cost, and a line is seldom fully drawn.
+    cost = columns.peek("cost") / np.where(face > 0, face, np.nan)
+    of_term_loans = np.where(is_line, np.nan, np.where(cost > 0, cost, share))
 
     if stated is None:
-        if own.null_count() < len(own) and not columns.is_part:  # a part cannot see the rest
+        if own.count() and not columns.is_part:  # a part cannot see the rest
             home = home or ("USD" if "USD" in own else own[int(np.argmax(~columns.exempt))])
+        if named is not None and has_hints and own.drop_nulls().n_unique() < 2:
+            own, home = _from_words(columns, own, named, of_indices, of_term_loans, home) or (
+                own,
+                home,
+            )
+        if own.count() and not columns.is_part:
             own = _carried(columns, own, home or _UNSTATED, share)
         # A dollar sign alone does not say which dollar, and one currency needs no column.
         if own.drop_nulls().n_unique() > 1 or columns.is_part:
@@ -56,9 +79,59 @@ def supply_currency(columns: Columns) -> pl.Series | None:
         if home == "USD" and "USD" not in own and own.str.ends_with("D").all():
             return None  # the marks' $ is the tape's own dollar
         if home is None:
-            return _by_size(columns, own, share)
+            return _by_size(columns, own, of_term_loans)
     of_marks = of_marks.fill_null(home or _UNSTATED)
     return only_where((of_marks != own).fill_null(False), of_marks)
+
+
+def _named(columns: Columns) -> pl.Series:
+    """Return the currency that each description names, as "AUD term loan" does."""
+    cells = columns["description" if "description" in columns else "borrower"]
+    if cells.dtype != pl.String:
+        return columns.nothing()
+    return cells.str.extract(rf"\b({_IN_WORDS})\b").str.to_uppercase().replace(_CODES)
+
+
+def _from_words(
+    columns: Columns,
+    signs: pl.Series,
+    named: pl.Series,
+    of_indices: pl.Series,
+    share: np.ndarray,
+    home: Any,
+) -> tuple[pl.Series, Any] | None:
+    """Return each row's currency and the tape's own, given what descriptions and indices say.
+
+    Many funds convert a foreign loan's principal, and its value is then near that principal. So
+    words count only where a currency's values are not. Returns None if that leaves no loan abroad.
+    """
+    hinted = only_where(~columns.exempt, named.fill_null(of_indices))
+    is_off = _is_off_par(hinted, share, 1.0)
+    at_par = only_where(~is_off.fill_null(False), hinted).drop_nulls()
+    has_unhinted = (hinted.is_null() & pl.Series(~columns.exempt)).any()
+    home = home or ("USD" if has_unhinted or "USD" in at_par else at_par.mode().min())
+    # With no value to go by, a description is believed and an index is not.
+    is_abroad = (is_off.fill_null(named.is_not_null()) & (hinted != home)).fill_null(False)
+    if home is None or not is_abroad.any():
+        return None
+    # A row that names an index or a currency does not take the currency of the row above.
+    at_home = only_where(hinted.is_not_null(), pl.repeat(home, len(signs), eager=True))
+    columns.remark(
+        "face",
+        (is_abroad & signs.is_null()).to_numpy(),
+        "{} is taken to be in {}, by the loan's description or its index",
+        hinted,
+        warning="A principal takes its currency from the loan's description or its index, in "
+        "{count} of the loans. To say otherwise, add a column named currency.",
+    )
+    return signs.fill_null(hinted.zip_with(is_abroad, at_home)), home
+
+
+def _is_off_par(currencies: pl.Series, share: np.ndarray, usual: float) -> pl.Series:
+    """Return whether the values in each row's currency are far from `usual`, or null for none."""
+    rows = pl.DataFrame({"currency": currencies, "share": pl.Series(share, nan_to_null=True)})
+    median = pl.col("share").filter(pl.col("share") > 0).median().over("currency")
+    return rows.select((median / usual - 1).abs() > _OFF_PAR).to_series()
 
 
 def check_signs(columns: Columns) -> None:
@@ -111,11 +184,16 @@ def _by_size(columns: Columns, own: pl.Series, share: np.ndarray) -> pl.Series |
     """Marks with no sign are in each loan's own currency, unless a whole currency's are off."""
     if "fair_value" not in columns or own.drop_nulls().n_unique() < 2:
         return None
-    home = own.drop_nulls().mode().min()
-    rows = pl.DataFrame({"own": own, "share": pl.Series(share, nan_to_null=True)})
-    usual = pl.col("share").filter(pl.col("own") == home).median()
-    is_off = (pl.col("share").median().over("own") / usual - 1).abs() > _OFF_PAR
-    found = rows.select(pl.when(is_off & (pl.col("own") != home)).then(pl.lit(home))).to_series()
+    at_par = only_where(~_is_off_par(own, share, 1.0).fill_null(True), own).drop_nulls()
+    home: Any = (at_par if len(at_par) else own.drop_nulls()).mode().min()
+    at_home = share[own.eq_missing(home).to_numpy() & (share > 0)]
+    is_off = _is_off_par(own, share, float(np.median(at_home)) if len(at_home) else np.nan)
+    is_abroad = (own != home).fill_null(False)
+    is_off = is_off & is_abroad & bool(len(at_home))
+    # One currency may stand near par by chance, but a tape does not convert some and not others.
+    if 2 * own.filter(is_off).n_unique() > own.filter(is_abroad & is_off.is_not_null()).n_unique():
+        is_off = is_abroad
+    found = only_where(is_off.fill_null(False), pl.repeat(home, len(own), eager=True))
     if count := ((own != home) & found.is_null()).sum():
         warn(
             f"Column {columns['fair_value'].name!r:.60} is taken to be in each loan's own "

@@ -5,14 +5,18 @@ rows below.
 """
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs.published import borrowers
+from psdjax.book.inputs.published.subtotals import Subtotals, check_subtotals
+from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
-from psdjax.book.tables.headers import FOOTNOTES, Header
-from psdjax.book.tables.problems import only_where, warn
+from psdjax.book.tables.headers import Header
+from psdjax.book.tables.problems import Routine, only_where, warn
 
 LIENS = {  # the first that fits is taken, since "senior secured second lien" is a second lien
     "subordinated": r"\bsubordinat|\b(?:sub\.?|holdco) (?:debt|notes?)\b|mezzanine|junior capital",
@@ -23,82 +27,81 @@ LIENS = {  # the first that fits is taken, since "senior secured second lien" is
 }
 _RANKS = {"second lien": r"^(?:2|2nd|second)$", "first lien": r"^(?:1|1st|first|senior)$"}
 _DESCRIBES = r"(?i)lien|seniority|priority|ranking|category|\btype\b|_type|tranche|instrument|class"
-_DEBT = (
-    r"(?i)\b(?:loans?|liens?|notes?|bonds?|debt|debentures?|revolv\w+|unitranche|delayed draw)\b"
-)
-_SHARES = (
-    r"(?i)\b(?:warrants?|common|preferred|stocks?|shares|units?|options?|"
-    r"(?:membership|partnership|lp|llc|member) interests?|money market)\b"
-)
-_EQUITY = r"(?i)\bequit(?:y|ies)\b"
-_HOLDING = "|".join([_DEBT, _SHARES, _EQUITY])
-_INSTRUMENT = (
-    r"(?:(?:first|second|1st|2nd)[ -]lien|senior (?:secured|unsecured|subordinated|notes?|term)|"
-    r"(?:(?:initial|incremental|new|\d{4}) )*term (?:loan|b)|revolv(?:er|ing)|delayed draw|"
-    r"unitranche|subordinated|(?:common|preferred) (?:stock|units|equity|shares)|warrants?|"
-    r"(?:class|series|tranche) [a-z](?:-?\d)?)\b"
-)
 _RATES = ("margins_bp", "grid", "coupon", "cash_coupon", "pik_bp")
 _NAMES = ("borrower", "description", "loan_id")
-_AMOUNTS = ("face", "shares", "fair_value", "quote", "market_price")
+_AMOUNTS = ("face", "shares", "fair_value", "quote", "market_price", "commitment")
 _OF_THE_MODEL = ("current", "leverage", "coverage", "covenant", "volatility", "recovery")
 
 
-def sort_rows(columns: Columns, modelled: bool, *, wants_liens: bool) -> pl.Series | None:
-    """Leave out or exempt the rows that are no loan, and name each borrower. Gives the liens."""
+class Sorted(NamedTuple):
+    """What `sort_rows` learns of a tape beside which rows are loans."""
+
+    liens: pl.Series | None = None
+    subtotals: Subtotals = Subtotals()
+
+
+def sort_rows(columns: Columns, modelled: bool, setting: Setting) -> Sorted:
+    """Leave out or exempt the rows that are no loan, and name each row's borrower."""
+    wants_liens, above = bool(setting.assumptions.rules), setting.borrower_above
     if modelled and not wants_liens and columns.filled("maturity").all():  # as in a very large book
         if "borrower" in columns:
-            _name(columns, _borrowers(columns, columns.nothing(), pl.Series(columns.nowhere)))
-        return None
+            _name(columns, borrowers.of_rows(columns, above=above))
+        return Sorted(subtotals=check_subtotals(columns, columns.nowhere, columns.nowhere))
     headings, subtotals, labels = _extras(columns, modelled)
-    is_section = _matches(labels, _HOLDING) | lien_of(labels).is_not_null()
-    is_section &= ~_matches(labels, r"(?i)\b(?:inc|llc|ltd|limited|corp|plc|lp|gmbh|holdings)\b")
+    is_section = _is_section(labels)
     # An industry may stand below a lien, so only a heading that names a kind of holding ends one.
     sections = only_where(is_section, labels).forward_fill()
-    borrowers = _borrowers(columns, only_where(~is_section, labels), is_section)
+    names = borrowers.of_rows(columns, labels, is_section, above)
+    checked = check_subtotals(columns, headings, subtotals)
 
     extras = headings | subtotals
     if extras.any() and columns.page.is_laid_out:
         for what, rows in (("headings", headings), ("subtotals", subtotals)):
             if rows.any():
                 first = f", from {labels.filter(rows)[0]!r:.50}" if what == "headings" else ""
-                warn(f"Left out of the tape as {what}: {rows.sum():,} of its rows{first}.")
+                warn(Routine(f"Left out of the tape as {what}: {rows.sum():,} of its rows{first}."))
         columns.keep(~extras)
-        sections, extras = sections.filter(~extras), columns.nowhere
-        borrowers = None if borrowers is None else borrowers.filter(~(headings | subtotals))
+        sections, names = sections.filter(~extras), None if names is None else names.filter(~extras)
+        extras, subtotals = columns.nowhere, columns.nowhere
 
     described = _descriptions(columns)
     not_loans = (extras | _equity(columns, described, sections)) & ~columns.problems.invalid
     columns.problems.exempt = not_loans if not_loans.any() else None
-    _name(columns, borrowers)
-    return _liens(columns, described, sections) if wants_liens or not modelled else None
+    columns.ignore("fair_value", subtotals)  # in a table that keeps them, they are no holdings
+    _name(columns, names)
+    liens = _liens(columns, described, sections) if wants_liens or not modelled else None
+    return Sorted(liens, checked)
+
+
+def _is_section(headings: pl.Series) -> pl.Series:
+    """Return the headings that name a kind of holding, and not a borrower or an industry."""
+    is_section = _matches(headings, borrowers.HOLDING) | lien_of(headings).is_not_null()
+    return is_section & ~_matches(headings, borrowers.COMPANY)
+
+
+def last_borrower(columns: Columns, modelled: bool, above: str | None) -> str | None:
+    """Return the borrower that the row after these would take, if it named none."""
+    labels = _extras(columns, modelled)[2]
+    names = borrowers.of_rows(columns, labels, _is_section(labels), above)
+    return None if names is None or names.is_empty() else names[-1]
 
 
 def reads_row_by_row(columns: Columns, modelled: bool) -> bool:
     """Whether no row of this part is a heading or a subtotal, or takes its borrower from above."""
     if np.any(_extras(columns, modelled)[:2]):
         return False
-    names = _borrowers(columns, columns.nothing(), pl.Series(columns.nowhere))
-    if names is None or not names.has_nulls() or _has_own_names(columns):
-        return True
-    return "borrower" not in columns and names.null_count() == len(names)
+    return not borrowers.may_be_carried(columns)
 
 
-def _has_own_names(columns: Columns) -> bool:
-    """Under psdjax's own header, an empty borrower is one with no name."""
-    is_own = "borrower" in columns and columns.headers["borrower"].text == "borrower"
-    return is_own and "margins_bp" in columns.table.columns
-
-
-def _name(columns: Columns, borrowers: pl.Series | None) -> None:
-    if borrowers is None:
+def _name(columns: Columns, names: pl.Series | None) -> None:
+    if names is None:
         return
     if "borrower" not in columns:
         columns.assign("borrower", Header("borrower"))
     elif "borrower" in columns.table.columns and columns["borrower"].name != "borrower":
         warn("Column borrower is a result; yours is kept as borrower_input.")
         columns.table = columns.table.rename({"borrower": "borrower_input"})
-    columns.table = columns.table.with_columns(borrowers.alias("borrower"))
+    columns.table = columns.table.with_columns(names.alias("borrower"))
     columns.written.add("borrower")
 
 
@@ -123,9 +126,13 @@ def _extras(columns: Columns, modelled: bool) -> tuple[np.ndarray, np.ndarray, p
     words = words.select(pl.all().replace("", None))
     label = words.select(pl.coalesce(pl.all())).to_series()
     count = words.select(pl.sum_horizontal(pl.all().is_not_null())).to_series().to_numpy()
-    has_figures = cells.select(pl.any_horizontal(pl.all().str.contains(r"\d"))).to_series()
+    # A figure in a name, such as the mark of a footnote, is no sum.
+    is_figure = (cells[x].str.contains(r"\d") & words[x].is_null() for x in cells.columns)
+    has_figures = pl.select(pl.any_horizontal(is_figure)).to_series()
 
     is_total = _matches(label, r"(?i)^\W*(?:sub-?)?total\b|\b(?:sub-?)?total\W*$").to_numpy()
+    # A borrower's name may begin with Total too, and then the row also says what is held.
+    is_total = is_total & ~(columns.filled("borrower") & columns.filled("description"))[at]
     names = {cells.columns[0], *(columns[x].name for x in _NAMES if x in columns)}
     is_named = np.any([words[x].is_not_null().to_numpy() for x in names], 0)
     subtotals[at] = (~is_named | is_total) & has_figures.fill_null(False).to_numpy()
@@ -138,41 +145,25 @@ def _extras(columns: Columns, modelled: bool) -> tuple[np.ndarray, np.ndarray, p
     return headings, subtotals, only_where(headings, labels.scatter(at, label))
 
 
-def _borrowers(columns: Columns, headings: pl.Series, is_section: pl.Series) -> pl.Series | None:
-    """Each row's own name without footnotes or terms, or else the last one above it."""
-    name = next((x for x in ("borrower", "description") if x in columns), None)
-    if name is None:
-        return None
-    text = numbers.blanked(columns[name])
-    if columns.headers[name].text != "borrower":
-        named = text.str.extract(rf"(?i)^(.+?)(?:,|\s[-–—]|:)\s*{_INSTRUMENT}")
-        text = named if name == "description" else named.fill_null(text)
-        text = only_where(~_matches(text, rf"(?i)^{_INSTRUMENT}"), text)
-    text = text.fill_null(headings)
-    if columns.headers[name].text != "borrower":
-        text = text.str.replace(FOOTNOTES, "").str.strip_chars()
-    # A part cannot see the rows above it.
-    if columns.is_part or (_has_own_names(columns) and headings.null_count() == len(headings)):
-        return text
-    text = text.scatter(is_section.arg_true(), "").forward_fill().replace("", None)
-    return None if text.null_count() == len(text) and name == "description" else text
-
-
 def _descriptions(columns: Columns) -> pl.Series:
     """What says what a holding is. A name's column may have that too, after the name."""
     described = numbers.blanked(columns["description"])
     if "borrower" not in columns:
         return described
     named = numbers.blanked(columns["borrower"])
-    return described.fill_null(named.str.extract(rf"(?i)(?:^|[,:–—-]\s*)({_INSTRUMENT}.*)"))
+    return described.fill_null(
+        named.str.extract(rf"(?i)(?:^|[,:–—-]\s*)({borrowers.INSTRUMENT}.*)")
+    )
 
 
 def _equity(columns: Columns, described: pl.Series, sections: pl.Series) -> np.ndarray:
     """A row with a loan's terms is a loan whatever it is called, since labels are often wrong."""
     if not any(x in columns for x in ("description", "borrower", "shares", "fair_value")):
         return columns.nowhere
-    label = described.zip_with(_matches(described, _HOLDING), sections)
-    debt, shares, equity = (_matches(label, x).to_numpy() for x in (_DEBT, _SHARES, _EQUITY))
+    label = described.zip_with(_matches(described, borrowers.HOLDING), sections)
+    debt, shares, equity = (
+        _matches(label, x).to_numpy() for x in (borrowers.DEBT, borrowers.SHARES, borrowers.EQUITY)
+    )
     dated, pays = columns.filled("maturity"), _any_filled(columns, _RATES)
     pays = pays | _matches(described, r"\+ ?\d").to_numpy()
     floats = _any_filled(columns, ("margins_bp", "grid", "reference_index"))

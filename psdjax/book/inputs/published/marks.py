@@ -14,49 +14,70 @@ _HIGHEST_PRICE = 200.0
 _DOUBTFUL = 1.0  # per 100: the most that rounding may move a price without a remark
 
 
-def supply_price(columns: Columns, foreign: pl.Series | None) -> None:
-    """`foreign` has the currency of each mark that is not in that of its principal."""
+def source_of_marks(columns: Columns) -> str | None:
+    """Return the field that gives the market prices, if the tape has one."""
     name = next((x for x in ("market_price", "quote", "fair_value") if x in columns), None)
-    if name not in ("quote", "fair_value") or (name == "fair_value" and "face" not in columns):
+    return None if name == "fair_value" and "face" not in columns else name
+
+
+def supply_price(columns: Columns, foreign: pl.Series) -> None:
+    """Derive `market_price`. `foreign` has each mark's currency, if its principal has another."""
+    name = source_of_marks(columns)
+    if name not in ("quote", "fair_value"):
         return
-    values = columns.peek(name)
-    columns.found[name].append(values)
+    prices = columns.peek(name)
+    columns.found[name].append(prices)
 
     def no_price(where: np.ndarray, cause: str, *details: pl.Series, why: str) -> np.ndarray:
         column = f"column {columns[name].name!r:.60}"
         said = f"There is no market price for {{count}} of the loans, since {column} {why}."
-        columns.remark(name, where, f"{{}} {cause}, so there is no price", *details, warning=said)
-        return np.where(where, np.nan, values)
+        # A mark in another currency is no mistake, and the tie-out shows what it comes to.
+        is_routine = bool(details)
+        cause = f"{{}} {cause}, so there is no price"
+        columns.remark(name, where, cause, *details, warning=said, is_routine=is_routine)
+        return np.where(where, np.nan, prices)
 
-    unread = columns.filled(name) & np.isnan(values) & ~_is_dash(columns[name])
-    values = no_price(unread, "is not a number", why="is not a number there")
+    unread = columns.filled(name) & np.isnan(prices) & ~columns.dashes(name)
+    prices = no_price(unread, "is not a number", why="is not a number there")
     if name == "fair_value":
-        face = columns.peek("face")
-        values = PAR * values / np.where(face > 0, face, np.nan)
-        if foreign is not None:
-            abroad = foreign.is_not_null().to_numpy() & ~np.isnan(values)
-            cause = "is in {}, and the principal is not"
-            values = no_price(abroad, cause, foreign, why="is not in their principal's currency")
-    values = no_price(values < LEAST_PRICE, "is next to nothing", why="is 0 or nearly so")
+        prices = _prices_of_values(columns)
+        is_abroad = foreign.is_not_null().to_numpy() & ~np.isnan(prices)
+        cause = "is in {}, and the principal is not"
+        prices = no_price(is_abroad, cause, foreign, why="is not in their principal's currency")
+    prices = no_price(prices < LEAST_PRICE, "is next to nothing", why="is 0 or nearly so")
     cause = f"gives over {_HIGHEST_PRICE:g} per 100"
-    values = no_price(values > _HIGHEST_PRICE, cause, why=f"{cause}. Check its unit")
+    prices = no_price(prices > _HIGHEST_PRICE, cause, why=f"{cause}. Check its unit")
     if name == "fair_value":
-        _remark_on_rounding(columns, values)
-    columns.derive("market_price", np.where(columns.exempt, np.nan, values))
+        _remark_on_rounding(columns, prices)
+    columns.derive("market_price", np.where(columns.exempt, np.nan, prices))
+
+
+def _prices_of_values(columns: Columns) -> np.ndarray:
+    """Return the price at which each position is worth its fair value.
+
+    A lender owes the undrawn amount at par, so the discount on that counts against the value.
+    """
+    undrawn = np.nan_to_num(columns.peek("undrawn"))
+    commitment = columns.peek("face") + undrawn
+    value = np.where(undrawn > 0, columns.amounts("fair_value"), columns.peek("fair_value"))
+    return PAR * (value + undrawn) / np.where(commitment > 0, commitment, np.nan)
 
 
 def _remark_on_rounding(columns: Columns, prices: np.ndarray) -> None:
     def half_a_digit(name: str) -> np.ndarray:
-        """As a share of the figure."""
+        """Return how far a column's figures may have been rounded, in money."""
         digits = as_text(columns[name]).str.replace_all(r"\D", "").cast(pl.Float64, strict=False)
-        return 0.5 / np.maximum(digits.to_numpy(), 1)
+        return 0.5 * abs(columns.peek(name)) / np.maximum(digits.to_numpy(), 1)
 
-    error = prices * (half_a_digit("fair_value") + half_a_digit("face"))
+    principal = "commitment" if "commitment" in columns and not columns["face"].count() else "face"
+    size = columns.peek("face") + np.nan_to_num(columns.peek("undrawn"))
+    error = PAR * half_a_digit("fair_value") + prices * half_a_digit(principal)
+    error /= np.where(size > 0, size, np.nan)
     columns.remark(
         "fair_value",
         error > _DOUBTFUL,
         "{} on {} is rounded, so the price of {} is doubtful by {} either way",
-        as_text(columns["face"]),
+        as_text(columns[principal]),
         prices.round(1),
         error.round(1),
         warning="The market price of {count} of the loans is doubtful by over a point, since their "
@@ -65,14 +86,10 @@ def _remark_on_rounding(columns: Columns, prices: np.ndarray) -> None:
 
 
 def written_off(columns: Columns) -> np.ndarray:
-    """Where the mark is next to nothing, or a dash for a value, and so is not taken as a price."""
-    if "market_price" in columns.page.table.columns or "quote" in columns:
+    """Return where the mark is next to nothing, and so is not taken as a price."""
+    if "quote" in columns:
         return columns.peek("quote") < LEAST_PRICE
     if "fair_value" not in columns:
         return columns.nowhere
-    is_nil = PAR * columns.peek("fair_value") < LEAST_PRICE * columns.peek("face")
-    return is_nil | _is_dash(columns["fair_value"])
-
-
-def _is_dash(cells: pl.Series) -> np.ndarray:
-    return as_text(cells).str.contains(r"^[^\d]{0,4}[-–—]+\s*$").fill_null(False).to_numpy()
+    is_nil = PAR * columns.amounts("fair_value") < LEAST_PRICE * columns.peek("face")
+    return is_nil & ~columns.filled("market_price")

@@ -7,7 +7,7 @@ from psdjax.book.inputs.published import rate_text
 from psdjax.book.inputs.published.record import is_wholly_assumed
 from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.schema import fields, outputs
-from psdjax.book.tables import numbers
+from psdjax.book.tables import dates, numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Guess, Header, key
 from psdjax.book.tables.problems import warn
@@ -24,6 +24,7 @@ _UNITS: dict[str, dict[str, tuple[float, float]]] = {
     "margins_bp": {"decimals": (1e-4, 0.3), "%": (0.3, 25)},
     "pik_bp": {"decimals": (1e-4, 0.3), "%": (0.1, 25)},
     "commitment_fees_bp": {"decimals": (1e-4, 0.03), "%": (0.05, 1.99)},
+    "csa_bp": {"decimals": (1e-4, 0.0075), "%": (0.02, 0.75)},
     "coupon": {"": (0, 0.5), "%": (0.5, 50)},
     "cash_coupon": {"": (0, 0.5), "%": (0.5, 50)},
     "waiver_fee_bp": {"decimals": (1e-4, 0.03), "%": (0.05, 1.99)},
@@ -49,7 +50,7 @@ def is_modelled(columns: Columns) -> bool:
 def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
     """`Columns` has matched the names that can mean only one thing."""
     for name, other in (("base_rate", "reference_index"), ("rate", "coupon")):
-        if name in columns and not _is_mapped(columns, name) and _is_rate_text(columns[name]):
+        if name in columns and not columns.is_mapped(name) and _is_rate_text(columns[name]):
             _move(columns, name, other)
     needed = {*_NEEDED, *("base_rate", "rate") * (setting.curve is None)}
     needed -= {"margins_bp"} if "grid" in columns else set()
@@ -57,6 +58,8 @@ def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
     def fits(guess: Guess) -> bool:
         name, field = guess.field, fields.TAPE.fields[guess.field]
         if modelled and not (field.gentle or name in (*needed, "face", "floor")):
+            return False
+        if modelled and name in ("csa_bp", "commitment"):  # which may be in its margin or its face
             return False
         if _is_result(columns, guess.header.text):
             return False
@@ -68,6 +71,7 @@ def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
 
     for name, header in columns.schema.guess(columns.table.columns, columns.headers, fits).items():
         columns.assign(name, header)
+    _settle_current_spread(columns, setting)
     _pass_over_namesakes(columns, setting.assumptions.fills("reversion"))
     for name in _UNITS:
         if not modelled or name not in ("floor", "recovery"):
@@ -81,11 +85,35 @@ def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
             f'rate, give --map "rate={text}".'
         )
     _settle_mark(columns)
+    if not modelled:
+        _settle_date_order(columns)
+
+
+def _settle_date_order(columns: Columns) -> None:
+    """Put the month first in a US fund's schedule, if its own dates do not show their order."""
+    is_us_filing = "cost" in columns and "portfoliocompany" in key(columns["borrower"].name)
+    if not is_us_filing or columns["maturity"].dtype != pl.String or columns.date_order:
+        return
+    if any(dates.meaning(x, None)[1] for x in _sample(columns["maturity"])):
+        columns.date_order = "mdy"
+        warn(
+            "The dates do not show their order. The tape is laid out as a US fund's schedule, so "
+            "the month is taken to come first. To say otherwise, give --date-order dmy."
+        )
+
+
+def _settle_current_spread(columns: Columns, setting: Setting) -> None:
+    """Take Current Spread as the margin, on a tape that has no other and no grid."""
+    has_margins = any(x in columns or setting.assumptions.fills(x) for x in ("margins_bp", "grid"))
+    if has_margins or "current_margin_bp" not in columns or columns.is_mapped("current_margin_bp"):
+        return
+    if columns.headers["current_margin_bp"].text != "current_margin_bp":
+        _move(columns, "current_margin_bp", "margins_bp")
 
 
 def _pass_over_namesakes(columns: Columns, is_reverting: bool) -> None:
     """A tape may well have a Target or a Hazard that is no input of the model's."""
-    for name in [x for x in fields.OF_CREDIT if x in columns and not _is_mapped(columns, x)]:
+    for name in [x for x in fields.OF_CREDIT if x in columns and not columns.is_mapped(x)]:
         cells = _sample(columns[name]) if columns[name].dtype == pl.String else None
         is_words = cells is not None and len(cells) and not cells.str.contains(r"\d").any()
         if is_words and columns.headers[name].text != name:
@@ -94,10 +122,6 @@ def _pass_over_namesakes(columns: Columns, is_reverting: bool) -> None:
         if (~np.isnan(columns.peek("target"))).any():
             warn(f"Column {columns['target'].name!r:.60} is not used, as there is no reversion.")
         columns.assign("target", None)
-
-
-def _is_mapped(columns: Columns, name: str) -> bool:
-    return any((fields.TAPE.usual(x) or [None])[0] == name for x in columns.schema.renames)
 
 
 def _is_result(columns: Columns, header: str) -> bool:
@@ -116,8 +140,15 @@ def _is_rate_text(cells: pl.Series) -> bool:
     """Whether it names indices, as in SOFR or S+575, more than now and then."""
     if cells.dtype != pl.String or (some := _sample(cells)).is_empty():
         return False
-    quotes = (rate_text.parse(x) for x in some.filter(some.str.contains("[A-Za-z]")))
-    return 4 * sum(x is not None and (x.floats or x.pik > 0) for x in quotes) > len(some)
+    return 4 * sum(map(_names_an_index, some.filter(some.str.contains("[A-Za-z]")))) > len(some)
+
+
+def _names_an_index(text: str) -> bool:
+    try:
+        quote = rate_text.parse(text)
+    except rate_text.NotARateError:
+        return False
+    return quote.floats or quote.fixed or quote.pik > 0
 
 
 def _move(columns: Columns, name: str, other: str) -> None:
@@ -154,7 +185,7 @@ def _settle_unit(columns: Columns, name: str) -> None:
 def _rate_is_the_coupon(columns: Columns, modelled: bool) -> bool:
     """To a lender, a column headed Rate is what the loan pays."""
     header = columns.headers.get("rate")
-    if header is None or _is_mapped(columns, "rate"):
+    if header is None or columns.is_mapped("rate"):
         return False
     if not any(guess.field == "coupon" for guess in fields.TAPE.guesses(header.text)):
         return False
@@ -175,7 +206,7 @@ def _rate_is_the_coupon(columns: Columns, modelled: bool) -> bool:
 def _settle_mark(columns: Columns) -> None:
     """Market Value is money on most tapes and a price on some, and Mark the other way round."""
     name = next((x for x in ("market_price", "quote", "fair_value") if x in columns), None)
-    if name not in ("quote", "fair_value") or _is_mapped(columns, name):
+    if name not in ("quote", "fair_value") or columns.is_mapped(name):
         return
     header = columns.headers[name]
     values, face = columns.any_numbers(columns[name]), columns.peek("face")

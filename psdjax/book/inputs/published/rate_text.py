@@ -1,104 +1,222 @@
-"""Interest as filings write it: SF+600, 9.75% (3.00% PIK), 3 Mo. LIBOR + 2.50%, 0.50% Floor."""
+"""Read interest as filings write it: SF+600; 9.75% (3.00% PIK); 3 Mo. LIBOR + 2.50%, 0.50% Floor.
+
+The text is a run of clauses, such as a spread over an index, a floor or a rate that is paid in
+kind. `_GRAMMAR` has a pattern for each, over the kinds of token that `rate_tokens` lists. Every
+token must belong to a clause, and no two clauses may disagree. Otherwise the text is refused, with
+the cause.
+"""
 
 import math
 import re
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from psdjax.book.tables.numbers import tidy
+from psdjax.book.inputs.published.rate_tokens import Token, tokens_of
 
-_LONGEST = 400
-_FIGURE = r"(?<![\d.])(?:\d+(?:\.\d+|,\d+(?= ?%))?|\.\d+)"
-_RATE = rf"({_FIGURE}) ?(%|bps?\b)?(?![\d/]|\.\d|(?!pik|cash|floor)[a-z])"
-_INDICES = (
-    "sofr|tsfr|libor|euribor|sonia|saron|estr|bbsy|bbsw|bkbm|cdor|corra|stibor|nibor|cibor|tibor|"
-    "tona|bsby|prime|abr|base rate|fed funds"
-)
-_LETTERS = "s|sf|sr|so|l|e|eu|sa|sn|b|bb|c|ca|cd|p|n|st|t"
-_TENOR = r"\d{1,2} ?-?(?:months?|mth|mos?|m|days?|d)"
-_INDEX = rf"(?:\b|(?<=\dm))(?:{_INDICES}|{_LETTERS})(?: ?(?:{_TENOR}|rate|\([a-z]{{1,2}}\)))*"
-_PLUS = rf" ?(\+|plus|-|minus) ?{_RATE}(?! ?floor)"
-# Any other word that a percentage is added to, such as a ticker.
-_ANY_INDEX = (
-    rf"\b(?!cash|pik|fixed|floor)\w*[a-z]\w*(?= ?\+ ?{_FIGURE} ?(?:%|bps?\b)(?! ?(?:pik|floor)))"
-)
-_FILLER = (
-    rf"{_TENOR}(?:\b|(?=[a-z]))|\([a-z]{{1,2}}\)|\(\d\d?\)|\b(?:{_INDICES}|{_LETTERS}|"
-    "usd|us|gbp|eur|ice|cme|term|daily|adj|adjusted|rate|fixed|floating|float|variable|cash|pik|plus|and|with|of|"
-    r"which|incl|including|includes|subject|to|a|total|coupon|per annum|interest|csa)\b"
-)
+_LONGEST = 400  # characters, of which the last are read
+_LEAST_IN_BASIS_POINTS = 25  # so S+575 is in basis points, and S+5.75 in percent
+_LARGEST_ADJUSTMENT = 75  # basis points. The largest in common use is 42.826, for six months.
+_LEAST_SHARE = 2000  # basis points. A PIK "rate" from here up may be a share of the interest.
+_WHOLE = 10_000
+
+
+class NotARateError(ValueError):
+    """Its message completes a sentence that begins with the text."""
 
 
 class Quote(NamedTuple):
-    """In basis points, and NaN where the text is silent."""
+    """What a text says of a rate, in basis points, with NaN where it is silent."""
 
-    margin: float = math.nan
+    margin: float = math.nan  # the spread over the index, as it is stated
+    csa: float = math.nan  # the credit spread adjustment
     total: float = math.nan
     cash: float = math.nan
     pik: float = math.nan
     floor: float = math.nan
+    cap: float = math.nan
     pik_included: float = math.nan  # 1 if the PIK is part of the rate beside it, and 0 if on top
+    all_in_kind: bool = False  # it says that all of the interest is
+    names_csa: bool = False  # with or without its size
+    names_pik: bool = False  # without a size beside the word
     floats: bool = False  # it names an index
     fixed: bool = False  # it says so
-    prime: bool = False  # its index is the prime rate
+    index_name: str = ""
 
 
-def parse(text: str, *, in_prose: bool = False) -> Quote | None:
-    """None for all that is not a rate, or not wholly understood. `in_prose`, other words pass."""
-    rest, found = tidy(text[-_LONGEST:]), dict[str, float]()
+class _Reading:
+    """The clauses of one text, as they are found. Each public method takes a clause's tokens."""
 
-    def take(name: str, *patterns: str) -> re.Match[str] | None:
-        nonlocal rest
-        match = next(filter(None, (re.search(x, rest) for x in patterns)), None)
-        if match:
-            found[name] = _basis_points(*match.groups()[-2:])
-            rest = f"{rest[: match.start()]} ; {rest[match.end() :]}"
-        return match
+    def __init__(self, in_prose: bool) -> None:
+        self.in_prose, self.said = in_prose, dict[str, Any]()
 
-    take("most", rf"{_RATE} ?max(?:imum)?\.? pik", rf"max(?:imum)?\.? pik(?: of|:)? ?{_RATE}")
-    take("most", rf"up to {_RATE} ?pik")
-    take(
-        "floor",
-        rf"floor(?: of|:| rate)? ?{_RATE}(?! ?(?:pik|cash))",
-        rf"{_RATE} ?(?:(?:{_INDICES}) )?floor",
-    )
-    margin, index, rest = _take_margin(rest, in_prose)
-    found |= {} if margin is None else {"margin": margin}
-    if pik := take("pik", rf"{_RATE} ?pik\b", rf"\bpik(?: of|:| rate)? ?{_RATE}"):
-        within = r"(?:\(|\bincl(?:\.|udes|uding)?|\bof which) ?$"
-        found["pik_included"] = float(bool(re.search(within, pik.string[: pik.start()])))
-    elif "margin" in found and re.search(r"; \(?pik\b", rest):
-        found |= {"pik": found["margin"], "pik_included": 1.0}
-    take("cash", rf"{_RATE} ?cash\b", rf"\bcash(?: of|:| rate)? ?{_RATE}")
-    take("total", rf"({_FIGURE}) ?(%)(?! of\b(?! which))")
+    def _say(self, name: str, value: Any) -> None:
+        # Prose may go on to speak of something else, so there the first figure counts.
+        if self.said.setdefault(name, value) != value and not self.in_prose:
+            raise NotARateError(f"has two different figures for its {_NOUNS[name]}")
 
-    found.pop("most", None)
-    floats = "margin" in found or bool(re.search(rf"\b(?:{_INDICES})\b|^{_INDEX}$", rest))
-    prime = bool(re.match(r"p\b|prime|abr", index or rest))
-    quote = Quote(**found, floats=floats, fixed=not floats and "fixed" in rest, prime=prime)
+    def spread(self, tokens: list[Token]) -> None:
+        """Read an index and the terms that are added to it, as in SOFR + 0.10% CSA + 5.00%."""
+        index, *rest = tokens
+        self.said.setdefault("index_name", index.text)
+        kinds = "".join(token.kind for token in rest)
+        terms = [rest[x.start() : x.end()] for x in re.finditer("[-+][^-+]*", kinds)]
+        figures = [x for term in terms for x in term if x.kind in "nb"]
+        sizes = []
+        for term in terms:
+            figure = next((x for x in term if x.kind in "nb"), None)
+            size = 0.0 if figure is None else _size_among(figure, figures)
+            is_named = any(x.kind == "A" for x in term)
+            self.said |= {"names_csa": True} if is_named else {}
+            if figure is None:
+                continue
+            if is_named and size <= _LARGEST_ADJUSTMENT:  # "SOFR + CSA 5.50%" gives the margin
+                self._say("csa", size)
+            else:
+                sizes.append(size if term[0].kind == "+" else -size)
+        if len(sizes) == 2 and "csa" not in self.said and 0 < min(sizes) <= _LARGEST_ADJUSTMENT:
+            self._say("csa", min(sizes))  # the loan market writes SOFR+10+250
+            sizes = [max(sizes)]
+        if sizes:
+            self._say("margin", sum(sizes))
+        if "P" in kinds:
+            self.said |= {"pik": sum(sizes), "pik_included": 1.0}
+
+    def spread_first(self, tokens: list[Token]) -> None:
+        """Read a spread that stands before its index, as in 5.00% + SOFR."""
+        self.spread(tokens[::-1])
+
+    def index(self, tokens: list[Token]) -> None:
+        self.said.setdefault("index_name", tokens[0].text)
+
+    def adjustment(self, tokens: list[Token]) -> None:
+        self.said["names_csa"] = True
+        if (figure := next((x for x in tokens if x.kind in "nb"), None)) is None:
+            return
+        size = figure.figure if figure.kind == "b" and figure.figure >= 1 else _size(figure)
+        self._say("csa", size)
+        if tokens[0].kind == "i" and "margin" in self.said:
+            self.said["margin"] -= size
+
+    def pik(self, tokens: list[Token]) -> None:
+        self._say("pik", _only_size(tokens))
+        self.said.setdefault("pik_included", float(tokens[0].kind in "(i"))
+
+    def unsized_pik(self, _: list[Token]) -> None:
+        self.said["names_pik"] = True
+
+    def cash_and_pik(self, tokens: list[Token]) -> None:
+        self._say("cash", _size(tokens[0]))
+        self.pik(tokens[-1:])
+
+    def cash(self, tokens: list[Token]) -> None:
+        self._say("cash", _only_size(tokens))
+
+    def floor(self, tokens: list[Token]) -> None:
+        self._say("floor", _only_size(tokens))
+
+    def cap(self, tokens: list[Token]) -> None:
+        self._say("cap", _only_size(tokens))
+
+    def total(self, tokens: list[Token]) -> None:
+        self._say("total", _only_size(tokens))
+
+    def fixed(self, _: list[Token]) -> None:
+        self.said["fixed"] = True
+
+    def range(self, _: list[Token]) -> None:
+        raise NotARateError("is a range, and a loan has one rate. Give the one in force, or a grid")
+
+    def nothing(self, _: list[Token]) -> None:
+        """Pass over what changes no payment."""
+
+
+_NOUNS = {"margin": "spread", "csa": "spread adjustment", "total": "rate", "cash": "cash rate"}
+_NOUNS |= {"pik": "PIK rate", "floor": "floor", "cap": "cap"}
+
+_FIGURE = "[nb]"
+_LABEL = "[PCFKAM]"  # a word that says what the figure before it is
+_ALONE = f"(?!I?{_LABEL}(?!{_FIGURE}))"  # the figure is not labelled by the word after it
+_FIRST_TERM = rf"[-+](?:A\(?{_FIGURE}\)?|A|{_FIGURE}(?:A|\(A\))?(?!I?F(?!{_FIGURE})))"
+_NEXT_TERM = rf"(?:\+(?:A\(?{_FIGURE}\)?|A|{_FIGURE}(?:A|\(A\)|{_ALONE})))"
+_SPREAD = rf"(?:[IL]|\?(?=\+n)){_FIRST_TERM}{_NEXT_TERM}*"
+# The first pattern that fits at a place is taken.
+_GRAMMAR: list[tuple[str, Callable[[_Reading, list[Token]], None]]] = [
+    (rf"{_SPREAD}(?:[-t]{_FIGURE}|/b){_ALONE}|{_FIGURE}[-t]n{_ALONE}", _Reading.range),
+    (rf"{_SPREAD}(?:P(?!{_FIGURE})|\(P\))?", _Reading.spread),
+    (r"n\+I(?![-+])", _Reading.spread_first),
+    (rf"\(?(?:{_FIGURE}MP|MP{_FIGURE}|M{_FIGURE}P)", _Reading.nothing),  # the most that may be PIK
+    (rf"I?F{_FIGURE}(?![PC])|{_FIGURE}I?F(?!{_FIGURE}(?![PC]))", _Reading.floor),
+    (rf"I?K{_FIGURE}(?![PC])|{_FIGURE}I?K", _Reading.cap),
+    (rf"i?(?:{_FIGURE}A|A{_FIGURE}|A)", _Reading.adjustment),
+    (rf"n/n{_ALONE}", _Reading.cash_and_pik),
+    (rf"[(i]?(?:{_FIGURE}P|P{_FIGURE})|n\(P\)", _Reading.pik),
+    (rf"{_FIGURE}C|C{_FIGURE}|n\(C\)", _Reading.cash),
+    ("n", _Reading.total),
+    ("I|^L$", _Reading.index),
+    ("X", _Reading.fixed),
+    ("P", _Reading.unsized_pik),
+    (r"[-+/(),idCL](?!$)|[),dCL]", _Reading.nothing),
+]
+_CLAUSES = [(re.compile(pattern), read) for pattern, read in _GRAMMAR]
+
+
+def parse(text: str, *, in_prose: bool = False) -> Quote:
+    """Return what a text says of a rate. With `in_prose`, words that are no part of it pass.
+
+    Raises:
+        NotARateError: It has no rate, or a token that no clause can place, or contradicts itself.
+    """
+    tokens = tokens_of(text[-_LONGEST:])
+    kinds = "".join(token.kind for token in tokens)
     if in_prose:
-        return quote if found else None
-    is_whole = not re.search(r"\w", re.sub(_FILLER, "", rest))
-    return quote if is_whole and (found or quote.floats or quote.fixed) else None
+        # "Term Loan B-2" has no spread, and "Series 2 PIK Notes" no PIK rate.
+        kinds = re.sub(r"(?<=[IL])-|(?<![-+/t])b", "?", kinds)
+    reading, place = _Reading(in_prose), 0
+    while place < len(kinds):
+        for pattern, read in _CLAUSES:
+            if clause := pattern.match(kinds, place):
+                read(reading, tokens[place : clause.end()])
+                place = clause.end()
+                break
+        else:
+            if not in_prose:
+                raise NotARateError(f"{NOT_A_RATE}: {tokens[place].text!r:.20} has no place in one")
+            place += 1
+    return _quote(reading.said, in_prose)
 
 
-def _take_margin(text: str, in_prose: bool) -> tuple[float | None, str, str]:
-    """The margin over an index, the index, and the text that is left."""
-    # In prose, "Term Loan B-2" is no rate.
-    index = re.search(rf"{_INDEX}(?={_PLUS}){'(?! ?-)' * in_prose}", text)
-    index = index or re.search(_ANY_INDEX, text)
-    if index is None:
-        return None, "", text
-    margin, end = 0.0, index.end()
-    while term := re.compile(_PLUS).match(text, end):
-        # A second term is a spread adjustment, unless it is the part in kind.
-        if end > index.end() and re.match(" ?pik", text[term.end() :]):
-            break
-        margin += _basis_points(term[2], term[3]) * (1 if term[1] in ("+", "plus") else -1)
-        end = term.end()
-    return margin, index[0], f"{text[: index.start()]} ; {text[end:]}"
+NOT_A_RATE = "is not a rate such as 9.75%, S+575 or 9.75% (3.00% PIK)"
 
 
-def _basis_points(figure: str, unit: str | None) -> float:
-    """With no unit, S+575 is in basis points and S+5.75 in percent."""
-    value = float(figure.replace(",", "."))
-    return round(100 * value, 9) if unit == "%" or (not unit and value < 25) else value
+def _quote(said: dict[str, Any], in_prose: bool) -> Quote:
+    if not said.keys() & {*_NOUNS, *(() if in_prose else ("index_name", "fixed"))}:
+        raise NotARateError(NOT_A_RATE)
+    whole, pik = said.get("margin", said.get("total", math.inf)), said.get("pik", 0)
+    if pik == _WHOLE and "cash" not in said:
+        said |= {"pik": 0.0, "all_in_kind": True}
+    elif pik >= _LEAST_SHARE and pik > whole:  # as in S+650 (50% PIK)
+        said |= {"pik": whole * pik / _WHOLE, "pik_included": 1.0}
+    said["floats"] = "index_name" in said
+    said["fixed"] = "fixed" in said and not said["floats"]
+    return Quote(**said)
+
+
+def _size(figure: Token) -> float:
+    """Return a figure in basis points."""
+    is_percent = figure.text.endswith("%") or (
+        figure.kind == "b" and figure.figure < _LEAST_IN_BASIS_POINTS
+    )
+    return round(100 * figure.figure, 9) if is_percent else figure.figure
+
+
+def _only_size(tokens: list[Token]) -> float:
+    return _size(next(token for token in tokens if token.kind in "nb"))
+
+
+def _size_among(figure: Token, figures: list[Token]) -> float:
+    """Return the size of one term of a spread. The 10 of S+550+10 is in basis points, as 550 is."""
+    others = [x for x in figures if x is not figure and _size(x) > _LARGEST_ADJUSTMENT]
+    is_like_others = any(_size(x) == x.figure for x in others) and figure.figure >= 1
+    if figure.kind == "b" and others and (figure.figure >= 10 or is_like_others):
+        return figure.figure
+    return _size(figure)

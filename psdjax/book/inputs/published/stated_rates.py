@@ -6,70 +6,131 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.published import rate_text
+from psdjax.book.inputs.published.rate_tokens import INDICES
 from psdjax.book.tables.columns import Columns
-from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.problems import as_text, only_where
 from psdjax.loans.market.units import BASIS_POINTS
 
 _IN_CELLS = ("margins_bp", "coupon", "cash_coupon", "reference_index")
 _IN_PROSE = ("description", "borrower", "loan_id")
-_FLAGS = ("floats", "fixed", "prime")
+_FLAGS = ("all_in_kind", "names_csa", "names_pik", "floats", "fixed")
 _HIGHEST_COUPON = 0.6
+_SAME_INDEX = {
+    "s": "sofr",
+    "sf": "sofr",
+    "tsfr": "sofr",
+    "l": "libor",
+    "p": "prime",
+    "abr": "prime",
+}
+_SAME_INDEX |= {"e": "euribor", "eu": "euribor", "sn": "sonia"}
+_CURRENCY_OF = {name: code for code, names in INDICES.items() for name in names.split() if code}
 
 
 class Stated(NamedTuple):
-    """The fields of `rate_text.Quote` for every row, in basis points, and NaN where not stated."""
+    """The figures of `rate_text.Quote` for every row, in basis points, and NaN where not stated."""
 
     margin: np.ndarray
+    csa: np.ndarray
     total: np.ndarray
     cash: np.ndarray
     pik: np.ndarray
     floor: np.ndarray
+    cap: np.ndarray
     pik_included: np.ndarray
-    floats: np.ndarray  # 1, 0, or NaN where there is no text that could be read
+    all_in_kind: np.ndarray  # 1, 0, or NaN where there is no text that could be read
+    names_csa: np.ndarray
+    names_pik: np.ndarray
+    floats: np.ndarray
     fixed: np.ndarray
-    prime: np.ndarray
+
+    @classmethod
+    def nothing(cls, rows: int) -> "Stated":
+        return cls(*[np.broadcast_to(np.nan, rows)] * len(cls._fields))
+
+
+class StatedRates(NamedTuple):
+    """What a tape says of its rates.
+
+    Attributes:
+        said: For each figure, what its own column has, or else what some text says.
+        indices: The name of each row's index, in one spelling.
+        unread: For each field, why each cell that should be a rate could not be read; or null.
+    """
+
+    said: Stated
+    indices: pl.Series
+    unread: dict[str, pl.Series]
+
+    @property
+    def currencies(self) -> pl.Series:
+        """The currency of each row's index, where that index has only one."""
+        if not self.indices.count():
+            return self.indices
+        return self.indices.replace_strict(_CURRENCY_OF, default=None, return_dtype=pl.String)
+
+    def without_coupons(self, rows: np.ndarray) -> "StatedRates":
+        """Return the rates with the all-in figure of these rows passed over."""
+        if not rows.any():
+            return self
+        total, cash = (np.where(rows, np.nan, x) for x in (self.said.total, self.said.cash))
+        return self._replace(said=self.said._replace(total=total, cash=cash))
 
 
 def first(*choices: np.ndarray) -> np.ndarray:
-    """In each row, the first that is not NaN."""
-    found = choices[0]
+    """Return, in each row, the first of the choices that is not NaN."""
+    chosen = choices[0]
     for other in choices[1:]:
-        found = np.where(np.isnan(found), other, found)
-    return found
+        chosen = np.where(np.isnan(chosen), other, chosen)
+    return chosen
 
 
-def in_figures(columns: Columns) -> Stated:
-    nothing = np.full(columns.table.height, np.nan)
-    total, cash = (BASIS_POINTS * _coupons(columns, name) for name in ("coupon", "cash_coupon"))
-    return Stated(columns.peek("margins_bp"), total, cash, columns.peek("pik_bp"), *[nothing] * 5)
-
-
-def _coupons(columns: Columns, name: str) -> np.ndarray:
-    """A loan that is not drawn, or that has stopped paying, shows 0."""
-    values = columns.peek(name)
-    return np.where((values > 0) & (values < _HIGHEST_COUPON), values, np.nan)
-
-
-def in_text(columns: Columns) -> tuple[Stated, dict[str, np.ndarray]]:
-    """And by field, the cells that are neither one figure nor text that is understood."""
-    found = Stated(*np.full((len(Stated._fields), columns.table.height), np.nan))
-    unread = dict.fromkeys(_IN_CELLS, columns.nowhere)
-    for name in (*_IN_CELLS, *_IN_PROSE):
-        if name not in columns:
-            continue
+def read(columns: Columns, modelled: bool) -> StatedRates:
+    rates = StatedRates(Stated.nothing(columns.table.height), columns.nothing(), {})
+    names: tuple[str, ...] = ("reference_index",)
+    if has_rates_to_work_out(columns, modelled):
+        rates, names = rates._replace(said=_in_figures(columns)), (*_IN_CELLS, *_IN_PROSE)
+    for name in (x for x in names if x in columns):
         cells, wanted = _to_parse(columns, name)
-        if name == "margins_bp":  # a grid's list is for another reader
-            unread[name] = columns.filled(name) & np.isnan(columns.peek(name)) & ~wanted
-        if wanted.any():
-            own = _in_its_column(columns, name, _parsed(cells, wanted, name in _IN_PROSE))
-            unread[name] = unread.get(name, False) | (wanted & np.isnan(own.floats))
-            flags = {x: np.fmax(getattr(found, x), getattr(own, x)) for x in _FLAGS}
-            found = Stated(*map(first, found, own))._replace(**flags)
-    return found, unread
+        if not wanted.any():
+            continue
+        in_text, indices, causes = _parsed(cells, wanted, name in _IN_PROSE)
+        in_text = _in_its_column(columns, name, in_text)
+        flags = {x: np.fmax(getattr(rates.said, x), getattr(in_text, x)) for x in _FLAGS}
+        said = Stated(*map(first, rates.said, in_text))._replace(**flags)
+        rates = StatedRates(said, rates.indices.fill_null(indices), rates.unread | {name: causes})
+    return rates
+
+
+def has_rates_to_work_out(columns: Columns, modelled: bool) -> bool:
+    """Return false if the margins are plainly given, so that a large tape need not be searched."""
+    if "coupon" in columns or "cash_coupon" in columns:
+        return True
+    if "margins_bp" in columns.page.table.columns:  # which is the cash margin, by definition
+        return False
+    if not modelled or "pik_bp" in columns or not ("margins_bp" in columns or "grid" in columns):
+        return True
+    return bool(as_text(columns["margins_bp"]).str.contains(r"[+(]|PIK|pik").any())
+
+
+def _in_figures(columns: Columns) -> Stated:
+    def coupons(name: str) -> np.ndarray:
+        # A loan that is not drawn, or that has stopped paying, shows 0.
+        rates = columns.peek(name)
+        return BASIS_POINTS * np.where((rates > 0) & (rates < _HIGHEST_COUPON), rates, np.nan)
+
+    return Stated.nothing(columns.table.height)._replace(
+        margin=columns.peek("margins_bp"),
+        csa=columns.peek("csa_bp"),
+        total=coupons("coupon"),
+        cash=coupons("cash_coupon"),
+        pik=columns.peek("pik_bp"),
+        floor=BASIS_POINTS * columns.peek("floor"),
+    )
 
 
 def _to_parse(columns: Columns, name: str) -> tuple[pl.Series, np.ndarray]:
-    """A field's cells, and those that may be a rate in words."""
+    """Return a field's cells, and those that may be a rate in words."""
     cells = columns[name]
     if name in _IN_PROSE:
         cells = as_text(columns.page.table.get_column(cells.name, default=columns.nothing()))
@@ -85,17 +146,30 @@ def _to_parse(columns: Columns, name: str) -> tuple[pl.Series, np.ndarray]:
     return cells, wanted & ~is_figure & ~is_list
 
 
-def _parsed(cells: pl.Series, wanted: np.ndarray, in_prose: bool) -> Stated:
-    text, silent = cells.filter(wanted), [np.nan] * len(Stated._fields)
-    distinct = text.unique()
-    quotes = np.array([rate_text.parse(x, in_prose=in_prose) or silent for x in distinct], float)
-    found = np.full((len(silent), len(cells)), np.nan)
-    found[:, wanted] = quotes[text.cast(pl.Enum(distinct)).to_physical().to_numpy()].T
-    return Stated(*found)
+def _parsed(
+    cells: pl.Series, wanted: np.ndarray, in_prose: bool
+) -> tuple[Stated, pl.Series, pl.Series]:
+    """Return what the wanted cells say, their indices, and why any is not a rate."""
+    texts = only_where(wanted, cells)
+    distinct = texts.drop_nulls().unique()
+    figures = np.full((len(distinct) + 1, len(Stated._fields)), np.nan)
+    indices: list[str | None] = [None] * len(figures)
+    causes = indices.copy()
+    for place, text in enumerate(distinct):
+        try:
+            quote = rate_text.parse(text, in_prose=in_prose)
+        except rate_text.NotARateError as error:
+            causes[place] = str(error)
+        else:
+            figures[place] = quote[: len(Stated._fields)]
+            indices[place] = _SAME_INDEX.get(quote.index_name, quote.index_name) or None
+    places = texts.cast(pl.Enum(distinct)).to_physical().cast(pl.Int64).fill_null(len(distinct))
+    by_row = (pl.Series(x, dtype=pl.String).gather(places) for x in (indices, causes))
+    return Stated(*figures[places.to_numpy()].T), next(by_row), next(by_row)
 
 
 def _in_its_column(columns: Columns, name: str, said: Stated) -> Stated:
-    """A percentage with no index beside it means what its column does."""
+    """Give a percentage that has no index beside it the meaning that its column has."""
     bare = first(said.cash, said.total)
 
     def any_filled(*names: str) -> np.ndarray:
@@ -107,6 +181,9 @@ def _in_its_column(columns: Columns, name: str, said: Stated) -> Stated:
         is_spread = np.isnan(said.margin) & any_filled("reference_index", "coupon", "base_rate")
         total, cash = (np.where(is_spread, np.nan, x) for x in (said.total, said.cash))
         return said._replace(margin=np.where(is_spread, bare, said.margin), total=total, cash=cash)
+    if name == "coupon":  # "10.04% PIK" is the whole rate, if it is more than the spread
+        is_whole = np.isnan(bare) & np.isnan(said.margin) & (said.pik > columns.peek("margins_bp"))
+        return said._replace(total=np.where(is_whole, said.pik, said.total))
     if name in _IN_PROSE:  # it may be anything there, so it counts only if nothing else is a rate
         others = any_filled("margins_bp", "coupon", "cash_coupon", "grid") & np.isnan(said.margin)
         return said._replace(total=np.where(others, np.nan, said.total))

@@ -1,50 +1,100 @@
 """Read a tape as it was published, and supply the model's columns from what it does have.
 
-Each step gives `Columns` cells in psdjax's own terms. The checks that follow see no difference
-between those and a user's, so a bad cell costs its row wherever it came from.
+Each step of `read_columns` gives `Columns` some values in psdjax's own terms. The checks that
+follow see no difference between those and a user's, so a bad value costs its row, whatever its
+origin.
 """
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs.published import coupons, currencies, holdings, marks, meanings
+from psdjax.book.inputs.published import (
+    commitments,
+    coupons,
+    currencies,
+    holdings,
+    marks,
+    meanings,
+    stated_rates,
+)
+from psdjax.book.inputs.published.embedded import supply_embedded_terms
 from psdjax.book.inputs.published.filling import Filling
+from psdjax.book.inputs.published.subtotals import Subtotals
 from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.schema import fields
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import FOOTNOTES
-from psdjax.book.tables.problems import TapeError, as_text, warn
+from psdjax.book.tables.problems import Routine, TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
 
 _SCALE = r"(?i)\bin (thousands|millions|billions)\b"
 
 
-def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Columns:
+class Published(NamedTuple):
+    """A tape with all its columns supplied, and what else its layout showed.
+
+    Attributes:
+        columns: The tape.
+        currencies: Each loan's currency, or else that of its index; null if neither is known.
+        foreign: The currency of each fair value that is not in its principal's; null elsewhere.
+        subtotals: How many of the file's own totals were checked, and how many tied.
+    """
+
+    columns: Columns
+    currencies: pl.Series
+    foreign: pl.Series
+    subtotals: Subtotals
+
+
+def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Published:
     columns = Columns(source, fields.TAPE, setting.style, first_row)
     modelled = meanings.is_modelled(columns)
     if not columns.is_part:
         meanings.settle(columns, modelled, setting)
-    liens = holdings.sort_rows(columns, modelled, wants_liens=bool(setting.assumptions.rules))
-    if len(columns.exempt) and columns.exempt.all() and not columns.is_part:
-        raise TapeError("The tape has no loans: every row is equity, a heading or a subtotal.")
+    if not modelled:
+        supply_embedded_terms(columns)
     _without_footnotes(columns)
+    liens, subtotals = holdings.sort_rows(columns, modelled, setting)
+    if not columns.is_part:
+        _require_loans(columns, modelled)
     _nothing_drawn(columns, modelled)
-    foreign = currencies.supply_currency(columns)
+
+    rates = stated_rates.read(columns, modelled)
+    is_line = commitments.lines(columns) if "fair_value" in columns else columns.nowhere
+    foreign = currencies.supply_currency(columns, rates.currencies, is_line, modelled)
+    foreign = columns.nothing() if foreign is None else foreign
     currencies.check_signs(columns)
+    is_fee = commitments.supply_commitments(columns, rates.said, foreign.is_not_null().to_numpy())
     marks.supply_price(columns, foreign)
 
     filling = Filling(columns, setting.assumptions, liens, setting.curve is not None)
     filling.fill(["pik_included"])
-    coupons.supply_rates(columns, modelled, setting.curve is not None, _short_rate(setting))
+    market = coupons.Market(_short_rate(setting), setting.curve is not None)
+    coupons.supply_rates(columns, rates.without_coupons(is_fee), modelled, market)
+    if not modelled and not setting.assumptions.fills("margins_bp"):
+        commitments.supply_terms_of_undrawn_lines(columns, is_fee)
     filling.fill_the_rest()
-    codes = None if setting.curve is None else currencies.codes_of(columns)
-    if codes is not None and codes.drop_nulls().n_unique() > 1:
+    commitments.complete_inferred_lines(columns)
+
+    codes = currencies.codes_of(columns)
+    if setting.curve is not None and codes is not None and codes.drop_nulls().n_unique() > 1:
         warn("The loans are in several currencies, and the one curve serves them all.")
     if scale := re.search(_SCALE, columns.page.title):
-        warn(f"The title says that money is in {scale[1].lower()}, and so it stays in the results.")
-    return columns
+        unit = scale[1].lower()
+        warn(Routine(f"The title says that money is in {unit}, and so it stays in the results."))
+    known = rates.currencies if codes is None else codes.fill_null(rates.currencies)
+    return Published(columns, known, foreign, subtotals)
+
+
+def _require_loans(columns: Columns, modelled: bool) -> None:
+    if len(columns.exempt) and columns.exempt.all():
+        raise TapeError("The tape has no loans: every row is equity, a heading or a subtotal.")
+    # An empty table in psdjax's own terms has an empty result, which a program may rely on.
+    if not len(columns.exempt) and not modelled and "maturity" in columns:
+        raise TapeError("The tape has no loans: there are no holdings below its header.")
 
 
 def _short_rate(setting: Setting) -> float:

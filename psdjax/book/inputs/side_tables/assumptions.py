@@ -26,6 +26,7 @@ _MOST_ROWS = 20_000
 _PICK_OUT = {"loan_id", "borrower", "description", "lien", "credit_rating", "currency", "rate_type"}
 _PICK_OUT |= {"defaulted", "non_accrual", "loan_status"}
 _ONLY_READ = {"shares", "reference_index", "coupon", "cash_coupon", "quote", "fair_value"}
+_ONLY_READ |= {"cost", "commitment"}
 _MAY_BE_WORDS = {"current", "covenant", "thresholds", "tests_per_year", "maturity"}
 _MAY_BE_WORDS |= {"call_price", "call_until", "covenant_until"}
 _MAY_BE_LISTS = {"covenant", "amortisation", "call_price", "call_until", "covenant_until"}

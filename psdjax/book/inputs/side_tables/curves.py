@@ -6,10 +6,11 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
-import polars as pl
 
+from psdjax.book.inputs.side_tables import curve_layouts
+from psdjax.book.inputs.side_tables.curve_layouts import MOST_PILLARS
 from psdjax.book.schema import kinds
-from psdjax.book.tables import dates, numbers
+from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Header, Schema
 from psdjax.book.tables.problems import TapeError, as_text, warn
@@ -22,17 +23,15 @@ from psdjax.numerics.arrays.declarations import Range
 
 CurveKind = Literal["zero", "swap", "treasury"]
 
-_MOST_PILLARS = 200
 _TENOR = Field(
     "term, maturity, years",
-    numbers.Kind({"years": 0}, {"months": 12, "weeks": 365 / 7, "days": 365}),
+    curve_layouts.TENORS,
     Range(lambda x: (x > 0) & (x <= 100), "in years, above 0 and up to 100, or like 1W, 3M or 5Y"),
 )
 _BARE = Range(
     lambda x: abs(x) <= 0.3,
     "be a rate and not a discount factor, and say its unit if it is above 0.3 (write 5% as 0.05)",
 )
-_A_TENOR = r"(?i)(\d+(?:\.\d+)?)[ -]?(d|w|m|y)(?:ays?|k|ks|eeks?|o|os|onths?|th|r|rs|ears?)?\.?"
 SCHEMA = Schema(
     "curve",
     {
@@ -43,7 +42,7 @@ SCHEMA = Schema(
         "index_rate": kinds.rate("index rates, index zero rate")._replace(bare=_BARE),
     },
     core=("tenor", "zero_rate"),
-    across=_A_TENOR,
+    is_header=curve_layouts.is_header,
 )
 _INSTRUMENTS = {"swap": bootstrap.swaps, "treasury": bootstrap.treasuries}
 
@@ -91,10 +90,23 @@ def read_curve(
             raise TapeError("A Curve holds zero rates. Give par rates as a table.")
         return _of_curve(source)
     columns = Columns(source, SCHEMA, style)
-    across = [x for x in columns.table.columns if re.fullmatch(_A_TENOR, x.strip())]
-    if is_wide := "tenor" not in columns and len(across) > 1:
-        marks = columns.style._replace(renames={}, marks=numbers.Marks(None))
-        columns = Columns(_todays_row(columns, across, today), SCHEMA, marks)
+    title, headers = columns.page.title, columns.table.columns
+    across = curve_layouts.tenors_across(headers)
+    # A first cell of "years" may say the unit of the figures that head the other columns.
+    has_tenors = "tenor" in columns and not (len(across) > 1 and numbers.parse(headers[1]))
+    as_long = columns.style._replace(renames={}, marks=numbers.Marks(None))
+    if is_wide := len(across) > 1 and not has_tenors:
+        if re.search("(?i)forward", title):
+            raise TapeError(
+                "The curve's title says that it has forward rates. Give the spot curve."
+            )
+        columns = Columns(curve_layouts.todays_row(columns, across, today), SCHEMA, as_long)
+    elif not has_tenors and curve_layouts.columns_of_fixings(headers):
+        if is_par:
+            raise TapeError(
+                f"The curve has forward fixings, so --curve-kind {kind} does not apply."
+            )
+        columns = Columns(curve_layouts.from_fixings(columns, today), SCHEMA, as_long)
     for name, header in SCHEMA.guess(columns.table.columns, columns.headers, bool).items():
         columns.assign(name, header)
     columns.require(*SCHEMA.core)
@@ -108,7 +120,7 @@ def read_curve(
         warn("The curve's rates have no unit, and are taken to be in percent.")
     pillars = _as_written(columns)
     _warn_if_in_percent(columns)
-    if kind is None and not re.search("(?i)zero|spot", header.text):
+    if kind is None and not re.search("(?i)zero|spot", header.text + title * is_wide):
         warn(
             "The curve's header does not say that it holds zero rates, and it is taken to. For par "
             "rates give --curve-kind swap or treasury; for zero rates, --curve-kind zero."
@@ -133,61 +145,6 @@ def _warn_if_in_percent(columns: Columns) -> None:
 def _bare(columns: Columns, name: str = "zero_rate") -> np.ndarray:
     parsed = columns.parsed(name)
     return np.where(parsed.bare, parsed.values, np.nan)
-
-
-def _todays_row(columns: Columns, across: list[str], today: np.datetime64 | None) -> pl.DataFrame:
-    """Of a table with a row a day and a column a tenor, as a table with a row a tenor."""
-    table, row = columns.table, 0
-    dated = next((x for x in table if x.name not in across), None)
-    if dated is not None and table.height:
-        if today is None:
-            raise TapeError("The curve has a row for each day, which needs --valuation-date.")
-        is_quoted = np.any([~numbers.is_empty(table[x]) for x in across], 0)
-        days = _days(dated, is_quoted, columns.style.date_order)
-        if not (past := is_quoted & (days <= today)).any():
-            raise TapeError(f"The curve has no row on or before the valuation date, {today}.")
-        row, *repeats = np.flatnonzero(past & (days == days[past].max())).tolist()
-        if any(table.row(x) != table.row(row) for x in repeats):
-            raise TapeError(f"The curve has different rows for {days[row]}. Keep one.")
-        if days[row] < today:
-            warn(
-                f"The curve has no row for {today}. That of {days[row]}, the last before, is used."
-            )
-    elif table.height != 1:
-        raise TapeError("A curve with a column for each tenor needs one row, or a column of dates.")
-    if row in columns.page.broken:
-        raise TapeError(f"In the curve, row {row + 1}: {columns.page.broken[row]}.")
-    tenors = pl.Series([re.sub(_A_TENOR, r"\1\2", x.strip()) for x in across])
-    rates = pl.Series([as_text(table[x])[row] for x in across], dtype=pl.String)
-    for header, cell in zip(across, numbers.blanked(rates), strict=True):
-        if cell is not None and numbers.parse(cell) is None:
-            place = f"row {row + 1}, column {header}"
-            raise TapeError(f"In the curve, {place}: {cell!r:.60} is not a number.")
-    assert _TENOR.kind is not None
-    order = np.argsort(numbers.read(tenors, _TENOR.kind, "", numbers.Marks()).values)
-    found = pl.DataFrame({"tenor": tenors, "rate": rates})[order]
-    return found.filter(~numbers.is_empty(found["rate"]))
-
-
-def _days(cells: pl.Series, wanted: np.ndarray, order: dates.Order | None) -> np.ndarray:
-    texts = as_text(cells).fill_null("").to_list()
-
-    def read(order: dates.Order | None) -> np.ndarray:
-        return np.array([dates.meaning(x, order)[0] for x in texts], "datetime64[D]")
-
-    found = read(shown := dates.order_shown(texts))
-    is_date = wanted & np.array([bool(dates.readings(x)) for x in texts])
-    if shown is None and np.isnat(found[is_date]).any():
-        # Days in a row are months apart if they are read the wrong way round.
-        both = read("dmy"), read("mdy")
-        spans = [np.ptp(x[is_date].astype(float)) for x in both]
-        found = both[int(np.argmin(spans))] if 3 * min(spans) < max(spans) else read(order)
-    if (unread := wanted & np.isnat(found)).any():
-        text = texts[unread.argmax()]
-        cause = dates.meaning(text, shown)[1] or "is not a date such as 2031-06-30"
-        place = f"row {unread.argmax() + 1}, column {cells.name:.60}"
-        raise TapeError(f"In the curve, {place}: {text!r:.60} {cause}.")
-    return found
 
 
 def _bootstrapped(quoted: Pillars, kind: str, today: np.datetime64 | None) -> Pillars:
@@ -217,9 +174,9 @@ def _with_slopes(instruments: bootstrap.ParInstruments, quotes: Any) -> tuple[An
 
 
 def _as_written(columns: Columns) -> Pillars:
-    if columns.table.height > _MOST_PILLARS:
+    if columns.table.height > MOST_PILLARS:
         raise TapeError(
-            f"The curve has {columns.table.height:,} rows; the limit is {_MOST_PILLARS}."
+            f"The curve has {columns.table.height:,} rows; the limit is {MOST_PILLARS}."
         )
     tenors = columns.numbers("tenor", required=True, hint=" of years, or like 1W, 3M or 5Y")
     rising = "{} is not above the tenor before it. Sort the rows by tenor, each once"

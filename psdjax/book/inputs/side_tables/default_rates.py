@@ -17,6 +17,7 @@ from psdjax.book.tables.style import Style
 from psdjax.numerics.arrays.declarations import Range
 
 _PROBABILITY = Range(lambda x: (x >= 1e-12) & (x <= 1), "above 0 and up to 1 (write 2% as 0.02)")
+_A_HORIZON = re.compile(r"(?i)\d[ _-]?y|\by(?:ea)?r?[ _]?\d")
 _HORIZON = Range(lambda x: (x >= 0.25) & (x <= 30), "in years, from 0.25 to 30")
 _PREMIUM = Range(lambda x: abs(x) <= 0.5, "from -0.5 to 0.5 (write 5% as 0.05)")
 _NAME = r"(?:cumulative )?(?:pd|default (?:probability|rate)|probability of default)"
@@ -40,7 +41,7 @@ SCHEMA = Schema(
         "risk_premium": Field("", numbers.DECIMAL, _PREMIUM, gentle=True),
     },
     core=("rating", _CHANCE),
-    across=r"(?i).*\d[ _-]?y.*|.*\by(?:ea)?r?[ _]?\d.*",
+    is_header=lambda cells: len(cells) > 2 and sum(map(bool, map(_A_HORIZON.search, cells))) > 1,
 )
 
 

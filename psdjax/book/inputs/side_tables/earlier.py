@@ -41,11 +41,17 @@ _MOST_ROWS = 20_000
 _MOST_AS_DECIMAL = 0.1
 
 
+class Shift(NamedTuple):
+    row: int
+    where: groups.Where
+    size: float  # in basis points
+
+
 class Carry(NamedTuple):
     table: pl.DataFrame  # the earlier result's columns that may name a loan
     style: Style
     spreads: np.ndarray  # in basis points; NaN where there is none
-    shifts: list[tuple[groups.Where, float]]  # likewise. The first that applies to a loan counts.
+    shifts: list[Shift]  # the first that applies to a loan counts
 
 
 def is_one_shift(shift: object) -> bool:
@@ -74,7 +80,7 @@ def read_carry(source: Source, style: Style, shifts: Source | None, of_shifts: S
     return Carry(table, style, spreads, [] if shifts is None else _shifts(shifts, of_shifts))
 
 
-def _shifts(source: Source, style: Style) -> list[tuple[groups.Where, float]]:
+def _shifts(source: Source, style: Style) -> list[Shift]:
     schema = SHIFTS
     if is_one_shift(source):
         source = pl.DataFrame({"spread_shift": [str(source)]})
@@ -100,4 +106,5 @@ def _shifts(source: Source, style: Style) -> list[tuple[groups.Where, float]]:
                 f"In the {schema.title}, rows {earlier + 1} and {row + 1} are for the same loans. "
                 "Keep one."
             )
-    return sorted(zip(wheres, sizes.tolist(), strict=True), key=lambda x: -len(x[0]))
+    shifts = map(Shift, range(1, count + 1), wheres, sizes.tolist())
+    return sorted(shifts, key=lambda x: -len(x.where))

@@ -1,11 +1,11 @@
 """The loans that a row of scenarios or of assumptions applies to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import polars as pl
 
-from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.problems import as_text, warn
 
 Where = dict[str, tuple[str, ...]]
 """By the tape's column, the values of which a loan must have one."""
@@ -48,3 +48,11 @@ class Groups:
             self._codes[header] = {x: k for k, x in enumerate(known)}, places
         codes, places = self._codes[header]
         return np.isin(places, [codes.get(x, -1) for x in wanted])
+
+
+def warn_of_idle_rows(title: str, idle: Sequence[tuple[int, Where]]) -> None:
+    """Warn that these rows of a table, each with its number, pick out no loan."""
+    row, where = idle[0]
+    said = " and ".join(f"{header} {'|'.join(x)!r:.40}" for header, x in where.items())
+    others = f" Nor do {len(idle) - 1:,} other rows apply to any." * (len(idle) > 1)
+    warn(f"Row {row} of the {title} is for {said}, which no loan has.{others}")

@@ -30,6 +30,7 @@ class Setting(NamedTuple):
     ratings: default_rates.DefaultRates | None
     assumptions: assumed.Assumptions
     carry: earlier.Carry | None
+    borrower_above: str | None = None  # for a part of a streamed tape: the last name before it
 
 
 def read_setting(

@@ -1,0 +1,89 @@
+"""Cut the text of an interest rate into tokens. `rate_text` gives them their meaning.
+
+Each token has a kind, which is one character, so that a grammar can be written as patterns over
+the string of kinds. The text "S+575 (1% floor)" has the kinds "L+b(nF)".
+
+    n  a figure with its unit       I  an index by its name      P  paid in kind
+    b  a bare figure                L  an index by its letters   C  paid in cash
+    d  a date                       A  a spread adjustment       F  a floor
+    i  "including" or "of which"    X  "fixed"                   K  a cap
+    t  "to"                         M  "at most"                 ?  any other word
+
+The signs + - / ( and ) are their own kinds, and any other punctuation is a comma.
+"""
+
+import re
+from typing import NamedTuple
+
+from psdjax.book.tables.dates import IN_TEXT
+from psdjax.book.tables.numbers import tidy
+
+# The currency of each index. LIBOR and the prime rate are quoted in several.
+INDICES = {
+    "USD": "sofr tsfr bsby",
+    "EUR": "euribor estr ester",
+    "GBP": "sonia",
+    "CHF": "saron",
+    "AUD": "bbsy bbsw",
+    "NZD": "bkbm",
+    "CAD": "cdor corra",
+    "SEK": "stibor",
+    "NOK": "nibor nowa",
+    "DKK": "cibor",
+    "JPY": "tibor tonar tona",
+    "": "libor prime abr arr",
+}
+_NAMES = "|".join([*" ".join(INDICES.values()).split(), "base rate", "fed funds"])
+_LETTERS = "sf|sr|so|sa|sn|st|eu|bb|ca|cd|s|l|e|b|c|p|n|t"
+_ENDS = "(?![a-z])"
+_TENOR = (
+    rf"\d{{1,2}} ?-?(?:months?|mth|mos?|m|days?|d)(?:{_ENDS}|(?=(?:{_NAMES}|{_LETTERS}){_ENDS}))"
+)
+_FILLERS = (
+    "usd|us|gbp|eur|ice|cme|term|daily|simple|compounded|adjusted|adj|rate|floating|float|variable|"
+    "and|with|of|subject to|a|total|coupon|per annum|interest|due|maturity|matures|maturing"
+)
+_KINDS = {
+    "d": rf"(?:{IN_TEXT})(?![.,]\d| ?%)",
+    " ": rf"{_TENOR}|\((?:[a-z]{{1,2}}|\d\d?)\)|[ :]|\.(?!\d)",  # tenors, footnotes and spaces
+    "n": r"(?:\d+(?:\.\d+|,\d+(?= ?%))?|\.\d+) ?(?:%|bps?\b)",
+    "b": r"(?:\d+(?:\.\d+)?|\.\d+)",
+    "I": rf"(?:{_NAMES}){_ENDS}",
+    "P": rf"(?:pik|paid[ -]in[ -]kind|in[ -]kind){_ENDS}",
+    "C": rf"cash(?: pay)?{_ENDS}",
+    "F": rf"floor{_ENDS}",
+    "K": rf"(?:ceiling|capped at|cap){_ENDS}",
+    "A": rf"(?:csa|(?:credit )?spread adj(?:ustment)?){_ENDS}",
+    "X": rf"fixed{_ENDS}",
+    "M": rf"(?:maximum|max|up to){_ENDS}",
+    "i": rf"(?:including|includes|incl|of which){_ENDS}",
+    "t": rf"to{_ENDS}",
+    "+": rf"\+|plus{_ENDS}",
+    "-": rf"[-—]|minus{_ENDS}",
+    "_": rf"(?:{_FILLERS})\b",
+    "L": rf"(?:{_LETTERS})\b",
+    "?": r"\w+",
+    ",": r".",
+}
+_TOKEN = re.compile("|".join(f"({x})" for x in _KINDS.values()))
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+
+    @property
+    def figure(self) -> float:
+        return float(re.sub("[^0-9.]", "", self.text.replace(",", ".")))
+
+
+def tokens_of(text: str) -> list[Token]:
+    """Return every token but the words that change no rate, such as "term" or "3 month"."""
+    tokens, kinds = [], [*_KINDS]
+    for match in _TOKEN.finditer(tidy(text)):
+        kind = kinds[(match.lastindex or 1) - 1]
+        if kind == "n" and re.match(r" of\b(?! which)", match.string[match.end() :]):
+            kind = "?"  # as in "5% of net assets"
+        if kind not in " _":
+            tokens.append(Token(match[0] if match[0] in "/()" else kind, match[0]))
+    return tokens
