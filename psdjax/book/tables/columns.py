@@ -48,6 +48,8 @@ class Columns(Cells):
 
     def parsed(self, name: str) -> numbers.Parsed:
         """Return a field's numbers, unchecked, with those that were derived in their places."""
+        if name not in self:
+            return numbers.Parsed(np.full(self.table.height, np.nan), True)
         if name not in self._parsed:
             parsed = self.parse(name, self[name])
             if (derived := self.derived.get(name)) is not None:

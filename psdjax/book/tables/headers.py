@@ -102,6 +102,7 @@ def bare_name(header: str) -> str:
     return [key(header), *(name for name, _ in _readings(header))][-1]
 
 
+@functools.lru_cache(2**12)
 def key(name: str) -> str:
     """What is left of a name without its case, spacing and punctuation."""
     return re.sub(r"[\W_]", "", numbers.narrow(name).casefold())

@@ -65,7 +65,11 @@ def header_among(rows: Sequence[Sequence[Any]], schema: Schema) -> tuple[int, in
             break
     if max(scores, default=0) > 1:
         return max(scores), scores.index(max(scores))
-    return 0, next((k for k, row in enumerate(rows) if any(str(x or "").strip() for x in row)), 0)
+    widths = [sum(bool(str(x or "").strip()) for x in row) for row in rows[: len(scores)]]
+    first = next((k for k, row in enumerate(rows) if any(str(x or "").strip() for x in row)), 0)
+    # A small table may name only one field. Its header is then at least wider than its title.
+    named_one = (k for k, score in enumerate(scores) if score and widths[k] > widths[first])
+    return 0, first if first >= len(scores) or scores[first] else next(named_one, first)
 
 
 def check_width(columns: int) -> None:

@@ -1,5 +1,6 @@
 """Numbers as people write them: with signs, units, currencies, and either decimal mark."""
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -14,6 +15,7 @@ Mark = Literal["point", "comma"]
 
 _NOTHING = ["", "-", "--", "–", "—", "n/a", "#n/a", "na", "n.a.", "nan", "nil", "none", "null"]
 _NOTHING += ["*", "**", "***", "****", "*****"]  # as a figure that is withheld is shown
+_LONGEST_NOTHING = max(len(x.encode()) for x in _NOTHING)
 _UNITS = {
     "%": r"%|pct|per ?cent|percentage points?|pp",
     "bp": r"bps?|basis points?",
@@ -94,6 +96,7 @@ def unit_of(text: str) -> str:
     return next(name for name, spelling in _UNITS.items() if re.fullmatch(spelling, text))
 
 
+@functools.lru_cache(2**15)  # a column may be tried for more than one field
 def parse(text: str) -> Number | None:
     """None for all that is not a number."""
     found = _NUMBER.fullmatch(tidy(text))
@@ -143,8 +146,15 @@ class Parsed(NamedTuple):
 
 def blanked(cells: pl.Series) -> pl.Series:
     """As trimmed text, and null where a cell says that there is nothing."""
-    text = as_text(cells).str.strip_chars()
-    return only_where(~text.str.to_lowercase().is_in(_NOTHING), text)
+    text = as_text(cells)
+    if text.null_count() == len(text):
+        return text
+    # Only a short cell can be one of those words, and most columns have none.
+    text = text.str.strip_chars()
+    short = text.filter(text.str.len_bytes() <= _LONGEST_NOTHING).unique()
+    if not (nothing := [x for x in short.to_list() if x.lower() in _NOTHING]):
+        return text
+    return only_where(~text.is_in(nothing), text)
 
 
 def is_empty(cells: pl.Series) -> np.ndarray:

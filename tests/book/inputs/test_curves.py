@@ -83,6 +83,8 @@ def test_a_wide_spot_curve_whose_tenors_are_bare_years(tmp_path):
         found = curve(path, kind=None)
     assert (found.tenors.tolist(), found.labels) == ([0.5, 1, 5, 10], ["0.5Y", "1Y", "5Y", "10Y"])
     assert found.zero_rates == approx([0.04, 0.0432, 0.0455, 0.051])
+    path.write_text(SPOT.replace(",", ";").replace(".", ","))
+    assert quietly(curve, path, kind=None).tenors.tolist() == [0.5, 1, 5, 10]
     path.write_text(SPOT.replace("spot", "forward"))
     with pytest.raises(TapeError, match="Give the spot curve"):
         curve(path, kind=None)
@@ -103,6 +105,7 @@ def test_forward_fixings_by_date_are_the_curves_own_forwards():
     ("text", "day", "kind", "cause"),
     [
         (FIXINGS, "2029-01-01", None, "no forward fixing after"),
+        (FIXINGS[:23], "2026-06-30", None, "no fixings in column"),
         (FIXINGS, "2026-06-30", "swap", "does not apply"),
         (FIXINGS.replace("3.60%", "soon"), "2026-06-30", None, "row 2, column 3M Term SOFR"),
         (FIXINGS.replace("09-30", "06-30"), "2026-06-30", None, "a date twice"),

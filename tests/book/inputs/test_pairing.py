@@ -162,7 +162,9 @@ def test_a_revolver_and_a_term_loan_each_carry_their_own_spread():
 
 
 def test_a_table_of_shifts_may_have_semicolons_and_an_idle_row_is_named(tmp_path):
-    (tmp_path / "shifts.csv").write_text("lien;spread_shift\n;15 bp\nsecond lien;60 bp\n")
+    (tmp_path / "shifts.csv").write_text(
+        "Moves since June\n\nlien;spread_shift\n;15 bp\nsecond lien;60 bp\n"
+    )
     with pytest.warns(UserWarning, match="Row 2 of the table of spread shifts is for lien"):
         found = carried(loans({}, {}), EARLIER, spread_shift=tmp_path / "shifts.csv")
     assert found[0].tolist() == approx([415, 715])

@@ -34,7 +34,12 @@ def tenors_across(headers: Sequence[str]) -> dict[str, str]:
     """Return each header that is a tenor, with that tenor written as in 3m or 0.5y."""
     # The Bank of England heads its columns with bare figures, after a cell that says their unit.
     unit = re.fullmatch(r"(?i)(years|months):?", headers[0].strip()) if headers else None
-    texts = {x: x.strip() + (unit[1] if unit else "") for x in headers}
+    texts = {x: numbers.narrow(x).strip() for x in headers}
+    for header in headers if unit else ():
+        if unit and (figure := numbers.parse(header)):
+            texts[header] = (
+                f"{float(f'{figure.point or figure.comma}e{figure.power}'):.10g}{unit[1]}"
+            )
     return {k: re.sub(_A_TENOR, r"\1\2", x) for k, x in texts.items() if re.fullmatch(_A_TENOR, x)}
 
 
@@ -63,7 +68,8 @@ def from_fixings(columns: Columns, today: np.datetime64 | None) -> pl.DataFrame:
     header = next((x for x in headers if _months_of(x) == 3), headers[0])
     if len(headers) > 1:
         warn(f"The curve has fixings for several indices, and column {header!r:.60} is used.")
-    is_quoted = ~numbers.is_empty(columns.table[header])
+    if not (is_quoted := ~numbers.is_empty(columns.table[header])).any():
+        raise TapeError(f"The curve has no fixings in column {header!r:.60}.")
     days = _days(columns.table[dated], is_quoted, columns.style.date_order)[is_quoted]
     fixings = _fixings(columns, header, is_quoted)
     if not (days > today).any():
@@ -99,7 +105,7 @@ def _fixings(columns: Columns, header: str, is_quoted: np.ndarray) -> np.ndarray
         warn("The curve's rates have no unit, and are taken to be in percent.")
         rates = np.where(bare, rates / 100, rates)
     wrong = is_quoted & ~(abs(rates) <= 1)
-    wrong[[*columns.page.broken]] = True
+    wrong[[row for row in columns.page.broken if is_quoted[row]]] = True
     if wrong.any():
         row = int(wrong.argmax())
         cause = columns.page.broken.get(row, f"{as_text(cells)[row]!r:.60} is not a rate")
