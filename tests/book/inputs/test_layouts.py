@@ -152,6 +152,18 @@ def test_a_currency_in_the_description_or_the_index():
     ]
 
 
+def test_neither_a_borrowers_name_nor_a_falling_market_is_a_currency():
+    named = check("Issuer;Spread;Maturity;Par\nEuro Aster Ltd;400;5;100\nBriar;400;5;100")
+    fallen = check("""
+        Issuer;Spread;Maturity;Par;Fair Value
+        Aster;E+400;5;1000;850
+        Briar;E+400;5;1000;860
+        Cress;6%;5;1000;840
+    """)
+    assert named.holdings["currency"].null_count() == 2
+    assert fallen.holdings["market_price"].to_list() == [85, 86, 84]
+
+
 def test_each_term_that_a_modelled_tape_leaves_unread_is_named():
     found = check("""
         Funded;Unfunded;Spread;Payment Frequency;Annual Amortization;Maturity;leverage;covenant

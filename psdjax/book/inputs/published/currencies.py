@@ -15,6 +15,8 @@ from psdjax.book.tables.problems import as_text, only_where, warn
 _CODES = {"$": "USD", "US$": "USD", "£": "GBP", "€": "EUR", "¥": "JPY", "A$": "AUD", "AU$": "AUD"}
 _CODES |= {"C$": "CAD", "CA$": "CAD", "NZ$": "NZD", "HK$": "HKD", "S$": "SGD", "EURO": "EUR"}
 _IN_WORDS = "EUR|Euro|GBP|CAD|AUD|NZD|CHF|JPY|SEK|NOK|DKK|HKD|SGD|USD"
+# One of these must follow, since a borrower's name may have such a word too.
+_OF_A_LOAN = "denom|term|loan|revolv|tranche|facility|note|bond|tl|delayed|first|second|senior|uni"
 _UNSTATED = "unstated"
 _OFF_PAR = 0.06  # by which marks in another currency stand out from the rest
 
@@ -64,10 +66,7 @@ def supply_currency(
         if own.count() and not columns.is_part:  # a part cannot see the rest
             home = home or ("USD" if "USD" in own else own[int(np.argmax(~columns.exempt))])
         if named is not None and has_hints and own.drop_nulls().n_unique() < 2:
-            own, home = _from_words(columns, own, named, of_indices, of_term_loans, home) or (
-                own,
-                home,
-            )
+            own, home = _from_words(columns, own, named, of_indices, of_term_loans, home)
         if own.count() and not columns.is_part:
             own = _carried(columns, own, home or _UNSTATED, share)
         # A dollar sign alone does not say which dollar, and one currency needs no column.
@@ -89,7 +88,11 @@ def _named(columns: Columns) -> pl.Series:
     cells = columns["description" if "description" in columns else "borrower"]
     if cells.dtype != pl.String:
         return columns.nothing()
-    return cells.str.extract(rf"\b({_IN_WORDS})\b").str.to_uppercase().replace(_CODES)
+    return (
+        cells.str.extract(rf"\b({_IN_WORDS})(?:[),]|$|[ -]+(?i:{_OF_A_LOAN}))")
+        .str.to_uppercase()
+        .replace(_CODES)
+    )
 
 
 def _from_words(
@@ -99,23 +102,25 @@ def _from_words(
     of_indices: pl.Series,
     share: np.ndarray,
     home: Any,
-) -> tuple[pl.Series, Any] | None:
+) -> tuple[pl.Series, Any]:
     """Return each row's currency and the tape's own, given what descriptions and indices say.
 
     Many funds convert a foreign loan's principal, and its value is then near that principal. So
-    words count only where a currency's values are not. Returns None if that leaves no loan abroad.
+    words count only where a currency's values are not.
     """
     hinted = only_where(~columns.exempt, named.fill_null(of_indices))
     is_off = _is_off_par(hinted, share, 1.0)
     at_par = only_where(~is_off.fill_null(False), hinted).drop_nulls()
     has_unhinted = (hinted.is_null() & pl.Series(~columns.exempt)).any()
-    home = home or ("USD" if has_unhinted or "USD" in at_par else at_par.mode().min())
+    found = home or ("USD" if has_unhinted or "USD" in at_par else at_par.mode().min())
     # With no value to go by, a description is believed and an index is not.
-    is_abroad = (is_off.fill_null(named.is_not_null()) & (hinted != home)).fill_null(False)
-    if home is None or not is_abroad.any():
-        return None
+    is_abroad = (is_off.fill_null(named.is_not_null()) & (hinted != found)).fill_null(False)
+    # If most of a book is on one index and marked down, that is the market and no exchange rate.
+    by_index = (is_abroad & named.is_null()).to_numpy() & (share < 1)
+    if found is None or not is_abroad.any() or 2 * by_index.sum() > (share > 0).sum():
+        return signs, home
     # A row that names an index or a currency does not take the currency of the row above.
-    at_home = only_where(hinted.is_not_null(), pl.repeat(home, len(signs), eager=True))
+    at_home = only_where(hinted.is_not_null(), pl.repeat(found, len(signs), eager=True))
     columns.remark(
         "face",
         (is_abroad & signs.is_null()).to_numpy(),
@@ -124,7 +129,7 @@ def _from_words(
         warning="A principal takes its currency from the loan's description or its index, in "
         "{count} of the loans. To say otherwise, add a column named currency.",
     )
-    return signs.fill_null(hinted.zip_with(is_abroad, at_home)), home
+    return signs.fill_null(hinted.zip_with(is_abroad, at_home)), found
 
 
 def _is_off_par(currencies: pl.Series, share: np.ndarray, usual: float) -> pl.Series:

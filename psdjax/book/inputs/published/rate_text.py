@@ -196,6 +196,11 @@ def _quote(said: dict[str, Any], in_prose: bool) -> Quote:
         said |= {"pik": 0.0, "all_in_kind": True}
     elif pik >= _LEAST_SHARE and pik > whole:  # as in S+650 (50% PIK)
         said |= {"pik": whole * pik / _WHOLE, "pik_included": 1.0}
+        if said.get("cash") == _WHOLE - pik:  # which is the other share
+            del said["cash"]
+    elif "margin" in said and math.isclose(said.get("cash", math.nan) + pik, whole) and pik:
+        said["pik_included"] = 1.0  # as in S+650 (3.25% cash, 3.25% PIK), which splits the spread
+        del said["cash"]
     said["floats"] = "index_name" in said
     said["fixed"] = "fixed" in said and not said["floats"]
     return Quote(**said)

@@ -41,11 +41,13 @@ _TENOR = (
 )
 _FILLERS = (
     "usd|us|gbp|eur|ice|cme|term|daily|simple|compounded|adjusted|adj|rate|floating|float|variable|"
-    "and|with|of|subject to|a|total|coupon|per annum|interest|due|maturity|matures|maturing"
+    "all|toggle|and|with|of|subject to|a|total|coupon|per annum|interest|due|maturity|matures|"
+    "maturing"
 )
 _KINDS = {
     "d": rf"(?:{IN_TEXT})(?![.,]\d| ?%)",
-    " ": rf"{_TENOR}|\((?:[a-z]{{1,2}}|\d\d?)\)|[ :]|\.(?!\d)",  # tenors, footnotes and spaces
+    # Tenors, footnotes, how often the rate is paid, and spaces.
+    " ": rf"{_TENOR}|\((?:[a-z]{{1,2}}|\d\d?)\)|/[qms]\b(?! ?\+)|[ :]|\.(?!\d)",
     "n": r"(?:\d+(?:\.\d+|,\d+(?= ?%))?|\.\d+) ?(?:%|bps?\b)",
     "b": r"(?:\d+(?:\.\d+)?|\.\d+)",
     "I": rf"(?:{_NAMES}){_ENDS}",
@@ -53,7 +55,7 @@ _KINDS = {
     "C": rf"cash(?: pay)?{_ENDS}",
     "F": rf"floor{_ENDS}",
     "K": rf"(?:ceiling|capped at|cap){_ENDS}",
-    "A": rf"(?:csa|(?:credit )?spread adj(?:ustment)?){_ENDS}",
+    "A": rf"(?:csa|cas|(?:credit )?spread adj(?:ustment)?){_ENDS}",
     "X": rf"fixed{_ENDS}",
     "M": rf"(?:maximum|max|up to){_ENDS}",
     "i": rf"(?:including|includes|incl|of which){_ENDS}",
