@@ -78,14 +78,15 @@ _SUMMED = dict.fromkeys(
 )
 
 
-def show_book(found: Digest, *, loans: bool, details: bool) -> None:
+def show_book(found: Digest, *, loans: bool, details: bool, greeks: bool) -> None:
     """Print the first loans if `loans` is set, and then the totals and the tie-out."""
     summary = found.summary
     scenarios = summary.scenarios["scenario"].unique(maintain_order=True).head(_MOST_SCENARIOS)
     profits = {PNL_PREFIX + x: ",.2f" for x in scenarios}
     if loans:
         first, names = found.first, found.names
-        asked_for = [_LOSSES, _GREEKS, _IMPLIED, profits]
+        # A report and groups need the greeks, which is not to say that the user asked to see them.
+        asked_for = [_LOSSES, _GREEKS if greeks or details else {}, _IMPLIED, profits]
         if details:
             asked_for = [_PRICES, _DETAILS, _RISK, *_MATCHES, _CARRIED, *asked_for]
         else:

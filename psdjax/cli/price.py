@@ -92,5 +92,5 @@ def price(
         written = [str(path) for path in (output, totals, cash_flows, report) if path is not None]
         if "-" not in written:
             typer.echo("".join(f"Wrote {path}\n" for path in written), nl=False)
-            show_book(found, loans=output is None, details=details)
+            show_book(found, loans=output is None, details=details, greeks=greeks)
     raise typer.Exit(1 if invalid else 0)

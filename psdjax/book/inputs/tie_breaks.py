@@ -2,7 +2,7 @@
 
 A fund often holds a term loan, its add-ons, a revolver and a delayed-draw loan on the same terms.
 Two rows can then be one loan only if they are of one kind and in one currency. Among those, rows
-are paired by their date of investment, their spread and their size, surest evidence first.
+are paired by their description, date of investment, spread and size, surest evidence first.
 """
 
 import re
@@ -21,7 +21,13 @@ FIELDS = ("description", "currency", "margins_bp", "face", "undrawn")
 
 _BOUGHT = r"(?i)(?:invest\w*|acq\w*|purchase|originat\w*|closing)\W*_?date|date of (?:invest|acq)"
 # Rows are paired where they alone agree in each of these sets of traits, taken in turn.
-_EVIDENCE = (("bought", "spread", "size"), ("bought", "size"), ("bought", "spread"), ("bought",))
+_EVIDENCE = (
+    ("name",),
+    ("bought", "spread", "size"),
+    ("bought", "size"),
+    ("bought", "spread"),
+    ("bought",),
+)
 _NEAR_IN_SIZE = 0.25  # in logarithms: instalments and interest in kind move a balance far less
 _MOST = 200  # rows in a group, past which their sizes are not compared each with each
 _CLEARLY = 2  # times as near as any rival
@@ -40,6 +46,7 @@ def traits_of(columns: Columns) -> dict[str, pl.Series]:
     return {
         "kind": pl.Series(np.where(is_delayed, 2, lines(columns))),
         "currency": columns.nothing() if codes is None else codes,
+        "name": described,
         "bought": _dates_of_investment(columns),
         "spread": spreads,
         "size": only_where(size > 0, pl.Series(size).round_sig_figs(12)),

@@ -16,6 +16,9 @@ from psdjax.book.tables.numbers import CURRENCY
 from psdjax.book.tables.problems import as_text, only_where
 
 _DAYS_FROM_1904_TO_1970 = 24_107
+# Windows' codes for the countries whose sign is a dollar or a crown.
+_OF_LOCALE = {"1009": "C$", "C0C": "C$", "C09": "A$", "1409": "NZ$", "C04": "HK$", "1004": "S$"}
+_OF_LOCALE |= {"41D": "SEK", "414": "NOK", "406": "DKK"}
 
 
 class Amount(NamedTuple):
@@ -64,8 +67,13 @@ def _meaning(number_format: str | None) -> _Format:
     texts = (re.sub(r'^\[\$|-[^]]*]$|["\\\]]', "", x) for x in pieces if re.match(r'["\\]|\[\$', x))
     text = "".join(texts) + re.sub(r"[^$€£¥]", "", codes)
     currency = re.search(rf"(?i)(?<![a-z])(?:{CURRENCY})(?![a-z])", text)
+    locale = re.search(r"\[\$(?:\$|kr\.?)-0*(\w+)]", number_format or "")
+    # Crowns of no stated country are no currency that is known, and are refused as in text.
+    sign = _OF_LOCALE.get(locale[1].upper() if locale else "") or (
+        currency[0] if currency else "kr" * ("kr" in text)
+    )
     zero_filled = len(codes) * bool(re.fullmatch("00+", codes))
-    return _Format("%" in codes, "%" in codes + text, zero_filled, currency[0] if currency else "")
+    return _Format("%" in codes, "%" in codes + text, zero_filled, sign)
 
 
 def shows_currencies(number_formats: Iterable[str]) -> bool:

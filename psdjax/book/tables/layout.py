@@ -24,6 +24,7 @@ LONGEST_CELL = 32_767  # as in a spreadsheet
 _TOTAL = (
     r"(?i)^\W*(?:(?:grand|sub|portfolio|book)[ -]?)?(?:totals?|sum|(?:weighted )?(?:average|avg))\b"
 )
+_SIGN = rf"(?i)^(?:{CURRENCY}|[%()])+$"
 _ONLY_TOTAL = _TOTAL + r"(?: (?:loans|portfolio|book)| ?\(.*\))?\W*$"
 
 
@@ -92,35 +93,35 @@ def named(table: pl.DataFrame, header: Sequence[str | None]) -> pl.DataFrame:
 def _without_spans(
     table: pl.DataFrame, header: Sequence[str | None]
 ) -> tuple[pl.DataFrame, list[str | None]]:
-    """Join the columns that one header spans, as a filing's does a currency's sign and a figure."""
+    """Join the columns that one header spans, as a filing's does a currency's sign and a figure.
+
+    Such a header is either repeated above each of its columns, or stands above the first alone.
+    """
     columns: list[pl.Series] = []
     names: list[str | None] = []
     for column, name in zip(table, header, strict=True):
-        if (
-            name
-            and names
-            and names[-1] == name
-            and not parse(name)
-            and (joined := _joined(columns[-1], column)) is not None
-        ):
-            columns[-1] = joined
-        else:
+        before, joined = names[-1] if names else None, None
+        is_unnamed = not (name or "").strip()
+        if before and not parse(before) and (name == before or is_unnamed):
+            joined = _joined(columns[-1], column, needs_a_sign=is_unnamed)
+        if joined is None:
             columns.append(column)
             names.append(name)
+        else:
+            columns[-1] = joined
     return pl.DataFrame(columns), names
 
 
-def _joined(left: pl.Series, right: pl.Series) -> pl.Series | None:
+def _joined(left: pl.Series, right: pl.Series, *, needs_a_sign: bool) -> pl.Series | None:
     """Return two columns as one, unless some row has different figures or words in both."""
+    if right.null_count() == len(right):
+        return None if needs_a_sign else left
     first, second = (as_text(x).str.strip_chars().replace("", None) for x in (left, right))
     second = only_where(second.ne_missing(first), second)  # a merged cell is often repeated
-    is_sign = rf"(?i)^(?:{CURRENCY}|[%()])+$"
-    if not (
-        first.str.contains(is_sign)
-        | second.str.contains(is_sign)
-        | first.is_null()
-        | second.is_null()
-    ).all():
+    has_sign = first.str.contains(_SIGN + r"|\+$") | second.str.contains(_SIGN)
+    if not (has_sign | first.is_null() | second.is_null()).all() or (
+        needs_a_sign and not has_sign.any()
+    ):
         return None
     joined = pl.select(pl.concat_str(first, second, ignore_nulls=True)).to_series()
     return joined.replace("", None).alias(left.name)

@@ -67,6 +67,37 @@ def test_a_fund_whose_principal_is_drawn_is_left_alone():
     ]
 
 
+DRAWN = """
+    Company;Investment;Spread;Maturity;Principal;Cost;Fair Value
+    Aster;Term loan;S+500;2031-03-31;10000;9900;9950
+"""
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "Briar;Term loan;S+800;2027-06-30;10000;6000;5500\n"
+        "Briar;Revolver;S+800;2027-06-30;2000;1200;1100",
+        "Aster;Revolver;S+500;2030-06-30;100;70;85",
+        "Aster;Revolver;S+500;2030-06-30;10;(20);(5)",
+    ],
+)
+def test_neither_a_discount_nor_a_little_drawn_of_a_large_line_shows_commitments(rows):
+    assert "undrawn" not in check(DRAWN.rstrip() + "\n" + rows).holdings.columns
+
+
+def test_a_cheap_term_loan_among_commitments_is_partly_drawn_only_if_nothing_says_otherwise():
+    found = check(f"""{DRAWN.rstrip()}
+        Aster;Revolver (unfunded);0.50%;2031-03-31;1500;0;0
+        Briar;Term loan;S+500;2031-03-31;1000;290;295
+        Cress;Subordinated note;14%;2031-03-31;1000;600;590
+        Dill;Term loan;S+800;2031-03-31;1000;600;500
+    """)
+    assert positions(found)[1:] == [(0, 1500, 100), (300, 700, 99.5), (1000, 0, 59), (1000, 0, 50)]
+    assert found.holdings["margin_bp"][1] == 500
+    assert said(found, "is taken as partly drawn, in 1 of")
+
+
 def test_a_column_of_commitments_gives_the_undrawn_amount_of_a_line_alone():
     found = check("""
         Company;Type;Spread;Maturity;Commitment;Funded;Fair Value

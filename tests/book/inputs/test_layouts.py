@@ -60,6 +60,8 @@ Briar,5.0,%,2030-01-31,1000,1000,,970
         (450, 2000, 99),
         (500, 1000, 97),
     ]
+    once = text.replace("Principal,Principal", "Principal,").replace("Value,Fair Value", "Value,")
+    assert from_text(once, tmp_path).holdings.equals(found)
     with pytest.raises(TapeError, match="2 columns are named 'Principal'"):
         from_text(text.replace("1000,1000", "1000,900"), tmp_path)
 
@@ -114,6 +116,7 @@ Portfolio Company,Investment,Spread,Maturity,Principal,Fair Value
 "Total Briar Holdings, LLC (4)",,,,,
 ,Term loan,S+600,2031-03-31,70,65
 "Total Briar Holdings, LLC",Common stock,,,,7
+Total debt,,,,,164
 Total Investments,,,,,171
 """
     found = from_text(text, tmp_path)
@@ -160,6 +163,8 @@ def test_neither_a_borrowers_name_nor_a_falling_market_is_a_currency():
         Briar;E+400;5;1000;860
         Cress;6%;5;1000;840
     """)
+    cheap = check("Issuer;Spread;Maturity;Par;Fair Value\nAster;S+800;5;1000;850")
+    assert cheap.holdings["market_price"].to_list() == [85]
     assert named.holdings["currency"].null_count() == 2
     assert fallen.holdings["market_price"].to_list() == [85, 86, 84]
 

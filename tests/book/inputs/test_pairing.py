@@ -137,6 +137,7 @@ def rows(*cells):
     ("first", "second"),
     [
         (("Term Loan", "", 550, 100), ("Revolver", "", 550, 100)),
+        (("Term Loan A", "", 550, 100), ("Term Loan B", "", 550, 101)),
         (("Delayed Draw", "", 550, 100), ("Revolver", "", 550, 100)),
         (("Term Loan", "2023-08-15", 550, 100), ("Term Loan", "2024-01-15", 550, 100)),
         (("Term Loan", "", 550, 100), ("Term Loan", "", 475, 100)),

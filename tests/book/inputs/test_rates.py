@@ -203,6 +203,10 @@ def test_rate_is_the_coupon_only_where_its_figures_show_it():
         ("S+650 (50% PIK)", (325, 400, 325)),
         ("S+650 (50% cash / 50% PIK)", (325, 400, 325)),
         ("S+6.5% (cash 4%, PIK 2.5%)", (400, 400, 250)),
+        ("SOFR (3M) + 5.75%", (575, 400, 0)),
+        ("SOFR (1.00% floor) + 5.75%", (575, 400, 0)),
+        ("SOFR (4.30%) + 5.75%", (575, 430, 0)),
+        ("12% cash plus 2% deferred", (1200, 0, 200)),
         ("1M SOFR + 5.00%/Q", (500, 400, 0)),
         ("S+650 (100% PIK)", (-400, 400, 1050)),
         ("S+525, 0.0% PIK (1.8% Max PIK)", (525, 400, 0)),
@@ -269,6 +273,21 @@ def test_a_term_that_is_left_out_is_named(rate, words):
     found = check(pl.DataFrame({"Company": "A", "Spread": rate, "Maturity": "2030-05-31"}))
     assert (terms(found), found.remarks.height) == ([(550, 400, 0)], 1)
     assert said(found, words)
+
+
+def test_a_column_of_pik_may_hold_a_share():
+    found = check("""
+        Company;Index;Spread;Interest Rate;PIK;Maturity
+        A;SOFR;6%;10.1%;100%;2030-06-30
+        B;SOFR;6%;10.1%;50%;2030-06-30
+        C;SOFR;6% PIK;10.1%;;2030-06-30
+    """)
+    assert terms(found) == [(-410, 410, 1010), (300, 410, 300), (0, 410, 600)]
+
+
+def test_a_rate_on_an_unknown_index_is_doubted_and_kept():
+    found = check("Company;Spread;Interest Rate;Maturity\nA;C+575;7.75%;5\nB;5.75%;8.10%;5")
+    assert (terms(found), found.remarks.height) == ([(575, 200, 0), (575, 235, 0)], 2)
 
 
 def test_a_range_costs_its_own_row():

@@ -92,7 +92,10 @@ def benchmarks(
     )
     likeliest = first(any_peers.to_numpy(), market, whole_book.to_numpy())
     floor = np.where(is_spread_again, np.nan, rates.said.floor)
-    # A euro loan is often valued, for want of another, at the rate that serves the dollar ones.
-    # And a loan that is labelled prime is often on SOFR, with that spread.
-    is_firm = peers.is_not_null() | (currencies.fill_null("USD") == "USD")
+    # A euro loan is often valued, for want of another, at the rate that serves the dollar ones. And
+    # a loan that is labelled prime is often on SOFR, with that spread.
+    in_dollars = rates.indices.is_in(["sofr", "libor", "bsby"]) & (
+        currencies.fill_null("USD") == "USD"
+    )
+    is_firm = (peers.is_not_null() & rates.indices.is_not_null()) | in_dollars.fill_null(False)
     return Benchmarks(market, peers.to_numpy(), likeliest, floor, is_firm.to_numpy() & ~is_prime)

@@ -26,13 +26,16 @@ _LINE = (
     r"(?i)revolv|delayed[ -]?draw|\bddtl\b|\brcf\b|unfunded|undrawn|letters? of credit|"
     r"line of credit|multi[ -]?draw|swing ?line|(?:acquisition|capex) (?:facility|line)"
 )
+_JUNIOR = r"(?i)second|2nd|junior|subordinat|mezz|unsecured|\bnotes?\b|\bbonds?\b|\bpik\b"
 _TERM_LOAN = r"(?i)\bterm\b|\bnotes?\b|\bbonds?\b"
 
 # These are shares of the principal.
-_FUNDED = 0.9, 1.03  # the cost of a term loan that was made at about par
+_FUNDED = 0.9  # the least cost of a loan that was made at about par
 _PARTLY_DRAWN = 0.8  # a cost below this is no issue discount
 _NOTHING_DRAWN = 0.01  # c differs by this much between one borrower's loans
-_SAME_MARK = 0.002
+_DEEPEST_DISCOUNT = 0.15  # at which an undrawn line is made
+_SAME_MARK, _SAME_GAIN = 0.002, 0.035
+_FEWEST_OPEN = 0.2  # of a tape's lines
 _HIGHEST_PRICE = 1.02  # a higher one shows that the line was bought at a discount
 
 _USUAL_FEE, _HIGHEST_FEE = 100, 250  # basis points
@@ -94,10 +97,15 @@ def supply_commitments(columns: Columns, said: Stated, is_abroad: np.ndarray) ->
         is_fee |= _has_fee_as_rate(said, positions, True) & (columns.peek("undrawn") > 0)
     has_use = is_fee & (columns.peek("undrawn") > 0) & ~columns.filled("commitment_fees_bp")
     if has_use.any():
-        columns.derive(
-            "commitment_fees_bp", np.where(has_use, first(said.total, said.cash), np.nan)
-        )
+        columns.derive("commitment_fees_bp", np.where(has_use, _lone_rate(said), np.nan))
+    columns.ignore("margins_bp", is_fee & np.isnan(first(said.total, said.cash)))
     return is_fee & ~columns.exempt
+
+
+def _lone_rate(said: Stated) -> np.ndarray:
+    """Return the rate that may be a fee: the all-in rate, or else a very thin spread."""
+    thin = np.where((said.margin > 0) & (said.margin <= _USUAL_FEE), said.margin, np.nan)
+    return first(said.total, said.cash, thin)
 
 
 def _undrawn_from_commitment(columns: Columns) -> None:
@@ -112,12 +120,12 @@ def _has_fee_as_rate(
     said: Stated, positions: _Positions, is_in_book_of_commitments: bool
 ) -> np.ndarray:
     """Return the rows whose stated rate is too low for interest, and that are not fully drawn."""
-    rate, carried_at = first(said.total, said.cash), positions.carried_at
+    rate, carried_at = _lone_rate(said), positions.carried_at
     has_no_index = ~(said.floats > 0) & ~(said.margin < rate)
     is_low = (rate <= _HIGHEST_FEE) & ~(said.pik > 0) & (has_no_index | (rate < said.margin))
     is_undrawn = (positions.principal == 0) | (abs(carried_at) <= _NOTHING_DRAWN)
     may_be_line = positions.is_line | is_in_book_of_commitments
-    is_usual_fee = positions.is_line & (rate <= _USUAL_FEE) & ~(carried_at >= _FUNDED[0])
+    is_usual_fee = positions.is_line & (rate <= _USUAL_FEE) & ~(carried_at >= _FUNDED)
     return is_low & (is_undrawn | is_usual_fee | (may_be_line & (carried_at < _PARTLY_DRAWN)))
 
 
@@ -136,16 +144,26 @@ def _principal_is_commitment(columns: Columns, positions: _Positions, is_fee: np
     if header == "face" or columns.is_mapped("face") or earlier_results(columns.table.columns):
         return False
     _, cost, value, is_line, is_abroad = positions
-    # With no cost, a line that is worth much less than its borrower's term loan is not all drawn.
-    term_loans = _of_term_loans(columns, np.where(is_line | is_abroad, np.nan, value), False)
-    is_low = np.where(
-        np.isnan(cost), value < term_loans - (1 - _PARTLY_DRAWN), cost < _PARTLY_DRAWN
+    usual_cost, usual_value = (
+        _of_term_loans(columns, np.where(is_line | is_abroad | ~(x > 0), np.nan, x), or_of_book)
+        for x, or_of_book in ((cost, True), (value, False))
     )
-    with_principal = (positions.principal > 0) & ~columns.exempt
-    as_commitment = is_fee | (cost < 0) | (is_line & ((is_low & ~is_abroad) | (value < 0)))
+    # A little that is drawn of a large line also has a low cost, under the other convention. But
+    # its gain or loss is then that of the whole line, and so is out of proportion to its principal.
+    usual_gain = np.nan_to_num(usual_value - usual_cost)
+    is_low = (cost < np.nan_to_num(usual_cost, nan=1) * _PARTLY_DRAWN) & ~(
+        abs(value - cost - usual_gain) > _SAME_GAIN
+    )
+    is_low |= np.isnan(cost) & ((value < usual_value - (1 - _PARTLY_DRAWN)) | (value < 0))
+    is_undrawn = is_fee | ((cost < 0) | (is_line & (cost == 0))) & (cost > -_DEEPEST_DISCOUNT)
+    has_principal = (positions.principal > 0) & ~columns.exempt
+    as_commitment = has_principal & (is_undrawn | (is_line & is_low & ~is_abroad))
     is_negative = (columns.peek("cost") < 0) | (columns.peek("fair_value") < 0)
-    as_drawn = ~with_principal & ~columns.exempt & (is_negative | is_line)
-    if (as_commitment & with_principal).sum() <= as_drawn.sum():
+    as_drawn = (~has_principal & ~columns.exempt & (is_negative | is_line)) | (
+        cost <= -_DEEPEST_DISCOUNT
+    )
+    # Where principals are commitments, few lines are fully drawn.
+    if as_commitment.sum() <= max(as_drawn.sum(), _FEWEST_OPEN * is_line.sum()):
         return False
     if columns.is_part:
         warn(
@@ -199,26 +217,57 @@ def _split(columns: Columns, positions: _Positions, is_fee: np.ndarray) -> None:
     )
 
 
+def _partly_lent_term_loans(columns: Columns, positions: _Positions) -> np.ndarray:
+    """Return the term loans that look partly drawn, and say so, since they may only be cheap.
+
+    One whose cost is near par and whose value is far below it is distressed. One whose cost is low
+    too may have been bought at a discount. That is likelier if it is junior, if its value has moved
+    far from its cost, or if its borrower's other loans have the same cost.
+    """
+    _, cost, value, is_line, is_abroad = positions
+    is_low = (
+        (cost < _PARTLY_DRAWN) & (abs(value - cost) < _SAME_GAIN) & ~is_abroad & ~columns.exempt
+    )
+    names = blanked(columns.table.get_column("borrower", default=columns.nothing()))
+    table = pl.DataFrame(
+        {"name": names, "cost": pl.Series((cost / 0.02).round(), nan_to_null=True)}
+    )
+    has_twin = table.select((pl.len().over("name", "cost") > 1) & pl.col("name").is_not_null())
+    rows = is_low & ~is_line & ~_described_as(columns, _JUNIOR) & ~has_twin.to_series().to_numpy()
+    if count := (rows & (cost > _NOTHING_DRAWN)).sum():
+        warn(
+            "A term loan whose cost and value are both far below its principal is taken as partly "
+            "drawn, in {count} of the rows. If one was bought cheaply, give face and undrawn.",
+            count,
+        )
+    return np.asarray(rows)
+
+
 def _share_drawn(columns: Columns, positions: _Positions, is_fee: np.ndarray) -> np.ndarray:
     _, cost, value, is_line, is_abroad = positions
-    is_term_loan = ~is_line & ~is_abroad & ~is_fee & ~columns.exempt
-    is_funded = is_term_loan & (cost >= _FUNDED[0]) & (cost <= _FUNDED[1])
-    has_price = is_term_loan & (is_funded | np.isnan(cost)) & (value > 0)
+    is_partly_lent = _partly_lent_term_loans(columns, positions)
+    is_term_loan = ~is_line & ~is_abroad & ~is_fee & ~is_partly_lent & ~columns.exempt
+    is_at_par = is_term_loan & ~(cost < _FUNDED)  # only these speak for another borrower's loans
     usual_cost, usual_price = (
-        np.nan_to_num(_of_term_loans(columns, np.where(rows, shares, np.nan)), nan=1)
-        for shares, rows in ((cost, is_funded), (value, has_price))
+        first(
+            _of_term_loans(columns, np.where(is_term_loan & (x > 0), x, np.nan), False),
+            _of_term_loans(columns, np.where(is_at_par & (x > 0), x, np.nan)),
+            np.array(1.0),
+        )
+        for x in (cost, value)
     )
     by_cost, by_value = cost + 1 - usual_cost, value + 1 - usual_price
     share = np.where(np.isnan(by_cost) | (1 + value - by_cost > _HIGHEST_PRICE), by_value, by_cost)
 
-    # A term loan whose cost is near par and whose value is far below it is distressed.
-    is_open = is_line | is_fee | ((cost < _PARTLY_DRAWN) & (abs(value - cost) < 0.1))
+    is_open = is_line | is_fee | is_partly_lent
     is_full = (share > 1 - _NOTHING_DRAWN) | (abs(value - usual_price) < _SAME_MARK) & (
-        cost > _FUNDED[0]
+        cost > _FUNDED
     )
     share = np.where(is_open & ~is_full & ~is_abroad, np.nan_to_num(share, nan=1), 1)
     is_undrawn = (share < _NOTHING_DRAWN) | (is_fee & ~(positions.carried_at > _NOTHING_DRAWN))
-    is_undrawn |= is_abroad & (is_fee | (positions.carried_at <= 0) & is_line)
+    is_undrawn |= (is_abroad & is_fee) | (
+        is_line & (positions.carried_at <= 0) & (is_abroad | (cost == 0))
+    )
     if "undrawn" in columns:  # which the tape gives itself
         own = 1 - columns.peek("undrawn") / np.where(
             positions.principal > 0, positions.principal, np.nan

@@ -14,9 +14,12 @@ from psdjax.book.tables.problems import as_text, only_where, warn
 
 _CODES = {"$": "USD", "US$": "USD", "£": "GBP", "€": "EUR", "¥": "JPY", "A$": "AUD", "AU$": "AUD"}
 _CODES |= {"C$": "CAD", "CA$": "CAD", "NZ$": "NZD", "HK$": "HKD", "S$": "SGD", "EURO": "EUR"}
-_IN_WORDS = "EUR|Euro|GBP|CAD|AUD|NZD|CHF|JPY|SEK|NOK|DKK|HKD|SGD|USD"
+_CODES |= {"STERLING": "GBP", "CANADIAN DOLLAR": "CAD", "AUSTRALIAN DOLLAR": "AUD"}
+_IN_WORDS = "EUR|GBP|CAD|AUD|NZD|CHF|JPY|SEK|NOK|DKK|HKD|SGD|USD"
+_IN_WORDS += "|(?i:euro|sterling|canadian dollar|australian dollar)"
 # One of these must follow, since a borrower's name may have such a word too.
 _OF_A_LOAN = "denom|term|loan|revolv|tranche|facility|note|bond|tl|delayed|first|second|senior|uni"
+_USUAL_PRICE = 0.975  # so that 91.5 to 103.5 is a price, and not an exchange rate
 _UNSTATED = "unstated"
 _OFF_PAR = 0.06  # by which marks in another currency stand out from the rest
 
@@ -109,15 +112,17 @@ def _from_words(
     words count only where a currency's values are not.
     """
     hinted = only_where(~columns.exempt, named.fill_null(of_indices))
-    is_off = _is_off_par(hinted, share, 1.0)
+    is_off = _is_off_par(hinted, share, _USUAL_PRICE)
     at_par = only_where(~is_off.fill_null(False), hinted).drop_nulls()
     has_unhinted = (hinted.is_null() & pl.Series(~columns.exempt)).any()
     found = home or ("USD" if has_unhinted or "USD" in at_par else at_par.mode().min())
+    if found is None:
+        return signs, home
     # With no value to go by, a description is believed and an index is not.
     is_abroad = (is_off.fill_null(named.is_not_null()) & (hinted != found)).fill_null(False)
     # If most of a book is on one index and marked down, that is the market and no exchange rate.
     by_index = (is_abroad & named.is_null()).to_numpy() & (share < 1)
-    if found is None or not is_abroad.any() or 2 * by_index.sum() > (share > 0).sum():
+    if not is_abroad.any() or 2 * by_index.sum() > (share > 0).sum():
         return signs, home
     # A row that names an index or a currency does not take the currency of the row above.
     at_home = only_where(hinted.is_not_null(), pl.repeat(found, len(signs), eager=True))

@@ -20,7 +20,9 @@ _PRINCIPALS = (
 
 def supply_embedded_terms(columns: Columns) -> None:
     """Fill the empty cells for the maturity and the face from the text beside them."""
-    places = [(x, _DUE) for x in (*_RATES, *_PROSE)] + [(x, _AFTER_A_RATE) for x in _RATES]
+    # At the end of a description a date may be that of purchase, unless no column has maturities.
+    undated = _RATES if "maturity" in columns else (*_RATES, "description")
+    places = [(x, _DUE) for x in (*_RATES, *_PROSE)] + [(x, _AFTER_A_RATE) for x in undated]
     _supply(columns, "maturity", places)
     _supply(columns, "face", [(name, pattern) for name in _PROSE for pattern in _PRINCIPALS])
 

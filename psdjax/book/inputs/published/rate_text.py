@@ -16,7 +16,7 @@ from psdjax.book.inputs.published.rate_tokens import Token, tokens_of
 _LONGEST = 400  # characters, of which the last are read
 _LEAST_IN_BASIS_POINTS = 25  # so S+575 is in basis points, and S+5.75 in percent
 _LARGEST_ADJUSTMENT = 75  # basis points. The largest in common use is 42.826, for six months.
-_LEAST_SHARE = 2000  # basis points. A PIK "rate" from here up may be a share of the interest.
+LEAST_SHARE = 2000  # basis points. A PIK "rate" from here up may be a share of the interest.
 _WHOLE = 10_000
 
 
@@ -85,6 +85,20 @@ class _Reading:
         """Read a spread that stands before its index, as in 5.00% + SOFR."""
         self.spread(tokens[::-1])
 
+    def index_and_fixing(self, tokens: list[Token]) -> None:
+        """Read an index with its level, as in SOFR (4.30%) + 5.75%."""
+        self.index(tokens)
+        self.said["fixing"] = _only_size(tokens)
+
+    def late_term(self, tokens: list[Token]) -> None:
+        """Read a term that a bracket has parted from its index, as in SOFR (1% floor) + 5.75%."""
+        if "index_name" in self.said and "margin" not in self.said:
+            self.spread([Token("I", self.said["index_name"]), *tokens[1:]])
+        elif tokens[2].kind == "n":
+            self.total(tokens[2:3])
+        elif not self.in_prose:
+            raise NotARateError(NOT_A_RATE)
+
     def index(self, tokens: list[Token]) -> None:
         self.said.setdefault("index_name", tokens[0].text)
 
@@ -144,6 +158,8 @@ _GRAMMAR: list[tuple[str, Callable[[_Reading, list[Token]], None]]] = [
     (rf"{_SPREAD}(?:[-t]{_FIGURE}|/b){_ALONE}|{_FIGURE}[-t]n{_ALONE}", _Reading.range),
     (rf"{_SPREAD}(?:P(?!{_FIGURE})|\(P\))?", _Reading.spread),
     (r"n\+I(?![-+])", _Reading.spread_first),
+    (r"I\(n(?=\)\+)", _Reading.index_and_fixing),
+    (rf"\)\+{_FIGURE}{_ALONE}{_NEXT_TERM}*", _Reading.late_term),
     (rf"\(?(?:{_FIGURE}MP|MP{_FIGURE}|M{_FIGURE}P)", _Reading.nothing),  # the most that may be PIK
     (rf"I?F{_FIGURE}(?![PC])|{_FIGURE}I?F(?!{_FIGURE}(?![PC]))", _Reading.floor),
     (rf"I?K{_FIGURE}(?![PC])|{_FIGURE}I?K", _Reading.cap),
@@ -191,10 +207,12 @@ NOT_A_RATE = "is not a rate such as 9.75%, S+575 or 9.75% (3.00% PIK)"
 def _quote(said: dict[str, Any], in_prose: bool) -> Quote:
     if not said.keys() & {*_NOUNS, *(() if in_prose else ("index_name", "fixed"))}:
         raise NotARateError(NOT_A_RATE)
+    if (fixing := said.pop("fixing", None)) is not None and "margin" in said and "pik" not in said:
+        said.setdefault("total", fixing + said.get("csa", 0) + said["margin"])
     whole, pik = said.get("margin", said.get("total", math.inf)), said.get("pik", 0)
     if pik == _WHOLE and "cash" not in said:
         said |= {"pik": 0.0, "all_in_kind": True}
-    elif pik >= _LEAST_SHARE and pik > whole:  # as in S+650 (50% PIK)
+    elif pik >= LEAST_SHARE and pik > whole:  # as in S+650 (50% PIK)
         said |= {"pik": whole * pik / _WHOLE, "pik_included": 1.0}
         if said.get("cash") == _WHOLE - pik:  # which is the other share
             del said["cash"]

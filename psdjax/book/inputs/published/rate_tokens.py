@@ -41,17 +41,18 @@ _TENOR = (
 )
 _FILLERS = (
     "usd|us|gbp|eur|ice|cme|term|daily|simple|compounded|adjusted|adj|rate|floating|float|variable|"
-    "all|toggle|and|with|of|subject to|a|total|coupon|per annum|interest|due|maturity|matures|"
+    "all|and|with|of|subject to|a|total|coupon|per annum|interest|due|maturity|matures|"
     "maturing"
 )
 _KINDS = {
     "d": rf"(?:{IN_TEXT})(?![.,]\d| ?%)",
     # Tenors, footnotes, how often the rate is paid, and spaces.
-    " ": rf"{_TENOR}|\((?:[a-z]{{1,2}}|\d\d?)\)|/[qms]\b(?! ?\+)|[ :]|\.(?!\d)",
+    " ": rf"\({_TENOR}\)|{_TENOR}|"
+    r"\((?:[a-z]{1,2}|\d\d?)\)|/[qms]\b(?! ?\+)|[ :]|\.(?!\d)",
     "n": r"(?:\d+(?:\.\d+|,\d+(?= ?%))?|\.\d+) ?(?:%|bps?\b)",
     "b": r"(?:\d+(?:\.\d+)?|\.\d+)",
     "I": rf"(?:{_NAMES}){_ENDS}",
-    "P": rf"(?:pik|paid[ -]in[ -]kind|in[ -]kind){_ENDS}",
+    "P": rf"(?:pik|deferred|paid[ -]in[ -]kind|in[ -]kind){_ENDS}",
     "C": rf"cash(?: pay)?{_ENDS}",
     "F": rf"floor{_ENDS}",
     "K": rf"(?:ceiling|capped at|cap){_ENDS}",
@@ -84,8 +85,10 @@ def tokens_of(text: str) -> list[Token]:
     tokens, kinds = [], [*_KINDS]
     for match in _TOKEN.finditer(tidy(text)):
         kind = kinds[(match.lastindex or 1) - 1]
-        if kind == "n" and re.match(r" of\b(?! which)", match.string[match.end() :]):
-            kind = "?"  # as in "5% of net assets"
+        if kind == "n" and re.match(
+            r" of\b(?! which)|(?: \w+)? fee\b", match.string[match.end() :]
+        ):
+            kind = "?"  # as in "5% of net assets" and "0.50% unused fee"
         if kind not in " _":
             tokens.append(Token(match[0] if match[0] in "/()" else kind, match[0]))
     return tokens

@@ -70,11 +70,13 @@ class StatedRates(NamedTuple):
         return self.indices.replace_strict(_CURRENCY_OF, default=None, return_dtype=pl.String)
 
     def without_coupons(self, rows: np.ndarray) -> "StatedRates":
-        """Return the rates with the all-in figure of these rows passed over."""
+        """Return the rates with the one figure that these rows state passed over."""
         if not rows.any():
             return self
         total, cash = (np.where(rows, np.nan, x) for x in (self.said.total, self.said.cash))
-        return self._replace(said=self.said._replace(total=total, cash=cash))
+        was_spread = rows & np.isnan(first(self.said.total, self.said.cash))
+        margin = np.where(was_spread, np.nan, self.said.margin)
+        return self._replace(said=self.said._replace(total=total, cash=cash, margin=margin))
 
 
 def first(*choices: np.ndarray) -> np.ndarray:
@@ -99,7 +101,21 @@ def read(columns: Columns, modelled: bool) -> StatedRates:
         flags = {x: np.fmax(getattr(rates.said, x), getattr(in_text, x)) for x in _FLAGS}
         said = Stated(*map(first, rates.said, in_text))._replace(**flags)
         rates = StatedRates(said, rates.indices.fill_null(indices), rates.unread | {name: causes})
+    if "pik_bp" in columns and columns.headers["pik_bp"].text != "pik_bp":
+        rates = rates._replace(said=_with_shares_as_rates(rates.said))
     return rates
+
+
+def _with_shares_as_rates(said: Stated) -> Stated:
+    """Read a PIK column's 50% or 100% as a share of the rate, as the same figure in text is."""
+    whole = first(said.margin, said.total)
+    is_share = (said.pik >= rate_text.LEAST_SHARE) & (said.pik > first(said.total, whole))
+    is_all = is_share & (said.pik == BASIS_POINTS)
+    return said._replace(
+        pik=np.where(is_all, 0, np.where(is_share, whole * said.pik / BASIS_POINTS, said.pik)),
+        pik_included=np.where(is_share, 1, said.pik_included),
+        all_in_kind=np.where(is_all, 1, said.all_in_kind),
+    )
 
 
 def has_rates_to_work_out(columns: Columns, modelled: bool) -> bool:
@@ -180,7 +196,10 @@ def _in_its_column(columns: Columns, name: str, said: Stated) -> Stated:
     if name == "margins_bp":
         is_spread = np.isnan(said.margin) & any_filled("reference_index", "coupon", "base_rate")
         total, cash = (np.where(is_spread, np.nan, x) for x in (said.total, said.cash))
-        return said._replace(margin=np.where(is_spread, bare, said.margin), total=total, cash=cash)
+        in_kind = is_spread & np.isnan(bare) & any_filled("reference_index")  # as "5.75% PIK" is
+        said = said._replace(pik_included=np.where(in_kind, 1, said.pik_included))
+        margin = np.where(in_kind, said.pik, np.where(is_spread, bare, said.margin))
+        return said._replace(margin=margin, total=total, cash=cash)
     if name == "coupon":  # "10.04% PIK" is the whole rate, if it is more than the spread
         is_whole = np.isnan(bare) & np.isnan(said.margin) & (said.pik > columns.peek("margins_bp"))
         return said._replace(total=np.where(is_whole, said.pik, said.total))

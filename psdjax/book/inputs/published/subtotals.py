@@ -32,16 +32,19 @@ def check_subtotals(columns: Columns, headings: np.ndarray, subtotals: np.ndarra
     sums = columns.parse("fair_value", pl.Series(texts, dtype=pl.String)).values
 
     values = np.where(headings | subtotals, 0, np.nan_to_num(columns.peek("fair_value")))
-    running, counts = np.append(0, np.cumsum(values)), np.append(0, np.cumsum(values != 0))
+    # A total of debt, or of equity, may be of rows that lie among those of the other.
+    is_dated = columns.filled("maturity")
+    kinds = np.pad([values, values * is_dated, values * ~is_dated], ((0, 0), (1, 0)))
+    running, counts = kinds.cumsum(1), (kinds != 0).cumsum(1)
     digit = _last_digit(np.append(values, np.nan_to_num(sums)))
     wrong, checked = (
         [],
         [x for x in zip(rows_above, sums, texts, strict=True) if not np.isnan(x[1])],
     )
     for row, total, text in checked[:_MOST_CHECKED]:
-        runs = np.sign(row - np.arange(height + 1)) * (running[row] - running)
+        runs = np.sign(row - np.arange(height + 1)) * (running[:, [row]] - running)
         # Each figure is rounded by up to half a digit, and those errors mostly cancel.
-        rounding = digit * np.sqrt(abs(counts[row] - counts)) + 1e-12 * abs(total)
+        rounding = digit * np.sqrt(abs(counts[:, [row]] - counts)) + 1e-12 * abs(total)
         if not (abs(runs - total) <= rounding).any():
             wrong.append(text)
     if wrong:

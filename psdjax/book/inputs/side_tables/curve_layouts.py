@@ -40,12 +40,14 @@ def tenors_across(headers: Sequence[str]) -> dict[str, str]:
             texts[header] = (
                 f"{float(f'{figure.point or figure.comma}e{figure.power}'):.10g}{unit[1]}"
             )
-    return {k: re.sub(_A_TENOR, r"\1\2", x) for k, x in texts.items() if re.fullmatch(_A_TENOR, x)}
+    return {
+        k: found[1] + found[2] for k, x in texts.items() if (found := re.fullmatch(_A_TENOR, x))
+    }
 
 
 def columns_of_fixings(headers: Sequence[str]) -> list[str]:
     """Return the header of a forward curve's dates and then those of its rates, or nothing."""
-    dated = [x for x in headers if re.search(r"(?i)date", x)]
+    dated = [x for x in headers if re.search(r"(?i)date|start|reset|\bend\b", x)]
     rates = [x for x in headers if x not in dated and re.search(_INDEX, x)]
     resets = [x for x in dated if re.search(_RESET, x.replace("_", " "))]
     if resets and not rates:
@@ -123,6 +125,13 @@ def todays_row(
         if today is None:
             raise TapeError("The curve has a row for each day, which needs --valuation-date.")
         is_quoted = np.any([~numbers.is_empty(table[x]) for x in across], 0)
+        # A second row of tenors, in the other unit, is no day's rates.
+        is_quoted &= (
+            ~as_text(dated)
+            .str.contains(r"(?i)^\s*(?:years|months):?\s*$")
+            .fill_null(False)
+            .to_numpy()
+        )
         days = _days(dated, is_quoted, columns.style.date_order)
         if not (past := is_quoted & (days <= today)).any():
             raise TapeError(f"The curve has no row on or before the valuation date, {today}.")
