@@ -18,7 +18,7 @@ from jax.interpreters import ad
 from jaxtyping import Array
 
 from psdjax.numerics.runtime.primitives import batch_first, define
-from psdjax.numerics.runtime.processors import by_processor
+from psdjax.numerics.runtime.processors import likely_platform
 
 _Tree = TypeVar("_Tree")
 
@@ -36,7 +36,9 @@ def stored(x: Array) -> Array:
     XLA can fold a long polynomial or sum into its reader, and then run ten times slower. On a CPU
     it looks through `optimization_barrier`, but not through a call that it may not inline.
     """
-    return by_processor(x, cpu=_through_a_call, accelerator=lambda x: x)
+    # `by_processor` would leave a branch here. Within a loop's derivative `vmap` gives each loan
+    # its own copy of that choice, which JAX cannot transpose. A wrong guess here costs only speed.
+    return _through_a_call(x) if likely_platform() == "cpu" else x
 
 
 def _through_a_call(x: Array) -> Array:

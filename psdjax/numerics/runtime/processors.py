@@ -28,6 +28,11 @@ def by_processor(
     return (cpu if _platform.value == "cpu" else accelerator)(*args)
 
 
+def likely_platform() -> str:
+    """Return the platform that is being traced for, if that is known, or else JAX's default."""
+    return str(_platform.value or jax.default_backend())
+
+
 @contextlib.contextmanager
 def forms_for(platform: str) -> Iterator[str]:
     """Within this only that platform's forms are traced, whichever device then runs them.
