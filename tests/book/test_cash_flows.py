@@ -73,10 +73,10 @@ def test_credit_losses_of_each_kind_of_row():
         assert all(0 < real[name][row] < same[name][row] for row in (0, 6))
     assert real[LOSS_COLUMNS][2:5].rows() == [(None,) * 4, (1, 1, 4e5, 4e5), (0, 0, 0, 0)]
 
-    # With no premium, the loss is the cash flows' own, discounted at the yield.
+    # With no premium, the loss is the cash flows' own, discounted at the loan's own rate.
     flows = psd.book.cash_flows(BOOK, **TODAY).filter(row=1)
     accruals = np.diff(flows["time"], prepend=0) * 365 / 360
-    discounts = 1 / np.cumprod(1 + same["yield"][0] * accruals)
+    discounts = 1 / np.cumprod(1 + (0.04 + 0.0475) * accruals)
     assert same["expected_credit_loss"][0] == approx(flows["loss"].to_numpy() @ discounts, rel=1e-5)
     totals = psd.book.summarise(tape, risk_premium=0.04, **TODAY).totals
     assert totals["expected_credit_loss"].item() == approx(real["expected_credit_loss"].sum())

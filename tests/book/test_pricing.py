@@ -34,7 +34,7 @@ def test_the_columns():
         "status message price market_value fixed_rate_price grid_value risk_free_price "
         "default_probability distance_to_default grid_kind delta gamma vega rho theta d_drift "
         "d_covenant d_recovery d_margin implied_volatility implied_status par_spread_bp "
-        "fair_fixed_rate"
+        "fair_fixed_rate clean_value"
     )
     row = book.row(0, named=True)
     assert (row["grid_kind"], row["implied_status"], row["message"]) == ("decreasing", "ok", None)

@@ -165,5 +165,7 @@ def _quoted(columns: dict[str, Any]) -> dict[str, Any]:
         "discount_margin_3y_bp": BASIS_POINTS * margin_3y,
     }
     if "promise" in columns:
-        quoted["skips_call"] = np.asarray(columns["clean_price"]) > columns["promise"].skipped_call
+        quoted["skips_call"] = np.asarray(columns["clean_price"]) > np.asarray(
+            columns["promise"].skipped_call
+        )
     return {name: np.where(failed(status), np.nan, x) for name, x in quoted.items()}
