@@ -17,7 +17,7 @@ from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import as_text, only_where
 
 FIELDS = ("description", "currency", "margins_bp", "face", "undrawn")
-"""Those that `traits_of` reads."""
+"""The fields of a tape that `traits_of` reads."""
 
 _BOUGHT = r"(?i)(?:invest\w*|acq\w*|purchase|originat\w*|closing)\W*_?date|date of (?:invest|acq)"
 # Rows are paired where they alone agree in each of these sets of traits, taken in turn.

@@ -21,7 +21,7 @@ _WHOLE = 10_000
 
 
 class NotARateError(ValueError):
-    """Its message completes a sentence that begins with the text."""
+    """A text is not a rate. The message completes a sentence that begins with that text."""
 
 
 class Quote(NamedTuple):
