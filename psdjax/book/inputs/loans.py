@@ -220,6 +220,5 @@ class Loans:
 def _apart(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     if one.dtype.kind == "f":
         return ~np.isclose(one, other, 1e-11, 1e-14, equal_nan=True)
-    return np.asarray(
-        one.astype(np.int64) != other.astype(np.int64)
-    )  # so that no date equals itself
+    # Compared as integers, two missing dates are equal. As dates they would not be.
+    return np.asarray(one.astype(np.int64) != other.astype(np.int64))

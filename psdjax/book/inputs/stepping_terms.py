@@ -62,8 +62,7 @@ def read_ends(columns: Columns, name: str, today: np.datetime64 | None) -> Lists
         own = _written(columns, name, [written.get(x, ()) for x in text], clock)
         cause = f"{{}} is given, but {name} says itself when it steps. Keep one"
         columns.refuse(until, (own.lengths > 0) & (ends.lengths > 0), cause)
-        rows = np.flatnonzero(own.lengths)
-        ends = ends.replaced(rows, own, rows)
+        ends = ends.overlaid(own)
         plain = {k: "|".join(_WORDS.get(x.entry, x.entry) for x in y) for k, y in written.items()}
         columns.read_as(name, text.replace_strict(plain, default=None, return_dtype=pl.String))
     return ends

@@ -27,7 +27,7 @@ class Origin(enum.Enum):
 
     DERIVED = "from the table's other cells. It is written out only in a column that is added."
     ASSUMED = "from the user's options. It is written out, so that a result can be priced again."
-    TRIAL = "from the program, as the start of a fit. It is never written out."
+    TRIAL = "from the program, as a stand-in or the start of a fit. It is never written out."
 
 
 class Cells:
@@ -160,8 +160,7 @@ class Cells:
         if (is_written := self._make_room(name, has_value, origin)) is None:
             return
         if name in self.derived:
-            rows = np.flatnonzero(has_value)
-            new = self.derived[name].replaced(rows, new, rows)
+            new = self.derived[name].overlaid(new)
         self.derived[name] = new
         self._to_write[name] = np.where(has_value, is_written, self._to_write.get(name, False))
 

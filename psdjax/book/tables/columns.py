@@ -199,8 +199,7 @@ class Columns(Cells):
             self._rewrite(name, lists.joined(parsed.plain, found), wrong)
         if (derived := self.derived.get(name)) is not None:
             self._judge_lists(name, derived, bare=False)
-            rows = np.flatnonzero(derived.lengths)
-            found = found.replaced(rows, derived, rows)
+            found = found.overlaid(derived)
         self.found[name].append(found)
         return found, bad | wrong
 

@@ -31,7 +31,6 @@ _ONLY_TOTAL = _TOTAL + r"(?: (?:loans|portfolio|book)| ?\(.*\))?\W*$"
 class Total(NamedTuple):
     """A row that adds others up."""
 
-    label: str
     rows_below: int  # of those that the page has kept
     cells: tuple[str | None, ...]
 
@@ -197,5 +196,5 @@ def without_extras(page: Page, schema: Schema, *, has_foot: bool = True) -> Page
             count = f"{found.sum():,} of its rows, from {first!r:.50}"
             warn(Routine(f"Left out of the {schema.title} as {what}: {count}."))
     below = keep.sum() - np.cumsum(keep)[at[totals]]
-    left_out = map(Total, label.filter(totals), below.tolist(), rows.filter(totals).rows())
+    left_out = map(Total, below.tolist(), rows.filter(totals).rows())
     return page.only(keep)._replace(totals=tuple(left_out))

@@ -87,6 +87,11 @@ class Lists(NamedTuple):
         )
         return Lists(np.append(self.values, others.values)[places], lengths)
 
+    def overlaid(self, others: "Lists") -> "Lists":
+        """With each row given its own list in `others`, unless that list is empty."""
+        rows = np.flatnonzero(others.lengths)
+        return self.replaced(rows, others, rows)
+
     def padded(self, rows: np.ndarray, width: int, fill: float | None = None) -> np.ndarray:
         """These rows as a matrix, continued with `fill`, or else with their last value."""
         if not len(self.values) or not width:

@@ -192,8 +192,7 @@ class Filling:
         items, lengths = lists.split(cells)
         own = lists.Lists(self.columns.parse("covenant", items).values, lengths)
         if (assumed := self.columns.derived.get("covenant")) is not None:
-            rows = np.flatnonzero(assumed.lengths)
-            own = own.replaced(rows, assumed, rows)
+            own = own.overlaid(assumed)
         is_lower = self._is_in("leverage")[own.rows()]
         return own.any(np.where(is_lower, own.values > level, own.values < level))
 

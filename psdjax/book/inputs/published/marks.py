@@ -15,15 +15,14 @@ _DOUBTFUL = 1.0  # per 100: the most that rounding may move a price without a re
 
 
 def source_of_marks(columns: Columns) -> str | None:
-    """Return the field that gives the market prices, if the tape has one."""
-    name = next((x for x in ("market_price", "quote", "fair_value") if x in columns), None)
-    return None if name == "fair_value" and "face" not in columns else name
+    """Return the field that holds the tape's marks, if it has one."""
+    return next((x for x in ("market_price", "quote", "fair_value") if x in columns), None)
 
 
 def supply_price(columns: Columns, foreign: pl.Series) -> None:
     """Derive `market_price`. `foreign` has each mark's currency, if its principal has another."""
     name = source_of_marks(columns)
-    if name not in ("quote", "fair_value"):
+    if name not in ("quote", "fair_value") or (name == "fair_value" and "face" not in columns):
         return
     prices = columns.peek(name)
     columns.found[name].append(prices)

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.published import rate_text
+from psdjax.book.inputs.published.marks import source_of_marks
 from psdjax.book.inputs.published.record import is_wholly_assumed
 from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.schema import fields, outputs
@@ -205,7 +206,7 @@ def _rate_is_the_coupon(columns: Columns, modelled: bool) -> bool:
 
 def _settle_mark(columns: Columns) -> None:
     """Market Value is money on most tapes and a price on some, and Mark the other way round."""
-    name = next((x for x in ("market_price", "quote", "fair_value") if x in columns), None)
+    name = source_of_marks(columns)
     if name not in ("quote", "fair_value") or columns.is_mapped(name):
         return
     header = columns.headers[name]
