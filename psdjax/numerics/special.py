@@ -71,6 +71,42 @@ exp_by_series.defjvps(lambda x_dot, found, _: found * x_dot)
 
 
 @jax.custom_jvp
+def cos_of_turns(turns: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """cos(2π turns), to within 1e-15. XLA's own cosine takes one number at a time."""
+    # The cosine of 2π r is the sine of 2π (¼ − |r|), whose argument is within a quarter turn of 0.
+    angle = 2 * math.pi * (0.25 - jnp.abs(turns - jnp.floor(turns + 0.5)))
+    return angle * estrin([(-1) ** k / math.factorial(2 * k + 1) for k in range(10)], angle * angle)
+
+
+cos_of_turns.defjvps(lambda dot, _, turns: 2 * math.pi * cos_of_turns(turns + 0.25) * dot)
+
+
+@jax.custom_jvp
+def quick_decay(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """exp(−x) for x of 0 or more, to within 1e-11, in a third of the operations."""
+    if x.dtype.itemsize < 8:
+        return jnp.exp(-x)
+    series = [(-1 / 128) ** k / math.factorial(k) for k in range(6)]
+    return estrin(series, jnp.where(x < 100, x, 100)) ** 128
+
+
+quick_decay.defjvps(lambda x_dot, decay, _: -decay * x_dot)
+
+
+@jax.custom_jvp
+def quick_normal_cdf(z: Array, density: Array) -> Array:
+    """N(z) to within 3e-8, given the normal density at z, which must be its own."""
+    numerator, denominator = _MILLS_32
+    at_zero = math.sqrt(math.pi / 2) / numerator[0]  # so that the two halves meet exactly
+    size = jnp.abs(z)
+    tail = density * estrin([at_zero * x for x in numerator], size) / estrin(denominator, size)
+    return jnp.where(z > 0, 1 - tail, tail)
+
+
+quick_normal_cdf.defjvps(lambda z_dot, _, z, density: density * z_dot, None)
+
+
+@jax.custom_jvp
 @jax.jit
 def mills_ratio(z: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """N(-z) / φ(z), for z ≥ 0."""

@@ -71,6 +71,7 @@ class Loans:
     covenants: Lists = _column(Lists)  # one for each date, of which the last carries on
     lite: np.ndarray = _column(False)  # there is no covenant, and `covenants` has the default level
     calls: Lists = _column(Lists)  # a price for each date, of which the last carries on
+    soft_call: np.ndarray = _column(False)  # only a refinancing pays the call's premium
     instalments: Lists = _column(Lists)
     terms: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # those of `TERMS`
 

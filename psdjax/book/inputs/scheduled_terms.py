@@ -10,6 +10,7 @@ from psdjax.book.inputs.payment_dates import pass_over_where_undated, read_payme
 from psdjax.book.schema.credit_fields import OF_CREDIT
 from psdjax.book.schema.fields import OF_ANY_LOAN, OF_SCHEDULED_LOANS, TERMS
 from psdjax.book.schema.kinds import Term
+from psdjax.book.schema.market_fields import CALL_KINDS, OF_MARKET
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.lists import Lists
@@ -46,7 +47,8 @@ def read_scheduled(
     loans = loans.with_(**single, tests_per_year=_frequencies(columns))
     calls, call_ends = stepping_terms.read_calls(columns, scheduled, today)
     credit_terms.check_together(columns, loans)
-    loans = loans.with_(calls=calls, laws=credit_terms.read_laws(columns, loans))
+    is_soft = columns.meanings("call_kind", CALL_KINDS) == 1
+    loans = loans.with_(calls=calls, soft_call=is_soft, laws=credit_terms.read_laws(columns, loans))
     loans = read_payment_dates(columns, loans, currencies, today)
     loans, years_of_interest = _with_dates_counted(columns, loans, today)
     loans = _with_amortisation(columns, loans, years_of_interest)
@@ -79,7 +81,7 @@ def _refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None
 def _is_named_for(columns: Columns, name: str) -> bool:
     """Whether the user surely meant this term: it was not guessed from a header, or from text."""
     text = columns.headers[name].text
-    if name in OF_CREDIT and text != name:  # a lender's own Prepayment Rate, say
+    if name in OF_CREDIT | OF_MARKET and text != name:  # a lender's own Prepayment Rate, say
         return False
     return text in columns.page.table.columns and columns.schema.meaning(text) is not None
 
@@ -159,6 +161,7 @@ def _terms_in_use(loans: Loans) -> set[str]:
     in_use["instalments"] = len(loans.instalments.values) > 0
     in_use["covenant_steps"] = loans.covenants.lengths.max() > 1
     in_use["call_steps"] = loans.calls.lengths.max() > 1
+    in_use["soft_call"] = bool(loans.soft_call.any())
     return {name for name, is_used in in_use.items() if is_used}
 
 

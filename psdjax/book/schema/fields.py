@@ -25,6 +25,7 @@ from psdjax.book.schema.kinds import (
     shift,
     signed_ratio,
 )
+from psdjax.book.schema.market_fields import OF_MARKET
 from psdjax.book.schema.published_fields import AS_PUBLISHED
 from psdjax.book.tables import numbers
 from psdjax.book.tables.headers import Field, Schema
@@ -298,7 +299,7 @@ OF_SCHEDULED_LOANS = {
         hints="pmt eom, eom",
     ),
 }
-OF_SCHEDULED_LOANS |= OF_CREDIT
+OF_SCHEDULED_LOANS |= OF_CREDIT | OF_MARKET
 OF_DATES = {
     "first_payment_date": Field(
         dated=True,

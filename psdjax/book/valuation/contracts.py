@@ -160,6 +160,10 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
     loan = _scheduled(loans, rows, shape, Grid(thresholds, margins), terms)
     borrower = _borrower_of_scheduled(loans, rows, of_borrower | terms)
     if loans.curve is None:
+        if loan.make_whole_spread is not None:  # which needs the risk-free rate without the spread
+            risk_free = loans.rate[rows, None]
+            flat = {"tenors": np.ones(1), "zero_rates": risk_free, "spread": spread}
+            return Group(rows, loan, borrower, _from(Curve, flat))
         return Group(rows, loan, borrower, rate)
     which = ... if loans.which_curve is None else loans.which_curve[rows]
     return Group(rows, loan, borrower, loans.curve.curve(spread, which))
@@ -190,6 +194,7 @@ def _scheduled(
         calls[calls == NO_CALL] = np.inf  # a non-call period, which differs from having no call
         calls[loans.calls.lengths[rows] == 0] = NO_CALL
         terms |= {"call_price": calls[:, 0], "call_steps": calls[:, 1:] if steps > 1 else None}
+        terms["soft_call"] = loans.soft_call[rows] if "soft_call" in loans.used else False
     ages = loans.certificate_age[rows]
     return ScheduledLoan(
         grid,

@@ -99,8 +99,9 @@ class GroupValuer:
         for name in columns.keys() & TERM_GREEKS.keys():
             is_absent = np.isnan(loans.terms[TERM_GREEKS[name]][rows])
             columns[name] = np.where(is_absent, np.nan, columns[name])
-        if by_pillar := [columns.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in columns]:
-            if loans.curve is not None and loans.curve.in_quotes is not None:
+        by_pillar = [columns.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in columns]
+        if by_pillar and loans.curve is not None:
+            if loans.curve.in_quotes is not None:
                 by_pillar.append(np.asarray(by_pillar[0]) @ loans.curve.in_quotes)
             columns |= zip(pillar_columns(loans), np.hstack(by_pillar).T, strict=True)
         if "revolver_value" in columns:

@@ -185,7 +185,7 @@ def shocked(
     else:
         loan = within_default_level(loan, borrower.default_level)
         level = _snapped(level, loan, borrower)
-        if loan.base_rate is not None and not isinstance(rate, Curve):  # else it is a past fixing
+        if loan.base_rate is not None and loan.floating is None:  # else it is a past fixing
             loan = replaced(loan, base_rate=loan.base_rate + in_base)
     if isinstance(rate, Curve):
         index = rate.zero_rates if rate.index_rates is None else rate.index_rates

@@ -15,9 +15,13 @@ from psdjax.loans.market.units import PAR
 from psdjax.loans.results import CashFlows, States
 
 
-def chances_by_date(case: Case) -> Due:
-    """Return, for one scheduled loan, the chance that each amount of each date is paid."""
-    nothing = claim_to(case.contract.loan)
+def chances_by_date(case: Case, *, as_priced: bool) -> Due:
+    """Return, for one scheduled loan, the chance that each amount of each date is paid.
+
+    If the market's spread moves, chances `as_priced` count each state by its discount factor too.
+    The expected cash flows need those, so that they add up to the price on today's curve.
+    """
+    nothing = claim_to(case.contract.loan, follows_spread=as_priced)
 
     def value(amounts: Due) -> Array:
         by_date = amounts._replace(discount=nothing.by_date.discount)
@@ -30,7 +34,8 @@ def chances_by_date(case: Case) -> Due:
 def cash_flows_from(case: Case, chances: Due) -> CashFlows:
     """Return one scheduled loan's expected cash flows, given its `chances_by_date`."""
     loan, line = case.contract.loan, case.contract.line
-    flows = {kind: _expected(chances, x) for kind, x in receipts(loan, line).items()}
+    by_kind = receipts(case.contract, case.borrower.level)
+    flows = {kind: _expected(chances, x) for kind, x in by_kind.items()}
     flows["interest"] = preceding(
         flows["interest"], first_interest(case.contract, case.borrower.level)
     )
@@ -52,7 +57,8 @@ def states_of(case: Case) -> States:
     if loan.breach_margin is None:  # the state after a waiver is followed only where it pays
         nil = jnp.zeros_like(loan.recovery)
         case = case.with_contract(case.contract.with_terms(breach_margin=nil))
-    chances, owing = chances_by_date(case), (line.balances > 0).astype(line.balances.dtype)
+    chances = chances_by_date(case, as_priced=False)
+    owing = (line.balances > 0).astype(line.balances.dtype)
     runs_on = following(owing)
     defaults = jnp.cumsum(_expected(chances, at_default(loan, owing, jnp.ones_like)))
     in_breach = _expected(chances, {"breach_interest": runs_on})

@@ -41,7 +41,7 @@ def cash_flows(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> Cash
 
 
 def _cash_flows(case: Case) -> CashFlows:
-    return cash_flows_from(case, chances_by_date(case))
+    return cash_flows_from(case, chances_by_date(case, as_priced=True))
 
 
 def states(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> States:

@@ -63,6 +63,7 @@ def varied(case: Case, variant: Array) -> Case:
         waiver_probability=unless(plain, loan.waiver_probability, 0),
         current_rate=unless(plain, loan.current_rate, NO_RATE),
         breach_recovery=unless(plain, loan.breach_recovery, loan.recovery),
+        exit_fee=unless(plain, loan.exit_fee, 0),
     ).with_line(
         periods=line.periods._replace(accruals=unless(plain, line.periods.accruals, line.years)),
         readings=unless(plain, line.readings, line.periods.times),
@@ -73,6 +74,7 @@ def varied(case: Case, variant: Array) -> Case:
         expected_base=unless(plain, line.expected_base, base),
         call_prices=unless(Variant.NO_PREPAYMENT, line.call_prices, NO_CALL),
         sales=unless(Variant.NO_PREPAYMENT, line.sales, 0),
+        is_made_whole=unless(Variant.NO_PREPAYMENT, line.is_made_whole, False),
     )
     engine: Any = case.engine
     stretch = unless(Variant.COARSE, jnp.ones_like(rate), STRETCH)

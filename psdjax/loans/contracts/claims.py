@@ -14,9 +14,10 @@ from jaxtyping import Array
 from psdjax.loans.contracts.grid import tier_of
 from psdjax.loans.contracts.payment_date import Amounts
 from psdjax.loans.contracts.payoffs import Payoff
+from psdjax.loans.contracts.prepayment_prices import prepayment_prices
 from psdjax.loans.contracts.scheduled_contract import ScheduledContract
 from psdjax.loans.contracts.scheduled_loan import NO_CALL, ScheduledLoan, recovery_in_breach
-from psdjax.loans.contracts.timeline import Timeline, following, lay_out, margin_in_force
+from psdjax.loans.contracts.timeline import following, lay_out, margin_in_force
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.declarations import NON_NEGATIVE, replaced
 
@@ -49,10 +50,16 @@ class Claim(NamedTuple):
     certain: Array  # paid on the first date, whatever happens there
     first_discount: Array  # the discount factor from that date to today
     by_date: Due
+    follows_spread: Array  # 1 if a move in the market's spread changes its discounting, and else 0
 
 
 def claim_to(
-    loan: ScheduledLoan, discounts: Any = 1.0, certain: Any = 0.0, **amounts: Any
+    loan: ScheduledLoan,
+    discounts: Any = 1.0,
+    certain: Any = 0.0,
+    *,
+    follows_spread: bool = False,
+    **amounts: Any,
 ) -> Claim:
     """Return a claim on `loan`. All claims on one loan have the same fields, and so can be stacked.
 
@@ -60,6 +67,8 @@ def claim_to(
         loan: The loan, whose terms say in which ways a date can end.
         discounts: The discount factor over each period. By default nothing is discounted.
         certain: What is paid on the first date, whatever happens there.
+        follows_spread: Whether a move in the market's spread changes the discounting. It does for
+            a price, and does not for a probability.
         amounts: Named as in `Amounts` and `Due`. Each is one number, or one for each date.
             The `interest` may be by date and tier.
     """
@@ -85,38 +94,41 @@ def claim_to(
         breach_interest=None if loan.breach_margin is None else table("breach_interest"),
         discount=following(discounts)[:, None],
     )
-    return Claim(jnp.asarray(certain, dtype), discounts[0], by_date)
+    certain, follows = (jnp.asarray(x, dtype) for x in (certain, follows_spread))
+    return Claim(certain, discounts[0], by_date, follows)
 
 
 def stacked(claims: Sequence[Claim]) -> Claim:
     """Return several claims as one, whose axes are dates, claims and tiers."""
-    certain, first_discounts, by_date = zip(*claims, strict=True)
+    certain, first_discounts, by_date, follow = zip(*claims, strict=True)
     by_date = jax.tree.map(lambda *x: jnp.stack(x, 1), *by_date)
-    return Claim(jnp.stack(certain), jnp.stack(first_discounts), by_date)
+    return Claim(jnp.stack(certain), jnp.stack(first_discounts), by_date, jnp.stack(follow))
 
 
-def receipts(loan: ScheduledLoan, line: Timeline) -> dict[str, dict[str, Array]]:
+def receipts(contract: ScheduledContract, ratio: Array) -> dict[str, dict[str, Array]]:
     """Return what the lender is paid: by kind of receipt, and then as `claim_to` takes it.
 
     The first period's interest is not here, since no date sets it.
     """
+    loan, line = contract.loan, contract.line
     accruing, left = following(line.balances * line.periods.accruals), following(line.balances)
     coupons = following(line.expected_base)[:, None] + loan.grid.rates[None]
-    strikes = 0 if loan.call_price is None else line.call_prices
+    on_call, on_sale = prepayment_prices(loan, line, margin_in_force(loan, ratio))
+    strikes = 0 if loan.call_price is None else on_call
     by_kind = {
         "interest": {"interest": accruing[:, None] * coupons},
         "fees": {},
         "principal": dict.fromkeys(("going_on", "prepaid", "sold"), line.principal),
-        "prepayment": {
-            "prepaid": left * strikes / PAR,
-            "sold": left * jnp.where(line.call_prices < NO_CALL, line.call_prices, PAR) / PAR,
-        },
+        "prepayment": {"prepaid": left * strikes / PAR, "sold": left * on_sale / PAR},
         "recovery": at_default(loan, line.owed, lambda recovery: recovery),
     }
     if loan.breach_margin is not None:
         by_kind["interest"]["breach_interest"] = accruing * loan.breach_margin
     if loan.waiver_fee is not None:
         by_kind["fees"]["on_waiver"] = line.owed * loan.waiver_fee
+    if loan.exit_fee is not None:
+        by_kind["fees"]["going_on"] = line.principal * loan.exit_fee
+        by_kind["fees"] |= dict.fromkeys(("prepaid", "sold"), line.owed * loan.exit_fee)
     return by_kind
 
 
@@ -135,14 +147,17 @@ def first_interest(contract: ScheduledContract, ratio: Array) -> Array:
 def to_lender(contract: ScheduledContract, ratio: Array) -> Claim:
     """Return the claim to all the receipts, for a borrower whose ratio today is `ratio`."""
     total: dict[str, Array] = {}
-    for amounts in receipts(contract.loan, contract.line).values():
+    for amounts in receipts(contract, ratio).values():
         total |= {name: total[name] + x if name in total else x for name, x in amounts.items()}
-    discounts = contract.line.period_discounts
-    return claim_to(contract.loan, discounts, first_interest(contract, ratio), **total)
+    discounts, certain = contract.line.period_discounts, first_interest(contract, ratio)
+    return claim_to(contract.loan, discounts, certain, follows_spread=True, **total)
 
 
 def cost_to_borrower(contract: ScheduledContract, lenders: Claim) -> Claim:
-    """Return what the loan costs the borrower, who prepays so as to make that cost least."""
+    """Return what the loan costs the borrower, who prepays so as to make that cost least.
+
+    If the cost of refinancing is drawn at random, this has its mean.
+    """
     if (cost := contract.loan.refinancing_cost) is None:
         return lenders
     amounts, refinanced = lenders.by_date.amounts, following(contract.line.balances)
@@ -181,4 +196,5 @@ def to_payoff(contract: ScheduledContract, ratio: Array, payoff: Payoff) -> Clai
     if payoff.yield_ is not None:
         discounts = contract.promise(ratio).period_discounts(payoff.yield_)
     certain = earned[0, 0 if payoff.fees is None else tier_of(loan.grid, ratio)]
-    return claim_to(loan, discounts, certain, interest=following(earned), **amounts)
+    amounts["interest"] = following(earned)
+    return claim_to(loan, discounts, certain, follows_spread=payoff.follows_spread, **amounts)

@@ -42,3 +42,8 @@ class Payoff(NamedTuple):
     horizon: Array | None = None
     is_discounted: bool = False
     yield_: Array | None = None
+
+    @property
+    def follows_spread(self) -> bool:
+        """Whether a move in the market's spread changes how the amounts are discounted."""
+        return self.is_discounted and self.yield_ is None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from psdjax.loans.contracts.scheduled_loan import NO_CALL
+from psdjax.loans.contracts.scheduled_loan import NO_CALL, ScheduledLoan
 from psdjax.loans.contracts.timeline import Timeline
 from psdjax.loans.market.dates import DAYS_A_YEAR
 from psdjax.loans.market.units import PAR
@@ -47,7 +47,7 @@ class ContinuousPromise(NamedTuple):
 
 
 class ScheduledPromise(NamedTuple):
-    """All but the first and last arrays run over periods. Money is per 1 of today's balance."""
+    """All but the first array and the last two run over periods. Money is per 1 of the balance."""
 
     accrued: Any  # interest, per 100
     times: Any
@@ -59,11 +59,14 @@ class ScheduledPromise(NamedTuple):
     interest: Any
     call_prices: Any  # None if the loan has no call
     skipped_call: Any  # per 100, the price of a call that is too soon to count; or else `NO_CALL`
+    exit_fee: Any  # a share of all the principal that is repaid
 
     @classmethod
     def of(
-        cls, line: Timeline, margin: Array, accrued: Array, is_callable: bool
+        cls, loan: ScheduledLoan, line: Timeline, margin: Array, accrued: Array
     ) -> "ScheduledPromise":
+        """A make-whole is no call here, since it leaves the lender no worse off."""
+        is_callable = loan.call_price is not None
         periods, is_first = line.periods, jnp.arange(len(line.balances)) == 0
         is_too_soon = periods.times < (DAYS_TO_A_CALL + 0.5) / DAYS_A_YEAR
         return cls(
@@ -77,6 +80,7 @@ class ScheduledPromise(NamedTuple):
             interest=line.balances * periods.accruals * (line.floored + margin),
             call_prices=jnp.where(is_too_soon, NO_CALL, line.call_prices) if is_callable else None,
             skipped_call=jnp.where(is_too_soon[0] & line.live[1], line.call_prices[0], NO_CALL),
+            exit_fee=jnp.zeros_like(margin) if loan.exit_fee is None else loan.exit_fee,
         )
 
     def pricer(self, convention: YieldConvention) -> Callable[[Any], Any]:
@@ -87,14 +91,16 @@ class ScheduledPromise(NamedTuple):
         runs = xp.clip(1 + (convention.repaid_after - self.times) / lengths, 0, 1)
         left = xp.where(_next(runs) > 0, _next(self.balances), 0)
         owed = xp.where(runs > 0, self.balances + runs * (self.owed - self.balances), 0)
-        payments, accruals = PAR * (runs * self.interest + owed - left), runs * self.to_come
+        fee, accruals = self.exit_fee[..., None], runs * self.to_come
+        payments = PAR * (runs * self.interest + (owed - left) * (1 + fee))
         at_base = xp.where(convention.over_base, accruals * self.base_rates, 0)
 
         def clean_price(flat: Any) -> Any:
             discounts = (1 / (1 + at_base + accruals * flat[..., None])).cumprod(-1)
             if self.call_prices is None or convention.to_worst is False:
                 return (payments * discounts).sum(-1) - self.accrued
-            if_called = (payments * discounts).cumsum(-1) + self.call_prices * left * discounts
+            if_called = (payments * discounts).cumsum(-1)
+            if_called += (self.call_prices + PAR * fee) * left * discounts
             worst = xp.where(convention.to_worst, if_called.min(-1), if_called[..., -1])
             return worst - self.accrued
 
@@ -114,6 +120,7 @@ class ScheduledPromise(NamedTuple):
         xp, left = namespace(self), self.balances[..., 1]
         strike = PAR if self.call_prices is None else self.call_prices[..., 0]
         paid = PAR * (self.interest[..., 0] + self.owed[..., 0] - left) + strike * left
+        paid += PAR * self.exit_fee * self.owed[..., 0]
         full, years = price + self.accrued, xp.maximum(self.to_come[..., 0], 1 / DAYS_A_YEAR)
         simple_yield = (paid / xp.where(full > 0, full, 1) - 1) / years
         return xp.where((strike < NO_CALL) | (left == 0), simple_yield, xp.nan)

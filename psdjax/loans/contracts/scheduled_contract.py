@@ -51,8 +51,8 @@ class ScheduledContract(AbstractContract):
         )
 
     def promise(self, ratio: Array) -> ScheduledPromise:
-        today, is_callable = self.standing(ratio), self.loan.call_price is not None
-        return ScheduledPromise.of(self.line, today.margin, today.accrued_interest, is_callable)
+        today = self.standing(ratio)
+        return ScheduledPromise.of(self.loan, self.line, today.margin, today.accrued_interest)
 
     def with_spread(self, spread: Array) -> "ScheduledContract":
         return self.with_line(discounting=self.line.discounting + spread * self.line.years)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from psdjax.loans.contracts.continuous_loan import ANY_RECOVERY
 from psdjax.loans.contracts.grid import Grid
 from psdjax.loans.contracts.schedule import Dates
+from psdjax.loans.market.spread import SpreadLaw
 from psdjax.numerics.arrays.conversion import Numbers, batch_shape, is_traced
 from psdjax.numerics.arrays.declarations import (
     FINITE,
@@ -30,7 +31,7 @@ from psdjax.numerics.arrays.declarations import (
 NO_CALL = 1e4
 """A `call_price` at which nobody would prepay."""
 NO_RATE = -1e3
-"""As a `floor` or a `current_rate`, or a floating loan's `base_rate`: it has none."""
+"""As a `floor`, a `current_rate`, a `make_whole_spread` or a floater's `base_rate`: it has none."""
 AS_AT_DEFAULT = -1.0
 """As a `breach_recovery`: it is the `recovery`."""
 
@@ -44,6 +45,15 @@ _RISING = Range(
 _ANY_SHARE = FitBounds((0, 0.99), (0, 1))
 LAG = Range(lambda x: (x >= 0) & (x <= 1), "in years, from 0 to 1")
 _SMALL = Range(SHARE.holds, "a decimal, from 0 to 1 (write 250 bp as 0.025)")
+DISPERSION = Range(lambda x: (x >= 0) & (x <= 20), "per 100, from 0 to 20")
+SENSITIVITY = Range(SHARE.holds, "for each point below par, from 0 to 1")
+SPREAD_REVERSION = Range(lambda x: (x >= 0) & (x <= 5), "a rate a year, from 0 to 5")
+MOST_SPREAD_VOLATILITY = 0.05
+_SPREAD_VOLATILITY = Range(
+    lambda x: (x >= 0) & (x <= MOST_SPREAD_VOLATILITY),
+    f"a decimal, from 0 to {MOST_SPREAD_VOLATILITY} (write 100 bp as 0.01)",
+)
+_MAKE_WHOLE_SPREAD = Range(lambda x: _SMALL.holds(x) | (x == NO_RATE), _SMALL.wording)
 
 
 class ScheduledLoan(Checked):
@@ -88,6 +98,17 @@ class ScheduledLoan(Checked):
             reason, at the call price or else at par. It cannot in a non-call period.
         rate_volatility: The normal volatility of the base rate, which gives the floor a time value.
         csa: A credit spread adjustment, which is added to the base rate for life, before the floor.
+        spread_volatility: The normal volatility of the market's spread, which moves the discount
+            rate and no coupon. docs/models/market.md defines this term and the rest.
+        spread_reversion: How strongly that spread is pulled back to where it is today, a year.
+        refinancing_dispersion: Per 100, the standard deviation of a refinancing cost that is drawn
+            afresh on each date. It turns the call from all or nothing into an S-curve.
+        prepayment_sensitivity: How fast prepayment for other reasons slows below par. Its chance is
+            multiplied by exp(−this × the points by which the borrower's cost is below par).
+        soft_call: Whether only the call pays the premium, while other prepayment pays par.
+        make_whole_spread: Lets the borrower prepay in a non-call period, at the value of the first
+            call price and the interest until then, discounted at the curve plus this spread.
+        exit_fee: The share that is paid on top of all principal that is repaid.
 
     Example:
         >>> margins, dates = psd.Grid([0.3], [0.02, 0.03]), psd.Schedule(5.0, tests_per_year=4)
@@ -123,6 +144,21 @@ class ScheduledLoan(Checked):
     prepayment_rate: Float[Array, "..."] | None = checked_field(SHARE, fit=_ANY_SHARE)
     rate_volatility: Float[Array, "..."] | None = checked_field(_SMALL)
     csa: Float[Array, "..."] | None = checked_field(FINITE)
+    spread_volatility: Float[Array, "..."] | None = checked_field(
+        _SPREAD_VOLATILITY, fit=FitBounds((0.001, 0.03), (0, MOST_SPREAD_VOLATILITY))
+    )
+    spread_reversion: Float[Array, "..."] | None = checked_field(
+        SPREAD_REVERSION, fit=FitBounds((0, 2), (0, 5))
+    )
+    refinancing_dispersion: Float[Array, "..."] | None = checked_field(
+        DISPERSION, fit=FitBounds((0.1, 5), (0, 20))
+    )
+    prepayment_sensitivity: Float[Array, "..."] | None = checked_field(
+        SENSITIVITY, fit=FitBounds((0, 0.5), (0, 1))
+    )
+    soft_call: Float[Array, "..."] | None = checked_field(SWITCH)
+    make_whole_spread: Float[Array, "..."] | None = checked_field(_MAKE_WHOLE_SPREAD)
+    exit_fee: Float[Array, "..."] | None = checked_field(_SMALL)
 
     def __init__(
         self,
@@ -154,11 +190,23 @@ class ScheduledLoan(Checked):
         prepayment_rate: Numbers | None = None,
         rate_volatility: Numbers | None = None,
         csa: Numbers | None = None,
+        spread_volatility: Numbers | None = None,
+        spread_reversion: Numbers | None = None,
+        refinancing_dispersion: Numbers | None = None,
+        prepayment_sensitivity: Numbers | None = None,
+        soft_call: Numbers = False,
+        make_whole_spread: Numbers | None = None,
+        exit_fee: Numbers | None = None,
     ) -> None:
         if not isinstance(grid, Grid) or not isinstance(schedule, Dates):
             kinds = f"{type(grid).__name__} and {type(schedule).__name__}"
             raise TypeError(f"grid and schedule must be a Grid and a Schedule, not {kinds}.")
         _require("call_price", call_price, refinancing_cost=refinancing_cost, call_steps=call_steps)
+        is_soft = None if soft_call is False else _as_switch(soft_call)
+        _require("call_price", call_price, soft_call=is_soft, make_whole_spread=make_whole_spread)
+        _require("call_price", call_price, refinancing_dispersion=refinancing_dispersion)
+        _require("spread_volatility", spread_volatility, spread_reversion=spread_reversion)
+        _require("prepayment_rate", prepayment_rate, prepayment_sensitivity=prepayment_sensitivity)
         _require("covenant", covenant, breach_recovery=breach_recovery)
         _require("covenant", covenant, waiver_fee=waiver_fee, breach_margin=breach_margin)
         _require("floor", floor, rate_volatility=rate_volatility)
@@ -179,6 +227,10 @@ class ScheduledLoan(Checked):
         set_fields(self, breach_margin=breach_margin, rate_volatility=rate_volatility)
         set_fields(self, call_steps=call_steps, call_until=call_until)
         set_fields(self, prepayment_rate=prepayment_rate, csa=csa)
+        set_fields(self, spread_volatility=spread_volatility, spread_reversion=spread_reversion)
+        set_fields(self, refinancing_dispersion=refinancing_dispersion, soft_call=is_soft)
+        set_fields(self, prepayment_sensitivity=prepayment_sensitivity, exit_fee=exit_fee)
+        set_fields(self, make_whole_spread=make_whole_spread)
         for name in ("covenant", "call"):
             steps, until = getattr(self, f"{name}_steps"), getattr(self, f"{name}_until")
             if until is not None and (steps is None or steps.shape[-1] != until.shape[-1]):
@@ -186,8 +238,8 @@ class ScheduledLoan(Checked):
 
     @property
     def preferred_block(self) -> int:
-        """For `blockwise`: a loan takes room for each of its dates."""
-        return max(20, 2400 // self.schedule.size)
+        """For `blockwise`: a loan takes room for each of its dates, and for each spread."""
+        return 6 if has_moving_spread(self) else max(20, 2400 // self.schedule.size)
 
     def __check_init__(self) -> None:
         shape = batch_shape(ScheduledLoan=self)
@@ -239,6 +291,32 @@ def _conditions(loan: ScheduledLoan, xp: Any) -> dict[str, Any]:
         "certificate_age is more than reporting_lag and two periods, so a later certificate is "
         "overdue.": loan.certificate_age <= oldest_certificate(lag, schedule.tests_per_year),
     }
+
+
+def repayment_follows_value(loan: ScheduledLoan) -> bool:
+    """Return whether what the loan costs the borrower decides when it is repaid."""
+    return loan.call_price is not None or loan.prepayment_sensitivity is not None
+
+
+def has_moving_spread(loan: ScheduledLoan) -> bool:
+    """Return whether the market's spread is a second factor. It matters only through repayment."""
+    return loan.spread_volatility is not None and repayment_follows_value(loan)
+
+
+def spread_law(loan: ScheduledLoan) -> SpreadLaw:
+    terms = loan.spread_volatility, loan.spread_reversion
+    return SpreadLaw(*(jnp.zeros_like(loan.recovery) if x is None else x for x in terms))
+
+
+def prepays_by_chance(loan: ScheduledLoan) -> bool:
+    """Return whether prepayment is a smooth function of the borrower's cost, and has no edge."""
+    terms = loan.refinancing_dispersion, loan.prepayment_sensitivity
+    return has_moving_spread(loan) or any(x is not None for x in terms)
+
+
+def pays_to_refinance(loan: ScheduledLoan) -> bool:
+    """Return whether the borrower's cost differs from what the lender receives."""
+    return loan.refinancing_cost is not None or loan.refinancing_dispersion is not None
 
 
 def oldest_certificate(reporting_lag: Any, tests_per_year: Any) -> Any:

@@ -12,7 +12,7 @@ from psdjax.loans.contracts.grid import tier_of
 from psdjax.loans.contracts.payment_date import Odds
 from psdjax.loans.contracts.schedule import Periods
 from psdjax.loans.contracts.scheduled_loan import NO_CALL, NO_RATE, ScheduledLoan
-from psdjax.loans.market.curve import Rates, growth
+from psdjax.loans.market.curve import Rates, growth, without_spread
 from psdjax.loans.market.dates import DAYS_A_YEAR
 from psdjax.numerics.special import LOG_SQRT_2PI
 
@@ -31,6 +31,8 @@ class Timeline(NamedTuple):
     expected_base: Array  # and with the floor's time value
     call_prices: Array  # per 100; NO_CALL where the borrower cannot call
     sales: Array | None  # the chance of prepayment for another reason
+    is_made_whole: Array | None = None  # the non-call dates on which a make-whole allows prepayment
+    make_whole_discounting: Array | None = None  # as `discounting`, at the make-whole's own rate
 
     @property
     def live(self) -> Array:
@@ -126,10 +128,18 @@ def lay_out(loan: ScheduledLoan, rates: Rates, ageing: Array | float = 0.0) -> T
     if loan.rate_volatility is not None:
         expected = _with_time_value(adjusted, loan.floor, loan.rate_volatility, line)
         line = line._replace(expected_base=expected)
+    is_barred = call_prices == jnp.inf
+    if loan.make_whole_spread is not None:
+        is_made_whole = is_barred & (loan.make_whole_spread != NO_RATE)
+        risk_free = _by_period(growth(without_spread(rates), times))
+        spread = jnp.where(loan.make_whole_spread == NO_RATE, 0, loan.make_whole_spread)
+        discounting = jnp.where(line.live, risk_free, 0) + spread * line.years
+        line = line._replace(is_made_whole=is_made_whole, make_whole_discounting=discounting)
+        is_barred &= ~is_made_whole
     if loan.prepayment_rate is not None:
         stays = jnp.maximum(1 - loan.prepayment_rate, jnp.finfo(times.dtype).tiny)
         sales = -jnp.expm1(line.years * jnp.log(stays))
-        line = line._replace(sales=jnp.where(call_prices == jnp.inf, 0, sales))
+        line = line._replace(sales=jnp.where(is_barred, 0, sales))
     return line
 
 

@@ -93,3 +93,8 @@ def with_spread(rates: Rates, spread: Array) -> Rates:
     if not isinstance(rates, Curve):
         return rates + spread
     return replaced(rates, spread=spread + (0 if rates.spread is None else rates.spread))
+
+
+def without_spread(rates: Rates) -> Rates:
+    """Return the risk-free rates alone. One flat rate is taken to be risk-free already."""
+    return replaced(rates, spread=None) if isinstance(rates, Curve) else rates

@@ -8,11 +8,13 @@ would. The ramp moves with the step, and so its place has derivatives of every o
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial, legendre
 
+from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.special import estrin
 
 DENSITY = 1.85
@@ -60,3 +62,12 @@ def ramp_slope(distance: Array) -> Array:
     q, v = Polynomial(_step_polynomial()), distance * (1 / REACH)
     slope = (q + 2 * Polynomial([1, 1]) * q.deriv()) / REACH
     return jnp.where(v >= 1, 0, estrin(slope.coef.tolist(), 2 * v * v - 1))
+
+
+@jax.custom_jvp
+def whole_ramp(distance: Array) -> Array:
+    """The weight of a node at any distance above a step from 0 to 1."""
+    return jnp.where(distance > -REACH, ramp(distance), 0)
+
+
+whole_ramp.defjvps(lambda dot, _, x: stored(jnp.where(x > -REACH, ramp_slope(x), 0)) * dot)

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from psdjax.loans.contracts.claims import Claim, Due, claim_to, to_payoff
 from psdjax.loans.contracts.payoffs import Party, Payoff
 from psdjax.loans.contracts.scheduled_contract import ScheduledContract
+from psdjax.loans.contracts.scheduled_loan import has_moving_spread
 from psdjax.loans.contracts.timeline import following
 from psdjax.loans.engines.case import Case, Sensitivities
 from psdjax.loans.engines.scheduled.induction import Induction
@@ -30,14 +31,16 @@ def sensitivities(
 ) -> Sensitivities:
     """Return one loan's price and what its gradient tells. See `AbstractEngine.sensitivities`."""
     loan, zero = case.contract.loan, jnp.zeros_like(case.borrower.level)
-    # This claim pays zero everywhere, so it leaves the price as it is. Its derivative in each
-    # amount is the chance that the amount is paid.
-    nothing: Any = claim_to(loan)
+    # These claims pay zero everywhere, so they leave the price as it is. The derivative in each
+    # amount is the chance that the amount is paid. If the market's spread moves, a second claim
+    # counts each state by its discount factor too, as a price does.
+    kinds = (False, True)[: with_payoffs * (1 + has_moving_spread(loan))]
+    nothing: list[Any] = [claim_to(loan, follows_spread=as_priced) for as_priced in kinds]
     inputs: dict[str, Any] = {
         "terms": {"base_rate": loan.base_rate},
         "rates": case.contract.rates,
         "spread": zero,
-        "amounts": nothing.by_date._replace(discount=None) if with_payoffs else None,
+        "amounts": [claim.by_date._replace(discount=None) for claim in nothing],
     }
     if with_greeks:
         terms = inputs_of(loan) | {"grid": loan.grid}
@@ -47,9 +50,8 @@ def sensitivities(
         terms, ageing = replaced(loan, **x["terms"]), x.get("time", 0.0)
         contract = ScheduledContract.laid_out(terms, x["rates"], ageing).with_spread(x["spread"])
         claims: list[Party | Claim] = [Party.LENDER]
-        if with_payoffs:
-            by_date = x["amounts"]._replace(discount=nothing.by_date.discount)
-            claims.append(nothing._replace(by_date=by_date))
+        for claim, amounts in zip(nothing, x["amounts"], strict=True):
+            claims.append(claim._replace(by_date=amounts._replace(discount=claim.by_date.discount)))
         return Induction(contract, x.get("borrower", case.borrower), claims, spacing)
 
     def price_at(x: dict[str, Any]) -> tuple[Array, Any]:
@@ -67,16 +69,22 @@ def sensitivities(
         greeks = _as_greeks(price, gamma, slopes)
 
     def value_of(payoff: Payoff) -> Array:
-        return _value_by_chances(to_payoff(case.contract, case.borrower.level, payoff), chances)
+        claim = to_payoff(case.contract, case.borrower.level, payoff)
+        return _value_by_chances(
+            claim, as_priced if payoff.follows_spread else slopes["amounts"][0]
+        )
 
-    in_rates, in_base_rate, chances = slopes["rates"], 0.0, slopes["amounts"]
+    as_priced: Any = slopes["amounts"][-1] if with_payoffs else None
+    in_rates, in_base_rate = slopes["rates"], 0.0
     if isinstance(in_rates, Curve):
         pillars = in_rates.zero_rates, in_rates.index_rates
         in_rates = sum(x.sum() for x in pillars if x is not None)
     if loan.base_rate is not None:  # a floating loan's is a past fixing, and does not move
         is_for_life = 1 if loan.floating is None else 1 - loan.floating
         in_base_rate = is_for_life * slopes["terms"]["base_rate"]
-    return Sensitivities(price, slopes["spread"], in_rates, in_base_rate, greeks, value_of, chances)
+    return Sensitivities(
+        price, slopes["spread"], in_rates, in_base_rate, greeks, value_of, as_priced
+    )
 
 
 def _value_by_chances(claim: Claim, chances: Due) -> Array:

@@ -26,12 +26,22 @@ from psdjax.loans.contracts.claims import Claim, Due, cost_to_borrower, stacked,
 from psdjax.loans.contracts.known_ratio import at_known_ratio
 from psdjax.loans.contracts.payment_date import Odds
 from psdjax.loans.contracts.payoffs import Party
+from psdjax.loans.contracts.prepayment import Behaviour, behaviour_by_date
 from psdjax.loans.contracts.scheduled_contract import ScheduledContract
-from psdjax.loans.contracts.timeline import odds_by_date
+from psdjax.loans.contracts.scheduled_loan import (
+    has_moving_spread,
+    pays_to_refinance,
+    prepays_by_chance,
+    repayment_follows_value,
+    spread_law,
+)
+from psdjax.loans.contracts.timeline import following, odds_by_date
 from psdjax.loans.engines.scheduled.date_on_nodes import FAR, WORTH_KEEPING, DateOnNodes
 from psdjax.loans.engines.scheduled.first_step import FirstStep, FirstTest, Patch
-from psdjax.loans.engines.scheduled.last_stub import SHORT, Stub
+from psdjax.loans.engines.scheduled.last_stub import SHORT, Stub, finer_nodes
 from psdjax.loans.engines.scheduled.nodes import Nodes, Period, Spacing, gain
+from psdjax.loans.engines.scheduled.smooth_date import smooth_date
+from psdjax.loans.engines.scheduled.spread_nodes import SpreadStep, spread_steps
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.quadrature import gaussian
 from psdjax.numerics.runtime.branches import largest_in_batch
@@ -53,6 +63,8 @@ class _Date(NamedTuple):
     due: Due  # with the tiers from worst to best
     odds: Odds
     barriers: Array  # the places of the tiers' bounds, the covenant, and any default level
+    behaviour: Behaviour | None  # None if the borrower's call is all or nothing
+    spread: SpreadStep | None  # to the next date; None if the market's spread stands still
 
 
 class Induction:
@@ -64,6 +76,9 @@ class Induction:
     With a `risk_premium` the claims are expected in the real world, where the ratio grows that much
     faster, and the nodes follow its mean path there. The borrower still calls on the risk-neutral
     cost, so the steps of that one claim are shifted back by the premium.
+
+    If the market's spread moves, each claim has a row of values for each of its nodes. The ratio's
+    step treats all rows alike, so a loan whose spread stands still is the case of one node.
     """
 
     def __init__(
@@ -89,7 +104,7 @@ class Induction:
         if risk_premium is not None:
             ahead = gain(borrower, risk_premium, self.readings) / nodes.spacing
             trend += ahead
-            if loan.call_price is not None:
+            if repayment_follows_value(loan):
                 lags = gain(borrower, risk_premium, line.periods.gaps) / nodes.spacing
                 self.first_lag = ahead[self.first]
         self.trend, self.periods = trend, nodes.periods(line.periods.gaps, lags)
@@ -104,7 +119,14 @@ class Induction:
         barriers = jnp.where(is_covenant, covenants[:, None], today[None])
         due, self.odds = self.claims.by_date, odds_by_date(loan, line, borrower.hazard)
         worst_first = due._replace(interest=due.interest[..., ::-1])
-        self.dates = _Date(worst_first, self.odds, barriers - trend[:, None])
+        behaviour = behaviour_by_date(loan, line) if prepays_by_chance(loan) else None
+        self.from_today = to_next_date = None
+        if has_moving_spread(loan):
+            grain = spacing.refinement, nodes.stretch
+            steps = spread_steps(spread_law(loan), line, self.claims.follows_spread, *grain)
+            self.from_today, to_next_date = _at(steps, 0), jax.tree.map(following, steps)
+        barriers -= trend[:, None]
+        self.dates = _Date(worst_first, self.odds, barriers, behaviour, to_next_date)
 
     def first_test(self) -> FirstTest:
         """Return the claims' values on the first test, wherever the ratio may be by then."""
@@ -112,7 +134,7 @@ class Induction:
         barrier = first_barrier(self.line.covenants[first], self.borrower, nodes.anchor)
         step = FirstStep(nodes, self.readings[first], nodes.place(barrier) - self.trend[first])
         # Zeros that depend on the loan have its batch axis, so `vmap` traces the loop only once.
-        zeros = 0 * lax.stop_gradient(self.claims.certain[:, None])
+        zeros = nodes.at_each_spread(0 * lax.stop_gradient(self.claims.certain[:, None]))
         nothing = jnp.broadcast_to(zeros, (len(zeros), nodes.count))
         if not self.loan.schedule.may_end_short:
             return step.test(self._to_first_test(nothing, size, self._ahead))
@@ -130,7 +152,7 @@ class Induction:
 
         def ahead(second: Array, patch: Patch) -> Array:
             smooth = stub_on(patch)[0].at(jnp.arange(len(patch.places), dtype=patch.places.dtype))
-            return jnp.where(is_first, smooth, self._ahead(second, patch))
+            return jnp.where(is_first, nodes.at_each_spread(smooth), self._ahead(second, patch))
 
         start, stop = jnp.where(is_later, shared[1], nothing), jnp.where(is_later, eve, size)
         values_on = self._to_first_test(start, stop, ahead)
@@ -149,28 +171,54 @@ class Induction:
         start = self.nodes.pulled(self.nodes.place(ratio), test.persistence)
         values = test.mean_from(start)
         if self.first_lag is not None:
-            values = values.at[0].set(test.mean_from(start - self.first_lag)[0])
+            cost = slice(self.nodes.spreads)
+            values = values.at[cost].set(test.mean_from(start - self.first_lag)[cost])
         if self.loan.reporting_lag is not None:
-            values = at_known_ratio(
-                self.loan,
-                claims.by_date,
-                self.odds,
-                ratio,
-                in_breach=ratio <= line.covenants,
-                in_default=in_default(self.borrower, ratio),
-                dates=line.known,
-                later=jnp.where(line.known[self.first], 0, values),
-            )
+            values = self._over_known_dates(ratio, jnp.where(line.known[self.first], 0, values))
+        if self.from_today is not None:  # today all the spread's nodes are one, so any row serves
+            weights = self.from_today.weights[:, 0]
+            values = (weights * values.reshape(weights.shape)).sum(1)
         values = claims.first_discount * (claims.certain + values)
         per_100 = PAR * jnp.where(line.has_matured, 1, values)  # with no date left, par is due now
         pairs = zip(self.wanted, self.rows, strict=True)
         return [(per_100 if isinstance(claim, Party) else values)[row] for claim, row in pairs]
 
-    def _on_nodes(self, date: _Date) -> DateOnNodes:
+    def _over_known_dates(self, ratio: Array, later: Array) -> Array:
+        """Carry values back over the first dates, whose tests read the ratio that is known."""
+        loan, line = self.loan, self.line
+        in_breach, defaults = ratio <= line.covenants, in_default(self.borrower, ratio)
+        if self.dates.behaviour is None:
+            tests: Any = {"in_breach": in_breach, "in_default": defaults, "dates": line.known}
+            return at_known_ratio(loan, self.claims.by_date, self.odds, ratio, later=later, **tests)
+
+        def step_back(later: Array, date: _Date, in_breach: Array, is_known: Array) -> Array:
+            """The date has one node, and each barrier is put far to one side of it."""
+            is_past = [False, ratio <= loan.grid.thresholds[::-1], True, in_breach, defaults]
+            places = jnp.where(jnp.hstack([x for x in is_past if x is not None]), FAR, -FAR)
+            on_date = self._prepared(date._replace(barriers=places.astype(later.dtype)), count=1)
+            return jnp.where(is_known, on_date.values(self._discounted(date, later)), later)
+
+        return _scan_back(step_back, later[:, None], (self.dates, in_breach, line.known))[:, 0]
+
+    def _discounted(self, date: _Date, values: Array) -> Array:
+        """Return the next date's values, discounted to this date on today's curve."""
+        return self.nodes.at_each_spread(date.due.discount) * values
+
+    def _prepared(self, date: _Date, count: int) -> Any:
+        """Return the date on `count` nodes. Its method `values` takes what `_discounted` gives."""
+        if date.behaviour is None:
+            return self._on_nodes(date).prepared(self.pairs)
+        barriers = self._barriers(date)
+        return smooth_date(date.due, date.odds, date.behaviour, barriers, date.spread, count)
+
+    def _barriers(self, date: _Date) -> tuple[Array, Array, Array | None]:
+        """Return the places of the tiers' bounds, of the covenant and of any default level."""
         places, column = jnp.clip(date.barriers, -FAR, FAR), self.covenant_column
         default_level = None if self.borrower.default_level is None else places[column + 1]
-        amounts = date.due.on_the_date()
-        return DateOnNodes(amounts, places[:column], places[column], default_level, date.odds)
+        return places[:column], places[column], default_level
+
+    def _on_nodes(self, date: _Date) -> DateOnNodes:
+        return DateOnNodes(date.due.on_the_date(), *self._barriers(date), date.odds)
 
     def _to_first_test(
         self, start: _Values, stop: Array | int, ahead: Callable[[Array, Patch], Array]
@@ -189,7 +237,7 @@ class Induction:
 
         def settled(mean: Array, patch: Patch) -> Array:
             date = _seen_from(first, patch.zero, patch.unit)
-            values = self._on_nodes(date).prepared(self.pairs).values(date.due.discount * mean)
+            values = self._prepared(date, mean.shape[1]).values(self._discounted(date, mean))
             return values[:, : len(patch.places)]
 
         on_accelerator = functools.partial(self._back_on_accelerator, start, *later)
@@ -248,9 +296,9 @@ class Induction:
                 else:
                     mean = lax.cond(index == 0, _not_stored(last_step), _not_stored(usual), later)
                 parts = (date.due[:, a:b] for a, b in itertools.pairwise(cuts))
-                due = jax.tree.unflatten(fields, parts)
-                on_date = self._on_nodes(date._replace(due=due)).prepared(self.pairs)
-                return jnp.where(needed, on_date.values(due.discount * mean), later)
+                whole = date._replace(due=jax.tree.unflatten(fields, parts))
+                on_date = self._prepared(whole, mean.shape[1])
+                return jnp.where(needed, on_date.values(self._discounted(whole, mean)), later)
 
             return lax.cond(index <= latest, step, lambda later: later, later)
 
@@ -263,12 +311,12 @@ class Induction:
     ) -> _Values:
         """Carry values back with all dates prepared at once, which leaves few kernels for each."""
 
-        def earlier(later: Array, date: Any, discount: Array, period: Period, needed: Array) -> Any:
-            after = discount * self.nodes.expected(later, period)
-            return jnp.where(needed, date.values(after), later)
+        def earlier(later: Array, date: _Date, prepared: Any, period: Period, needed: Array) -> Any:
+            after = self._discounted(date, self.nodes.expected(later, period))
+            return jnp.where(needed, prepared.values(after), later)
 
-        prepared = jax.vmap(lambda date: self._on_nodes(date).prepared(self.pairs))(dates)
-        by_date = prepared, dates.due.discount, periods, is_needed
+        prepared = jax.vmap(functools.partial(self._prepared, count=values.shape[1]))(dates)
+        by_date = dates, prepared, periods, is_needed
         return _scan_back(earlier, values, by_date, _UNROLLED_CALLS if self.pairs else _UNROLLED)
 
     def _ahead(self, second: Array, patch: Patch) -> Array:
@@ -298,11 +346,17 @@ class Induction:
             chances = jnp.hstack([jnp.where(is_cost, chances, 0), jnp.where(is_cost, 0, chances)])
             means = jnp.append(means - period.lag * (1 if undone is None else undone), means)
             deviations = jnp.tile(deviations, 2)
-        maturity, on_eve = (self._on_nodes(_seen_from(x, zero, unit)) for x in (last, before))
-        stub = Stub.of(maturity, chances, means / unit, deviations / unit)
-        discounted = stub.times(before.due.discount)
+        maturity, on_eve = (_seen_from(x, zero, unit) for x in (last, before))
+        stub = Stub.of(self._on_nodes(maturity), chances, means / unit, deviations / unit)
         count = self.nodes.count
-        return stub, discounted.values_before(on_eve, self.pairs > 0, count, self.refinement)
+        if before.behaviour is None:
+            discounted, is_callable = stub.times(before.due.discount), self.pairs > 0
+            on_nodes = self._on_nodes(on_eve)
+            return stub, discounted.values_before(on_nodes, is_callable, count, self.refinement)
+        places, to_nodes = finer_nodes(count, zero.dtype)
+        on_finer = self._prepared(_seen_from(on_eve, places[0], places[1] - places[0]), len(places))
+        later = self._discounted(before, self.nodes.at_each_spread(stub.at(jnp.asarray(places))))
+        return stub, on_finer.values(later) @ to_nodes
 
 
 def _stack(
@@ -312,10 +366,10 @@ def _stack(
     loan, lenders = contract.loan, to_lender(contract, ratio)
     parties = {x for x in wanted if isinstance(x, Party)}
     rows = []
-    if loan.call_price is not None or parties:
+    if repayment_follows_value(loan) or parties:
         rows.append(cost_to_borrower(contract, lenders))
     # With no cost of refinancing, the two parties' claims are one and the same.
-    if loan.refinancing_cost is not None and Party.LENDER in parties:
+    if pays_to_refinance(loan) and Party.LENDER in parties:
         rows.append(lenders)
     row_of = {Party.BORROWER: 0, Party.LENDER: len(rows) - 1}
     places = []

@@ -21,12 +21,27 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.engines.scheduled.date_on_nodes import Calls, DateOnNodes, StepFunctions
 from psdjax.numerics.quadrature.jumps import on_nodes
+from psdjax.numerics.quadrature.ramps import REACH, ramp_slope
 
 SHORT = 0.8
 """The share of the longest period below which a last one is a stub. The nodes serve above it."""
 
 _SLICE, _REACH = 0.38, 5.5  # in standard deviations
+_FINER = 5  # places to a node, which follow a stub of one day in a quarter
 _HALVINGS, _MARGIN = 28, 8  # the second is in nodes, beyond which an edge is not felt
+
+
+def finer_nodes(count: int, dtype: Any) -> tuple[np.ndarray, Float[np.ndarray, "finer nodes"]]:
+    """Return places that are close enough for a stub, and the weights that lead back to the nodes.
+
+    A loan that prepays by chance is no step function on the date before its stub. It is worked out
+    at these places instead, each of which counts as a thin slice between two ramps.
+    """
+    places = np.arange(-REACH * _FINER, (count + REACH) * _FINER) / _FINER
+    distances = np.arange(count)[None] - places[:, None]
+    with jax.ensure_compile_time_eval():
+        weights = np.where(abs(distances) < REACH, ramp_slope(jnp.asarray(distances)), 0)
+    return places.astype(dtype), (weights / weights.sum(0)).astype(dtype)
 
 
 class Stub(NamedTuple):

@@ -16,9 +16,15 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower, first_barrier
 from psdjax.loans.contracts.schedule import own_size
-from psdjax.loans.contracts.scheduled_loan import NO_CALL, ScheduledLoan
+from psdjax.loans.contracts.scheduled_loan import (
+    NO_CALL,
+    ScheduledLoan,
+    has_moving_spread,
+    repayment_follows_value,
+)
 from psdjax.loans.contracts.timeline import Timeline
 from psdjax.loans.engines.scheduled.date_on_nodes import FAR
+from psdjax.loans.engines.scheduled.spread_nodes import spread_count
 from psdjax.numerics.quadrature import fourier, gaussian
 from psdjax.numerics.quadrature.ramps import DENSITY
 from psdjax.numerics.special import mean_decay
@@ -66,12 +72,14 @@ def can_follow(
     loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower, risk_premium: Array
 ) -> Array | bool:
     """Whether nodes on the real world's mean path still reach where the call is decided."""
-    if loan.call_price is None:
+    if not repayment_follows_value(loan):
         return True
     dates = loan.schedule.size if (own := own_size(loan.schedule)) is None else own
     reach = borrower.step(line.periods.gaps.max()).deviation * (dates + 1) ** 0.5 * borrower.room()
     is_near = abs(gain(borrower, risk_premium, jnp.maximum(line.maturity, 0))) <= _FURTHEST * reach
-    return is_near | (line.call_prices >= NO_CALL).all()
+    may_call = line.call_prices < NO_CALL
+    may_call |= False if line.is_made_whole is None else line.is_made_whole
+    return is_near | (~may_call.any() & (loan.prepayment_sensitivity is None))
 
 
 def gain(borrower: AbstractBorrower, risk_premium: Array, years: Array) -> Array:
@@ -87,6 +95,8 @@ class Nodes:
     def __init__(
         self, loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower, spacing: Spacing
     ) -> None:
+        # Each claim has a row of values for each node of the market's spread.
+        self.spreads = spread_count(spacing.refinement) if has_moving_spread(loan) else 1
         self.borrower, self.jumps = borrower, borrower.jumps()
         self.density, self.wider = DENSITY * spacing.refinement, 0.5 * (spacing.refinement > 1)
         self.stretch = 1.0 if spacing.stretch is None else spacing.stretch
@@ -169,8 +179,12 @@ class Nodes:
         ends, law = self.pulled(places, period.persistence), (period.deviation, self.density)
         if period.lag is None:
             return gaussian.smoothed_near(values, ends, *law)
-        first = gaussian.smoothed_near(values[:1], ends - period.lag, *law)
-        return jnp.vstack([first, gaussian.smoothed_near(values[1:], ends, *law)])
+        first = gaussian.smoothed_near(values[: self.spreads], ends - period.lag, *law)
+        return jnp.vstack([first, gaussian.smoothed_near(values[self.spreads :], ends, *law)])
+
+    def at_each_spread(self, by_claim: Array) -> Array:
+        """Return values that have a row a claim, with that row repeated for each spread."""
+        return by_claim if self.spreads == 1 else jnp.repeat(by_claim, self.spreads, 0)
 
     def _flat_beyond_ends(self, values: Array) -> Array:
         if self.ends is None:

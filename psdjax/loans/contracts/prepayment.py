@@ -1,0 +1,66 @@
+"""How likely a borrower is to prepay on a date, as a smooth function of what going on would cost.
+
+The cost of refinancing is drawn afresh on each date, so the chance of a call is an S-curve in the
+borrower's saving. Prepayment for other reasons slows as the loan's cost falls below par.
+docs/models/market.md defines both.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
+from psdjax.loans.contracts.timeline import Timeline, following
+from psdjax.loans.market.units import PAR
+from psdjax.numerics.runtime.fusion import stored
+from psdjax.numerics.special import LOG_SQRT_2PI, quick_decay, quick_normal_cdf
+
+_SURE = 12.0  # standard deviations
+
+
+class Behaviour(NamedTuple):
+    """The borrower's behaviour on one date, or on each. Money is per 1 of today's balance."""
+
+    balance: Array  # what is left after the date's scheduled principal
+    dispersion: Array | None  # of the refinancing cost on that balance; None if there is no call
+    sensitivity: Array | None  # for each unit of money by which the cost is below that balance
+
+    def slowing(self, cost: Array) -> Array | float:
+        """Return the factor by which the chance of prepayment for other reasons is multiplied."""
+        if self.sensitivity is None:
+            return 1.0
+        shortfall = self.balance - cost
+        return quick_decay(self.sensitivity * jnp.where(shortfall > 0, shortfall, 0))
+
+    def call(self, saving: Array, least_deviation: Array) -> tuple[Array, Array]:
+        """Return the chance of a call, and what the borrower gains by calling when its draw is low.
+
+        Args:
+            saving: The borrower's cost of going on, less the call price and the mean draw.
+            least_deviation: That of the narrowest S-curve which the caller's nodes can follow. A
+                narrower curve is widened to this, and a correction takes the added variance out
+                again. The mean of any cubic in the saving is then as it would be without widening.
+        """
+        assert self.dispersion is not None
+        rounding = 64 * jnp.finfo(saving.dtype).eps  # which is no reason to prepay
+        own = self.dispersion + rounding / 16
+        per_deviation = stored(1 / jnp.where(least_deviation > own, least_deviation, own))
+        # With nothing left to repay there is nothing to call.
+        score = (saving - jnp.where(self.balance > 0, rounding, 1)) * per_deviation
+        score = stored(jnp.where(score > _SURE, _SURE, jnp.where(score < -_SURE, -_SURE, score)))
+        density = stored(quick_decay(score * score / 2) * math.exp(-LOG_SQRT_2PI))
+        drawn = self.dispersion * per_deviation
+        chance = quick_normal_cdf(score, density) + (1 - drawn * drawn) / 2 * score * density
+        return chance, self.dispersion * drawn * density
+
+
+def behaviour_by_date(loan: ScheduledLoan, line: Timeline) -> Behaviour:
+    left, dispersion, sensitivity = following(line.balances), None, loan.prepayment_sensitivity
+    if loan.call_price is not None:
+        per_100 = 0 if loan.refinancing_dispersion is None else loan.refinancing_dispersion
+        dispersion = left * per_100 / PAR
+    if sensitivity is not None:
+        sensitivity = PAR * sensitivity / jnp.where(left > 0, left, 1)
+    return Behaviour(left, dispersion, sensitivity)

@@ -1,0 +1,143 @@
+"""What one date makes of the value of going on, where prepayment is a matter of chance.
+
+`date_on_nodes.py` must find the ratios at which the borrower begins to call. Here there are none to
+find. A claim's value on a date is split in two:
+
+    (its value if nobody could prepay) + (the chance of prepayment) × (what prepayment changes).
+
+The first part jumps at the default level, the covenant and the grid's thresholds, and ramps
+integrate those jumps exactly. The second is smooth, and is worked out node by node.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from psdjax.loans.contracts.claims import Due
+from psdjax.loans.contracts.payment_date import OUTLASTS, Odds, settle
+from psdjax.loans.contracts.prepayment import Behaviour
+from psdjax.loans.engines.scheduled.spread_nodes import SpreadStep
+from psdjax.numerics.quadrature.ramps import REACH, whole_ramp
+from psdjax.numerics.runtime.fusion import stored
+from psdjax.numerics.runtime.products import small_product
+
+_NARROWEST = 0.4  # nodes, in one standard deviation of the sharpest S-curve that they can follow
+_STEEPEST = 0.01  # of the balance, from one node of the ratio to the next
+
+
+class SmoothDate(NamedTuple):
+    """One date, with all that can be worked out before the value of going on is known."""
+
+    paid: Float[Array, "claims nodes"]  # on the date itself, if nobody prepays
+    runs_on: Float[Array, " nodes"]  # the chance that the loan goes on, if nobody prepays
+    interest_owed: Float[Array, "claims nodes"]  # that chance, times the next date's interest
+    interest: Float[Array, "claims nodes"]  # that interest alone
+    sells: Float[Array, " nodes"] | None  # the chance of other prepayment, before any slowing
+    on_call: Float[Array, " claims"]  # what a call pays, beyond the date's scheduled principal
+    on_sale: Float[Array, " claims"]
+    discount: Float[Array, "claims spreads"]  # from the next date to this one
+    behaviour: Behaviour
+    spread_weights: Float[Array, "claims spreads spreads"] | None  # of the step to the next date
+
+    def values(self, later: Float[Array, "rows nodes"]) -> Float[Array, "rows nodes"]:
+        """Return the claims' values on the date. The first claim is the borrower's cost.
+
+        There is a row for each claim and spread. `later` has the next date's values, averaged over
+        the ratio's step and discounted on today's curve. The spread's step is taken here.
+        """
+        after = later.reshape(*self.discount.shape, -1)
+        if self.spread_weights is not None:
+            after = small_product(self.spread_weights, after)
+        return self._settled(after).reshape(later.shape)
+
+    def _settled(self, after: Float[Array, "claims spreads nodes"]) -> Array:
+        discount, runs_on = self.discount[..., None], self.runs_on[None]
+        going_on = after + discount * self.interest[:, None]
+        cost = going_on[0]
+        sells = calls = windfall = jnp.zeros_like(cost)
+        if self.sells is not None:
+            sells = stored(self.sells[None] * self.behaviour.slowing(cost))
+        if self.behaviour.dispersion is not None:
+            chance, gain = self.behaviour.call(cost - self.on_call[0], self._narrowest(after[0]))
+            calls, windfall = stored((runs_on - sells) * chance), (runs_on - sells) * gain
+        sells, calls, windfall = sells[None], calls[None], windfall[None]
+        on_call, on_sale = (x[:, None, None] for x in (self.on_call, self.on_sale))
+        is_cost = np.arange(len(after))[:, None, None] == 0
+        never_prepaid = (
+            self.paid[:, None] + runs_on[None] * after + discount * self.interest_owed[:, None]
+        )
+        prepayment = sells * (on_sale - going_on) + calls * (on_call - going_on)
+        return never_prepaid + prepayment - jnp.where(is_cost, windfall, 0)
+
+    def _narrowest(self, cost: Float[Array, "spreads nodes"]) -> Array:
+        """Return the deviation of the narrowest S-curve in the cost that the nodes can follow."""
+        in_ratio = jnp.minimum(
+            abs(_slope(cost[len(cost) // 2])), _STEEPEST * self.behaviour.balance
+        )
+        in_ratio, in_spread = stored(in_ratio)[None], abs(stored(_slope(cost)))
+        return _NARROWEST * jnp.where(in_spread > in_ratio, in_spread, in_ratio)
+
+
+def _slope(values: Array) -> Array:
+    """Return the change from node to node along the first axis, by central differences."""
+    if len(values) < 3:
+        return jnp.zeros_like(values)
+    inner = (values[2:] - values[:-2]) / 2
+    return jnp.concatenate([inner[:1], inner, inner[-1:]])
+
+
+def smooth_date(
+    due: Due,
+    odds: Odds,
+    behaviour: Behaviour,
+    barriers: tuple[Array, Array, Array | None],
+    spread: SpreadStep | None,
+    count: int,
+) -> SmoothDate:
+    """Return a date on `count` nodes of the ratio.
+
+    Args:
+        due: What the claims are due, with the grid's tiers from worst to best.
+        odds: The chances of what does not depend on the ratio.
+        behaviour: How prepayment depends on the borrower's cost.
+        barriers: The places of the tiers' bounds, of the covenant and of any default level.
+        spread: The spread's step to the next date, or None if the spread stands still.
+        count: The number of nodes.
+    """
+    bounds, covenant, default_level = barriers
+    lowest = -jnp.inf if default_level is None else default_level
+    places = jnp.maximum(jnp.hstack([-2 * REACH, covenant, bounds[1:-1]]), lowest)
+    distances = np.arange(count, dtype=places.dtype)[None] - places[:, None]
+    above = stored(whole_ramp(distances))
+    # A state lies between two barriers, so its weight is the difference of their two ramps.
+    solvent, sound, in_tiers = above[:1], above[1:2], above[2:]
+    in_breach = solvent - sound
+    # Two steps multiply to the higher one. Their ramps do not, so the higher is picked out.
+    sound_in_tiers = jnp.where((places[2:] > places[1])[:, None], in_tiers, sound)
+
+    unsold = odds._replace(sold=None)
+    if_waived, if_sound = (settle(OUTLASTS, unsold, in_breach=x) for x in (True, False))
+    paid = [settle(due.amounts, unsold, in_breach=x) for x in (True, False)]
+    worst, steps = due.interest[:, :1], jnp.diff(due.interest)[:, :, None]
+    in_any_tier, in_sound_tier = ((steps * x[None]).sum(1) for x in (in_tiers, sound_in_tiers))
+    penalty = 0 if due.breach_interest is None else due.breach_interest
+    runs_on = if_waived * in_breach + if_sound * sound
+    interest_owed = runs_on * worst + if_sound * in_sound_tier
+    interest_owed += if_waived * (in_any_tier - in_sound_tier + penalty * in_breach)
+
+    amounts = due.amounts
+    sold = amounts.prepaid if amounts.sold is None else amounts.sold
+    return SmoothDate(
+        paid=(1 - solvent) * amounts.defaulted + in_breach * paid[0] + sound * paid[1],
+        runs_on=runs_on[0],
+        interest_owed=interest_owed,
+        interest=worst + in_any_tier + penalty * (1 - sound),
+        sells=None if odds.sold is None else odds.sold * if_sound * sound[0],
+        on_call=(amounts.prepaid - amounts.going_on)[:, 0],
+        on_sale=(sold - amounts.going_on)[:, 0],
+        discount=due.discount if spread is None else due.discount * spread.discount,
+        behaviour=behaviour,
+        spread_weights=None if spread is None else spread.weights,
+    )
