@@ -21,6 +21,12 @@ from psdjax.numerics.arrays.declarations import FitBounds, fit_bounds, replaced
 
 _SPREAD = {"liquidity_spread": FitBounds((-0.02, 0.2), (-0.5, 0.5))}
 _FIRST_TRIES = (0.05, 0.1, 0.2, 0.4, 0.8)  # volatilities, since price can be flat or humped in it
+_SHAPE_THE_RESPONSE = {
+    "spread_volatility",
+    "spread_reversion",
+    "refinancing_dispersion",
+    "prepayment_sensitivity",
+}
 _MOST_PARAMETERS = 2000
 
 Loss = Literal["squares", "huber"]
@@ -84,8 +90,9 @@ def fit(
         unknowns: For `"volatility"`, `"drift"`, `"recovery"` or `"liquidity_spread"`, each loan's
             group; or None, for one value for all. The spread adds to the discount rate only. A
             loan and a borrower that have them add `"hazard"`, `"prepayment_rate"`,
-            `"waiver_probability"`, `"breach_recovery"`, `"reversion"`, `"jump_rate"`, and any
-            input of your own that is declared with `fit`.
+            `"waiver_probability"`, `"breach_recovery"`, `"reversion"`, `"jump_rate"`,
+            `"spread_volatility"`, `"spread_reversion"`, `"refinancing_dispersion"`,
+            `"prepayment_sensitivity"`, and any input of your own that is declared with `fit`.
         weights: Of each loan's squared residual. They are scaled to a mean of 1.
         bounds: For any unknown, the lowest and the highest value to try, as decimals.
         loss: `"huber"` is linear beyond `scale`, so that a few bad prices do little harm.
@@ -131,7 +138,7 @@ def _clean_price(
     if (spread := values.get("liquidity_spread")) is not None:
         if (
             isinstance(loan, ScheduledLoan)
-            and loan.floating is not None
+            and (loan.floating is not None or loan.make_whole_spread is not None)
             and not isinstance(rate, Curve)
         ):
             rate = Curve([1.0], rate[None])  # so that the forwards stay as they are
@@ -172,6 +179,8 @@ def fit_parts(
     loan, borrower = parts[0][1:3] if parts else (ScheduledLoan, Borrower)
     limits = _checked_bounds(names, bounds, fit_bounds(borrower) | fit_bounds(loan) | _SPREAD)
     parts = [part._replace(borrower=part.borrower.with_most_room()) for part in parts]
+    if {*names} & _SHAPE_THE_RESPONSE:  # a fit may take them where fewer nodes would not do
+        parts = [x._replace(loan=replaced(x.loan, _responds_gently=False)) for x in parts]
     weights = np.broadcast_to(np.asarray(weights, float), size)
     if loss not in ("squares", "huber") or not 0 < scale < np.inf:
         raise ValueError(

@@ -46,6 +46,7 @@ _RISK = {
     "cs01": ".4f",
     "dv01": ".4f",
     "spread_duration": ".2f",
+    "spread_convexity": "z,.0f",
 }
 _MATCHES = [
     {"model_price": ".4f", "clean_price": ".4f", solved: spec, "match_status": ""}

@@ -32,6 +32,13 @@ def losses(
         ),
     ] = 0.0,
     steps: Annotated[int, typer.Option(help="In which the common factor moves.")] = 12,
+    spread_correlation: Annotated[
+        float | None,
+        typer.Option(
+            help="Between the common factor and the market's spread: negative if spreads widen as "
+            "cash flows fall."
+        ),
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write each loan's contributions.")
     ] = None,
@@ -59,6 +66,7 @@ def losses(
                 seed=seed,
                 risk_premium=risk_premium,
                 steps=steps,
+                spread_correlation=spread_correlation,
                 precision=precision,
                 client=scheduler,
                 progress=progress,

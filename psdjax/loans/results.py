@@ -260,6 +260,8 @@ class RateRisk(Legible, eqx.Module):
         dv01: For a basis point on the risk-free rate at every tenor, which moves a floating
             loan's coupons too.
         spread_duration: In years: `cs01` as a share of the price, per unit of spread.
+        spread_convexity: In years squared: the price's second difference over 10 basis points of
+            spread either way, as a share of the price. A call makes it negative.
 
     Example:
         >>> print(f"{psd.loans.rate_risk(loan, borrower, rate=0.04).spread_duration:.2f}")
@@ -270,6 +272,7 @@ class RateRisk(Legible, eqx.Module):
     cs01: Float[Array, "*batch"]
     dv01: Float[Array, "*batch"]
     spread_duration: Float[Array, "*batch"]
+    spread_convexity: Float[Array, "*batch"] | None = None
 
 
 class Estimate(Result):

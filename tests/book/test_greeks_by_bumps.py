@@ -106,6 +106,19 @@ def drawn_row(random, on_curve):
     }
 
 
+def drawn_market_row(random, on_curve):
+    """The same, with a call that follows the market. All are dated, so they share one program."""
+    row = drawn_row(random, on_curve)
+    while "tests_per_year" not in row or not isinstance(row["maturity"], str):
+        row = drawn_row(random, on_curve)
+    row |= {"spread_volatility_bp": random.uniform(50, 150), "spread_reversion": 0.1}
+    row |= {"call_price": row["call_price"] or 101.0, "refinancing_cost": 1.5}
+    others = {"refinancing_dispersion": random.uniform(0.2, 2), "exit_fee_bp": 100.0}
+    others |= {"prepayment_sensitivity": row["prepayment_rate"] and 0.08, "call_kind": "soft"}
+    others |= {"make_whole_bp": row.get("next_call_date") and 50.0}
+    return row | {k: x for k, x in others.items() if k == "make_whole_bp" or random.random() < 0.7}
+
+
 def as_text(value):
     if isinstance(value, list):
         return "|".join(map(as_text, value))
@@ -132,7 +145,10 @@ def moved(row, name, by):
 
 def test_the_rows_have_every_column_that_changes_a_loan():
     random = np.random.default_rng(0)
-    drawn = {k for _ in range(200) for k, x in drawn_row(random, True).items() if x is not None}
+    drawn = {
+        k for _ in range(200) for k, x in drawn_market_row(random, True).items() if x is not None
+    }
+    drawn |= {k for _ in range(200) for k, x in drawn_row(random, True).items() if x is not None}
     assert fields.OF_THE_CONTRACT - drawn <= {*fields.OF_RATINGS, "grid", *LAW_OF}
 
 
@@ -140,8 +156,17 @@ def test_the_rows_have_every_column_that_changes_a_loan():
 @settings(max_examples=2, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**32))
 def test_every_greek_against_a_bump(optimised, seed):
-    on_curve, random = True, np.random.default_rng(seed)
-    rows = [drawn_row(random, on_curve) for _ in range(ROWS)]
+    random = np.random.default_rng(seed)
+    check_greeks([drawn_row(random, True) for _ in range(ROWS)])
+
+
+@pytest.mark.slow
+def test_every_greek_of_calls_that_follow_the_market(optimised):
+    random = np.random.default_rng(1)
+    check_greeks([drawn_market_row(random, True) for _ in range(ROWS // 2)])
+
+
+def check_greeks(rows, on_curve=True):
     found = priced(rows, on_curve)
 
     def slope(of="price", step=STEP, rows_at=lambda by: rows, options_at=lambda by: {}):
@@ -165,7 +190,7 @@ def test_every_greek_against_a_bump(optimised, seed):
     if "d_default_level" in found.columns:
         check("d_default_level", in_column("default_level"))
     for greek, name in outputs.TERM_GREEKS.items():
-        if name in LAW_OF:  # each law is a program of its own, and test_credit.py has them
+        if not any(name in x for x in rows):  # as a law, which test_credit.py has
             continue
         sizes = np.array([np.size(x.get(name) or []) for x in rows])
         has_term = sizes == 1 if name == "amortisation" else sizes > 0

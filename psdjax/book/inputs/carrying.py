@@ -5,9 +5,13 @@ import polars as pl
 
 from psdjax.book.inputs import pairing, tie_breaks
 from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.market_terms import DECIDE_RESPONSE, OF_RESPONSE
 from psdjax.book.inputs.published.marks import LEAST_PRICE
+from psdjax.book.inputs.published.record import has_assumed_prepayment
 from psdjax.book.inputs.side_tables import earlier, groups
+from psdjax.book.inputs.side_tables.assumptions import Assumptions
 from psdjax.book.schema import fields
+from psdjax.book.tables.cells import Origin
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import TapeError, as_text, held_warnings, warn
 from psdjax.loans.market.curve import WIDEST_SPREAD
@@ -29,7 +33,9 @@ def is_carried(loans: Loans) -> np.ndarray:
     return loans.priced & (loans.carry == CARRIED)
 
 
-def carried(columns: Columns, loans: Loans, carry: earlier.Carry) -> Loans:
+def carried(
+    columns: Columns, loans: Loans, carry: earlier.Carry, assumptions: Assumptions
+) -> Loans:
     """Give the loans their earlier spreads, and each a `carry` that says whether it got one."""
     dates = loans.maturity_date
     now = pairing.keys_of(columns, dates, np.full(len(dates), np.nan), None)
@@ -48,8 +54,46 @@ def carried(columns: Columns, loans: Loans, carry: earlier.Carry) -> Loans:
     cause = "the spread that is carried and shifted is outside -100% to 1,000%"
     columns.problems.add_rows(dict.fromkeys(np.flatnonzero(beyond).tolist(), cause))
     _name_the_rest(columns, codes)
+    if assumptions.typical:
+        partner_of = np.zeros(len(dates), int)
+        partner_of[rows[has_partner]] = partners[has_partner]
+        _keep_assumptions(columns, carry, assumptions, partner_of, takes_it)
     spreads = np.where(takes_it, spreads, loans.liquidity_spread)
     return loans.having(liquidity_spread=spreads).with_(carry=codes)
+
+
+def _keep_assumptions(
+    columns: Columns,
+    carry: earlier.Carry,
+    assumptions: Assumptions,
+    partners: np.ndarray,
+    is_carried: np.ndarray,
+) -> None:
+    """Put the earlier result's assumptions about prepayment in place of today's typical ones.
+
+    A spread gives a loan its mark only together with the assumptions under which it was matched.
+    """
+    if not is_carried.any():
+        return
+    keeps, differs = is_carried & has_assumed_prepayment(carry.table)[partners], columns.nowhere
+    for name in sorted(DECIDE_RESPONSE | {"refinancing_cost"}):
+        is_set = any(x.row == 0 and name in x.values for x in assumptions.rules)
+        if is_set or name not in columns.assumed:
+            continue
+        has_column = name in carry.table.columns
+        then = columns.any_numbers(carry.table[name])[partners] if has_column else np.nan
+        if not has_column and name not in OF_RESPONSE:  # the result has it under another header
+            continue
+        then = np.nan_to_num(then)
+        rows = keeps & columns.assumed[name] & (then != columns.peek(name))
+        columns.derive(name, np.where(rows, then, np.nan), Origin.ASSUMED)
+        differs = differs | rows
+    if differs.any():
+        warn(
+            "The earlier result assumed other terms of prepayment, and {count} of the loans keep "
+            "those with their spreads. To use today's, match the earlier tape again.",
+            differs.sum(),
+        )
 
 
 def _earlier_keys(columns: Columns, carry: earlier.Carry) -> pl.DataFrame:

@@ -3,14 +3,14 @@
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs import credit_terms, stepping_terms
+from psdjax.book.inputs import call_protection, credit_terms, stepping_terms
 from psdjax.book.inputs.doubts.cross_checks import check_steps
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.payment_dates import pass_over_where_undated, read_payment_dates
 from psdjax.book.schema.credit_fields import OF_CREDIT
 from psdjax.book.schema.fields import OF_ANY_LOAN, OF_SCHEDULED_LOANS, TERMS
 from psdjax.book.schema.kinds import Term
-from psdjax.book.schema.market_fields import CALL_KINDS, OF_MARKET
+from psdjax.book.schema.market_fields import OF_MARKET
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.lists import Lists
@@ -21,7 +21,7 @@ from psdjax.loans.market.dates import DAYS_A_YEAR, years_between
 
 MOST_DATES = SIZES[-1]
 
-_READ_ELSEWHERE = ("amortisation", "call_price", *OF_ANY_LOAN)
+_READ_ELSEWHERE = ("amortisation", "call_price", "make_whole_bp", *OF_ANY_LOAN)
 _FREQUENCIES = {"annual": 1, "annually": 1, "yearly": 1, "quarterly": 4, "monthly": 12}
 _FREQUENCIES |= {"semiannual": 2, "semiannually": 2, "halfyearly": 2}
 _FREQUENCIES |= {"a": 1, "12m": 1, "s": 2, "6m": 2, "q": 4, "3m": 4, "m": 12, "1m": 12}
@@ -45,10 +45,11 @@ def read_scheduled(
 
     single = {x: columns.numbers(x) for x in TERMS if x not in _READ_ELSEWHERE}
     loans = loans.with_(**single, tests_per_year=_frequencies(columns))
+    loans = call_protection.read_protection(columns, loans)
     calls, call_ends = stepping_terms.read_calls(columns, scheduled, today)
     credit_terms.check_together(columns, loans)
-    is_soft = columns.meanings("call_kind", CALL_KINDS) == 1
-    loans = loans.with_(calls=calls, soft_call=is_soft, laws=credit_terms.read_laws(columns, loans))
+    loans = loans.with_(calls=calls, laws=credit_terms.read_laws(columns, loans))
+    call_protection.remark_on_idle_make_wholes(columns, loans)
     loans = read_payment_dates(columns, loans, currencies, today)
     loans, years_of_interest = _with_dates_counted(columns, loans, today)
     loans = _with_amortisation(columns, loans, years_of_interest)

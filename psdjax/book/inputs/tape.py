@@ -97,7 +97,7 @@ def check_rows(
     loans = rates.read_maturity(columns, loans, today)
     loans = rates.read_rates(columns, loans, has_unknown_spread="liquidity_spread" in unknown)
     if setting.carry is not None:
-        loans = carrying.carried(columns, loans, setting.carry)
+        loans = carrying.carried(columns, loans, setting.carry, setting.assumptions)
     rates.check_discounting(columns, loans)
     named_grids = grids.named_grids(columns, source, setting)
     loans = grids.read_grids(columns, loans, named_grids)

@@ -10,9 +10,10 @@ import polars as pl
 
 from psdjax._display import Legible
 from psdjax.book.inputs.credit_terms import LAW_OF
+from psdjax.book.inputs.market_terms import OF_RESPONSE, TERMS_LEFT_OUT, responses
 from psdjax.book.inputs.part import table_of
 from psdjax.book.inputs.tape import Tape, read_tape
-from psdjax.book.schema.fields import TERMS
+from psdjax.book.schema.fields import TAPE, TERMS
 from psdjax.book.tables.headers import Header
 from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
@@ -20,6 +21,7 @@ from psdjax.book.valuation.contracts import groups_of
 
 _STARTS = {"volatility": 0.25, "drift": 0.0, "recovery": 0.6, "liquidity_spread": 0.0}
 _STARTS |= {"hazard": 0.01, "prepayment_rate": 0.05}
+_IN_BASIS_POINTS = "spread_volatility_bp"
 _PER_UNIT = {"": 1, "%": 100, "bp": 10_000}
 
 
@@ -60,8 +62,9 @@ def calibrate(
         tape: As for `price`. A column that is fitted may be absent or empty.
         fit: Any of "volatility", "drift", "recovery" and "liquidity_spread"; for scheduled loans,
             "hazard" and "prepayment_rate"; and for those that have them, "waiver_probability",
-            "breach_recovery", "reversion" and "jump_rate". Or each with the column whose groups
-            share it, or None for one value for the book.
+            "breach_recovery", "reversion", "jump_rate", "spread_volatility_bp", "spread_reversion",
+            "refinancing_dispersion" and "prepayment_sensitivity". Or each with the column whose
+            groups share it, or None for one value for the book.
         by: That column, for names that are given without one.
         weights: A column of weights for the squared residuals.
         bounds: As for `psdjax.calibrate.fit`, and so are `loss` and `scale`.
@@ -112,7 +115,8 @@ def calibrate(
     try:
         with jax.enable_x64(True):
             parts = [Batch(*group) for group in groups_of(checked.loans)]
-            found = fit_parts(parts, prices, groups, sizes, bounds, loss, scale)
+            unknowns, limits = _for_the_model(groups, bounds)
+            found = _for_the_tape(fit_parts(parts, prices, unknowns, sizes, limits, loss, scale))
     except ValueError as error:
         first = checked.problems.messages().drop_nulls().first()
         raise TapeError(
@@ -145,10 +149,44 @@ def calibrate(
     )
 
 
+def _for_the_model(
+    groups: dict[str, Any], bounds: Mapping[str, tuple[float, float]] | None
+) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """Return the unknowns and their bounds, with the one that is in basis points as a decimal."""
+    term = TERMS[_IN_BASIS_POINTS]
+    if term.argument in groups:
+        raise ValueError(f"On a tape, {term.argument} is fitted as {_IN_BASIS_POINTS}.")
+    limits: dict[str, Any] = dict(bounds or {})
+    if _IN_BASIS_POINTS in limits:
+        limits[term.argument] = tuple(x / term.per_unit for x in limits.pop(_IN_BASIS_POINTS))
+    named = {term.argument if name == _IN_BASIS_POINTS else name: x for name, x in groups.items()}
+    return named, limits or None
+
+
+def _for_the_tape(found: Any) -> Any:
+    """Return a `Fit` with that unknown under its column's name, and in its column's unit."""
+    term, figures = TERMS[_IN_BASIS_POINTS], ("value", "standard_error", "low", "high")
+    if term.argument not in found.values:
+        return found
+    parameters = [
+        x._replace(name=_IN_BASIS_POINTS, **{k: getattr(x, k) * term.per_unit for k in figures})
+        if x.name == term.argument
+        else x
+        for x in found.parameters
+    ]
+    values = dict(found.values)
+    values[_IN_BASIS_POINTS] = values.pop(term.argument) * term.per_unit
+    return dataclasses.replace(found, parameters=parameters, values=values)
+
+
 def _leave_out_without(tape: Tape, name: str) -> None:
     has = tape.loans.on_dates & tape.columns.filled(name)
     if name in LAW_OF:
         has &= tape.loans.laws == LAW_OF[name]
+    if name in OF_RESPONSE:  # which a loan is not given where it would do nothing
+        acts = [x for x, left_out in TERMS_LEFT_OUT.items() if name not in left_out]
+        has &= np.isin(responses(tape.loans), acts)
+        has &= tape.columns.filled(TAPE.fields[name].needs or name)
     cause = f"the loan has no {name} to fit" + ", as it is not tested on dates" * (name in _STARTS)
     tape.columns.refuse(name, ~has, cause)
 
@@ -174,9 +212,10 @@ def _with_values(tape: Tape, values: Mapping[str, np.ndarray]) -> pl.DataFrame:
         if name == "recovery" and "lgd" in headers:
             name, fitted = "lgd", 1 - fitted
         text, unit, _ = headers.get(name, Header(name))
+        per_unit = _PER_UNIT["bp"] if unit and name == _IN_BASIS_POINTS else 1
         new = pl.Series(
             text,
-            np.where(tape.loans.priced, fitted, np.nan) * _PER_UNIT[unit],
+            np.where(tape.loans.priced, fitted, np.nan) * _PER_UNIT[unit] / per_unit,
             nan_to_null=True,
         )
         if text in table.columns and new.null_count():

@@ -70,6 +70,7 @@ class _Simulation(NamedTuple):
     seed: int
     precision: Precision
     block_size: int | None
+    spread_correlation: float | None
 
 
 @leaves_gpus_to_workers
@@ -83,6 +84,7 @@ def losses(
     seed: int = 0,
     risk_premium: float = 0.0,
     steps: int = 12,
+    spread_correlation: float | None = None,
     precision: Precision = "float64",
     block_size: int | None = None,
     client: Cluster = None,
@@ -103,6 +105,9 @@ def losses(
         risk_premium: Added to every drift until the horizon, but not in the prices there. With a
             reporting lag it runs from the certificate's date to the horizon less the lag.
         steps: In which the factor moves. Within a step, borrowers' paths are independent.
+        spread_correlation: Between the factor and the market's spread, from −1 to 1, for loans that
+            have a `spread_volatility_bp`. It is negative if spreads widen as cash flows fall. With
+            None the spread moves on its own, and a warning says so.
         block_size: The number of loans that a core takes together. It changes speed alone.
         options: Those of `price` for reading.
 
@@ -118,7 +123,15 @@ def losses(
         ['expected_loss', 'value_at_risk', 'expected_shortfall']
     """
     simulation = _Simulation(
-        horizon, correlation, risk_premium, paths, steps, seed, precision, block_size
+        horizon,
+        correlation,
+        risk_premium,
+        paths,
+        steps,
+        seed,
+        precision,
+        block_size,
+        spread_correlation,
     )
     _check(simulation, confidence)
     book = Book(tape, stream=True, **options)
@@ -187,12 +200,15 @@ def _check(simulation: _Simulation, confidence: float) -> None:
     check_precision(simulation.precision)
     horizon, correlation, premium, paths, steps, seed, *_ = simulation
 
+    of_spread = simulation.spread_correlation or 0
+
     def whole(x: object, low: int, high: int) -> bool:
         return isinstance(x, int | np.integer) and low <= int(x) <= high
 
     conditions = {
         f"horizon must be above 0 and up to 30 years, not {horizon}": 0 < horizon <= 30,
         f"correlation must be from 0 to 1, not {correlation}": 0 <= correlation <= 1,
+        f"spread_correlation must be from -1 to 1, not {of_spread}": abs(of_spread) <= 1,
         f"confidence must be from 0.5 to below 1, not {confidence}": 0.5 <= confidence < 1,
         f"risk_premium must be from -0.5 to 0.5, not {premium}": abs(premium) <= 0.5,
         f"steps must be a whole number from 1 to 366, not {steps}": whole(steps, 1, 366),
@@ -227,6 +243,14 @@ def _of_part(
 ) -> _Found:
     """On the paths that have these numbers. `job` has some rows, and their borrowers' numbers."""
     part, borrowers = job[0].checked(), job[1]
+    moves = part.loans.priced & part.loans.on_dates & (part.loans["spread_volatility_bp"] > 0)
+    if simulation.spread_correlation is None and moves.any():
+        warn(
+            "The market's spread moves for {count} of the loans, and is taken to move on its own. "
+            "If it widens as cash flows fall, the tail is worse: give --spread-correlation, such "
+            "as -0.5.",
+            moves.sum(),
+        )
     by_path, defaults_by_path = np.zeros((2, len(numbers)))
     sums, squares, defaults = np.where(part.loans.priced, np.zeros((3, len(weights), 1)), np.nan)
     factor = np.random.default_rng(simulation.seed).standard_normal(
@@ -273,6 +297,7 @@ def _values(
         risk_premium=float(simulation.risk_premium),
         seed=np.uint32(simulation.seed),
         number=borrowers[rows],
+        spread_correlation=float(simulation.spread_correlation or 0),
     )
     size = simulation.block_size or widened(block, len(numbers) * len(rows))
     run = blockwise(at_horizon, block_size=size)

@@ -35,6 +35,7 @@ RISK_COLUMNS = (
     "dv01",
     "spread_duration",
 )
+CONVEXITY = "spread_convexity"
 CREDIT_COLUMNS = ("covenant_value", "default_probability_1y")
 REAL_WORLD = "real_world_default_probability"
 LOSS_COLUMNS = (
@@ -72,6 +73,7 @@ PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_", "d_quote_")
 PNL_PREFIX = "pnl_"
 _RESULTS = {
     *("status", "message", "clean_value", "revolver_value", "d_default_level", *TERM_GREEKS),
+    CONVEXITY,
     *CREDIT_COLUMNS + LOSS_COLUMNS + CARRY_COLUMNS,
     *PRICE_COLUMNS + DETAIL_COLUMNS + RISK_COLUMNS + GREEK_COLUMNS + IMPLIED_COLUMNS,
     *(name for some in MATCH_COLUMNS.values() for name in some),
@@ -93,6 +95,7 @@ def earlier_results(names: list[str]) -> set[str]:
     for some in (
         DETAIL_COLUMNS,
         RISK_COLUMNS,
+        [CONVEXITY],
         CREDIT_COLUMNS,
         [REAL_WORLD],
         LOSS_COLUMNS,

@@ -14,6 +14,7 @@ import numpy as np
 
 from psdjax.book.inputs.credit_terms import JUMP_COLUMNS, LAW_OF
 from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.market_terms import TERMS_LEFT_OUT, Response, responses
 from psdjax.book.inputs.scheduled_terms import MOST_DATES
 from psdjax.book.schema.fields import TAPE, TERMS, WIDTHS
 from psdjax.book.tables.lists import Lists
@@ -36,7 +37,7 @@ from psdjax.loans.contracts.scheduled_loan import NO_CALL, NO_RATE
 from psdjax.loans.market.business_days import CALENDARS, CONVENTIONS
 from psdjax.loans.market.day_counts import DAY_COUNTS
 from psdjax.loans.market.units import BASIS_POINTS
-from psdjax.numerics.arrays.declarations import unchecked
+from psdjax.numerics.arrays.declarations import replaced, unchecked
 from psdjax.numerics.runtime.devices import devices
 
 COMMON = 20_000
@@ -69,6 +70,7 @@ class _Shape(NamedTuple):
     size: int = 0  # in dates; 0 for a continuous loan
     is_callable: bool = False
     is_mixed: bool = False  # some loans need a smaller size
+    response: int = Response.NONE
 
 
 def groups_of(
@@ -98,7 +100,8 @@ def like(group: Group, loans: Loans, rows: np.ndarray) -> Group:
     loan, shape = group.loan, _Shape(group.loan.grid.thresholds.shape[-1])
     if isinstance(loan, ScheduledLoan):
         is_mixed = own_size(loan.schedule) is not None
-        shape = _Shape(shape.width, loan.schedule.size, loan.call_price is not None, is_mixed)
+        is_callable, response = loan.call_price is not None, responses(loans)[rows[0]]
+        shape = _Shape(shape.width, loan.schedule.size, is_callable, is_mixed, response)
     return _group(loans, rows, shape)
 
 
@@ -117,15 +120,17 @@ def _shapes(
     widths = _SCHEDULED_WIDTHS[np.searchsorted(_SCHEDULED_WIDTHS, loans.thresholds.lengths[rows])]
     calls = ~np.isnan(loans.terms["call_price"][rows])
     # Loans of two families never share a program: one is in years, or has very many dates, or its
-    # ratio follows another law.
+    # ratio follows another law, or it responds to the market in another way.
     families = 1 + np.isnat(loans.maturity_date[rows]) + 2 * (sizes == MOST_DATES)
     families += 4 * loans.laws[rows] + 16 * (separates_long_loans & (sizes > _SIZES[0]))
-    traits = ((sizes * 100 + widths) * 2 + calls) * 32 + families
+    families += 32 * (responding := responses(loans)[rows])
+    traits = ((sizes * 100 + widths) * 2 + calls) * 256 + families
     _, kinds, counts = np.unique(traits, return_inverse=True, return_counts=True)
     keys = np.where(counts[kinds] >= common, kinds, -families)
     for own in (keys == key for key in np.unique(keys)):
         is_mixed = sizes[own].min() < (size := int(sizes[own].max()))
-        yield rows[own], _Shape(int(widths[own].max()), size, calls[own].any(), is_mixed)
+        width, response = int(widths[own].max()), responding[own][0]
+        yield rows[own], _Shape(width, size, calls[own].any(), is_mixed, response)
 
 
 def _sizes(loans: Loans, rows: np.ndarray) -> np.ndarray:
@@ -158,6 +163,7 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
 
     terms = _optional_terms(loans, rows, shape)
     loan = _scheduled(loans, rows, shape, Grid(thresholds, margins), terms)
+    loan = replaced(loan, _responds_gently=bool(shape.response == Response.GENTLY))
     borrower = _borrower_of_scheduled(loans, rows, of_borrower | terms)
     if loans.curve is None:
         if loan.make_whole_spread is not None:  # which needs the risk-free rate without the spread
@@ -263,6 +269,7 @@ def _optional_terms(loans: Loans, rows: np.ndarray, shape: _Shape) -> dict[str, 
     """Return the terms by the model's names. One that no row uses is left out, if it can be."""
     given = loans.used | {*LAW_OF}
     given = given | {"call_price"} if shape.is_callable else given - {"call_price"}
+    given -= TERMS_LEFT_OUT[Response(shape.response)]
     arguments = {}
     for column, term in TERMS.items():
         may_be_none = getattr(_ARGUMENTS.get(term.argument), "default", None) is None

@@ -7,7 +7,8 @@ made once for the whole book, so that every part and every worker chooses alike.
 
 from typing import Any, NamedTuple
 
-from psdjax.loans import Loan
+from psdjax.loans import Loan, ScheduledLoan
+from psdjax.loans.contracts.scheduled_loan import has_moving_spread
 from psdjax.numerics.runtime.devices import Haste
 
 # Each pair has the most rows for which a program is compiled with `Haste.MOST`, and then the most
@@ -15,6 +16,7 @@ from psdjax.numerics.runtime.devices import Haste
 _REPRICED_ROWS = 1_500, 300_000
 _SCHEDULED_LOANS = 600, 30_000
 _CONTINUOUS_LOANS = 20_000, 20_000
+_DEARER_IF_SPREAD_MOVES = 8
 
 # Loans of over 40 dates need more nodes, and in a shared program make all loans pay for those.
 _WORTH_SEPARATING_LOANS = 1_500
@@ -26,19 +28,20 @@ class Effort(NamedTuple):
     loans: int
     prices_per_loan: int  # roughly, for a scheduled loan, with its variants and searches
 
-    @property
-    def repricing(self) -> Haste:
-        """The haste with which to compile the program for variants and searches."""
-        return _haste(self.loans * self.prices_per_loan, *_REPRICED_ROWS)
+    def repricing(self, loan: Any) -> Haste:
+        """Return the haste with which to compile the program for variants and searches."""
+        return _haste(self.loans * self.prices_per_loan, loan, *_REPRICED_ROWS)
 
     def once_for(self, loan: Any) -> Haste:
         """Return the haste with which to compile a program that runs once for each such loan."""
-        return self.formulas if isinstance(loan, Loan) else _haste(self.loans, *_SCHEDULED_LOANS)
+        return (
+            self.formulas if isinstance(loan, Loan) else _haste(self.loans, loan, *_SCHEDULED_LOANS)
+        )
 
     @property
     def formulas(self) -> Haste:
         """The haste with which to compile a program that has only continuous loans' formulas."""
-        return _haste(self.loans, *_CONTINUOUS_LOANS)
+        return _haste(self.loans, None, *_CONTINUOUS_LOANS)
 
     @property
     def separates_long_loans(self) -> bool:
@@ -46,5 +49,7 @@ class Effort(NamedTuple):
         return self.loans >= _WORTH_SEPARATING_LOANS
 
 
-def _haste(rows: int, few: int, many: int) -> Haste:
+def _haste(rows: int, loan: Any, few: int, many: int) -> Haste:
+    if isinstance(loan, ScheduledLoan) and has_moving_spread(loan):
+        rows *= _DEARER_IF_SPREAD_MOVES
     return Haste.MOST if rows <= few else Haste.SOME if rows <= many else Haste.NONE

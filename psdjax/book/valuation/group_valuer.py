@@ -7,7 +7,7 @@ import numpy as np
 
 from psdjax._status import Status, failed
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.schema.outputs import IMPLIED_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
+from psdjax.book.schema.outputs import CONVEXITY, IMPLIED_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
 from psdjax.book.valuation import contracts, expected, loan_figures
 from psdjax.book.valuation.contracts import Group
 from psdjax.book.valuation.matching import solve
@@ -31,6 +31,8 @@ _SOURCES = {
     "risk_free": Variant.RISK_FREE | Variant.NO_PREPAYMENT,
     "fixed_rate": Variant.FIXED_MARGIN | Variant.NO_PREPAYMENT,
 }
+
+_EVEN_AT_NIL = "d_spread_volatility_bp", "d_spread_reversion", "d_refinancing_dispersion"
 
 
 class GroupValuer:
@@ -57,6 +59,7 @@ class GroupValuer:
             wanted,
             haste=self.haste,
             is_uneven=not is_continuous,
+            merges_repeats=not is_continuous,
         )
         # This is the smaller program, so it is traced while the larger one compiles.
         self.repricer = None if is_continuous else Repricer(group, self.effort)
@@ -73,6 +76,8 @@ class GroupValuer:
             columns |= {name: columns[f"{name}_price"] for name in _SOURCES}
         else:
             columns |= self._from_variants(self.repricer, columns)
+            if request.details:
+                columns[CONVEXITY] = self.repricer.spread_convexities(np.asarray(columns["price"]))
         if request.greeks:
             columns |= self._with_ratings_held(columns)
         if request.implied:
@@ -96,6 +101,9 @@ class GroupValuer:
             columns["margin_in_force_bp"] = margins.round(9)  # so 475 is not 475.00000000000006
         if self.repricer is None and self.request.greeks:  # the adjustment is in its margins
             columns["d_csa_bp"] = np.asarray(columns["d_margin"]) / BASIS_POINTS
+        if self.repricer is not None and self.request.greeks:
+            # A group goes without these terms where they are 0 or do nothing. So do their greeks.
+            columns = dict.fromkeys(_EVEN_AT_NIL, 0.0) | columns
         for name in columns.keys() & TERM_GREEKS.keys():
             is_absent = np.isnan(loans.terms[TERM_GREEKS[name]][rows])
             columns[name] = np.where(is_absent, np.nan, columns[name])

@@ -19,7 +19,7 @@ from psdjax.loans.analytics.by_date import cash_flows_from
 from psdjax.loans.analytics.decomposition import parts_from_slopes, to_undrawn
 from psdjax.loans.analytics.expected import credit_losses_of
 from psdjax.loans.analytics.outlook import DEFAULT, OUTLOOK, as_probability, outlook_from
-from psdjax.loans.analytics.price import rate_risk_from
+from psdjax.loans.analytics.price import rate_risk_from, spread_convexity_of
 from psdjax.loans.analytics.searches import search
 from psdjax.loans.analytics.standing import distance_of, grid_kind_of
 from psdjax.loans.analytics.variants import continuous_price
@@ -89,6 +89,7 @@ def figures(
     clean_price = slopes.price - today.accrued_interest
     if isinstance(loan, Loan):
         columns["yields"] = jax.tree.leaves(yields_at(case, clean_price))
+        columns["spread_convexity"] = spread_convexity_of(case, slopes.price)
     else:  # its yields are found on the host, which spares compiling a search
         columns["promise"] = case.contract.promise(borrower.level)
     return columns | {

@@ -47,6 +47,11 @@ _OUTCOMES = {
     Status.INVALID: ("invalid", None),
 }
 
+_NEGATIVE_SPREAD = (
+    "its OAS is negative: the mark is above what the loan is worth with no spread at all, so the "
+    "market expects fewer defaults or later prepayment than the inputs do"
+)
+
 
 class Matches(NamedTuple):
     """For each row."""
@@ -129,6 +134,8 @@ def matched(
             },
         )
     )
+    if what == "spread":
+        reasons = reasons.scatter(np.flatnonzero(solved < 0), _NEGATIVE_SPREAD)
     moved = loans.with_(
         **{field: np.where(found, solved, loans[field])},
         recovery=np.where(by_recovery, marks / PAR, loans.recovery),

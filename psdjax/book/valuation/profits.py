@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from psdjax.book.inputs.credit_terms import LAW_OF
 from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.market_terms import DECIDE_RESPONSE, OF_RESPONSE
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables import groups
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA, SHOCKS, Scenarios
@@ -101,6 +102,10 @@ def profit_under(
     _warn_of_limits(name, shocks, loans)
     shocks = _where_they_apply(name, shocks, loans)
     touched = np.any([x != 0 for x in shocks.values()], 0)
+    if loans.used & OF_RESPONSE and (names := shocks.keys() & DECIDE_RESPONSE):
+        # A loan that gains or loses one of these terms needs another program.
+        loans = loans.having(**{x: _edited(loans, x, shocks.pop(x)) for x in names})
+        alike = [*contracts.groups_of(loans)]
     for group in alike:
         if not len(rows := group.rows[touched[group.rows]]):
             continue
@@ -119,6 +124,12 @@ def profit_under(
         cause = f"Scenario {name!r} takes an input beyond the model's range"
         warn(cause + " in {count} loans, so they and their totals have no profit or loss.", count)
     return profit
+
+
+def _edited(loans: Loans, column: str, sizes: np.ndarray) -> np.ndarray:
+    """Return a term of the tape with each loan's shock added to it, within its limits."""
+    moved = np.clip(np.nan_to_num(loans[column]) + sizes, *SHOCKS[column].limits or ())
+    return np.where(sizes != 0, moved, loans[column])
 
 
 def _inputs(loans: Loans, column: str) -> np.ndarray:

@@ -17,6 +17,7 @@ from psdjax.book.valuation.contracts import Group
 from psdjax.book.valuation.effort import Effort
 from psdjax.loans import AbstractBorrower, ScheduledLoan
 from psdjax.loans.analytics import searches
+from psdjax.loans.analytics.price import CONVEXITY_SHIFTS, convexity_from
 from psdjax.loans.analytics.unknowns import Limits, Unknown, limits_of, moved
 from psdjax.loans.analytics.variants import Variant, varied
 from psdjax.loans.contracts.claims import to_lender, to_outlasting_first_call
@@ -72,7 +73,13 @@ class Repricer:
         self.loan: Any = group.loan
         self.size, self.dtype = len(group.rows), self.loan.recovery.dtype
         arguments = *group[1:], *self._settings(self.size)
-        self.program = OverBook(priced_row, arguments, haste=effort.repricing, is_uneven=True)
+        self.program = OverBook(
+            priced_row,
+            arguments,
+            haste=effort.repricing(self.loan),
+            is_uneven=True,
+            merges_repeats=True,
+        )
 
     def _settings(self, size: int, **given: Any) -> list[np.ndarray]:
         """Return the last four arguments of `priced_row`, with a place for each of `size` rows."""
@@ -92,6 +99,12 @@ class Repricer:
     def clean_prices(self) -> np.ndarray:
         row = self.rows(np.arange(self.size))
         return np.asarray(row.price - row.accrued_interest)
+
+    def spread_convexities(self, price: np.ndarray) -> np.ndarray:
+        """Return the loans' effective convexities, given their prices."""
+        loans, shifts = np.repeat(np.arange(self.size), 2), np.tile(CONVEXITY_SHIFTS, self.size)
+        shifted = self.rows(loans, unknown=Unknown.SPREAD, value=shifts).price
+        return np.asarray(convexity_from(price, *shifted.reshape(-1, 2).T))
 
     def variants(
         self, wanted: Iterable[Variant], price: np.ndarray, margin: np.ndarray

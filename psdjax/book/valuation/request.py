@@ -10,6 +10,7 @@ from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables.scenarios import Scenarios
 from psdjax.book.schema.outputs import (
     CARRY_COLUMNS,
+    CONVEXITY,
     CREDIT_COLUMNS,
     DETAIL_COLUMNS,
     GREEK_COLUMNS,
@@ -81,7 +82,7 @@ class Request:
         terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
         names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks
         names += [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
-        return [*dict.fromkeys(names), "clean_value"]
+        return [*dict.fromkeys(names), "clean_value", *[CONVEXITY] * details]
 
 
 def check_precision(precision: object) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,7 +12,15 @@ from psdjax.loans.engines.case import Case, Sensitivities
 from psdjax.loans.engines.choice import AnyLoan, AnyMethod, Inputs, for_each
 from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.loans.results import Greeks, RateRisk
-from psdjax.numerics.arrays.conversion import Numbers, as_floats, is_traced
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, is_traced, namespace
+from psdjax.numerics.arrays.declarations import replaced
+
+CONVEXITY_SHIFTS = -0.001, 0.001
+"""The moves in the spread over which convexity is measured.
+
+A call that is all or nothing bends the price sharply within a basis point or two. The second
+derivative there would say little of any move that a desk cares about.
+"""
 
 
 def price(
@@ -72,7 +81,7 @@ def _greeks(case: Case) -> Greeks | None:
 def rate_risk(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, *, base_moves: Numbers = False
 ) -> RateRisk:
-    """CS01, DV01 and spread duration, with the borrower's call responding and its drift held.
+    """CS01, DV01, spread duration and convexity, with the call responding and the drift held.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -95,7 +104,22 @@ def rate_risk(
 
 
 def _rate_risk(case: Case, base_moves: Array) -> RateRisk:
-    return rate_risk_from(case.engine.sensitivities(case), base_moves)
+    risk = rate_risk_from(case.engine.sensitivities(case), base_moves)
+    return replaced(risk, spread_convexity=spread_convexity_of(case, risk.price))
+
+
+def spread_convexity_of(case: Case, price: Array) -> Array:
+    """Return one loan's effective convexity, given its price."""
+    shifts = jnp.asarray(CONVEXITY_SHIFTS, price.dtype)
+    shifted = jax.vmap(lambda x: case.with_contract(case.contract.with_spread(x)).price())(shifts)
+    convexity: Array = convexity_from(price, shifted[0], shifted[1])
+    return convexity
+
+
+def convexity_from(price: Any, at_lower_spread: Any, at_higher_spread: Any) -> Any:
+    """Return the second difference of the prices at `CONVEXITY_SHIFTS`, as a share of the price."""
+    bend = (at_lower_spread - price) + (at_higher_spread - price)
+    return bend / (CONVEXITY_SHIFTS[1] ** 2 * namespace(price).where(price > 0, price, 1))
 
 
 def rate_risk_from(slopes: Sensitivities, base_moves: Array) -> RateRisk:

@@ -127,6 +127,8 @@ def solve(trials: Trials, limits: Limits, price: Any, unknown: Any, counts: Any)
     for each loan. `unknown` may then differ from loan to loan.
     """
     xp, obstacle = namespace(price), _obstacle(limits, price)
+    if limits.has_hump is not None:
+        limits = limits._replace(has_hump=limits.has_hump & (price > limits.least_in_hump))
     root = _nearest_root(trials, limits, price, unknown, counts, skip=failed(obstacle))
     root = _without_jumps(trials, limits, price, unknown, root)
     if may_be(unknown, Unknown.HAZARD):
@@ -232,7 +234,9 @@ def _nearest_root(
         guess = xp.where(is_near, nearest, xp.where(is_spread, TYPICAL_SPREAD, 0 * nearest))
 
         def residual(x: Any) -> Any:
-            gap = (xp.where(of_cost, *trials.clean_prices(x)) - price) / PAR
+            cost, value = trials.clean_prices(x)
+            # A refinancing cost that is drawn can be negative, and take the cost below the price.
+            gap = (xp.where(of_cost & (cost > value), cost, value) - price) / PAR
             # The logarithm of a price is nearly linear in the spread.
             by_logarithm = from_guess & is_spread
             relative = xp.where(by_logarithm, gap * PAR / xp.maximum(price, 1), 0)

@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from psdjax.loans.contracts.scheduled_loan import prepays_by_chance
 from psdjax.loans.engines.case import Case
 from psdjax.loans.market.curve import WIDEST_SPREAD
+from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import namespace, select
 
 TYPICAL_SPREAD = 0.02
@@ -61,6 +63,7 @@ class Limits(NamedTuple):
     status: Any  # `OK`, or else why the loan's price does not depend on the unknown
     span: Span
     has_hump: Any  # whether the borrower pays to refinance; None if the loan has no such term
+    least_in_hump: Any  # a clean price that is no higher than this has one root, hump or no hump
 
 
 def may_be(unknown: Any, *options: Unknown) -> bool:
@@ -110,11 +113,16 @@ def limits_of(case: Case, unknown: Unknown | Array) -> Limits:
     for option, span_of in spans.items():
         if may_be(unknown, option):
             row = select(jnp.asarray(unknown == int(option)), as_row(span_of(case)), row)
-    cost = getattr(case.contract.loan, "refinancing_cost", None)
+    loan = case.contract.loan
+    cost, least_in_hump = getattr(loan, "refinancing_cost", None), jnp.full_like(row[0], -jnp.inf)
+    if cost is not None and prepays_by_chance(loan):
+        # Beyond a smooth hump the price falls back no further than to the call price.
+        least_in_hump = jnp.minimum(PAR, case.contract.line.call_prices.min())
     return Limits(
         case.status(at_any_level=unknown == int(Unknown.LEVEL)),
         Span(row[0], row[1], row[2], row[3], row[4] > 0),
         None if cost is None else cost > 0,
+        least_in_hump,
     )
 
 

@@ -159,6 +159,8 @@ class ScheduledLoan(Checked):
     soft_call: Float[Array, "..."] | None = checked_field(SWITCH)
     make_whole_spread: Float[Array, "..."] | None = checked_field(_MAKE_WHOLE_SPREAD)
     exit_fee: Float[Array, "..."] | None = checked_field(_SMALL)
+    # A tape sets this where all of a group's loans are gentle enough for fewer nodes of the spread.
+    _responds_gently: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -213,7 +215,7 @@ class ScheduledLoan(Checked):
         covenant = 0.0 if covenant is None else covenant
         if floor is not None and base_rate is None and floating is False:
             raise ValueError("floor applies to the base rate. Give base_rate, or floating=True.")
-        self.grid, self.schedule = grid, schedule
+        self.grid, self.schedule, self._responds_gently = grid, schedule, False
         floats = None if floating is False else _as_switch(floating)
         ages = None if certificate_ages is None else _as_switch(certificate_ages)
         set_fields(self, covenant=covenant, covenant_steps=covenant_steps, recovery=recovery)
@@ -239,7 +241,9 @@ class ScheduledLoan(Checked):
     @property
     def preferred_block(self) -> int:
         """For `blockwise`: a loan takes room for each of its dates, and for each spread."""
-        return 6 if has_moving_spread(self) else max(20, 2400 // self.schedule.size)
+        if has_moving_spread(self):
+            return 12 if self._responds_gently else 6
+        return max(20, 2400 // self.schedule.size)
 
     def __check_init__(self) -> None:
         shape = batch_shape(ScheduledLoan=self)

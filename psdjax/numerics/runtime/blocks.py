@@ -15,6 +15,7 @@ from jaxtyping import Array
 from psdjax.numerics.arrays.conversion import broadcast_shapes, named_leaves
 from psdjax.numerics.runtime.cache_keys import name_of_call
 from psdjax.numerics.runtime.devices import BlockProgram, Haste, tuning, widened
+from psdjax.numerics.runtime.repeated_rows import distinct_rows
 from psdjax.numerics.runtime.residence import Copies, copies_of
 
 _P = ParamSpec("_P")
@@ -77,6 +78,8 @@ class OverBook:
         haste: How much to favour a quick compilation over quick code.
         is_uneven: Whether some loans take far longer than others. A block takes as long as its
             slowest loan, so a CPU then gets narrower blocks.
+        merges_repeats: Whether rows that are exactly alike are worked out only once. Finding them
+            takes a few microseconds a row, so it is for loans that take far longer than that.
     """
 
     def __init__(
@@ -88,6 +91,7 @@ class OverBook:
         block_size: int | None = None,
         haste: Haste = Haste.NONE,
         is_uneven: bool = False,
+        merges_repeats: bool = False,
     ) -> None:
         kwargs = kwargs or {}
         self.call, self.shape, self.own, self.shared, self.copies = _split(fn, args, kwargs)
@@ -98,6 +102,7 @@ class OverBook:
         self.size = block_size or widened(block, math.prod(self.shape))
         if self.shape and not _tracing():
             self.program = BlockProgram(self.call, self.own, self.shared, self.size, haste)
+        self.kinds = distinct_rows(self.own)[1] if merges_repeats and self.own else None
 
     def __call__(self) -> Any:
         """Return the results for the whole book, with its axes in front."""
@@ -105,6 +110,8 @@ class OverBook:
             results = lax.map(
                 lambda own: self.call(own, self.shared), self.own, batch_size=self.size
             )
+        elif self.kinds is not None:
+            results = self.at_rows(np.arange(len(self.kinds)))
         else:
             results = self.program(self.own, self.copies)
         return jax.tree.map(lambda x: _on_device(x.reshape(self.shape + x.shape[1:])), results)
@@ -116,7 +123,11 @@ class OverBook:
         plain arrays, with a place for each of `rows`.
         """
         kept = self.own[: len(self.own) - len(last)]
-        return jax.tree.map(np.asarray, self.program([*(x[rows] for x in kept), *last]))
+        firsts = places = np.arange(len(rows))
+        if self.kinds is not None:
+            firsts, places = distinct_rows([self.kinds[rows], *last])
+        results = self.program([*(x[rows[firsts]] for x in kept), *(x[firsts] for x in last)])
+        return jax.tree.map(lambda x: np.asarray(x)[places], results)
 
 
 class _Call(NamedTuple):

@@ -6,9 +6,10 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.credit_terms import OF_A_BREACH
+from psdjax.book.inputs.market_terms import OF_RESPONSE
 from psdjax.book.inputs.published import step_text
 from psdjax.book.inputs.published.holdings import lien_of
-from psdjax.book.inputs.published.record import ASSUMED, add_to_record
+from psdjax.book.inputs.published.record import ASSUMED, add_to_record, has_assumed_prepayment
 from psdjax.book.inputs.side_tables import groups, ratings
 from psdjax.book.inputs.side_tables.assumptions import (
     SAME_AS_RATE,
@@ -40,6 +41,7 @@ _IN_PLACE_OF = {
     "margins_bp": "grid",
     "thresholds": "grid",
     "grid": "margins_bp",
+    "call_price": "make_whole_bp",
 }
 
 
@@ -113,6 +115,8 @@ class Filling:
                 rows &= self._has_covenant() | (
                     columns.filled("default_level") & (name == "hazard")
                 )
+            if self.assumptions.typical and rule.row and name in OF_RESPONSE:
+                rows &= ~self._has_own_prepayment(name)
             picks[rows] = place
 
         values = [rule.values[name] for rule in rules]
@@ -179,6 +183,18 @@ class Filling:
                 return self._is_in("rating")
             case Scope.UNDRAWN:
                 return columns.peek("undrawn") > 0
+
+    def _has_own_prepayment(self, name: str) -> np.ndarray:
+        """Return the rows with which the typical figure for a term of the market does not go.
+
+        A stored result keeps the assumptions that it was priced with, and so its prices. And the
+        typical dispersion suits the typical cost of refinancing, which is higher than most.
+        """
+        was_assumed = has_assumed_prepayment(self.columns.table)
+        if name != "refinancing_dispersion":
+            return was_assumed
+        is_set = any(x.row == 0 and "refinancing_cost" in x.values for x in self.assumptions.rules)
+        return was_assumed | is_set | np.logical_not(self.filled.get("refinancing_cost", False))
 
     def _has_covenant(self) -> np.ndarray:
         is_lite = self.columns.meanings("covenant", fields.NO_COVENANT) == 0

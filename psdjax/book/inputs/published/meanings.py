@@ -29,6 +29,7 @@ _UNITS: dict[str, dict[str, tuple[float, float]]] = {
     "coupon": {"": (0, 0.5), "%": (0.5, 50)},
     "cash_coupon": {"": (0, 0.5), "%": (0.5, 50)},
     "waiver_fee_bp": {"decimals": (1e-4, 0.03), "%": (0.05, 1.99)},
+    "exit_fee_bp": {"decimals": (1e-4, 0.1), "%": (0.1, 9.99)},
     "prepayment_rate": {"": (0, 1), "%": (2, 100)},
     "floor": {"": (0, 0.15), "%": (0.1, 10), "bp": (20, 1000)},
     "recovery": {"": (0, 1), "%": (2, 100)},
@@ -114,7 +115,8 @@ def _settle_current_spread(columns: Columns, setting: Setting) -> None:
 
 def _pass_over_namesakes(columns: Columns, is_reverting: bool) -> None:
     """A tape may well have a Target or a Hazard that is no input of the model's."""
-    for name in [x for x in fields.OF_CREDIT if x in columns and not columns.is_mapped(x)]:
+    figures = (k for k, x in (fields.OF_CREDIT | fields.OF_MARKET).items() if x.kind)
+    for name in [x for x in figures if x in columns and not columns.is_mapped(x)]:
         cells = _sample(columns[name]) if columns[name].dtype == pl.String else None
         is_words = cells is not None and len(cells) and not cells.str.contains(r"\d").any()
         if is_words and columns.headers[name].text != name:

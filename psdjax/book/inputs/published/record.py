@@ -32,6 +32,12 @@ def is_wholly_assumed(columns: Columns, name: str) -> bool:
     return bool(assumed.any() and not (columns.filled(name) & ~assumed).any())
 
 
+def has_assumed_prepayment(table: pl.DataFrame) -> np.ndarray:
+    """Return the rows of a stored result for which an earlier run assumed how the loan prepays."""
+    terms = r"\b(?:call_price|refinancing_cost|prepayment_rate)\b"
+    return recorded(table).str.contains(terms).fill_null(False).to_numpy()
+
+
 def add_to_record(columns: Columns, filled: dict[str, np.ndarray]) -> None:
     """After whatever an earlier run put there."""
     table, earlier = columns.table, recorded(columns.table)

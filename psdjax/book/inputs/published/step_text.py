@@ -35,8 +35,8 @@ _DATED = re.compile(
 )
 _LASTING = re.compile(
     rf"(?P<nc>{_NON_CALL})[- ]?(?:for )?\(?(?P<long>{_NUMBER}) ?(?P<unit>{_UNIT})?\)?|"
-    rf"(?P<entry>.+?)(?: (?:soft|hard) call)?(?: for| \(|,)? ?(?<=[ (])(?P<term>{_NUMBER}) ?"
-    rf"(?P<of>{_UNIT})\)?(?: (?:soft|hard) call)?"
+    rf"(?P<entry>.+?)(?: for| \(|,)? ?(?<=[ (])(?P<term>{_NUMBER}) ?"
+    rf"(?P<of>{_UNIT})\)?"
 )
 
 

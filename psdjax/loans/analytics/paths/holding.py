@@ -13,6 +13,7 @@ class Path(NamedTuple):
     moves: Array  # standard normal, one for each equal step
     spare: Array  # two more
     key: Array  # for any others
+    spread_move: Array | None = None  # in the market's spread by the horizon, if that moves
 
 
 class Holding(NamedTuple):

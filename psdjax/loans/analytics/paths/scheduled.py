@@ -14,11 +14,13 @@ from psdjax.loans.borrowers.abstract import in_default
 from psdjax.loans.contracts.claims import to_lender
 from psdjax.loans.contracts.grid import tier_of
 from psdjax.loans.contracts.payment_date import OUTLASTS, Amounts, Odds, settle
+from psdjax.loans.contracts.payoffs import Party
 from psdjax.loans.contracts.revolver import Revolver
-from psdjax.loans.contracts.scheduled_loan import recovery_in_breach
-from psdjax.loans.contracts.timeline import Timeline
+from psdjax.loans.contracts.scheduled_loan import recovery_in_breach, spread_law
+from psdjax.loans.contracts.timeline import Timeline, preceding
 from psdjax.loans.engines.case import Case
 from psdjax.loans.market.curve import Rates, growth
+from psdjax.loans.market.spread import SpreadLaw
 from psdjax.loans.market.units import PAR
 
 
@@ -49,11 +51,13 @@ def at_horizon(case: Case, path: Path, revolver: Revolver | None) -> Holding:
     span = jnp.where(path.horizon > 0, span, 0)
     step, zero = jnp.where(span > 0, span / steps, 1), jnp.zeros_like(span)
     walk = jnp.sqrt(span / steps) * jnp.append(0, jnp.cumsum(path.moves))
-    # Less its interest and its fees, the lender's claim is to principal and recovery alone.
+    # Less its interest and its waiver fees, the lender's claim is to principal and recovery alone.
     capital = to_lender(contract, borrower.level).by_date.amounts._replace(on_waiver=None)
     # These belong to the borrower, so all its loans draw them alike, whatever their dates.
     of_jumps, of_failure = jax.random.split(jax.random.fold_in(path.key, 0))
     luck = jax.random.exponential(of_failure, (), span.dtype)
+
+    slowing = _slowing_today(case)
 
     def has_failed(time: Array) -> Array | None:
         return None if borrower.hazard is None else as_chance(luck < borrower.hazard * time)
@@ -78,7 +82,7 @@ def at_horizon(case: Case, path: Path, revolver: Revolver | None) -> Holding:
         odds = Odds(
             waived=as_chance(0.5 * lax.erfc(waiver * 0.5**0.5) < loan.waiver_probability),
             fails=has_failed(times[date]),
-            sold=None if line.sales is None else as_chance(sale < line.sales[date]),
+            sold=None if line.sales is None else as_chance(sale < slowing * line.sales[date]),
         )
         in_breach = last.ratio <= line.covenants[date]
 
@@ -112,6 +116,8 @@ def at_horizon(case: Case, path: Path, revolver: Revolver | None) -> Holding:
             shortfall=tested.shortfall + failed * (1 - loan.recovery),
         )
     aged = _aged(line, contract.rates, past, path.horizon, span)
+    if path.spread_move is not None:
+        aged = _at_moved_spread(aged, spread_law(loan), path.horizon, path.spread_move)
     then = case.with_contract(
         dataclasses.replace(contract, line=aged).with_terms(current_rate=tested.margin)
     )
@@ -130,6 +136,25 @@ def at_horizon(case: Case, path: Path, revolver: Revolver | None) -> Holding:
     fees = undrawn_value(then, revolver) - PAR * accrued * fee
     lost = PAR * revolver.drawn_at_default * tested.shortfall
     return Holding(value, jnp.where(running, fees, -lost), *claims)
+
+
+def _slowing_today(case: Case) -> Array | float:
+    """Return the factor by which prepayment for other reasons is slowed, at today's cost.
+
+    It stands for the factor on each date up to the horizon, which would take a price for each.
+    """
+    if (sensitivity := case.contract.loan.prepayment_sensitivity) is None:
+        return 1.0
+    cost = case.values([Party.BORROWER])[0] - case.standing.accrued_interest
+    return jnp.exp(-sensitivity * jnp.maximum(PAR - cost, 0))
+
+
+def _at_moved_spread(line: Timeline, law: SpreadLaw, horizon: Array, move: Array) -> Timeline:
+    """Return the dates from the horizon on, discounted as they are once the spread has moved."""
+    ahead = jnp.maximum(line.periods.times, 0)
+    so_far = law.loading(ahead) * move + law.convexity(horizon, ahead)
+    by_period = jnp.where(line.live, so_far - preceding(so_far), 0)
+    return line._replace(discounting=line.discounting + by_period)
 
 
 def _bridged(walk: Array, step: Array, last: _Reading, time: Array, shock: Array) -> Array:

@@ -7,21 +7,24 @@ discounted, the derivative in the amount for any date and state is the chance of
 other claim is then a sum of amounts times chances, and needs no pass of its own.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from psdjax.loans.contracts.claims import Claim, Due, claim_to, to_payoff
+from psdjax.loans.contracts.claims import Claim, Due, claim_to, to_lender, to_payoff
 from psdjax.loans.contracts.payoffs import Party, Payoff
 from psdjax.loans.contracts.scheduled_contract import ScheduledContract
 from psdjax.loans.contracts.scheduled_loan import has_moving_spread
 from psdjax.loans.contracts.timeline import following
 from psdjax.loans.engines.case import Case, Sensitivities
+from psdjax.loans.engines.scheduled.first_step import FirstTest
 from psdjax.loans.engines.scheduled.induction import Induction
 from psdjax.loans.engines.scheduled.nodes import Spacing
 from psdjax.loans.market.curve import Curve
+from psdjax.loans.market.units import PAR
 from psdjax.loans.results import Greeks
 from psdjax.numerics.arrays.declarations import inputs_of, replaced
 
@@ -31,16 +34,18 @@ def sensitivities(
 ) -> Sensitivities:
     """Return one loan's price and what its gradient tells. See `AbstractEngine.sensitivities`."""
     loan, zero = case.contract.loan, jnp.zeros_like(case.borrower.level)
-    # These claims pay zero everywhere, so they leave the price as it is. The derivative in each
-    # amount is the chance that the amount is paid. If the market's spread moves, a second claim
-    # counts each state by its discount factor too, as a price does.
-    kinds = (False, True)[: with_payoffs * (1 + has_moving_spread(loan))]
-    nothing: list[Any] = [claim_to(loan, follows_spread=as_priced) for as_priced in kinds]
+    # This claim pays zero everywhere, so it leaves the price as it is. Its derivative in each
+    # amount is the chance that the amount is paid.
+    nothing: Any = claim_to(loan)
+    no_amounts = nothing.by_date._replace(discount=None) if with_payoffs else None
     inputs: dict[str, Any] = {
         "terms": {"base_rate": loan.base_rate},
         "rates": case.contract.rates,
         "spread": zero,
-        "amounts": [claim.by_date._replace(discount=None) for claim in nothing],
+        "amounts": no_amounts,
+        # If the market's spread moves, a state's discount factor is not today's. What 1 in each
+        # state is then worth is the price's derivative in an amount that the lender alone is paid.
+        "to_lender": no_amounts if has_moving_spread(loan) else None,
     }
     if with_greeks:
         terms = inputs_of(loan) | {"grid": loan.grid}
@@ -49,32 +54,41 @@ def sensitivities(
     def induction_at(x: dict[str, Any]) -> Induction:
         terms, ageing = replaced(loan, **x["terms"]), x.get("time", 0.0)
         contract = ScheduledContract.laid_out(terms, x["rates"], ageing).with_spread(x["spread"])
+        borrower = x.get("borrower", case.borrower)
         claims: list[Party | Claim] = [Party.LENDER]
-        for claim, amounts in zip(nothing, x["amounts"], strict=True):
-            claims.append(claim._replace(by_date=amounts._replace(discount=claim.by_date.discount)))
-        return Induction(contract, x.get("borrower", case.borrower), claims, spacing)
+        if x["to_lender"] is not None:
+            claims = [_with_more(to_lender(contract, borrower.level), x["to_lender"])]
+        if with_payoffs:
+            claims.append(_with_more(nothing, x["amounts"]))
+        return Induction(contract, borrower, claims, spacing)
+
+    def price_from(induction: Induction, first_test: FirstTest, ratio: Array) -> Array:
+        value, *others = induction.today(first_test, ratio)
+        if inputs["to_lender"] is not None:  # which is then for each 1 of the balance
+            value = PAR * jnp.where(case.contract.line.has_matured, 1, value)
+        return sum(others, value)
 
     def price_at(x: dict[str, Any]) -> tuple[Array, Any]:
         induction = induction_at(x)
         first_test = induction.first_test()
-        return sum(induction.today(first_test, induction.borrower.level), zero), first_test
+        return price_from(induction, first_test, induction.borrower.level), first_test
 
     (price, first_test), slopes = jax.value_and_grad(price_at, has_aux=True)(inputs)
 
     greeks = None
     if with_greeks:
         # Today's ratio enters only the first step, so the rest is not differentiated twice.
-        today = induction_at(inputs).today
-        gamma = jax.jacfwd(jax.jacfwd(lambda x: today(first_test, x)[0]))(case.borrower.level)
+        at_ratio = functools.partial(price_from, induction_at(inputs), first_test)
+        gamma = jax.jacfwd(jax.jacfwd(at_ratio))(case.borrower.level)
         greeks = _as_greeks(price, gamma, slopes)
 
     def value_of(payoff: Payoff) -> Array:
         claim = to_payoff(case.contract, case.borrower.level, payoff)
-        return _value_by_chances(
-            claim, as_priced if payoff.follows_spread else slopes["amounts"][0]
-        )
+        return _value_by_chances(claim, as_priced if payoff.follows_spread else chances)
 
-    as_priced: Any = slopes["amounts"][-1] if with_payoffs else None
+    as_priced = chances = slopes["amounts"]
+    if slopes["to_lender"] is not None:
+        as_priced = _over_discount_factors(slopes["to_lender"], case.contract.line.discounts)
     in_rates, in_base_rate = slopes["rates"], 0.0
     if isinstance(in_rates, Curve):
         pillars = in_rates.zero_rates, in_rates.index_rates
@@ -85,6 +99,23 @@ def sensitivities(
     return Sensitivities(
         price, slopes["spread"], in_rates, in_base_rate, greeks, value_of, as_priced
     )
+
+
+def _with_more(claim: Claim, more: Due) -> Claim:
+    """Return the claim with these amounts added to its own."""
+    amounts = jax.tree.map(jnp.add, claim.by_date._replace(discount=None), more)  # type: ignore[arg-type]
+    return claim._replace(by_date=amounts._replace(discount=claim.by_date.discount))
+
+
+def _over_discount_factors(values: Due, discounts: Array) -> Due:
+    """Return what 1 in each state is worth per 100, as a chance: over today's discount factor."""
+
+    def over(discounts: Array, amounts: Any) -> Any:
+        whole = PAR * discounts[:, None]
+        return jax.tree.map(lambda x: x / jnp.where(whole > 0, whole, 1), amounts)
+
+    in_arrears = over(following(discounts), (values.interest, values.breach_interest))
+    return Due(over(discounts, values.amounts), *in_arrears, values.discount)  # type: ignore[call-arg]
 
 
 def _value_by_chances(claim: Claim, chances: Due) -> Array:

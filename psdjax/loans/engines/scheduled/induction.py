@@ -33,7 +33,6 @@ from psdjax.loans.contracts.scheduled_loan import (
     pays_to_refinance,
     prepays_by_chance,
     repayment_follows_value,
-    spread_law,
 )
 from psdjax.loans.contracts.timeline import following, odds_by_date
 from psdjax.loans.engines.scheduled.date_on_nodes import FAR, WORTH_KEEPING, DateOnNodes
@@ -123,7 +122,7 @@ class Induction:
         self.from_today = to_next_date = None
         if has_moving_spread(loan):
             grain = spacing.refinement, nodes.stretch
-            steps = spread_steps(spread_law(loan), line, self.claims.follows_spread, *grain)
+            steps = spread_steps(loan, line, self.claims.follows_spread, *grain)
             self.from_today, to_next_date = _at(steps, 0), jax.tree.map(following, steps)
         barriers -= trend[:, None]
         self.dates = _Date(worst_first, self.odds, barriers, behaviour, to_next_date)

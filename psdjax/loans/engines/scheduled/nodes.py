@@ -19,7 +19,6 @@ from psdjax.loans.contracts.schedule import own_size
 from psdjax.loans.contracts.scheduled_loan import (
     NO_CALL,
     ScheduledLoan,
-    has_moving_spread,
     repayment_follows_value,
 )
 from psdjax.loans.contracts.timeline import Timeline
@@ -96,7 +95,7 @@ class Nodes:
         self, loan: ScheduledLoan, line: Timeline, borrower: AbstractBorrower, spacing: Spacing
     ) -> None:
         # Each claim has a row of values for each node of the market's spread.
-        self.spreads = spread_count(spacing.refinement) if has_moving_spread(loan) else 1
+        self.spreads = spread_count(loan, spacing.refinement)
         self.borrower, self.jumps = borrower, borrower.jumps()
         self.density, self.wider = DENSITY * spacing.refinement, 0.5 * (spacing.refinement > 1)
         self.stretch = 1.0 if spacing.stretch is None else spacing.stretch

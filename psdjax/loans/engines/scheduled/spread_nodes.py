@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from psdjax.loans.contracts.scheduled_loan import ScheduledLoan, has_moving_spread, spread_law
 from psdjax.loans.contracts.timeline import Timeline, preceding
-from psdjax.loans.market.spread import SpreadLaw
 from psdjax.numerics.quadrature import cosines
 
 # The nodes reach only this many standard deviations to either side. Beyond them a claim is nearly
@@ -39,23 +39,26 @@ class SpreadStep(NamedTuple):
         return self.at_start[:, :, None] * self.chances[None] * self.at_end[:, None]
 
 
-def spread_count(refinement: float) -> int:
-    return 2 * round(_COUNT * refinement / 2)
+def spread_count(loan: ScheduledLoan, refinement: float) -> int:
+    """Return how many nodes the spread has. One that stands still has one."""
+    if not has_moving_spread(loan):
+        return 1
+    return round((_COUNT // 2 if loan._responds_gently else _COUNT) * refinement)
 
 
 def spread_steps(
-    law: SpreadLaw, line: Timeline, follows_spread: Array, refinement: float, stretch: Any
+    loan: ScheduledLoan, line: Timeline, follows_spread: Array, refinement: float, stretch: Any
 ) -> SpreadStep:
     """Return the step over each period. The first begins today, when all the nodes are at 0.
 
     Args:
-        law: How the spread moves.
-        line: The loan's dates.
+        loan: The loan, which has the law of the spread.
+        line: Its dates.
         follows_spread: For each claim, 1 if the spread's move discounts it, and else 0.
         refinement: How many times closer than by default the nodes are.
         stretch: How many times further apart than that they are, with their number unchanged.
     """
-    count, years = spread_count(refinement), line.years
+    law, count, years = spread_law(loan), spread_count(loan, refinement), line.years
     middle = (count - 1) / 2
     spacing = stretch * (_REACH + 0.5 * (refinement > 1)) / middle
     scores = spacing * (np.arange(count, dtype=years.dtype) - middle)[None]

@@ -1,0 +1,103 @@
+"""Read which kind of protection a loan's call prices are: hard, soft or a make-whole.
+
+The tape may say so in the columns `call_kind` and `make_whole_bp`, or in words in `call_price`.
+"""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.published import protection_text, step_text
+from psdjax.book.schema.market_fields import CALL_KINDS
+from psdjax.book.tables import numbers
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.problems import as_text
+from psdjax.loans.contracts.scheduled_loan import NO_CALL
+
+
+def read_protection(columns: Columns, loans: Loans) -> Loans:
+    """Add `soft_call` and `make_whole_bp`, and leave `call_price` to be read as plain prices."""
+    kinds, spreads = columns.words("call_kind", CALL_KINDS, "hard or soft"), _spreads(columns)
+    if (is_for_life := ~np.isnan(spreads) & ~columns.filled("call_price") & loans.on_dates).any():
+        never = pl.Series([None, step_text.NON_CALL]).gather(is_for_life.astype(np.uint32))
+        columns.read_as("call_price", never)
+    is_soft = kinds == 1
+    if not columns["call_price"].dtype.is_numeric():
+        cells = as_text(columns["call_price"])
+        worded = cells.filter(cells.str.contains("(?i)soft|hard|m")).unique()
+        if said := {x: y for x in worded if (y := protection_text.parse(x)) is not None}:
+            is_soft, spreads = _from_words(columns, cells, said, kinds, spreads)
+    return loans.with_(soft_call=is_soft, make_whole_bp=spreads)
+
+
+def _spreads(columns: Columns) -> np.ndarray:
+    """Return the column `make_whole_bp`, whose cells may be written as "T+50"."""
+    if columns["make_whole_bp"].dtype.is_numeric():
+        return columns.numbers("make_whole_bp")
+    cells = as_text(columns["make_whole_bp"])
+    sizes = {x: protection_text.spread_in(x) for x in cells.drop_nulls().unique()}
+    if plain := {x: f"{size:g} bp" for x, size in sizes.items() if not np.isnan(size)}:
+        cells = cells.replace_strict(plain, default=None, return_dtype=pl.String)
+        columns.read_as("make_whole_bp", cells)
+    return columns.numbers("make_whole_bp")
+
+
+def _from_words(
+    columns: Columns,
+    cells: pl.Series,
+    said: dict[str, protection_text.Protection],
+    kinds: np.ndarray,
+    spreads: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which calls are soft and the make-wholes' spreads, from the words and the columns."""
+
+    def by_row(field: str, otherwise: float | bool) -> np.ndarray:
+        values = {cell: getattr(protection, field) for cell, protection in said.items()}
+        return cells.replace_strict(values, default=otherwise).fill_null(otherwise).to_numpy()
+
+    is_soft, is_hard = by_row("is_soft", False), by_row("is_hard", False)
+    stated = by_row("make_whole_bp", np.nan)
+    # What a loan's own words say comes before anything that was assumed for it.
+    kinds = np.where(columns.assumed.get("call_kind", False) & (is_soft | is_hard), -1, kinds)
+    spreads = np.where(columns.assumed.get("make_whole_bp", False) & (stated >= 0), stated, spreads)
+    is_at_odds = (is_soft != is_hard) & (kinds >= 0) & (is_soft != (kinds == 1))
+    columns.refuse("call_kind", is_at_odds, "{} is not the kind that call_price says. Keep one")
+    cause = "{} is not the spread that call_price says. Keep one"
+    columns.refuse("make_whole_bp", abs(stated - spreads) > 1e-9, cause)
+    spreads = np.where(np.isnan(stated), spreads, stated)
+    cause = "{} has a make-whole with no clear spread. Write it as MW T+50, or give make_whole_bp"
+    columns.refuse("call_price", by_row("has_make_whole", False) & np.isnan(spreads), cause)
+    cause = "{} has a make-whole's spread of over 10,000 basis points"
+    columns.refuse("call_price", stated > 1e4, cause)
+    cause = "{} does not say how long its premium lasts. Write it as 101 soft call for 6 months"
+    endless = [k for k, x in said.items() if x.is_soft and _is_one_premium(x.schedule)]
+    columns.refuse("call_price", cells.is_in(endless).fill_null(False).to_numpy(), cause)
+    cause = "{} has both a hard call and a soft one, and all of it is taken to be hard"
+    columns.remark("call_price", is_soft & is_hard & (kinds < 0), cause)
+
+    schedules = {k: x.schedule for k, x in said.items() if _is_schedule(x.schedule)}
+    plain = cells.replace_strict(schedules, default=None, return_dtype=pl.String)
+    columns.read_as("call_price", plain)  # any other cell is refused as it was written
+    return np.where(kinds < 0, is_soft & ~is_hard, kinds == 1), spreads
+
+
+def _is_one_premium(schedule: str) -> bool:
+    return bool(re.fullmatch(r"1(?!00(?:\.0*)?%?$)\d\d(?:\.\d+)?%?", schedule))
+
+
+def _is_schedule(text: str) -> bool:
+    is_plain = all(map(numbers.parse, text.split("|")))
+    return is_plain or step_text.parse(text, is_call=True) is not None
+
+
+def remark_on_idle_make_wholes(columns: Columns, loans: Loans) -> None:
+    """A make-whole is paid only in a non-call period. `loans` have their call prices as written."""
+    is_idle = ~np.isnan(loans["make_whole_bp"]) & ~loans.calls.any(loans.calls.values == NO_CALL)
+    columns.remark(
+        "make_whole_bp",
+        is_idle & loans.on_dates & columns.sound,
+        "{} is never paid, as call_price has no non-call period",
+        warning="The make_whole_bp of {count} of the loans needs a non-call period, such as NC1.",
+    )
