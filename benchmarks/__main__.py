@@ -11,6 +11,7 @@ NAMES = [
     "loans",
     "scheduled",
     "calls",
+    "market",
     "credit",
     "books",
     "files",

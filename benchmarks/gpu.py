@@ -8,10 +8,11 @@ import numpy as np
 import psdjax as psd
 from benchmarks import h100
 from benchmarks.loans import synthetic_loans
+from benchmarks.market import market_loans
 from benchmarks.scheduled import scheduled_loans
 from benchmarks.timing import table
 
-CONTINUOUS, SCHEDULED = 128 * 2240, 128 * 100  # an accelerator's widest blocks
+CONTINUOUS, SCHEDULED, MOVING = 128 * 2240, 128 * 100, 128 * 6  # an accelerator's widest blocks
 
 
 def cases():
@@ -23,6 +24,7 @@ def cases():
         "greeks, continuous": (psd.greeks, continuous, CONTINUOUS),
         "scheduled, 24 dates": (psd.price, scheduled_loans(SCHEDULED), SCHEDULED),
         "callable at a cost": (psd.price, at_a_cost, SCHEDULED),
+        "callable, with a moving spread": (psd.price, market_loans(MOVING), MOVING),
     }
 
 

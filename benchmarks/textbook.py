@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 from scipy.special import ndtr
 
+from psdjax.numerics.quadrature.cosines import _to_series
 from psdjax.numerics.quadrature.crossings import _QUINTIC
 from psdjax.numerics.quadrature.ramps import _step_polynomial
-from psdjax.numerics.special import _MILLS_64
+from psdjax.numerics.special import _MILLS_32, _MILLS_64
 
 
 def numpy_price(thresholds, rates, covenant, maturity, recovery, level, drift, volatility, rate):
@@ -76,6 +77,17 @@ def _vectorised(name, **constants):
 
 def compile_limit():
     return _vectorised("limit", MILLS_NUMERATOR=_MILLS_64[0], MILLS_DENOMINATOR=_MILLS_64[1])
+
+
+def compile_market_limit():
+    """It takes the refinancing cost where the others take the maturity."""
+    return _vectorised(
+        "market",
+        RAMP_POLYNOMIAL=_step_polynomial(),
+        MILLS_NUMERATOR=_MILLS_32[0],
+        MILLS_DENOMINATOR=_MILLS_32[1],
+        SERIES_MATRIX=_to_series(16).ravel(),
+    )
 
 
 def compile_callable_limit():

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
 from psdjax.loans.contracts.timeline import Timeline, following
 from psdjax.loans.market.units import PAR
-from psdjax.numerics.runtime.fusion import stored
+from psdjax.numerics.runtime.transposes import stored_both_ways
 from psdjax.numerics.special import LOG_SQRT_2PI, quick_decay, quick_normal_cdf
 
 _SURE = 12.0  # standard deviations
@@ -46,11 +46,13 @@ class Behaviour(NamedTuple):
         assert self.dispersion is not None
         rounding = 64 * jnp.finfo(saving.dtype).eps  # which is no reason to prepay
         own = self.dispersion + rounding / 16
-        per_deviation = stored(1 / jnp.where(least_deviation > own, least_deviation, own))
+        per_deviation = stored_both_ways(1 / jnp.where(least_deviation > own, least_deviation, own))
         # With nothing left to repay there is nothing to call.
         score = (saving - jnp.where(self.balance > 0, rounding, 1)) * per_deviation
-        score = stored(jnp.where(score > _SURE, _SURE, jnp.where(score < -_SURE, -_SURE, score)))
-        density = stored(quick_decay(score * score / 2) * math.exp(-LOG_SQRT_2PI))
+        score = stored_both_ways(
+            jnp.where(score > _SURE, _SURE, jnp.where(score < -_SURE, -_SURE, score))
+        )
+        density = stored_both_ways(quick_decay(score * score / 2) * math.exp(-LOG_SQRT_2PI))
         drawn = self.dispersion * per_deviation
         chance = quick_normal_cdf(score, density) + (1 - drawn * drawn) / 2 * score * density
         return chance, self.dispersion * drawn * density

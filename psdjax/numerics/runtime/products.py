@@ -15,25 +15,48 @@ from jaxtyping import Array, Float
 from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.runtime.transposes import linear
 
+_STRIP, _MOST_STRIPS = 8, 32  # columns; more strips would compile slowly
+
 
 @jax.custom_jvp
 def small_product(
     matrix: Float[Array, "... rows rows"], values: Float[Array, "... rows columns"]
 ) -> Float[Array, "... rows columns"]:
     """Return `matrix @ values`."""
-    return _written_out([matrix], [values])[0]
+    return _written_out(matrix, values)
 
 
-def _written_out(fixed: Sequence[Array], linear_in: Sequence[Array]) -> list[Array]:
-    matrix, values = stored(fixed[0]), stored(linear_in[0])
+def _written_out(matrix: Array, values: Array) -> Array:
+    if matrix.shape[-1] == 1:
+        return matrix * values
+    matrix, values = stored(matrix), stored(values)
     terms = [matrix[..., k, None] * values[..., k, None, :] for k in range(matrix.shape[-1])]
     while len(terms) > 1:  # in pairs, so that few additions wait for others
         terms = [*map(jnp.add, terms[::2], terms[1::2]), *terms[len(terms) // 2 * 2 :]]
-    return [stored(terms[0])]
+    return stored(terms[0])
 
 
-def _transposed(fixed: Sequence[Array], cotangents: Sequence[Array]) -> list[Array]:
-    return _written_out([fixed[0].mT], cotangents)
+def _in_values(matrix: Sequence[Array], values: Sequence[Array]) -> list[Array]:
+    return [_written_out(matrix[0], values[0])]
+
+
+def _in_values_transposed(matrix: Sequence[Array], cotangent: Sequence[Array]) -> list[Array]:
+    return [_written_out(matrix[0].mT, cotangent[0])]
+
+
+def _in_matrix(values: Sequence[Array], matrix: Sequence[Array]) -> list[Array]:
+    return [_written_out(matrix[0], values[0])]
+
+
+def _in_matrix_transposed(values: Sequence[Array], cotangent: Sequence[Array]) -> list[Array]:
+    """Return `cotangent @ values.T`. Columns are summed in strips, which a CPU vectorises."""
+    left, right = stored(cotangent[0])[..., :, None, :], stored(values[0])[..., None, :, :]
+    columns = left.shape[-1]
+    width = _STRIP if columns % _STRIP == 0 and columns <= _MOST_STRIPS * _STRIP else columns
+    strips = [
+        left[..., k : k + width] * right[..., k : k + width] for k in range(0, columns, width)
+    ]
+    return [stored(sum(strips[1:], strips[0])).sum(-1)]
 
 
 def _small_product_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> Any:
@@ -42,9 +65,9 @@ def _small_product_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) 
     product = small_product(matrix, values)
     change = jnp.zeros_like(product)
     if not isinstance(values_dot, SymbolicZero):
-        change += linear(_written_out, _transposed, [matrix], [values_dot], [product])[0]
+        change += linear(_in_values, _in_values_transposed, [matrix], [values_dot], [product])[0]
     if not isinstance(matrix_dot, SymbolicZero):
-        change += matrix_dot @ values
+        change += linear(_in_matrix, _in_matrix_transposed, [values], [matrix_dot], [product])[0]
     return product, change
 
 

@@ -14,6 +14,7 @@ from jax.interpreters import ad
 from jaxtyping import Array
 
 from psdjax.numerics.runtime.derivatives import partial_jvp
+from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.runtime.primitives import batch_first, define
 
 _Map = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
@@ -28,6 +29,15 @@ def linear(
     """
     shapes = tuple(x.shape for x in like)
     return _linear_p.bind(*fixed, *xs, maps=(fn, transposed), held=len(fixed), shapes=shapes)
+
+
+def stored_both_ways(x: Array) -> Array:
+    """Do as `fusion.stored` does, and in reverse mode store the derivative in `x` as well."""
+    return linear(_each_stored, _each_stored, [], [x], [x])[0]
+
+
+def _each_stored(_: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
+    return [*map(stored, arrays)]
 
 
 def _apply(*arrays: Array, maps: tuple[_Map, _Map], held: int, **_: Any) -> list[Array]:

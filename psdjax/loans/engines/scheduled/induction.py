@@ -200,8 +200,11 @@ class Induction:
         return _scan_back(step_back, later[:, None], (self.dates, in_breach, line.known))[:, 0]
 
     def _discounted(self, date: _Date, values: Array) -> Array:
-        """Return the next date's values, discounted to this date on today's curve."""
-        return self.nodes.at_each_spread(date.due.discount) * values
+        """Return the next date's values discounted to this date, unless this date does that itself.
+
+        A `SmoothDate` does, since its discount may depend on the spread.
+        """
+        return date.due.discount * values if date.behaviour is None else values
 
     def _prepared(self, date: _Date, count: int) -> Any:
         """Return the date on `count` nodes. Its method `values` takes what `_discounted` gives."""

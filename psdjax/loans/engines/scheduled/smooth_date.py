@@ -11,6 +11,7 @@ integrate those jumps exactly. The second is smooth, and is worked out node by n
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,8 +21,8 @@ from psdjax.loans.contracts.payment_date import OUTLASTS, Odds, settle
 from psdjax.loans.contracts.prepayment import Behaviour
 from psdjax.loans.engines.scheduled.spread_nodes import SpreadStep
 from psdjax.numerics.quadrature.ramps import REACH, whole_ramp
-from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.runtime.products import small_product
+from psdjax.numerics.runtime.transposes import stored_both_ways
 
 _NARROWEST = 0.4  # nodes, in one standard deviation of the sharpest S-curve that they can follow
 _STEEPEST = 0.01  # of the balance, from one node of the ratio to the next
@@ -32,52 +33,59 @@ class SmoothDate(NamedTuple):
 
     paid: Float[Array, "claims nodes"]  # on the date itself, if nobody prepays
     runs_on: Float[Array, " nodes"]  # the chance that the loan goes on, if nobody prepays
-    interest_owed: Float[Array, "claims nodes"]  # that chance, times the next date's interest
-    interest: Float[Array, "claims nodes"]  # that interest alone
+    interest: Float[Array, "claims nodes"]  # on the next date, if the loan goes on
+    interest_missed: Float[Array, "claims nodes"]  # by the product of the last two; see below
     sells: Float[Array, " nodes"] | None  # the chance of other prepayment, before any slowing
     on_call: Float[Array, " claims"]  # what a call pays, beyond the date's scheduled principal
     on_sale: Float[Array, " claims"]
     discount: Float[Array, "claims spreads"]  # from the next date to this one
     behaviour: Behaviour
-    spread_weights: Float[Array, "claims spreads spreads"] | None  # of the step to the next date
+    spread_weights: Float[Array, "claims spreads spreads"]  # of the discounted step to it
 
     def values(self, later: Float[Array, "rows nodes"]) -> Float[Array, "rows nodes"]:
         """Return the claims' values on the date. The first claim is the borrower's cost.
 
         There is a row for each claim and spread. `later` has the next date's values, averaged over
-        the ratio's step and discounted on today's curve. The spread's step is taken here.
+        the ratio's step. The spread's step, which discounts them, is taken here.
         """
-        after = later.reshape(*self.discount.shape, -1)
-        if self.spread_weights is not None:
-            after = small_product(self.spread_weights, after)
-        return self._settled(after).reshape(later.shape)
-
-    def _settled(self, after: Float[Array, "claims spreads nodes"]) -> Array:
-        discount, runs_on = self.discount[..., None], self.runs_on[None]
-        going_on = after + discount * self.interest[:, None]
-        cost = going_on[0]
-        sells = calls = windfall = jnp.zeros_like(cost)
-        if self.sells is not None:
-            sells = stored(self.sells[None] * self.behaviour.slowing(cost))
-        if self.behaviour.dispersion is not None:
-            chance, gain = self.behaviour.call(cost - self.on_call[0], self._narrowest(after[0]))
-            calls, windfall = stored((runs_on - sells) * chance), (runs_on - sells) * gain
-        sells, calls, windfall = sells[None], calls[None], windfall[None]
-        on_call, on_sale = (x[:, None, None] for x in (self.on_call, self.on_sale))
+        after = small_product(self.spread_weights, later.reshape(*self.discount.shape, -1))
+        going_on = stored_both_ways(after + self.discount[..., None] * self.interest[:, None])
+        sells, calls, windfall = (x[None] for x in self._prepayment(stored_both_ways(going_on[0])))
+        on_call, on_sale = (_along_nodes(x, later)[:, None] for x in (self.on_call, self.on_sale))
         is_cost = np.arange(len(after))[:, None, None] == 0
-        never_prepaid = (
-            self.paid[:, None] + runs_on[None] * after + discount * self.interest_owed[:, None]
-        )
-        prepayment = sells * (on_sale - going_on) + calls * (on_call - going_on)
-        return never_prepaid + prepayment - jnp.where(is_cost, windfall, 0)
+        paid = self.paid[:, None] + self.discount[..., None] * self.interest_missed[:, None]
+        paid += sells * on_sale + calls * on_call - jnp.where(is_cost, windfall, 0)
+        return (paid + (self.runs_on[None, None] - sells - calls) * going_on).reshape(later.shape)
+
+    def _prepayment(self, cost: Float[Array, "spreads nodes"]) -> tuple[Array, Array, Array]:
+        """Return the chances of a sale and of a call, and the borrower's gain from its draw."""
+        behaviour = jax.tree.map(lambda x: _along_nodes(x, cost)[None], self.behaviour)
+        sells = nothing = jnp.zeros_like(cost)
+        if self.sells is not None:
+            sells = stored_both_ways(self.sells[None] * behaviour.slowing(cost))
+        if behaviour.dispersion is None:
+            return sells, nothing, nothing
+        saving = cost - _along_nodes(self.on_call[0], cost)[None]
+        chance, gain = behaviour.call(saving, stored_both_ways(self._narrowest(cost)))
+        may_call = self.runs_on[None] - sells
+        return sells, stored_both_ways(may_call * chance), may_call * gain
 
     def _narrowest(self, cost: Float[Array, "spreads nodes"]) -> Array:
         """Return the deviation of the narrowest S-curve in the cost that the nodes can follow."""
-        in_ratio = jnp.minimum(
-            abs(_slope(cost[len(cost) // 2])), _STEEPEST * self.behaviour.balance
-        )
-        in_ratio, in_spread = stored(in_ratio)[None], abs(stored(_slope(cost)))
+        in_ratio = abs(_slope(stored_both_ways(cost[len(cost) // 2])))
+        in_ratio = stored_both_ways(jnp.minimum(in_ratio, _STEEPEST * self.behaviour.balance))[None]
+        in_spread = abs(stored_both_ways(_slope(cost)))
         return _NARROWEST * jnp.where(in_spread > in_ratio, in_spread, in_ratio)
+
+
+def _along_nodes(numbers: Array, values: Array) -> Array:
+    """Return each number repeated for each node of the ratio.
+
+    A derivative in the number is then summed over the spreads first, which a CPU vectorises.
+    """
+    return stored_both_ways(
+        jnp.broadcast_to(numbers[..., None], (*numbers.shape, values.shape[-1]))
+    )
 
 
 def _slope(values: Array) -> Array:
@@ -110,7 +118,7 @@ def smooth_date(
     lowest = -jnp.inf if default_level is None else default_level
     places = jnp.maximum(jnp.hstack([-2 * REACH, covenant, bounds[1:-1]]), lowest)
     distances = np.arange(count, dtype=places.dtype)[None] - places[:, None]
-    above = stored(whole_ramp(distances))
+    above = stored_both_ways(whole_ramp(distances))
     # A state lies between two barriers, so its weight is the difference of their two ramps.
     solvent, sound, in_tiers = above[:1], above[1:2], above[2:]
     in_breach = solvent - sound
@@ -126,18 +134,19 @@ def smooth_date(
     runs_on = if_waived * in_breach + if_sound * sound
     interest_owed = runs_on * worst + if_sound * in_sound_tier
     interest_owed += if_waived * (in_any_tier - in_sound_tier + penalty * in_breach)
+    interest = stored_both_ways(worst + in_any_tier + penalty * (1 - sound))
 
     amounts = due.amounts
     sold = amounts.prepaid if amounts.sold is None else amounts.sold
     return SmoothDate(
         paid=(1 - solvent) * amounts.defaulted + in_breach * paid[0] + sound * paid[1],
         runs_on=runs_on[0],
-        interest_owed=interest_owed,
-        interest=worst + in_any_tier + penalty * (1 - sound),
+        interest=interest,
+        interest_missed=interest_owed - runs_on * interest,
         sells=None if odds.sold is None else odds.sold * if_sound * sound[0],
         on_call=(amounts.prepaid - amounts.going_on)[:, 0],
         on_sale=(sold - amounts.going_on)[:, 0],
         discount=due.discount if spread is None else due.discount * spread.discount,
         behaviour=behaviour,
-        spread_weights=None if spread is None else spread.weights,
+        spread_weights=due.discount[..., None] * (1 if spread is None else spread.weights),
     )
