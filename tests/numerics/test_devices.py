@@ -125,6 +125,7 @@ BOOKS = {
     "continuous": some_continuous,
     "no call": some_scheduled,
     "callable": lambda: some_scheduled(call_price=100.0, refinancing_cost=1.0),
+    "a moving spread": lambda: following_the_market(),
     "every term": lambda: credit.inputs(schedule=credit.dated(40, 6, 9), level=[0.2, 0.25, 0.3]),
 }
 
@@ -158,6 +159,14 @@ def scheduled():
     )
 
 
+def following_the_market():
+    loan, borrower, rate = inputs()
+    terms = {"call_price": 100, "refinancing_cost": 1, "spread_volatility": [0.002, 0.02]}
+    terms |= {"prepayment_rate": 0.1, "prepayment_sensitivity": 0.1}
+    dates = psd.Schedule(3.0, 1, most_tests=3)
+    return psd.ScheduledLoan(loan.grid, 0.22, dates, 0.7, **terms), borrower, rate
+
+
 def diffusion():
     terms = {"mean": 5, "speed": 0.1, "volatility": 1, "tax": 0.2, "bankruptcy_loss": 0.3}
     return perpetual.FixedCoupon(3.0), perpetual.DiffusionFirm.mean_reverting(5.0, **terms), 0.06
@@ -170,6 +179,7 @@ PRICERS = {
     "implied volatility": (lambda *x: psd.implied_volatility(*x).value, inputs),
     "scheduled": (psd.price, scheduled),
     "no call": (lambda *x: psd.price(*x).sum(), some_scheduled),
+    "a moving spread": (lambda *x: psd.price(*x).sum(), following_the_market),
     "reverting": (psd.price, lambda: credit.inputs(psd.loans.RevertingBorrower, **credit.UNCALLED)),
     "jumping": (psd.price, lambda: credit.inputs(psd.loans.JumpingBorrower, **credit.UNCALLED)),
     "perpetual": (

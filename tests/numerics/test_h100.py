@@ -24,6 +24,7 @@ MOST_LAUNCHES = {
     "greeks, continuous": 16,
     "scheduled, 24 dates": 100,
     "callable at a cost": 520,
+    "callable, with a moving spread": 150,
 }
 
 

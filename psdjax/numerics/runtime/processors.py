@@ -24,6 +24,8 @@ def by_processor(
 ) -> _Value:
     """One of two functions of `args`, which must agree to within rounding."""
     if _platform.value is None:
+        # Within each form the processor is known, so any further choice is made as it is traced.
+        cpu, accelerator = forms_for("cpu")(cpu), forms_for("accelerator")(accelerator)
         return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
     return (cpu if _platform.value == "cpu" else accelerator)(*args)
 

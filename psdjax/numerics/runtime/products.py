@@ -13,22 +13,29 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from psdjax.numerics.runtime.fusion import stored
+from psdjax.numerics.runtime.processors import likely_platform
 from psdjax.numerics.runtime.transposes import linear
 
 _STRIP, _MOST_STRIPS = 8, 32  # columns; more strips would compile slowly
 
 
-@jax.custom_jvp
 def small_product(
     matrix: Float[Array, "... rows rows"], values: Float[Array, "... rows columns"]
 ) -> Float[Array, "... rows columns"]:
     """Return `matrix @ values`."""
+    if matrix.shape[-1] == 1:
+        return matrix * values
+    if likely_platform() == "cpu":
+        return _on_cpu(matrix, values)
+    return (matrix[..., None] * values[..., None, :, :]).sum(-2)
+
+
+@jax.custom_jvp
+def _on_cpu(matrix: Array, values: Array) -> Array:
     return _written_out(matrix, values)
 
 
 def _written_out(matrix: Array, values: Array) -> Array:
-    if matrix.shape[-1] == 1:
-        return matrix * values
     matrix, values = stored(matrix), stored(values)
     terms = [matrix[..., k, None] * values[..., k, None, :] for k in range(matrix.shape[-1])]
     while len(terms) > 1:  # in pairs, so that few additions wait for others
@@ -59,10 +66,10 @@ def _in_matrix_transposed(values: Sequence[Array], cotangent: Sequence[Array]) -
     return [stored(sum(strips[1:], strips[0])).sum(-1)]
 
 
-def _small_product_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> Any:
+def _on_cpu_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> Any:
     """JAX would transpose the sum into a loop for each of its terms, so that is done by hand."""
     (matrix, values), (matrix_dot, values_dot) = primals, tangents
-    product = small_product(matrix, values)
+    product = _on_cpu(matrix, values)
     change = jnp.zeros_like(product)
     if not isinstance(values_dot, SymbolicZero):
         change += linear(_in_values, _in_values_transposed, [matrix], [values_dot], [product])[0]
@@ -71,4 +78,4 @@ def _small_product_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) 
     return product, change
 
 
-small_product.defjvp(_small_product_jvp, symbolic_zeros=True)
+_on_cpu.defjvp(_on_cpu_jvp, symbolic_zeros=True)

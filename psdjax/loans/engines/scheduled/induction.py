@@ -5,15 +5,16 @@ date is a discounted Gaussian average of the value on the next. That average is 
 the value was, and a few evenly spaced nodes hold it to many digits. Finite differences would need
 many time steps between the dates, and would ripple at each threshold.
 
-`nodes.py` has that step, and `date_on_nodes.py` what each date does. Two steps may be too short for
-the nodes: the first, which can be one day (`first_step.py`), and a last stub (`last_stub.py`).
+`nodes.py` has that step, and `date.py` what each date does. If the market's spread moves, it is a
+second factor with a small step of its own (`spread_nodes.py`). Two steps may be too short for the
+nodes: the first, which can be one day (`first_step.py`), and a last stub (`last_stub.py`).
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +23,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower, first_barrier, in_default
-from psdjax.loans.contracts.claims import Claim, Due, cost_to_borrower, stacked, to_lender
+from psdjax.loans.contracts.claims import Claim, cost_to_borrower, stacked, to_lender
 from psdjax.loans.contracts.known_ratio import at_known_ratio
-from psdjax.loans.contracts.payment_date import Odds
 from psdjax.loans.contracts.payoffs import Party
-from psdjax.loans.contracts.prepayment import Behaviour, behaviour_by_date
+from psdjax.loans.contracts.prepayment import behaviour_by_date
 from psdjax.loans.contracts.scheduled_contract import ScheduledContract
 from psdjax.loans.contracts.scheduled_loan import (
     has_moving_spread,
@@ -35,12 +35,12 @@ from psdjax.loans.contracts.scheduled_loan import (
     repayment_follows_value,
 )
 from psdjax.loans.contracts.timeline import following, odds_by_date
-from psdjax.loans.engines.scheduled.date_on_nodes import FAR, WORTH_KEEPING, DateOnNodes
+from psdjax.loans.engines.scheduled.date import Date
+from psdjax.loans.engines.scheduled.date_on_nodes import FAR, WORTH_KEEPING
 from psdjax.loans.engines.scheduled.first_step import FirstStep, FirstTest, Patch
 from psdjax.loans.engines.scheduled.last_stub import SHORT, Stub, finer_nodes
 from psdjax.loans.engines.scheduled.nodes import Nodes, Period, Spacing, gain
-from psdjax.loans.engines.scheduled.smooth_date import smooth_date
-from psdjax.loans.engines.scheduled.spread_nodes import SpreadStep, spread_steps
+from psdjax.loans.engines.scheduled.spread_nodes import spread_steps
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.quadrature import gaussian
 from psdjax.numerics.runtime.branches import largest_in_batch
@@ -51,19 +51,10 @@ _WINDOW = 12.0  # a period's standard deviations, beyond which two steps with no
 _JUMPS_IN_A_STUB = 7
 _UNROLLED = 6  # dates with no call, which on an accelerator share all kernels but the last
 _UNROLLED_CALLS = 2  # all 23 would save an eighth of the kernels, and compile 2.5 times as long
+_UNROLLED_BY_CHANCE = 23  # a date then has no edges to find, and is only a few kernels
 _KEPT = jax.checkpoint_policies.save_only_these_names(WORTH_KEEPING)
 
 _Values = Float[Array, "claims nodes"]
-
-
-class _Date(NamedTuple):
-    """What differs from date to date."""
-
-    due: Due  # with the tiers from worst to best
-    odds: Odds
-    barriers: Array  # the places of the tiers' bounds, the covenant, and any default level
-    behaviour: Behaviour | None  # None if the borrower's call is all or nothing
-    spread: SpreadStep | None  # to the next date; None if the market's spread stands still
 
 
 class Induction:
@@ -111,8 +102,7 @@ class Induction:
         # A ratio of 0 lies below every node, and one of infinity above.
         levels = [0.0, loan.grid.thresholds[::-1], jnp.inf, 0.0, borrower.default_level]
         today = nodes.place(jnp.hstack([x for x in levels if x is not None]))
-        self.covenant_column = len(loan.grid.thresholds) + 2
-        is_covenant = np.arange(len(today))[None] == self.covenant_column
+        is_covenant = np.arange(len(today))[None] == len(loan.grid.thresholds) + 2
         # Unless they are stored, XLA works these out again for each entry of the table of barriers.
         covenants, today, trend = map(stored, (nodes.place(line.covenants), today, trend))
         barriers = jnp.where(is_covenant, covenants[:, None], today[None])
@@ -125,7 +115,7 @@ class Induction:
             steps = spread_steps(loan, line, self.claims.follows_spread, *grain)
             self.from_today, to_next_date = _at(steps, 0), jax.tree.map(following, steps)
         barriers -= trend[:, None]
-        self.dates = _Date(worst_first, self.odds, barriers, behaviour, to_next_date)
+        self.dates = Date(worst_first, self.odds, barriers, behaviour, to_next_date)
 
     def first_test(self) -> FirstTest:
         """Return the claims' values on the first test, wherever the ratio may be by then."""
@@ -190,37 +180,14 @@ class Induction:
             tests: Any = {"in_breach": in_breach, "in_default": defaults, "dates": line.known}
             return at_known_ratio(loan, self.claims.by_date, self.odds, ratio, later=later, **tests)
 
-        def step_back(later: Array, date: _Date, in_breach: Array, is_known: Array) -> Array:
+        def step_back(later: Array, date: Date, in_breach: Array, is_known: Array) -> Array:
             """The date has one node, and each barrier is put far to one side of it."""
             is_past = [False, ratio <= loan.grid.thresholds[::-1], True, in_breach, defaults]
             places = jnp.where(jnp.hstack([x for x in is_past if x is not None]), FAR, -FAR)
-            on_date = self._prepared(date._replace(barriers=places.astype(later.dtype)), count=1)
-            return jnp.where(is_known, on_date.values(self._discounted(date, later)), later)
+            on_one_node = date._replace(barriers=places.astype(later.dtype))
+            return jnp.where(is_known, on_one_node.values(later, self.pairs), later)
 
         return _scan_back(step_back, later[:, None], (self.dates, in_breach, line.known))[:, 0]
-
-    def _discounted(self, date: _Date, values: Array) -> Array:
-        """Return the next date's values discounted to this date, unless this date does that itself.
-
-        A `SmoothDate` does, since its discount may depend on the spread.
-        """
-        return date.due.discount * values if date.behaviour is None else values
-
-    def _prepared(self, date: _Date, count: int) -> Any:
-        """Return the date on `count` nodes. Its method `values` takes what `_discounted` gives."""
-        if date.behaviour is None:
-            return self._on_nodes(date).prepared(self.pairs)
-        barriers = self._barriers(date)
-        return smooth_date(date.due, date.odds, date.behaviour, barriers, date.spread, count)
-
-    def _barriers(self, date: _Date) -> tuple[Array, Array, Array | None]:
-        """Return the places of the tiers' bounds, of the covenant and of any default level."""
-        places, column = jnp.clip(date.barriers, -FAR, FAR), self.covenant_column
-        default_level = None if self.borrower.default_level is None else places[column + 1]
-        return places[:column], places[column], default_level
-
-    def _on_nodes(self, date: _Date) -> DateOnNodes:
-        return DateOnNodes(date.due.on_the_date(), *self._barriers(date), date.odds)
 
     def _to_first_test(
         self, start: _Values, stop: Array | int, ahead: Callable[[Array, Patch], Array]
@@ -238,8 +205,7 @@ class Induction:
         first, period = _at((self.dates, self.periods), self.first)
 
         def settled(mean: Array, patch: Patch) -> Array:
-            date = _seen_from(first, patch.zero, patch.unit)
-            values = self._prepared(date, mean.shape[1]).values(self._discounted(date, mean))
+            values = first.seen_from(patch.zero, patch.unit).values(mean, self.pairs)
             return values[:, : len(patch.places)]
 
         on_accelerator = functools.partial(self._back_on_accelerator, start, *later)
@@ -259,7 +225,7 @@ class Induction:
             width, dates = len(patch.places), self.dates
             if self.loan.reporting_lag is not None:  # the first test may then be a later date's
                 dates = jax.tree.map(_with_first, dates, first)
-            on_patch = stored(_seen_from(first, patch.zero, patch.unit).barriers)
+            on_patch = stored(first.seen_from(patch.zero, patch.unit).barriers)
             dates = dates._replace(barriers=_with_first(dates.barriers, on_patch))
             needed, onto_patch = _with_first(is_needed, True), lambda x: widened(x, patch)
             return self._back_on_cpu(start, dates, self.periods, needed, onto_patch)[:, :width]
@@ -272,7 +238,7 @@ class Induction:
     def _back_on_cpu(
         self,
         values: _Values,
-        dates: _Date,
+        dates: Date,
         periods: Period,
         is_needed: Array,
         last_step: Callable[[Array], Array] | None = None,
@@ -299,8 +265,7 @@ class Induction:
                     mean = lax.cond(index == 0, _not_stored(last_step), _not_stored(usual), later)
                 parts = (date.due[:, a:b] for a, b in itertools.pairwise(cuts))
                 whole = date._replace(due=jax.tree.unflatten(fields, parts))
-                on_date = self._prepared(whole, mean.shape[1])
-                return jnp.where(needed, on_date.values(self._discounted(whole, mean)), later)
+                return jnp.where(needed, whole.values(mean, self.pairs), later)
 
             return lax.cond(index <= latest, step, lambda later: later, later)
 
@@ -309,17 +274,19 @@ class Induction:
         return _scan_back(unless_idle, values, (in_one_table, periods, is_needed, index))
 
     def _back_on_accelerator(
-        self, values: _Values, dates: _Date, periods: Period, is_needed: Array
+        self, values: _Values, dates: Date, periods: Period, is_needed: Array
     ) -> _Values:
         """Carry values back with all dates prepared at once, which leaves few kernels for each."""
 
-        def earlier(later: Array, date: _Date, prepared: Any, period: Period, needed: Array) -> Any:
-            after = self._discounted(date, self.nodes.expected(later, period))
+        def earlier(later: Array, date: Date, prepared: Any, period: Period, needed: Array) -> Any:
+            after = date.discounted(self.nodes.expected(later, period))
             return jnp.where(needed, prepared.values(after), later)
 
-        prepared = jax.vmap(functools.partial(self._prepared, count=values.shape[1]))(dates)
+        prepared = jax.vmap(lambda date: date.prepared(values.shape[1], self.pairs))(dates)
         by_date = dates, prepared, periods, is_needed
-        return _scan_back(earlier, values, by_date, _UNROLLED_CALLS if self.pairs else _UNROLLED)
+        unroll = _UNROLLED_CALLS if self.pairs else _UNROLLED
+        unroll = unroll if dates.behaviour is None else _UNROLLED_BY_CHANCE
+        return _scan_back(earlier, values, by_date, unroll)
 
     def _ahead(self, second: Array, patch: Patch) -> Array:
         """Return the mean of the second date's values, from each place of the first test."""
@@ -348,17 +315,17 @@ class Induction:
             chances = jnp.hstack([jnp.where(is_cost, chances, 0), jnp.where(is_cost, 0, chances)])
             means = jnp.append(means - period.lag * (1 if undone is None else undone), means)
             deviations = jnp.tile(deviations, 2)
-        maturity, on_eve = (_seen_from(x, zero, unit) for x in (last, before))
-        stub = Stub.of(self._on_nodes(maturity), chances, means / unit, deviations / unit)
+        maturity, on_eve = (x.seen_from(zero, unit) for x in (last, before))
+        stub = Stub.of(maturity.on_nodes(), chances, means / unit, deviations / unit)
         count = self.nodes.count
         if before.behaviour is None:
             discounted, is_callable = stub.times(before.due.discount), self.pairs > 0
-            on_nodes = self._on_nodes(on_eve)
+            on_nodes = on_eve.on_nodes()
             return stub, discounted.values_before(on_nodes, is_callable, count, self.refinement)
         places, to_nodes = finer_nodes(count, zero.dtype)
-        on_finer = self._prepared(_seen_from(on_eve, places[0], places[1] - places[0]), len(places))
-        later = self._discounted(before, self.nodes.at_each_spread(stub.at(jnp.asarray(places))))
-        return stub, on_finer.values(later) @ to_nodes
+        on_finer = on_eve.seen_from(places[0], places[1] - places[0])
+        later = self.nodes.at_each_spread(stub.at(jnp.asarray(places)))
+        return stub, on_finer.values(later, self.pairs) @ to_nodes
 
 
 def _stack(
@@ -380,11 +347,6 @@ def _stack(
             rows.append(claim)
         places.append(row_of[claim] if isinstance(claim, Party) else len(rows) - 1)
     return stacked(rows), places
-
-
-def _seen_from(date: _Date, zero: Any, unit: Any) -> _Date:
-    """Return the date on nodes that lie `unit` apart, from the place `zero` on."""
-    return date._replace(barriers=(date.barriers - zero) / unit)
 
 
 def _scan_back(step: Callable[..., Array], values: Array, by_date: Any, unroll: int = 1) -> Array:

@@ -1,12 +1,12 @@
 """What one date makes of the value of going on, where prepayment is a matter of chance.
 
 `date_on_nodes.py` must find the ratios at which the borrower begins to call. Here there are none to
-find. A claim's value on a date is split in two:
+find. At each node a claim is worth
 
-    (its value if nobody could prepay) + (the chance of prepayment) × (what prepayment changes).
+    (what it is paid on the date) + (the chance that the loan goes on) × (the value of going on).
 
-The first part jumps at the default level, the covenant and the grid's thresholds, and ramps
-integrate those jumps exactly. The second is smooth, and is worked out node by node.
+Default, a breach and the grid's tiers make those factors jump, and a ramp stands for each jump, as
+it does there. The chances of a call and of a sale are smooth, and are worked out node by node.
 """
 
 from typing import NamedTuple
@@ -21,26 +21,29 @@ from psdjax.loans.contracts.payment_date import OUTLASTS, Odds, settle
 from psdjax.loans.contracts.prepayment import Behaviour
 from psdjax.loans.engines.scheduled.spread_nodes import SpreadStep
 from psdjax.numerics.quadrature.ramps import REACH, whole_ramp
+from psdjax.numerics.runtime.processors import likely_platform
 from psdjax.numerics.runtime.products import small_product
 from psdjax.numerics.runtime.transposes import stored_both_ways
 
 _NARROWEST = 0.4  # nodes, in one standard deviation of the sharpest S-curve that they can follow
-_STEEPEST = 0.01  # of the balance, from one node of the ratio to the next
+# Near default the cost falls steeply from node to node of the ratio, but nobody calls there. So no
+# more than this share of the balance counts as its slope.
+_STEEPEST = 0.01
 
 
 class SmoothDate(NamedTuple):
     """One date, with all that can be worked out before the value of going on is known."""
 
-    paid: Float[Array, "claims nodes"]  # on the date itself, if nobody prepays
+    paid: Float[Array, "claims nodes"]  # on the date itself, apart from any prepayment
     runs_on: Float[Array, " nodes"]  # the chance that the loan goes on, if nobody prepays
     interest: Float[Array, "claims nodes"]  # on the next date, if the loan goes on
-    interest_missed: Float[Array, "claims nodes"]  # by the product of the last two; see below
+    interest_missed: Float[Array, "claims nodes"]  # by multiplying the ramps of the last two
     sells: Float[Array, " nodes"] | None  # the chance of other prepayment, before any slowing
     on_call: Float[Array, " claims"]  # what a call pays, beyond the date's scheduled principal
     on_sale: Float[Array, " claims"]
     discount: Float[Array, "claims spreads"]  # from the next date to this one
+    spread_weights: Float[Array, "claims spreads spreads"]  # of the spread's step, with a discount
     behaviour: Behaviour
-    spread_weights: Float[Array, "claims spreads spreads"]  # of the discounted step to it
 
     def values(self, later: Float[Array, "rows nodes"]) -> Float[Array, "rows nodes"]:
         """Return the claims' values on the date. The first claim is the borrower's cost.
@@ -58,7 +61,10 @@ class SmoothDate(NamedTuple):
         return (paid + (self.runs_on[None, None] - sells - calls) * going_on).reshape(later.shape)
 
     def _prepayment(self, cost: Float[Array, "spreads nodes"]) -> tuple[Array, Array, Array]:
-        """Return the chances of a sale and of a call, and the borrower's gain from its draw."""
+        """Return the chances of a sale and of a call, and the borrower's gain from its draw.
+
+        A sale stands for any prepayment that is not a refinancing. `cost` is that of going on.
+        """
         behaviour = jax.tree.map(lambda x: _along_nodes(x, cost)[None], self.behaviour)
         sells = nothing = jnp.zeros_like(cost)
         if self.sells is not None:
@@ -72,9 +78,13 @@ class SmoothDate(NamedTuple):
 
     def _narrowest(self, cost: Float[Array, "spreads nodes"]) -> Array:
         """Return the deviation of the narrowest S-curve in the cost that the nodes can follow."""
-        in_ratio = abs(_slope(stored_both_ways(cost[len(cost) // 2])))
-        in_ratio = stored_both_ways(jnp.minimum(in_ratio, _STEEPEST * self.behaviour.balance))[None]
+        steepest = _STEEPEST * self.behaviour.balance
         in_spread = abs(stored_both_ways(_slope(cost)))
+        # The ratio's slope matters only where the spread hardly moves, and all rows are then alike.
+        middle = stored_both_ways(cost[len(cost) // 2, :, None])
+        if likely_platform() != "cpu":  # where a small array of its own would take a kernel
+            middle = jnp.broadcast_to(middle, cost.shape[::-1])
+        in_ratio = stored_both_ways(jnp.minimum(abs(_slope(middle)), steepest).T)
         return _NARROWEST * jnp.where(in_spread > in_ratio, in_spread, in_ratio)
 
 
@@ -92,6 +102,9 @@ def _slope(values: Array) -> Array:
     """Return the change from node to node along the first axis, by central differences."""
     if len(values) < 3:
         return jnp.zeros_like(values)
+    if likely_platform() != "cpu":  # where picking rows out is fused, and joining them is not
+        middles = np.clip(np.arange(len(values)), 1, len(values) - 2)
+        return (values[middles + 1] - values[middles - 1]) / 2
     inner = (values[2:] - values[:-2]) / 2
     return jnp.concatenate([inner[:1], inner, inner[-1:]])
 
@@ -119,19 +132,23 @@ def smooth_date(
     places = jnp.maximum(jnp.hstack([-2 * REACH, covenant, bounds[1:-1]]), lowest)
     distances = np.arange(count, dtype=places.dtype)[None] - places[:, None]
     above = stored_both_ways(whole_ramp(distances))
-    # A state lies between two barriers, so its weight is the difference of their two ramps.
+    # Each is the weight of being above a barrier: out of default, and also within the covenant.
     solvent, sound, in_tiers = above[:1], above[1:2], above[2:]
     in_breach = solvent - sound
-    # Two steps multiply to the higher one. Their ramps do not, so the higher is picked out.
-    sound_in_tiers = jnp.where((places[2:] > places[1])[:, None], in_tiers, sound)
 
     unsold = odds._replace(sold=None)
     if_waived, if_sound = (settle(OUTLASTS, unsold, in_breach=x) for x in (True, False))
-    paid = [settle(due.amounts, unsold, in_breach=x) for x in (True, False)]
+    paid_in_breach, paid_if_sound = (
+        settle(due.amounts, unsold, in_breach=x) for x in (True, False)
+    )
+    runs_on = if_waived * in_breach + if_sound * sound
+
+    # The interest is owed only if the loan goes on, and both of those jump. Two steps multiply to
+    # the higher one, but their ramps do not, so the exact product is built from the higher ramps.
+    sound_in_tiers = jnp.where((places[2:] > places[1])[:, None], in_tiers, sound)
     worst, steps = due.interest[:, :1], jnp.diff(due.interest)[:, :, None]
     in_any_tier, in_sound_tier = ((steps * x[None]).sum(1) for x in (in_tiers, sound_in_tiers))
     penalty = 0 if due.breach_interest is None else due.breach_interest
-    runs_on = if_waived * in_breach + if_sound * sound
     interest_owed = runs_on * worst + if_sound * in_sound_tier
     interest_owed += if_waived * (in_any_tier - in_sound_tier + penalty * in_breach)
     interest = stored_both_ways(worst + in_any_tier + penalty * (1 - sound))
@@ -139,7 +156,7 @@ def smooth_date(
     amounts = due.amounts
     sold = amounts.prepaid if amounts.sold is None else amounts.sold
     return SmoothDate(
-        paid=(1 - solvent) * amounts.defaulted + in_breach * paid[0] + sound * paid[1],
+        paid=(1 - solvent) * amounts.defaulted + in_breach * paid_in_breach + sound * paid_if_sound,
         runs_on=runs_on[0],
         interest=interest,
         interest_missed=interest_owed - runs_on * interest,
