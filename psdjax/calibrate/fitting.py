@@ -13,6 +13,7 @@ from psdjax._display import Legible
 from psdjax.calibrate import regression
 from psdjax.calibrate.terms import clean_price
 from psdjax.loans import AbstractBorrower, Borrower, Curve, ScheduledLoan
+from psdjax.loans.contracts.scheduled_loan import with_ample_spread_nodes
 from psdjax.loans.engines.choice import AnyLoan, Inputs
 from psdjax.loans.market.curve import with_spread
 from psdjax.numerics import blockwise, kept_on_devices
@@ -179,8 +180,8 @@ def fit_parts(
     loan, borrower = parts[0][1:3] if parts else (ScheduledLoan, Borrower)
     limits = _checked_bounds(names, bounds, fit_bounds(borrower) | fit_bounds(loan) | _SPREAD)
     parts = [part._replace(borrower=part.borrower.with_most_room()) for part in parts]
-    if {*names} & _SHAPE_THE_RESPONSE:  # a fit may take them where fewer nodes would not do
-        parts = [x._replace(loan=replaced(x.loan, _responds_gently=False)) for x in parts]
+    if {*names} & _SHAPE_THE_RESPONSE:
+        parts = [part._replace(loan=with_ample_spread_nodes(part.loan)) for part in parts]
     weights = np.broadcast_to(np.asarray(weights, float), size)
     if loss not in ("squares", "huber") or not 0 < scale < np.inf:
         raise ValueError(

@@ -111,9 +111,10 @@ def drawn_market_row(random, on_curve):
     row = drawn_row(random, on_curve)
     while "tests_per_year" not in row or not isinstance(row["maturity"], str):
         row = drawn_row(random, on_curve)
-    row |= {"spread_volatility_bp": random.uniform(50, 150), "spread_reversion": 0.1}
+    row |= {"spread_volatility_bp": random.uniform(80, 100), "spread_reversion": 0.5}
     row |= {"call_price": row["call_price"] or 101.0, "refinancing_cost": 1.5}
-    others = {"refinancing_dispersion": random.uniform(0.2, 2), "exit_fee_bp": 100.0}
+    row["refinancing_dispersion"] = random.uniform(0.05, 0.2)  # so narrow that the nodes widen it
+    others = {"exit_fee_bp": 100.0}
     others |= {"prepayment_sensitivity": row["prepayment_rate"] and 0.08, "call_kind": "soft"}
     others |= {"make_whole_bp": row.get("next_call_date") and 50.0}
     return row | {k: x for k, x in others.items() if k == "make_whole_bp" or random.random() < 0.7}

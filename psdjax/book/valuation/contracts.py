@@ -14,7 +14,7 @@ import numpy as np
 
 from psdjax.book.inputs.credit_terms import JUMP_COLUMNS, LAW_OF
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.market_terms import TERMS_LEFT_OUT, Response, responses
+from psdjax.book.inputs.market_terms import TERMS_LEFT_OUT, Response, responses, spread_nodes
 from psdjax.book.inputs.scheduled_terms import MOST_DATES
 from psdjax.book.schema.fields import TAPE, TERMS, WIDTHS
 from psdjax.book.tables.lists import Lists
@@ -71,6 +71,7 @@ class _Shape(NamedTuple):
     is_callable: bool = False
     is_mixed: bool = False  # some loans need a smaller size
     response: int = Response.NONE
+    spreads: int = 1  # how many nodes the market's spread has
 
 
 def groups_of(
@@ -102,6 +103,7 @@ def like(group: Group, loans: Loans, rows: np.ndarray) -> Group:
         is_mixed = own_size(loan.schedule) is not None
         is_callable, response = loan.call_price is not None, responses(loans)[rows[0]]
         shape = _Shape(shape.width, loan.schedule.size, is_callable, is_mixed, response)
+        shape = shape._replace(spreads=loan._spread_nodes)
     return _group(loans, rows, shape)
 
 
@@ -123,14 +125,15 @@ def _shapes(
     # ratio follows another law, or it responds to the market in another way.
     families = 1 + np.isnat(loans.maturity_date[rows]) + 2 * (sizes == MOST_DATES)
     families += 4 * loans.laws[rows] + 16 * (separates_long_loans & (sizes > _SIZES[0]))
-    families += 32 * (responding := responses(loans)[rows])
-    traits = ((sizes * 100 + widths) * 2 + calls) * 256 + families
+    responding, spreads = responses(loans)[rows], spread_nodes(loans)[rows]
+    families += 32 * responding + 128 * (spreads - 1)
+    traits = ((sizes * 100 + widths) * 2 + calls) * 2**13 + families
     _, kinds, counts = np.unique(traits, return_inverse=True, return_counts=True)
     keys = np.where(counts[kinds] >= common, kinds, -families)
     for own in (keys == key for key in np.unique(keys)):
         is_mixed = sizes[own].min() < (size := int(sizes[own].max()))
-        width, response = int(widths[own].max()), responding[own][0]
-        yield rows[own], _Shape(width, size, calls[own].any(), is_mixed, response)
+        width, market = int(widths[own].max()), (int(responding[own][0]), int(spreads[own][0]))
+        yield rows[own], _Shape(width, size, calls[own].any(), is_mixed, *market)
 
 
 def _sizes(loans: Loans, rows: np.ndarray) -> np.ndarray:
@@ -163,7 +166,7 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
 
     terms = _optional_terms(loans, rows, shape)
     loan = _scheduled(loans, rows, shape, Grid(thresholds, margins), terms)
-    loan = replaced(loan, _responds_gently=bool(shape.response == Response.GENTLY))
+    loan = replaced(loan, _spread_nodes=shape.spreads)
     borrower = _borrower_of_scheduled(loans, rows, of_borrower | terms)
     if loans.curve is None:
         if loan.make_whole_spread is not None:  # which needs the risk-free rate without the spread

@@ -8,7 +8,6 @@ made once for the whole book, so that every part and every worker chooses alike.
 from typing import Any, NamedTuple
 
 from psdjax.loans import Loan, ScheduledLoan
-from psdjax.loans.contracts.scheduled_loan import has_moving_spread
 from psdjax.numerics.runtime.devices import Haste
 
 # Each pair has the most rows for which a program is compiled with `Haste.MOST`, and then the most
@@ -16,7 +15,6 @@ from psdjax.numerics.runtime.devices import Haste
 _REPRICED_ROWS = 1_500, 300_000
 _SCHEDULED_LOANS = 600, 30_000
 _CONTINUOUS_LOANS = 20_000, 20_000
-_DEARER_IF_SPREAD_MOVES = 8
 
 # Loans of over 40 dates need more nodes, and in a shared program make all loans pay for those.
 _WORTH_SEPARATING_LOANS = 1_500
@@ -50,6 +48,6 @@ class Effort(NamedTuple):
 
 
 def _haste(rows: int, loan: Any, few: int, many: int) -> Haste:
-    if isinstance(loan, ScheduledLoan) and has_moving_spread(loan):
-        rows *= _DEARER_IF_SPREAD_MOVES
+    if isinstance(loan, ScheduledLoan):  # each two nodes of the spread take about a loan's time
+        rows *= max(1, loan._spread_nodes // 2)
     return Haste.MOST if rows <= few else Haste.SOME if rows <= many else Haste.NONE

@@ -66,7 +66,10 @@ def states_of(case: Case) -> States:
     from_worst = jnp.cumsum(runs_on[:, None] * chances.interest[:, ::-1], 1) - in_breach[:, None]
     tiers = jnp.diff(jnp.maximum(from_worst, 0), axis=1, prepend=0)[:, ::-1]
     shares = tiers, in_breach, 1 - tiers.sum(1) - in_breach - defaults, defaults
-    return States(_times(case), *(jnp.clip(x, 0, 1) for x in shares))
+    # A quadrature's weights can take a chance a hair below 0. The rest then make up for it.
+    tiers, *others = (jnp.maximum(x, 0) for x in shares)
+    total = tiers.sum(1) + sum(others)
+    return States(_times(case), tiers / total[:, None], *(x / total for x in others))
 
 
 def _expected(chances: Due, amounts: dict[str, Array]) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.contracts.continuous_loan import ANY_RECOVERY
 from psdjax.loans.contracts.grid import Grid
+from psdjax.loans.contracts.resolution import SPREAD_COUNTS, WHEN_UNKNOWN, spread_nodes_needed
 from psdjax.loans.contracts.schedule import Dates
 from psdjax.loans.market.spread import SpreadLaw
 from psdjax.numerics.arrays.conversion import Numbers, batch_shape, is_traced
@@ -159,8 +160,7 @@ class ScheduledLoan(Checked):
     soft_call: Float[Array, "..."] | None = checked_field(SWITCH)
     make_whole_spread: Float[Array, "..."] | None = checked_field(_MAKE_WHOLE_SPREAD)
     exit_fee: Float[Array, "..."] | None = checked_field(_SMALL)
-    # A tape sets this where all of a group's loans are gentle enough for fewer nodes of the spread.
-    _responds_gently: bool = eqx.field(static=True, repr=False)
+    _spread_nodes: int = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -215,7 +215,7 @@ class ScheduledLoan(Checked):
         covenant = 0.0 if covenant is None else covenant
         if floor is not None and base_rate is None and floating is False:
             raise ValueError("floor applies to the base rate. Give base_rate, or floating=True.")
-        self.grid, self.schedule, self._responds_gently = grid, schedule, False
+        self.grid, self.schedule = grid, schedule
         floats = None if floating is False else _as_switch(floating)
         ages = None if certificate_ages is None else _as_switch(certificate_ages)
         set_fields(self, covenant=covenant, covenant_steps=covenant_steps, recovery=recovery)
@@ -233,6 +233,7 @@ class ScheduledLoan(Checked):
         set_fields(self, refinancing_dispersion=refinancing_dispersion, soft_call=is_soft)
         set_fields(self, prepayment_sensitivity=prepayment_sensitivity, exit_fee=exit_fee)
         set_fields(self, make_whole_spread=make_whole_spread)
+        self._spread_nodes = _spread_nodes_for(self)
         for name in ("covenant", "call"):
             steps, until = getattr(self, f"{name}_steps"), getattr(self, f"{name}_until")
             if until is not None and (steps is None or steps.shape[-1] != until.shape[-1]):
@@ -242,7 +243,7 @@ class ScheduledLoan(Checked):
     def preferred_block(self) -> int:
         """For `blockwise`: a loan takes room for each of its dates, and for each spread."""
         if has_moving_spread(self):
-            return 12 if self._responds_gently else 6
+            return max(2, 96 // self._spread_nodes)
         return max(20, 2400 // self.schedule.size)
 
     def __check_init__(self) -> None:
@@ -253,6 +254,29 @@ class ScheduledLoan(Checked):
                     index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)
                     place = f"Loan {[int(i) for i in index]}: " if index else ""
                     raise ValueError(place + wording)
+
+
+def _spread_nodes_for(loan: ScheduledLoan) -> int:
+    """Return the most nodes of the spread that any loan of a batch needs."""
+    if not has_moving_spread(loan):
+        return 1
+    width = np.inf if loan.call_price is None else loan.refinancing_dispersion
+    terms = loan.spread_volatility, loan.spread_reversion, width, loan.prepayment_sensitivity
+    if is_traced((terms, loan.schedule)):
+        return WHEN_UNKNOWN
+    batch_shape(terms=terms, schedule=loan.schedule)
+    volatility, reversion, dispersion, sensitivity = (
+        np.asarray(0 if x is None else x) for x in terms
+    )
+    years = jax.tree.map(np.asarray, loan.schedule).term(np)
+    needed = spread_nodes_needed(volatility, reversion, dispersion, sensitivity, years)
+    return int(needed.max(initial=SPREAD_COUNTS[0]))
+
+
+def with_ample_spread_nodes(loan: ScheduledLoan) -> ScheduledLoan:
+    """Return the loan for a caller that is going to move the terms of its spread or its call."""
+    count = max(loan._spread_nodes, WHEN_UNKNOWN) if has_moving_spread(loan) else 1
+    return replaced(loan, _spread_nodes=count)
 
 
 def _require(name: str, value: Any, **dependants: Any) -> None:

@@ -16,6 +16,7 @@ from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.runtime.processors import likely_platform
 from psdjax.numerics.runtime.transposes import linear
 
+_MOST_ROWS = 32  # beyond which the library is the quicker
 _STRIP, _MOST_STRIPS = 8, 32  # columns; more strips would compile slowly
 
 
@@ -25,6 +26,8 @@ def small_product(
     """Return `matrix @ values`."""
     if matrix.shape[-1] == 1:
         return matrix * values
+    if matrix.shape[-1] > _MOST_ROWS:
+        return matrix @ values
     if likely_platform() == "cpu":
         return _on_cpu(matrix, values)
     return (matrix[..., None] * values[..., None, :, :]).sum(-2)

@@ -5,19 +5,22 @@ the spread has by then. So they begin close together and fan out, and a first da
 needs no special care. Over a period, the step is a small matrix that has the discount in it.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from psdjax.loans.contracts.resolution import WHEN_UNKNOWN
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan, has_moving_spread, spread_law
 from psdjax.loans.contracts.timeline import Timeline, preceding
 from psdjax.numerics.quadrature import cosines
 
 # The nodes reach only this many standard deviations to either side. Beyond them a claim is nearly
 # linear in the spread, which the step allows for, so closer nodes gain more than further ones.
-_COUNT, _REACH = 16, 2.5
+# They reach a little further each time that their number is doubled beyond a few.
+_REACH, _FURTHER_IF_DOUBLED, _FEW = 2.5, 0.3, 16
 
 
 class SpreadStep(NamedTuple):
@@ -43,7 +46,8 @@ def spread_count(loan: ScheduledLoan, refinement: float) -> int:
     """Return how many nodes the spread has. One that stands still has one."""
     if not has_moving_spread(loan):
         return 1
-    return round((_COUNT // 2 if loan._responds_gently else _COUNT) * refinement)
+    # A loan that was given its volatility after it was built, as by `eqx.tree_at`, has no count.
+    return round((loan._spread_nodes if loan._spread_nodes > 1 else WHEN_UNKNOWN) * refinement)
 
 
 def spread_steps(
@@ -60,7 +64,8 @@ def spread_steps(
     """
     law, count, years = spread_law(loan), spread_count(loan, refinement), line.years
     middle = (count - 1) / 2
-    spacing = stretch * (_REACH + 0.5 * (refinement > 1)) / middle
+    reach = _REACH + _FURTHER_IF_DOUBLED * max(0, math.log2(count / _FEW))
+    spacing = stretch * reach / middle
     scores = spacing * (np.arange(count, dtype=years.dtype) - middle)[None]
 
     # The deviations are those for a volatility of 1, so the chances do not depend on it.
