@@ -8,12 +8,16 @@ made once for the whole book, so that every part and every worker chooses alike.
 from typing import Any, NamedTuple
 
 from psdjax.loans import Loan, ScheduledLoan
+from psdjax.loans.contracts.resolution import SPREAD_COUNTS
+from psdjax.loans.contracts.scheduled_loan import has_moving_spread
 from psdjax.numerics.runtime.devices import Haste
 
 # Each pair has the most rows for which a program is compiled with `Haste.MOST`, and then the most
 # with `Haste.SOME`. At the first limit, the slower code costs about half the time that was saved.
 _REPRICED_ROWS = 1_500, 300_000
+_REPRICED_ROWS_IF_SPREAD_MOVES = 1_000, 20_000
 _SCHEDULED_LOANS = 600, 30_000
+_SCHEDULED_LOANS_IF_SPREAD_MOVES = 150, 8_000
 _CONTINUOUS_LOANS = 20_000, 20_000
 
 # Loans of over 40 dates need more nodes, and in a shared program make all loans pay for those.
@@ -28,18 +32,20 @@ class Effort(NamedTuple):
 
     def repricing(self, loan: Any) -> Haste:
         """Return the haste with which to compile the program for variants and searches."""
-        return _haste(self.loans * self.prices_per_loan, loan, *_REPRICED_ROWS)
+        limits = _limits_for(loan, _REPRICED_ROWS, _REPRICED_ROWS_IF_SPREAD_MOVES)
+        return _haste(self.loans * self.prices_per_loan, *limits)
 
     def once_for(self, loan: Any) -> Haste:
         """Return the haste with which to compile a program that runs once for each such loan."""
-        return (
-            self.formulas if isinstance(loan, Loan) else _haste(self.loans, loan, *_SCHEDULED_LOANS)
-        )
+        if isinstance(loan, Loan):
+            return self.formulas
+        limits = _limits_for(loan, _SCHEDULED_LOANS, _SCHEDULED_LOANS_IF_SPREAD_MOVES)
+        return _haste(self.loans, *limits)
 
     @property
     def formulas(self) -> Haste:
         """The haste with which to compile a program that has only continuous loans' formulas."""
-        return _haste(self.loans, None, *_CONTINUOUS_LOANS)
+        return _haste(self.loans, *_CONTINUOUS_LOANS)
 
     @property
     def separates_long_loans(self) -> bool:
@@ -47,7 +53,14 @@ class Effort(NamedTuple):
         return self.loans >= _WORTH_SEPARATING_LOANS
 
 
-def _haste(rows: int, loan: Any, few: int, many: int) -> Haste:
-    if isinstance(loan, ScheduledLoan):  # each two nodes of the spread take about a loan's time
-        rows *= max(1, loan._spread_nodes // 2)
+def _haste(rows: int, few: float, many: float) -> Haste:
     return Haste.MOST if rows <= few else Haste.SOME if rows <= many else Haste.NONE
+
+
+def _limits_for(
+    loan: ScheduledLoan, usual: tuple[int, int], moving: tuple[int, int]
+) -> list[float]:
+    """Return the two limits for such loans. Those for a moving spread are for its fewest nodes."""
+    if not has_moving_spread(loan):
+        return [*usual]
+    return [x * SPREAD_COUNTS[0] / loan._spread_nodes for x in moving]

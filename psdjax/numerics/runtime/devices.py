@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from psdjax.numerics.runtime.compile_cache import compiled
 from psdjax.numerics.runtime.jaxprs import pruned
-from psdjax.numerics.runtime.processors import forms_for
+from psdjax.numerics.runtime.processors import forms_for, unoptimised
 from psdjax.numerics.runtime.residence import Copies
 
 
@@ -70,7 +70,8 @@ _FOR_CPU = Tuning(
     has_own_memory=False,
     compiler_options={
         "xla_cpu_prefer_vector_width": 512,  # capped at what the processor has
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a block of its own
+        # Each core has a block of its own. And a sum that is cut up takes more kernels, and longer.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
         "xla_cpu_experimental_ynn_fusion_type": "",  # that library is slow on small products
     },
     in_haste={Haste.SOME: _OLDER_EMITTERS, Haste.MOST: _OLDER_EMITTERS | _UNOPTIMISED},
@@ -185,9 +186,9 @@ class BlockProgram:
         def lower(title: str) -> Any:
             return _jitted(self.devices, title).lower(on_loan, *like)
 
-        with forms_for(self.devices[0].platform) as forms:
+        with forms_for(self.devices[0].platform) as forms, unoptimised(haste == Haste.MOST):
             types = [*map(jax.typeof, jax.tree.leaves(like))]
-            name = on_loan.name and f"{on_loan.name} {types} {forms}"
+            name = on_loan.name and f"{on_loan.name} {types} {forms} {haste == Haste.MOST}"
             self.program = compiled(lower, options, name, self.devices)
 
     def __call__(self, own: list[np.ndarray], copies: Sequence[Copies | None] = ()) -> Any:

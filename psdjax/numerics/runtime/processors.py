@@ -17,6 +17,7 @@ _Value = TypeVar("_Value")
 _MOST_UNROLLED = 17  # rows; more would take long to compile
 
 _platform = jax.make_user_context(default_value=None)  # which JAX's caches take into account
+_is_hasty = jax.make_user_context(default_value=False)
 
 
 def by_processor(
@@ -33,6 +34,17 @@ def by_processor(
 def likely_platform() -> str:
     """Return the platform that is being traced for, if that is known, or else JAX's default."""
     return str(_platform.value or jax.default_backend())
+
+
+def wants_cpu_loops() -> bool:
+    """Return whether loops that are shaped for a CPU's vector units will repay their compiling."""
+    return likely_platform() == "cpu" and not _is_hasty.value
+
+
+def unoptimised(is_so: bool) -> contextlib.AbstractContextManager[Any]:
+    """Within this, if `is_so`, programs are traced for a compiler that will not vectorise them."""
+    context: contextlib.AbstractContextManager[Any] = _is_hasty(is_so)
+    return context
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """The product of a small square matrix and a wide one, as a loop that XLA fuses and vectorises.
 
 XLA hands each matrix product to a library, which is made for large ones. With sixteen rows, that is
-six times slower on a CPU than the sum written out, and on a GPU it is one more kernel.
+three times slower on a CPU than the sum written out, and on a GPU it is one more kernel.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from psdjax.numerics.runtime.fusion import stored
-from psdjax.numerics.runtime.processors import likely_platform
+from psdjax.numerics.runtime.processors import likely_platform, wants_cpu_loops
 from psdjax.numerics.runtime.transposes import linear
 
 _MOST_ROWS = 32  # beyond which the library is the quicker
@@ -26,11 +26,12 @@ def small_product(
     """Return `matrix @ values`."""
     if matrix.shape[-1] == 1:
         return matrix * values
-    if matrix.shape[-1] > _MOST_ROWS:
-        return matrix @ values
-    if likely_platform() == "cpu":
-        return _on_cpu(matrix, values)
-    return (matrix[..., None] * values[..., None, :, :]).sum(-2)
+    if matrix.shape[-1] <= _MOST_ROWS:
+        if wants_cpu_loops():
+            return _on_cpu(matrix, values)
+        if likely_platform() != "cpu":
+            return (matrix[..., None] * values[..., None, :, :]).sum(-2)
+    return matrix @ values
 
 
 @jax.custom_jvp

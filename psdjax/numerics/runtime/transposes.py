@@ -16,7 +16,7 @@ from jaxtyping import Array
 from psdjax.numerics.runtime.derivatives import partial_jvp
 from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.runtime.primitives import batch_first, define
-from psdjax.numerics.runtime.processors import likely_platform
+from psdjax.numerics.runtime.processors import wants_cpu_loops
 
 _Map = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 
@@ -34,7 +34,7 @@ def linear(
 
 def stored_both_ways(x: Array) -> Array:
     """Do as `fusion.stored` does, and in reverse mode store the derivative in `x` as well."""
-    return linear(_each_stored, _each_stored, [], [x], [x])[0] if likely_platform() == "cpu" else x
+    return linear(_each_stored, _each_stored, [], [x], [x])[0] if wants_cpu_loops() else x
 
 
 def _each_stored(_: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
