@@ -23,6 +23,7 @@ nav:
       - models/index.md
       - models/scheduled.md
       - models/credit.md
+      - models/market.md
       - models/continuous.md
       - models/perpetual.md
       - models/term.md
