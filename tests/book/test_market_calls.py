@@ -124,6 +124,8 @@ def stored():
 
 def test_a_stored_result_keeps_its_own_assumptions(stored):
     assert_same(priced(stored, match="spread")["oas_bp"], stored["oas_bp"])
+    terms_of_its_own = stored.with_columns(assumed=pl.lit("recovery"))
+    assert_same(priced(terms_of_its_own, match="spread")["oas_bp"], stored["oas_bp"])
 
 
 def test_a_carried_spread_keeps_the_assumptions_that_it_was_matched_with(stored):

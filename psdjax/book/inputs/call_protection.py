@@ -15,14 +15,12 @@ from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import as_text
 from psdjax.loans.contracts.scheduled_loan import NO_CALL
+from psdjax.loans.market.units import PAR
 
 
 def read_protection(columns: Columns, loans: Loans) -> Loans:
     """Add `soft_call` and `make_whole_bp`, and leave `call_price` to be read as plain prices."""
     kinds, spreads = columns.words("call_kind", CALL_KINDS, "hard or soft"), _spreads(columns)
-    if (is_for_life := ~np.isnan(spreads) & ~columns.filled("call_price") & loans.on_dates).any():
-        never = pl.Series([None, step_text.NON_CALL]).gather(is_for_life.astype(np.uint32))
-        columns.read_as("call_price", never)
     is_soft = kinds == 1
     if not columns["call_price"].dtype.is_numeric():
         cells = as_text(columns["call_price"])
@@ -71,29 +69,52 @@ def _from_words(
     columns.refuse("call_price", by_row("has_make_whole", False) & np.isnan(spreads), cause)
     cause = "{} has a make-whole's spread of over 10,000 basis points"
     columns.refuse("call_price", stated > 1e4, cause)
+    schedules = {k: x.schedule for k, x in said.items() if _is_schedule(x.schedule)}
     cause = "{} does not say how long its premium lasts. Write it as 101 soft call for 6 months"
-    endless = [k for k, x in said.items() if x.is_soft and _is_one_premium(x.schedule)]
-    columns.refuse("call_price", cells.is_in(endless).fill_null(False).to_numpy(), cause)
+    endless = [k for k, x in schedules.items() if said[k].is_soft and not _says_when_it_ends(x)]
+    is_endless = cells.is_in(endless).fill_null(False).to_numpy() & ~columns.filled("call_until")
+    columns.refuse("call_price", is_endless, cause)
     cause = "{} has both a hard call and a soft one, and all of it is taken to be hard"
     columns.remark("call_price", is_soft & is_hard & (kinds < 0), cause)
 
-    schedules = {k: x.schedule for k, x in said.items() if _is_schedule(x.schedule)}
     plain = cells.replace_strict(schedules, default=None, return_dtype=pl.String)
+    if (has_date := columns.filled("next_call_date") & by_row("has_make_whole", False)).any():
+        after = {k: _after_the_make_whole(x) for k, x in schedules.items()}
+        dated = cells.replace_strict(after, default=None, return_dtype=pl.String)
+        plain = dated.zip_with(pl.Series(has_date), plain)
     columns.read_as("call_price", plain)  # any other cell is refused as it was written
     return np.where(kinds < 0, is_soft & ~is_hard, kinds == 1), spreads
 
 
-def _is_one_premium(schedule: str) -> bool:
-    return bool(re.fullmatch(r"1(?!00(?:\.0*)?%?$)\d\d(?:\.\d+)?%?", schedule))
+def _after_the_make_whole(schedule: str) -> str:
+    """Return the yearly prices after a make-whole with no end, which `next_call_date` begins."""
+    first, *later = re.split(r" ?[,;/|] ?(?:then )?| then ", schedule)
+    if first != step_text.NON_CALL or not all(map(numbers.parse, later)):
+        return schedule
+    return "|".join([*later, "100"])
+
+
+def _says_when_it_ends(schedule: str) -> bool:
+    return bool(re.search(r"\||\d ?[ym]|\d[/.-]\w+[/.-]\d|\b(?:19|2[01])\d\d\b", schedule))
 
 
 def _is_schedule(text: str) -> bool:
-    is_plain = all(map(numbers.parse, text.split("|")))
-    return is_plain or step_text.parse(text, is_call=True) is not None
+    """Return whether the text is call prices, none of which is below par, and when they end."""
+    steps = step_text.parse(text, is_call=True)
+    entries = text.split("|") if steps is None else [step.entry for step in steps]
+    return all(re.fullmatch(r"nc|par|1\d\d(?:[.,]\d+)? ?%?", x.strip()) for x in entries)
 
 
-def remark_on_idle_make_wholes(columns: Columns, loans: Loans) -> None:
-    """A make-whole is paid only in a non-call period. `loans` have their call prices as written."""
+def remark_on_protection(columns: Columns, loans: Loans) -> None:
+    """Remark on protection that is unlikely to be meant. `loans` have their prices as written."""
+    is_endless = loans.soft_call & (loans.calls.lengths == 1) & (loans.calls.first() > PAR)
+    columns.remark(
+        "call_price",
+        is_endless & (loans.calls.first() < NO_CALL) & columns.sound,
+        "{} is a soft call's premium, and is taken to last for life",
+        warning="The soft call of {count} of the loans never ends. To end it, write call_price as "
+        "101 for 6 months.",
+    )
     is_idle = ~np.isnan(loans["make_whole_bp"]) & ~loans.calls.any(loans.calls.values == NO_CALL)
     columns.remark(
         "make_whole_bp",

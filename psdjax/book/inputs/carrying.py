@@ -5,9 +5,9 @@ import polars as pl
 
 from psdjax.book.inputs import pairing, tie_breaks
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.market_terms import DECIDE_RESPONSE, OF_RESPONSE
+from psdjax.book.inputs.market_terms import OF_PREPAYMENT, OF_RESPONSE
 from psdjax.book.inputs.published.marks import LEAST_PRICE
-from psdjax.book.inputs.published.record import has_assumed_prepayment
+from psdjax.book.inputs.published.record import is_assumed_now, recorded, was_assumed
 from psdjax.book.inputs.side_tables import earlier, groups
 from psdjax.book.inputs.side_tables.assumptions import Assumptions
 from psdjax.book.schema import fields
@@ -75,8 +75,12 @@ def _keep_assumptions(
     """
     if not is_carried.any():
         return
-    keeps, differs = is_carried & has_assumed_prepayment(carry.table)[partners], columns.nowhere
-    for name in sorted(DECIDE_RESPONSE | {"refinancing_cost"}):
+    # A result that was given no terms of prepayment, and had none, was not priced as typical.
+    is_filled_now = is_assumed_now(columns, *OF_PREPAYMENT)
+    had_own = recorded(carry.table).is_not_null().to_numpy()[partners] & ~is_filled_now
+    keeps = is_carried & (had_own | was_assumed(carry.table, *OF_PREPAYMENT)[partners])
+    differs = columns.nowhere
+    for name in sorted({*OF_RESPONSE, *OF_PREPAYMENT}):
         is_set = any(x.row == 0 and name in x.values for x in assumptions.rules)
         if is_set or name not in columns.assumed:
             continue

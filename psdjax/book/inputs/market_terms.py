@@ -5,7 +5,7 @@ import enum
 import numpy as np
 
 from psdjax.book.inputs.loans import Loans
-from psdjax.loans.contracts.resolution import spread_nodes_needed
+from psdjax.loans.contracts.spread_counts import spread_nodes_needed
 from psdjax.loans.market.units import BASIS_POINTS
 
 _OF_SPREAD = frozenset({"spread_volatility_bp", "spread_reversion"})
@@ -14,20 +14,23 @@ _OF_CHANCE = frozenset({"refinancing_dispersion", "prepayment_sensitivity"})
 OF_RESPONSE = _OF_SPREAD | _OF_CHANCE
 """The terms that make prepayment follow the market."""
 DECIDE_RESPONSE = OF_RESPONSE | {"prepayment_rate"}
+"""The terms on which a loan's `Response` depends, apart from whether it has a call."""
+OF_PREPAYMENT = "refinancing_cost", "prepayment_rate"
+"""The terms that say how readily a loan is prepaid, whether or not that follows the market."""
 
 
 class Response(enum.IntEnum):
     NONE = 0  # the spread stands still, and any call is all or nothing
     BY_CHANCE = 1  # the spread stands still, and prepayment is a smooth function of the loan's cost
     TO_SPREAD = 2  # the spread moves, and prepayment follows it
-    IN_VALUE_ONLY = 3  # the spread moves, which matters at a horizon but not to today's price
+    AT_HORIZON_ONLY = 3  # the spread moves, but repayment and today's price do not follow it
 
 
 TERMS_LEFT_OUT = {
     Response.NONE: OF_RESPONSE,
     Response.BY_CHANCE: _OF_SPREAD,
     Response.TO_SPREAD: frozenset(),
-    Response.IN_VALUE_ONLY: _OF_CHANCE,
+    Response.AT_HORIZON_ONLY: _OF_CHANCE,
 }
 """The model is not given these, so that a loan costs no more time than its own terms need."""
 
@@ -37,12 +40,12 @@ def responses(loans: Loans) -> np.ndarray:
     if not loans.used & OF_RESPONSE:
         return np.broadcast_to(np.int64(Response.NONE), len(loans))
     terms, is_callable = loans.terms, ~np.isnan(loans.terms["call_price"])
-    slows = (terms["prepayment_sensitivity"] > 0) & (terms["prepayment_rate"] > 0)
+    slows = (terms["prepayment_sensitivity"] > 0) & ~np.isnan(terms["prepayment_rate"])
     by_chance = slows | (is_callable & (terms["refinancing_dispersion"] > 0))
     moves = terms["spread_volatility_bp"] > 0
     return np.select(
         [moves & (is_callable | slows), moves, by_chance],
-        [Response.TO_SPREAD, Response.IN_VALUE_ONLY, Response.BY_CHANCE],
+        [Response.TO_SPREAD, Response.AT_HORIZON_ONLY, Response.BY_CHANCE],
         Response.NONE,
     )
 

@@ -49,7 +49,7 @@ def read_scheduled(
     calls, call_ends = stepping_terms.read_calls(columns, scheduled, today)
     credit_terms.check_together(columns, loans)
     loans = loans.with_(calls=calls, laws=credit_terms.read_laws(columns, loans))
-    call_protection.remark_on_idle_make_wholes(columns, loans)
+    call_protection.remark_on_protection(columns, loans)
     loans = read_payment_dates(columns, loans, currencies, today)
     loans, years_of_interest = _with_dates_counted(columns, loans, today)
     loans = _with_amortisation(columns, loans, years_of_interest)

@@ -67,7 +67,7 @@ _FIELDS = {
         shock=SHIFT_IN_BASIS_POINTS,
     ),
     "exit_fee_bp": margin()._replace(
-        allowed=between(0, BASIS_POINTS),
+        allowed=between(0, 2500),
         hints="exit fee",
         meaning="Paid on top of all principal that is repaid, early or on time, but not on a "
         "recovery.",

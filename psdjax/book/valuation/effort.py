@@ -8,8 +8,8 @@ made once for the whole book, so that every part and every worker chooses alike.
 from typing import Any, NamedTuple
 
 from psdjax.loans import Loan, ScheduledLoan
-from psdjax.loans.contracts.resolution import SPREAD_COUNTS
 from psdjax.loans.contracts.scheduled_loan import has_moving_spread
+from psdjax.loans.contracts.spread_counts import SPREAD_COUNTS
 from psdjax.numerics.runtime.devices import Haste
 
 # Each pair has the most rows for which a program is compiled with `Haste.MOST`, and then the most

@@ -102,7 +102,7 @@ class GroupValuer:
         if self.repricer is None and self.request.greeks:  # the adjustment is in its margins
             columns["d_csa_bp"] = np.asarray(columns["d_margin"]) / BASIS_POINTS
         if self.repricer is not None and self.request.greeks:
-            # A group goes without these terms where they are 0 or do nothing. So do their greeks.
+            # A group is not given these terms where they are 0 or do nothing. Their greeks are 0.
             columns = dict.fromkeys(_EVEN_AT_NIL, 0.0) | columns
         for name in columns.keys() & TERM_GREEKS.keys():
             is_absent = np.isnan(loans.terms[TERM_GREEKS[name]][rows])

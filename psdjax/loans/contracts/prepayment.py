@@ -44,18 +44,22 @@ class Behaviour(NamedTuple):
                 again. The mean of any cubic in the saving is then as it would be without widening.
         """
         assert self.dispersion is not None
-        rounding = 64 * jnp.finfo(saving.dtype).eps  # which is no reason to prepay
-        own = self.dispersion + rounding / 16
-        per_deviation = stored_both_ways(1 / jnp.where(least_deviation > own, least_deviation, own))
+        # A saving that is only rounding is no reason to call. With no dispersion the curve is given
+        # a width that is smaller still, so that nothing is divided by 0.
+        rounding = 64 * jnp.finfo(saving.dtype).eps
+        width = self.dispersion + rounding / 16
+        per_deviation = stored_both_ways(
+            1 / jnp.where(least_deviation > width, least_deviation, width)
+        )
         # With nothing left to repay there is nothing to call.
         score = (saving - jnp.where(self.balance > 0, rounding, 1)) * per_deviation
         score = stored_both_ways(
             jnp.where(score > _SURE, _SURE, jnp.where(score < -_SURE, -_SURE, score))
         )
         density = stored_both_ways(quick_decay(score * score / 2) * math.exp(-LOG_SQRT_2PI))
-        drawn = self.dispersion * per_deviation
-        chance = quick_normal_cdf(score, density) + (1 - drawn * drawn) / 2 * score * density
-        return chance, self.dispersion * drawn * density
+        unwidened = self.dispersion * per_deviation  # 1 unless the curve was widened
+        chance = quick_normal_cdf(score, density) + (1 - unwidened**2) / 2 * score * density
+        return chance, self.dispersion * unwidened * density
 
 
 def behaviour_by_date(loan: ScheduledLoan, line: Timeline) -> Behaviour:

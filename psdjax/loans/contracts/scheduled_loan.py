@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.contracts.continuous_loan import ANY_RECOVERY
 from psdjax.loans.contracts.grid import Grid
-from psdjax.loans.contracts.resolution import SPREAD_COUNTS, WHEN_UNKNOWN, spread_nodes_needed
 from psdjax.loans.contracts.schedule import Dates
+from psdjax.loans.contracts.spread_counts import SPREAD_COUNTS, WHEN_UNKNOWN, spread_nodes_needed
 from psdjax.loans.market.spread import SpreadLaw
 from psdjax.numerics.arrays.conversion import Numbers, batch_shape, is_traced
 from psdjax.numerics.arrays.declarations import (

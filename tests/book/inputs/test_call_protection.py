@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+from psdjax.book.inputs.tape import read_tape
 from psdjax.loans.contracts.scheduled_loan import NO_CALL as NC
+from tests.book.inputs.reading import TYPICAL, quietly, table
 from tests.book.inputs.test_steps import read
 
 
@@ -53,6 +55,10 @@ def test_a_soft_call(text):
         ("NC2 (MW T+50), 102, 101", "NC2, 102, 101"),
         ("NC1 with make-whole at T+50, then 102, 101", "NC1, 102, 101"),
         ("NC1, MW T+50, 102, 101", "NC1, 102, 101"),
+        ("MW T+50; NC2; 102; 101", "NC2, 102, 101"),
+        ("NC2, 102, 101, MW T+50", "NC2, 102, 101"),
+        ("18 months make-whole at T+50, then 101.", "NC 18m, 101"),
+        ("NC (MW T+50) before 6/30/28, 102", "NC before 6/30/28, 102"),
         ("MW T+50 until 6/30/28, then 102, 101", "NC until 6/30/28, then 102, 101"),
     ],
 )
@@ -68,8 +74,36 @@ def test_a_make_whole_in_a_column_of_its_own(cell):
     assert protection(call_price=None, make_whole_bp=cell) == ([NC] * 12, False, 50)
 
 
+@pytest.mark.parametrize(
+    ("cells", "plain"),
+    [
+        ({"call_price": "MW T+50"}, "100"),
+        ({"call_price": "MW T+50, 102, 101"}, "102|101|100"),
+        ({"call_price": None, "make_whole_bp": "50"}, "100"),
+    ],
+)
+def test_a_make_whole_lasts_up_to_the_next_call_date(cells, plain):
+    date = {"Next Call Date": "2028-03-31"}
+    assert protection(**cells, **date) == (protection(call_price=plain, **date)[0], False, 50)
+
+
+def test_typical_assumes_the_same_however_a_make_whole_is_written():
+    tape = table(
+        "margin; maturity; call_price; make_whole_bp\n400; 5; MW T+50;\n400; 5; ; 50\n400; 5"
+    )
+    loans = quietly(read_tape, tape, **TYPICAL).loans
+    assert loans.calls.first().tolist() == [NC, NC, 100]
+    assert loans["refinancing_dispersion"].tolist() == [2.25] * 3
+
+
+def test_an_exit_fee_in_money_is_not_taken_for_basis_points():
+    fees = (read({"Exit Fee": x}).loans["exit_fee_bp"][0] for x in ("2%", "2", "25,000"))
+    assert np.nan_to_num([*fees]).tolist() == [200, 200, 0]
+
+
 def test_a_hard_call_and_the_column_for_the_kind():
     assert protection(call_price="102, 101 hard call") == (prices("102, 101"), False, None)
+    assert prices("10% hard call for 1 year") == prices("110 for 1 year")
     assert protection(call_price="101", call_kind="Soft") == ([101] * 12, True, None)
 
 
@@ -77,6 +111,14 @@ def test_a_hard_call_and_the_column_for_the_kind():
     ("row", "words"),
     [
         ({"call_price": "101 soft call"}, "how long its premium lasts"),
+        ({"call_price": "101 soft call."}, "how long its premium lasts"),
+        ({"call_price": "101 soft call, then par"}, "how long its premium lasts"),
+        ({"call_price": "soft call 12"}, "is not a number"),
+        ({"call_price": "MW T+50 2%"}, "is not a number"),
+        ({"call_price": "NC1, then MW T+50, then 102"}, "is not a number"),
+        ({"call_price": "NC1, MW T+50 for 1 year, 102"}, "is not a number"),
+        ({"call_price": "102, 101, MW T+50"}, "is not a number"),
+        ({"call_price": "make-whole plus 3% for 12 months, then 102"}, "is not a number"),
         ({"call_price": "MW T+0.5"}, "no clear spread"),
         ({"call_price": "MW T+50, MW T+25, 101"}, "is not a number"),
         ({"call_price": "MW T+50", "make_whole_bp": "25"}, "not the spread that call_price says"),
@@ -101,6 +143,7 @@ def test_a_fault_costs_its_row_alone(row, words):
 @pytest.mark.parametrize(
     ("row", "words"),
     [
+        ({"call_price": "101", "call_kind": "soft"}, "last for life"),
         ({"call_price": "100", "make_whole_bp": "50"}, "is never paid"),
         ({"call_price": "102 hard call for 1 year, 101 soft call for 6m"}, "taken to be hard"),
     ],

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.credit_terms import OF_A_BREACH
-from psdjax.book.inputs.market_terms import OF_RESPONSE
+from psdjax.book.inputs.market_terms import OF_PREPAYMENT, OF_RESPONSE
 from psdjax.book.inputs.published import step_text
 from psdjax.book.inputs.published.holdings import lien_of
-from psdjax.book.inputs.published.record import ASSUMED, add_to_record, has_assumed_prepayment
+from psdjax.book.inputs.published.record import ASSUMED, add_to_record, is_assumed_now, recorded
 from psdjax.book.inputs.side_tables import groups, ratings
 from psdjax.book.inputs.side_tables.assumptions import (
     SAME_AS_RATE,
@@ -41,7 +41,6 @@ _IN_PLACE_OF = {
     "margins_bp": "grid",
     "thresholds": "grid",
     "grid": "margins_bp",
-    "call_price": "make_whole_bp",
 }
 
 
@@ -190,11 +189,12 @@ class Filling:
         A stored result keeps the assumptions that it was priced with, and so its prices. And the
         typical dispersion suits the typical cost of refinancing, which is higher than most.
         """
-        was_assumed = has_assumed_prepayment(self.columns.table)
+        is_filled_now = is_assumed_now(self.columns, *OF_PREPAYMENT)
+        was_assumed = recorded(self.columns.table).is_not_null().to_numpy() & ~is_filled_now
         if name != "refinancing_dispersion":
             return was_assumed
         is_set = any(x.row == 0 and "refinancing_cost" in x.values for x in self.assumptions.rules)
-        return was_assumed | is_set | np.logical_not(self.filled.get("refinancing_cost", False))
+        return was_assumed | is_set | ~is_assumed_now(self.columns, "refinancing_cost")
 
     def _has_covenant(self) -> np.ndarray:
         is_lite = self.columns.meanings("covenant", fields.NO_COVENANT) == 0

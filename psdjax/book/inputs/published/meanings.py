@@ -121,6 +121,12 @@ def _pass_over_namesakes(columns: Columns, is_reverting: bool) -> None:
         is_words = cells is not None and len(cells) and not cells.str.contains(r"\d").any()
         if is_words and columns.headers[name].text != name:
             columns.assign(name, None)
+    for name in [x for x in fields.OF_MARKET if x in columns and not columns.is_mapped(x)]:
+        field = fields.TAPE.fields[name]
+        if field.kind and columns.headers[name].text != name:  # such as an Exit Fee in money
+            values = columns.peek(name)[columns.peek(name) > 0]
+            if len(values) and not field.allowed.holds(np.median(values)):
+                columns.assign(name, None)
     if "target" in columns and "reversion" not in columns and not is_reverting:
         if (~np.isnan(columns.peek("target"))).any():
             warn(f"Column {columns['target'].name!r:.60} is not used, as there is no reversion.")

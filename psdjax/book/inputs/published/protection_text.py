@@ -14,8 +14,10 @@ from psdjax.book.tables import numbers
 _LONGEST = 5000
 _NUMBER = r"\d+(?:\.\d+)?"
 _NAME = r"\b(?:mwc?|m/w|make[- ]?whole(?: call| premium)?)(?![a-z])"
+_BENCHMARK = r"\b(?:t|ust|tsy|treasur(?:y|ies)(?: rate)?|bunds?|gilts?|b|g) ?"
+# With no benchmark, "make-whole plus 3%" is a premium on top of the make-whole, and not its spread.
 _SPREAD = (
-    r"(?:\b(?:t|ust|tsy|treasur(?:y|ies)(?: rate)?|bunds?|gilts?|b|g) ?)?(?:\+|plus) ?"
+    rf"(?:{_BENCHMARK}|(?!(?:\+|plus) ?[\d.]+ ?%))(?:\+|plus) ?"
     r"(?P<size>\d*\.?\d+) ?(?P<unit>%|bps?\b|basis points)?"
 )
 _MAKE_WHOLE = [
@@ -23,8 +25,9 @@ _MAKE_WHOLE = [
     for x in (rf"{_NAME}:? ?(?:at |@ ?|of )?\(?{_SPREAD}", rf"{_SPREAD} {_NAME}", _NAME)
 ]
 _KIND = re.compile(r"\(?\b(soft|hard)(?:[- ]?call)?(?: protection| premium)?\b\)?(?::| at| of| @)?")
-_NON_CALL = r"(?:nc|non[- ]?call(?:able)?)"
+_NON_CALL = r"\b(?:nc|non[- ]?call(?:able)?|no call|not callable)"
 _LENGTH = rf"{_NUMBER}[- ]?(?:y|yrs?|years?|m|mos?|mths?|months?)\b"
+_NEXT = r" ?(?:[,;|/]|then\b|$)"  # the end of an entry
 _MARK = "\0"  # stands where a make-whole was
 
 
@@ -38,28 +41,45 @@ class Protection(NamedTuple):
 
 @functools.lru_cache(10_000)
 def parse(text: str) -> Protection | None:
-    """Return what a cell of call prices says of their kind, or None if it says nothing."""
+    """Return what a cell of call prices says of their kind, or None if that is not understood."""
     tidy, spreads = numbers.tidy(text[:_LONGEST].replace("\n", ";").replace(_MARK, "?")), []
     for form in _MAKE_WHOLE:
         spreads += [_in_basis_points(x) for x in form.finditer(tidy)]
         tidy = form.sub(_MARK, tidy)
     kinds = {*_KIND.findall(tidy)}
-    if not (kinds or spreads) or len({x for x in spreads if not math.isnan(x)}) > 1:
+    if not (kinds or spreads) or len(spreads) > 1:
         return None
-    tidy = " ".join(_KIND.sub(" ", tidy).split()).replace(" ,", ",")
-    # A make-whole that stands beside a non-call period only says how that period may be ended.
-    tidy = re.sub(
-        rf"(\b{_NON_CALL}[^,;|/{_MARK}]*?)[,;/]? ?{_MARK}(?= ?(?:[,;|/]|then|$))", r"\1", tidy
-    )
-    tidy = re.sub(rf"{_MARK} ?(?=\(?{_NON_CALL})", "", tidy)
-    tidy = tidy.replace(_MARK, " nc ")
-    tidy = re.sub(r"\bnc +(?:for life|(?:un)?til+ maturity|to maturity)", "nc", tidy)
-    tidy = re.sub(rf"^ ?({_LENGTH}) +(nc|{_NUMBER}%?)", r"\2 for \1", tidy)  # as in "6 months 101"
+    tidy = _single_spaced(_KIND.sub(" ", tidy)).rstrip(". ")
+    tidy = re.sub(rf"^({_LENGTH}) +({_MARK}|{_NUMBER}%?)", r"\2 for \1", tidy)  # "6 months 101"
     tidy = re.sub(r"(?<=\d)-(?=[ym])", " ", tidy)
-    tidy = re.sub(r"(?<![\d./-])(\d(?:\.\d+)?) ?%", lambda x: f"{100 + float(x[1]):g}", tidy)
-    schedule = " ".join(tidy.split()).replace(" ,", ",")
-    spread = max(spreads, key=lambda x: not math.isnan(x), default=math.nan)
-    return Protection(schedule, "soft" in kinds, "hard" in kinds, bool(spreads), spread)
+    if spreads and _MARK in (tidy := _with_make_whole_as_non_call(tidy)):
+        return None
+    # A premium may be written by itself, as in "1% soft call".
+    tidy = re.sub(r"(?<![\d./-])([1-4]?\d(?:\.\d+)?) ?%", lambda x: f"{100 + float(x[1]):g}", tidy)
+    spread = spreads[0] if spreads else math.nan
+    return Protection(_single_spaced(tidy), "soft" in kinds, "hard" in kinds, bool(spreads), spread)
+
+
+def _with_make_whole_as_non_call(text: str) -> str:
+    """Return the text with its make-whole as a non-call period, or unchanged if it cannot be one.
+
+    A loan's make-whole holds in all of its non-call period, and comes before any call price.
+    """
+    if not re.search(_NON_CALL, text):
+        text = re.sub(rf"^{_MARK} ?(?:for life|(?:(?:un)?til+|to) maturity)$", _MARK, text)
+        says_when = rf" ?\(?{_LENGTH}| ?(?:for|until|till|thr|before|prior|up to|on or)"
+        return re.sub(rf"^{_MARK}(?={_NEXT}|{says_when})", "nc ", text)
+    # Beside a non-call period, it only says how that period may be ended. One that comes after the
+    # period, or has a length of its own, would make two kinds of non-call period.
+    if re.search(rf"(?:then|thereafter|by) ?{_MARK}", text):
+        return text
+    text = re.sub(rf"^{_MARK}[,;/]? ?(?=\(?{_NON_CALL})", "", text)
+    text = re.sub(rf"({_NON_CALL}) ?{_MARK}", r"\1", text)
+    return re.sub(rf"[,;/]? ?{_MARK}(?={_NEXT})", "", text)
+
+
+def _single_spaced(text: str) -> str:
+    return " ".join(text.split()).replace(" ,", ",")
 
 
 def spread_in(text: str) -> float:
@@ -70,8 +90,9 @@ def spread_in(text: str) -> float:
 
 
 def _in_basis_points(found: re.Match[str]) -> float:
-    """A bare number below 2 could be in percent or in basis points, and so is not believed."""
+    """Return a make-whole's spread, or NaN if there is none or its unit cannot be told."""
     if "size" not in found.re.groupindex:
         return math.nan
     size, unit = float(found["size"]), found["unit"]
+    # A bare number below 2 could be in percent or in basis points.
     return 100 * size if unit == "%" else size if unit or size == 0 or size >= 2 else math.nan

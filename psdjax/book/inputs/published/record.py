@@ -27,15 +27,18 @@ def is_wholly_assumed(columns: Columns, name: str) -> bool:
     """Whether an earlier run filled every cell that a field has."""
     if ASSUMED not in columns.table.columns:
         return False
-    place = fields.TAPE.place(name)
-    assumed = recorded(columns.table).str.contains(rf"\b{place}\b").fill_null(False).to_numpy()
+    assumed = was_assumed(columns.table, fields.TAPE.place(name))
     return bool(assumed.any() and not (columns.filled(name) & ~assumed).any())
 
 
-def has_assumed_prepayment(table: pl.DataFrame) -> np.ndarray:
-    """Return the rows of a stored result for which an earlier run assumed how the loan prepays."""
-    terms = r"\b(?:call_price|refinancing_cost|prepayment_rate)\b"
-    return recorded(table).str.contains(terms).fill_null(False).to_numpy()
+def was_assumed(table: pl.DataFrame, *names: str) -> np.ndarray:
+    """Return the rows of a stored result in which an earlier run filled any of these fields."""
+    return recorded(table).str.contains(rf"\b(?:{'|'.join(names)})\b").fill_null(False).to_numpy()
+
+
+def is_assumed_now(columns: Columns, *names: str) -> np.ndarray:
+    """Return the rows in which this run has filled any of these fields."""
+    return np.any([columns.assumed.get(name, columns.nowhere) for name in names], 0)
 
 
 def add_to_record(columns: Columns, filled: dict[str, np.ndarray]) -> None:

@@ -19,6 +19,7 @@ from psdjax.book.inputs.published import (
     marks,
     meanings,
     stated_rates,
+    step_text,
 )
 from psdjax.book.inputs.published.embedded import supply_embedded_terms
 from psdjax.book.inputs.published.filling import Filling
@@ -27,7 +28,7 @@ from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.schema import fields
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import FOOTNOTES
-from psdjax.book.tables.problems import Routine, TapeError, as_text, warn
+from psdjax.book.tables.problems import Routine, TapeError, as_text, only_where, warn
 from psdjax.book.tables.sources import Source
 
 _SCALE = r"(?i)\bin (thousands|millions|billions)\b"
@@ -70,6 +71,7 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
     is_fee = commitments.supply_commitments(columns, rates.said, foreign.is_not_null().to_numpy())
     marks.supply_price(columns, foreign)
 
+    _supply_calls_of_make_wholes(columns)
     filling = Filling(columns, setting.assumptions, liens, setting.curve is not None)
     filling.fill(["pik_included"])
     market = coupons.Market(_short_rate(setting), setting.curve is not None)
@@ -87,6 +89,15 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
         warn(Routine(f"The title says that money is in {unit}, and so it stays in the results."))
     known = rates.currencies if codes is None else codes.fill_null(rates.currencies)
     return Published(columns, known, foreign, subtotals)
+
+
+def _supply_calls_of_make_wholes(columns: Columns) -> None:
+    """Give a call to each loan that has only a make-whole, which lasts up to any next call date."""
+    rows = columns.filled("make_whole_bp") & ~columns.filled("call_price")
+    # All parts of a streamed tape must gain the column, whether or not they have such a loan.
+    if rows.any() or ("make_whole_bp" in columns and "call_price" not in columns):
+        prices = np.where(columns.filled("next_call_date"), "100", step_text.NON_CALL)
+        columns.read_as("call_price", only_where(rows, pl.Series(prices)))
 
 
 def _require_loans(columns: Columns, modelled: bool) -> None:

@@ -33,7 +33,7 @@ class Date(NamedTuple):
     def prepared(self, count: int, pairs: int) -> Any:
         """Return all that can be worked out on `count` nodes before the later values are known.
 
-        The result's method `values` takes what `discounted` gives, and returns the claims' values
+        The result's method `values` takes what `handed_over` gives, and returns the claims' values
         on this date. `pairs` is as for `DateOnNodes.prepared`.
         """
         if self.behaviour is None:
@@ -42,16 +42,17 @@ class Date(NamedTuple):
             self.due, self.odds, self.behaviour, self._barriers(), self.spread, count
         )
 
-    def discounted(self, later: Array) -> Array:
-        """Return the next date's values discounted to this one, unless `prepared` sees to that.
+    def handed_over(self, later: Array) -> Array:
+        """Return the next date's values in the form that the result of `prepared` takes them.
 
-        It does where prepayment is by chance, since the discount may then depend on the spread.
+        For a call that is all or nothing, they are discounted to this date. A `SmoothDate` takes
+        them as they are, since its discount may depend on the spread.
         """
         return self.due.discount * later if self.behaviour is None else later
 
     def values(self, later: Array, pairs: int) -> Array:
         """Return the claims' values on this date, given the mean of theirs on the next."""
-        values: Array = self.prepared(later.shape[1], pairs).values(self.discounted(later))
+        values: Array = self.prepared(later.shape[1], pairs).values(self.handed_over(later))
         return values
 
     def _barriers(self) -> tuple[Array, Array, Array | None]:

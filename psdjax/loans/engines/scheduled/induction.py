@@ -279,7 +279,7 @@ class Induction:
         """Carry values back with all dates prepared at once, which leaves few kernels for each."""
 
         def earlier(later: Array, date: Date, prepared: Any, period: Period, needed: Array) -> Any:
-            after = date.discounted(self.nodes.expected(later, period))
+            after = date.handed_over(self.nodes.expected(later, period))
             return jnp.where(needed, prepared.values(after), later)
 
         prepared = jax.vmap(lambda date: date.prepared(values.shape[1], self.pairs))(dates)

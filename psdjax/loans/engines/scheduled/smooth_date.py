@@ -7,6 +7,8 @@ find. At each node a claim is worth
 
 Default, a breach and the grid's tiers make those factors jump, and a ramp stands for each jump, as
 it does there. The chances of a call and of a sale are smooth, and are worked out node by node.
+
+`stored_both_ways` changes no value. It marks where a CPU's loops should begin and end.
 """
 
 from typing import NamedTuple
@@ -37,7 +39,8 @@ class SmoothDate(NamedTuple):
     paid: Float[Array, "claims nodes"]  # on the date itself, apart from any prepayment
     runs_on: Float[Array, " nodes"]  # the chance that the loan goes on, if nobody prepays
     interest: Float[Array, "claims nodes"]  # on the next date, if the loan goes on
-    interest_missed: Float[Array, "claims nodes"]  # by multiplying the ramps of the last two
+    # The ramps of `runs_on` times those of `interest` miss this much of the steps' exact product.
+    interest_missed: Float[Array, "claims nodes"]
     sells: Float[Array, " nodes"] | None  # the chance of other prepayment, before any slowing
     on_call: Float[Array, " claims"]  # what a call pays, beyond the date's scheduled principal
     on_sale: Float[Array, " claims"]
@@ -80,9 +83,10 @@ class SmoothDate(NamedTuple):
         """Return the deviation of the narrowest S-curve in the cost that the nodes can follow."""
         steepest = _STEEPEST * self.behaviour.balance
         in_spread = abs(stored_both_ways(_slope(cost)))
-        # The ratio's slope matters only where the spread hardly moves, and all rows are then alike.
+        # The slope along the ratio counts only if the spread hardly moves. The cost is then nearly
+        # the same at every spread, so that slope is taken at the middle one.
         middle = stored_both_ways(cost[len(cost) // 2, :, None])
-        if likely_platform() != "cpu":  # where a small array of its own would take a kernel
+        if likely_platform() != "cpu":  # a GPU would launch a kernel for that one row
             middle = jnp.broadcast_to(middle, cost.shape[::-1])
         in_ratio = stored_both_ways(jnp.minimum(abs(_slope(middle)), steepest).T)
         return _NARROWEST * jnp.where(in_spread > in_ratio, in_spread, in_ratio)
@@ -102,7 +106,7 @@ def _slope(values: Array) -> Array:
     """Return the change from node to node along the first axis, by central differences."""
     if len(values) < 3:
         return jnp.zeros_like(values)
-    if likely_platform() != "cpu":  # where picking rows out is fused, and joining them is not
+    if likely_platform() != "cpu":  # a GPU would launch a kernel to join the three parts below
         middles = np.clip(np.arange(len(values)), 1, len(values) - 2)
         return (values[middles + 1] - values[middles - 1]) / 2
     inner = (values[2:] - values[:-2]) / 2

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from psdjax.loans.contracts.resolution import WHEN_UNKNOWN
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan, has_moving_spread, spread_law
+from psdjax.loans.contracts.spread_counts import WHEN_UNKNOWN
 from psdjax.loans.contracts.timeline import Timeline, preceding
 from psdjax.numerics.quadrature import cosines
 
 # The nodes reach only this many standard deviations to either side. Beyond them a claim is nearly
 # linear in the spread, which the step allows for, so closer nodes gain more than further ones.
-# They reach a little further each time that their number is doubled beyond a few.
-_REACH, _FURTHER_IF_DOUBLED, _FEW = 2.5, 0.3, 16
+# They reach a little further each time that their number is doubled beyond sixteen.
+_REACH, _FURTHER_IF_DOUBLED = 2.5, 0.3
 
 
 class SpreadStep(NamedTuple):
@@ -64,7 +64,7 @@ def spread_steps(
     """
     law, count, years = spread_law(loan), spread_count(loan, refinement), line.years
     middle = (count - 1) / 2
-    reach = _REACH + _FURTHER_IF_DOUBLED * max(0, math.log2(count / _FEW))
+    reach = _REACH + _FURTHER_IF_DOUBLED * max(0, math.log2(count / 16))
     spacing = stretch * reach / middle
     scores = spacing * (np.arange(count, dtype=years.dtype) - middle)[None]
 
@@ -84,8 +84,8 @@ def spread_steps(
     at_start, at_end = ((sigma * x)[:, None] * scores for x in (earlier, later))
     sure = -loading[:, None] * at_start - law.convexity(preceding(ends), years)[:, None]
     on_end = loading / (1 + persistence)
-    mean_of_end = -(on_end * persistence)[:, None] * at_start
-    mean_of_end += (variance * (sigma * on_end) ** 2 / 2)[:, None]
-    logarithms = sure - mean_of_end, -on_end[:, None] * at_end, sure
+    log_mean_at_end = -(on_end * persistence)[:, None] * at_start
+    log_mean_at_end += (variance * (sigma * on_end) ** 2 / 2)[:, None]
+    logarithms = sure - log_mean_at_end, -on_end[:, None] * at_end, sure
     is_priced = follows_spread[None, :, None] > 0
     return SpreadStep(chances, *(jnp.where(is_priced, jnp.exp(x)[:, None], 1) for x in logarithms))

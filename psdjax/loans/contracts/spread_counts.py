@@ -1,8 +1,8 @@
 """How many nodes of the market's spread a loan needs.
 
-What counts is how far the loan's value moves for one standard deviation of the spread, beside the
-width of the S-curve along which its borrower calls. The limits below come from comparing prices
-with those on far more nodes. docs/models/market.md has the errors that they leave.
+What counts is how far the loan's value moves for one standard deviation of the spread, compared
+with the width of the S-curve along which its borrower calls. The limits below come from comparing
+prices with those on far more nodes. docs/models/market.md has the errors that they leave.
 """
 
 from typing import Any
