@@ -260,7 +260,7 @@ def _spread_nodes_for(loan: ScheduledLoan) -> int:
     """Return the most nodes of the spread that any loan of a batch needs."""
     if not has_moving_spread(loan):
         return 1
-    width = np.inf if loan.call_price is None else loan.refinancing_dispersion
+    width = np.array(np.inf) if loan.call_price is None else loan.refinancing_dispersion
     terms = loan.spread_volatility, loan.spread_reversion, width, loan.prepayment_sensitivity
     if is_traced((terms, loan.schedule)):
         return WHEN_UNKNOWN

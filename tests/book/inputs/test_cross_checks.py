@@ -37,7 +37,7 @@ def test_a_floor_and_payment_in_kind_under_a_filings_names():
         ("NonCallEnd", "2027-05-15"),
         ("rate_cap", "7%"),
         ("PIK Toggle", "Y"),
-        ("Make-Whole", "Yes"),
+        ("Make-Whole Provision", "T+50"),
         ("CSA", "10 bp"),
         ("Amendment Fee", "2%"),
         ("Step-Down", "25 bp at 4x"),
