@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import ROOT, python
 
-MOST_KERNELS = 550  # there are about 390 with JAX 0.10, and 500 with JAX 0.12
+MOST_KERNELS = 550  # there are about 420 with JAX 0.10, and 490 with JAX 0.12
 
 
 @pytest.mark.slow
