@@ -81,8 +81,7 @@ def _keep_assumptions(
     keeps = is_carried & (had_own | was_assumed(carry.table, *OF_PREPAYMENT)[partners])
     differs = columns.nowhere
     for name in sorted({*OF_RESPONSE, *OF_PREPAYMENT}):
-        is_set = any(x.row == 0 and name in x.values for x in assumptions.rules)
-        if is_set or name not in columns.assumed:
+        if assumptions.sets(name) or name not in columns.assumed:
             continue
         has_column = name in carry.table.columns
         then = columns.any_numbers(carry.table[name])[partners] if has_column else np.nan

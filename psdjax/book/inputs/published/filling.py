@@ -81,7 +81,7 @@ class Filling:
         all_idle = 0 < len(idle) == sum(bool(x.where) for x in rules)
         if self.assumptions.typical and self.liens is not None:
             unknown = self.liens.is_null().to_numpy() & self.filled.get("recovery", False)
-            is_set = any(x.row == 0 and {"recovery", "lien"} & {*x.values} for x in rules)
+            is_set = self.assumptions.sets("recovery", "lien")
             if count := 0 if is_set else unknown.sum():
                 warn(
                     "No lien is stated for {count} of the loans, and it is taken to be a first "
@@ -193,7 +193,7 @@ class Filling:
         was_assumed = recorded(self.columns.table).is_not_null().to_numpy() & ~is_filled_now
         if name != "refinancing_dispersion":
             return was_assumed
-        is_set = any(x.row == 0 and "refinancing_cost" in x.values for x in self.assumptions.rules)
+        is_set = self.assumptions.sets("refinancing_cost")
         return was_assumed | is_set | ~is_assumed_now(self.columns, "refinancing_cost")
 
     def _has_covenant(self) -> np.ndarray:

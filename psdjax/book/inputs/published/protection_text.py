@@ -9,10 +9,9 @@ import math
 import re
 from typing import NamedTuple
 
+from psdjax.book.inputs.published.step_text import LONGEST, NON_CALL_WORDS, NUMBER, TIME_UNIT
 from psdjax.book.tables import numbers
 
-_LONGEST = 5000
-_NUMBER = r"\d+(?:\.\d+)?"
 _NAME = r"\b(?:mwc?|m/w|make[- ]?whole(?: call| premium)?)(?![a-z])"
 _BENCHMARK = r"\b(?:t|ust|tsy|treasur(?:y|ies)(?: rate)?|bunds?|gilts?|b|g) ?"
 # With no benchmark, "make-whole plus 3%" is a premium on top of the make-whole, and not its spread.
@@ -25,8 +24,8 @@ _MAKE_WHOLE = [
     for x in (rf"{_NAME}:? ?(?:at |@ ?|of )?\(?{_SPREAD}", rf"{_SPREAD} {_NAME}", _NAME)
 ]
 _KIND = re.compile(r"\(?\b(soft|hard)(?:[- ]?call)?(?: protection| premium)?\b\)?(?::| at| of| @)?")
-_NON_CALL = r"\b(?:nc|non[- ]?call(?:able)?|no call|not callable)"
-_LENGTH = rf"{_NUMBER}[- ]?(?:y|yrs?|years?|m|mos?|mths?|months?)\b"
+_NON_CALL = rf"\b{NON_CALL_WORDS}"
+_LENGTH = rf"{NUMBER}[- ]?{TIME_UNIT}\b"
 _NEXT = r" ?(?:[,;|/]|then\b|$)"  # the end of an entry
 _MARK = "\0"  # stands where a make-whole was
 
@@ -42,7 +41,7 @@ class Protection(NamedTuple):
 @functools.lru_cache(10_000)
 def parse(text: str) -> Protection | None:
     """Return what a cell of call prices says of their kind, or None if that is not understood."""
-    tidy, spreads = numbers.tidy(text[:_LONGEST].replace("\n", ";").replace(_MARK, "?")), []
+    tidy, spreads = numbers.tidy(text[:LONGEST].replace("\n", ";").replace(_MARK, "?")), []
     for form in _MAKE_WHOLE:
         spreads += [_in_basis_points(x) for x in form.finditer(tidy)]
         tidy = form.sub(_MARK, tidy)
@@ -50,7 +49,7 @@ def parse(text: str) -> Protection | None:
     if not (kinds or spreads) or len(spreads) > 1:
         return None
     tidy = _single_spaced(_KIND.sub(" ", tidy)).rstrip(". ")
-    tidy = re.sub(rf"^({_LENGTH}) +({_MARK}|{_NUMBER}%?)", r"\2 for \1", tidy)  # "6 months 101"
+    tidy = re.sub(rf"^({_LENGTH}) +({_MARK}|{NUMBER}%?)", r"\2 for \1", tidy)  # "6 months 101"
     tidy = re.sub(r"(?<=\d)-(?=[ym])", " ", tidy)
     if spreads and _MARK in (tidy := _with_make_whole_as_non_call(tidy)):
         return None
@@ -84,7 +83,7 @@ def _single_spaced(text: str) -> str:
 
 def spread_in(text: str) -> float:
     """Return the basis points of a cell that has only a make-whole, such as "T+50"; or else NaN."""
-    rest = re.sub(rf"{_NAME}|\bat\b|[()@:]", "", numbers.tidy(text[:_LONGEST])).strip()
+    rest = re.sub(rf"{_NAME}|\bat\b|[()@:]", "", numbers.tidy(text[:LONGEST])).strip()
     found = re.fullmatch(_SPREAD, rest)
     return math.nan if found is None else _in_basis_points(found)
 

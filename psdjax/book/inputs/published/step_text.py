@@ -11,10 +11,10 @@ from psdjax.book.tables import dates, numbers
 
 NON_CALL, PAR = "nc", "par"
 
-_LONGEST = 5000
-_NON_CALL = r"(?:nc|non[- ]?call(?:able)?|no call|not callable)"
-_NUMBER = r"\d+(?:\.\d+)?"
-_UNIT = r"(?:y|yrs?|years?|m|mos?|mths?|months?)"
+LONGEST = 5000
+NON_CALL_WORDS = r"(?:nc|non[- ]?call(?:able)?|no call|not callable)"
+NUMBER = r"\d+(?:\.\d+)?"
+TIME_UNIT = r"(?:y|yrs?|years?|m|mos?|mths?|months?)"
 _BETWEEN = re.compile(
     r"[|;\n]|,(?! ?(?:19|2[01])\d\d\b| ?thereafter$)(?: |(?=[a-z]|\d{3}))| (?:and )?then "
 )
@@ -34,9 +34,9 @@ _DATED = re.compile(
     + rf") {_ENDING}(?P<date>[^)]+)\)?"
 )
 _LASTING = re.compile(
-    rf"(?P<nc>{_NON_CALL})[- ]?(?:for )?\(?(?P<long>{_NUMBER}) ?(?P<unit>{_UNIT})?\)?|"
-    rf"(?P<entry>.+?)(?: for| \(|,)? ?(?<=[ (])(?P<term>{_NUMBER}) ?"
-    rf"(?P<of>{_UNIT})\)?"
+    rf"(?P<nc>{NON_CALL_WORDS})[- ]?(?:for )?\(?(?P<long>{NUMBER}) ?(?P<unit>{TIME_UNIT})?\)?|"
+    rf"(?P<entry>.+?)(?: for| \(|,)? ?(?<=[ (])(?P<term>{NUMBER}) ?"
+    rf"(?P<of>{TIME_UNIT})\)?"
 )
 
 
@@ -52,7 +52,7 @@ class Step(NamedTuple):
 @functools.lru_cache(10_000)
 def parse(text: str, *, is_call: bool) -> tuple[Step, ...] | None:
     """None for a plain number or list, and for whatever is not understood."""
-    tidy = numbers.tidy(text[:_LONGEST].replace("\n", ";"))
+    tidy = numbers.tidy(text[:LONGEST].replace("\n", ";"))
     if all(numbers.parse(x) for x in tidy.split("|")):
         return None
     if is_call and re.fullmatch(r"[^/]+(?:/ ?(?:1\d\d[\d.%]*|par) ?)+", tidy):
@@ -72,7 +72,7 @@ def parse(text: str, *, is_call: bool) -> tuple[Step, ...] | None:
             step = Step(found["nc"] or found["entry"], months=months)
         else:
             step = Step(piece)
-        steps.append(step._replace(entry=re.sub(f"^{_NON_CALL}$", NON_CALL, step.entry)))
+        steps.append(step._replace(entry=re.sub(f"^{NON_CALL_WORDS}$", NON_CALL, step.entry)))
     if is_call:
         return _as_call(steps, is_plain_list=len(steps) == tidy.count("|") + 1)
     return tuple(steps) if any(map(has_end, steps)) else None

@@ -62,6 +62,10 @@ class Assumptions(NamedTuple):
     def fills(self, name: str) -> bool:
         return any(name in rule.values for rule in self.rules)
 
+    def sets(self, *names: str) -> bool:
+        """Return whether `--set` gives any of these fields."""
+        return any(name in rule.values for rule in self.rules if rule.row == 0 for name in names)
+
     def for_all(self, *names: str) -> float:
         """The number that every loan is given for the first of these fields that has one."""
         given = (x.values.get(name) for name in names for x in self.rules if not x.where)
