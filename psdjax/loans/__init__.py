@@ -25,6 +25,7 @@ from psdjax.loans.analytics.standing import (
 )
 from psdjax.loans.analytics.yields import yields
 from psdjax.loans.borrowers.abstract import AbstractBorrower, Step
+from psdjax.loans.borrowers.capital_structure import CapitalStructure
 from psdjax.loans.borrowers.geometric import Borrower
 from psdjax.loans.borrowers.jumping import JumpingBorrower
 from psdjax.loans.borrowers.reverting import RevertingBorrower
@@ -52,6 +53,7 @@ from psdjax.loans.results import (
 __all__ = [
     "AbstractBorrower",
     "Borrower",
+    "CapitalStructure",
     "CashFlows",
     "ClosedForm",
     "CreditLosses",
