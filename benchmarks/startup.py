@@ -18,7 +18,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 TODAY = "--valuation-date", "2026-12-20", "--curve", EXAMPLES / "curve.csv"
 EVERYTHING = "--greeks", "--implied", "--match", "spread"
 README = EXAMPLES / "schedule.csv", "--valuation-date", "2026-09-30", "--set", "rate=3.7%"
-README += "--assumptions", "typical", "--match", "spread"
+README += "--assumptions", "typical", "--match", "credit"
 IMPORTS = "import jax, polars"
 
 

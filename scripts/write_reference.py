@@ -171,6 +171,7 @@ def columns():
         "Any loan": tape.OF_ANY_LOAN,
         "Scheduled loans": tape.SWITCHES | of_schedule | tape.OF_DATES,
         "Credit terms of scheduled loans": tape.OF_CREDIT,
+        "A borrower's capital structure": tape.OF_STRUCTURE,
         "Revolvers": tape.OF_REVOLVERS,
         "Ratings": tape.OF_RATINGS,
         "As lenders publish them": tape.AS_PUBLISHED,

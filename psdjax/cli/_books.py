@@ -7,7 +7,14 @@ from rich.text import Text
 
 from psdjax.book.portfolio import tie_out
 from psdjax.book.portfolio.summary import Digest
-from psdjax.book.schema.outputs import GREEK_COLUMNS, LOSS_COLUMNS, PNL_PREFIX
+from psdjax.book.schema.outputs import (
+    BORROWER_DEFAULT,
+    ENDING_COLUMNS,
+    GREEK_COLUMNS,
+    LOSS_COLUMNS,
+    MATCHED_CREDIT,
+    PNL_PREFIX,
+)
 from psdjax.cli._tables import print_table, short, show_columns
 
 _MOST_GROUPS, _MOST_SCENARIOS = 50, 6
@@ -21,6 +28,7 @@ _SOLVED = {
     "matched_current": ".3f",
     "matched_hazard": ".2%",
 }
+_OF_CREDIT = {"oas_bp": ",.0f", BORROWER_DEFAULT: ".1%"}
 _AT_A_GLANCE = {"discount_margin_bp": ",.0f", "spread_duration": "z.2f", "expected_life": ".2f"}
 _PRICES = {
     "status": "",
@@ -57,6 +65,8 @@ _MATCHES = [
         ("matched_hazard", ".3%"),
     )
 ]
+_MATCHED_CREDIT = dict(zip(MATCHED_CREDIT, (",.1f", ".3f", ".2%", ".1%"), strict=True))
+_ENDINGS = dict.fromkeys(("default_probability", *ENDING_COLUMNS), ".2%")
 _CARRIED = {"oas_bp": ",.1f", "carry_status": ""}
 _LOSSES = dict(zip(LOSS_COLUMNS, (".2%", ".2%", ",.2f", ",.2f"), strict=True))
 _GREEKS = dict.fromkeys(GREEK_COLUMNS, ",.3f")
@@ -89,7 +99,17 @@ def show_book(found: Digest, *, loans: bool, details: bool, greeks: bool) -> Non
         # A report and groups need the greeks, which is not to say that the user asked to see them.
         asked_for = [_LOSSES, _GREEKS if greeks or details else {}, _IMPLIED, profits]
         if details:
-            asked_for = [_PRICES, _DETAILS, _RISK, *_MATCHES, _CARRIED, *asked_for]
+            matches = _MATCHES[:1] if "market_spread_bp" in found.results else _MATCHES
+            asked_for = [
+                _PRICES,
+                _ENDINGS,
+                _DETAILS,
+                _RISK,
+                *matches,
+                _MATCHED_CREDIT,
+                _CARRIED,
+                *asked_for,
+            ]
         else:
             count = max(_FEWEST_LOANS, _SCREEN - _lines_of_totals(found))
             is_loan = first["status"] != "not_a_loan"
@@ -120,7 +140,12 @@ def _show_at_a_glance(first: pl.DataFrame, names: pl.DataFrame, results: list[st
         return
     is_matched = "match_status" in results
     formats = {"mark": ".2f"} if is_matched else {"clean_price": ".4f"}
-    formats |= {name: spec for name, spec in _SOLVED.items() if name in results} | _AT_A_GLANCE
+    if "market_spread_bp" in results:  # the one figure that says what a ratio or a hazard means
+        formats |= _OF_CREDIT | {
+            x: _AT_A_GLANCE[x] for x in ("discount_margin_bp", "spread_duration")
+        }
+    else:
+        formats |= {name: spec for name, spec in _SOLVED.items() if name in results} | _AT_A_GLANCE
     # One column has whatever is unusual about a row: how it stands, or why it is not matched.
     unusual = [x for x in ("match_status", "status") if x in ("status", *results)]
     status = pl.coalesce(pl.col(x).replace("ok", None) for x in unusual)
@@ -184,6 +209,9 @@ def _show_totals(totals: dict[str, float]) -> None:
     table.add_column()
     table.add_column(justify="right")
     table.add_row("Loans", ", ".join(f"{n:,} {status}" for status, n in counts.items() if n))
+    for barrier in ("covenant", "default_level"):
+        if count := totals[f"past_{barrier}"]:
+            table.add_row(f"  past their {barrier.replace('_', ' ')}", f"{count:,}")
     for label, name, spec in (
         ("  with assumed inputs", "assumed", ","),
         ("  not matched to a market price", "unmatched", ","),

@@ -54,6 +54,10 @@ _FOR_READING = {
             metavar="TABLE|typical", help="Fill empty cells by group. typical is illustrative."
         ),
     ],
+    "borrowers": Annotated[
+        str | None,
+        _option(metavar="TABLE", help="Financials: borrower, date, ebitda, debt by rank and more."),
+    ],
     "ratings": Annotated[
         str | None, _option(metavar="TABLE", help="One-year odds: rating, default_probability.")
     ],
@@ -74,7 +78,9 @@ _FOR_READING = {
     ],
     "carry": Annotated[
         str | None,
-        _option(metavar="EARLIER", help="Give loans with no market price the OAS of this result."),
+        _option(
+            metavar="EARLIER", help="Give loans with no market price this result's OAS and credit."
+        ),
     ],
     "spread_shift": Annotated[
         str | None,
@@ -85,10 +91,19 @@ _FOR_READING = {
 }
 
 Match = Annotated[
-    Literal["spread", "volatility", "current", "hazard"] | None,
+    Literal["credit", "spread", "volatility", "current", "hazard"] | None,
     typer.Option(
-        metavar="spread|volatility|current|hazard",
-        help="Move this input until each loan's clean price is its mark. spread gives OAS.",
+        metavar="credit|spread|volatility|current|hazard",
+        help="Move this input until each loan's clean price is its mark. credit gives the soundest "
+        "risk figures, and spread the plain OAS.",
+    ),
+]
+MatchBy = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="COLUMN",
+        help="With --match credit, groups that share the market's spread, in place of liens. It "
+        "may be repeated.",
     ),
 ]
 Greeks = Annotated[
@@ -180,7 +195,7 @@ def for_reading(context: typer.Context) -> dict[str, Any]:
 
 def inputs_of(context: typer.Context) -> list[str | None]:
     """The tables that a command reads."""
-    names = ("tape", "curve", "ratings", "grids", "scenarios", "assumptions", "carry")
+    names = ("tape", "curve", "ratings", "grids", "scenarios", "assumptions", "carry", "borrowers")
     others = ("before", "after", "before_curve", "before_assumptions", "spread_shift")
     return [context.params.get(name) for name in (*names, *others)]
 

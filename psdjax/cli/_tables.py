@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from psdjax.book import Findings, write
+from psdjax.book.schema.outputs import BORROWER_DEFAULT
 from psdjax.book.tables.problems import as_text
 from psdjax.book.tables.writing import all_or_none, check_destination
 from psdjax.cli._console import fail, printable, say_some
@@ -101,6 +102,7 @@ def show_columns(frame: pl.DataFrame, names: pl.DataFrame, formats: dict[str, st
     for column, spec in [*((x, "") for x in names.columns), *formats.items()]:
         own = column in names.columns or column.startswith(("d_", "pnl_"))
         label = column if own else column.replace("_", "\n", 1).replace("_", " ")
+        label = "borrower's\n1y default" if column == BORROWER_DEFAULT else label
         table.add_column(
             Text("\n".join(map(short, label.split("\n")))), justify="right" if spec else "left"
         )

@@ -31,6 +31,7 @@ def explain(
     ] = None,
     output: _options.Output = None,
     match: _options.Match = None,
+    match_by: _options.MatchBy = None,
     by: Annotated[
         list[str] | None,
         typer.Option(metavar="COLUMN", help="Total by its groups. It may be repeated."),
@@ -65,6 +66,7 @@ def explain(
                 before_assumptions=before_assumptions,
                 by=by or (),
                 match=match,
+                match_by=match_by or (),
                 precision=precision,
                 client=scheduler,
                 progress=progress,

@@ -24,6 +24,7 @@ def price(
         typer.Option("--details", help="Add yields, CS01 and each term's value, and show all."),
     ] = False,
     match: _options.Match = None,
+    match_by: _options.MatchBy = None,
     scenarios: Annotated[
         str | None,
         typer.Option(metavar="TABLE", help="Named shocks. Each adds a column of profit and loss."),
@@ -66,6 +67,7 @@ def price(
                 implied=implied,
                 details=details,
                 match=match,
+                match_by=match_by or (),
                 risk_premium=risk_premium,
                 cash_flows=cash_flows,
                 is_recorded=is_workbook(totals),

@@ -18,6 +18,7 @@ def show(
     ],
     greeks: _options.Greeks = False,
     match: _options.Match = None,
+    match_by: _options.MatchBy = None,
     risk_premium: _options.RiskPremium = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Draw the loan on a page.")
@@ -39,6 +40,7 @@ def show(
             loan_id,
             greeks=greeks,
             match=match,
+            match_by=match_by or (),
             risk_premium=risk_premium,
             precision=precision,
             **_options.for_reading(context),

@@ -179,7 +179,9 @@ class CashFlows(Legible, eqx.Module):
 
 
 class States(Legible, eqx.Module):
-    """The chance of each state just after each date, under the pricing measure. They add up to 1.
+    """The chance of each state just after each date, under the pricing measure.
+
+    The chances add up to 1, but for `accelerated`, which is a part of `in_default`.
 
     Attributes:
         times: Shape `(..., dates)`. Years from today. Past maturity the last date is repeated.
@@ -187,6 +189,8 @@ class States(Legible, eqx.Module):
         in_breach: Running after a breach that was waived on that date.
         repaid: By then, early or on time.
         in_default: By then: it has ended in a recovery.
+        accelerated: The part of that which followed a breach that was not waived. In the rest, the
+            borrower failed.
 
     Example:
         >>> print(f"{psd.loans.states(scheduled_loan, borrower, rate=0.04).repaid[-1]:.1%}")
@@ -198,6 +202,7 @@ class States(Legible, eqx.Module):
     in_breach: Float[Array, "*batch dates"] = _by_date()
     repaid: Float[Array, "*batch dates"] = _by_date()
     in_default: Float[Array, "*batch dates"] = _by_date()
+    accelerated: Float[Array, "*batch dates"] = _by_date()
 
 
 class CreditLosses(Legible, eqx.Module):

@@ -10,7 +10,12 @@ OF_FLOWS = {
     "recovery": "#e8b339",
     "loss": "#c2571a",
 }
-OF_ENDINGS = {"In breach": "#e8b339", "Repaid": "#d5dae0", "In default": "#c2571a"}
+OF_ENDINGS = {
+    "In breach": "#e8b339",
+    "Repaid": "#d5dae0",
+    "Failed": "#c2571a",
+    "Breach not waived": "#7b52ab",
+}
 
 _BEST, _WORST = np.array([0x9C, 0xC3, 0xE6]), np.array([0x17, 0x45, 0x73])
 

@@ -17,14 +17,16 @@ _HEADLINES = {
     "yield": ("Yield", ".2%"),
     "oas_bp": ("OAS, bp", ",.0f"),
     "expected_life": ("Expected life, years", ".2f"),
-    "default_probability": ("Priced chance of default", ".1%"),
-    "real_world_default_probability": ("Real-world chance", ".1%"),
+    "failure_probability": ("Priced chance of failure", ".1%"),
+    "breach_probability": ("Priced chance of an unwaived breach", ".1%"),
+    "borrower_default_probability_1y": ("Borrower's chance of failure in a year", ".1%"),
+    "real_world_default_probability": ("Real-world chance of failure or unwaived breach", ".1%"),
     "expected_credit_loss": ("Lifetime credit loss", ",.0f"),
 }
 _STEPS = {
     "par": "",
     "rate": "interest at today's margin, over the risk-free rate and any spread",
-    "default": "what default takes of that, and of principal",
+    "default": "what failure and unwaived breaches take of that, and of principal",
     "grid": "the grid's steps up and down",
     "call": "the borrower's right to prepay",
     "price": "",
@@ -93,7 +95,8 @@ def _states(found: LoanView) -> list[_Layer]:
         return []
     labels = [f"Paying {x:g} bp" for x in found.margins_bp] + [*OF_ENDINGS]
     colours = [*of_tiers(len(found.margins_bp)), *OF_ENDINGS.values()]
-    return _stacked(found.states.drop("time", "date").to_numpy().T, labels, colours)
+    states = found.states.with_columns(pl.col("in_default") - pl.col("accelerated"))
+    return _stacked(states.drop("time", "date").to_numpy().T, labels, colours)
 
 
 def _stacked(layers: np.ndarray, labels: Sequence[str], colours: Sequence[str]) -> list[_Layer]:

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.portfolio import tie_out
-from psdjax.book.portfolio.exposures import GAP_EDGES, OAS_EDGES, YEARS, Exposures
+from psdjax.book.portfolio.exposures import GAP_EDGES, LTV_EDGES, OAS_EDGES, YEARS, Exposures
 from psdjax.book.portfolio.highlights import RANKED, SOURCES, Review
 from psdjax.book.portfolio.saving import tables_among
 from psdjax.book.portfolio.summary import Digest, Summary, digest
@@ -164,6 +164,7 @@ def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
             [totals[name] and totals[name] * size for name, (_, size) in _MOVES.items()],
         ),
         riskiest=review.riskiest.rows(named=True),
+        has_ltv=review.riskiest["ltv"].count() > 0,
         nearest=review.nearest.rows(named=True),
         scenarios=bars(scenarios["scenario"].to_list(), scenarios["pnl"].to_list()),
         scenario_count=summary.scenarios.height,
@@ -177,6 +178,10 @@ def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
 def _exposures(found: Exposures) -> dict[str, Any]:
     oas = "The face in each band of option-adjusted spread, as it was matched or carried."
     gaps = "The face by its mark less the model's clean price before any matching. Orange is below."
+    ltv = (
+        "The face by loan-to-value: the debt that ranks ahead of a loan or alongside it, over its "
+        "borrower's enterprise value. Orange is not covered."
+    )
     used = np.flatnonzero(found.ladder.drop("year").sum_horizontal() > 0)
     ladder = found.ladder.head(used.max(initial=0) + 1)
     years = [f"{x}" if x <= YEARS else "later" for x in ladder["year"]]
@@ -190,6 +195,7 @@ def _exposures(found: Exposures) -> dict[str, Any]:
         "spreads": [
             ("oas", "Spreads", oas, "OAS, bp", _bands(found.by_oas, OAS_EDGES)),
             ("marks", "Marks against the model", gaps, "Points", _bands(found.by_gap, GAP_EDGES)),
+            ("ltv", "Loan-to-value", ltv, "LTV, %", _bands(found.by_ltv, LTV_EDGES, 100)),
         ],
         "ladder": [*zip(*steps, strict=True)],
         "has_flows": any(receipts),
@@ -201,13 +207,21 @@ def _exposures(found: Exposures) -> dict[str, Any]:
     }
 
 
-def _bands(face: np.ndarray, edges: Sequence[int]) -> list[tuple[Bar, bool]]:
-    """From the highest that has any face to the lowest, and whether each is below zero."""
+def _bands(
+    face: np.ndarray, edges: Sequence[int], limit: int | None = None
+) -> list[tuple[Bar, bool]]:
+    """Return the bands from the highest that has any face to the lowest, each with a flag.
+
+    The flag marks a band that starts at the `limit` or above; or, with no limit, one below zero.
+    """
     if not len(used := np.flatnonzero(face)):
         return []
     ends = [drawing.figure(x, ",.0f") for x in edges]
     labels = [f"below {ends[0]}", *map("{} to {}".format, ends, ends[1:]), f"{ends[-1]} and up"]
-    found = [*zip(bars(labels, face.tolist()), (x <= 0 for x in (*edges, 1)), strict=True)]
+    flags = (
+        [x <= 0 for x in (*edges, 1)] if limit is None else [False, *(x >= limit for x in edges)]
+    )
+    found = [*zip(bars(labels, face.tolist()), flags, strict=True)]
     return found[used[0] : used[-1] + 1][::-1]
 
 

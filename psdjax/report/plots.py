@@ -121,7 +121,8 @@ def plot_states(loan: ScheduledLoan, borrower: Any, rate: Numbers, *, axes: Any 
     if shape := found.times.shape[:-1]:
         raise ValueError(f"plot_states takes one loan, but the inputs have the shape {shape}.")
     times, dates = np.unique(found.times, return_index=True)
-    layers = np.vstack([found.tiers.T, found.in_breach, found.repaid, found.in_default])[:, dates]
+    endings = found.repaid, found.in_default - found.accelerated, found.accelerated
+    layers = np.vstack([found.tiers.T, found.in_breach, *endings])[:, dates]
     labels = [f"Paying {x:.2%}" for x in np.asarray(loan.grid.rates)] + [*OF_ENDINGS]
     colours = [*of_tiers(len(loan.grid.rates)), *OF_ENDINGS.values()]
     axes = axes or _pyplot().subplots(figsize=(7, 4), layout="constrained")[1]

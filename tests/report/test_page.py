@@ -119,7 +119,8 @@ def test_the_page_does_not_grow_with_the_book(tmp_path):
 def test_the_review_of_the_parts_is_that_of_the_rows(monkeypatch):
     monkeypatch.setattr(run, "rows_at_a_time", lambda: 64)
     tape = book(300).with_columns(borrower="desk", market_price=100.0)
-    rows, review = psd.book.price(tape), digest(tape, review=True).review
+    with pytest.warns(UserWarning, match="one borrower should share"):
+        rows, review = psd.book.price(tape), digest(tape, review=True).review
     size = rows["face"] / 100
     cost = size * (rows["risk_free_price"] - rows["fixed_rate_price"])
     sources = [size * (rows["risk_free_price"] - 100), -cost, size * rows["grid_value"], 0 * size]

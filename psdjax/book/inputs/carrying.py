@@ -1,17 +1,15 @@
-"""Give each loan that has no market price the spread that it had in an earlier result."""
+"""Give each loan that has no market price the spread and the credit of an earlier result."""
 
 import numpy as np
 import polars as pl
 
 from psdjax.book.inputs import pairing, tie_breaks
+from psdjax.book.inputs.kept_assumptions import keep_credit, keep_prepayment
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.market_terms import OF_PREPAYMENT, OF_RESPONSE
 from psdjax.book.inputs.published.marks import LEAST_PRICE
-from psdjax.book.inputs.published.record import is_assumed_now, recorded, was_assumed
 from psdjax.book.inputs.side_tables import earlier, groups
 from psdjax.book.inputs.side_tables.assumptions import Assumptions
 from psdjax.book.schema import fields
-from psdjax.book.tables.cells import Origin
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import TapeError, as_text, held_warnings, warn
 from psdjax.loans.market.curve import WIDEST_SPREAD
@@ -49,54 +47,61 @@ def carried(
     codes[columns.peek("market_price") >= LEAST_PRICE] = HAS_PRICE
 
     takes_it = codes == CARRIED
-    spreads = (spreads + _shifts(columns, carry, takes_it & columns.sound)) / BASIS_POINTS
+    shifts = _shifts(columns, carry, takes_it & columns.sound)
+    spreads = (spreads + shifts) / BASIS_POINTS
     beyond = takes_it & ((spreads < -1) | (spreads > WIDEST_SPREAD))
     cause = "the spread that is carried and shifted is outside -100% to 1,000%"
     columns.problems.add_rows(dict.fromkeys(np.flatnonzero(beyond).tolist(), cause))
     _name_the_rest(columns, codes)
-    if assumptions.typical:
-        partner_of = np.zeros(len(dates), int)
-        partner_of[rows[has_partner]] = partners[has_partner]
-        _keep_assumptions(columns, carry, assumptions, partner_of, takes_it)
+    partner_of = np.zeros(len(dates), int)
+    partner_of[rows[has_partner]] = partners[has_partner]
+    if assumptions.typical and takes_it.any():
+        keep_prepayment(columns, carry.table, assumptions, partner_of, takes_it)
+        loans = keep_credit(columns, loans, carry.table, assumptions, partner_of, takes_it)
+    if carry.credit:
+        credit = {
+            k: np.where(takes_it, np.append(x, 0)[partner_of], np.nan)
+            for k, x in carry.credit.items()
+        }
+        markets = (credit.pop("market_spread_bp") + shifts) / BASIS_POINTS
+        loans = loans.having(market_spread=markets).with_(**credit)
     spreads = np.where(takes_it, spreads, loans.liquidity_spread)
     return loans.having(liquidity_spread=spreads).with_(carry=codes)
 
 
-def _keep_assumptions(
-    columns: Columns,
-    carry: earlier.Carry,
-    assumptions: Assumptions,
-    partners: np.ndarray,
-    is_carried: np.ndarray,
-) -> None:
-    """Put the earlier result's assumptions about prepayment in place of today's typical ones.
+def with_carried_credit(loans: Loans) -> Loans:
+    """Put the credit that was carried in place of the tape's.
 
-    A spread gives a loan its mark only together with the assumptions under which it was matched.
+    A borrower's credit goes to each of its loans that has no market price, new ones included. A
+    ratio is carried only in place of one that is assumed: today's own is newer.
     """
-    if not is_carried.any():
-        return
-    # A result that was given no terms of prepayment, and had none, was not priced as typical.
-    is_filled_now = is_assumed_now(columns, *OF_PREPAYMENT)
-    had_own = recorded(carry.table).is_not_null().to_numpy()[partners] & ~is_filled_now
-    keeps = is_carried & (had_own | was_assumed(carry.table, *OF_PREPAYMENT)[partners])
-    differs = columns.nowhere
-    for name in sorted({*OF_RESPONSE, *OF_PREPAYMENT}):
-        if assumptions.sets(name) or name not in columns.assumed:
-            continue
-        has_column = name in carry.table.columns
-        then = columns.any_numbers(carry.table[name])[partners] if has_column else np.nan
-        if not has_column and name not in OF_RESPONSE:  # the result has it under another header
-            continue
-        then = np.nan_to_num(then)
-        rows = keeps & columns.assumed[name] & (then != columns.peek(name))
-        columns.derive(name, np.where(rows, then, np.nan), Origin.ASSUMED)
-        differs = differs | rows
-    if differs.any():
+    if "market_spread" not in loans.used:
+        return loans
+    _, borrowers = np.unique(loans.borrower_numbers, return_inverse=True)
+
+    def of_borrower(figures: np.ndarray, applies: np.ndarray) -> np.ndarray:
+        shared, has_one = np.full(len(loans), np.nan), ~np.isnan(figures)
+        shared[borrowers[has_one]] = figures[has_one]
+        figures = np.where(has_one, figures, shared[borrowers])
+        return np.where(applies & (loans.carry != HAS_PRICE) & ~loans.rated, figures, np.nan)
+
+    ratios = of_borrower(loans.matched_current, ~loans.has_own_ratio)
+    hazards = of_borrower(loans.matched_hazard, loans.on_dates)
+    if count := (np.isnan(ratios) & ~np.isnan(loans.matched_current)).sum():
         warn(
-            "The earlier result assumed other terms of prepayment, and {count} of the loans keep "
-            "those with their spreads. To use today's, match the earlier tape again.",
-            differs.sum(),
+            "The earlier result matched the ratio of {count} of the loans, which now have their "
+            "own. They keep that, and only their spreads are carried.",
+            count,
         )
+    loans = loans.with_(
+        current=np.where(np.isnan(ratios), loans.current, ratios),
+        recovery=np.where(np.isnan(loans.matched_recovery), loans.recovery, loans.matched_recovery),
+        matched_current=ratios,
+        matched_hazard=hazards,
+    )
+    if np.isnan(hazards).all():
+        return loans
+    return loans.having(hazard=np.where(np.isnan(hazards), loans["hazard"], hazards))
 
 
 def _earlier_keys(columns: Columns, carry: earlier.Carry) -> pl.DataFrame:

@@ -47,6 +47,9 @@ class Loans:
     fees: Lists | None = None  # on the undrawn amount; None if the tape has no revolvers
 
     # The borrower.
+    borrower: np.ndarray = _column(0)  # the number of its first row; 0 if the tape names none
+    borrower_tests_per_year: np.ndarray = _column(np.nan)  # those of its most closely tested loan
+    has_own_ratio: np.ndarray = _column(True)  # `current` is the tape's, and not an assumption
     measure: np.ndarray = _column(LOWER)  # `LOWER`, `HIGHER` or `RATING`
     current: np.ndarray = _column(np.nan)  # today's ratio, in that measure
     shortfall: np.ndarray = _column(0.0)  # cash flow to debt, where that is negative
@@ -57,10 +60,35 @@ class Loans:
     laws: np.ndarray = _column(0)  # whether the ratio diffuses, reverts or jumps
     certificate_age: np.ndarray = _column(np.nan)  # the years since the ratio was measured
     in_default: np.ndarray = _column(False)  # the loan is worth its recovery
+    on_non_accrual: np.ndarray = _column(False)  # which is one reason for that
     accelerated: np.ndarray = _column(False)  # it is in default, though its terms would let it run
     # Only a rating whose law was fitted to several horizons has the next two.
     risk_premium: np.ndarray = _column(np.nan)
     real_world_default_probability: np.ndarray = _column(np.nan)
+
+    # The borrower's financials. They reach the price through the three inputs that may follow them.
+    ebitda: np.ndarray = _column(np.nan)
+    total_debt: np.ndarray = _column(np.nan)
+    ev_multiple: np.ndarray = _column(np.nan)
+    debt_ahead: np.ndarray = _column(np.nan)
+    debt_through: np.ndarray = _column(np.nan)
+    share_ahead: np.ndarray = _column(np.nan)
+    share_through: np.ndarray = _column(np.nan)
+    default_ltv: np.ndarray = _column(np.nan)
+    firm_recovery: np.ndarray = _column(np.nan)
+    recovery_volatility: np.ndarray = _column(np.nan)
+    ltv: np.ndarray = _column(np.nan)
+    current_follows: np.ndarray = _column(False)
+    default_level_follows: np.ndarray = _column(False)
+    recovery_follows: np.ndarray = _column(False)
+    is_worth_its_cover: np.ndarray = _column(False)  # in default, at today's enterprise value
+
+    # What a match of credit found, in this run or in the one that is carried.
+    market_spread: np.ndarray = _column(np.nan)  # the part of the spread that any such loan has
+    matched_current: np.ndarray = _column(np.nan)
+    matched_hazard: np.ndarray = _column(np.nan)
+    matched_recovery: np.ndarray = _column(np.nan)
+    model_price: np.ndarray = _column(np.nan)  # the clean price before that match
 
     # The contract.
     maturity: np.ndarray = _column(np.nan)  # the years that are left
@@ -91,6 +119,7 @@ class Loans:
     # The market.
     rate: np.ndarray = _column(np.nan)
     liquidity_spread: np.ndarray = _column(0.0)
+    has_own_spread: np.ndarray = _column(False)  # that spread is the tape's, and not an assumption
     carry: np.ndarray | None = None  # with `--carry`, a place in `carrying.STATUSES`
     which_curve: np.ndarray | None = None  # if `curve` holds those of several dates
 
@@ -135,6 +164,25 @@ class Loans:
     def covenant(self) -> np.ndarray:
         """The covenant that is in force today."""
         return self.covenants.first()
+
+    @functools.cached_property
+    def covenant_is_idle(self) -> np.ndarray:
+        """Where there is no covenant, or the borrower would default before it met today's."""
+        is_beyond = np.where(
+            self.inverted, self.covenant > self.default_level, self.covenant < self.default_level
+        )
+        return self.lite | is_beyond
+
+    @functools.cached_property
+    def first_barrier(self) -> np.ndarray:
+        """Today's covenant or the default level, whichever a worsening ratio meets first."""
+        is_level = self.covenant_is_idle & (self.default_level > 0)
+        return np.where(is_level, self.default_level, self.covenant)
+
+    @property
+    def borrower_numbers(self) -> np.ndarray:
+        """A number for each row, which is the same for the loans of one borrower alone."""
+        return np.where(self.borrower > 0, self.borrower, -np.arange(len(self)))
 
     def valued_at(self, clean_price: np.ndarray) -> np.ndarray:
         """Return what each position is worth at a price per 100, as a fund would carry it.

@@ -11,7 +11,7 @@ import polars as pl
 
 from psdjax.book.inputs import tie_breaks
 from psdjax.book.inputs.published.holdings import lien_of
-from psdjax.book.inputs.side_tables.groups import labels
+from psdjax.book.inputs.side_tables.groups import borrower_keys, labels
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.numbers import blanked
 from psdjax.book.tables.problems import as_text, only_where
@@ -28,14 +28,6 @@ _REPEATED, _AMBIGUOUS, _NAMELESS = 1, 2, 3
 
 _SLACK = 20  # days by which a maturity that is rounded to a tenth of a year may be out
 _SPAN = 10**6  # days, so that one number can hold a name and a maturity
-
-
-def borrower_keys(names: pl.Series) -> pl.Series:
-    """Equal where two names differ only in case, spacing or punctuation; null for no name."""
-    names = blanked(names).str.to_lowercase()
-    # In an id such as 1.10, a point between digits matters.
-    names = names.str.replace_all(r"(\d)[\W_]+(\d)", "${1}_${2}").str.replace_all(r"\W", "")
-    return only_where(names.fill_null("") != "", names.hash())
 
 
 def keys_of(

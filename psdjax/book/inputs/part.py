@@ -6,10 +6,10 @@ import re
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs import pairing
 from psdjax.book.inputs.doubts import unused
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.currencies import codes_of
+from psdjax.book.inputs.side_tables.groups import borrower_keys
 from psdjax.book.inputs.tape import Tape
 from psdjax.book.schema.outputs import (
     earlier_results,
@@ -80,7 +80,7 @@ class Part:
         return pl.select(row=row).with_columns(loan_id=pl.lit(ids, pl.String))
 
     def borrower_keys(self) -> pl.Series:
-        return pairing.borrower_keys(self.table["borrower"])
+        return borrower_keys(self.table["borrower"])
 
     def labels(self) -> pl.DataFrame:
         """`names` for a reader: a loan with no id goes by its borrower and its row."""

@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs import carrying, rated_rows, scheduled_terms
-from psdjax.book.inputs.basic_terms import grids, positions, rates, ratios
+from psdjax.book.inputs.basic_terms import capital, grids, positions, rates, ratios
 from psdjax.book.inputs.doubts import cross_checks, troubled
 from psdjax.book.inputs.doubts.repeated_ids import warn_of_repeated_ids
 from psdjax.book.inputs.loans import Loans
@@ -94,10 +94,12 @@ def check_rows(
     loans = ratios.read_current(columns, loans)
     loans, covenant_ends = ratios.read_barriers(columns, loans, today)
     loans = ratios.read_borrower(columns, loans, unknown)
+    loans = capital.read_borrowers(columns, loans, published.first_rows)
     loans = rates.read_maturity(columns, loans, today)
     loans = rates.read_rates(columns, loans, has_unknown_spread="liquidity_spread" in unknown)
     if setting.carry is not None:
         loans = carrying.carried(columns, loans, setting.carry, setting.assumptions)
+    loans = capital.read_structure(columns, loans)
     rates.check_discounting(columns, loans)
     named_grids = grids.named_grids(columns, source, setting)
     loans = grids.read_grids(columns, loans, named_grids)
@@ -105,8 +107,11 @@ def check_rows(
         columns, loans, covenant_ends, published.currencies, today
     )
     loans = positions.read_position(columns, loans, published.foreign)
+    loans = carrying.with_carried_credit(loans)
+    loans = capital.with_borrowers_tests(loans)
     cross_checks.check_all(columns, loans, today)
     loans = troubled.with_defaults(columns, loans, today)
+    loans = capital.with_covered_shares(columns, loans)
     loans = rated_rows.as_ratios(columns, loans, setting.ratings)
     loans = loans.with_(invalid=columns.problems.invalid)
     return Tape(loans, columns, named_grids, today, published.foreign, published.subtotals)

@@ -171,7 +171,8 @@ def _oddities(pairs: changes.Pairs) -> dict[str, np.ndarray]:
     return {
         "it is tested on dates on one tape alone, so all after time is under terms": other_kind,
         "its measure changed, so the change in credit is under terms": other_measure,
-        "it defaulted": after.in_default & ~before.in_default,
+        "it defaulted": after.in_default & ~before.in_default & ~after.on_non_accrual,
+        "it went on non-accrual": after.on_non_accrual & ~before.in_default,
         "it came out of default": before.in_default & ~after.in_default,
     }
 

@@ -35,8 +35,9 @@ from psdjax.book.tables.sources import Source, hashing, name_of
 from psdjax.book.tables.writing import check_destination
 from psdjax.book.valuation import changes
 from psdjax.book.valuation.contracts import groups_of
+from psdjax.book.valuation.implied_credit import with_implied_credit
 from psdjax.book.valuation.matching import Match, matched, ready_to_match
-from psdjax.book.valuation.request import Precision, Request
+from psdjax.book.valuation.request import Precision, Request, as_names
 from psdjax.loans import Curve
 from psdjax.loans.market.dates import years_between
 from psdjax.numerics.arrays.conversion import in_precision
@@ -83,6 +84,7 @@ def explain(
     before_assumptions: Source | None = None,
     by: str | Sequence[str] = (),
     match: Match | None = None,
+    match_by: str | Sequence[str] = (),
     precision: Precision = "float64",
     client: Cluster = None,
     progress: Progress = None,
@@ -103,7 +105,8 @@ def explain(
         before_fill: Values for the earlier tape, in place of those that `fill` has for a field.
         before_assumptions: For the earlier tape, in place of `assumptions`.
         by: Columns of the tapes, whose groups are totalled.
-        match: As for `price`, on both tapes; and so are `precision`, `client` and `progress`.
+        match: As for `price`, on both tapes; and so are `match_by`, `precision`, `client` and
+            `progress`.
         options: Those of `price` for reading. `spread_shift` applies to the later tape alone.
 
     Returns:
@@ -120,8 +123,8 @@ def explain(
         >>> found.loans.filter(found.loans["new"] > 0).height
         4
     """
-    Request(precision=precision, match=match)  # which checks them
-    by = [*dict.fromkeys([by] if isinstance(by, str) else by)]
+    request = Request(precision=precision, match=match, match_by=as_names(match_by))
+    by = [*as_names(by)]
     own = {"before_curve": before_curve, "before_assumptions": before_assumptions}
     if output is not None:
         inputs = [before, after, *tables_among(own | options)]
@@ -138,10 +141,11 @@ def explain(
         market = _market(*both, precision, is_one_table=before_curve is None)
         rows = bridge.Rows.of(*(_keys(x) for x in both))
         bridge.check_groups(by, *(x.part for x in both))
-        both = _matched(both[0], match, precision), _matched(both[1], match, precision)
+        both = _matched(both[0], request), _matched(both[1], request)
         loans = _explained(*both, rows, market, by, match is not None, client, progress)
     given = {"before": before, "after": after, "before_date": before_date, **own, **later}
     given |= {"before_fill": before_fill, "by": by, "match": match, "precision": precision}
+    given["match_by"] = [*request.match_by]
     found = Explanation(
         loans, bridge.totals(loans, []), bridge.totals(loans, by), run_record(given, hashes, told)
     )
@@ -195,12 +199,14 @@ def _keys(quarter: _Quarter) -> pl.DataFrame:
     return pairing.keys_of(columns, tape.loans.maturity_date, tape.loans.maturity, tape.today)
 
 
-def _matched(quarter: _Quarter, match: Match | None, precision: Precision) -> _Quarter:
-    warn_of_uncarried(quarter.loans, match)
+def _matched(quarter: _Quarter, request: Request) -> _Quarter:
+    warn_of_uncarried(loans := quarter.loans, match := request.match)
     if match is None:
         return quarter
-    with in_precision(precision):
-        loans = ready_to_match(quarter.loans, match)
+    if match == "credit":
+        loans = with_implied_credit(quarter.part, request, will_be_priced=False).loans
+    with in_precision(request.precision):
+        loans = ready_to_match(loans, match)
         effort = Request(match=match, book_size=int(loans.priced.sum())).effort
         groups = groups_of(loans, separates_long_loans=effort.separates_long_loans)
         loans, marks = matched(loans, groups, match, effort)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.marks import LEAST_PRICE
 from psdjax.book.inputs.published.record import recorded
@@ -16,6 +17,7 @@ from psdjax.book.valuation.priced_part import Priced
 
 OAS_EDGES = (0, 100, 200, 300, 400, 500, 750, 1000, 2000)
 GAP_EDGES = (-20, -10, -5, -2, -1, 0, 1, 2, 5, 10)
+LTV_EDGES = (20, 30, 40, 50, 60, 70, 80, 90, 100)
 YEARS = 10
 MOST_VALUES = 4
 
@@ -26,6 +28,7 @@ class Exposures(NamedTuple):
     Attributes:
         by_oas: The face below the first of `OAS_EDGES`, and from each on.
         by_gap: Likewise for `GAP_EDGES`: the mark less the model's clean price before matching.
+        by_ltv: The face in the bands of `LTV_EDGES`, by the loan-to-value ratio in percent.
         ladder: For each `year` from today, the face `maturing`, the expected receipts and `loss`.
             The last has all that is later.
         borrowers: For each `name`, its `loans`, `face` and `market_value`.
@@ -35,6 +38,7 @@ class Exposures(NamedTuple):
 
     by_oas: np.ndarray
     by_gap: np.ndarray
+    by_ltv: np.ndarray
     ladder: pl.DataFrame
     borrowers: pl.DataFrame
     industries: pl.DataFrame
@@ -65,6 +69,7 @@ class Exposures(NamedTuple):
         return cls(
             banded(found.get("oas_bp", nothing), OAS_EDGES),
             banded(np.where(marks >= LEAST_PRICE, marks - model, np.nan), GAP_EDGES),
+            banded(100 * ltvs_of(loans), LTV_EDGES),
             _ladder(priced, among, part.first_row),
             by_name("borrower", part.borrower_keys()) if is_named else by_name(None),
             by_name(part.industry()),
@@ -73,16 +78,23 @@ class Exposures(NamedTuple):
 
     @classmethod
     def merged(cls, parts: Sequence["Exposures"]) -> "Exposures":
-        by_oas, by_gap, ladders, borrowers, industries, assumed = zip(*parts, strict=True)
+        by_oas, by_gap, by_ltv, ladders, borrowers, industries, assumed = zip(*parts, strict=True)
         values = pl.col("values").explode(empty_as_null=False).unique().sort().head(MOST_VALUES)
         return cls(
             np.sum(by_oas, 0),
             np.sum(by_gap, 0),
+            np.sum(by_ltv, 0),
             pl.concat(ladders).group_by("year").sum().sort("year"),
             _by_name(borrowers),
             _by_name(industries),
             pl.concat(assumed).group_by("field").agg(pl.sum("loans", "face"), values).sort("field"),
         )
+
+
+def ltvs_of(loans: Loans) -> np.ndarray:
+    """Return the loan-to-value ratios. That of a borrower with no value at all is infinite."""
+    has_no_value = (loans.ebitda <= 0) & (loans.ev_multiple > 0)
+    return np.where(np.isnan(loans.ltv) & has_no_value, np.inf, loans.ltv)
 
 
 def _by_name(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:

@@ -15,8 +15,10 @@ from psdjax.book.valuation.priced_part import Priced
 from psdjax.loans.market.units import PAR
 
 RANKED = 10
+RANKED_TROUBLED = 5
 SOURCES = ("rate", "default", "grid", "call")
 _HIGHEST_PRICE = 200
+_STANDINGS = (None, "in breach", "in default", "on non-accrual")
 
 
 def sources_of_value(found: dict[str, np.ndarray]) -> np.ndarray:
@@ -32,7 +34,8 @@ class Review(NamedTuple):
     Attributes:
         sources: In money, what the rate, default, the grid and the call add to face, in that order.
         by_price: The face at each whole price from 0; the last has all above.
-        riskiest: The running loans whose default costs most.
+        riskiest: The loans whose default costs most. The costliest few that have stopped paying
+            are always among them.
         nearest: The running loans with the least headroom: the share by which cash flow can fall
             before it meets the covenant, or the default level if there is none. It is null, and
             so first, where cash flow is negative.
@@ -52,7 +55,7 @@ class Review(NamedTuple):
         face = loans.face
         steps = sources_of_value(found) * (face / PAR)
 
-        share = loans.covenant / loans.current
+        share = loans.first_barrier / loans.current
         headroom = 1 - np.where(loans.inverted, 1 / share, share)
         is_negative = np.isin(loans.current, RATIOS) & (headroom < 0)
 
@@ -65,25 +68,38 @@ class Review(NamedTuple):
             solved = pl.Series(found["matched_current"], nan_to_null=True).round_sig_figs(3)
             current = pl.coalesce(solved.cast(pl.String), current)
         covenant = as_written("covenant", "default_level")
-        in_force = pl.Series(loans.covenant).round_sig_figs(4).cast(pl.String)
-        is_one = covenant.str.contains(r"^[\d.,]+ ?[x%]?$") | pl.Series(loans.rated)
+        in_force = pl.Series(loans.first_barrier).round_sig_figs(4).cast(pl.String)
+        is_one = covenant.str.contains(r"^[\d.,]+ ?[x%]?$")
+        is_one &= pl.Series(loans.first_barrier == loans.covenant)
+        is_one |= pl.Series(loans.rated)
+        has_stopped = np.isin(found["status"], (Status.DEFAULTED, Status.IN_BREACH))
+        # Only a table with details has the chances apart. A continuous loan ends in one way.
+        chance = found["default_probability"].astype(float)
+        by_breach = np.where(loans.covenant_is_idle | loans.in_default, 0, chance)
+        by_breach = found.get("breach_probability", by_breach).astype(float)
         table = part.labels().with_columns(
             current=current,
             covenant=pl.when(~is_one).then(in_force).otherwise(covenant),
             face=face,
             price=found["price"].astype(float),
-            default_probability=found["default_probability"].astype(float),
+            failure_probability=chance - by_breach,
+            breach_probability=by_breach,
+            has_stopped=has_stopped,
+            standing=pl.Series(_STANDINGS).gather(
+                has_stopped * 1 + loans.in_default + loans.on_non_accrual
+            ),
+            ltv=pl.Series(loans.ltv, nan_to_null=True),
             default_cost=-steps[1],
             headroom=pl.Series(np.where(is_negative, np.nan, headroom), nan_to_null=True),
         )
         valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()
         is_running = valid & (found["status"] == Status.OK) & (face > 0)
-        running = table.filter(is_running)
+        at_risk = table.filter(valid & (is_running | has_stopped) & (face > 0))
         bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
         by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
         nearest = table.filter(is_running & ~np.isnan(found["distance_to_default"]))
         exposures = Exposures.of(part, priced, valid)
-        return cls.merged([cls(steps[:, valid].sum(1), by_price, running, nearest, exposures)])
+        return cls.merged([cls(steps[:, valid].sum(1), by_price, at_risk, nearest, exposures)])
 
     @classmethod
     def by_currency(
@@ -98,13 +114,15 @@ class Review(NamedTuple):
     def merged(cls, reviews: Sequence["Review"]) -> "Review":
         sources, by_price, riskiest, nearest, exposures = zip(*reviews, strict=True)
 
-        def lowest(tables: Sequence[pl.DataFrame], order: pl.Expr) -> pl.DataFrame:
-            return pl.concat(tables).lazy().sort(order, "row").head(RANKED).collect()
+        by_cost = pl.concat(riskiest).lazy().sort(-pl.col("default_cost"), "row")
+        has_stopped = pl.col("has_stopped")
+        is_shown = pl.int_range(pl.len()) < RANKED
+        is_shown |= has_stopped & (has_stopped.cum_sum() <= RANKED_TROUBLED)
 
         return cls(
             np.sum(sources, 0),
             np.sum(by_price, 0),
-            lowest(riskiest, -pl.col("default_cost")),
-            lowest(nearest, pl.col("headroom")),
+            by_cost.filter(is_shown).collect(),
+            pl.concat(nearest).lazy().sort("headroom", "row").head(RANKED).collect(),
             Exposures.merged(exposures),
         )

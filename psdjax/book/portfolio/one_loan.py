@@ -1,6 +1,7 @@
 """One loan of a tape, in full."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,9 @@ import polars as pl
 
 from psdjax._display import Legible
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.pairing import borrower_keys
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.record import recorded
+from psdjax.book.inputs.side_tables.groups import borrower_keys
 from psdjax.book.inputs.tape import NOT_A_LOAN, read_tape
 from psdjax.book.portfolio.findings import columns_as_read
 from psdjax.book.portfolio.highlights import SOURCES, sources_of_value
@@ -20,9 +21,10 @@ from psdjax.book.schema.outputs import earlier_results
 from psdjax.book.tables.problems import TapeError, told_warnings
 from psdjax.book.tables.sources import Source, hashing
 from psdjax.book.valuation import contracts
+from psdjax.book.valuation.implied_credit import with_implied_credit
 from psdjax.book.valuation.matching import Match
 from psdjax.book.valuation.priced_part import Priced, price_part
-from psdjax.book.valuation.request import Precision, Request
+from psdjax.book.valuation.request import Precision, Request, as_names
 from psdjax.loans import states
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import in_precision
@@ -44,7 +46,8 @@ class LoanView(Legible):
         results: One row, with the columns that `price` would add.
         cash_flows: Its rows of `cash_flows`. A continuous loan has none.
         states: For each `time` and `date`, the chance of each tier (`tier_1` is the best), and of
-            being `in_breach`, `repaid` or `in_default`. Only a running scheduled loan has any.
+            being `in_breach`, `repaid` or `in_default`; and the part of the last that was
+            `accelerated` after a breach. Only a running scheduled loan has any.
         margins_bp: Of those tiers.
         run: The versions, the options, the files' hashes and the warnings.
     """
@@ -65,6 +68,7 @@ def show(
     *,
     greeks: bool = False,
     match: Match | None = None,
+    match_by: str | Sequence[str] = (),
     risk_premium: float | None = None,
     precision: Precision = "float64",
     **options: Any,
@@ -72,7 +76,8 @@ def show(
     """One loan as it was read, with its value built up, its cash flows and its states.
 
     Args:
-        tape: As for `price`, and so are `greeks`, `match`, `risk_premium` and `precision`.
+        tape: As for `price`, and so are `greeks`, `match`, `match_by`, `risk_premium` and
+            `precision`.
         loan_id: The loan's id; or its row, as in "row 12"; or its borrower, if that has one loan.
         options: Those of `price` for reading.
 
@@ -87,6 +92,7 @@ def show(
         95.73
     """
     request = Request(greeks, False, True, {}, precision, True, match, risk_premium, True)
+    request = dataclasses.replace(request, match_by=as_names(match_by))
     with told_warnings() as told, hashing() as hashes:
         checked = read_tape(tape, **options)
         whole = Part.of(checked)
@@ -95,6 +101,8 @@ def show(
         if not part.loans.priced[0]:
             cause = part.messages[0] or f"row {row + 1}: {NOT_A_LOAN}"
             raise TapeError(f"{loan_id!r:.60} cannot be priced: {cause}.")
+        if match == "credit":  # which reads the market's spread from all the other loans
+            part = with_implied_credit(whole, request, will_be_priced=False).cut(row, row + 1)
         priced = price_part(part, request)
     assumed = (recorded(part.table)[0] or "").split("|")
     headers = [x.text for k, x in part.headers.items() if {k, fields.TAPE.place(k)} & {*assumed}]
@@ -112,7 +120,7 @@ def show(
         priced.flows,
         _states(priced.loans, priced.flows, precision),
         part.loans.margins.values.tolist(),
-        run_record(given | options | {"precision": precision}, hashes, told),
+        run_record(given | options | {"precision": precision, "match_by": match_by}, hashes, told),
     )
 
 
@@ -150,6 +158,6 @@ def _states(loans: Loans, flows: pl.DataFrame, precision: Precision) -> pl.DataF
         found = OverBook(states, group[1:], haste=Haste.MOST)()
     count, tiers = flows.height, np.asarray(found.tiers, float)[0]
     chances = {f"tier_{k + 1}": tiers[:count, k] for k in range(loans.margins.lengths[0])}
-    for name in ("in_breach", "repaid", "in_default"):
+    for name in ("in_breach", "repaid", "in_default", "accelerated"):
         chances[name] = np.asarray(getattr(found, name), float)[0, :count]
     return flows.select("time", "date").hstack(pl.DataFrame(chances))

@@ -1,7 +1,7 @@
 """Price a tape: its rows in their order, with the results beside them."""
 
 import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import polars as pl
@@ -13,7 +13,7 @@ from psdjax.book.tables.dates import Order
 from psdjax.book.tables.numbers import Mark
 from psdjax.book.tables.sources import Source
 from psdjax.book.valuation.matching import Match
-from psdjax.book.valuation.request import Precision, Request
+from psdjax.book.valuation.request import Precision, Request, as_names
 from psdjax.loans import Curve
 
 
@@ -43,6 +43,8 @@ def price(
     risk_premium: float | None = None,
     carry: Source | None = None,
     spread_shift: Source | float | None = None,
+    borrowers: Source | None = None,
+    match_by: str | Sequence[str] = (),
 ) -> pl.DataFrame:
     """Price a book of loans, in float64 whatever JAX's setting.
 
@@ -69,16 +71,21 @@ def price(
         client: A Dask client over which to spread the book; a scheduler's address; or "local", to
             start a cluster on this machine. With None, nothing listens and Dask is not needed.
         progress: Called now and then with the number of loans priced, and the number to price.
-        match: "spread", "volatility" or "current": solve for that input of each loan, so that its
-            clean price is its market price, and compute every other figure there.
+        match: "spread", "volatility", "current" or "hazard": solve for that input of each loan, so
+            that its clean price is its market price, and compute every other figure there. With
+            "credit", each borrower's credit is solved for first, and then each loan's spread.
         fill: A value for each field's empty cells, as in `{"rate": "4.2%"}`. This is `--set`.
         assumptions: A table of values for empty cells by group, or "typical".
         curve_kind: What the curve's table holds: "zero" rates, par "swap" rates on SOFR, or
             "treasury" par yields.
         risk_premium: Add the real world's default probabilities and expected credit losses, where
             each ratio grows this much faster a year than it is priced to.
-        carry: An earlier result, whose `oas_bp` each loan that has no market price takes.
+        carry: An earlier result, whose `oas_bp` and matched credit each loan that has no market
+            price takes.
         spread_shift: Added to the spreads that are carried: as "25 bp", or a table by group.
+        borrowers: A table of financials, with a row for each borrower, or each borrower and date.
+        match_by: With `match="credit"`, the columns whose groups share the market's spread. By
+            default it is the lien.
 
     Returns:
         The tape's rows in their order, with the results beside them, as a polars DataFrame.
@@ -93,7 +100,13 @@ def price(
     book, request = open_book(
         tape,
         Request(
-            greeks, implied, details, precision=precision, match=match, risk_premium=risk_premium
+            greeks,
+            implied,
+            details,
+            precision=precision,
+            match=match,
+            risk_premium=risk_premium,
+            match_by=as_names(match_by),
         ),
         stream=False,
         scenarios=scenarios,
@@ -110,6 +123,7 @@ def price(
         curve_kind=curve_kind,
         carry=carry,
         spread_shift=spread_shift,
+        borrowers=borrowers,
     )
     parts = outcomes(book, Job(request, rows_wanted=True, by=None), client, progress)
     return pl.concat([part.table for part in parts])
@@ -120,6 +134,7 @@ def cash_flows(
     tape: Source,
     *,
     match: Match | None = None,
+    match_by: str | Sequence[str] = (),
     precision: Precision = "float64",
     client: Cluster = None,
     progress: Callable[[int, int], object] | None = None,
@@ -130,7 +145,7 @@ def cash_flows(
     For a book that is too large for memory, give `summarise` a file as its `cash_flows`.
 
     Args:
-        tape: As for `price`, and so are `match`, `precision`, `client` and `progress`.
+        tape: As for `price`, and so are `match`, `match_by`, `precision`, `client` and `progress`.
         options: Those of `price` for reading.
 
     Returns:
@@ -141,7 +156,9 @@ def cash_flows(
         >>> len(flows), flows["balance"][0]
         (24, 100000000.0)
     """
-    request = Request(precision=precision, match=match, cash_flows=True)
+    request = Request(
+        precision=precision, match=match, cash_flows=True, match_by=as_names(match_by)
+    )
     book, request = open_book(tape, request, stream=False, scenarios=None, **options)
     parts = outcomes(book, Job(request, False, None, flows_wanted=True), client, progress)
     return pl.concat([part.flows for part in parts])

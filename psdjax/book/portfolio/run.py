@@ -22,6 +22,7 @@ from psdjax.book.tables.problems import as_text, warn
 from psdjax.book.tables.sources import Source, located
 from psdjax.book.valuation.contracts import rows_at_a_time
 from psdjax.book.valuation.expected import has_dates
+from psdjax.book.valuation.implied_credit import with_implied_credit
 from psdjax.book.valuation.priced_part import price_part
 from psdjax.book.valuation.profits import check_groups, warn_of_idle_rows
 from psdjax.book.valuation.request import Request
@@ -88,14 +89,17 @@ def open_book(
     tape: Source, request: Request, *, stream: bool, scenarios: Source | None, **options: Any
 ) -> tuple[Book, Request]:
     """The book, and the request with its scenarios."""
-    book = Book(tape, stream=stream, later=[(SCENARIOS, scenarios)], **options)
+    is_whole = request.match == "credit"  # whose medians and borrowers need every row at once
+    book = Book(tape, stream=stream and not is_whole, later=[(SCENARIOS, scenarios)], **options)
     request = dataclasses.replace(request, book_size=book.work)
-    if scenarios is None:
-        return book, request
-    style = book.setting.others[SCENARIOS.title]
-    found = read_scenarios(located(scenarios, beside=book.source), style)
-    check_groups(found, book.head)
-    return book, dataclasses.replace(request, scenarios=found)
+    if scenarios is not None:
+        style = book.setting.others[SCENARIOS.title]
+        found = read_scenarios(located(scenarios, beside=book.source), style)
+        check_groups(found, book.head)
+        request = dataclasses.replace(request, scenarios=found)
+    if is_whole:
+        book.head = with_implied_credit(book.head, request)
+    return book, request
 
 
 def outcomes(

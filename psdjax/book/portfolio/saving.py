@@ -19,7 +19,16 @@ from psdjax.numerics.runtime.devices import devices
 
 Target = str | os.PathLike[str]
 
-_TABLES = ("curve", "ratings", "grids", "assumptions", "scenarios", "carry", "spread_shift")
+_TABLES = (
+    "curve",
+    "ratings",
+    "grids",
+    "assumptions",
+    "scenarios",
+    "carry",
+    "spread_shift",
+    "borrowers",
+)
 _LONGEST = 30_000  # characters; a cell holds a few more
 
 

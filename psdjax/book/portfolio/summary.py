@@ -30,7 +30,7 @@ from psdjax.book.tables.problems import TapeError, told_warnings
 from psdjax.book.tables.sources import Source, hashing
 from psdjax.book.tables.writing import Append, all_or_none, check_destination
 from psdjax.book.valuation.matching import Match
-from psdjax.book.valuation.request import Precision, Request
+from psdjax.book.valuation.request import Precision, Request, as_names
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -144,6 +144,7 @@ def _digest(
     implied: bool = False,
     details: bool = False,
     match: Match | None = None,
+    match_by: str | Sequence[str] = (),
     risk_premium: float | None = None,
     cash_flows: Target | None = None,
     scenarios: Source | None = None,
@@ -152,10 +153,13 @@ def _digest(
     progress: Progress = None,
     **reading: Any,
 ) -> Digest:
-    by = tuple(dict.fromkeys([by] if isinstance(by, str) else by))
+    by = as_names(by)
     request = Request(greeks or review or bool(by), implied, details, {}, precision, review, match)
     request = dataclasses.replace(
-        request, risk_premium=risk_premium, cash_flows=cash_flows is not None
+        request,
+        risk_premium=risk_premium,
+        cash_flows=cash_flows is not None,
+        match_by=as_names(match_by),
     )
     book, request = open_book(tape, request, stream=True, scenarios=scenarios, **reading)
 

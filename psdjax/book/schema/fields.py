@@ -27,6 +27,7 @@ from psdjax.book.schema.kinds import (
 )
 from psdjax.book.schema.market_fields import OF_MARKET
 from psdjax.book.schema.published_fields import AS_PUBLISHED
+from psdjax.book.schema.structure_fields import OF_STRUCTURE
 from psdjax.book.tables import numbers
 from psdjax.book.tables.headers import Field, Schema
 from psdjax.loans.contracts.scheduled_loan import CALL_PRICE, NO_CALL, NO_RATE
@@ -371,12 +372,18 @@ _ALL = (
     | limited(OF_DATES, Scope.SCHEDULED, Scope.DATED)
     | OF_REVOLVERS
     | limited(OF_RATINGS, Scope.RATED)
+    | OF_STRUCTURE
     | AS_PUBLISHED
 )
 TERMS: dict[str, Term] = {name: x.term for name, x in _ALL.items() if x.term}
 SHOCKS: dict[str, Shock] = {name: x.shock for name, x in _ALL.items() if x.shock}
 OF_THE_CONTRACT = {"csa_bp", *SWITCHES, *OF_SCHEDULED_LOANS, *OF_DATES, *OF_REVOLVERS, *OF_RATINGS}
 """The optional fields that change what a loan pays."""
+OF_THE_BORROWER = (
+    *("current", "default_level", "drift", "volatility", "hazard"),
+    *("reversion", "target", "jump_rate", "jump_size", "jump_volatility"),
+)
+"""The model's inputs that all the loans of one borrower share: its ratio, default level and law."""
 
 TAPE = Schema(
     "tape",

@@ -7,6 +7,7 @@ _MONEY |= {"value_before", "value_after", "face_before", "face_after", "interest
 _MONEY |= {"clean_value", "clean_value_before", "clean_value_after", "to_clean_value", "undrawn"}
 _MONEY |= {"left_out_before", "left_out_after", *outputs.LOSS_COLUMNS[2:]}
 _SHARES = {"yield", "yield_to_worst", "fair_fixed_rate", "implied_volatility", "matched_volatility"}
+_SHARES |= {"matched_recovery"}
 _OTHERS = {"time": "0.0000", "discount_factor": "0.000000", "price_error": "0.0E+00"}
 _OTHERS |= dict.fromkeys(("price_before", "price_after"), "0.0000")
 _IN_CENTS = "#,##0.00"

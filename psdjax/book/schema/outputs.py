@@ -3,6 +3,7 @@
 import itertools
 
 from psdjax.book.schema.fields import TERMS
+from psdjax.book.schema.structure_fields import STRUCTURE_INPUTS
 
 PRICE_COLUMNS = (
     "price",
@@ -37,6 +38,9 @@ RISK_COLUMNS = (
 )
 CONVEXITY = "spread_convexity"
 CREDIT_COLUMNS = ("covenant_value", "default_probability_1y")
+BORROWER_DEFAULT = "borrower_default_probability_1y"
+ENDING_COLUMNS = ("failure_probability", "breach_probability", BORROWER_DEFAULT)
+"""The first two add up to `default_probability`."""
 REAL_WORLD = "real_world_default_probability"
 LOSS_COLUMNS = (
     "real_world_default_probability_1y",
@@ -49,11 +53,13 @@ RECEIPTS = ("interest", "fees", "principal", "prepayment", "recovery")
 CASH_FLOW_MONEY = ("balance", *RECEIPTS, "loss")
 CHANGES = ("new", "exited", "balance", "time", "rates", "credit", "spread", "terms")
 """The parts of a change in value, in the order in which they are taken."""
+MATCHED_CREDIT = ("market_spread_bp", "matched_current", "matched_hazard", "matched_recovery")
 MATCH_COLUMNS = {
     "spread": ("oas_bp", "model_price", "match_status"),
     "volatility": ("matched_volatility", "model_price", "match_status"),
     "current": ("matched_current", "model_price", "match_status"),
     "hazard": ("matched_hazard", "model_price", "match_status"),
+    "credit": ("oas_bp", "model_price", "match_status", *MATCHED_CREDIT),
 }
 GREEK_COLUMNS = (
     "delta",
@@ -68,13 +74,16 @@ GREEK_COLUMNS = (
 )
 TERM_GREEKS = {f"d_{column}": column for column, term in TERMS.items() if term.has_greek}
 """Each comes with the greeks, on a tape that has its term."""
+STRUCTURE_GREEKS = {f"d_{column}": column for column in STRUCTURE_INPUTS}
+"""Each comes with the greeks, on a tape that has its column."""
 IMPLIED_COLUMNS = ("implied_volatility", "implied_status", "par_spread_bp", "fair_fixed_rate")
 PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_", "d_quote_")
 PNL_PREFIX = "pnl_"
 _RESULTS = {
     *("status", "message", "clean_value", "revolver_value", "d_default_level", *TERM_GREEKS),
     CONVEXITY,
-    *CREDIT_COLUMNS + LOSS_COLUMNS + CARRY_COLUMNS,
+    *STRUCTURE_GREEKS,
+    *ENDING_COLUMNS + CREDIT_COLUMNS + LOSS_COLUMNS + CARRY_COLUMNS,
     *PRICE_COLUMNS + DETAIL_COLUMNS + RISK_COLUMNS + GREEK_COLUMNS + IMPLIED_COLUMNS,
     *(name for some in MATCH_COLUMNS.values() for name in some),
 }
@@ -97,6 +106,8 @@ def earlier_results(names: list[str]) -> set[str]:
         RISK_COLUMNS,
         [CONVEXITY],
         CREDIT_COLUMNS,
+        ENDING_COLUMNS,
+        MATCHED_CREDIT,
         [REAL_WORLD],
         LOSS_COLUMNS,
         CARRY_COLUMNS,
@@ -106,5 +117,7 @@ def earlier_results(names: list[str]) -> set[str]:
     # A column such as pnl_ytd that stands apart from the run of results is the user's.
     run = itertools.takewhile(is_result, names[names.index("price") :])
     return found | {
-        x for x in run if x.startswith(PNL_PREFIX) or x in (*TERM_GREEKS, "clean_value")
+        x
+        for x in run
+        if x.startswith(PNL_PREFIX) or x in (*TERM_GREEKS, *STRUCTURE_GREEKS, "clean_value")
     }

@@ -26,6 +26,7 @@ class Origin(enum.Enum):
     """Where a value came from, if it was not read from its own cell."""
 
     DERIVED = "from the table's other cells. It is written out only in a column that is added."
+    SHOWN = "from other cells or another table. It is written out, for the user to see it."
     ASSUMED = "from the user's options. It is written out, so that a result can be priced again."
     TRIAL = "from the program, as a stand-in or the start of a fit. It is never written out."
 
@@ -40,6 +41,7 @@ class Cells:
     Attributes:
         derived: For some fields, the numbers that stand in place of each row's cell, if any do.
         assumed: For some fields, the rows whose value is an assumption.
+        shown_rows: For some fields, the rows whose value has the origin `SHOWN`.
         written: The headers of the columns whose output has more than the user's own cells.
         found: What each field was read as, for `check` to show.
     """
@@ -74,6 +76,7 @@ class Cells:
         self._splitting = {}
         self.derived: dict[str, Lists] = {}
         self.assumed: dict[str, np.ndarray] = {}
+        self.shown_rows: dict[str, np.ndarray] = {}
         self._to_write: dict[str, np.ndarray] = {}  # the rows of `derived` that the output has
 
     @property
@@ -117,7 +120,8 @@ class Cells:
         Returns None if there is nothing to do.
         """
         # All parts of a streamed table must come out with the same columns.
-        changes_columns = origin is Origin.ASSUMED or name not in self
+        is_always_written = origin in (Origin.ASSUMED, Origin.SHOWN)
+        changes_columns = is_always_written or name not in self
         if not rows.any() and not (self.is_part and changes_columns) and origin is not Origin.TRIAL:
             return None
         if name not in self:
@@ -126,11 +130,12 @@ class Cells:
             self.headers[name] = Header(next((x for x in names if key(x) not in taken), name + "_"))
             self.table = self.table.with_columns(self.nothing().alias(self.headers[name].text))
         self._forget(name)
-        if origin is Origin.ASSUMED:
-            self.assumed[name] = rows | self.assumed.get(name, False)
+        if is_always_written:
+            record = self.assumed if origin is Origin.ASSUMED else self.shown_rows
+            record[name] = rows | record.get(name, False)
         text = self.headers[name].text
         is_added = text not in self.page.table.columns
-        if is_written := origin is Origin.ASSUMED or (is_added and origin is Origin.DERIVED):
+        if is_written := is_always_written or (is_added and origin is Origin.DERIVED):
             self.written.add(text)
         return is_written
 
@@ -159,6 +164,11 @@ class Cells:
         has_value = new.lengths > 0
         if (is_written := self._make_room(name, has_value, origin)) is None:
             return
+        if name in self._plain and self._plain[name].dtype.is_float() and is_written:
+            # The column has been read already, and its numbers are what will be written.
+            self._plain[name] = pl.Series(new.first(), nan_to_null=True).fill_null(
+                self._plain[name]
+            )
         if name in self.derived:
             new = self.derived[name].overlaid(new)
         self.derived[name] = new

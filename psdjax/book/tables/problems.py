@@ -72,6 +72,7 @@ class Problems:
     def __init__(self, rows: int, first_row: int = 1) -> None:
         self.invalid, self.first_row = np.zeros(rows, bool), first_row
         self.exempt: np.ndarray | None = None  # rows that are not of the table's kind
+        self.closed = np.zeros(rows, bool)  # see `close`
         self._found: list[pl.DataFrame] = []
 
     def add(
@@ -79,7 +80,7 @@ class Problems:
     ) -> None:
         """Mark rows as invalid. `cause` has a `{}` for the cell, and one for each detail."""
         where = where if self.exempt is None else where & ~self.exempt
-        if not where.any():
+        if not where.any() or not (where := where & ~self.closed).any():
             return
         rows = np.flatnonzero(where)
         text = as_text(cells.gather(rows)).fill_null("")
@@ -93,6 +94,10 @@ class Problems:
         """Mark rows whose fault is in no one column."""
         if causes:
             self._add(np.array([*causes]), ": " + pl.lit(pl.Series([*causes.values()])))
+
+    def close(self, rows: np.ndarray) -> None:
+        """Note no more faults in the cells of these invalid rows: those would only be echoes."""
+        self.closed = self.closed | rows
 
     def _add(self, rows: np.ndarray, text: pl.Expr) -> None:
         self.invalid[rows] = True

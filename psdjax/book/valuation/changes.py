@@ -12,10 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psdjax.book.inputs.capital_terms import LINKS
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.side_tables.curves import Pillars
 from psdjax.book.schema import fields
-from psdjax.book.schema.outputs import REAL_WORLD
+from psdjax.book.schema.outputs import MATCHED_CREDIT, REAL_WORLD
+from psdjax.book.schema.structure_fields import OF_STRUCTURE
 from psdjax.book.tables.lists import Lists
 from psdjax.book.valuation import contracts, loan_figures
 from psdjax.book.valuation.request import Precision
@@ -29,10 +31,17 @@ from psdjax.numerics.arrays.conversion import in_precision
 STEPS = ("time", "rates", "credit", "spread", "terms")
 
 _RATES = ("which_curve", *fields.in_part("rates"))
-_CREDIT = ("laws", "certificate_age", *fields.in_part("credit"))
+# The financials count through the ratio, the default level and the recovery that they give.
+_CREDIT = (
+    "laws",
+    "certificate_age",
+    *(x for x in fields.in_part("credit") if x not in OF_STRUCTURE),
+)
 # These columns say how much is held, or go with a result. No price depends on them.
 _IDLE = {"face", "undrawn", "drawn_at_default", "mark", "marked_value", "fair_value", "cost"}
-_IDLE |= {"written_off", "shortfall", "risk_premium", REAL_WORLD}
+_IDLE |= {"borrower", "borrower_tests_per_year", "has_own_ratio", "has_own_spread", "model_price"}
+_IDLE |= {"market_spread", *MATCHED_CREDIT, *LINKS, *OF_STRUCTURE}
+_IDLE |= {"on_non_accrual", "written_off", "shortfall", "risk_premium", REAL_WORLD}
 _BY_DATE = ("covenants", "calls", "instalments")
 _ROUNDING = 0.055  # years, as when both tapes give a maturity to one decimal
 

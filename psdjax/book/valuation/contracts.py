@@ -181,7 +181,7 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
 def _continuous(
     loans: Loans, rows: np.ndarray, grid: Grid, of_borrower: dict[str, np.ndarray]
 ) -> tuple[Loan, Borrower]:
-    covenant = as_levels(loans, rows, loans.covenant[rows])
+    covenant = as_levels(loans, rows, loans.first_barrier[rows])
     maturity = np.maximum(loans.maturity[rows], 0)
     if (due := loans.accelerated[rows]).any():  # such a loan is in breach, with no time left
         level = np.where(due, np.minimum(of_borrower["level"], covenant), of_borrower["level"])
@@ -195,7 +195,9 @@ def _scheduled(
 ) -> ScheduledLoan:
     steps = shape.size if "covenant_steps" in loans.used else 1
     covenants = as_levels(loans, rows, _by_date(loans, loans.covenants, rows, steps))
-    covenants[loans.lite[rows]] = 0
+    # A covenant that lies beyond the default level is never tested, and 0 stands for none.
+    default_levels = as_levels(loans, rows, np.nan_to_num(loans.default_level[rows]))
+    covenants[loans.lite[rows, None] | (covenants < default_levels[:, None])] = 0
     terms = {name: x for name, x in terms.items() if name in _ARGUMENTS}
     if shape.is_callable:
         steps = shape.size if "call_steps" in loans.used else 1

@@ -7,8 +7,15 @@ import numpy as np
 
 from psdjax._status import Status, failed
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.schema.outputs import CONVEXITY, IMPLIED_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
+from psdjax.book.schema.outputs import (
+    BORROWER_DEFAULT,
+    CONVEXITY,
+    IMPLIED_COLUMNS,
+    PILLAR_PREFIXES,
+    TERM_GREEKS,
+)
 from psdjax.book.valuation import contracts, expected, loan_figures
+from psdjax.book.valuation.borrower_risk import failure_within_a_year
 from psdjax.book.valuation.contracts import Group
 from psdjax.book.valuation.matching import solve
 from psdjax.book.valuation.repricing import Repricer
@@ -78,6 +85,9 @@ class GroupValuer:
             columns |= self._from_variants(self.repricer, columns)
             if request.details:
                 columns[CONVEXITY] = self.repricer.spread_convexities(np.asarray(columns["price"]))
+                columns[BORROWER_DEFAULT] = failure_within_a_year(
+                    self.loans, self.group, self.effort
+                )
         if request.greeks:
             columns |= self._with_ratings_held(columns)
         if request.implied:

@@ -13,7 +13,7 @@ from psdjax import perpetual
 from psdjax._status import Status, failed
 from psdjax.book.schema.fields import TERMS
 from psdjax.book.schema.kinds import Term
-from psdjax.book.schema.outputs import GREEK_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
+from psdjax.book.schema.outputs import BORROWER_DEFAULT, GREEK_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
 from psdjax.loans import AbstractBorrower, CreditLosses, Greeks, Loan, Revolver, price
 from psdjax.loans.analytics.by_date import cash_flows_from
 from psdjax.loans.analytics.decomposition import parts_from_slopes, to_undrawn
@@ -90,8 +90,12 @@ def figures(
     if isinstance(loan, Loan):
         columns["yields"] = jax.tree.leaves(yields_at(case, clean_price))
         columns["spread_convexity"] = spread_convexity_of(case, slopes.price)
+        columns[BORROWER_DEFAULT] = _reaches_within_a_year(borrower, default_level)
     else:  # its yields are found on the host, which spares compiling a search
         columns["promise"] = case.contract.promise(borrower.level)
+        if loan.breach_recovery is not None:
+            breach = slopes.value_of(DEFAULT._replace(only_on_breach=True))
+            columns["breach_probability"] = as_probability(breach)
     return columns | {
         "clean_price": clean_price,
         **_named(outlook, "call_probability expected_life"),
@@ -100,6 +104,13 @@ def figures(
         "margin_in_force_bp": BASIS_POINTS * today.margin,
         "default_probability_1y": as_probability(soon),
     }
+
+
+def _reaches_within_a_year(borrower: Any, default_level: Array) -> Array:
+    """Return the chance that a ratio which is watched at all times falls to its default level."""
+    firm = perpetual.Firm(1.0, borrower.drift, borrower.volatility, 0.0, 0.0)
+    ratio = borrower.level / jnp.where(default_level > 0, default_level, borrower.level)
+    return chance_of_reaching(jnp.maximum(ratio, 1), firm, jnp.ones_like(ratio))
 
 
 def _named(result: Any, names: str) -> dict[str, Array]:
@@ -141,6 +152,12 @@ def solved(
     case = Inputs.of(loan, borrower, rate).case()
     roots = (search(case, target, unknown, counts) for unknown, counts in unknowns)
     return [(jnp.where(failed(x.status), jnp.nan, x.value), x.status) for x in roots]
+
+
+def price_at_level(loan: Loan, borrower: AbstractBorrower, rate: Any, level: Any) -> Array:
+    """Return a continuous loan's price with its borrower at `level`, or as it is if that is NaN."""
+    level = jnp.where(jnp.isnan(level), borrower.level, level)
+    return Inputs.of(loan, borrower, rate).case().with_borrower(level=level).price()
 
 
 def rated_greeks(loan: AnyLoan, borrower: Any, rate: Any) -> dict[str, Array]:

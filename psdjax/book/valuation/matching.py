@@ -22,7 +22,8 @@ from psdjax.loans.analytics.unknowns import Unknown
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics.runtime.blocks import OverBook
 
-Match = Literal["spread", "volatility", "current", "hazard"]
+Match = Literal["spread", "volatility", "current", "hazard", "credit"]
+"""For "credit", `implied_credit` goes first, and this module then matches the spread."""
 
 # These outcomes stand beside the codes of `Status`.
 _NO_PRICE, _RATED, _CONTINUOUS, _CARRIED, _AT_RECOVERY = range(-10, -5)
@@ -68,7 +69,15 @@ def ready_to_match(loans: Loans, what: Match) -> Loans:
 
 
 def _column(what: Match) -> str:
-    return "liquidity_spread" if what == "spread" else what
+    return "liquidity_spread" if what in ("spread", "credit") else what
+
+
+def marks_of(loans: Loans) -> np.ndarray:
+    """Return the market prices that can be matched, and NaN for the rest."""
+    marks = np.where(loans.mark >= LEAST_PRICE, loans.mark, np.nan)
+    # A price of 0 is often only a gap in a feed, but not for a loan in default.
+    marks[loans.in_default & loans.written_off & np.isnan(marks)] = 0
+    return marks
 
 
 def regrouped(group: Group, loans: Loans, what: Match) -> Group:
@@ -76,7 +85,7 @@ def regrouped(group: Group, loans: Loans, what: Match) -> Group:
     fresh = like(group, loans, group.rows)
     if loans.in_default[group.rows].any():  # whose recovery is matched
         return fresh
-    part = "rate" if what == "spread" else "borrower"
+    part = "rate" if what in ("spread", "credit") else "borrower"
     return group._replace(**{part: getattr(fresh, part)})
 
 
@@ -87,11 +96,10 @@ def matched(
 
     `loans` are `ready_to_match`, and `groups` are theirs.
     """
+    what = "spread" if what == "credit" else what
     size, field = len(loans), _column(what)
     unknown = Unknown.LEVEL if what == "current" else Unknown[what.upper()]
-    marks = np.where(loans.mark >= LEAST_PRICE, loans.mark, np.nan)
-    # A price of 0 is often only a gap in a feed, but not for a loan in default.
-    marks[loans.in_default & loans.written_off & np.isnan(marks)] = 0
+    marks = marks_of(loans)
     solved, codes = np.full(size, np.nan), np.full(size, int(Status.INVALID))
 
     # The spread that is found is the whole of it, so the search starts from none.

@@ -15,13 +15,21 @@ from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.tape import NOT_A_LOAN
 from psdjax.book.schema.kinds import RATIOS
-from psdjax.book.schema.outputs import LOSS_COLUMNS, PNL_PREFIX, REAL_WORLD
+from psdjax.book.schema.outputs import (
+    BORROWER_DEFAULT,
+    LOSS_COLUMNS,
+    MATCHED_CREDIT,
+    PNL_PREFIX,
+    REAL_WORLD,
+    STRUCTURE_GREEKS,
+)
 from psdjax.book.tables.problems import only_where, warn
 from psdjax.book.valuation import contracts, expected
 from psdjax.book.valuation.group_valuer import GroupValuer
 from psdjax.book.valuation.matching import Matches, clean_values, matched, ready_to_match, regrouped
 from psdjax.book.valuation.profits import profit_under, ready_for, shocks_of
 from psdjax.book.valuation.request import Request
+from psdjax.book.valuation.structure_risk import structure_greeks
 from psdjax.loans import GridKind
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import kept_on_devices
@@ -64,10 +72,10 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
         groups, flows, marks = [*in_turn] if is_repriced else [], [], None
         kept.enter_context(kept_on_devices(groups))
         if request.match is not None:
-            for group in groups:
-                results["model_price"][group.rows] = GroupValuer(
-                    request, loans, group
-                ).clean_prices()
+            results["model_price"][:] = loans.model_price  # which a match of credit has already
+            for group in groups if request.match != "credit" else ():
+                valuer = GroupValuer(request, loans, group)
+                results["model_price"][group.rows] = valuer.clean_prices()
             loans, marks = matched(loans, groups, request.match, request.effort)
             results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
             if marks.at_recovery.any():  # those loans have become another kind
@@ -93,6 +101,10 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     _of_troubled_loans(results, loans)
     _of_barriers(results, loans)
     _of_carried_loans(results, loans)
+    _of_matched_credit(results, loans)
+    if greeks := results.keys() & STRUCTURE_GREEKS:
+        slopes = structure_greeks(loans, results, request.effort.formulas)
+        results |= {name: slopes[name].astype(request.precision) for name in greeks}
     if request.risk_premium is None and REAL_WORLD in results:
         results[REAL_WORLD][:] = np.where(loans.priced, loans[REAL_WORLD], np.nan)
     results["market_value"] = results["price"] * loans.face / PAR
@@ -114,9 +126,20 @@ def _of_carried_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
         results["carry_status"][loans.priced] = loans.carry[loans.priced]
 
 
+def _of_matched_credit(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """Write the credit that was matched or carried. Another match may share one of its columns."""
+    if "market_spread" not in loans.used:
+        return
+    figures = {x: loans[x] for x in MATCHED_CREDIT[1:]}
+    figures["market_spread_bp"] = (BASIS_POINTS * loans.market_spread).round(10)
+    for name, values in figures.items():
+        has_one = loans.priced & ~loans.in_default & np.isnan(results[name])
+        results[name][has_one] = values[has_one]
+
+
 def _of_barriers(results: dict[str, np.ndarray], loans: Loans) -> None:
     """Put right the figures of the rows that lack a covenant or a default level."""
-    lite = loans.lite & loans.priced
+    lite = loans.covenant_is_idle & loans.priced
     has_level = loans.default_level > 0
     results["distance_to_default"][lite & ~has_level] = np.nan
     if "d_covenant" in results:
@@ -127,7 +150,23 @@ def _of_barriers(results: dict[str, np.ndarray], loans: Loans) -> None:
         results["d_covenant"][as_covenant] = 0
     if "covenant_value" in results:
         results["covenant_value"][loans.rated & ~has_level] = np.nan
-        results["covenant_value"][lite | (loans.in_default & loans.priced)] = 0
+        results["covenant_value"][(lite & loans.lite) | (loans.in_default & loans.priced)] = 0
+    if BORROWER_DEFAULT in results:
+        _of_endings(results, loans, has_covenant=loans.priced & ~lite)
+
+
+def _of_endings(results: dict[str, np.ndarray], loans: Loans, has_covenant: np.ndarray) -> None:
+    """Split each chance of default into that of a breach and that of the borrower's failure."""
+    can_fail = (loans.default_level > 0) | (loans.on_dates & (loans["hazard"] >= 0))
+    chance, breach = results["default_probability"], results["breach_probability"]
+    # The engine has split it only for a scheduled loan that can end in both ways.
+    is_whole = has_covenant & ~loans.in_default & ~(loans.on_dates & can_fail)
+    breach[is_whole] = chance[is_whole]
+    breach[loans.priced & np.isnan(breach)] = 0
+    breach[:] = np.minimum(breach, chance)
+    results["failure_probability"][:] = chance - breach
+    results[BORROWER_DEFAULT][~can_fail] = np.nan
+    results[BORROWER_DEFAULT][loans.in_default & loans.priced] = 1
 
 
 def _of_troubled_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
@@ -192,8 +231,13 @@ def _messages(
     if (past := part.loans.on_dates & (results["distance_to_default"] <= 0)).any():
         awaiting = "current is at or past the covenant, which is next tested on a date"
         message = message.scatter(np.flatnonzero(past & message.is_null().to_numpy()), awaiting)
-    if part.loans.lite.any():
-        lite = pl.Series(part.loans.lite & part.loans.priced & ~part.loans.rated)
+    if part.loans.is_worth_its_cover.any():
+        cover = "the share of its layer that the enterprise value covers"
+        is_unmatched = marks is None or (marks.statuses != "ok").to_numpy()
+        by_cover = pl.Series(part.loans.is_worth_its_cover & is_unmatched)
+        message = message.str.replace("its recovery", cover).zip_with(by_cover, message)
+    if part.loans.covenant_is_idle.any():
+        lite = pl.Series(part.loans.covenant_is_idle & part.loans.priced & ~part.loans.rated)
         message = message.str.replace("the covenant", "the default level").zip_with(lite, message)
     if marks is not None and part.loans.in_default.any():
         at_mark = pl.Series(part.loans.in_default) & (marks.statuses == "ok")

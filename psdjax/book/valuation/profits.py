@@ -17,9 +17,11 @@ from psdjax.book.inputs.side_tables import groups
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA, SHOCKS, Scenarios
 from psdjax.book.schema.fields import TAPE, TERMS
 from psdjax.book.schema.kinds import Scope, Term
+from psdjax.book.schema.structure_fields import STRUCTURE_INPUTS
 from psdjax.book.tables.problems import TapeError, warn
 from psdjax.book.valuation import contracts
 from psdjax.book.valuation.contracts import Group
+from psdjax.book.valuation.structure_risk import restructured
 from psdjax.loans import (
     AbstractBorrower,
     Curve,
@@ -73,7 +75,7 @@ def shocks_of(scenarios: Scenarios, part: Part, matches: Counter[int]) -> Iterat
     names = _shocked_columns(scenarios)
     for rows in scenarios.values():
         total = {name: np.zeros(len(floating)) for name in names}
-        for row, where, sizes in rows:
+        for row, where, sizes, relative in rows:
             applies = part.loans.priced
             for header, wanted in where.items():
                 applies &= among(header, wanted)
@@ -82,9 +84,8 @@ def shocks_of(scenarios: Scenarios, part: Part, matches: Counter[int]) -> Iterat
                 sums, reached = total[name], applies & floating if name == "base_rate" else applies
                 if size:
                     step = size * (1 + sums) if name == "cash_flow" else size
+                    step = step * np.nan_to_num(part.loans[name]) if name in relative else step
                     np.add(sums, step, sums, where=reached)
-        for name in total.keys() & {"cash_flow", "covenant", "default_level"}:
-            total[name][part.loans.in_default] = 0  # which no move in those undoes
         yield total
 
 
@@ -101,7 +102,14 @@ def profit_under(
     profit = np.where(loans.priced, 0, np.nan)
     _warn_of_limits(name, shocks, loans)
     shocks = _where_they_apply(name, shocks, loans)
-    touched = np.any([x != 0 for x in shocks.values()], 0)
+    loans, is_restructured = restructured(loans, shocks)
+    if is_restructured.any():
+        alike = [contracts.like(group, loans, group.rows) for group in alike]
+    shocks = {name: x for name, x in shocks.items() if name not in STRUCTURE_INPUTS}
+    for column in shocks.keys() & {"cash_flow", *_BARRIERS}:  # no move in which undoes a default
+        shocks[column] = np.where(loans.in_default, 0, shocks[column])
+    shocks = _with_one_barrier(shocks, loans)
+    touched = np.any([is_restructured, *(x != 0 for x in shocks.values())], 0)
     if loans.used & OF_RESPONSE and (names := shocks.keys() & DECIDE_RESPONSE):
         # A loan that gains or loses one of these terms needs another program.
         loans = loans.having(**{x: _edited(loans, x, shocks.pop(x)) for x in names})
@@ -152,16 +160,22 @@ def _where_they_apply(name: str, shocks: Shocks, loans: Loans) -> Shocks:
     for column in shocks.keys() - {*_ALWAYS}:
         lacking = np.isnan(_inputs(loans, column)) & (shocks[column] != 0)
         found[column] = np.where(lacking, 0, shocks[column])
+        lacking &= ~(loans.in_default & (column in _BARRIERS))
         if lacking.any():
             cause = f"Scenario {name!r} moves {column}"
             warn(cause + ", which {count} of its loans do not have.", lacking.sum())
-    if found.keys() & _BARRIERS:  # a continuous loan has one barrier, whichever comes first
-        own = [found.get(x, 0) for x in _BARRIERS]
-        moved = [_inputs(loans, x) + size for x, size in zip(_BARRIERS, own, strict=True)]
-        first = np.where(loans.inverted, np.fmin(*moved), np.fmax(*moved))
-        is_moved = ~loans.on_dates & ((own[0] != 0) | (own[1] != 0))
-        found["covenant"] = np.where(is_moved, first - loans.covenant, own[0])
     return found
+
+
+def _with_one_barrier(shocks: Shocks, loans: Loans) -> Shocks:
+    """A continuous loan has one barrier, whichever comes first. Put its move under the covenant."""
+    if not shocks.keys() & _BARRIERS:
+        return shocks
+    own = [shocks.get(x, 0) for x in _BARRIERS]
+    moved = [_inputs(loans, x) + size for x, size in zip(_BARRIERS, own, strict=True)]
+    first = np.where(loans.inverted, np.fmin(*moved), np.fmax(*moved))
+    is_moved = ~loans.on_dates & ((own[0] != 0) | (own[1] != 0))
+    return shocks | {"covenant": np.where(is_moved, first - loans.first_barrier, own[0])}
 
 
 def _warn_of_limits(name: str, shocks: Shocks, loans: Loans) -> None:

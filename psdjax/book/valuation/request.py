@@ -1,6 +1,7 @@
 """What is wanted of each loan of a book."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -13,15 +14,18 @@ from psdjax.book.schema.outputs import (
     CONVEXITY,
     CREDIT_COLUMNS,
     DETAIL_COLUMNS,
+    ENDING_COLUMNS,
     GREEK_COLUMNS,
     IMPLIED_COLUMNS,
     LOSS_COLUMNS,
     MATCH_COLUMNS,
+    MATCHED_CREDIT,
     PILLAR_PREFIXES,
     PNL_PREFIX,
     PRICE_COLUMNS,
     REAL_WORLD,
     RISK_COLUMNS,
+    STRUCTURE_GREEKS,
     TERM_GREEKS,
 )
 from psdjax.book.tables.problems import TapeError
@@ -48,6 +52,7 @@ class Request:
     risk_premium: float | None = None
     cash_flows: bool = False
     book_size: int = 0  # the loans in the whole book, if a part is not all of it
+    match_by: tuple[str, ...] = ()  # the columns whose groups share the market's spread
 
     def __post_init__(self) -> None:
         check_precision(self.precision)
@@ -55,8 +60,10 @@ class Request:
             wording = f"{RISK_PREMIUM.wording}, not {self.risk_premium}"
             raise TapeError(f"risk_premium must be {wording}.")
         if self.match not in (None, *MATCH_COLUMNS):
-            wording = '"spread", "volatility", "current" or "hazard"'
+            wording = '"credit", "spread", "volatility", "current" or "hazard"'
             raise TapeError(f"match must be {wording}, not {self.match!r:.40}.")
+        if self.match_by and self.match != "credit":
+            raise TapeError("--match-by applies only with --match credit.")
 
     @property
     def needs_flows(self) -> bool:
@@ -65,7 +72,8 @@ class Request:
 
     @property
     def effort(self) -> Effort:
-        searches = _PRICES_TO_MATCH * bool(self.match) + _PRICES_TO_IMPLY * self.implied
+        matches = 2 if self.match == "credit" else bool(self.match)
+        searches = _PRICES_TO_MATCH * matches + _PRICES_TO_IMPLY * self.implied
         return Effort(self.book_size, _PRICES_IN_A_TABLE + searches)
 
     def columns(self, part: Part) -> list[str]:
@@ -82,7 +90,15 @@ class Request:
         terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
         names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks
         names += [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
-        return [*dict.fromkeys(names), "clean_value", *[CONVEXITY] * details]
+        names += ["clean_value", *(CONVEXITY, *ENDING_COLUMNS) * details]
+        names += MATCHED_CREDIT if "market_spread" in part.loans.used else ()
+        names += [k for k, x in STRUCTURE_GREEKS.items() if self.greeks and x in part.headers]
+        return [*dict.fromkeys(names)]
+
+
+def as_names(columns: str | Sequence[str]) -> tuple[str, ...]:
+    """Return the columns that an option names, each once, whether it gave one or several."""
+    return tuple(dict.fromkeys([columns] if isinstance(columns, str) else columns))
 
 
 def check_precision(precision: object) -> None:

@@ -57,6 +57,8 @@ def states_of(case: Case) -> States:
     if loan.breach_margin is None:  # the state after a waiver is followed only where it pays
         nil = jnp.zeros_like(loan.recovery)
         case = case.with_contract(case.contract.with_terms(breach_margin=nil))
+    if loan.breach_recovery is None:  # and a breach is told from a failure only by this term
+        case = case.with_contract(case.contract.with_terms(breach_recovery=loan.recovery))
     chances = chances_by_date(case, as_priced=False)
     owing = (line.balances > 0).astype(line.balances.dtype)
     runs_on = following(owing)
@@ -69,7 +71,8 @@ def states_of(case: Case) -> States:
     # A quadrature's weights can take a chance a hair below 0. The rest then make up for it.
     tiers, *others = (jnp.maximum(x, 0) for x in shares)
     total = tiers.sum(1) + sum(others)
-    return States(_times(case), tiers / total[:, None], *(x / total for x in others))
+    by_breach = jnp.clip(jnp.cumsum(_expected(chances, {"accelerated": owing})), 0, others[-1])
+    return States(_times(case), tiers / total[:, None], *(x / total for x in (*others, by_breach)))
 
 
 def _expected(chances: Due, amounts: dict[str, Array]) -> Array:

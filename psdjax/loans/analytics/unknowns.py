@@ -20,8 +20,8 @@ from psdjax.loans.market.curve import WIDEST_SPREAD
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import namespace, select
 
-TYPICAL_SPREAD = 0.02
-_LOWEST_SPREAD, _WIDEST_MARGIN, _HIGHEST_HAZARD = -0.1, 100.0, 20.0
+TYPICAL_SPREAD, HIGHEST_HAZARD = 0.02, 20.0
+_LOWEST_SPREAD, _WIDEST_MARGIN = -0.1, 100.0
 _VOLATILITIES = 0.001, 5.0
 _USUAL_VOLATILITY, _VOLATILITY_SCALE = 0.15, 1.3  # prices turn fastest near the first
 _DEVIATIONS = 3, 60  # of a year's move in the ratio: how far below and above the covenant to look
@@ -103,7 +103,7 @@ def limits_of(case: Case, unknown: Unknown | Array) -> Limits:
             0.0,
             TYPICAL_SPREAD,
         ),
-        Unknown.HAZARD: lambda _: Span(0.0, _HIGHEST_HAZARD, 0.0, TYPICAL_SPREAD),
+        Unknown.HAZARD: lambda _: Span(0.0, HIGHEST_HAZARD, 0.0, TYPICAL_SPREAD),
     }
 
     def as_row(span: Span) -> Array:

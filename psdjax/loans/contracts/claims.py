@@ -184,6 +184,8 @@ def to_payoff(contract: ScheduledContract, ratio: Array, payoff: Payoff) -> Clai
             is_soon = times <= horizon * (1 + 16 * jnp.finfo(times.dtype).eps)
             size = jnp.where(NON_NEGATIVE.holds(horizon), jnp.where(is_soon, size, 0), jnp.nan)
         amounts |= at_default(loan, size, payoff.on_default)
+        if payoff.only_on_breach:
+            amounts["defaulted"] = jnp.zeros_like(size)
 
     earned = jnp.zeros((len(times), len(loan.grid.rates)), times.dtype)  # by period and tier
     if payoff.while_lent:  # interest in kind adds to the balance, but was never lent

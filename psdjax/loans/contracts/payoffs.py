@@ -25,6 +25,8 @@ class Payoff(NamedTuple):
 
     Attributes:
         on_default: The amount that is paid at default, as a function of the recovery there.
+        only_on_breach: Whether it is paid only where a breach is not waived, and not where the
+            borrower fails. This needs a scheduled loan that has a `breach_recovery`.
         per_unit_owed: Whether that amount is for each 1 that the lender is owed at default.
         on_prepayment: The amount that is paid if the loan is repaid early, for any reason.
         while_lent: The amount a year on each 1 of today's balance, for as long as it stays lent.
@@ -35,6 +37,7 @@ class Payoff(NamedTuple):
     """
 
     on_default: Callable[[Array], Any] | None = None
+    only_on_breach: bool = False
     per_unit_owed: bool = False
     on_prepayment: float = 0.0
     while_lent: float = 0.0

@@ -6,6 +6,7 @@ import pytest
 import psdjax as psd
 from psdjax.book import TapeError
 from psdjax.book.inputs.tape import read_tape
+from psdjax.book.schema.structure_fields import FIRM_RECOVERY, LAYER_AS_SHARES
 from tests.book.inputs.reading import TYPICAL, check, quietly, said, table
 from tests.helpers import approx, tape
 
@@ -25,11 +26,11 @@ def read(rows=LOANS, **options):
 def test_only_empty_cells_are_filled_and_each_is_named():
     found = read(fill={"rate": 0.04, "volatility (%)": 30})
     assert found.loans.volatility[:3] == approx([0.3, 0.35, 0.3])
-    assert found.loans.recovery[:3] == approx([0.61, 0.14, 0.8])
-    assert found.loans.current[:3] == approx([4.5, 6, 4.8])
+    assert found.loans.recovery[:3] == approx([0.645325, 0.1138041, 0.8])
+    assert found.loans.current[:3] == approx([4.8, 6, 5.4])
     assumed = [x and {*x.split("|")} for x in found.columns.table["assumed"]]
     assert assumed[0] - assumed[1] == {"current", "volatility"}
-    assert assumed[0] - assumed[2] == {"recovery"}
+    assert assumed[0] - assumed[2] == {"recovery", *FIRM_RECOVERY, *LAYER_AS_SHARES}
     assert assumed[3] is None
     assert said(check(LOANS), "Assumed in 3 of the loans")
 

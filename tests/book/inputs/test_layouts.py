@@ -95,7 +95,7 @@ def test_a_us_funds_dates_put_the_month_first_if_nothing_else_says():
 
 def test_a_figure_that_is_withheld_is_an_empty_cell():
     rows = table("Issuer;Spread;Maturity;S&P Recovery Rate (%)\nA;350;5;35\nB;400;5;***")
-    assert quietly(read_tape, rows, **TYPICAL).loans.recovery.tolist() == [0.35, 0.61]
+    assert quietly(read_tape, rows, **TYPICAL).loans.recovery.tolist() == approx([0.35, 0.645325])
 
 
 def test_a_description_that_names_its_borrower_does_not_take_the_one_above():

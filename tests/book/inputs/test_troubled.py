@@ -66,7 +66,7 @@ def test_a_loan_that_was_repaid_gets_no_warning():
 
 def test_non_accrual_before_maturity_and_a_flag_that_cannot_be_read():
     found = psd.book.check(tape({"Non Accrual": "yes"}, {"Defaulted": "maybe"}), **TODAY)
-    assert said(found, "On non-accrual, but priced as if")
+    assert "is on non-accrual, so it earns no interest" in found.remarks["message"][0]
     assert said(found, "'Defaulted' is not yes or no in 1")
 
 

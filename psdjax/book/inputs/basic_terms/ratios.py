@@ -6,6 +6,7 @@ import numpy as np
 
 from psdjax.book.inputs import stepping_terms
 from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.published.record import DERIVED, was_assumed
 from psdjax.book.inputs.side_tables import ratings
 from psdjax.book.schema import fields
 from psdjax.book.schema.fields import HIGHER, LOWER, RATING
@@ -110,7 +111,15 @@ def _with_default_levels(columns: Columns, loans: Loans) -> Loans:
     beyond = np.where(
         is_lower[covenants.rows()], covenants.values > level, covenants.values < level
     )
-    columns.refuse("default_level", covenants.any(beyond), "{} is reached before the covenant")
+    is_early = covenants.any(beyond)
+    if is_early.any():
+        # A firm's value may well run out before its covenant. Such a level, typed in, is a slip.
+        is_typed = ~columns.shown_rows.get("default_level", columns.nowhere)
+        is_typed &= ~was_assumed(columns.table, "default_level", by=DERIVED)
+        cause = "{} is reached before the covenant"
+        columns.refuse("default_level", is_early & is_typed, cause)
+        cause += ", which then protects nothing"
+        columns.remark("default_level", is_early & ~is_typed, cause)
     lite = ~columns.filled("covenant") & ~rated
     barriers = np.where(np.isnan(levels), np.where(is_lower, RATIOS[1], RATIOS[0]), levels)
     rows = np.flatnonzero(lite)

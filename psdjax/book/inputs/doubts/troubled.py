@@ -1,7 +1,7 @@
-"""Loans that are in default, or past due, and borrowers with negative EBITDA.
+"""Loans that are in default, on non-accrual or past due.
 
-A loan in default is due at once and is worth its recovery. That is what the model makes of a
-continuously tested loan in breach, so such a row is priced as one, whatever its own terms.
+Such a loan earns no more interest, is due at once and is worth its recovery. That is what the model
+makes of a continuously tested loan in breach, so such a row is priced as one, whatever its terms.
 """
 
 import re
@@ -46,12 +46,15 @@ def with_defaults(columns: Columns, loans: Loans, today: np.datetime64 | None) -
     due = matured & (loans.face > 0)
     in_breach = is_past(loans.covenants.last()) if due.any() else columns.nowhere
     rated = loans.rated & (loans.current == ratings.DEFAULT)
-    in_default = _in_default(columns, loans, rated, due, in_breach, today)
+    not_accruing = _flagged(columns, "non_accrual", today)
+    in_default = _in_default(columns, loans, rated, not_accruing, due, in_breach, today)
     if not in_default.any():
         return loans
-    accelerated = in_default & (loans.on_dates | ~is_past(loans.covenant))
+    accelerated = in_default & (loans.on_dates | ~is_past(loans.first_barrier))
     # A commitment that has expired cannot be drawn.
     loans = loans.with_(undrawn=np.where(accelerated & matured, 0, loans.undrawn))
+    is_flagged = np.any([columns.nowhere, *(where for _, where in not_accruing)], 0)
+    loans = loans.with_(on_non_accrual=in_default & is_flagged)
     return put_in_default(loans, in_default, accelerated)
 
 
@@ -71,6 +74,7 @@ def _in_default(
     columns: Columns,
     loans: Loans,
     rated_in_default: np.ndarray,
+    not_accruing: list[tuple[pl.Series, np.ndarray]],
     due: np.ndarray,
     in_breach: np.ndarray,
     today: np.datetime64 | None,
@@ -88,14 +92,13 @@ def _in_default(
     for cells, where in _flagged(columns, "defaulted", today):
         because(cells, where, "{} says that the loan has defaulted")
 
-    not_accruing = columns.nowhere
-    for _, where in _flagged(columns, "non_accrual", today):
-        not_accruing = not_accruing | where
+    for cells, where in not_accruing:
+        because(cells, where, "{} says that the loan is on non-accrual, so it earns no interest")
+
     if due.any():
         low = (loans.mark < WELL_BELOW_PAR) | loans.written_off
         for where, what in (
             (in_breach, "in breach"),
-            (not_accruing, "on non-accrual"),
             (low, f"marked below {WELL_BELOW_PAR:g}"),
         ):
             because(columns["maturity"], due & where, f"{{}} has passed, and the loan is {what}")
@@ -105,13 +108,6 @@ def _in_default(
         "{} has passed, but the loan still has a balance",
         warning="Past maturity with a balance, and valued at par: {count} of the loans. Update "
         "the maturity of one that was extended, or set defaulted to yes for one that is unpaid.",
-    )
-    columns.remark(
-        next((name for name in ("non_accrual", *_NOTES) if name in columns), "maturity"),
-        not_accruing & sound & ~found & (loans.maturity > 0),
-        "the loan is on non-accrual, but is priced as if it pays its interest",
-        warning="On non-accrual, but priced as if the interest is paid: {count} of the loans. Set "
-        "defaulted to yes for the recovery, or use --match for the mark.",
     )
     return found
 

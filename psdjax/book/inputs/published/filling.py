@@ -1,4 +1,8 @@
-"""Put assumptions into a tape's empty cells, and keep a record of each."""
+"""Fill a tape's empty cells, and keep a record of each.
+
+A cell takes the first of these that it can get: its borrower's figure from another row or from the
+table of borrowers, what follows from the borrower's financials, and an assumption.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -9,7 +13,15 @@ from psdjax.book.inputs.credit_terms import OF_A_BREACH
 from psdjax.book.inputs.market_terms import OF_PREPAYMENT, OF_RESPONSE
 from psdjax.book.inputs.published import step_text
 from psdjax.book.inputs.published.holdings import lien_of
-from psdjax.book.inputs.published.record import ASSUMED, add_to_record, is_assumed_now, recorded
+from psdjax.book.inputs.published.record import (
+    ASSUMED,
+    DERIVED,
+    add_to_record,
+    is_assumed_now,
+    recorded,
+)
+from psdjax.book.inputs.published.sharing import Sharing
+from psdjax.book.inputs.published.structure import Structure
 from psdjax.book.inputs.side_tables import groups, ratings
 from psdjax.book.inputs.side_tables.assumptions import (
     SAME_AS_RATE,
@@ -20,12 +32,18 @@ from psdjax.book.inputs.side_tables.assumptions import (
 )
 from psdjax.book.schema import fields
 from psdjax.book.schema.kinds import Scope
+from psdjax.book.schema.structure_fields import (
+    FIRM_RECOVERY,
+    FOLLOWS_FROM,
+    LAYER_AS_SHARES,
+    OF_STRUCTURE,
+)
 from psdjax.book.tables import lists, numbers
 from psdjax.book.tables.cells import Origin
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.lists import Lists
-from psdjax.book.tables.problems import TapeError, warn
+from psdjax.book.tables.problems import TapeError, only_where, warn
 
 _RATIOS = ("current", "covenant", "default_level", "thresholds", "target")
 # Whether a later field applies to a loan may depend on these.
@@ -35,6 +53,11 @@ _FIRST = (
     *("floor", "waiver_probability", "reversion", "jump_rate"),
 )
 _ORDER = [*dict.fromkeys([*_FIRST, *fields.TAPE.fields])]
+# Each of these inputs can be worked out with the help of another, which is assumed only for that.
+_HELPED_BY = {"default_level": "default_ltv", "recovery": "firm_recovery"}
+_ONLY_IF_NEEDED = {*_HELPED_BY.values(), *FIRM_RECOVERY, *LAYER_AS_SHARES}
+_MEASURE_OF = {"leverage": "debt_to_cash_flow", "coverage": "cash_flow_to_debt"}
+_ALWAYS_NEEDED = ("current", "drift", "volatility")
 # A row that has the second of each pair has no use for the first.
 _IN_PLACE_OF = {
     "covenant": "default_level",
@@ -48,10 +71,16 @@ class Filling:
     """A cell is filled only if it is empty and the field can apply to its loan."""
 
     def __init__(
-        self, columns: Columns, assumptions: Assumptions, liens: pl.Series | None, has_curve: bool
+        self,
+        columns: Columns,
+        assumptions: Assumptions,
+        liens: pl.Series | None,
+        has_curve: bool,
+        sharing: Sharing,
     ) -> None:
         self.columns, self.assumptions, self.has_curve = columns, assumptions, has_curve
         self.liens, self._tried = liens, set[str]()
+        self.sharing, self.structure = sharing, Structure(columns, sharing)
         self._as_written, self._as_read = groups.Groups(self._written), groups.Groups(self._read)
         self._reached = {rule.row for rule in assumptions.rules if not rule.where}
 
@@ -66,11 +95,121 @@ class Filling:
                 self._fill(name, rules)
 
     def fill_the_rest(self) -> None:
-        if not (rules := self.assumptions.rules):
-            return
-        self.fill(x for x in _ORDER if x not in self._tried)
+        for name in _ORDER:
+            if name == "current":  # by now each loan has its lien, which gives its layer
+                self._gather_financials()
+            if name in fields.OF_THE_BORROWER:
+                self._share(name)
+            if name in FOLLOWS_FROM:
+                self._fill_through_financials(name)
+            elif name not in self._tried and name not in OF_STRUCTURE:
+                self.fill([name])
+        if self.structure.can_work_out("ltv"):
+            self.structure.work_out("ltv", "ltv", ~self.columns.exempt)
+        self._name_conflicts()
         self._record()
-        self._warn_of_gaps(rules)
+        if self.assumptions.rules:
+            self._warn_of_gaps(self.assumptions.rules)
+
+    def _target(self, name: str) -> str:
+        """Return the field that the tape has for an input, such as `leverage` for `current`."""
+        return next((x for x in self.columns.headers if fields.TAPE.place(x) == name), name)
+
+    def _gather_financials(self) -> None:
+        self.structure.gather(has_ratio=self.columns.filled(self._target("current")))
+        self.fill(name for name in OF_STRUCTURE if name not in _ONLY_IF_NEEDED)
+        if any(name in self.columns for name in OF_STRUCTURE):
+            self.structure.find_layers(self._read("lien"))
+
+    def _share(self, name: str) -> None:
+        """Give an empty cell its borrower's figure: from another row, or else from the table."""
+        columns, sharing, target = self.columns, self.sharing, self._target(name)
+        if sharing.has_siblings and target in columns and not columns.filled(target).all():
+            # An empty cell may also mean that the loan has no such term, and be priced as it is.
+            is_wanted = self.structure.in_use | (name in _ALWAYS_NEEDED)
+            is_wanted |= self.assumptions.fills(name)
+            if name == "default_level":
+                is_wanted |= ~self._has_covenant() & ~columns.filled("hazard")
+            rows = is_wanted & self._may_share(name)
+            for measure in _MEASURE_OF.values() if name in _RATIOS else ():
+                may_take = rows & self._may_be_in(measure, sets_it=name == "current")
+                taken = sharing.take_from_siblings(target, may_take, self._is_in(measure))
+                self._give_measure(taken, measure)
+            if name not in _RATIOS:
+                sharing.take_from_siblings(target, rows, ~columns.exempt)
+        if sharing.table is None:
+            return
+        if name != "current":
+            sharing.take_from_table(name, name, self._may_share(name))
+        for ratio, measure in _MEASURE_OF.items() if name == "current" else ():
+            if ratio in sharing.table.values:
+                rows = self._may_be_in(measure, sets_it=True) & ~columns.exempt
+                self._give_measure(sharing.take_from_table(ratio, target, rows), measure)
+
+    def _may_share(self, name: str) -> np.ndarray:
+        """Return the rows that can take their borrower's figure for one of its inputs."""
+        if name == "default_level":  # which beside a continuous loan's covenant still has a use
+            return ~self._is_in("rating") & ~self.columns.exempt
+        return self._applies(name)
+
+    def _give_measure(self, rows: np.ndarray, measure: str) -> None:
+        """Say what a ratio that was supplied to these rows measures, if its column does not."""
+        if self._target("current") == "current":
+            words = pl.repeat(measure, len(rows), eager=True)
+            lacking = rows & ~self.columns.filled("measure")
+            if lacking.any() or self.sharing.table is not None or "ebitda" in self.columns:
+                self.columns.supply("measure", only_where(lacking, words), Origin.SHOWN)
+
+    def _fill_through_financials(self, name: str) -> None:
+        """Fill an input that may follow from the financials, preferring the least assumption."""
+        self._work_out(name, is_first=True)
+        if (helper := _HELPED_BY.get(name)) and self.assumptions.fills(helper):
+            if self.assumptions.sets(name):
+                self._fill(name, [self.assumptions.rules[0]])
+            self.fill([helper])
+            self._work_out(name)
+        self.fill([name])
+        if name == "recovery" and any(map(self.assumptions.fills, LAYER_AS_SHARES)):
+            self.fill([*LAYER_AS_SHARES, "firm_recovery"])
+            self._work_out(name)
+
+    def _work_out(self, name: str, *, is_first: bool = False) -> None:
+        columns, target = self.columns, self._target(name)
+        if not self.structure.can_work_out(name):
+            return
+        rows = ~columns.exempt
+        if name == "recovery":
+            self.fill(["recovery_volatility"])
+        else:
+            rows &= self._may_be_in("leverage", sets_it=name == "current")
+        if name == "current" and not any(x in columns for x in (target, "measure")):
+            target = "leverage"
+        if is_first:
+            self.structure.warn_if_stale(name, target, rows)
+        taken = self.structure.work_out(name, target, rows)
+        if name == "current":
+            self._give_measure(taken, _MEASURE_OF["leverage"])
+        elif name == "default_level":
+            columns.remark(
+                "default_ltv",
+                columns.filled("default_ltv") & ~rows & ~columns.filled(name),
+                "{} is not used, since the loan's measure is not its leverage",
+                warning="The default_ltv of {count} of the loans is not used, since their measure "
+                "is not leverage.",
+            )
+
+    def _name_conflicts(self) -> None:
+        columns = self.columns
+        for name in fields.OF_THE_BORROWER if self.sharing.has_siblings else ():
+            if (target := self._target(name)) not in columns:
+                continue
+            among = columns.filled(target)
+            if name in ("hazard", "reversion", "jump_rate"):  # where an empty cell is a figure too
+                among = among | self._applies(name)
+            for measure in _MEASURE_OF if name in _RATIOS else ():
+                self.sharing.remark_on_conflicts(target, among & self._is_in(measure))
+            if name not in _RATIOS:
+                self.sharing.remark_on_conflicts(target, among)
 
     def _warn_of_gaps(self, rules: tuple[Rule, ...]) -> None:
         unused = [x for x in rules[0].values if not np.any(self.filled.get(x, False))]
@@ -96,7 +235,7 @@ class Filling:
         columns = self.columns
         if name in fields.OF_REVOLVERS and name != "undrawn" and "undrawn" not in columns:
             return
-        target = next((x for x in columns.headers if fields.TAPE.place(x) == name), name)
+        target = self._target(name)
         wanting = ~columns.filled(target) & self._applies(name)
         picks = np.full(len(wanting), len(rules))
         for place, rule in enumerate(rules):
@@ -117,6 +256,9 @@ class Filling:
             if self.assumptions.typical and rule.row and name in OF_RESPONSE:
                 rows &= ~self._has_own_prepayment(name)
             picks[rows] = place
+        if self.assumptions.typical and name in fields.OF_THE_BORROWER:
+            # Its rules go from the best rating to the worst, and then to loans that have none.
+            picks = np.where(picks < len(rules), self.sharing.least(picks), picks)
 
         values = [rule.values[name] for rule in rules]
         self._assume(target, values, picks)
@@ -156,6 +298,8 @@ class Filling:
             rows = rows & filled(field.needs)
 
         on_dates = filled("tests_per_year")
+        if name in _ONLY_IF_NEEDED:
+            return rows & self._needs(name)
         if name == "default_level":
             return rows & (on_dates | ~self._has_covenant()) & ~self._is_in("rating")
         if name in OF_A_BREACH:
@@ -168,6 +312,16 @@ class Filling:
         if name == "rate":
             return rows & ~(on_dates & self.has_curve)
         return rows & ~filled(_IN_PLACE_OF[name]) if name in _IN_PLACE_OF else rows
+
+    def _needs(self, name: str) -> np.ndarray:
+        """Return the rows that would have a use for one of `_ONLY_IF_NEEDED`."""
+        filled = self.columns.filled
+        if name == "default_ltv":
+            return filled("ev_multiple") & ~filled("default_level") & self._is_in("leverage")
+        lacks_recovery, has_layer = ~filled(self._target("recovery")), self.structure.has_layer()
+        if name in LAYER_AS_SHARES:
+            return lacks_recovery & ~has_layer
+        return lacks_recovery & has_layer & (filled("firm_recovery") | (name == "firm_recovery"))
 
     def _in_scope(self, scope: Scope) -> np.ndarray:
         columns = self.columns
@@ -261,6 +415,13 @@ class Filling:
         return _in_one_spelling(kind, cells)
 
     def _record(self) -> None:
+        shown = self.columns.shown_rows
+        if shown:
+            add_to_record(
+                self.columns, {fields.TAPE.place(k): x for k, x in shown.items()}, DERIVED
+            )
+        if not self.assumptions.rules:
+            return
         filled = {name: rows for name, rows in self.filled.items() if rows.any()}
         add_to_record(self.columns, filled)
         if filled:

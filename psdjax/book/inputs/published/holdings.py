@@ -13,6 +13,7 @@ import polars as pl
 from psdjax.book.inputs.published import borrowers
 from psdjax.book.inputs.published.subtotals import Subtotals, check_subtotals
 from psdjax.book.inputs.side_tables.setting import Setting
+from psdjax.book.schema.structure_fields import DEBT_BY_RANK
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Header
@@ -23,7 +24,7 @@ LIENS = {  # the first that fits is taken, since "senior secured second lien" is
     "second lien": r"\b(?:second|2nd|junior)[ -]?(?:lien|priority)|junior secured|\b2l\b",
     "unsecured": r"unsecured|senior notes?\b",
     "first lien": r"\b(?:first|1st)[ -]?(?:lien|priority)|(?:senior|sr\.?) secured|unitranche|"
-    r"senior (?:term )?loans?\b|one[ -]stop|\b1l\b",
+    r"senior (?:term )?loans?\b|one[ -]stop|\b1l\b|\b(?:first|last)[ -]?out\b|super[ -]?senior",
 }
 _RANKS = {"second lien": r"^(?:2|2nd|second)$", "first lien": r"^(?:1|1st|first|senior)$"}
 _DESCRIBES = r"(?i)lien|seniority|priority|ranking|category|\btype\b|_type|tranche|instrument|class"
@@ -42,7 +43,10 @@ class Sorted(NamedTuple):
 
 def sort_rows(columns: Columns, modelled: bool, setting: Setting) -> Sorted:
     """Leave out or exempt the rows that are no loan, and name each row's borrower."""
-    wants_liens, above = bool(setting.assumptions.rules), setting.borrower_above
+    has_layers = (
+        any(x in columns for x in ("debt_through", *DEBT_BY_RANK)) or setting.borrowers is not None
+    )
+    wants_liens, above = bool(setting.assumptions.rules) or has_layers, setting.borrower_above
     if modelled and not wants_liens and columns.filled("maturity").all():  # as in a very large book
         if "borrower" in columns:
             _name(columns, borrowers.of_rows(columns, above=above))

@@ -5,7 +5,7 @@ import polars as pl
 
 from psdjax.book.inputs.published import rate_text
 from psdjax.book.inputs.published.marks import source_of_marks
-from psdjax.book.inputs.published.record import is_wholly_assumed
+from psdjax.book.inputs.published.record import is_wholly_filled
 from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.schema import fields, outputs
 from psdjax.book.tables import dates, numbers
@@ -33,6 +33,7 @@ _UNITS: dict[str, dict[str, tuple[float, float]]] = {
     "prepayment_rate": {"": (0, 1), "%": (2, 100)},
     "floor": {"": (0, 0.15), "%": (0.1, 10), "bp": (20, 1000)},
     "recovery": {"": (0, 1), "%": (2, 100)},
+    "ltv": {"": (0, 3), "%": (5, 500)},
 }
 
 
@@ -44,7 +45,7 @@ def is_modelled(columns: Columns) -> bool:
     own = {
         fields.TAPE.place(name)
         for name in ("current", "leverage", "coverage", "covenant")
-        if name in columns and not is_wholly_assumed(columns, name)
+        if name in columns and not is_wholly_filled(columns, name)
     }
     return own == {"current", "covenant"}
 

@@ -1,4 +1,8 @@
-"""The column `assumed`: the fields that were filled in each row, separated by |."""
+"""The columns `assumed` and `derived`: the fields that were filled in each row, separated by |.
+
+A field is `derived` if it follows from the borrower's financials, or comes from the table of
+borrowers or from another row of the same borrower.
+"""
 
 import numpy as np
 import polars as pl
@@ -8,32 +12,35 @@ from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.numbers import blanked
 from psdjax.book.tables.problems import warn
 
-ASSUMED = "assumed"
+ASSUMED, DERIVED = "assumed", "derived"
 
 _FIELD = "|".join(fields.TAPE.fields)
 
 
-def recorded(table: pl.DataFrame) -> pl.Series:
-    """Null where nothing was assumed, or where the cell is a note of the user's own."""
+def recorded(table: pl.DataFrame, by: str = ASSUMED) -> pl.Series:
+    """Return a record's cells: null where nothing was filled, or where a cell is a user's note."""
     nothing = pl.Series(dtype=pl.String).clear(table.height)
-    if ASSUMED not in table.columns:
+    if by not in table.columns:
         return nothing
-    text = blanked(table[ASSUMED])
+    text = blanked(table[by])
     is_record = text.str.contains(rf"^(?:{_FIELD})(?:\|(?:{_FIELD}))*$").fill_null(False)
     return text.zip_with(is_record, nothing)
 
 
-def is_wholly_assumed(columns: Columns, name: str) -> bool:
-    """Whether an earlier run filled every cell that a field has."""
-    if ASSUMED not in columns.table.columns:
-        return False
-    assumed = was_assumed(columns.table, fields.TAPE.place(name))
-    return bool(assumed.any() and not (columns.filled(name) & ~assumed).any())
+def is_wholly_filled(columns: Columns, name: str) -> bool:
+    """Return whether an earlier run filled every cell that a field has."""
+    place = fields.TAPE.place(name)
+    filled = was_assumed(columns.table, place) | was_assumed(columns.table, place, by=DERIVED)
+    return bool(filled.any() and not (columns.filled(name) & ~filled).any())
 
 
-def was_assumed(table: pl.DataFrame, *names: str) -> np.ndarray:
+def was_assumed(table: pl.DataFrame, *names: str, by: str = ASSUMED) -> np.ndarray:
     """Return the rows of a stored result in which an earlier run filled any of these fields."""
-    return recorded(table).str.contains(rf"\b(?:{'|'.join(names)})\b").fill_null(False).to_numpy()
+    if by not in table.columns:
+        return np.zeros(table.height, bool)
+    return (
+        recorded(table, by).str.contains(rf"\b(?:{'|'.join(names)})\b").fill_null(False).to_numpy()
+    )
 
 
 def is_assumed_now(columns: Columns, *names: str) -> np.ndarray:
@@ -41,13 +48,13 @@ def is_assumed_now(columns: Columns, *names: str) -> np.ndarray:
     return np.any([columns.assumed.get(name, columns.nowhere) for name in names], 0)
 
 
-def add_to_record(columns: Columns, filled: dict[str, np.ndarray]) -> None:
-    """After whatever an earlier run put there."""
-    table, earlier = columns.table, recorded(columns.table)
-    if ASSUMED in table.columns and earlier.null_count() > blanked(table[ASSUMED]).null_count():
-        warn(f"Column {ASSUMED} is a result; yours is kept as {ASSUMED}_input.")
-        table = table.rename({ASSUMED: f"{ASSUMED}_input"})
+def add_to_record(columns: Columns, filled: dict[str, np.ndarray], by: str = ASSUMED) -> None:
+    """Add these fields to a record, after whatever an earlier run put there."""
+    table, earlier = columns.table, recorded(columns.table, by)
+    if by in table.columns and earlier.null_count() > blanked(table[by]).null_count():
+        warn(f"Column {by} is a result; yours is kept as {by}_input.")
+        table = table.rename({by: f"{by}_input"})
     names = (pl.when(pl.Series(rows)).then(pl.lit(name)) for name, rows in filled.items())
     record = pl.concat_str(pl.lit(earlier), *names, separator="|", ignore_nulls=True)
-    table = table.drop(ASSUMED, strict=False)
-    columns.table = table.with_columns(record.replace("", None).alias(ASSUMED))
+    table = table.drop(by, strict=False)
+    columns.table = table.with_columns(record.replace("", None).alias(by))

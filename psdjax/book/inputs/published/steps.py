@@ -23,6 +23,7 @@ from psdjax.book.inputs.published import (
 )
 from psdjax.book.inputs.published.embedded import supply_embedded_terms
 from psdjax.book.inputs.published.filling import Filling
+from psdjax.book.inputs.published.sharing import Sharing
 from psdjax.book.inputs.published.subtotals import Subtotals
 from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.schema import fields
@@ -42,12 +43,14 @@ class Published(NamedTuple):
         currencies: Each loan's currency, or else that of its index; null if neither is known.
         foreign: The currency of each fair value that is not in its principal's; null elsewhere.
         subtotals: How many of the file's own totals were checked, and how many tied.
+        first_rows: For each row, the first that has its borrower, counted from 0.
     """
 
     columns: Columns
     currencies: pl.Series
     foreign: pl.Series
     subtotals: Subtotals
+    first_rows: np.ndarray
 
 
 def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Published:
@@ -72,7 +75,8 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
     marks.supply_price(columns, foreign)
 
     _supply_calls_of_make_wholes(columns)
-    filling = Filling(columns, setting.assumptions, liens, setting.curve is not None)
+    sharing = Sharing(columns, setting.borrowers)
+    filling = Filling(columns, setting.assumptions, liens, setting.curve is not None, sharing)
     filling.fill(["pik_included"])
     market = coupons.Market(_short_rate(setting), setting.curve is not None)
     coupons.supply_rates(columns, rates.without_coupons(is_fee), modelled, market)
@@ -88,7 +92,7 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
         unit = scale[1].lower()
         warn(Routine(f"The title says that money is in {unit}, and so it stays in the results."))
     known = rates.currencies if codes is None else codes.fill_null(rates.currencies)
-    return Published(columns, known, foreign, subtotals)
+    return Published(columns, known, foreign, subtotals, sharing.first_rows)
 
 
 def _supply_calls_of_make_wholes(columns: Columns) -> None:

@@ -1,4 +1,4 @@
-"""An earlier result, whose spreads are to be carried forward, and the market's move since."""
+"""An earlier result, whose spreads and credit are to be carried, and the market's move since."""
 
 import numbers as python_numbers
 from typing import NamedTuple
@@ -8,8 +8,8 @@ import polars as pl
 
 from psdjax.book.inputs.side_tables import groups
 from psdjax.book.schema import fields
-from psdjax.book.schema.kinds import between
-from psdjax.book.schema.outputs import earlier_results
+from psdjax.book.schema.kinds import between, ratio
+from psdjax.book.schema.outputs import MATCHED_CREDIT, earlier_results
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema, key
@@ -20,10 +20,17 @@ from psdjax.loans.market.curve import WIDEST_SPREAD
 from psdjax.loans.market.units import BASIS_POINTS
 
 KEYS = ("loan_id", "borrower", "lien", "maturity")
+_OF_CREDIT = {
+    "market_spread_bp": Field(kind=numbers.BASIS_POINTS),
+    "matched_current": ratio(),
+    "matched_hazard": Field(kind=numbers.DECIMAL, allowed=fields.TAPE.fields["hazard"].allowed),
+    "matched_recovery": Field(kind=numbers.DECIMAL, allowed=between(0, 1)),
+}
 SCHEMA = Schema(
     "earlier result",
     {name: fields.TAPE.fields[name] for name in KEYS}
-    | {"oas_bp": Field("oas", numbers.BASIS_POINTS, between(-1e4, WIDEST_SPREAD * BASIS_POINTS))},
+    | {"oas_bp": Field("oas", numbers.BASIS_POINTS, between(-1e4, WIDEST_SPREAD * BASIS_POINTS))}
+    | _OF_CREDIT,
     core=(),
 )
 SHIFTS = Schema(
@@ -52,6 +59,7 @@ class Carry(NamedTuple):
     style: Style
     spreads: np.ndarray  # in basis points; NaN where there is none
     shifts: list[Shift]  # the first that applies to a loan counts
+    credit: dict[str, np.ndarray]  # each of `MATCHED_CREDIT`, if the result has those
 
 
 def is_one_shift(shift: object) -> bool:
@@ -68,16 +76,21 @@ def read_carry(source: Source, style: Style, shifts: Source | None, of_shifts: S
             f"The {SCHEMA.title} has no column oas_bp. Write one with --match spread and -o."
         )
     spreads = columns.numbers("oas_bp")
+    has_credit = all(name in columns for name in MATCHED_CREDIT)
+    credit = {name: columns.numbers(name) for name in MATCHED_CREDIT if has_credit}
     columns.refuse_all_if_any()
     headers = columns.headers | SCHEMA.guess(columns.table.columns, columns.headers, bool)
     table = columns.table.drop(earlier_results(columns.table.columns), strict=False)
     if "status" in columns.table.columns:
         is_loan = as_text(columns.table["status"]).ne_missing("not_a_loan")
         table, spreads = table.filter(is_loan), spreads[is_loan.to_numpy()]
+        credit = {name: x[is_loan.to_numpy()] for name, x in credit.items()}
     style = columns.style._replace(
         renames={}, headers={x: headers[x] for x in KEYS if x in headers}
     )
-    return Carry(table, style, spreads, [] if shifts is None else _shifts(shifts, of_shifts))
+    return Carry(
+        table, style, spreads, [] if shifts is None else _shifts(shifts, of_shifts), credit
+    )
 
 
 def _shifts(source: Source, style: Style) -> list[Shift]:

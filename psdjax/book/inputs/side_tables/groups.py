@@ -1,11 +1,12 @@
-"""The loans that a row of scenarios or of assumptions applies to."""
+"""The loans that a row of scenarios, of assumptions or of borrowers applies to."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import polars as pl
 
-from psdjax.book.tables.problems import as_text, warn
+from psdjax.book.tables.numbers import blanked
+from psdjax.book.tables.problems import as_text, only_where, warn
 
 Where = dict[str, tuple[str, ...]]
 """By the tape's column, the values of which a loan must have one."""
@@ -18,6 +19,14 @@ def labels(cells: pl.Series) -> pl.Series:
     """As they are compared: without case, outer spaces, or the ".0" of a whole number."""
     text = as_text(cells).str.normalize("NFKC").str.strip_chars().str.to_lowercase()
     return text.str.replace(r"^(-?\d+)\.0$", "$1").fill_null("")
+
+
+def borrower_keys(names: pl.Series) -> pl.Series:
+    """Equal where two names differ only in case, spacing or punctuation; null for no name."""
+    names = blanked(names).str.to_lowercase()
+    # In an id such as 1.10, a point between digits matters.
+    names = names.str.replace_all(r"(\d)[\W_]+(\d)", "${1}_${2}").str.replace_all(r"\W", "")
+    return only_where(names.fill_null("") != "", names.hash())
 
 
 def conditions(columns: list[pl.Series], rows: int) -> list[Where]:

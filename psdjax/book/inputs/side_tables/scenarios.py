@@ -9,6 +9,7 @@ import polars as pl
 from psdjax.book.inputs.side_tables import groups
 from psdjax.book.schema import fields
 from psdjax.book.schema.kinds import Shock
+from psdjax.book.schema.structure_fields import DEBTS
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema, key
@@ -24,7 +25,7 @@ _SHARE_OF_ITSELF = Range(
     lambda x: (x > -1) & (x <= 10), "above -1 and up to 10 (write a fall of 20% as -0.2 or -20%)"
 )
 SHOCKS = {"cash_flow": Shock("cash flow,ebitda", _SHARE_OF_ITSELF, 1, "-0.2 or -20%")}
-"""Cash flow changes by a share of itself. The rest are added to the tape's column of that name."""
+"""Cash flow changes by a share of itself, and a debt may. The rest are added to their columns."""
 SHOCKS |= fields.SHOCKS
 
 
@@ -33,6 +34,8 @@ def _as_field(column: str, shock: Shock) -> Field:
     endings = ("", " shock", " change", " shift")
     names = filter(None, (column, *shock.names.split(",")))
     aliases = ",".join(name + ending for name in names for ending in endings)
+    if column in DEBTS and own.kind:  # an amount, or a share of the debt itself
+        return Field(aliases, own.kind._replace(powers={**own.kind.powers, "%": -2}), shock.allowed)
     wording = (
         f"be within ±{shock.bare:g} unless it says its unit (it is a change: write {shock.example})"
     )
@@ -56,6 +59,7 @@ class ScenarioRow(NamedTuple):
     row: int
     where: groups.Where
     sizes: dict[str, float]  # of the shocks whose cells are filled
+    relative: frozenset[str]  # the debts whose size is a share of the debt, and not an amount
 
 
 Scenarios = dict[str, list[ScenarioRow]]
@@ -87,6 +91,7 @@ def read_scenarios(source: Source, style: Style) -> Scenarios:
             f"There are {names.n_unique():,} scenarios; the limit is {MOST_SCENARIOS:,}."
         )
     shocks = np.stack([columns.numbers(name) for name in SHOCKS], 1)
+    is_relative = {name: _is_relative(columns, name) for name in DEBTS if name in columns}
     wheres = groups.conditions([*_groupings(columns)], len(names))
     columns.refuse_all_if_any()
 
@@ -100,8 +105,20 @@ def read_scenarios(source: Source, style: Style) -> Scenarios:
                     f"In the {SCHEMA.title}, rows {earlier + 1} and {row + 1} both shock {field} "
                     f"in the same loans of {name!r}. Keep one."
                 )
-        scenarios.setdefault(name, []).append(ScenarioRow(row + 1, where, sizes))
+        relative = frozenset(name for name, rows in is_relative.items() if rows[row])
+        scenarios.setdefault(name, []).append(ScenarioRow(row + 1, where, sizes, relative))
     return scenarios
+
+
+def _is_relative(columns: Columns, name: str) -> np.ndarray:
+    """Return where a shock to a debt is a percentage, or a bare number below 1 that means one."""
+    sizes = columns.parsed(name)
+    says_so = as_text(columns[name]).str.contains("%").fill_null(False).to_numpy()
+    is_relative = (
+        says_so | (columns.headers[name].unit == "%") | (sizes.bare & (abs(sizes.values) < 1))
+    )
+    columns.refuse(name, is_relative & (sizes.values < -1), "{} must be above -100%")
+    return np.asarray(is_relative)
 
 
 def _groupings(columns: Columns) -> Iterator[pl.Series]:

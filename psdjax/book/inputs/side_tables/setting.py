@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psdjax.book.inputs.side_tables import assumptions as assumed
-from psdjax.book.inputs.side_tables import curves, default_rates, earlier
+from psdjax.book.inputs.side_tables import borrower_table, curves, default_rates, earlier
 from psdjax.book.inputs.side_tables import named_grids as named
 from psdjax.book.schema import fields
 from psdjax.book.tables import dates
@@ -30,6 +30,7 @@ class Setting(NamedTuple):
     ratings: default_rates.DefaultRates | None
     assumptions: assumed.Assumptions
     carry: earlier.Carry | None
+    borrowers: borrower_table.BorrowerTable | None
     borrower_above: str | None = None  # for a part of a streamed tape: the last name before it
 
 
@@ -49,6 +50,7 @@ def read_setting(
     assumptions: Source | None = None,
     carry: Source | None = None,
     spread_shift: Source | float | None = None,
+    borrowers: Source | None = None,
     later: Sequence[tuple[Schema, Source | None]] = (),
 ) -> tuple[Source, Setting]:
     """Where the tape is, and its setting. The arguments are those of `price`.
@@ -57,6 +59,7 @@ def read_setting(
     """
     tape = located(tape, sheet)
     curve, ratings, grids = (located(x, beside=tape) for x in (curve, ratings, grids))
+    borrowers = located(borrowers, beside=tape)
     is_typical = isinstance(assumptions, str) and assumptions == assumed.TYPICAL
     if not is_typical:
         assumptions = located(assumptions, beside=tape)
@@ -72,11 +75,13 @@ def read_setting(
         (assumed.SCHEMA, None if is_typical else assumptions),
         (earlier.SCHEMA, carry),
         (earlier.SHIFTS, None if is_one_shift else spread_shift),
+        (borrower_table.SCHEMA, borrowers),
         *((schema, located(source, beside=tape)) for schema, source in later),
     ]
     style = checked_style(headers, decimal, date_order, [fields.TAPE, *(x for x, _ in tables)])
     style, others = shared_out(style, fields.TAPE, tables)
     of_grids, of_curve, of_ratings, of_assumptions, of_carry, of_shifts, *_ = others.values()
+    of_borrowers = others[borrower_table.SCHEMA.title]
     if curve is None and curve_kind is not None:
         raise TapeError("--curve-kind applies only with --curve.")
     today = _today(valuation_date, style)
@@ -89,6 +94,9 @@ def read_setting(
         None if ratings is None else default_rates.read_default_rates(ratings, of_ratings),
         assumed.read_assumptions(fill, assumptions, of_assumptions),
         None if carry is None else earlier.read_carry(carry, of_carry, spread_shift, of_shifts),
+        None
+        if borrowers is None
+        else borrower_table.read_borrowers(borrowers, of_borrowers, today),
     )
 
 

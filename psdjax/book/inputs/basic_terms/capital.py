@@ -1,0 +1,69 @@
+"""Each loan's borrower and financials, and which of the model's inputs follow from those."""
+
+import numpy as np
+
+from psdjax.book.inputs.capital_terms import financials_of, worked_out_on_host
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.published.record import is_assumed_now, was_assumed
+from psdjax.book.schema.structure_fields import FOLLOWS_FROM, OF_STRUCTURE, STRUCTURE_INPUTS
+from psdjax.book.tables.columns import Columns
+
+
+def read_borrowers(columns: Columns, loans: Loans, first_rows: np.ndarray) -> Loans:
+    """Add each row's `borrower`, and whether its ratio and its spread are the tape's own."""
+    if "borrower" in columns:
+        loans = loans.with_(borrower=first_rows + columns.problems.first_row)
+    is_guess = {
+        name: is_assumed_now(columns, *spellings) | was_assumed(columns.table, name)
+        for name, spellings in (
+            ("current", ("current", "leverage", "coverage")),
+            ("liquidity_spread", ("liquidity_spread",)),
+        )
+    }
+    has_spread = columns.filled("liquidity_spread") & ~is_guess["liquidity_spread"]
+    return loans.with_(has_own_ratio=~is_guess["current"], has_own_spread=has_spread)
+
+
+def read_structure(columns: Columns, loans: Loans) -> Loans:
+    """Add the financials, which `published.structure` has checked.
+
+    An input follows from them wherever it equals what they give. So a stored result, whose columns
+    hold what was worked out, has the same greeks and scenarios as the tape that it came from.
+    """
+    if not (names := [name for name in OF_STRUCTURE if name in columns]):
+        return loans
+    figures = {name: columns.numbers(name) for name in names}
+    loans = loans.with_(**{k: x for k, x in figures.items() if k in (*STRUCTURE_INPUTS, "ltv")})
+    results = worked_out_on_host(financials_of(loans))
+    follows = {x: np.isclose(loans[x], results[x], rtol=1e-9, atol=1e-13) for x in FOLLOWS_FROM}
+    return loans.with_(
+        current_follows=follows["current"] & loans.inverted,
+        default_level_follows=follows["default_level"] & loans.inverted,
+        recovery_follows=follows["recovery"],
+    )
+
+
+def with_covered_shares(columns: Columns, loans: Loans) -> Loans:
+    """Value each loan in default at the share of its layer that the enterprise value covers."""
+    if not (has_value := loans.in_default & ~np.isnan(loans.ev_multiple)).any():
+        return loans
+    covered = worked_out_on_host(financials_of(loans))["covered"]
+    is_covered = has_value & ~np.isnan(covered)
+    name = "lgd" if "lgd" in columns else "recovery"
+    columns.remark(
+        name,
+        is_covered & ~loans.recovery_follows & ~is_assumed_now(columns, name),
+        "{} is not used, since the loan is in default and its borrower's value is known",
+    )
+    recovery = np.where(is_covered, covered, loans.recovery)
+    return loans.with_(recovery=recovery, is_worth_its_cover=is_covered)
+
+
+def with_borrowers_tests(loans: Loans) -> Loans:
+    """Add how often each borrower is looked at: as often as its most closely tested loan is."""
+    if not loans.on_dates.any():
+        return loans
+    _, places = np.unique(loans.borrower_numbers, return_inverse=True)
+    most = np.zeros(len(loans))
+    np.fmax.at(most, places, np.where(loans.on_dates, loans.tests_per_year, np.nan))
+    return loans.with_(borrower_tests_per_year=most[places])

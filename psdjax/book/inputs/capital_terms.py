@@ -1,0 +1,88 @@
+"""What follows from a row's financials, some of which it may lack."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.schema.kinds import RATIOS
+from psdjax.book.schema.structure_fields import STRUCTURE_INPUTS
+from psdjax.loans.borrowers.capital_structure import covered_share, layer_recovery
+from psdjax.numerics.arrays.conversion import namespace
+
+LINKS = ("current_follows", "default_level_follows", "recovery_follows", "is_worth_its_cover")
+"""The flags of `Loans` that say which of a row's inputs follow from its financials."""
+
+_ZERO_IF_EMPTY = ("debt_ahead", "share_ahead", "recovery_volatility")
+
+
+def worked_out(financials: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `current` leverage, `default_level`, `recovery`, `covered` share and `ltv`.
+
+    `financials` has each of `STRUCTURE_INPUTS`, with NaN where a row lacks it. A result is NaN
+    where it lacks something that it needs. The arrays may be NumPy's, or JAX's for derivatives.
+    """
+    xp = namespace(financials)
+    has = {name: ~xp.isnan(financials[name]) for name in STRUCTURE_INPUTS}
+    # A NaN in the arithmetic would spoil the derivatives of the results that do not need it.
+    x = {k: xp.where(has[k], financials[k], float(k not in _ZERO_IF_EMPTY)) for k in has}
+    total, ebitda = x["total_debt"], x["ebitda"]
+
+    in_amounts = has["debt_ahead"] & has["debt_through"]
+    in_shares = has["share_ahead"] & has["share_through"]
+    by_amounts = in_amounts & has["total_debt"]
+    shares, amounts = [], []
+    for end in ("ahead", "through"):
+        shares.append(xp.where(by_amounts, x[f"debt_{end}"] / total, x[f"share_{end}"]))
+        amounts.append(xp.where(in_amounts, x[f"debt_{end}"], x[f"share_{end}"] * total))
+    has_amounts = in_amounts | (in_shares & has["total_debt"])
+    has_value, earns = has["ebitda"] & has["ev_multiple"], ebitda > 0
+    value = x["ev_multiple"] * xp.where(earns, ebitda, 0)
+    # No EBITDA at all is as bad as a loss, and a tape writes a loss as a negative leverage.
+    leverage = xp.where(ebitda == 0, -RATIOS[1], total / xp.where(ebitda == 0, 1, ebitda))
+    through = xp.where(has["debt_through"], x["debt_through"], amounts[1])
+
+    results = {
+        "current": (has["ebitda"] & has["total_debt"], leverage),
+        "default_level": (
+            has["ev_multiple"] & has["default_ltv"],
+            x["ev_multiple"] * x["default_ltv"],
+        ),
+        "recovery": (
+            (by_amounts | in_shares) & has["firm_recovery"],
+            layer_recovery(shares[0], shares[1], x["firm_recovery"], x["recovery_volatility"]),
+        ),
+        "covered": (has_amounts & has_value, covered_share(value, *amounts)),
+        "ltv": (
+            (has_amounts | has["debt_through"]) & has_value & earns,
+            through / xp.where(earns, value, 1),
+        ),
+    }
+    return {name: xp.where(is_known, y, xp.nan) for name, (is_known, y) in results.items()}
+
+
+def worked_out_on_host(financials: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return `worked_out` for a table, whose faulty rows may hold anything."""
+    with np.errstate(all="ignore"):
+        results = worked_out(financials)
+    # The difference of two calls that are both worthless can round to just below 0.
+    return results | {"recovery": np.clip(results["recovery"], 0, 1)}
+
+
+def financials_of(loans: Loans) -> dict[str, np.ndarray]:
+    return {name: loans[name] for name in STRUCTURE_INPUTS}
+
+
+def linked_inputs(links: Mapping[str, Any], results: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the model's inputs that follow from the financials, and 0 for the others.
+
+    `results` are those of `worked_out`. In default, the recovery is the share that is covered.
+    """
+    xp = namespace(results)
+    recovery = xp.where(links["recovery_follows"], results["recovery"], 0)
+    return {
+        "current": xp.where(links["current_follows"], results["current"], 0),
+        "default_level": xp.where(links["default_level_follows"], results["default_level"], 0),
+        "recovery": xp.where(links["is_worth_its_cover"], results["covered"], recovery),
+    }

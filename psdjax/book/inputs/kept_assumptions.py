@@ -1,0 +1,98 @@
+"""Let a loan whose spread is carried keep the assumptions that the spread was matched with.
+
+A spread gives a loan its mark only together with those, and the typical assumptions are not the
+same in every release. `partners` has each row's place in the `earlier` result.
+"""
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.market_terms import OF_PREPAYMENT, OF_RESPONSE
+from psdjax.book.inputs.published.record import is_assumed_now, recorded, was_assumed
+from psdjax.book.inputs.side_tables.assumptions import Assumptions
+from psdjax.book.inputs.side_tables.groups import labels
+from psdjax.book.schema import fields
+from psdjax.book.schema.structure_fields import FIRM_RECOVERY, LAYER_AS_SHARES
+from psdjax.book.tables.cells import Origin
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.problems import warn
+
+# Each has the fields by which `--set` can change it.
+_OF_CREDIT = {
+    "current": ("current",),
+    "hazard": ("hazard",),
+    "recovery": ("recovery", *FIRM_RECOVERY, *LAYER_AS_SHARES),
+}
+
+
+def keep_prepayment(
+    columns: Columns,
+    earlier: pl.DataFrame,
+    assumptions: Assumptions,
+    partners: np.ndarray,
+    is_carried: np.ndarray,
+) -> None:
+    """Put the earlier result's assumptions about prepayment in place of today's typical ones."""
+    # A result that was given no terms of prepayment, and had none, was not priced as typical.
+    is_filled_now = is_assumed_now(columns, *OF_PREPAYMENT)
+    had_own = recorded(earlier).is_not_null().to_numpy()[partners] & ~is_filled_now
+    keeps = is_carried & (had_own | was_assumed(earlier, *OF_PREPAYMENT)[partners])
+    differs = columns.nowhere
+    for name in sorted({*OF_RESPONSE, *OF_PREPAYMENT}):
+        if assumptions.sets(name) or name not in columns.assumed:
+            continue
+        has_column = name in earlier.columns
+        then = columns.any_numbers(earlier[name])[partners] if has_column else np.nan
+        if not has_column and name not in OF_RESPONSE:  # the result has it under another header
+            continue
+        then = np.nan_to_num(then)
+        rows = keeps & columns.assumed[name] & (then != columns.peek(name))
+        columns.derive(name, np.where(rows, then, np.nan), Origin.ASSUMED)
+        differs = differs | rows
+    if differs.any():
+        warn(
+            "The earlier result assumed other terms of prepayment, and {count} of the loans keep "
+            "those with their spreads. To use today's, match the earlier tape again.",
+            differs.sum(),
+        )
+
+
+def keep_credit(
+    columns: Columns,
+    loans: Loans,
+    earlier: pl.DataFrame,
+    assumptions: Assumptions,
+    partners: np.ndarray,
+    is_carried: np.ndarray,
+) -> Loans:
+    """Put the earlier result's assumptions about credit in place of today's typical ones.
+
+    A loan whose rating or lien has changed takes today's, since those then say something new.
+    """
+    keeps, differs = is_carried, columns.nowhere
+    for header in (columns[x].name for x in ("credit_rating", "lien") if x in columns):
+        if header in earlier.columns:
+            now, then = labels(columns.table[header]), labels(earlier[header]).gather(partners)
+            keeps = keeps & (now == then).to_numpy()
+    for name in [*columns.assumed]:
+        place, header = fields.TAPE.place(name), columns[name].name
+        if place not in _OF_CREDIT or assumptions.sets(*_OF_CREDIT[place]):
+            continue
+        if header not in earlier.columns:
+            continue
+        figures = columns.any_numbers(earlier[header])[partners]
+        rows = keeps & columns.assumed[name] & was_assumed(earlier, place)[partners]
+        rows &= abs(figures - columns.peek(name)) > 1e-12
+        columns.derive(name, np.where(rows, figures, np.nan), Origin.ASSUMED)
+        if place != "hazard":  # which is read later, with a scheduled loan's other terms
+            figures = 1 - figures if name == "lgd" else figures
+            loans = loans.with_(**{place: np.where(rows, figures, loans[place])})
+        differs = differs | rows
+    if differs.any():
+        warn(
+            "The earlier result assumed another ratio, hazard or recovery, and {count} of the "
+            "loans keep those with their spreads. To use today's, match the earlier tape again.",
+            differs.sum(),
+        )
+    return loans

@@ -1,0 +1,165 @@
+"""Give all the loans of one borrower the same figures for it, and name those that conflict."""
+
+import functools
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.side_tables.borrower_table import SCHEMA, BorrowerTable
+from psdjax.book.inputs.side_tables.groups import borrower_keys
+from psdjax.book.tables.cells import Origin
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.problems import TapeError, as_text, warn
+
+_NOBODY = -1
+_ROUNDING = 1e-9
+
+
+class Sharing:
+    """The rows of a tape by their borrower. A row that names none is a borrower by itself.
+
+    Attributes:
+        first_rows: For each row, the first that has its borrower.
+        in_table: Whether the table of borrowers has a row for its borrower.
+    """
+
+    def __init__(self, columns: Columns, table: BorrowerTable | None) -> None:
+        self.columns, self.table = columns, table
+        self.first_rows, self.in_table = np.arange(columns.table.height), columns.nowhere
+        if "borrower" not in columns:
+            if table is not None:
+                raise TapeError("--borrowers needs a tape that names each loan's borrower.")
+            return
+        self.names = as_text(columns.table.get_column("borrower", default=columns["borrower"]))
+        rows = pl.DataFrame({"key": borrower_keys(self.names), "is_loan": ~columns.exempt})
+        row, is_named = pl.int_range(pl.len()), pl.col("key").is_not_null() & pl.col("is_loan")
+        first = pl.when(is_named).then(pl.col("row").min().over("key", "is_loan")).otherwise("row")
+        self.first_rows = rows.with_columns(row=row).select(first).to_series().to_numpy()
+        if table is not None:
+            self._look_up(rows["key"], table)
+
+    def _look_up(self, keys: pl.Series, table: BorrowerTable) -> None:
+        columns, places = self.columns, pl.Series(np.arange(len(table.keys)))
+        found = keys.replace_strict(table.keys, places, default=None, return_dtype=pl.Int64)
+        self._places = found.fill_null(_NOBODY).to_numpy()
+        self.in_table = (self._places != _NOBODY) & ~columns.exempt
+        faults = table.faults.gather(found)
+        rows = np.flatnonzero(faults.is_not_null().to_numpy() & self.in_table)
+        columns.problems.add_rows(dict(zip(rows.tolist(), faults[rows], strict=True)))
+        columns.problems.close(np.isin(np.arange(len(keys)), rows))
+        columns.remark(
+            "borrower",
+            ~self.in_table,
+            f"{{}} has no row in the {SCHEMA.title} by the valuation date",
+            warning=f"The {SCHEMA.title} has no row, by the valuation date, for the borrowers of "
+            "{count} of the loans.",
+        )
+
+    @functools.cached_property
+    def has_siblings(self) -> bool:
+        """Whether some borrower has several loans."""
+        return bool((self.first_rows != np.arange(len(self.first_rows))).any())
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The loans whose borrower has no fault in its financials."""
+        return ~(self.columns.exempt | self.columns.problems.closed)
+
+    def first_among(self, rows: np.ndarray) -> np.ndarray:
+        """Return for each row the first of `rows` that has its borrower, or else −1."""
+        first, places = np.full(len(rows), _NOBODY), np.flatnonzero(rows)[::-1]
+        first[self.first_rows[places]] = places
+        return first[self.first_rows]
+
+    def any_of_borrower(self, rows: np.ndarray) -> np.ndarray:
+        """Return all the rows of each borrower that has one of `rows`."""
+        return np.asarray(self.first_among(rows) != _NOBODY)
+
+    def least(self, picks: np.ndarray) -> np.ndarray:
+        """Return for each row the least of these numbers among its borrower's rows."""
+        least = picks.copy()
+        np.minimum.at(least, self.first_rows, picks)
+        return least[self.first_rows]
+
+    def in_the_table(self, name: str) -> np.ndarray | None:
+        """Return each row's figure from the table of borrowers; None if that has no such column."""
+        if self.table is None or name not in self.table.values:
+            return None
+        figures = np.append(self.table.values[name], np.nan)[self._places]
+        return np.where(self.usable, figures, np.nan)
+
+    def take_from_table(self, name: str, target: str, rows: np.ndarray) -> np.ndarray:
+        """Fill the empty cells of `target` in these rows, and return those that were filled."""
+        columns, figures = self.columns, self.in_the_table(name)
+        if figures is None:
+            return columns.nowhere
+        columns.remark(
+            target,
+            rows
+            & _differ(columns.peek(target), figures)
+            & ~np.isnan(figures + columns.peek(target)),
+            f"{{}} is used, though the {SCHEMA.title} has {{}}",
+            figures,
+            warning=f"The tape's own {name} differs from the {SCHEMA.title} in {{count}} of the "
+            "loans, and the tape's is used.",
+        )
+        takes_it = rows & ~columns.filled(target) & ~np.isnan(figures)
+        columns.derive(target, np.where(takes_it, figures, np.nan), Origin.SHOWN)
+        return takes_it
+
+    def take_from_siblings(self, name: str, rows: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Fill the empty cells of these rows from the borrower's first row `among` some others."""
+        columns = self.columns
+        if name not in columns or not (wanting := rows & ~columns.filled(name)).any():
+            return columns.nowhere
+        givers = self.first_among(among & ~np.isnan(figures := columns.peek(name)))
+        takes_it = wanting & (givers != _NOBODY)
+        # All parts of a streamed tape must write a column in one way, whatever their rows hold.
+        origin = Origin.DERIVED if columns.is_part else Origin.SHOWN
+        columns.derive(name, np.where(takes_it, figures[givers], np.nan), origin)
+        if columns.is_part and takes_it.any():
+            warn(
+                f"The {name} of {{count}} of the loans comes from another row of their borrower. A "
+                "tape this long is read in parts, which cannot see one another's rows. To be sure "
+                "that all of them get it, give --borrowers.",
+                takes_it.sum(),
+            )
+        return takes_it
+
+    def conflicts(self, name: str, among: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the rows that differ from their borrower's first, with its figure and its row."""
+        figures = self.columns.peek(name)
+        firsts = self.first_among(among & ~np.isnan(figures))
+        differs = among & (firsts != _NOBODY) & _differ(figures, figures[firsts])
+        return differs, figures[firsts], firsts + self.columns.problems.first_row
+
+    def remark_on_conflicts(self, name: str, among: np.ndarray) -> None:
+        """Name a conflict that leaves every row valid, since each can be priced with its own."""
+        differs, *theirs = self.conflicts(name, among & self.columns.sound)
+        if not differs.any():
+            return
+        header = self.columns[name].name[:60]
+        example = f", such as {self.names[int(differs.argmax())]!r:.40}" * (
+            not self.columns.is_part
+        )
+        self.columns.remark(
+            name,
+            differs,
+            "{} is used, though the same borrower has {} in row {}",
+            *theirs,
+            warning=f"The loans of one borrower should share its {header}, but {{count}} differ "
+            f"from their borrower's first{example}. Each is priced with its own.",
+        )
+
+    def refuse_borrowers(self, faulty: np.ndarray) -> None:
+        """Make every row of a borrower invalid, if one of them has a fault in its financials."""
+        problems, firsts = self.columns.problems, self.first_among(faulty)
+        if len(others := np.flatnonzero((firsts != _NOBODY) & ~problems.invalid)):
+            causes = problems.messages().gather(firsts[others])
+            causes = "its borrower's financials are wrong in " + causes
+            problems.add_rows(dict(zip(others.tolist(), causes, strict=True)))
+        problems.close(firsts != _NOBODY)
+
+
+def _differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return ~np.isclose(one, other, rtol=_ROUNDING, atol=0)

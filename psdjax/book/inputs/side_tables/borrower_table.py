@@ -1,0 +1,99 @@
+"""`--borrowers`: a table with a row for each borrower, or for each borrower and date."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.side_tables import groups
+from psdjax.book.inputs.side_tables.financials import read_financials
+from psdjax.book.schema import fields
+from psdjax.book.schema.structure_fields import DEBT_BY_RANK, OF_STRUCTURE
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.headers import Field, Schema, key
+from psdjax.book.tables.problems import Routine, TapeError, warn
+from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
+
+_OF_THE_MODEL = ("leverage", "coverage", *fields.OF_THE_BORROWER[1:])
+
+
+def _in_this_table(name: str) -> Field:
+    """Return a tape's field with more names. Here, a column headed Second Lien is an amount."""
+    field = fields.TAPE.fields[name]
+    more = {"total_debt": "debt", "ev_multiple": "multiple", "subordinated_debt": "mezzanine"}
+    names = [field.aliases, field.hints, more.get(name, "")]
+    names += [name.removesuffix("_debt")] * (name in DEBT_BY_RANK)
+    return field._replace(aliases=",".join(filter(None, names)), hints="", gentle=False)
+
+
+SCHEMA = Schema(
+    "table of borrowers",
+    {
+        "borrower": Field("borrower name, portfolio company, company, issuer, obligor, name"),
+        "date": Field("as of, as of date, period end, statement date, report date", dated=True),
+    }
+    | {name: _in_this_table(name) for name in (*OF_STRUCTURE, *_OF_THE_MODEL)},
+    core=("borrower",),
+)
+
+
+class BorrowerTable(NamedTuple):
+    """The one row that holds for each borrower on the valuation date."""
+
+    keys: pl.Series  # as `groups.borrower_keys` gives them
+    values: dict[str, np.ndarray]  # by the tape's field; NaN where a cell is empty
+    faults: pl.Series  # null where the borrower's row is sound
+
+
+def read_borrowers(source: Source, style: Style, today: np.datetime64 | None) -> BorrowerTable:
+    """Read the table. A fault in a row is kept, since it costs only that borrower's loans."""
+    columns = Columns(source, SCHEMA, style)
+    columns.require("borrower")
+    if not (names := [x for x in columns.headers if x not in ("borrower", "date")]):
+        raise TapeError(
+            f"The {SCHEMA.title} has no column that psdjax can use, such as ebitda, total_debt or "
+            'ev_multiple. If it has another header for one, give --map "FIELD=HEADER".'
+        )
+    used = {header.text for header in columns.headers.values()}
+    others = [x for x in columns.table.columns if x not in used and key(x) not in groups.REMARKS]
+    if others:
+        warn(Routine(f"In the {SCHEMA.title}, these are not used: {', '.join(others):.200}."))
+
+    values = {x: columns.numbers(x) for x in names if x not in OF_STRUCTURE}
+    values |= read_financials(columns)
+    days, _ = columns.dates("date")
+    keys = groups.borrower_keys(columns["borrower"])
+    if count := keys.null_count():
+        warn(f"No borrower is named in {{count}} rows of the {SCHEMA.title}.", count)
+    rows = _rows_in_force(columns, keys, days, values, today)
+    faults = f"in the {SCHEMA.title}, " + columns.problems.messages()
+    return BorrowerTable(keys[rows], {k: x[rows] for k, x in values.items()}, faults[rows])
+
+
+def _rows_in_force(
+    columns: Columns,
+    keys: pl.Series,
+    days: np.ndarray,
+    values: dict[str, np.ndarray],
+    today: np.datetime64 | None,
+) -> np.ndarray:
+    """Return each borrower's latest row that is not after today. One with no date is the oldest."""
+    # A row whose date cannot be read may be the latest, so it is taken, and with it its fault.
+    is_unread = np.isnat(days) & columns.filled("date")
+    age = np.where(np.isnat(days), np.where(is_unread, np.inf, -np.inf), days.astype(float))
+    table = pl.DataFrame({"key": keys, "day": age, **values}).with_row_index("row")
+    is_future = columns.nowhere if today is None else days > today
+    table = table.filter(pl.col("key").is_not_null(), ~is_future)
+    if today is None and table.select(pl.col("day").n_unique().over("key").gt(1).any()).item():
+        raise TapeError(f"The {SCHEMA.title} has several dates, which needs --valuation-date.")
+
+    latest = table.filter(pl.col("day") == pl.col("day").max().over("key"))
+    latest = latest.unique(["key", *values], keep="first", maintain_order=True)
+    latest = latest.with_columns(rival=pl.col("row").last().over("key"))
+    latest = latest.unique("key", keep="first", maintain_order=True)
+    rows, rivals = latest["row"].to_numpy(), np.arange(len(keys))
+    rivals[rows] = latest["rival"].to_numpy()
+    cause = "{} has other figures for the same date in row {}. Keep one"
+    columns.refuse("borrower", rivals != np.arange(len(keys)), cause, rivals + 1)
+    return rows

@@ -1,0 +1,62 @@
+"""Read a borrower's financials from any table, and refuse those that contradict one another."""
+
+import numpy as np
+
+from psdjax.book.schema.structure_fields import DEBT_BY_RANK, OF_STRUCTURE
+from psdjax.book.tables.columns import Columns
+
+RANKS = ("super senior", "first out", "last out", "second lien", "unsecured", "subordinated")
+"""In the order in which they are paid. The first out and the last out make up the first lien."""
+
+ROUNDING = 1e-3
+"""Debts may fail to add up by this share, as figures do that were each rounded."""
+
+Figures = dict[str, np.ndarray]
+
+
+def read_financials(columns: Columns) -> Figures:
+    """Return those of `OF_STRUCTURE` that the table has, with a fault for each that is wrong."""
+    for name in columns.headers.keys() & DEBT_BY_RANK:  # in accounts, a dash stands for nil
+        columns.derive(name, np.where(columns.dashes(name), 0.0, np.nan))
+    given = {name: columns.numbers(name) for name in OF_STRUCTURE if name in columns}
+    figures = dict.fromkeys(OF_STRUCTURE, np.full(columns.table.height, np.nan)) | given
+    refuse_contradictions(columns, figures, ~columns.nowhere)
+    return given
+
+
+def refuse_contradictions(columns: Columns, figures: Figures, rows: np.ndarray) -> None:
+    """Give a fault to each of these rows whose debts are out of order, or do not add up."""
+
+    def refuse(name: str, where: np.ndarray, words: str, other: np.ndarray) -> None:
+        columns.refuse(name, rows & where, f"{{}} {words}, which is {{}}", other.round(6))
+
+    total, ahead, through = (figures[x] for x in ("total_debt", "debt_ahead", "debt_through"))
+    refuse("debt_ahead", ahead >= total, "must be less than the total debt", total)
+    beyond = (through > total * (1 + ROUNDING)) & ~(ahead >= total)
+    refuse("debt_through", beyond, "is more than the total debt", total)
+    is_thin = (through <= ahead) & ~(ahead >= total)
+    refuse("debt_through", is_thin, "must be more than the debt ahead", ahead)
+    is_thin = figures["share_through"] <= figures["share_ahead"]
+    refuse("share_through", is_thin, "must be more than the share ahead", figures["share_ahead"])
+    if not columns.headers.keys() & DEBT_BY_RANK:
+        return
+
+    by_rank = debt_by_rank(figures)
+    in_ranks, first_lien = by_rank.sum(0), by_rank[1] + by_rank[2]
+    is_split_badly = abs(figures["first_lien_debt"] - first_lien) > ROUNDING * first_lien
+    refuse("first_lien_debt", is_split_badly, "must be the first out plus the last out", first_lien)
+    is_short = total * (1 + ROUNDING) < in_ranks
+    refuse("total_debt", is_short, "is less than the sum of the debts by rank", in_ranks)
+
+
+def debt_by_rank(figures: Figures) -> np.ndarray:
+    """Return the debt in each of `RANKS`, with a row for each rank and 0 where none is stated.
+
+    Of the first lien, the first out and the last out, any two give the third. A first lien that is
+    not split counts as all first out.
+    """
+    whole, first, last = (figures[f"{x}_debt"] for x in ("first_lien", "first_out", "last_out"))
+    first = np.where(np.isnan(first), np.maximum(whole - np.nan_to_num(last), 0), first)
+    last = np.where(np.isnan(last), np.maximum(whole - first, 0), last)
+    junior = (figures[f"{x}_debt"] for x in ("second_lien", "unsecured", "subordinated"))
+    return np.nan_to_num(np.stack([figures["super_senior_debt"], first, last, *junior]))
