@@ -12,6 +12,7 @@ nav:
       - start/first-loan.md
       - start/glossary.md
   - How to:
+      - how-to/choosing.md
       - how-to/marks.md
       - how-to/quarter.md
       - how-to/books.md
@@ -23,6 +24,7 @@ nav:
       - models/index.md
       - models/scheduled.md
       - models/credit.md
+      - models/capital-structure.md
       - models/market.md
       - models/continuous.md
       - models/perpetual.md
