@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from psdjax import report as report
     from psdjax import term as term
     from psdjax import triggers as triggers
+    from psdjax._editing import replace as replace
+    from psdjax._editing import stack as stack
     from psdjax._status import Solution as Solution
     from psdjax._status import Status as Status
     from psdjax.loans import Borrower as Borrower
@@ -70,6 +72,8 @@ _HOMES = {
     "greeks": "loans",
     "implied_volatility": "loans",
     "price": "loans",
+    "replace": "_editing",
+    "stack": "_editing",
 }
 
 __all__ = [*_HOMES, *_PACKAGES]

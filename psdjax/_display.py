@@ -3,10 +3,13 @@
 import dataclasses
 import html
 import textwrap
-from typing import Any
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import numpy as np
+
+from psdjax._batches import as_frame, indexed
 
 _LINE = 88
 _MOST_VALUES = 12  # of an array that is shown whole
@@ -14,7 +17,31 @@ _EDGE = 2
 
 
 class Legible:
-    """A dataclass that shows its values, where an `equinox.Module` would show only their shapes."""
+    """A dataclass that shows its values, where an `equinox.Module` would show only their shapes.
+
+    If it is a module, it is also indexed as a batch, and a result can be made a table.
+    """
+
+    _is_input: ClassVar[bool] = False  # whose fields broadcast, where those of a result are whole
+
+    def __getitem__(self, index: Any) -> Self:
+        """Return some elements of a batch. `index` is as for an array of the batch's shape."""
+        if not isinstance(self, eqx.Module):
+            raise TypeError(f"{_title(self)} is not a batch. Its attributes hold its parts.")
+        part: Self = indexed(self, index, is_input=self._is_input)
+        return part
+
+    def to_frame(self) -> Any:
+        """Return a result as a polars DataFrame, with a row for each element of its batch.
+
+        A result that is by date has a row for each element and date. A status is given in words.
+        """
+        if not isinstance(self, eqx.Module) or self._is_input:
+            raise TypeError(f"Only a model's result can be made a table, and not a {_title(self)}.")
+        return as_frame(self, self._columns())
+
+    def _columns(self) -> dict[str, Any]:
+        return {name: x for name, x in self._shown().items() if eqx.is_array(x)}
 
     def _shown(self) -> dict[str, Any]:
         """What to show, by name. An absent term is left out."""

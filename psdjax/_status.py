@@ -152,6 +152,10 @@ class Result(Legible, eqx.Module):
         """The message of each element's status: one string, or an array of them."""
         return np.array([status.message for status in Status], object)[np.asarray(self.status)]
 
+    def _columns(self) -> dict[str, Any]:
+        names = np.array([status.name.lower() for status in Status])
+        return super()._columns() | {"status": names[np.asarray(self.status)]}
+
     def _shown(self) -> dict[str, Any]:
         shown, codes = super()._shown(), self.status
         if isinstance(codes, jax.core.Tracer) or not hasattr(codes, "__array__"):

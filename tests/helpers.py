@@ -88,3 +88,9 @@ def tape(*changes):
 
 def python(code, **options):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+
+
+with_conflicting_rows = pytest.mark.filterwarnings(
+    "ignore:.*The loans of one borrower should share"
+)
+"""For tests that vary one borrower's figures from row to row."""

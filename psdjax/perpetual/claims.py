@@ -10,7 +10,7 @@ from psdjax._status import Result, Solution, Status, failed, first_failure, firs
 from psdjax.numerics import FiniteDifference
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, checked
-from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.perpetual.boundary import Variant, find_boundary, model_of, split_at, standing
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm, Firm
@@ -128,6 +128,7 @@ def check_kinds(debt: object, firm: object) -> None:
         raise TypeError(f"Expected a coupon and a firm, in that order, not {kinds}.")
 
 
+@for_batches_of_any_size
 @jax.jit
 def _value(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> Claims:
     return solve_each(claims_of, debt=debt, firm=firm, rate=rate, variant=variant)

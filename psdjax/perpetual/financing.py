@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import POSITIVE, checked, replaced
-from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.boundary import Variant, model_of, standing
 from psdjax.perpetual.claims import Claims, check_kinds, claims_of
@@ -63,6 +63,7 @@ def leland_coupon(firm: Firm, rate: Array) -> Array:
     return jnp.where(taxed, defaulting * cost ** (-1 / power), 0)
 
 
+@for_batches_of_any_size
 @jax.jit
 def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
     def solve(firm: AnyFirm, rate: Array) -> Solution:
@@ -114,6 +115,7 @@ def coupon_shift(debt: Obligation, firm: AnyFirm, rate: Numbers, amount: Numbers
     return _coupon_shift(debt, firm, as_floats(rate, "rate"), checked(amount, "amount", POSITIVE))
 
 
+@for_batches_of_any_size
 @jax.jit
 def _coupon_shift(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) -> Solution:
     return solve_each(shift_to_raise, debt=debt, firm=firm, rate=rate, amount=amount)
@@ -168,6 +170,7 @@ def compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Numbers)
     return _compare(first, second, firm, as_floats(rate, "rate"))
 
 
+@for_batches_of_any_size
 @jax.jit
 def _compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Array) -> Comparison:
     def solve(first: Obligation, second: Obligation, firm: AnyFirm, rate: Array) -> Comparison:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.numerics.arrays.conversion import Numbers, warn_if_percent
 from psdjax.numerics.arrays.declarations import (
     FINITE,
     NON_NEGATIVE,
@@ -54,6 +54,7 @@ class Firm(Checked):
     ) -> None:
         set_fields(self, assets=assets, drift=drift, volatility=volatility)
         set_fields(self, tax=tax, bankruptcy_loss=bankruptcy_loss)
+        warn_if_percent(self.volatility, "volatility", above=5.0)
 
     def powers(self, discount: Array) -> tuple[Array, Array]:
         """γ₁ and −γ₂ of Manso et al.: claims with no flow are assets^−γ₁ and assets^−γ₂."""

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from psdjax._status import Result, Status, failed, first_failure, first_status
 from psdjax.numerics import FiniteDifference, fd
 from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, as_floats
-from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.claims import check_kinds
 from psdjax.perpetual.coupons import Obligation
@@ -93,6 +93,7 @@ def check_debt(debt: Obligation, firm: AnyFirm) -> None:
         )
 
 
+@for_batches_of_any_size
 @jax.jit
 def _value(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Claims:
     return solve_each(_claims, debt=debt, firm=firm, rate=rate, terms=terms)

@@ -10,7 +10,7 @@ from psdjax.numerics import FiniteDifference
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import POSITIVE, checked
 from psdjax.numerics.runtime.jaxprs import held
-from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm
@@ -51,6 +51,7 @@ def coupon_shift(
     return _coupon_shift(debt, firm, as_floats(rate, "rate"), terms, wanted)
 
 
+@for_batches_of_any_size
 @jax.jit
 def _coupon_shift(
     debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms, amount: Array

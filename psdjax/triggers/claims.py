@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, select
 from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, all_valid, checked, replaced
-from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.perpetual import Claims, Firm
 from psdjax.perpetual.closed_form import chance_of_reaching
 from psdjax.triggers.bonds import Bond, with_terms
@@ -224,6 +224,7 @@ def issue_of(bond: Bond, market: Market, amount: Array | None, floating: bool) -
     return Issue(status, sold, replaced(claims, status=status))
 
 
+@for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _value(bond: Bond, firm: Firm, rate: Array, floating: bool, fired: int) -> Claims:
     def solve(bond: Bond, firm: Firm, rate: Array) -> Claims:
@@ -233,6 +234,7 @@ def _value(bond: Bond, firm: Firm, rate: Array, floating: bool, fired: int) -> C
     return solve_each(solve, bond=bond, firm=firm, rate=rate)
 
 
+@for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=4)
 def _issue(bond: Bond, firm: Firm, rate: Array, amount: Array | None, floating: bool) -> Issue:
     def solve(bond: Bond, firm: Firm, rate: Array, amount: Array | None) -> Issue:

@@ -151,3 +151,10 @@ def test_the_report_counts_breaches_and_shows_non_accruals_and_ltv(tmp_path):
     risks = page.split('id="risks"')[1].split("</section>")[0]
     assert all(x in risks for x in ("Stopped", "on non-accrual", "40%", "unwaived breach"))
     assert "Loan-to-value" in page
+
+
+def test_more_debt_raises_a_leverage_that_the_tape_gives_too():
+    shock = pl.DataFrame({"scenario": ["more"], "total_debt": ["20%"]})
+    found = priced(tape({}, {"leverage": 5.49}), scenarios=shock, greeks=True)
+    for name in ("pnl_more", "d_ebitda", "d_total_debt"):
+        assert found[name][1] == approx(found[name][0], rel=0.03)

@@ -12,9 +12,9 @@ from psdjax.book.execution import streaming
 from psdjax.book.portfolio import run
 from psdjax.book.schema.outputs import LOSS_COLUMNS, RECEIPTS
 from tests.book.quarters import CONTINUOUS, JUNE, loans
-from tests.helpers import approx, assert_close
+from tests.helpers import approx, assert_close, with_conflicting_rows
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, with_conflicting_rows]
 
 TODAY = {"valuation_date": JUNE}
 ENDED = {"covenant": "6", "call_price": "100"}

@@ -7,7 +7,7 @@ import pytest
 import psdjax as psd
 from tests.book.inputs.reading import TYPICAL, quietly, table
 from tests.book.quarters import loans
-from tests.helpers import ROOT, approx
+from tests.helpers import ROOT, approx, with_conflicting_rows
 
 FUND = table("""
     Company;Type;Interest Rate;Index;Spread;Maturity;Principal;Cost;Fair Value
@@ -129,6 +129,7 @@ def test_a_spread_adjustment_is_added_before_the_floor():
 
 
 @pytest.mark.slow
+@with_conflicting_rows
 def test_a_matched_hazard_gives_the_mark_beyond_a_jump_and_is_never_negative():
     safe = PLAIN | {"default_level": None, "maturity": "2033-04-20", "liquidity_spread": "0.02"}
     options = {"valuation_date": "2026-09-30"}
@@ -143,6 +144,7 @@ def test_a_matched_hazard_gives_the_mark_beyond_a_jump_and_is_never_negative():
 
 
 @pytest.mark.slow
+@with_conflicting_rows
 def test_a_price_that_jumps_over_its_mark_is_named():
     options = {"valuation_date": "2026-09-30"}
     gridded = {"current_margin_bp": None, "margins_bp": "900|500|200", "call_price": None}

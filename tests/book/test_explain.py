@@ -12,9 +12,9 @@ import psdjax as psd
 from psdjax.book import TapeError
 from psdjax.book.schema.outputs import CHANGES
 from tests.book.quarters import CONTINUOUS, DATES, JUNE, SEPTEMBER, explained, loans
-from tests.helpers import ROOT, approx, assert_close
+from tests.helpers import ROOT, approx, assert_close, with_conflicting_rows
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, with_conflicting_rows]
 
 EDITS = {
     "balance": [{"face": "900000"}],

@@ -118,3 +118,24 @@ def test_typical_borrowers_fail_about_as_often_as_their_ratings_say():
     tape = b2_loans([99.0] * 9).with_columns(rating=ratings["rating"])[1:]
     ratios = priced(tape)[BORROWER_DEFAULT] / ratings["default_probability"][1:]
     assert ratios.is_between(0.7, 2.5).all()
+
+
+def test_a_short_loan_at_par_says_nothing_against_its_borrower():
+    found = priced(b2_loans([100.0, 99, 80], "2026-11-30", margins_bp=600), match="credit")
+    assert_close(found["clean_price"], [100, 99, 80], atol=1e-6)
+    assert (found[BORROWER_DEFAULT] > 0.03).to_list() == [False, False, True]
+
+
+def test_a_carried_credit_gives_way_to_a_downgrade():
+    earlier = priced(b2_loans([99.0, 70]), match="credit")
+    later = priced(b2_loans([99.0, 70], rating="Caa3").drop("market_price"), carry=earlier)
+    assert later["matched_current"].to_list() == [7.6, earlier["matched_current"][1]]
+
+
+@pytest.mark.parametrize("match", ["spread", "credit"])
+def test_a_loan_on_non_accrual_carries_its_mark(match):
+    tape = b2_loans([85.0, 5, 99]).with_columns(non_accrual=pl.Series(["yes", "yes", "no"]))
+    earlier = priced(tape, match=match)
+    for _ in range(2):
+        earlier = priced(tape.drop("market_price"), carry=earlier)
+        assert_close(earlier["clean_price"], [85, 5, 99], atol=1e-6)

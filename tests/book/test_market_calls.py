@@ -108,7 +108,7 @@ def test_the_fewest_nodes_serve_the_typical_loan():
     terms["spread_volatility"] = terms.pop("spread_volatility_bp") / 1e4
     dates = psd.DatedSchedule("2026-09-30", "2031-09-30", 4)
     loan = psd.ScheduledLoan(psd.Grid([], [0.0375]), None, dates, found["recovery"], **terms)
-    borrower = psd.Borrower(1 / 4.5, 0.02, 0.22, default_level=1 / 9, hazard=0.015)
+    borrower = psd.Borrower(1 / 4.8, 0.02, 0.22, default_level=1 / 9, hazard=0.025)
     rate, fine = 0.037 + found["oas_bp"] / 1e4, psd.Quadrature(refinement=3)
     assert psd.price(loan, borrower, rate, method=fine) == approx(found["price"], abs=5e-4)
 

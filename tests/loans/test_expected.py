@@ -80,7 +80,8 @@ def test_the_plot_of_states_has_a_full_column_for_each_date():
     axes = psd.report.plot_states(*inputs(**UNCALLED, level=0.22))
     heights = np.array([[bar.get_height() for bar in layer] for layer in axes.containers])
     assert heights.sum(0).tolist() == approx(np.ones(13), abs=1e-6)
-    assert [x.get_label() for x in axes.containers][-3:] == ["In breach", "Repaid", "In default"]
+    endings = ["In breach", "Repaid", "Failed", "Breach not waived"]
+    assert [x.get_label() for x in axes.containers][-4:] == endings
     plt.close("all")
 
 

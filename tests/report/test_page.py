@@ -13,7 +13,7 @@ from psdjax.book.portfolio.summary import digest
 from psdjax.book.schema.outputs import CHANGES
 from psdjax.report.drawing import text
 from tests.book.quarters import CONTINUOUS, JUNE, explained, loans
-from tests.helpers import approx
+from tests.helpers import approx, with_conflicting_rows
 
 MARKUP = '<img src=x onerror="document.title=1"><script>document.title=1</script>{{ 7*7 }}'
 QUIET = "gpu quic background-networking component-update sync"
@@ -51,6 +51,7 @@ def opened(browser, path, with_markup):
 
 
 @pytest.mark.slow
+@with_conflicting_rows
 def test_a_browser_shows_the_page_wide_and_narrow_and_runs_none_of_its_text(browser, tmp_path):
     table = book(300)
     table[0, "loan_id"], table[0, "desk"], table[0, "face"] = MARKUP, MARKUP, 1e11

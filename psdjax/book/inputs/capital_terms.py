@@ -77,12 +77,13 @@ def financials_of(loans: Loans) -> dict[str, np.ndarray]:
 def linked_inputs(links: Mapping[str, Any], results: Mapping[str, Any]) -> dict[str, Any]:
     """Return those of the model's inputs that follow from the financials, and 0 for the others.
 
-    `results` are those of `worked_out`. In default, the recovery is the share that is covered.
+    `results` are those of `worked_out`. The leverage is given as its logarithm, since the ratio
+    follows it in proportion. In default, the recovery is the share that is covered.
     """
     xp = namespace(results)
     recovery = xp.where(links["recovery_follows"], results["recovery"], 0)
     return {
-        "current": xp.where(links["current_follows"], results["current"], 0),
+        "current": xp.log(xp.where(links["current_follows"], results["current"], 1)),
         "default_level": xp.where(links["default_level_follows"], results["default_level"], 0),
         "recovery": xp.where(links["is_worth_its_cover"], results["covered"], recovery),
     }

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs import pairing, tie_breaks
-from psdjax.book.inputs.kept_assumptions import keep_credit, keep_prepayment
+from psdjax.book.inputs.kept_assumptions import keep_credit, keep_prepayment, with_news
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import LEAST_PRICE
 from psdjax.book.inputs.side_tables import earlier, groups
@@ -13,7 +13,7 @@ from psdjax.book.schema import fields
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import TapeError, as_text, held_warnings, warn
 from psdjax.loans.market.curve import WIDEST_SPREAD
-from psdjax.loans.market.units import BASIS_POINTS
+from psdjax.loans.market.units import BASIS_POINTS, PAR
 
 STATUSES = ("carried", "has_price", "no_partner", "ambiguous", "no_oas")
 CARRIED, HAS_PRICE, _NO_PARTNER, _AMBIGUOUS, _NO_OAS = range(len(STATUSES))
@@ -52,18 +52,22 @@ def carried(
     beyond = takes_it & ((spreads < -1) | (spreads > WIDEST_SPREAD))
     cause = "the spread that is carried and shifted is outside -100% to 1,000%"
     columns.problems.add_rows(dict.fromkeys(np.flatnonzero(beyond).tolist(), cause))
-    _name_the_rest(columns, codes)
     partner_of = np.zeros(len(dates), int)
     partner_of[rows[has_partner]] = partners[has_partner]
     if assumptions.typical and takes_it.any():
         keep_prepayment(columns, carry.table, assumptions, partner_of, takes_it)
         loans = keep_credit(columns, loans, carry.table, assumptions, partner_of, takes_it)
+    is_paired = np.isin(codes, (CARRIED, _NO_OAS))
+    prices = np.where(is_paired, np.append(carry.prices_in_default, 0)[partner_of], np.nan)
+    loans = loans.with_(carried_price=prices)
     if carry.credit:
         credit = {
             k: np.where(takes_it, np.append(x, 0)[partner_of], np.nan)
             for k, x in carry.credit.items()
         }
         markets = (credit.pop("market_spread_bp") + shifts) / BASIS_POINTS
+        if takes_it.any():
+            credit = with_news(columns, carry.table, partner_of, credit)
         loans = loans.having(market_spread=markets).with_(**credit)
     spreads = np.where(takes_it, spreads, loans.liquidity_spread)
     return loans.having(liquidity_spread=spreads).with_(carry=codes)
@@ -102,6 +106,20 @@ def with_carried_credit(loans: Loans) -> Loans:
     if np.isnan(hazards).all():
         return loans
     return loans.having(hazard=np.where(np.isnan(hazards), loans["hazard"], hazards))
+
+
+def with_carried_prices(columns: Columns, loans: Loans) -> Loans:
+    """Give each loan that is still in default its earlier mark, since no spread can carry that."""
+    assert loans.carry is not None
+    keeps_price = loans.in_default & (loans.carried_price <= PAR)
+    codes = np.where(keeps_price, CARRIED, loans.carry)
+    _name_the_rest(columns, codes)
+    recovery = np.where(keeps_price, loans.carried_price / PAR, loans.recovery)
+    return loans.with_(
+        recovery=recovery,
+        carry=codes,
+        carried_price=np.where(keeps_price, loans.carried_price, np.nan),
+    )
 
 
 def _earlier_keys(columns: Columns, carry: earlier.Carry) -> pl.DataFrame:

@@ -96,3 +96,32 @@ def keep_credit(
             differs.sum(),
         )
     return loans
+
+
+def with_news(
+    columns: Columns, earlier: pl.DataFrame, partners: np.ndarray, matched: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return the credit that was `matched`, moved on by any change in the tape's own inputs.
+
+    An input may have changed since, as an assumed leverage does after a downgrade. The mark may
+    have foreseen that, so the two moves are not added. The figure that lies further in the
+    direction of the change is taken.
+    """
+    moved, has_news = dict(matched), columns.nowhere
+    for name in [*columns.headers]:
+        place, header = fields.TAPE.place(name), columns[name].name
+        if place not in _OF_CREDIT or header not in earlier.columns:
+            continue
+        then, now = columns.any_numbers(earlier[header])[partners], columns.peek(name)
+        then, now = (1 - then, 1 - now) if name == "lgd" else (then, now)
+        figures = matched[f"matched_{place}"]
+        is_passed = (abs(now - then) > 1e-9) & ((now - figures) * (now - then) > 0)
+        moved[f"matched_{place}"] = np.where(is_passed, now, figures)
+        has_news = has_news | is_passed
+    if has_news.any():
+        warn(
+            "The ratio, hazard or recovery of {count} of the loans has moved past the one that the "
+            "earlier result matched, as after a change of rating. They take today's.",
+            has_news.sum(),
+        )
+    return moved

@@ -58,6 +58,7 @@ class Loans:
     recovery: np.ndarray = _column(np.nan)
     default_level: np.ndarray = _column(np.nan)
     laws: np.ndarray = _column(0)  # whether the ratio diffuses, reverts or jumps
+    law_inputs: Any = None  # with `law`: a row for each loan, and a column for each of its inputs
     certificate_age: np.ndarray = _column(np.nan)  # the years since the ratio was measured
     in_default: np.ndarray = _column(False)  # the loan is worth its recovery
     on_non_accrual: np.ndarray = _column(False)  # which is one reason for that
@@ -88,6 +89,7 @@ class Loans:
     matched_current: np.ndarray = _column(np.nan)
     matched_hazard: np.ndarray = _column(np.nan)
     matched_recovery: np.ndarray = _column(np.nan)
+    carried_price: np.ndarray = _column(np.nan)  # the earlier mark of a loan in default
     model_price: np.ndarray = _column(np.nan)  # the clean price before that match
 
     # The contract.
@@ -125,6 +127,7 @@ class Loans:
 
     # What all the rows share.
     curve: Pillars | None = None
+    law: Any = None  # a borrower of the user's own, or its class
     has_real_world: bool = False  # ratings are fitted to several horizons
     used: frozenset[str] = frozenset()  # the optional inputs that the model is given
 
@@ -219,7 +222,7 @@ class Loans:
     def _rebuilt(self, column_for: Callable[[str, Any], Column]) -> "Loans":
         columns: dict[str, Any] = {k: column_for(k, x) for k, x in self.columns().items()}
         terms = {name: columns.pop(name) for name in TERMS}
-        shared: dict[str, Any] = {x: self[x] for x in ("curve", "has_real_world", "used")}
+        shared: dict[str, Any] = {x: self[x] for x in ("curve", "law", "has_real_world", "used")}
         return Loans(terms=terms, **columns, **shared)
 
     def cut(self, start: int, stop: int) -> "Loans":

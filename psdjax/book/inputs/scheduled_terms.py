@@ -162,9 +162,6 @@ def _terms_in_use(loans: Loans) -> set[str]:
     in_use["instalments"] = len(loans.instalments.values) > 0
     in_use["covenant_steps"] = loans.covenants.lengths.max() > 1
     in_use["call_steps"] = loans.calls.lengths.max() > 1
-    # With this term the model tells a breach from a failure, even if the two recover alike.
-    can_fail = (loans.default_level > 0) | (loans["hazard"] > 0) | loans.rated
-    in_use["breach_recovery"] |= bool((loans.on_dates & can_fail & ~loans.lite).any())
     in_use["soft_call"] = bool(loans.soft_call.any())
     return {name for name, is_used in in_use.items() if is_used}
 

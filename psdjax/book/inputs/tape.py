@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs import carrying, rated_rows, scheduled_terms
+from psdjax.book.inputs import carrying, own_law, rated_rows, scheduled_terms
 from psdjax.book.inputs.basic_terms import capital, grids, positions, rates, ratios
 from psdjax.book.inputs.doubts import cross_checks, troubled
 from psdjax.book.inputs.doubts.repeated_ids import warn_of_repeated_ids
@@ -87,6 +87,7 @@ def check_rows(
     for name in unknown.keys() & fields.TERMS:  # a term that is to be fitted starts somewhere
         is_empty = columns.filled("tests_per_year") & ~columns.filled(name)
         columns.derive(name, np.where(is_empty, unknown[name], np.nan), Origin.TRIAL)
+    unknown = {**unknown, "drift": 0.0} if own_law.lacks_drift(setting.law) else unknown
     _require_columns(columns, setting, unknown)
 
     loans = Loans(columns.nowhere, columns.exempt, curve=setting.curve)
@@ -94,7 +95,7 @@ def check_rows(
     loans = ratios.read_current(columns, loans)
     loans, covenant_ends = ratios.read_barriers(columns, loans, today)
     loans = ratios.read_borrower(columns, loans, unknown)
-    loans = capital.read_borrowers(columns, loans, published.first_rows)
+    loans = capital.with_borrowers(columns, loans, published.first_rows)
     loans = rates.read_maturity(columns, loans, today)
     loans = rates.read_rates(columns, loans, has_unknown_spread="liquidity_spread" in unknown)
     if setting.carry is not None:
@@ -110,8 +111,13 @@ def check_rows(
     loans = carrying.with_carried_credit(loans)
     loans = capital.with_borrowers_tests(loans)
     cross_checks.check_all(columns, loans, today)
+    if setting.law is not None:
+        loans = own_law.read_law(columns, loans, setting.law)
     loans = troubled.with_defaults(columns, loans, today)
     loans = capital.with_covered_shares(columns, loans)
+    capital.remark_on_defaulted_siblings(columns, loans)
+    if setting.carry is not None:
+        loans = carrying.with_carried_prices(columns, loans)
     loans = rated_rows.as_ratios(columns, loans, setting.ratings)
     loans = loans.with_(invalid=columns.problems.invalid)
     return Tape(loans, columns, named_grids, today, published.foreign, published.subtotals)

@@ -11,6 +11,7 @@ import polars as pl
 from psdjax._display import Legible
 from psdjax.book.inputs.credit_terms import LAW_OF
 from psdjax.book.inputs.market_terms import OF_RESPONSE, TERMS_LEFT_OUT, responses
+from psdjax.book.inputs.own_law import refuse_own_law
 from psdjax.book.inputs.part import table_of
 from psdjax.book.inputs.tape import Tape, read_tape
 from psdjax.book.schema.fields import TAPE, TERMS
@@ -89,6 +90,7 @@ def calibrate(
         else dict.fromkeys([fit] if isinstance(fit, str) else fit, by)
     )
     unknown = {name: _STARTS[name] for name in shared if name in _STARTS}
+    refuse_own_law(options, "calibrate")
     checked = read_tape(tape, unknown=unknown, **options)
     columns = checked.columns
     if "market_price" not in columns:

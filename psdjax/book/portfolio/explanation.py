@@ -21,6 +21,7 @@ from psdjax.book.execution.cluster import (
 )
 from psdjax.book.inputs import pairing
 from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.own_law import refuse_own_law
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables import curves
 from psdjax.book.inputs.side_tables.setting import read_setting
@@ -124,6 +125,7 @@ def explain(
         4
     """
     request = Request(precision=precision, match=match, match_by=as_names(match_by))
+    refuse_own_law(options, "explain")
     by = [*as_names(by)]
     own = {"before_curve": before_curve, "before_assumptions": before_assumptions}
     if output is not None:

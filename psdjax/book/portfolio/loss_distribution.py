@@ -13,6 +13,7 @@ from psdjax._display import Legible
 from psdjax.book.execution.cluster import Cluster, connected, each_part, leaves_gpus_to_workers
 from psdjax.book.execution.streaming import Book, Unchecked
 from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.own_law import refuse_own_law
 from psdjax.book.inputs.part import Part
 from psdjax.book.portfolio.run import Progress
 from psdjax.book.portfolio.summary import nothing_to_price
@@ -133,6 +134,7 @@ def losses(
         block_size,
         spread_correlation,
     )
+    refuse_own_law(options, "losses")
     _check(simulation, confidence)
     book = Book(tape, stream=True, **options)
     borrowers = _first_rows(book)

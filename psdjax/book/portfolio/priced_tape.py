@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from psdjax.book.execution.cluster import Cluster, leaves_gpus_to_workers
+from psdjax.book.inputs.own_law import Law
 from psdjax.book.inputs.side_tables.curves import CurveKind
 from psdjax.book.portfolio.run import Job, open_book, outcomes
 from psdjax.book.tables.dates import Order
@@ -45,6 +46,7 @@ def price(
     spread_shift: Source | float | None = None,
     borrowers: Source | None = None,
     match_by: str | Sequence[str] = (),
+    law: Law | None = None,
 ) -> pl.DataFrame:
     """Price a book of loans, in float64 whatever JAX's setting.
 
@@ -86,6 +88,8 @@ def price(
         borrowers: A table of financials, with a row for each borrower, or each borrower and date.
         match_by: With `match="credit"`, the columns whose groups share the market's spread. By
             default it is the lien.
+        law: A subclass of `psd.loans.AbstractBorrower`, whose inputs are columns of the tape; or
+            one such borrower, whose own values serve where the tape has none.
 
     Returns:
         The tape's rows in their order, with the results beside them, as a polars DataFrame.
@@ -124,6 +128,7 @@ def price(
         carry=carry,
         spread_shift=spread_shift,
         borrowers=borrowers,
+        law=law,
     )
     parts = outcomes(book, Job(request, rows_wanted=True, by=None), client, progress)
     return pl.concat([part.table for part in parts])

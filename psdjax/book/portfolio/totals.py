@@ -58,8 +58,9 @@ def sums(part: Part, priced: Priced, by: Sequence[str]) -> pl.DataFrame:
         money, last = ({k: np.where(valid, x, 0) for k, x in y.items()} for y in (money, last))
     is_past = valid & loans.on_dates & (found["status"] == Status.OK)
     is_past &= found["distance_to_default"] <= 0
-    has_covenant = ~priced.loans.covenant_is_idle
-    past = {"past_covenant": is_past & has_covenant, "past_default_level": is_past & ~has_covenant}
+    ratio, covenant = priced.loans.current, loans.covenant
+    in_breach = ~loans.lite & np.where(loans.inverted, ratio >= covenant, ratio <= covenant)
+    past = {"past_covenant": is_past & in_breach, "past_default_level": is_past & ~in_breach}
     table = pl.DataFrame(counts).cast(pl.Int64).hstack(pl.DataFrame(money))
     table = table.hstack(pl.DataFrame(others).cast(pl.Int64)).hstack(pl.DataFrame(last))
     table = table.hstack(pl.DataFrame(past).cast(pl.Int64))

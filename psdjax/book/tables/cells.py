@@ -26,7 +26,7 @@ class Origin(enum.Enum):
     """Where a value came from, if it was not read from its own cell."""
 
     DERIVED = "from the table's other cells. It is written out only in a column that is added."
-    SHOWN = "from other cells or another table. It is written out, for the user to see it."
+    SUPPLIED = "from its borrower's financials or other rows. It is written out, and recorded."
     ASSUMED = "from the user's options. It is written out, so that a result can be priced again."
     TRIAL = "from the program, as a stand-in or the start of a fit. It is never written out."
 
@@ -41,8 +41,9 @@ class Cells:
     Attributes:
         derived: For some fields, the numbers that stand in place of each row's cell, if any do.
         assumed: For some fields, the rows whose value is an assumption.
-        shown_rows: For some fields, the rows whose value has the origin `SHOWN`.
+        supplied: For some fields, the rows whose value has the origin `SUPPLIED`.
         written: The headers of the columns whose output has more than the user's own cells.
+        claimed: The headers of columns that hold no field, but that the caller reads itself.
         found: What each field was read as, for `check` to show.
     """
 
@@ -56,6 +57,7 @@ class Cells:
         self.headers = dict(style.headers or self.schema.match(page.table.columns))
         self.found: dict[str, list[np.ndarray | Lists]] = defaultdict(list)
         self.written: set[str] = set()
+        self.claimed: set[str] = set()
         self._open(page, first_row)
 
         # Splitting lists is half the work of a large table, and the rest can go on meanwhile.
@@ -76,7 +78,7 @@ class Cells:
         self._splitting = {}
         self.derived: dict[str, Lists] = {}
         self.assumed: dict[str, np.ndarray] = {}
-        self.shown_rows: dict[str, np.ndarray] = {}
+        self.supplied: dict[str, np.ndarray] = {}
         self._to_write: dict[str, np.ndarray] = {}  # the rows of `derived` that the output has
 
     @property
@@ -120,7 +122,7 @@ class Cells:
         Returns None if there is nothing to do.
         """
         # All parts of a streamed table must come out with the same columns.
-        is_always_written = origin in (Origin.ASSUMED, Origin.SHOWN)
+        is_always_written = origin in (Origin.ASSUMED, Origin.SUPPLIED)
         changes_columns = is_always_written or name not in self
         if not rows.any() and not (self.is_part and changes_columns) and origin is not Origin.TRIAL:
             return None
@@ -131,7 +133,7 @@ class Cells:
             self.table = self.table.with_columns(self.nothing().alias(self.headers[name].text))
         self._forget(name)
         if is_always_written:
-            record = self.assumed if origin is Origin.ASSUMED else self.shown_rows
+            record = self.assumed if origin is Origin.ASSUMED else self.supplied
             record[name] = rows | record.get(name, False)
         text = self.headers[name].text
         is_added = text not in self.page.table.columns
@@ -233,7 +235,8 @@ class Cells:
 
     def require(self, *names: str, offer: str = "") -> None:
         """`offer` is another remedy for a column that is missing."""
-        self.schema.require(names, self.headers, self.table.columns, offer)
+        headers = [x for x in self.table.columns if x not in self.claimed]
+        self.schema.require(names, self.headers, headers, offer)
 
     def __contains__(self, name: str) -> bool:
         return name in self.headers

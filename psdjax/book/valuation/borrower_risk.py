@@ -22,7 +22,7 @@ from psdjax.loans.market.dates import LONG_AGO, NO_DATE
 from psdjax.loans.market.units import PAR
 
 _NOTE = Variant.NO_COVENANT | Variant.NO_PREPAYMENT
-_SWITCHED_OFF = ("amortisation", "pik_bp", "exit_fee_bp", "reporting_lag_days", "csa_bp", "floor")
+_SWITCHED_OFF = ("amortisation", "pik_bp", "exit_fee_bp", "csa_bp", "floor")
 
 
 def failure_within_a_year(loans: Loans, group: Group, effort: Effort) -> np.ndarray:
@@ -63,7 +63,7 @@ def _as_notes(loans: Loans) -> Loans:
         end_of_month=all_(True),
         **{x: all_(0) for x in ("day_count", "business_day_convention", "calendar")},
         **{x: all_(0.0) for x in ("recovery", "rate", "base_rate", "liquidity_spread")},
-        **{x: all_(np.nan) for x in (*_SWITCHED_OFF, "certificate_age", "current_margin_bp")},
+        **{x: all_(np.nan) for x in (*_SWITCHED_OFF, "current_margin_bp")},
         **{x: Lists.none(len(loans)) for x in ("instalments", "thresholds")},
         margins=Lists.singles(all_(0.0)),
         calls=Lists.singles(np.where(loans.calls.lengths > 0, PAR, np.nan)),

@@ -40,7 +40,7 @@ _CREDIT = (
 # These columns say how much is held, or go with a result. No price depends on them.
 _IDLE = {"face", "undrawn", "drawn_at_default", "mark", "marked_value", "fair_value", "cost"}
 _IDLE |= {"borrower", "borrower_tests_per_year", "has_own_ratio", "has_own_spread", "model_price"}
-_IDLE |= {"market_spread", *MATCHED_CREDIT, *LINKS, *OF_STRUCTURE}
+_IDLE |= {"market_spread", "carried_price", *MATCHED_CREDIT, *LINKS, *OF_STRUCTURE}
 _IDLE |= {"on_non_accrual", "written_off", "shortfall", "risk_premium", REAL_WORLD}
 _BY_DATE = ("covenants", "calls", "instalments")
 _ROUNDING = 0.055  # years, as when both tapes give a maturity to one decimal

@@ -15,6 +15,7 @@ import numpy as np
 from psdjax.book.inputs.credit_terms import JUMP_COLUMNS, LAW_OF
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.market_terms import TERMS_LEFT_OUT, Response, responses, spread_nodes
+from psdjax.book.inputs.own_law import borrowers_of
 from psdjax.book.inputs.scheduled_terms import MOST_DATES
 from psdjax.book.schema.fields import TAPE, TERMS, WIDTHS
 from psdjax.book.tables.lists import Lists
@@ -235,6 +236,8 @@ def _borrower_of_scheduled(
     if (loans.on_dates & (loans.default_level > 0)).any():
         levels = as_levels(loans, rows, np.nan_to_num(loans.default_level[rows]))
         inputs = inputs | {"default_level": levels}
+    if loans.law is not None:
+        return borrowers_of(loans, rows, inputs)
     if (kind := _BORROWERS[loans.laws[rows[0]]]) is JumpingBorrower:
         years = (_sizes(loans, rows) + 1) / loans.tests_per_year[rows]
         law = tuple(inputs[name] for name in ("volatility", *JUMP_COLUMNS))
@@ -275,6 +278,9 @@ def _optional_terms(loans: Loans, rows: np.ndarray, shape: _Shape) -> dict[str, 
     given = loans.used | {*LAW_OF}
     given = given | {"call_price"} if shape.is_callable else given - {"call_price"}
     given -= TERMS_LEFT_OUT[Response(shape.response)]
+    # With this term the model tells a breach from a failure, even if the two recover alike.
+    can_fail = "hazard" in given or (loans.on_dates & (loans.default_level > 0)).any()
+    given |= {"breach_recovery"} if can_fail and (loans.on_dates & ~loans.lite).any() else set()
     arguments = {}
     for column, term in TERMS.items():
         may_be_none = getattr(_ARGUMENTS.get(term.argument), "default", None) is None

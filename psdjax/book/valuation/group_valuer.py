@@ -7,6 +7,7 @@ import numpy as np
 
 from psdjax._status import Status, failed
 from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.own_law import own_inputs
 from psdjax.book.schema.outputs import (
     BORROWER_DEFAULT,
     CONVEXITY,
@@ -114,7 +115,9 @@ class GroupValuer:
         if self.repricer is not None and self.request.greeks:
             # A group is not given these terms where they are 0 or do nothing. Their greeks are 0.
             columns = dict.fromkeys(_EVEN_AT_NIL, 0.0) | columns
-        for name in columns.keys() & TERM_GREEKS.keys():
+        for name in (columns.keys() & TERM_GREEKS.keys()) - {
+            f"d_{x}" for x in own_inputs(loans.law)
+        }:
             is_absent = np.isnan(loans.terms[TERM_GREEKS[name]][rows])
             columns[name] = np.where(is_absent, np.nan, columns[name])
         by_pillar = [columns.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in columns]

@@ -41,15 +41,19 @@ from psdjax.numerics.solvers.host_roots import find_roots_on_host
 
 NEAR_PAR = 97.0
 """A loan that is marked at this or more is taken to say nothing against its borrower."""
+SHORT = 1.0
+"""Years. The price of a shorter loan hardly depends on credit, so near par it is no evidence: a few
+cents below the model's price would otherwise imply that default is near."""
 BEST_RATIO = 2.0
 """A matched ratio is at most this many times as good as the one that was assumed."""
 PAST_THE_BARRIER = 1.5
 """It is at most this many times as bad as the default level. Default on the next date is then all
 but sure, so the loan is worth little more than its recovery."""
 
-_JUST_SHORT = 1 + 1e-6  # of its covenant, where a continuous loan must stop to be running still
+_JUST_ABOVE = 1 + 1e-6  # times its covenant: the lowest level at which a continuous loan still runs
 _FAR_BELOW_ITS_MARK = 2.0  # per 100
-_CELLS, _RECOVERY_STEPS = 4, 3
+_CELLS = 4  # in which a search that has lost its way crosses the range
+_RECOVERY_STEPS = 3
 
 
 def with_implied_credit(part: Part, request: Request, *, will_be_priced: bool = True) -> Part:
@@ -70,7 +74,7 @@ def with_implied_credit(part: Part, request: Request, *, will_be_priced: bool = 
             GroupValuer(request, loans, group)
         loans = loans.with_(model_price=_Pricer(loans, groups, effort)(loans.priced))
         loans = _at_market_spreads(loans, groups, market_groups, effort)
-        loans, is_at_worst = _with_solved_credit(loans, groups, unknowns, effort)
+        loans, is_at_worst = _with_solved_credit(loans, groups, unknowns, part.currencies, effort)
         loans = _with_matched_recoveries(loans, groups, is_at_worst, effort)
     return dataclasses.replace(part, loans=loans)
 
@@ -121,6 +125,11 @@ def _is_marked(loans: Loans) -> np.ndarray:
     return loans.priced & ~loans.in_default & has_time & ~np.isnan(marks_of(loans))
 
 
+def _is_evidence(loans: Loans) -> np.ndarray:
+    """Return the loans whose marks say something of their borrowers' credit."""
+    return _is_marked(loans) & ~((loans.maturity < SHORT) & (loans.mark >= NEAR_PAR))
+
+
 def _at_market_spreads(
     loans: Loans, groups: Sequence[Group], market_groups: pl.DataFrame, effort: Effort
 ) -> Loans:
@@ -149,15 +158,15 @@ class _Unknowns(NamedTuple):
     best: np.ndarray
     worst: np.ndarray
 
-    def value_at(self, share: np.ndarray) -> np.ndarray:
-        """Return each unknown, this share of the way from its worst bound to its best."""
+    def value_at(self, position: np.ndarray) -> np.ndarray:
+        """Return each unknown, at a position from 0 at its worst bound to 1 at its best."""
         worst, best = self._straightened(self.worst), self._straightened(self.best)
-        place = worst + share * (best - worst)
+        place = worst + position * (best - worst)
         return np.where(
             self.is_level, np.exp(place), np.maximum(TYPICAL_SPREAD * np.sinh(place), 0)
         )
 
-    def share_of(self, values: np.ndarray) -> np.ndarray:
+    def position_of(self, values: np.ndarray) -> np.ndarray:
         worst, best = self._straightened(self.worst), self._straightened(self.best)
         return np.asarray((self._straightened(values) - worst) / (best - worst))
 
@@ -173,7 +182,7 @@ def _unknowns(loans: Loans) -> _Unknowns:
     takes_part = loans.priced & ~loans.in_default & ~loans.rated
     # The first marked loan of each borrower speaks for it. The scheduled ones are looked at first,
     # since only they can have a hazard.
-    marked = np.flatnonzero(takes_part & _is_marked(loans))
+    marked = np.flatnonzero(takes_part & _is_evidence(loans))
     marked = marked[np.argsort(~loans.on_dates[marked], kind="stable")]
     names, firsts = np.unique(numbers[marked], return_index=True)
     leads = marked[firsts]
@@ -189,19 +198,19 @@ def _unknowns(loans: Loans) -> _Unknowns:
     has_level = loans.default_level > 0
     last = as_levels(np.where(has_level, loans.default_level, loans.covenants.last()))
     floors = np.where(
-        loans.on_dates, last / PAST_THE_BARRIER, as_levels(loans.first_barrier) * _JUST_SHORT
+        loans.on_dates, last / PAST_THE_BARRIER, as_levels(loans.first_barrier) * _JUST_ABOVE
     )
-    shares_ratio = takes_part & (loans.measure == loans.measure[leads][borrower])
+    same_measure = takes_part & (loans.measure == loans.measure[leads][borrower])
     # Without a barrier a ratio moves only the margin, and says nothing of default.
-    has_barrier = shares_ratio & (has_level | ~loans.lite)
+    has_barrier = same_measure & (has_level | ~loans.lite)
     worst, has_own_ratio = np.zeros(len(leads)), np.zeros(len(leads), bool)
     np.maximum.at(worst, borrower[has_barrier], floors[has_barrier])
-    has_own_ratio[borrower[shares_ratio & loans.has_own_ratio]] = True
+    has_own_ratio[borrower[same_measure & loans.has_own_ratio]] = True
     levels = np.maximum(as_levels(loans.current)[leads], worst)
     is_level = ~has_own_ratio & (worst > 0)
 
     kind = np.select(
-        [is_level[borrower] & shares_ratio, ~is_level[borrower] & takes_part & loans.on_dates],
+        [is_level[borrower] & same_measure, ~is_level[borrower] & takes_part & loans.on_dates],
         [Unknown.LEVEL, Unknown.HAZARD],
         Unknown.NONE,
     )
@@ -217,27 +226,36 @@ def _unknowns(loans: Loans) -> _Unknowns:
 
 
 def _with_solved_credit(
-    loans: Loans, groups: Sequence[Group], unknowns: _Unknowns, effort: Effort
+    loans: Loans,
+    groups: Sequence[Group],
+    unknowns: _Unknowns,
+    currencies: pl.Series,
+    effort: Effort,
 ) -> tuple[Loans, np.ndarray]:
     """Return the loans with each unknown solved for, and the rows where it is at its worst."""
     takes_part, count = unknowns.kind != Unknown.NONE, len(unknowns.start)
-    counts, marks = takes_part & _is_marked(loans), marks_of(loans)
+    counts, marks = takes_part & _is_evidence(loans), marks_of(loans)
     if not counts.any():
         return loans, counts
-    # A price counts on the undrawn amount too. Positions that are all nil count alike.
+    # A position's value moves with its price on the undrawn amount too. The least size lets a
+    # borrower be matched whose positions are all nil.
     sizes = np.where(counts, np.maximum(loans.face + loans.undrawn, 1e-100), 0)
+    if currencies.n_unique() > 1:  # whose amounts cannot be compared, so each counts for as much
+        table = pl.DataFrame({"size": sizes, "borrower": unknowns.borrower, "currency": currencies})
+        within = pl.col("size") / pl.col("size").sum().over("borrower", "currency")
+        sizes = table.select(within.fill_nan(0)).to_series().to_numpy()
     totals = np.bincount(unknowns.borrower, sizes, count)
     pricer = _Pricer(loans, groups, effort)
 
-    def excess(shares: np.ndarray) -> np.ndarray:
+    def excess(positions: np.ndarray) -> np.ndarray:
         """Return by what share of par each borrower's loans are worth more than their marks."""
-        values = unknowns.value_at(shares)[unknowns.borrower]
+        values = unknowns.value_at(positions)[unknowns.borrower]
         wanted = counts & ~np.isnan(values)
         gaps = np.where(wanted, sizes * (pricer(wanted, unknowns.kind, values) - marks), 0)
         return np.bincount(unknowns.borrower, gaps, count) / np.where(totals > 0, totals, 1) / PAR
 
-    shares = _roots(excess, unknowns.share_of(unknowns.start), totals > 0)
-    values = unknowns.value_at(shares)[unknowns.borrower]
+    positions = _roots(excess, unknowns.position_of(unknowns.start), totals > 0)
+    values = unknowns.value_at(positions)[unknowns.borrower]
     is_ratio, is_hazard = unknowns.kind == Unknown.LEVEL, unknowns.kind == Unknown.HAZARD
     ratios = contracts.as_levels(loans, np.arange(len(loans)), values.copy())
     loans = loans.with_(
@@ -250,7 +268,7 @@ def _with_solved_credit(
             takes_part, np.where(is_hazard, values, np.nan), loans.matched_hazard
         ),
     )
-    return loans, counts & (shares == 0)[unknowns.borrower]
+    return loans, counts & (positions == 0)[unknowns.borrower]
 
 
 def _roots(
@@ -275,7 +293,8 @@ def _roots(
 
     with np.errstate(all="ignore"):
         by_chord = at_start / (at_start - at_end)
-    # The secant method from the chord's root settles most. The rest are marched to.
+    # The secant method from the chord's root settles most. With no guess, the search then steps
+    # across the range for the rest.
     for guess in (by_chord, np.full(len(starts), np.nan)):
         status, values = find_roots_on_host(
             rising,
@@ -305,7 +324,6 @@ def _with_matched_recoveries(
     if must_rise.any():
         doubtful = loans.with_(mark=np.where(must_rise, loans.mark, np.nan))
         must_rise &= matched(doubtful, groups, "spread", effort)[1].numbers["unmatched"]
-        must_rise &= ~np.isnan(loans.matched_current) | (loans.matched_hazard > 0)
 
     if (moves := must_fall | must_rise).any():
         groups = [x._replace(rows=x.rows[moves[x.rows]]) for x in groups if moves[x.rows].any()]
@@ -314,10 +332,15 @@ def _with_matched_recoveries(
             return _Pricer(loans.with_(recovery=recoveries), groups, effort)(moves) - marks
 
         # The price is all but linear in the recovery, so a few steps along one slope reach it.
-        slopes = gaps_at(np.ones(len(loans))) - gaps_at(np.zeros(len(loans)))
-        moves &= slopes > 1
+        at_most = gaps_at(np.ones(len(loans)))
+        slopes = at_most - gaps_at(np.zeros(len(loans)))
+        moves &= (slopes > 1) & (at_most > -_FAR_BELOW_ITS_MARK)
         for _ in range(_RECOVERY_STEPS):
             steps = np.divide(gaps_at(recovery), slopes, out=np.zeros(len(loans)), where=moves)
             recovery = np.clip(recovery - steps, 0, 1)
+    # A loan with no mark follows one of its borrower's that was expected to recover the same.
+    table = pl.DataFrame({"borrower": loans.borrower_numbers, "usual": usual, "matched": recovery})
+    lowest = table.select(pl.col("matched").min().over("borrower", "usual")).to_series().to_numpy()
+    recovery = np.where(np.isnan(marks) & ~loans.in_default & ~is_carried(loans), lowest, recovery)
     moved = np.where(recovery != usual, recovery, loans.matched_recovery)
     return loans.with_(recovery=recovery, matched_recovery=np.where(loans.priced, moved, np.nan))

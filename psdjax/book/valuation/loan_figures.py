@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from psdjax import perpetual
 from psdjax._status import Status, failed
+from psdjax.book.inputs.own_law import own_inputs
 from psdjax.book.schema.fields import TERMS
 from psdjax.book.schema.kinds import Term
 from psdjax.book.schema.outputs import BORROWER_DEFAULT, GREEK_COLUMNS, PILLAR_PREFIXES, TERM_GREEKS
@@ -24,6 +25,7 @@ from psdjax.loans.analytics.searches import search
 from psdjax.loans.analytics.standing import distance_of, grid_kind_of
 from psdjax.loans.analytics.variants import continuous_price
 from psdjax.loans.analytics.yields import yields_at
+from psdjax.loans.borrowers.laws import is_built_in
 from psdjax.loans.contracts.scheduled_loan import within_default_level
 from psdjax.loans.engines.choice import AnyLoan, Inputs
 from psdjax.loans.market.units import BASIS_POINTS
@@ -120,6 +122,7 @@ def _named(result: Any, names: str) -> dict[str, Array]:
 def _greek_columns(found: Greeks, loan: Any, borrower: Any, inverted: Any) -> dict[str, Array]:
     """The model's ratio is one over that of a tape whose measure is `inverted`."""
     own, level = {name: getattr(found, name) for name in GREEK_COLUMNS}, borrower.level
+    own["d_drift"] = jnp.zeros_like(level) if found.d_drift is None else found.d_drift
     of_inverse = {
         "delta": -(level**2) * found.delta,
         "gamma": level**3 * (level * found.gamma + 2 * found.delta),
@@ -137,6 +140,8 @@ def _greek_columns(found: Greeks, loan: Any, borrower: Any, inverted: Any) -> di
         own[name] = slope / term.per_unit
     if (later := found.others.get("call_steps")) is not None:
         own["d_call_price"] += later.sum()
+    if not is_built_in(borrower):  # whose inputs are as the model sees them, in any measure
+        own |= {f"d_{name}": found.others[name] for name in own_inputs(borrower)}
     pillars = zip(PILLAR_PREFIXES[:2], (found.d_zero_rates, found.d_index_rates), strict=True)
     return own | {prefix: x for prefix, x in pillars if x is not None}
 

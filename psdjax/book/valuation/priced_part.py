@@ -36,6 +36,7 @@ from psdjax.numerics import kept_on_devices
 from psdjax.numerics.arrays.conversion import in_precision
 
 _NOTES = {
+    Status.INVALID: "its law takes the ratio too far, or too fast, for the model to follow",
     Status.IN_BREACH: "current is at or past the covenant: valued at its recovery",
     Status.DEFAULTED: "in default: valued at its recovery",
     Status.MATURED: "no time is left: valued at par",
@@ -98,6 +99,10 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
             tick(share - done)
             done = share
 
+    if loans.law is not None:  # only the engine can tell whether it is able to follow such a law
+        is_lost = results["status"] == Status.INVALID
+        for name in results.keys() - {"status"}:
+            results[name][is_lost] = np.nan
     _of_troubled_loans(results, loans)
     _of_barriers(results, loans)
     _of_carried_loans(results, loans)
@@ -122,7 +127,8 @@ def _of_carried_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
     """The spread is written as if it had been matched, so that it can be carried on again."""
     if loans.carry is not None:
         spreads = BASIS_POINTS * loans.liquidity_spread
-        results["oas_bp"][is_carried(loans)] = spreads[is_carried(loans)].round(10)
+        has_spread = is_carried(loans) & np.isnan(loans.carried_price)
+        results["oas_bp"][has_spread] = spreads[has_spread].round(10)
         results["carry_status"][loans.priced] = loans.carry[loans.priced]
 
 
@@ -160,7 +166,7 @@ def _of_endings(results: dict[str, np.ndarray], loans: Loans, has_covenant: np.n
     can_fail = (loans.default_level > 0) | (loans.on_dates & (loans["hazard"] >= 0))
     chance, breach = results["default_probability"], results["breach_probability"]
     # The engine has split it only for a scheduled loan that can end in both ways.
-    is_whole = has_covenant & ~loans.in_default & ~(loans.on_dates & can_fail)
+    is_whole = has_covenant & ~loans.in_default & np.isnan(breach)
     breach[is_whole] = chance[is_whole]
     breach[loans.priced & np.isnan(breach)] = 0
     breach[:] = np.minimum(breach, chance)
@@ -231,6 +237,9 @@ def _messages(
     if (past := part.loans.on_dates & (results["distance_to_default"] <= 0)).any():
         awaiting = "current is at or past the covenant, which is next tested on a date"
         message = message.scatter(np.flatnonzero(past & message.is_null().to_numpy()), awaiting)
+    if (keeps_price := ~np.isnan(part.loans.carried_price)).any():
+        earlier = message.str.replace("its recovery", "its earlier mark")
+        message = earlier.zip_with(pl.Series(keeps_price), message)
     if part.loans.is_worth_its_cover.any():
         cover = "the share of its layer that the enterprise value covers"
         is_unmatched = marks is None or (marks.statuses != "ok").to_numpy()

@@ -106,7 +106,7 @@ def profit_under(
     if is_restructured.any():
         alike = [contracts.like(group, loans, group.rows) for group in alike]
     shocks = {name: x for name, x in shocks.items() if name not in STRUCTURE_INPUTS}
-    for column in shocks.keys() & {"cash_flow", *_BARRIERS}:  # no move in which undoes a default
+    for column in shocks.keys() & {"cash_flow", *_BARRIERS}:  # these cannot undo a default
         shocks[column] = np.where(loans.in_default, 0, shocks[column])
     shocks = _with_one_barrier(shocks, loans)
     touched = np.any([is_restructured, *(x != 0 for x in shocks.values())], 0)

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.own_law import own_inputs
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables.scenarios import Scenarios
 from psdjax.book.schema.outputs import (
@@ -93,6 +94,7 @@ class Request:
         names += ["clean_value", *(CONVEXITY, *ENDING_COLUMNS) * details]
         names += MATCHED_CREDIT if "market_spread" in part.loans.used else ()
         names += [k for k, x in STRUCTURE_GREEKS.items() if self.greeks and x in part.headers]
+        names += [f"d_{name}" for name in own_inputs(part.loans.law) if self.greeks]
         return [*dict.fromkeys(names)]
 
 

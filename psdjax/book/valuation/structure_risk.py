@@ -36,6 +36,7 @@ def structure_greeks(
         name: np.nan_to_num(results.get(greek, np.zeros(len(loans))).astype(float))
         for name, greek in _GREEK_OF.items()
     }
+    greeks["current"] *= np.nan_to_num(np.where(loans.inverted, loans.current, -loans.current))
     arguments = financials_of(loans), {name: loans[name] for name in LINKS}, greeks
     with jax.enable_x64(True):
         slopes = OverBook(_by_chain_rule, arguments, haste=haste, merges_repeats=True)()
@@ -58,7 +59,8 @@ def restructured(loans: Loans, shocks: Mapping[str, np.ndarray]) -> tuple[Loans,
 
     `shocks` has an amount to add to each of some financials, and the share by which `cash_flow`
     moves. That share moves EBITDA here only for a loan in default, since a scenario moves every
-    other loan's ratio by it anyway. An input that was matched moves by as much as it would have.
+    other loan's ratio by it anyway. Each input moves by the change in what the financials give,
+    so one that a match has moved keeps its distance from that.
     """
     before = financials_of(loans)
     after = before | {"ebitda": before["ebitda"] * (1 + shocks["cash_flow"] * loans.in_default)}
@@ -70,13 +72,13 @@ def restructured(loans: Loans, shocks: Mapping[str, np.ndarray]) -> tuple[Loans,
     after = _in_order(before, after)
 
     links = {name: loans[name] for name in LINKS}
-    then, now = (linked_inputs(links, worked_out_on_host(x)) for x in (before, after))
-    runs = ~loans.in_default
     with np.errstate(all="ignore"):
-        growth = np.where(loans.current_follows & runs, now["current"] / then["current"], 1)
-    change = {name: now[name] - then[name] for name in ("default_level", "recovery")}
+        then, now = (linked_inputs(links, worked_out_on_host(x)) for x in (before, after))
+    runs = ~loans.in_default
+    change = {name: now[name] - then[name] for name in now}
+    growth = np.exp(np.where(runs, change["current"], 0) * np.where(loans.inverted, 1, -1))
     inputs = {
-        "current": np.where(loans.shortfall < 0, loans.current, loans.current * growth),
+        "current": loans.current * growth,
         "default_level": np.clip(loans.default_level + change["default_level"] * runs, *RATIOS),
         "recovery": np.clip(loans.recovery + change["recovery"], 0, 1),
     }

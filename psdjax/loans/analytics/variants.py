@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from psdjax.loans.borrowers.geometric import as_geometric
+from psdjax.loans.borrowers.laws import has_own_hazard
 from psdjax.loans.contracts.continuous_loan import NEVER_REACHED, Loan
 from psdjax.loans.contracts.scheduled_loan import NO_CALL, NO_RATE
 from psdjax.loans.contracts.timeline import margin_in_force
@@ -76,6 +77,8 @@ def varied(case: Case, variant: Array) -> Case:
         sales=unless(Variant.NO_PREPAYMENT, line.sales, 0),
         is_made_whole=unless(Variant.NO_PREPAYMENT, line.is_made_whole, False),
     )
+    if has_own_hazard(borrower):
+        contract = contract.with_line(at_risk=unless(Variant.NO_FAILURE, line.years, 0))
     engine: Any = case.engine
     stretch = unless(Variant.COARSE, jnp.ones_like(rate), STRETCH)
     engine = replaced(engine, spacing=replaced(engine.spacing, stretch=stretch))

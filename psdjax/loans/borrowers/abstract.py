@@ -5,18 +5,38 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from psdjax._status import Result
 from psdjax.loans.borrowers.jumps import MOST_JUMPS, Jumps
-from psdjax.numerics.arrays.conversion import Numbers
+from psdjax.loans.borrowers.laws import (
+    CAUSES,
+    Fault,
+    depends_on_ratio,
+    fault_of,
+    is_built_in,
+    step_from,
+)
+from psdjax.numerics.arrays.conversion import (
+    Numbers,
+    as_floats,
+    batch_shape,
+    is_traced,
+    warn_if_percent,
+)
 from psdjax.numerics.arrays.declarations import (
     NON_NEGATIVE,
     Checked,
     FitBounds,
     checked_field,
+    ranges_of,
     set_fields,
 )
+from psdjax.numerics.arrays.shared import Shared
+from psdjax.numerics.solvers.batches import solve_each
 
 _OF_FAILURE = ("default_level", "hazard")
 
@@ -26,10 +46,10 @@ class Step(NamedTuple):
 
     Attributes:
         mean: Its mean, starting from the borrower's `level`.
-        deviation: Its standard deviation without any jumps, wherever it starts.
+        deviation: Its standard deviation without any jumps, from there too.
         persistence: For a ratio that reverts: the share of a gap in the logarithm at the start that
-            is left at the end, above 0 and at most 1. With None the change does not depend on the
-            start, which is several times quicker to value.
+            is left at the end, above 0 and at most 1. Give it only if the step depends on
+            its start in no other way. Such a step is quicker to value.
 
     Example:
         >>> float(psd.Borrower(level=0.3, drift=0.02, volatility=0.2).step(4.0).deviation)
@@ -45,8 +65,9 @@ class AbstractBorrower(Checked):
     """The base of all borrowers. Subclass it to give the ratio a law of your own.
 
     Declare each input with `psd.numerics.declared`, and define `step`. A `ScheduledLoan` then has
-    its price, a greek in each input, its implied figures and its simulation. The law must be the
-    same at all times. docs/how-to/own-borrower.md has an example.
+    its price, a greek in each input, its implied figures and its simulation. The step may depend on
+    `level`, and `hazard_at` may give a hazard that does. A field may hold a neural network. The law
+    must be the same at all times. docs/how-to/own-borrower.md has examples.
 
     Attributes:
         level: The ratio today. Higher is better.
@@ -74,17 +95,55 @@ class AbstractBorrower(Checked):
 
     def __init__(self, *inputs: Numbers, **named: Numbers) -> None:
         set_fields(self, **{name: named.pop(name, None) for name in _OF_FAILURE})
-        names = [x.name for x in dataclasses.fields(self) if x.name not in _OF_FAILURE]
+        fields = {x.name: x for x in dataclasses.fields(self) if x.name not in _OF_FAILURE}
+        names = [*fields]
         if len(inputs) > len(names) or sorted(names[len(inputs) :]) != sorted(named):
             raise TypeError(f"{type(self).__name__} takes {', '.join(names)}, once each.")
-        set_fields(self, **dict(zip(names, inputs, strict=False)), **named)
+        for name, value in (dict(zip(names, inputs, strict=False)) | named).items():
+            if ranges_of(fields[name]):
+                set_fields(self, **{name: value})
+            else:  # which `__check_init__` converts, as it does for a class with its own `__init__`
+                setattr(self, name, value)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        if isinstance(vars(cls).get("hazard"), property) or callable(vars(cls).get("hazard")):
+            raise TypeError(
+                "For a hazard that depends on the ratio, define hazard_at(self, ratio)."
+            )
+        super().__init_subclass__(**options)
+
+    def __check_init__(self) -> None:
+        warn_if_percent(self.volatility, "volatility", above=5.0)
+        if is_built_in(self):
+            return
+        for field in dataclasses.fields(self):
+            if not ranges_of(field) and not field.metadata.get("static"):
+                value = _as_input(getattr(self, field.name), field.name)
+                object.__setattr__(self, field.name, value)
+        batch_shape(**{type(self).__name__: self})
+        if not is_traced(self) and not is_traced(faults := faults_of(self)):
+            _refuse_any(np.asarray(faults), type(self).__name__)
 
     @abc.abstractmethod
     def step(self, years: Numbers) -> Step:
         """For one borrower, the change over each of these lengths of time."""
 
+    def hazard_at(self, ratio: Array) -> Array:
+        """For one borrower, its rate of sudden failure at one ratio, on top of any `hazard`.
+
+        Define this to have such a hazard. Over each period the rate is taken as the mean of those
+        at the period's two ends.
+        """
+        return jnp.zeros_like(ratio)
+
     def sample(self, ratio: Array, years: Array, shock: Array) -> Array:
         """The ratio so many years after it stood at `ratio`, given a normal shock and no jump."""
+        if depends_on_ratio(self):
+            means, deviations = jnp.vectorize(lambda x: step_from(self, x, years)[:2])(ratio)
+            # Under a law such as CEV a path can fall to nothing, where the law has no meaning.
+            furthest = jnp.log(jnp.finfo(ratio.dtype).max) / 12
+            logarithm = jnp.log(ratio / self.level) + means + deviations * shock
+            return self.level * jnp.exp(jnp.clip(logarithm, -furthest, furthest))
         mean, deviation, persistence = self.step(years)
         if persistence is not None:
             mean = mean + (persistence - 1) * jnp.log(ratio / self.level)
@@ -117,6 +176,35 @@ class AbstractBorrower(Checked):
         mean, deviation, _ = self.step(years)
         jumps = self.jumps()
         return mean, deviation if jumps is None else jnp.sqrt(deviation**2 + jumps.variance(years))
+
+
+def _as_input(value: Any, name: str) -> Any:
+    """Return a field that was not declared: as floats if it is numbers, and else as `Shared`."""
+    if value is None or isinstance(value, Shared):
+        return value
+    is_list = isinstance(value, list) and all(isinstance(x, int | float) for x in value)
+    is_numbers = is_list or isinstance(value, int | float) or eqx.is_array(value)
+    return as_floats(value, name) if is_numbers else Shared(value, name)
+
+
+class _Examined(Result):
+    fault: Array
+
+
+@jax.jit
+def faults_of(borrowers: AbstractBorrower) -> Array:
+    """Return the `Fault` in the law of each borrower of a batch."""
+    examined = solve_each(
+        lambda borrower: _Examined(jnp.int32(0), fault_of(borrower)), borrower=borrowers
+    )
+    return examined.fault
+
+
+def _refuse_any(faults: np.ndarray, name: str) -> None:
+    if faults.any():
+        index = np.unravel_index(np.argmax(faults > 0), faults.shape)
+        place = f"{name}{[int(i) for i in index]}" if index else name
+        raise ValueError(f"psdjax cannot price with {place}: {CAUSES[Fault(faults[index])]}.")
 
 
 def in_default(borrower: AbstractBorrower, ratio: Array) -> Array | None:

@@ -52,7 +52,7 @@ def layer_recovery(ahead: Any, through: Any, mean: Any, deviation: Any) -> Any:
     def call(strike: Any) -> Any:
         # Black's formula would divide by zero in these cases, in each of which the call is sure to
         # be exercised or sure not to be. The stand-ins keep NaN out of the derivatives.
-        is_sure = (strike == 0) | (mean == 0) | (deviation == 0)
+        is_sure = (strike == 0) | (mean == 0) | (deviation < 1e-30)
         forward, at, width = (xp.where(is_sure, 1, x) for x in (mean, strike, deviation))
         upper = xp.log(forward / at) / width + width / 2
         by_black = forward * _normal_cdf(upper) - at * _normal_cdf(upper - width)
@@ -84,7 +84,7 @@ class CapitalStructure(Checked):
         ...     default_ltv=0.9, firm_recovery=0.52, recovery_volatility=0.47,
         ... )  # fmt: skip
         >>> print(f"{second_lien.ltv:.0%}, {second_lien.recovery:.0%}")
-        60%, 10%
+        60%, 9%
         >>> firm = second_lien.borrower(drift=0.02, volatility=0.22)
     """
 

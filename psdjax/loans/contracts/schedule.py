@@ -67,7 +67,7 @@ class Dates(Checked):
         """The sum of the periods' lengths."""
 
 
-def with_own_sizes(schedule: Dates, sizes: np.ndarray) -> Dates:
+def with_own_sizes(schedule: Dates, sizes: Any) -> Dates:
     """Each loan is to be valued as if its dates were padded only to its own one of `sizes`.
 
     The padding sets how far the quadrature's nodes reach, and so a price's last digits. This keeps
@@ -76,7 +76,7 @@ def with_own_sizes(schedule: Dates, sizes: np.ndarray) -> Dates:
     return replaced(schedule, _own_size=sizes.astype(float))
 
 
-def own_size(schedule: Dates) -> Array | None:
+def own_size(schedule: Dates) -> Any:
     return schedule._own_size
 
 
@@ -134,7 +134,7 @@ class Schedule(Dates):
         return xp.asarray(self.maturity)
 
     def periods(self, ageing: Array | float = 0.0) -> Periods:
-        count, gap = lax.stop_gradient(self.count(jnp)), 1 / self.tests_per_year
+        count, gap = lax.stop_gradient((self.count(jnp), 1 / self.tests_per_year))
         index = jnp.arange(self.size, dtype=gap.dtype)
         times = self.maturity - ageing + (index + 1 - count) * gap
         lengths = jnp.where(index < count, jnp.where(index == 0, times, gap), 0)
@@ -247,9 +247,10 @@ class DatedSchedule(Dates):
         return xp.asarray(self.lengths).sum(-1)
 
     def periods(self, ageing: Array | float = 0.0) -> Periods:
-        gaps = jnp.append(jnp.diff(self.times), 1 / self.tests_per_year)
+        usual_gap = lax.stop_gradient(1 / self.tests_per_year)
+        gaps = jnp.append(jnp.diff(self.times), usual_gap)
         # Each date has the same instalment, that which ends a stub too.
-        lengths = jnp.where(self.lengths > 0, 1 / self.tests_per_year, 0)
+        lengths = jnp.where(self.lengths > 0, usual_gap, 0)
         accrued = self.accrued + ageing * self.accruing
         return Periods(self.times - ageing, gaps, self.accruals, lengths, accrued)
 

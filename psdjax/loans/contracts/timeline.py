@@ -33,6 +33,7 @@ class Timeline(NamedTuple):
     sales: Array | None  # the chance of prepayment for another reason
     is_made_whole: Array | None = None  # the non-call dates on which a make-whole allows prepayment
     make_whole_discounting: Array | None = None  # as `discounting`, at the make-whole's own rate
+    at_risk: Array | None = None  # the years of a hazard that depends on the ratio, if not `years`
 
     @property
     def live(self) -> Array:

@@ -18,7 +18,7 @@ from psdjax.loans.engines.scheduled.engine import Quadrature, scheduled_engine
 from psdjax.loans.market.curve import Curve
 from psdjax.numerics import FiniteDifference
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, common_dtype
-from psdjax.numerics.solvers.batches import solve_each, solve_each_in
+from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each, solve_each_in
 
 AnyLoan = Loan | ScheduledLoan
 AnyMethod = ClosedForm | FiniteDifference | Quadrature | None
@@ -51,6 +51,7 @@ class _Answer(Result):
     value: Any
 
 
+@for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=0)
 def for_each(fn: Callable[..., Any], inputs: Inputs, **others: Any) -> Any:
     """Return `fn(case, **others)` for each loan of a batch, and NaN for one that is not valid.
@@ -69,6 +70,7 @@ def for_each(fn: Callable[..., Any], inputs: Inputs, **others: Any) -> Any:
     return solve_each_in(dtype, for_one, named).value
 
 
+@for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=0)
 def solve_for_each(solve: Callable[..., _Result], inputs: Inputs, **others: Any) -> _Result:
     """Do as `for_each` does, for a function whose result has a status of its own."""

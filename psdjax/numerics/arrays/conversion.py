@@ -1,9 +1,9 @@
-"""Array fields of modules: conversion, precision and batch shape."""
+"""Array fields of modules: conversion and precision."""
 
 import contextlib
 import contextvars
-import dataclasses
 import functools
+import inspect
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
@@ -14,14 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from psdjax._batches import OWN_AXES as OWN_AXES
+from psdjax._batches import batch_shape as batch_shape
+from psdjax._batches import broadcast_shapes as broadcast_shapes
+from psdjax._batches import is_traced as is_traced
+from psdjax._batches import named_leaves as named_leaves
+
 _Tree = TypeVar("_Tree")
 
 Numbers = ArrayLike | Sequence[Any] | Any
 """Anything that NumPy reads as numbers: a float, a list, an array, a table's column."""
-
-OWN_AXES = "own_axes"
-"""Field metadata: how many trailing axes belong to one element rather than to the batch."""
-
 
 _CHOSEN = contextvars.ContextVar("precision_was_chosen", default=False)
 
@@ -35,11 +37,6 @@ def in_precision(precision: str) -> Iterator[None]:
             yield
     finally:
         _CHOSEN.reset(token)
-
-
-def is_traced(tree: object) -> bool:
-    """Whether any leaf is a tracer, so that its value cannot be looked at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_floats(value: Numbers, name: str) -> Array:
@@ -62,8 +59,26 @@ def as_argument(value: Numbers, name: str) -> Array | np.ndarray:
         raise ValueError(f"{name} has rows of different lengths; pad them to one.") from None
     if host.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be a number or an array of numbers, not {value!r:.60}.")
+    if name == "rate":
+        warn_if_percent(host, name, above=1.0)
     dtype = np.float32 if host.dtype == np.float32 and not _is_weak(value) else float
     return np.array(host, jax.dtypes.canonicalize_dtype(dtype), order="C")
+
+
+def warn_if_percent(values: Any, name: str, *, above: float) -> None:
+    """Warn of a decimal a year that is so large that the user most likely meant a percentage."""
+    if is_traced(values):
+        return
+    values = np.asarray(values)
+    if len(large := values[(values > above) & (values < np.inf)]):
+        frame, level = inspect.currentframe(), 1
+        while frame and frame.f_globals.get("__name__", "").startswith(("psdjax.", "equinox.")):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(
+            f"{name} is {large[0]:g}, which is {large[0]:,.0%} a year. psdjax takes decimals: for "
+            f"{large[0]:g}%, give {large[0] / 100:g}.",
+            stacklevel=level,
+        )
 
 
 def _is_weak(value: object) -> bool:
@@ -101,42 +116,4 @@ def select(condition: Any, where_true: _Tree, where_false: _Tree) -> _Tree:
     xp = namespace(condition, where_true, where_false)
     return jax.tree.map(
         lambda a, b: xp.where(xp.broadcast_to(condition, b.shape), a, b), where_true, where_false
-    )
-
-
-def named_leaves(tree: object, name: str = "") -> Iterator[tuple[str, Any, int | None]]:
-    """Each leaf in `jax.tree.leaves` order, with its path and its number of own axes.
-
-    The number is None for a leaf that is not the field of a module.
-    """
-    found = jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, eqx.Module))
-    for path, node in found:
-        place = name + jax.tree_util.keystr(path)
-        if not isinstance(node, eqx.Module):
-            yield place, node, None
-            continue
-        for field in dataclasses.fields(node):
-            if not field.metadata.get("static"):
-                inner = named_leaves(getattr(node, field.name), f"{place}.{field.name}")
-                for leaf_name, leaf, own in inner:
-                    yield leaf_name, leaf, field.metadata.get(OWN_AXES, 0) if own is None else own
-
-
-def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """`np.broadcast_shapes`, with an error that names the inputs."""
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"The leading axes do not broadcast: {listing}.") from None
-
-
-def batch_shape(**trees: object) -> tuple[int, ...]:
-    """The shape to which the leading axes of these modules and arrays broadcast."""
-    return broadcast_shapes(
-        {
-            place: leaf.shape[: leaf.ndim - (own or 0)]
-            for name, tree in trees.items()
-            for place, leaf, own in named_leaves(tree, name)
-        }
     )

@@ -5,7 +5,7 @@ A concrete value that is out of range is refused, and a traced one is reported b
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -104,6 +104,8 @@ def declared(
 @dataclass_transform(field_specifiers=(eqx.field, checked_field, declared))
 class Checked(Legible, eqx.Module):
     """A module of inputs, whose fields' leading axes must broadcast."""
+
+    _is_input: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         batch_shape(**{type(self).__name__: self})

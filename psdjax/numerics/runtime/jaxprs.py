@@ -49,6 +49,12 @@ def held(fn: Callable[[], _Value]) -> _Value:
     return pure(lax.stop_gradient(arrays))
 
 
+def depends_on_first(fn: Callable[..., Any], *like: Any) -> bool:
+    """Return whether any result of `fn` is computed from its first argument, which is one array."""
+    jaxpr = jax.make_jaxpr(fn)(*like).jaxpr
+    return bool(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0])
+
+
 def branch_tests(fn: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
     """A function that gives each quantity on whose sign `fn` branches, for an argument like this.
 

@@ -1,5 +1,6 @@
 """Turn a solver of one problem into a public function over broadcast batches."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,12 +8,53 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from psdjax._status import Result
-from psdjax.numerics.arrays.conversion import batch_shape, common_dtype, named_leaves
+from psdjax.numerics.arrays.conversion import batch_shape, common_dtype, is_traced, named_leaves
 from psdjax.numerics.runtime.failure import guarded_solve
 
 _Result = TypeVar("_Result", bound=Result)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_FEWEST, _MOST_PADDED = 4, 4096  # elements; beyond the second, the padding would cost too much time
+
+
+def for_batches_of_any_size(jitted: _Function) -> _Function:
+    """Pad a compiled function's batch to a power of two, so that a similar size compiles nothing.
+
+    The function's arrays must broadcast to one batch, with which each of its results begins. Its
+    inputs are also made whole, so it does not matter which of them has the batch's axes. All this
+    is done on the host, since on the device each new size would need small programs of its own.
+    """
+
+    @functools.wraps(jitted, updated=())
+    def padded(*args: Any, **named: Any) -> Any:
+        leaves = [(x, own or 0) for _, x, own in named_leaves((args, named))]
+        arrays = [(x, own) for x, own in leaves if eqx.is_array(x)]
+        is_placed = any(getattr(x, "committed", False) for x, _ in arrays if not is_traced(x))
+        try:
+            shape = np.broadcast_shapes(*(x.shape[: x.ndim - own] for x, own in arrays))
+        except ValueError:  # which the function itself reports, with the inputs' names
+            shape = ()
+        size = math.prod(shape)
+        if not shape or not 0 < size <= _MOST_PADDED or is_placed or is_traced(arrays):
+            return jitted(*args, **named)
+        rows = np.minimum(np.arange(max(_FEWEST, 1 << (size - 1).bit_length())), size - 1)
+
+        def whole(leaf: Any, own: int) -> np.ndarray:
+            rest = leaf.shape[leaf.ndim - own :]
+            return np.broadcast_to(leaf, shape + rest).reshape(size, *rest)[rows]
+
+        def cut(result: Any) -> Any:
+            result = result if is_traced(result) else np.asarray(result)
+            return jax.device_put(result[:size].reshape(shape + result.shape[1:]))
+
+        filled = [whole(x, own) if eqx.is_array(x) else x for x, own in leaves]
+        args, named = jax.tree.unflatten(jax.tree.structure((args, named)), filled)
+        return jax.tree.map(cut, jitted(*args, **named))
+
+    return padded  # type: ignore[return-value]
 
 
 def solve_each(solve: Callable[..., _Result], **inputs: Any) -> _Result:

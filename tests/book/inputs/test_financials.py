@@ -57,7 +57,7 @@ def test_what_the_tape_gives_wins_and_then_what_is_set():
     assert loans.current.tolist() == [6, 5]
     assert loans.default_level.tolist() == [9, 8]
     assert loans.recovery.tolist() == [0.5, 0.3]
-    assert loans.current_follows.tolist() == [True, False]
+    assert loans.default_level_follows.tolist() == [True, False]
 
 
 def test_each_lien_finds_its_layer_in_the_latest_row_of_the_table():
@@ -169,3 +169,47 @@ def test_a_firm_whose_value_runs_out_before_its_covenant_is_still_read():
     found = check(tape(FIRM | {"ev_multiple": "7", "covenant": "7.5"}))
     assert found.problems.is_empty()
     assert "is reached before the covenant" in found.remarks["message"][0]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [{"EV/EBITDA": "10.5", "hazard": "0.05"}, {"EV/EBITDA": "11.2"}],
+        [{"EV/EBITDA": "0"}],
+        [{"Total Debt": "500", "Sub Debt": "100"}],
+        [{"First Lien Debt": "100"}, {"First Lien Debt": "200"}],
+    ],
+)
+def test_a_tape_that_needs_no_financials_is_read_as_if_it_had_none(rows):
+    own = {"leverage": "4", "covenant": "6", "recovery": "0.6", "drift": "0", "volatility": "0.2"}
+    own |= {"rate": "0.04", "base_rate": "0.04", "tests_per_year": "4"}
+    loans = quietly(read_tape, tape(*(own | row for row in rows))).loans
+    assert loans.priced.all()
+    assert np.isnan(loans["hazard"][-1])
+
+
+def test_the_rest_of_the_debt_is_the_first_lien_if_that_is_not_stated():
+    junior = {"lien": "2nd", "ebitda": "100", "total_debt": "600", "second_lien_debt": "150"}
+    loans = read(tape(junior)).loans
+    assert (loans.debt_ahead[0], loans.debt_through[0]) == (450, 600)
+    in_doubt = {"lien": "subordinated", "total_debt": "600", "first_lien_debt": "300"}
+    assert said(check(tape(in_doubt | {"subordinated_debt": "100"})), "fall short of the total")
+
+
+def test_a_figure_of_the_table_stands_until_a_later_row_gives_another():
+    rows = table(
+        "borrower;date;ebitda;ev_multiple;first_lien_debt;second_lien_debt\n"
+        "Acme;2024-03-31;100;10;400;200\nAcme;2024-06-30;;;300;\nAcme;2024-09-30;50;;;"
+    )
+    loans = read(tape({}), borrowers=rows).loans
+    assert (loans.current[0], loans.ev_multiple[0]) == (6, 10)
+    assert said(check(tape({}), borrowers=rows), "over 18 months old")
+
+
+def test_debt_and_ebitda_in_two_units_get_a_warning():
+    assert said(check(tape({"EBITDA ($m)": "100", "total_debt": "600"})), "are in one unit")
+
+
+def test_a_tape_whose_only_borrower_is_wrong_says_why():
+    problems = check(tape(FIRM | {"ev_multiple": "-10"})).problems
+    assert "'-10' must be positive" in problems["message"][0]

@@ -4,12 +4,12 @@ import numpy as np
 
 from psdjax.book.inputs.capital_terms import financials_of, worked_out_on_host
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.published.record import is_assumed_now, was_assumed
-from psdjax.book.schema.structure_fields import FOLLOWS_FROM, OF_STRUCTURE, STRUCTURE_INPUTS
+from psdjax.book.inputs.published.record import is_assumed_now, was_assumed, was_derived
+from psdjax.book.schema.structure_fields import OF_STRUCTURE, STRUCTURE_INPUTS
 from psdjax.book.tables.columns import Columns
 
 
-def read_borrowers(columns: Columns, loans: Loans, first_rows: np.ndarray) -> Loans:
+def with_borrowers(columns: Columns, loans: Loans, first_rows: np.ndarray) -> Loans:
     """Add each row's `borrower`, and whether its ratio and its spread are the tape's own."""
     if "borrower" in columns:
         loans = loans.with_(borrower=first_rows + columns.problems.first_row)
@@ -20,6 +20,14 @@ def read_borrowers(columns: Columns, loans: Loans, first_rows: np.ndarray) -> Lo
             ("liquidity_spread", ("liquidity_spread",)),
         )
     }
+    # A ratio that was copied from another row of a stored result may have been assumed there.
+    is_copied = was_derived(columns.table, "current")
+    for name in columns.supplied.keys() & {"current", "leverage", "coverage"}:
+        is_copied = is_copied | columns.supplied[name]
+    if is_copied.any():
+        is_guess["current"] |= is_copied & np.isin(
+            first_rows, first_rows[was_assumed(columns.table, "current")]
+        )
     has_spread = columns.filled("liquidity_spread") & ~is_guess["liquidity_spread"]
     return loans.with_(has_own_ratio=~is_guess["current"], has_own_spread=has_spread)
 
@@ -27,17 +35,21 @@ def read_borrowers(columns: Columns, loans: Loans, first_rows: np.ndarray) -> Lo
 def read_structure(columns: Columns, loans: Loans) -> Loans:
     """Add the financials, which `published.structure` has checked.
 
-    An input follows from them wherever it equals what they give. So a stored result, whose columns
-    hold what was worked out, has the same greeks and scenarios as the tape that it came from.
+    The default level and the recovery follow from them wherever they equal what the financials
+    give. So a stored result has the same greeks and scenarios as the tape that it came from. The
+    ratio moves in proportion with EBITDA and the debt, even if the tape measures it in its own way.
     """
     if not (names := [name for name in OF_STRUCTURE if name in columns]):
         return loans
     figures = {name: columns.numbers(name) for name in names}
     loans = loans.with_(**{k: x for k, x in figures.items() if k in (*STRUCTURE_INPUTS, "ltv")})
     results = worked_out_on_host(financials_of(loans))
-    follows = {x: np.isclose(loans[x], results[x], rtol=1e-9, atol=1e-13) for x in FOLLOWS_FROM}
+    follows = {
+        x: np.isclose(loans[x], results[x], rtol=1e-9, atol=1e-13)
+        for x in ("default_level", "recovery")
+    }
     return loans.with_(
-        current_follows=follows["current"] & loans.inverted,
+        current_follows=(results["current"] > 0) & (loans.shortfall == 0) & ~loans.rated,
         default_level_follows=follows["default_level"] & loans.inverted,
         recovery_follows=follows["recovery"],
     )
@@ -67,3 +79,16 @@ def with_borrowers_tests(loans: Loans) -> Loans:
     most = np.zeros(len(loans))
     np.fmax.at(most, places, np.where(loans.on_dates, loans.tests_per_year, np.nan))
     return loans.with_(borrower_tests_per_year=most[places])
+
+
+def remark_on_defaulted_siblings(columns: Columns, loans: Loans) -> None:
+    """Name the loans that are taken to be running though another of their borrower's is not."""
+    stopped = loans.borrower[loans.in_default & (loans.borrower > 0)]
+    if len(stopped):
+        columns.remark(
+            "borrower",
+            np.isin(loans.borrower, stopped) & ~loans.in_default & columns.sound,
+            "{} has another loan in default or on non-accrual, but this one is taken to pay",
+            warning="Taken to be paying, though another loan of their borrower is in default or on "
+            "non-accrual: {count} of the loans. Set defaulted to yes for any that is not.",
+        )

@@ -6,7 +6,7 @@ import numpy as np
 
 from psdjax.book.inputs import stepping_terms
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.published.record import DERIVED, was_assumed
+from psdjax.book.inputs.published.record import was_derived
 from psdjax.book.inputs.side_tables import ratings
 from psdjax.book.schema import fields
 from psdjax.book.schema.fields import HIGHER, LOWER, RATING
@@ -114,8 +114,8 @@ def _with_default_levels(columns: Columns, loans: Loans) -> Loans:
     is_early = covenants.any(beyond)
     if is_early.any():
         # A firm's value may well run out before its covenant. Such a level, typed in, is a slip.
-        is_typed = ~columns.shown_rows.get("default_level", columns.nowhere)
-        is_typed &= ~was_assumed(columns.table, "default_level", by=DERIVED)
+        is_typed = ~columns.supplied.get("default_level", columns.nowhere)
+        is_typed &= ~was_derived(columns.table, "default_level")
         cause = "{} is reached before the covenant"
         columns.refuse("default_level", is_early & is_typed, cause)
         cause += ", which then protects nothing"

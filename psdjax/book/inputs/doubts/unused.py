@@ -71,7 +71,7 @@ def warn_of_unused(columns: Columns) -> None:
 
 def unused(columns: Columns) -> list[pl.Series]:
     """The user's columns that no field has."""
-    used = {header.text for header in columns.headers.values()}
+    used = {header.text for header in columns.headers.values()} | columns.claimed
     found = (x for x in columns.table if x.name not in used)
     # A lender's own tape may have these names, and would have no other of a result.
     shared = (

@@ -53,9 +53,9 @@ _FIRST = (
     *("floor", "waiver_probability", "reversion", "jump_rate"),
 )
 _ORDER = [*dict.fromkeys([*_FIRST, *fields.TAPE.fields])]
-# Each of these inputs can be worked out with the help of another, which is assumed only for that.
-_HELPED_BY = {"default_level": "default_ltv", "recovery": "firm_recovery"}
-_ONLY_IF_NEEDED = {*_HELPED_BY.values(), *FIRM_RECOVERY, *LAYER_AS_SHARES}
+# The financials give each of these only with one more input, which is assumed only where needed.
+_ASSUMED_INPUT_TO = {"default_level": "default_ltv", "recovery": "firm_recovery"}
+_ONLY_IF_NEEDED = {*_ASSUMED_INPUT_TO.values(), *FIRM_RECOVERY, *LAYER_AS_SHARES}
 _MEASURE_OF = {"leverage": "debt_to_cash_flow", "coverage": "cash_flow_to_debt"}
 _ALWAYS_NEEDED = ("current", "drift", "volatility")
 # A row that has the second of each pair has no use for the first.
@@ -106,6 +106,14 @@ class Filling:
                 self.fill([name])
         if self.structure.can_work_out("ltv"):
             self.structure.work_out("ltv", "ltv", ~self.columns.exempt)
+        if self.columns.problems.closed.any():
+            # If every row's financials are wrong, nothing has been worked out. The fault is then
+            # in those rows, and is not that a column is missing.
+            for name in ("leverage", "default_level", "recovery"):
+                if self._target(fields.TAPE.place(name)) not in self.columns:
+                    self.columns.derive(
+                        name, np.full(len(self.columns.nowhere), np.nan), Origin.TRIAL
+                    )
         self._name_conflicts()
         self._record()
         if self.assumptions.rules:
@@ -116,7 +124,9 @@ class Filling:
         return next((x for x in self.columns.headers if fields.TAPE.place(x) == name), name)
 
     def _gather_financials(self) -> None:
-        self.structure.gather(has_ratio=self.columns.filled(self._target("current")))
+        lacking = {name: ~self.columns.filled(self._target(name)) for name in FOLLOWS_FROM}
+        lacking["default_level"] &= self.assumptions.fills("default_ltv")
+        self.structure.gather(lacking)
         self.fill(name for name in OF_STRUCTURE if name not in _ONLY_IF_NEEDED)
         if any(name in self.columns for name in OF_STRUCTURE):
             self.structure.find_layers(self._read("lien"))
@@ -124,7 +134,11 @@ class Filling:
     def _share(self, name: str) -> None:
         """Give an empty cell its borrower's figure: from another row, or else from the table."""
         columns, sharing, target = self.columns, self.sharing, self._target(name)
-        if sharing.has_siblings and target in columns and not columns.filled(target).all():
+        has_gaps = target in columns and not (columns.filled(target) | columns.exempt).all()
+        sharing.warn_if_in_parts(
+            has_gaps or (self.assumptions.typical and "credit_rating" in columns)
+        )
+        if sharing.has_siblings and has_gaps:
             # An empty cell may also mean that the loan has no such term, and be priced as it is.
             is_wanted = self.structure.in_use | (name in _ALWAYS_NEEDED)
             is_wanted |= self.assumptions.fills(name)
@@ -140,7 +154,12 @@ class Filling:
         if sharing.table is None:
             return
         if name != "current":
-            sharing.take_from_table(name, name, self._may_share(name))
+            rows = self._may_share(name)
+            if name in _RATIOS:  # which is in the table's measure
+                rows = rows & self._is_in(
+                    "coverage" if "coverage" in sharing.table.values else "leverage"
+                )
+            sharing.take_from_table(name, name, rows)
         for ratio, measure in _MEASURE_OF.items() if name == "current" else ():
             if ratio in sharing.table.values:
                 rows = self._may_be_in(measure, sets_it=True) & ~columns.exempt
@@ -158,22 +177,22 @@ class Filling:
             words = pl.repeat(measure, len(rows), eager=True)
             lacking = rows & ~self.columns.filled("measure")
             if lacking.any() or self.sharing.table is not None or "ebitda" in self.columns:
-                self.columns.supply("measure", only_where(lacking, words), Origin.SHOWN)
+                self.columns.supply("measure", only_where(lacking, words), Origin.SUPPLIED)
 
     def _fill_through_financials(self, name: str) -> None:
         """Fill an input that may follow from the financials, preferring the least assumption."""
-        self._work_out(name, is_first=True)
-        if (helper := _HELPED_BY.get(name)) and self.assumptions.fills(helper):
+        self._work_out(name, checks_stored=True)
+        if (its_input := _ASSUMED_INPUT_TO.get(name)) and self.assumptions.fills(its_input):
             if self.assumptions.sets(name):
                 self._fill(name, [self.assumptions.rules[0]])
-            self.fill([helper])
+            self.fill([its_input])
             self._work_out(name)
         self.fill([name])
         if name == "recovery" and any(map(self.assumptions.fills, LAYER_AS_SHARES)):
             self.fill([*LAYER_AS_SHARES, "firm_recovery"])
             self._work_out(name)
 
-    def _work_out(self, name: str, *, is_first: bool = False) -> None:
+    def _work_out(self, name: str, *, checks_stored: bool = False) -> None:
         columns, target = self.columns, self._target(name)
         if not self.structure.can_work_out(name):
             return
@@ -184,7 +203,7 @@ class Filling:
             rows &= self._may_be_in("leverage", sets_it=name == "current")
         if name == "current" and not any(x in columns for x in (target, "measure")):
             target = "leverage"
-        if is_first:
+        if checks_stored:
             self.structure.warn_if_stale(name, target, rows)
         taken = self.structure.work_out(name, target, rows)
         if name == "current":
@@ -204,7 +223,11 @@ class Filling:
             if (target := self._target(name)) not in columns:
                 continue
             among = columns.filled(target)
-            if name in ("hazard", "reversion", "jump_rate"):  # where an empty cell is a figure too
+            if name in (
+                "hazard",
+                "reversion",
+                "jump_rate",
+            ):  # where an empty cell means a rate of 0
                 among = among | self._applies(name)
             for measure in _MEASURE_OF if name in _RATIOS else ():
                 self.sharing.remark_on_conflicts(target, among & self._is_in(measure))
@@ -249,7 +272,8 @@ class Filling:
             if name == "default_level" and isinstance(level := rule.values[name], tuple):
                 rows &= ~self._has_covenant_beyond(level[0])
             if self.assumptions.typical and rule.row and name in ("hazard", OF_A_BREACH[0]):
-                # That hazard is not all of a loan's risk, and that waiver excuses no default.
+                # The typical hazard is only a part of the risk, so it needs a barrier beside it.
+                # The typical waiver is for a covenant, and must not excuse a rating's default.
                 rows &= self._has_covenant() | (
                     columns.filled("default_level") & (name == "hazard")
                 )
@@ -258,7 +282,7 @@ class Filling:
             picks[rows] = place
         if self.assumptions.typical and name in fields.OF_THE_BORROWER:
             # Its rules go from the best rating to the worst, and then to loans that have none.
-            picks = np.where(picks < len(rules), self.sharing.least(picks), picks)
+            picks = np.where(picks < len(rules), self.sharing.first_pick(picks), picks)
 
         values = [rule.values[name] for rule in rules]
         self._assume(target, values, picks)
@@ -415,14 +439,15 @@ class Filling:
         return _in_one_spelling(kind, cells)
 
     def _record(self) -> None:
-        shown = self.columns.shown_rows
+        shown = self.columns.supplied
         if shown:
-            add_to_record(
-                self.columns, {fields.TAPE.place(k): x for k, x in shown.items()}, DERIVED
-            )
+            in_order = {fields.TAPE.place(x): shown[x] for x in fields.TAPE.fields if x in shown}
+            add_to_record(self.columns, in_order, DERIVED)
         if not self.assumptions.rules:
             return
         filled = {name: rows for name, rows in self.filled.items() if rows.any()}
+        # The financials are filled in an order that depends on the rows, so they are listed last.
+        filled |= {name: filled.pop(name) for name in OF_STRUCTURE if name in filled}
         add_to_record(self.columns, filled)
         if filled:
             note = " The typical assumptions are illustrative." * self.assumptions.typical

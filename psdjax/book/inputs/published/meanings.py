@@ -64,7 +64,7 @@ def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
             return False
         if modelled and name in ("csa_bp", "commitment"):  # which may be in its margin or its face
             return False
-        if _is_result(columns, guess.header.text):
+        if _is_result(columns, guess.header.text) or guess.header.text in columns.claimed:
             return False
         cells = _sample(columns.table[guess.header.text])
         if name == "reference_index":

@@ -30,17 +30,25 @@ def recorded(table: pl.DataFrame, by: str = ASSUMED) -> pl.Series:
 def is_wholly_filled(columns: Columns, name: str) -> bool:
     """Return whether an earlier run filled every cell that a field has."""
     place = fields.TAPE.place(name)
-    filled = was_assumed(columns.table, place) | was_assumed(columns.table, place, by=DERIVED)
+    filled = was_assumed(columns.table, place) | was_derived(columns.table, place)
     return bool(filled.any() and not (columns.filled(name) & ~filled).any())
 
 
-def was_assumed(table: pl.DataFrame, *names: str, by: str = ASSUMED) -> np.ndarray:
-    """Return the rows of a stored result in which an earlier run filled any of these fields."""
-    if by not in table.columns:
+def was_assumed(table: pl.DataFrame, *names: str) -> np.ndarray:
+    """Return the rows of a stored result in which an earlier run assumed any of these fields."""
+    return _lists_any(table, ASSUMED, names)
+
+
+def was_derived(table: pl.DataFrame, *names: str) -> np.ndarray:
+    """Return the rows of a stored result in which an earlier run derived any of these fields."""
+    return _lists_any(table, DERIVED, names)
+
+
+def _lists_any(table: pl.DataFrame, record: str, names: tuple[str, ...]) -> np.ndarray:
+    if record not in table.columns:
         return np.zeros(table.height, bool)
-    return (
-        recorded(table, by).str.contains(rf"\b(?:{'|'.join(names)})\b").fill_null(False).to_numpy()
-    )
+    pattern = rf"\b(?:{'|'.join(names)})\b"
+    return recorded(table, record).str.contains(pattern).fill_null(False).to_numpy()
 
 
 def is_assumed_now(columns: Columns, *names: str) -> np.ndarray:

@@ -13,6 +13,7 @@ from psdjax.book.tables.problems import TapeError, as_text, warn
 
 _NOBODY = -1
 _ROUNDING = 1e-9
+_OLD = np.timedelta64(548, "D")
 
 
 class Sharing:
@@ -23,7 +24,9 @@ class Sharing:
         in_table: Whether the table of borrowers has a row for its borrower.
     """
 
-    def __init__(self, columns: Columns, table: BorrowerTable | None) -> None:
+    def __init__(
+        self, columns: Columns, table: BorrowerTable | None, today: np.datetime64 | None
+    ) -> None:
         self.columns, self.table = columns, table
         self.first_rows, self.in_table = np.arange(columns.table.height), columns.nowhere
         if "borrower" not in columns:
@@ -37,6 +40,15 @@ class Sharing:
         self.first_rows = rows.with_columns(row=row).select(first).to_series().to_numpy()
         if table is not None:
             self._look_up(rows["key"], table)
+        if table is not None and today is not None:
+            dates = np.append(table.dates, np.datetime64("NaT"))[self._places]
+            columns.remark(
+                "borrower",
+                self.in_table & (dates < today - _OLD),
+                "{} has no financials after {}",
+                dates.astype(str),
+                warning="The financials of {count} of the loans are over 18 months old.",
+            )
 
     def _look_up(self, keys: pl.Series, table: BorrowerTable) -> None:
         columns, places = self.columns, pl.Series(np.arange(len(table.keys)))
@@ -75,8 +87,8 @@ class Sharing:
         """Return all the rows of each borrower that has one of `rows`."""
         return np.asarray(self.first_among(rows) != _NOBODY)
 
-    def least(self, picks: np.ndarray) -> np.ndarray:
-        """Return for each row the least of these numbers among its borrower's rows."""
+    def first_pick(self, picks: np.ndarray) -> np.ndarray:
+        """Return for each row the first rule of assumptions that any row of its borrower picks."""
         least = picks.copy()
         np.minimum.at(least, self.first_rows, picks)
         return least[self.first_rows]
@@ -104,7 +116,7 @@ class Sharing:
             "loans, and the tape's is used.",
         )
         takes_it = rows & ~columns.filled(target) & ~np.isnan(figures)
-        columns.derive(target, np.where(takes_it, figures, np.nan), Origin.SHOWN)
+        columns.derive(target, np.where(takes_it, figures, np.nan), Origin.SUPPLIED)
         return takes_it
 
     def take_from_siblings(self, name: str, rows: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -115,16 +127,17 @@ class Sharing:
         givers = self.first_among(among & ~np.isnan(figures := columns.peek(name)))
         takes_it = wanting & (givers != _NOBODY)
         # All parts of a streamed tape must write a column in one way, whatever their rows hold.
-        origin = Origin.DERIVED if columns.is_part else Origin.SHOWN
+        origin = Origin.DERIVED if columns.is_part else Origin.SUPPLIED
         columns.derive(name, np.where(takes_it, figures[givers], np.nan), origin)
-        if columns.is_part and takes_it.any():
-            warn(
-                f"The {name} of {{count}} of the loans comes from another row of their borrower. A "
-                "tape this long is read in parts, which cannot see one another's rows. To be sure "
-                "that all of them get it, give --borrowers.",
-                takes_it.sum(),
-            )
         return takes_it
+
+    def warn_if_in_parts(self, would_share: bool) -> None:
+        """Warn if these rows are one part of a streamed tape, and so cannot see all the others."""
+        if self.columns.is_part and "borrower" in self.columns and would_share:
+            warn(
+                "A tape this long is read in parts, and a borrower's loans share its figures only "
+                "within a part. Give each row its borrower's figures, or give --borrowers."
+            )
 
     def conflicts(self, name: str, among: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the rows that differ from their borrower's first, with its figure and its row."""

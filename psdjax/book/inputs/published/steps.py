@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs.own_law import claim_columns
 from psdjax.book.inputs.published import (
     commitments,
     coupons,
@@ -55,6 +56,7 @@ class Published(NamedTuple):
 
 def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Published:
     columns = Columns(source, fields.TAPE, setting.style, first_row)
+    claim_columns(columns, setting.law)
     modelled = meanings.is_modelled(columns)
     if not columns.is_part:
         meanings.settle(columns, modelled, setting)
@@ -75,7 +77,7 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
     marks.supply_price(columns, foreign)
 
     _supply_calls_of_make_wholes(columns)
-    sharing = Sharing(columns, setting.borrowers)
+    sharing = Sharing(columns, setting.borrowers, setting.today)
     filling = Filling(columns, setting.assumptions, liens, setting.curve is not None, sharing)
     filling.fill(["pik_included"])
     market = coupons.Market(_short_rate(setting), setting.curve is not None)

@@ -7,12 +7,13 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.capital_terms import worked_out_on_host
-from psdjax.book.inputs.published.record import DERIVED, is_assumed_now, was_assumed
+from psdjax.book.inputs.published.record import is_assumed_now, was_assumed, was_derived
 from psdjax.book.inputs.published.sharing import Sharing
 from psdjax.book.inputs.side_tables import financials
 from psdjax.book.inputs.side_tables.financials import RANKS
 from psdjax.book.schema.structure_fields import (
     DEBT_BY_RANK,
+    FIRM_RECOVERY,
     FOLLOWS_FROM,
     LAYER_AS_SHARES,
     OF_STRUCTURE,
@@ -24,7 +25,8 @@ from psdjax.book.tables.numbers import blanked
 
 _OF_ONE_LOAN = ("debt_ahead", "debt_through", *LAYER_AS_SHARES, "ltv")
 _OF_THE_BORROWER = [name for name in OF_STRUCTURE if name not in _OF_ONE_LOAN]
-_OFTEN_NOTES = ("ebitda", "total_debt", "ltv")  # which many tapes carry only for their readers
+_ON_MANY_TAPES = ("ebitda", "total_debt", "ltv")  # so these names do not show a wish to use them
+_LIKELY_LEVERAGE = 0.05, 200
 _WITHIN_A_LIEN = {
     "super senior": r"super[ -]?(?:senior|priority)",
     "last out": r"(?:last|second)[ -]?out\b",
@@ -44,44 +46,62 @@ class Structure:
     def __init__(self, columns: Columns, sharing: Sharing) -> None:
         self.columns, self.sharing, self.in_use = columns, sharing, columns.nowhere
 
-    def gather(self, has_ratio: np.ndarray) -> None:
-        """Check the tape's own financials, and fill their gaps from the table and other rows."""
+    def gather(self, lacking: dict[str, np.ndarray]) -> None:
+        """Check the tape's own financials, and fill their gaps from the table and other rows.
+
+        `lacking` has the rows that lack each of `FOLLOWS_FROM`, and could work it out.
+        """
         columns, sharing = self.columns, self.sharing
         if sharing.table is None and not any(name in columns for name in OF_STRUCTURE):
             return
-        uses = [~np.isnan(columns.peek(x)) for x in OF_STRUCTURE if x not in _OFTEN_NOTES]
-        gives_ratio = ~has_ratio & (columns.filled("ebitda") | columns.filled("total_debt"))
-        self.in_use = sharing.any_of_borrower(np.any([*uses, gives_ratio, sharing.in_table], 0))
+        self.in_use = self._rows_in_use(lacking)
         for name in [x for x in OF_STRUCTURE if x in columns]:
-            self._pass_over_notes(name)
-        with self._costing_the_borrower():
-            financials.read_financials(columns)
+            self._ignore_if_idle(name)
+        with self._faults_cost_the_borrower():
+            financials.read_financials(columns, self.in_use)
             for name in [x for x in _OF_THE_BORROWER if x in columns and sharing.has_siblings]:
                 has_it = ~np.isnan(columns.peek(name)) & columns.sound
                 differs, *theirs = sharing.conflicts(name, has_it & self.in_use)
                 cause = "{} conflicts with {} in row {}, which has the same borrower"
                 columns.refuse(name, differs, cause, *theirs)
         for name in OF_STRUCTURE:
-            if name in _OF_THE_BORROWER:
-                sharing.take_from_siblings(
-                    name, self.in_use & self.sharing.usable, self.sharing.usable
-                )
+            if name in _OF_THE_BORROWER and name in columns:
+                sharing.warn_if_in_parts(not (columns.filled(name) | columns.exempt).all())
+                sharing.take_from_siblings(name, self.in_use & sharing.usable, sharing.usable)
             sharing.take_from_table(name, name, ~columns.exempt)
 
-    def _pass_over_notes(self, name: str) -> None:
-        """Ignore a wrong figure that no price depends on, and words under a lender's own header."""
+    def _rows_in_use(self, lacking: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the borrowers that need their financials, or give them by psdjax's own names."""
+        columns, any_of_borrower = self.columns, self.sharing.any_of_borrower
+
+        def has(*names: str) -> np.ndarray:
+            return any_of_borrower(np.any([columns.nowhere, *map(columns.filled, names)], 0))
+
+        named = [x for x in OF_STRUCTURE if columns[x].name == x and x not in _ON_MANY_TAPES]
+        needs = [
+            lacking["current"] & has("ebitda") & has("total_debt", *DEBT_BY_RANK),
+            (lacking["default_level"] | has("default_ltv")) & has("ev_multiple"),
+            lacking["recovery"] & has("debt_ahead", "debt_through", *DEBT_BY_RANK, *FIRM_RECOVERY),
+        ]
+        return any_of_borrower(np.any([*needs, has(*named), self.sharing.in_table], 0))
+
+    def _ignore_if_idle(self, name: str) -> None:
+        """Take a wrong cell as empty, if no price depends on it or it is a lender's own wording.
+
+        A lender's column headed EV/EBITDA may well say "NM", for a figure that is not meaningful.
+        """
         columns, figures = self.columns, self.columns.peek(name)
         is_wrong = columns.filled(name) & ~OF_STRUCTURE[name].allowed.holds(figures)
-        is_note = np.isnan(figures) & (columns.headers[name].text != name)
-        ignored = is_wrong & (is_note | ~self.in_use | (name == "ltv")) & ~columns.dashes(name)
+        is_wording = np.isnan(figures) & (columns.headers[name].text != name)
+        ignored = is_wrong & (is_wording | ~self.in_use | (name == "ltv")) & ~columns.dashes(name)
         warning = f"The {name} of {{count}} of the loans cannot be used, and is taken as empty."
         cause = "{} cannot be used, and is taken as empty"
         columns.remark(name, ignored & self.in_use, cause, warning=warning)
         columns.ignore(name, ignored)
 
     @contextlib.contextmanager
-    def _costing_the_borrower(self) -> Iterator[None]:
-        """Make each fault that is found meanwhile cost all the rows of its borrower."""
+    def _faults_cost_the_borrower(self) -> Iterator[None]:
+        """Make each fault that is found meanwhile invalidate all the rows of its borrower."""
         was_invalid = self.columns.problems.invalid.copy()
         yield
         self.sharing.refuse_borrowers(self.columns.problems.invalid & ~was_invalid)
@@ -92,16 +112,19 @@ class Structure:
         if not any(x in columns for x in ("debt_ahead", "debt_through", *DEBT_BY_RANK)):
             return
         ranks = self._ranks(liens)
-        with self._costing_the_borrower():
-            financials.refuse_contradictions(columns, self._figures(), self.sharing.usable)
+        self.in_use = self.in_use | is_assumed_now(columns, *OF_STRUCTURE)
+        with self._faults_cost_the_borrower():
+            financials.refuse_contradictions(columns, self._figures(), self.in_use)
             if any(name in columns for name in DEBT_BY_RANK):
                 self._layers_by_rank(ranks)
             is_senior = ranks.is_in(RANKS[:2]).fill_null(True) | (ranks == "first lien")
-            has_none_ahead = columns.filled("debt_through") & is_senior.fill_null(True).to_numpy()
+            has_none_ahead = columns.filled("debt_through") & is_senior.to_numpy() & self.in_use
             self._supply("debt_ahead", np.where(has_none_ahead, 0.0, np.nan))
-            total = np.where(columns.filled("debt_ahead"), columns.peek("total_debt"), np.nan)
+            total = np.where(
+                columns.filled("debt_ahead") & self.in_use, columns.peek("total_debt"), np.nan
+            )
             self._supply("debt_through", total)
-            financials.refuse_contradictions(columns, self._figures(), self.sharing.usable)
+            financials.refuse_contradictions(columns, self._figures(), self.in_use)
 
     def _ranks(self, liens: pl.Series) -> pl.Series:
         """Return one of `RANKS` for each row; or "first lien", if it has the whole of that."""
@@ -124,7 +147,7 @@ class Structure:
         highest = named.replace_strict(places | {"first lien": 2}).to_numpy()
         ahead, through = ends[lowest, rows], ends[highest + 1, rows]
 
-        has_ranks = ends[-1] > 0
+        has_ranks = (ends[-1] > 0) & self.in_use
         self._supply("total_debt", np.where(has_ranks, ends[-1], np.nan))
         wanting = has_ranks & ~(columns.filled("debt_ahead") & columns.filled("debt_through"))
         wanting &= self.sharing.usable
@@ -143,13 +166,27 @@ class Structure:
             warning="No lien is stated for {count} of the loans whose borrowers have debt of "
             "several ranks, and it is taken to be a first lien.",
         )
+        # A rank ahead of the loan whose cell is empty may be where the rest of the debt belongs.
+        is_unstated = np.isnan([figures["second_lien_debt"], figures["unsecured_debt"]])
+        is_in_doubt = (is_unstated & (np.array([[3], [4]]) < lowest[None])).any(0)
+        is_short = figures["total_debt"] > ends[-1] * (1 + financials.ROUNDING)
+        columns.remark(
+            "total_debt",
+            wanting & is_in_doubt & is_short,
+            "{} is more than the debts by rank, and the rest is taken to rank last",
+            warning="The debts by rank fall short of the total in {count} of the junior loans. The "
+            "rest is taken to rank behind them: if it does not, give its rank.",
+        )
         for name, amounts in (("debt_ahead", ahead), ("debt_through", through)):
+            self._warn_of_change(name, has_ranks & was_derived(columns.table, name), amounts)
             self._supply(name, np.where(wanting & ~is_lost, amounts, np.nan))
 
     def _figures(self) -> dict[str, np.ndarray]:
         return {name: self.columns.peek(name) for name in OF_STRUCTURE}
 
-    def _supply(self, name: str, figures: np.ndarray, origin: Origin = Origin.SHOWN) -> np.ndarray:
+    def _supply(
+        self, name: str, figures: np.ndarray, origin: Origin = Origin.SUPPLIED
+    ) -> np.ndarray:
         """Put figures into the empty cells of usable rows, and return the rows that took one."""
         takes_it = ~self.columns.filled(name) & self.sharing.usable & ~np.isnan(figures)
         self.columns.derive(name, np.where(takes_it, figures, np.nan), origin)
@@ -174,6 +211,8 @@ class Structure:
         columns = self.columns
         figures = np.where(rows, self._results()[name], np.nan)
         figures = 1 - figures if target == "lgd" else figures
+        if name == "current":
+            self._warn_of_unlikely_leverage(np.where(columns.filled(target), np.nan, figures))
         # A recovery whose very layer is a guess is an assumption, and owes nothing to the tape.
         is_guess = is_assumed_now(columns, *LAYER_AS_SHARES) & (name == "recovery")
         guessed = columns.nowhere
@@ -181,24 +220,36 @@ class Structure:
             guessed = self._supply(target, np.where(is_guess, figures, np.nan), Origin.ASSUMED)
         return guessed | self._supply(target, figures)
 
+    def _warn_of_unlikely_leverage(self, leverage: np.ndarray) -> None:
+        least, most = _LIKELY_LEVERAGE
+        self.columns.remark(
+            "ebitda",
+            self.sharing.usable & (leverage > 0) & ((leverage < least) | (leverage > most)),
+            "{} gives a leverage of {}",
+            leverage,
+            warning=f"The leverage that follows for {{count}} of the loans is below {least} or "
+            f"above {most}. Check that the debt and EBITDA are in one unit.",
+        )
+
     def _results(self) -> dict[str, np.ndarray]:
         return worked_out_on_host({x: self.columns.peek(x) for x in STRUCTURE_INPUTS})
 
     def warn_if_stale(self, name: str, target: str, rows: np.ndarray) -> None:
         """Warn where a stored result has an input that no longer follows from its financials."""
         columns = self.columns
-        is_stored = was_assumed(columns.table, name) | was_assumed(columns.table, name, by=DERIVED)
+        is_stored = was_assumed(columns.table, name) | was_derived(columns.table, name)
         if not is_stored.any():
             return
         figures = self._results()[name]
         figures = 1 - figures if target == "lgd" else figures
-        columns.remark(
-            target,
-            rows
-            & is_stored
-            & (abs(columns.peek(target) - figures) > _STALE * abs(figures) + 1e-12),
+        self._warn_of_change(target, rows & is_stored, figures)
+
+    def _warn_of_change(self, name: str, rows: np.ndarray, figures: np.ndarray) -> None:
+        self.columns.remark(
+            name,
+            rows & (abs(self.columns.peek(name) - figures) > _STALE * abs(figures) + 1e-12),
             "{} is from an earlier run, and is used though the financials now give {}",
             figures.round(6),
-            warning=f"The {target} of {{count}} of the loans is from an earlier run, and is used "
+            warning=f"The {name} of {{count}} of the loans is from an earlier run, and is used "
             "though their financials now give another. Empty it to have it worked out again.",
         )

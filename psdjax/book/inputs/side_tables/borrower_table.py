@@ -8,7 +8,7 @@ import polars as pl
 from psdjax.book.inputs.side_tables import groups
 from psdjax.book.inputs.side_tables.financials import read_financials
 from psdjax.book.schema import fields
-from psdjax.book.schema.structure_fields import DEBT_BY_RANK, OF_STRUCTURE
+from psdjax.book.schema.structure_fields import DEBT_BY_RANK, DEBTS, OF_STRUCTURE
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema, key
 from psdjax.book.tables.problems import Routine, TapeError, warn
@@ -43,6 +43,7 @@ class BorrowerTable(NamedTuple):
 
     keys: pl.Series  # as `groups.borrower_keys` gives them
     values: dict[str, np.ndarray]  # by the tape's field; NaN where a cell is empty
+    dates: np.ndarray
     faults: pl.Series  # null where the borrower's row is sound
 
 
@@ -61,14 +62,40 @@ def read_borrowers(source: Source, style: Style, today: np.datetime64 | None) ->
         warn(Routine(f"In the {SCHEMA.title}, these are not used: {', '.join(others):.200}."))
 
     values = {x: columns.numbers(x) for x in names if x not in OF_STRUCTURE}
-    values |= read_financials(columns)
+    values |= read_financials(columns, ~columns.nowhere)
     days, _ = columns.dates("date")
     keys = groups.borrower_keys(columns["borrower"])
     if count := keys.null_count():
         warn(f"No borrower is named in {{count}} rows of the {SCHEMA.title}.", count)
     rows = _rows_in_force(columns, keys, days, values, today)
+    values = _with_earlier_figures(keys, days, values)
     faults = f"in the {SCHEMA.title}, " + columns.problems.messages()
-    return BorrowerTable(keys[rows], {k: x[rows] for k, x in values.items()}, faults[rows])
+    return BorrowerTable(
+        keys[rows], {k: x[rows] for k, x in values.items()}, days[rows], faults[rows]
+    )
+
+
+def _with_earlier_figures(
+    keys: pl.Series, days: np.ndarray, values: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Let a figure stand until a later row of its borrower gives another.
+
+    A row that gives any debt replaces all the debts, since an empty rank then means that there is
+    none of it. An older ratio never stands, because it would override the newer financials.
+    """
+    order = np.argsort(np.where(np.isnat(days), -np.inf, days.astype(float)), kind="stable")
+    is_given = {name: ~np.isnan(x) for name, x in values.items()}
+    debts = [*DEBTS, *DEBT_BY_RANK]
+    rivals = dict.fromkeys(debts, debts) | {x: [*values] for x in ("leverage", "coverage", "ltv")}
+    rivals["default_level"] = ["default_level", "ev_multiple", "default_ltv"]
+    standing = {}
+    for name, figures in values.items():
+        speaks = np.any([is_given[x] for x in rivals.get(name, [name]) if x in values], 0)
+        rows = pl.DataFrame({"key": keys[order], "row": order, "speaks": speaks[order]})
+        latest = pl.when("speaks").then("row").forward_fill().over("key").fill_null(pl.col("row"))
+        standing[name] = np.empty_like(figures)
+        standing[name][order] = figures[rows.select(latest).to_series().to_numpy()]
+    return standing
 
 
 def _rows_in_force(

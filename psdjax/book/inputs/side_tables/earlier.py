@@ -60,6 +60,7 @@ class Carry(NamedTuple):
     spreads: np.ndarray  # in basis points; NaN where there is none
     shifts: list[Shift]  # the first that applies to a loan counts
     credit: dict[str, np.ndarray]  # each of `MATCHED_CREDIT`, if the result has those
+    prices_in_default: np.ndarray  # the marks that loans in default were matched to; else NaN
 
 
 def is_one_shift(shift: object) -> bool:
@@ -79,18 +80,36 @@ def read_carry(source: Source, style: Style, shifts: Source | None, of_shifts: S
     has_credit = all(name in columns for name in MATCHED_CREDIT)
     credit = {name: columns.numbers(name) for name in MATCHED_CREDIT if has_credit}
     columns.refuse_all_if_any()
+    prices = _prices_in_default(columns)
     headers = columns.headers | SCHEMA.guess(columns.table.columns, columns.headers, bool)
     table = columns.table.drop(earlier_results(columns.table.columns), strict=False)
     if "status" in columns.table.columns:
         is_loan = as_text(columns.table["status"]).ne_missing("not_a_loan")
         table, spreads = table.filter(is_loan), spreads[is_loan.to_numpy()]
+        prices = prices[is_loan.to_numpy()]
         credit = {name: x[is_loan.to_numpy()] for name, x in credit.items()}
     style = columns.style._replace(
         renames={}, headers={x: headers[x] for x in KEYS if x in headers}
     )
     return Carry(
-        table, style, spreads, [] if shifts is None else _shifts(shifts, of_shifts), credit
+        table, style, spreads, [] if shifts is None else _shifts(shifts, of_shifts), credit, prices
     )
+
+
+def _prices_in_default(columns: Columns) -> np.ndarray:
+    """Return the clean price of each loan that had stopped paying, and was matched or carried."""
+
+    def cells(name: str) -> pl.Series:
+        return as_text(columns.table.get_column(name, default=columns.nothing())).fill_null("")
+
+    # In the oldest results a loan on non-accrual has the status "ok", and only its message tells.
+    has_stopped = (cells("status") == "defaulted") | cells("message").str.contains(
+        "the loan is on non-accrual"
+    )
+    is_marked = cells("match_status").is_in(["ok", "at_recovery"]) | (
+        cells("carry_status") == "carried"
+    )
+    return np.where(has_stopped & is_marked, columns.any_numbers(cells("clean_price")), np.nan)
 
 
 def _shifts(source: Source, style: Style) -> list[Shift]:

@@ -14,13 +14,13 @@ ROUNDING = 1e-3
 Figures = dict[str, np.ndarray]
 
 
-def read_financials(columns: Columns) -> Figures:
-    """Return those of `OF_STRUCTURE` that the table has, with a fault for each that is wrong."""
+def read_financials(columns: Columns, rows: np.ndarray) -> Figures:
+    """Return those of `OF_STRUCTURE` that the table has, and look for contradictions in `rows`."""
     for name in columns.headers.keys() & DEBT_BY_RANK:  # in accounts, a dash stands for nil
         columns.derive(name, np.where(columns.dashes(name), 0.0, np.nan))
     given = {name: columns.numbers(name) for name in OF_STRUCTURE if name in columns}
     figures = dict.fromkeys(OF_STRUCTURE, np.full(columns.table.height, np.nan)) | given
-    refuse_contradictions(columns, figures, ~columns.nowhere)
+    refuse_contradictions(columns, figures, rows)
     return given
 
 
@@ -53,10 +53,15 @@ def debt_by_rank(figures: Figures) -> np.ndarray:
     """Return the debt in each of `RANKS`, with a row for each rank and 0 where none is stated.
 
     Of the first lien, the first out and the last out, any two give the third. A first lien that is
-    not split counts as all first out.
+    not split counts as all first out. If neither the first lien nor the first out is stated, the
+    first out is whatever the total debt has beyond the other ranks.
     """
     whole, first, last = (figures[f"{x}_debt"] for x in ("first_lien", "first_out", "last_out"))
     first = np.where(np.isnan(first), np.maximum(whole - np.nan_to_num(last), 0), first)
     last = np.where(np.isnan(last), np.maximum(whole - first, 0), last)
     junior = (figures[f"{x}_debt"] for x in ("second_lien", "unsecured", "subordinated"))
-    return np.nan_to_num(np.stack([figures["super_senior_debt"], first, last, *junior]))
+    by_rank = np.nan_to_num(np.stack([figures["super_senior_debt"], first, last, *junior]))
+    rest = np.nan_to_num(figures["total_debt"] - by_rank.sum(0))
+    has_ranks = by_rank.any(0) & (rest > ROUNDING * by_rank.sum(0))
+    by_rank[1] += np.where(np.isnan(first) & has_ranks, rest, 0)
+    return by_rank

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Setting(NamedTuple):
     assumptions: assumed.Assumptions
     carry: earlier.Carry | None
     borrowers: borrower_table.BorrowerTable | None
+    law: Any  # a borrower of the user's own, or its class; or None
     borrower_above: str | None = None  # for a part of a streamed tape: the last name before it
 
 
@@ -51,6 +52,7 @@ def read_setting(
     carry: Source | None = None,
     spread_shift: Source | float | None = None,
     borrowers: Source | None = None,
+    law: Any = None,
     later: Sequence[tuple[Schema, Source | None]] = (),
 ) -> tuple[Source, Setting]:
     """Where the tape is, and its setting. The arguments are those of `price`.
@@ -97,6 +99,7 @@ def read_setting(
         None
         if borrowers is None
         else borrower_table.read_borrowers(borrowers, of_borrowers, today),
+        law,
     )
 
 

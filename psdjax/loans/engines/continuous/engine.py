@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower
 from psdjax.loans.borrowers.geometric import Borrower
+from psdjax.loans.borrowers.laws import is_built_in
 from psdjax.loans.contracts.continuous_loan import Loan
 from psdjax.loans.contracts.payoffs import Party, Payoff
 from psdjax.loans.engines.case import AbstractEngine, AnyClaim, Case, Sensitivities
@@ -111,7 +112,7 @@ def continuous_engine(loan: Any, borrower: Any, rate: Any, method: Any) -> Abstr
     if not isinstance(loan, Loan) or not isinstance(borrower, AbstractBorrower):
         kinds = f"{type(loan).__name__} and {type(borrower).__name__}"
         raise TypeError(f"Expected a Loan and a Borrower, in that order, not {kinds}.")
-    if not isinstance(borrower, Borrower):
+    if not isinstance(borrower, Borrower) or not is_built_in(borrower):
         kind = type(borrower).__name__
         raise TypeError(f"A Loan's formula is for a Borrower. A {kind} needs a ScheduledLoan.")
     if borrower.default_level is not None or borrower.hazard is not None:

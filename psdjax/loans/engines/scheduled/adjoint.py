@@ -20,9 +20,9 @@ from psdjax.loans.contracts.scheduled_contract import ScheduledContract
 from psdjax.loans.contracts.scheduled_loan import has_moving_spread
 from psdjax.loans.contracts.timeline import following
 from psdjax.loans.engines.case import Case, Sensitivities
-from psdjax.loans.engines.scheduled.first_step import FirstTest
 from psdjax.loans.engines.scheduled.induction import Induction
 from psdjax.loans.engines.scheduled.nodes import Spacing
+from psdjax.loans.engines.scheduled.varying_law import induction_for
 from psdjax.loans.market.curve import Curve
 from psdjax.loans.market.units import PAR
 from psdjax.loans.results import Greeks
@@ -60,9 +60,9 @@ def sensitivities(
             claims = [_with_more(to_lender(contract, borrower.level), x["to_lender"])]
         if with_payoffs:
             claims.append(_with_more(nothing, x["amounts"]))
-        return Induction(contract, borrower, claims, spacing)
+        return induction_for(contract, borrower, claims, spacing)
 
-    def price_from(induction: Induction, first_test: FirstTest, ratio: Array) -> Array:
+    def price_from(induction: Induction, first_test: Any, ratio: Array) -> Array:
         value, *others = induction.today(first_test, ratio)
         if inputs["to_lender"] is not None:  # which is then for each 1 of the balance
             value = PAR * jnp.where(case.contract.line.has_matured, 1, value)

@@ -9,16 +9,18 @@ import numpy as np
 from jaxtyping import Array
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower, meets_covenants_first
+from psdjax.loans.borrowers.laws import Fault, depends_on_ratio, fault_of, is_built_in
 from psdjax.loans.contracts import claims as by_date
 from psdjax.loans.contracts.payoffs import Payoff
 from psdjax.loans.contracts.scheduled_loan import is_valid
 from psdjax.loans.engines.case import AbstractEngine, AnyClaim, Case, Sensitivities
 from psdjax.loans.engines.scheduled import adjoint
-from psdjax.loans.engines.scheduled.induction import Induction
 from psdjax.loans.engines.scheduled.nodes import Spacing, can_follow, can_hold
+from psdjax.loans.engines.scheduled.varying_law import VaryingNodes, induction_for
 from psdjax.loans.market.curve import Curve
 from psdjax.numerics.arrays.conversion import batch_shape, is_traced
 from psdjax.numerics.arrays.declarations import FINITE, all_valid
+from psdjax.numerics.runtime.jaxprs import held
 
 
 class Quadrature(eqx.Module):
@@ -50,11 +52,22 @@ class ScheduledEngine(AbstractEngine):
     def can_value(self, case: Case) -> Array:
         loan, rates, borrower = case.contract.loan, case.contract.rates, case.borrower
         is_sound = jnp.asarray(can_hold(loan, case.contract.line, borrower))
+        if not is_built_in(borrower):
+            is_sound &= held(lambda: self._can_follow_law(case))
         if case.was_checked:
             return is_sound
         is_sound &= all_valid(rates) if isinstance(rates, Curve) else FINITE.holds(rates)
         is_sound &= meets_covenants_first(jnp, borrower, loan.covenant, loan.covenant_steps)
         return is_sound & is_valid(loan) & all_valid(borrower)
+
+    def _can_follow_law(self, case: Case) -> Array:
+        borrower, line = case.borrower, case.contract.line
+        is_sound = fault_of(borrower) == int(Fault.NONE)
+        if depends_on_ratio(borrower):
+            is_sound &= VaryingNodes(case.contract.loan, line, borrower, self.spacing).can_hold(
+                line
+            )
+        return is_sound
 
     def values(
         self, case: Case, claims: Sequence[AnyClaim], risk_premium: Array | None = None
@@ -64,7 +77,7 @@ class ScheduledEngine(AbstractEngine):
             by_date.to_payoff(contract, borrower.level, x) if isinstance(x, Payoff) else x
             for x in claims
         ]
-        induction = Induction(contract, borrower, laid_out, self.spacing, risk_premium)
+        induction = induction_for(contract, borrower, laid_out, self.spacing, risk_premium)
         values = induction.today(induction.first_test(), borrower.level)
         if risk_premium is None:
             return values

@@ -7,7 +7,8 @@ many time steps between the dates, and would ripple at each threshold.
 
 `nodes.py` has that step, and `date.py` what each date does. If the market's spread moves, it is a
 second factor with a small step of its own (`spread_nodes.py`). Two steps may be too short for the
-nodes: the first, which can be one day (`first_step.py`), and a last stub (`last_stub.py`).
+nodes: the first, which can be one day (`first_step.py`), and a last stub (`last_stub.py`). A law
+that depends on the ratio has nodes and steps of its own (`varying_law.py`).
 """
 
 import functools
@@ -82,7 +83,7 @@ class Induction:
         self.loan, self.line, self.borrower = loan, line, _ = contract.loan, contract.line, borrower
         self.wanted, self.refinement = claims, spacing.refinement
         self.claims, self.rows = _stack(contract, borrower.level, claims)
-        self.nodes = nodes = Nodes(loan, line, borrower, spacing)
+        self.nodes = nodes = self._nodes(spacing)
         self.pairs = 0 if loan.call_price is None else 1 + (spacing.refinement > 1)
 
         # The first test whose ratio is not yet known. Only a reporting lag can make it a later one.
@@ -90,14 +91,7 @@ class Induction:
         if loan.reporting_lag is not None:
             self.first = jnp.minimum(line.known.sum(), loan.schedule.size - 1)
         self.readings = jnp.where(line.known, nodes.longest, line.readings)
-        trend, lags, self.first_lag = borrower.step(self.readings).mean / nodes.spacing, None, None
-        if risk_premium is not None:
-            ahead = gain(borrower, risk_premium, self.readings) / nodes.spacing
-            trend += ahead
-            if repayment_follows_value(loan):
-                lags = gain(borrower, risk_premium, line.periods.gaps) / nodes.spacing
-                self.first_lag = ahead[self.first]
-        self.trend, self.periods = trend, nodes.periods(line.periods.gaps, lags)
+        self.trend, self.periods = trend, _ = self._steps(risk_premium)
 
         # A ratio of 0 lies below every node, and one of infinity above.
         levels = [0.0, loan.grid.thresholds[::-1], jnp.inf, 0.0, borrower.default_level]
@@ -116,6 +110,21 @@ class Induction:
             self.from_today, to_next_date = _at(steps, 0), jax.tree.map(following, steps)
         barriers -= trend[:, None]
         self.dates = Date(worst_first, self.odds, barriers, behaviour, to_next_date)
+
+    def _nodes(self, spacing: Spacing) -> Nodes:
+        return Nodes(self.loan, self.line, self.borrower, spacing)
+
+    def _steps(self, risk_premium: Array | None) -> tuple[Array, Period]:
+        """Return how far the nodes have moved by each test, and the step over each period."""
+        loan, line, borrower, nodes = self.loan, self.line, self.borrower, self.nodes
+        trend, lags, self.first_lag = borrower.step(self.readings).mean / nodes.spacing, None, None
+        if risk_premium is not None:
+            ahead = gain(borrower, risk_premium, self.readings) / nodes.spacing
+            trend += ahead
+            if repayment_follows_value(loan):
+                lags = gain(borrower, risk_premium, line.periods.gaps) / nodes.spacing
+                self.first_lag = ahead[self.first]
+        return trend, nodes.periods(line.periods.gaps, lags)
 
     def first_test(self) -> FirstTest:
         """Return the claims' values on the first test, wherever the ratio may be by then."""
@@ -154,14 +163,10 @@ class Induction:
 
         return step.test(before_any_stub)
 
-    def today(self, test: FirstTest, ratio: Array) -> list[Array]:
+    def today(self, test: Any, ratio: Array) -> list[Array]:
         """Return the value of each wanted claim, at a ratio within a node of the borrower's."""
         line, claims = self.line, self.claims
-        start = self.nodes.pulled(self.nodes.place(ratio), test.persistence)
-        values = test.mean_from(start)
-        if self.first_lag is not None:
-            cost = slice(self.nodes.spreads)
-            values = values.at[cost].set(test.mean_from(start - self.first_lag)[cost])
+        values = self._from_first_test(test, ratio)
         if self.loan.reporting_lag is not None:
             values = self._over_known_dates(ratio, jnp.where(line.known[self.first], 0, values))
         if self.from_today is not None:  # today all the spread's nodes are one, so any row serves
@@ -171,6 +176,15 @@ class Induction:
         per_100 = PAR * jnp.where(line.has_matured, 1, values)  # with no date left, par is due now
         pairs = zip(self.wanted, self.rows, strict=True)
         return [(per_100 if isinstance(claim, Party) else values)[row] for claim, row in pairs]
+
+    def _from_first_test(self, test: FirstTest, ratio: Array) -> Array:
+        """Return the mean of the claims' values on the first test, from a ratio today."""
+        start = self.nodes.pulled(self.nodes.place(ratio), test.persistence)
+        values = test.mean_from(start)
+        if self.first_lag is not None:
+            cost = slice(self.nodes.spreads)
+            values = values.at[cost].set(test.mean_from(start - self.first_lag)[cost])
+        return values
 
     def _over_known_dates(self, ratio: Array, later: Array) -> Array:
         """Carry values back over the first dates, whose tests read the ratio that is known."""
@@ -239,7 +253,7 @@ class Induction:
         self,
         values: _Values,
         dates: Date,
-        periods: Period,
+        periods: Any,
         is_needed: Array,
         last_step: Callable[[Array], Array] | None = None,
     ) -> _Values:
@@ -256,7 +270,7 @@ class Induction:
         index = lax.iota(np.int32, len(is_needed))
         latest = largest_in_batch(jnp.where(is_needed, index, -1).max(initial=-1))
 
-        def unless_idle(later: Array, date: Any, period: Period, needed: Array, index: Any) -> Any:
+        def unless_idle(later: Array, date: Any, period: Any, needed: Array, index: Any) -> Any:
             def step(later: Array) -> Array:
                 usual = functools.partial(self.nodes.expected, period=period)
                 if last_step is None:
@@ -274,11 +288,11 @@ class Induction:
         return _scan_back(unless_idle, values, (in_one_table, periods, is_needed, index))
 
     def _back_on_accelerator(
-        self, values: _Values, dates: Date, periods: Period, is_needed: Array
+        self, values: _Values, dates: Date, periods: Any, is_needed: Array
     ) -> _Values:
         """Carry values back with all dates prepared at once, which leaves few kernels for each."""
 
-        def earlier(later: Array, date: Date, prepared: Any, period: Period, needed: Array) -> Any:
+        def earlier(later: Array, date: Date, prepared: Any, period: Any, needed: Array) -> Any:
             after = date.handed_over(self.nodes.expected(later, period))
             return jnp.where(needed, prepared.values(after), later)
 

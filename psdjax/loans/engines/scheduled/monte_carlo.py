@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from psdjax.loans.borrowers.abstract import in_default
+from psdjax.loans.borrowers.laws import has_own_hazard
 from psdjax.loans.contracts.claims import to_lender
 from psdjax.loans.contracts.grid import tier_of
 from psdjax.loans.contracts.payment_date import OUTLASTS, settle
@@ -40,11 +41,15 @@ def _paths(case: Case, key: Array) -> Array:
 
     def advance(state: tuple, date: tuple) -> tuple[tuple, None]:
         # A path's weight is the chance that the loan still runs, times the discount factor.
-        (ratio, weight, paid), (key, years, covenant, due, odds) = state, date
+        (ratio, weight, paid), (key, years, at_risk, covenant, due, odds) = state, date
         shock = jax.random.normal(key, (_PAIRS,), ratio.dtype)
-        ratio = borrower.sample(ratio, years, jnp.stack([shock, -shock]))
+        start, ratio = ratio, borrower.sample(ratio, years, jnp.stack([shock, -shock]))
         if (jumps := borrower.jumps()) is not None:
             ratio *= jnp.exp(jumps.sample(jax.random.fold_in(key, 1), years, ratio.shape))
+        if has_own_hazard(borrower):
+            hazards = sum(map(jnp.vectorize(borrower.hazard_at), (start, ratio))) / 2
+            survives = jnp.exp(-hazards * at_risk) * (1 if odds.fails is None else 1 - odds.fails)
+            odds = odds._replace(fails=1 - survives)
         tier = jax.vmap(jax.vmap(functools.partial(tier_of, loan.grid)))(ratio)
         by_tier = due.on_the_date()
         amounts = jax.tree.map(lambda x: x[0], by_tier)._replace(going_on=by_tier.going_on[tier])
@@ -55,6 +60,7 @@ def _paths(case: Case, key: Array) -> Array:
     zero = jnp.zeros((2, _PAIRS), borrower.level.dtype)
     keys = jax.random.split(key, loan.schedule.size)
     years = jnp.diff(jnp.maximum(line.readings, 0), prepend=0)
-    dates = keys, years, line.covenants, claim.by_date, odds_by_date(loan, line, borrower.hazard)
+    odds = odds_by_date(loan, line, borrower.hazard)
+    dates = keys, years, line.years, line.covenants, claim.by_date, odds
     start = zero + borrower.level, zero + 1, zero + claim.certain
     return claim.first_discount * lax.scan(advance, start, dates)[0][-1]
