@@ -13,10 +13,12 @@ from hypothesis import settings
 
 # Nearly all of the tests' time is compilation, and optimising would double it. The tests of
 # accuracy use `helpers.fully_jit`, which compiles as a user's program does.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
-os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"  # each worker has one core
+flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
+flags += " --xla_cpu_parallel_codegen_split_count=1"  # each worker has one core
 if jax.__version_info__ < (0, 11):  # later versions have no other emitters, and refuse the flag
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # so that the workers can share one GPU
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, each of which has one core
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few are garbage
 
