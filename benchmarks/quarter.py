@@ -1,7 +1,11 @@
-"""Cash flows against the price; and `psdjax explain`, once compiled, against the imports."""
+"""Cash flows against the price, one match against another, and `explain` against the imports."""
 
 import tempfile
+import warnings
 from pathlib import Path
+
+import numpy as np
+import polars as pl
 
 import psdjax as psd
 from benchmarks.credit import CALL, LOANS, books
@@ -49,7 +53,28 @@ def commands(folder):
     table(f"Whole processes on {PAIRS:,} loans, once compiled", ["", "seconds", "ratio"], rows)
 
 
+def matches():
+    """A synthetic fund with three loans to a borrower, most marked near par and a few far below."""
+    rng, count = np.random.default_rng(0), 2400
+    marks = np.repeat(100 - rng.exponential(1, count // 3) ** 2, 3) + rng.normal(0, 0.1, count)
+    tape = pl.DataFrame(
+        {
+            "borrower": [f"Borrower {k // 3}" for k in range(count)],
+            "margins_bp": 25 * rng.integers(17, 27, count),
+            "maturity": np.repeat(rng.uniform(1, 7, count // 3), 3),
+            "market_price": marks,
+        }
+    )
+    options = {"fill": {"rate": 0.04, "lien": "first"}, "assumptions": "typical"}
+    rivals = {x: lambda x=x: psd.book.price(tape, match=x, **options) for x in ("spread", "credit")}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        seconds = median_seconds(rivals, rounds=3)
+    rows = [[k, f"{t:.1f}", f"{t / seconds['spread']:.2f}"] for k, t in seconds.items()]
+    table(f"Matching {count:,} typical loans, once compiled", ["", "seconds", "ratio"], rows)
+
+
 def main():
     flows()
+    matches()
     with tempfile.TemporaryDirectory() as folder:
         commands(Path(folder))

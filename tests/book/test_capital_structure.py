@@ -99,6 +99,8 @@ def test_a_loan_on_non_accrual_earns_nothing():
     assert found["accrued_interest"].to_list() == [0, 0]
     assert found[BORROWER_DEFAULT].to_list() == [1, 1]
     assert quietly(psd.book.cash_flows, rows)["interest"].sum() == 0
+    totals = quietly(psd.book.summarise, rows, greeks=True).totals
+    assert totals["d_cash_flow"][0] == approx(1000 * 250 / 300)
     dates = {"before_date": "2026-03-31", "valuation_date": "2026-09-30"}
     parts = quietly(psd.book.explain, rows, rows.with_columns(maturity=4.4), **dates).totals
     assert parts.select("interest_received", "change").row(0) == (0, 0)

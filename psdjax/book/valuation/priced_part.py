@@ -110,6 +110,9 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     if greeks := results.keys() & STRUCTURE_GREEKS:
         slopes = structure_greeks(loans, results, request.effort.formulas)
         results |= {name: slopes[name].astype(request.precision) for name in greeks}
+        # A loan in default follows EBITDA through its borrower's value.
+        by_cover = np.nan_to_num(slopes["d_ebitda"] * loans.ebitda)
+        results["d_cash_flow"] += np.where(loans.is_worth_its_cover, by_cover, 0)
     if request.risk_premium is None and REAL_WORLD in results:
         results[REAL_WORLD][:] = np.where(loans.priced, loans[REAL_WORLD], np.nan)
     results["market_value"] = results["price"] * loans.face / PAR
