@@ -91,6 +91,7 @@ def python(code, **options):
 
 
 with_conflicting_rows = pytest.mark.filterwarnings(
-    "ignore:.*The loans of one borrower should share"
+    "ignore:.*The loans of one borrower should share",
+    "ignore:.*though another loan of their borrower is in default",
 )
 """For tests that vary one borrower's figures from row to row."""

@@ -60,7 +60,7 @@ def test_the_flags_names_and_source_files_in_the_manual_exist():
     text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
     commands = write_reference.commands().values()
     flags = {flag for x in commands for option in x.params for flag in option.opts}
-    of_other_programs = {"--inplace", "--nthreads", "--target"}
+    of_other_programs = {"--dist", "--inplace", "--nthreads", "--target"}
     named = {*re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)}
     assert len(named) > 20
     assert named - flags - of_other_programs <= {"--help", "--version"}

@@ -53,12 +53,18 @@ CAUSES = {
 
 def is_built_in(borrower: Any) -> bool:
     """Return whether the law is one of psdjax's own, which need no examination."""
-    return type(borrower).step.__module__.startswith("psdjax.") and not has_own_hazard(borrower)
+    return _is_psdjaxs(borrower, "step") and not has_own_hazard(borrower)
 
 
 def has_own_hazard(borrower: Any) -> bool:
     """Return whether the borrower's class gives it a hazard that depends on its ratio."""
-    return not type(borrower).hazard_at.__module__.startswith("psdjax.")
+    return not _is_psdjaxs(borrower, "hazard_at")
+
+
+def _is_psdjaxs(borrower: Any, method: str) -> bool:
+    """Return whether the borrower inherits this method from one of psdjax's classes."""
+    owner = next(kind for kind in type(borrower).__mro__ if method in vars(kind))
+    return owner.__module__.startswith("psdjax.")
 
 
 def step_from(borrower: Any, ratio: Array, years: Array) -> Any:
