@@ -8,13 +8,14 @@ import numpy as np
 import QuantLib as ql
 
 import psdjax as psd
-from benchmarks.puts import exactly, in_quantlib, on_the_engine, random_puts
+from benchmarks.puts import by_integral_equation, exactly, in_quantlib, on_the_engine, random_puts
 from benchmarks.timing import median_seconds, table
 
 SIZE = 1000
 SAMPLE = 20  # QuantLib solves one put at a time, so a sample times it
 BLOCK = 4  # so few keep the tridiagonal solve in one compiled loop
 OURS = (41, 8), (81, 12), (161, 24)  # nodes and steps
+INTEGRAL_NODES = 8, 10, 16
 THEIRS = [(round(100 * 2 ** (k / 2)), 2**k * 400) for k in range(7)]
 
 
@@ -77,5 +78,16 @@ def main():
     rows.append(
         ["`QdFpAmericanEngine`", *figures, f"{ms['differences'] / ms['fixed point']:.0f}", ""]
     )
+    for nodes in INTEGRAL_NODES:
+        own = functools.partial(by_integral_equation, nodes=nodes)
+        solve, gradient = (psd.blockwise(x, block_size=32) for x in (own, jax.grad(own)))
+        runs = {k: functools.partial(x, puts) for k, x in (("solve", solve), ("slopes", gradient))}
+        own_ms = {k: 1e3 * x / SIZE for k, x in median_seconds(runs, rounds=3).items()}
+        found = np.asarray(solve(puts))
+        figures = f"{error(found):.1e}", f"{abs(found - exact).max():.1e}", f"{own_ms['solve']:.2f}"
+        ratios = ms["differences"] / own_ms["solve"], own_ms["slopes"] / own_ms["solve"]
+        rows.append(
+            [f"`psd.term`, {nodes} nodes", *figures, f"{ratios[0]:.0f}", f"{ratios[1]:.1f}"]
+        )
     header = ["", "error", "worst of all", "ms a put", "throughput", "gradient against solve"]
     table(f"{SIZE:,} American puts on a strike of 100", header, rows)

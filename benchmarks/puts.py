@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import QuantLib as ql
 
+from psdjax import perpetual, term
 from psdjax.numerics import fd
 
 
@@ -34,6 +35,14 @@ def on_the_engine(put, nodes, steps, **options):
 
     own = {"terminal": payoff, "stop": payoff, "horizon": years, "steps": steps}
     return fd.step_back(equation, states, **own | options)
+
+
+def by_integral_equation(put, nodes=16):
+    """A put is the equity of an untaxed firm that owes the strike and interest on it, hedged."""
+    spot, strike, rate, dividends, volatility, years = put
+    firm = perpetual.Firm(spot, rate - dividends, volatility, tax=0.0, bankruptcy_loss=0.0)
+    debt, method = perpetual.FixedCoupon(rate * strike), term.IntegralEquation(nodes)
+    return term.value(debt, firm, rate, years, strike, method=method).equity - spot + strike
 
 
 def in_quantlib(put, engine, months=None):

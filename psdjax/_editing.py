@@ -131,7 +131,7 @@ def stack(things: Sequence[_Thing]) -> _Thing:
     Example:
         >>> fixed = psd.replace(scheduled_loan, thresholds=[], rates=[0.065], maturity=7.0)
         >>> print(psd.price(psd.stack([scheduled_loan, fixed]), borrower, 0.04).round(1))
-        [104.9 105.6]
+        [104.9 107.4]
     """
     things = [*things]
     if not things or not isinstance(things[0], Checked):

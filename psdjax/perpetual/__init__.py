@@ -11,8 +11,9 @@ from psdjax.perpetual.coupons import (
 )
 from psdjax.perpetual.equilibrium import Screening, screening
 from psdjax.perpetual.financing import Comparison, compare, coupon_shift, optimal_coupon
-from psdjax.perpetual.firm import DiffusionFirm, Firm
+from psdjax.perpetual.firm import DiffusionFirm, Firm, RegimeFirm
 from psdjax.perpetual.ratings import credit_cliff, rating_ratios
+from psdjax.perpetual.seniority import Tranche, TrancheClaims, value_tranches
 
 __all__ = [
     "Claims",
@@ -24,8 +25,11 @@ __all__ = [
     "LinearCoupon",
     "Obligation",
     "RatingCoupon",
+    "RegimeFirm",
     "Screening",
     "StepCoupon",
+    "Tranche",
+    "TrancheClaims",
     "compare",
     "coupon_shift",
     "credit_cliff",
@@ -34,4 +38,5 @@ __all__ = [
     "rating_ratios",
     "screening",
     "value",
+    "value_tranches",
 ]

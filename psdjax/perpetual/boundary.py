@@ -1,7 +1,7 @@
 """Where the firm defaults, under each variant of the model."""
 
 import functools
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast, get_args
 
 import equinox as eqx
 import jax
@@ -23,9 +23,11 @@ from psdjax.numerics.arrays.declarations import (
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.closed_form import Geometric
 from psdjax.perpetual.coupons import Obligation
-from psdjax.perpetual.firm import AnyFirm, Firm
+from psdjax.perpetual.firm import AnyFirm, Firm, RegimeFirm, lost_in_default
 from psdjax.perpetual.numerical import Diffusive
-from psdjax.perpetual.solver import AbstractSolver
+from psdjax.perpetual.regimes import Switching
+from psdjax.perpetual.retirement import Bonds, Retirement, rolled_over
+from psdjax.perpetual.solver import AbstractOneRegimeSolver, AbstractSolver
 
 
 class Variant(Checked):
@@ -34,6 +36,7 @@ class Variant(Checked):
     boundary: Float[Array, "..."] | None = checked_field(FINITE)
     maturity: Float[Array, "..."] | None = checked_field(POSITIVE)
     principal: Float[Array, "..."] | None = checked_field(NON_NEGATIVE)
+    retirement: Retirement = eqx.field(static=True)
     on_shortfall: bool = eqx.field(static=True)
     method: FiniteDifference | None
 
@@ -43,7 +46,13 @@ class Variant(Checked):
         maturity: Numbers | None = None,
         principal: Numbers | None = None,
         method: FiniteDifference | None = None,
+        retirement: str = "proportional",
     ) -> None:
+        if retirement not in get_args(Retirement):
+            raise ValueError(f'retirement must be "proportional" or "even", not {retirement!r}.')
+        if retirement == "even" and maturity is None:
+            raise ValueError('retirement="even" needs the maturity of each new bond.')
+        self.retirement = cast(Retirement, retirement)
         if isinstance(default, str) and default not in ("optimal", "cash_flow"):
             raise ValueError(f'default must be "optimal", "cash_flow" or a level, not {default!r}.')
         if principal is not None and maturity is None:
@@ -60,9 +69,25 @@ class Variant(Checked):
 
 
 def model_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> AbstractSolver:
+    """Return the method that solves this problem, or refuse a variant that none of them can."""
+    cells = (variant.method or FiniteDifference()).cells
     if variant.method is None and isinstance(firm, Firm) and debt.has_formula:
         return Geometric(debt, firm, rate)
-    return Diffusive.meshed(debt, firm, rate, (variant.method or FiniteDifference()).cells or 64)
+    if variant.retirement == "even":
+        raise ValueError(
+            'retirement="even" needs the closed form: a Firm, with fixed, step, linear or rating '
+            "coupons, and no method=."
+        )
+    if not isinstance(firm, RegimeFirm):
+        return Diffusive.meshed(debt, firm, rate, cells or 64)
+    if variant.maturity is not None:
+        raise ValueError("A RegimeFirm's debt is perpetual, and cannot have a maturity.")
+    if debt.is_circular:
+        raise ValueError(
+            "This coupon depends on the default boundary, and a RegimeFirm has one for each "
+            "regime. Give its thresholds outright, as RatingCoupon.frozen does."
+        )
+    return Switching.meshed(debt, firm, rate, cells or 72)
 
 
 def standing(model: AbstractSolver, variant: Variant) -> Array:
@@ -76,56 +101,77 @@ class Split(NamedTuple):
     tax_benefit: Array
     bankruptcy_cost: Array
     repayment: Array  # principal retired a year, less what the debt that replaces it raises
-    pasting: Array  # the slope of equity at the boundary, over that of the assets
     error: Array
     status: Array
 
 
+def recovered_in_default(firm: AnyFirm, assets: Array) -> Array:
+    """Return what is left of these assets for the lenders."""
+    return assets - lost_in_default(firm, assets)
+
+
 def split_at(model: AbstractSolver, variant: Variant, boundary: Array) -> Split:
-    """The claims if the firm defaults at `boundary`, and outsiders know it."""
-    tax, loss = model.firm.tax, model.firm.bankruptcy_loss
+    """Return the claims if the firm defaults at `boundary`, and outsiders know it."""
+    if variant.maturity is not None:
+        assert isinstance(model, AbstractOneRegimeSolver)
+        return _split_and_pasting(model, variant, boundary)[0]
+    streams = model.streams(boundary, [model.debt], [recovered_in_default, lost_in_default])
+    (coupons,), (recovered, lost) = streams.coupons, streams.payoffs
+    tax_benefit, repayment = model.firm.tax * coupons, jnp.zeros_like(coupons)
+    return Split(coupons + recovered, tax_benefit, lost, repayment, streams.error, streams.status)
+
+
+def _split_and_pasting(
+    model: AbstractOneRegimeSolver, variant: Variant, boundary: Array
+) -> tuple[Split, Array]:
+    """Return the claims, and the slope of equity at the boundary over that of the assets."""
+    firm, legs = model.firm, model.legs(boundary, model.rate)
     assets_at = functools.partial(model.measure, "assets")
     at_boundary, assets_slope = jax.jvp(assets_at, (boundary,), (jnp.ones_like(boundary),))
-    left = jnp.where(model.today > boundary, at_boundary, assets_at(model.today))
-    legs = own = model.legs(boundary, model.rate)
-    retired = jnp.zeros_like(left)
-    if variant.maturity is not None:
-        retired = 1 / variant.maturity
-        own = model.legs(boundary, model.rate + retired)
+    # The first of each pair is for the value today, and the second for the slope at the boundary.
+    assets = jnp.stack([model.assets_at_default(boundary), at_boundary])
+    lost = jax.vmap(functools.partial(lost_in_default, firm))(assets)
+    perpetual, zero = Bonds.at_discount(legs, model.rate), jnp.zeros_like(boundary)
 
-    # Leland (1998): debt is discounted at the rate plus the share retired, and repaid as it goes.
-    repaid_share = retired / (model.rate + retired)
-    debt = own.coupons + (1 - loss) * left * own.default
-    principal = debt / (1 - repaid_share * (1 - own.default))
-    if variant.principal is not None:
-        principal = variant.principal
-    repaid = repaid_share * principal
-    debt += repaid * (1 - own.default)
-    debt_slope = own.coupons_slope + ((1 - loss) * at_boundary - repaid) * own.default_slope
-    firm_slope = assets_slope + tax * legs.coupons_slope - loss * at_boundary * legs.default_slope
-    return Split(
-        debt=debt,
-        tax_benefit=tax * legs.coupons,
-        bankruptcy_cost=loss * left * legs.default,
-        repayment=retired * (principal - debt),
-        pasting=(firm_slope - debt_slope) / assets_slope,
-        error=jnp.maximum(legs.error, own.error),
-        status=first_failure(legs.status, own.status),
-    )
+    debt, repayment = perpetual.value(assets - lost, zero), zero
+    error, status = legs.error, legs.status
+    if variant.maturity is not None:
+        rolling = rolled_over(model, boundary, variant.maturity, variant.retirement)
+        new, principal = rolling.newly_issued, variant.principal
+        if principal is None:  # so that new bonds are issued at par
+            principal = new.value(assets - lost, zero)[0] / (1 - new.principal[0])
+        debt = rolling.outstanding.value(assets - lost, principal)
+        repayment = (principal - new.value(assets - lost, principal)[0]) / variant.maturity
+        error, status = jnp.maximum(error, rolling.error), first_failure(status, rolling.status)
+
+    tax_benefit, bankruptcy_cost = firm.tax * perpetual.coupons, lost * perpetual.default
+    equity_slope = assets_slope + (tax_benefit - bankruptcy_cost - debt)[1]
+    split = Split(debt[0], tax_benefit[0], bankruptcy_cost[0], repayment, error, status)
+    return split, equity_slope / assets_slope
 
 
 def find_boundary(model: AbstractSolver, variant: Variant) -> Solution:
+    """Return where the firm defaults. For a firm with regimes that may be a list."""
     if variant.boundary is not None:
         reached = variant.boundary > model.lowest
         return Solution(jnp.int32(Status.OK), jnp.where(reached, variant.boundary, model.lowest))
+    if variant.on_shortfall and isinstance(model, Switching):
+        regimes = jnp.arange(len(model.multiples))
+        each = jax.vmap(lambda regime: _first_shortfall(model.in_regime(regime)))(regimes)
+        return Solution(first_failure(*each.status), each.value)
     if variant.on_shortfall:
         return _first_shortfall(model)
     if variant.maturity is None and (isinstance(model, Geometric) or not model.debt.is_circular):
         return model.optimal_boundary()
     # The flow depends on the boundary: find the one at which equity then pastes smoothly
     # (Manso et al. 2004, equation 22). The asinh tames the slope at very low boundaries.
+    assert isinstance(model, AbstractOneRegimeSolver)
+    rounding = 1e6 * float(jnp.finfo(model.rate.dtype).eps)  # of inverting a Laplace transform
     return find_root(
-        lambda x: jnp.arcsinh(split_at(model, variant, x).pasting), model.span, cells=6
+        lambda x: jnp.arcsinh(_split_and_pasting(model, variant, x)[1]),
+        model.span,
+        cells=6,
+        noise=min(rounding, 1e-4) if variant.retirement == "even" else 0.0,
     )
 
 

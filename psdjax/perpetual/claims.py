@@ -10,10 +10,13 @@ from psdjax._status import Result, Solution, Status, failed, first_failure, firs
 from psdjax.numerics import FiniteDifference
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, checked
-from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
+from psdjax.numerics.solvers.batches import for_batches_of_any_size
 from psdjax.perpetual.boundary import Variant, find_boundary, model_of, split_at, standing
 from psdjax.perpetual.coupons import Obligation
-from psdjax.perpetual.firm import AnyFirm, Firm
+from psdjax.perpetual.firm import AnyFirm, DiffusionFirm
+from psdjax.perpetual.regimes import solve_each_firm
+from psdjax.perpetual.retirement import Retirement
+from psdjax.perpetual.solver import AbstractSolver
 
 
 class Claims(Result):
@@ -23,8 +26,8 @@ class Claims(Result):
     boundary defaults today: its equity is 0 and its debt is the assets less the loss.
 
     Attributes:
-        default_boundary: The state at default: a `Firm`'s assets, a `DiffusionFirm`'s cash flow.
-            It is 0 for a `Firm` that never defaults, and minus infinity for a `DiffusionFirm` whose
+        default_boundary: The state at default: a `Firm`'s assets, or another firm's cash flow.
+            It is 0 for a firm that never defaults, but minus infinity for a `DiffusionFirm` whose
             default, if it comes at all, is too remote to affect the values.
         assets: The value of the firm with no debt.
         default_assets: The assets at the boundary.
@@ -58,19 +61,23 @@ def value(
     default: Numbers | Literal["optimal", "cash_flow"] = "optimal",
     maturity: Numbers | None = None,
     principal: Numbers | None = None,
+    retirement: Retirement = "proportional",
     method: FiniteDifference | None = None,
 ) -> Claims:
     """Value a firm's debt and equity (Manso, Strulovici and Tchistyi 2004, 2010).
 
     Args:
         debt: All that the firm owes. Add obligations with `+`.
-        firm: A `Firm` or a `DiffusionFirm`.
+        firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
         rate: The risk-free rate. It must be positive, and above the firm's growth.
         default: `"optimal"`: when it suits the shareholders. `"cash_flow"`: when cash flow no
             longer covers the coupon after tax. A number: at that state.
-        maturity: The debt's average life in years. 1 / maturity of it is retired at par each year
-            and replaced by more of the same (Leland 1998). None is perpetual.
-        principal: The par amount of debt with a maturity. None: it is issued at par today.
+        maturity: In years. 1 / maturity of the debt is retired at par each year, and replaced by
+            more of the same. None is perpetual.
+        principal: The par amount of debt with a maturity. None: new bonds sell at par today.
+        retirement: Which bonds are retired. `"proportional"`: the same share of each, so that
+            `maturity` is their average life (Leland 1998). `"even"`: the oldest, so that each lasts
+            for `maturity` years, and their lives are spread evenly (Leland and Toft 1996).
         method: By default a closed form where there is one, and otherwise `FiniteDifference()`.
 
     Returns:
@@ -83,7 +90,10 @@ def value(
     """
     check_kinds(debt, firm)
     return _value(
-        debt, firm, as_floats(rate, "rate"), Variant(default, maturity, principal, method)
+        debt,
+        firm,
+        as_floats(rate, "rate"),
+        Variant(default, maturity, principal, method, retirement),
     )
 
 
@@ -96,16 +106,17 @@ def default_probability(
     default: Numbers | Literal["optimal", "cash_flow"] = "optimal",
     maturity: Numbers | None = None,
     principal: Numbers | None = None,
+    retirement: Retirement = "proportional",
     method: FiniteDifference | None = None,
 ) -> Solution:
     """The probability of default within `horizon` years, under the measure of the firm's drift.
 
     Args:
         debt: All that the firm owes, as coupons in money a year.
-        firm: A `Firm` or a `DiffusionFirm`.
+        firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
         rate: The risk-free rate: a decimal a year, continuously compounded.
         horizon: In years.
-        default: As for `value`, and so are `maturity`, `principal` and `method`.
+        default: As for `value`, and so are `maturity`, `principal`, `retirement` and `method`.
 
     Returns:
         A `Solution`, from 0 to 1.
@@ -116,7 +127,7 @@ def default_probability(
     """
     check_kinds(debt, firm)
     variant, years = (
-        Variant(default, maturity, principal, method),
+        Variant(default, maturity, principal, method, retirement),
         checked(horizon, "horizon", NON_NEGATIVE),
     )
     return _default_probability(debt, firm, as_floats(rate, "rate"), variant, years)
@@ -131,7 +142,7 @@ def check_kinds(debt: object, firm: object) -> None:
 @for_batches_of_any_size
 @jax.jit
 def _value(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> Claims:
-    return solve_each(claims_of, debt=debt, firm=firm, rate=rate, variant=variant)
+    return solve_each_firm(claims_of, debt=debt, firm=firm, rate=rate, variant=variant)
 
 
 @jax.jit
@@ -148,37 +159,46 @@ def _default_probability(
         status = first_failure(invalid, standing(model, variant), boundary.status, chance.status)
         return Solution(status, chance.value)
 
-    return solve_each(solve, debt=debt, firm=firm, rate=rate, variant=variant, horizon=horizon)
+    return solve_each_firm(solve, debt=debt, firm=firm, rate=rate, variant=variant, horizon=horizon)
 
 
 def claims_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> Claims:
     """`value` for one firm. Only the status shows a failure."""
     model = model_of(debt, firm, rate, variant)
-    boundary = find_boundary(model, variant)
-    split = split_at(model, variant, boundary.value)
+    return claims_at(model, variant, find_boundary(model, variant))
+
+
+def is_too_rough(error: Array, variant: Variant) -> Array:
+    """Return whether an estimated error, as a share of the assets, is past the tolerance."""
+    tolerance = (variant.method or FiniteDifference()).tolerance
+    return ~(error <= (tolerance or (1e-6 if error.dtype.itemsize == 8 else 1e-3)))
+
+
+def claims_at(model: AbstractSolver, variant: Variant, boundary: Solution) -> Claims:
+    """Return the claims on one firm, once its default boundary has been found."""
+    split, state = split_at(model, variant, boundary.value), model.in_force(boundary.value)
     assets = model.measure("assets", model.today)
     whole = assets + split.tax_benefit - split.bankruptcy_cost
-    payments = model.payment(model.today, boundary.value) + split.repayment
+    payments = model.payment(model.today, state) + split.repayment
     worthless = split.debt == 0
 
-    tolerance = (variant.method or FiniteDifference()).tolerance
-    tolerance = tolerance or (1e-6 if assets.dtype.itemsize == 8 else 1e-3)
-    rough = first_status({Status.INACCURATE: ~(split.error <= tolerance) | ~FINITE.holds(whole)})
+    is_rough = is_too_rough(split.error, variant) | ~FINITE.holds(whole)
+    rough = first_status({Status.INACCURATE: is_rough})
     status = first_failure(standing(model, variant), boundary.status, split.status, rough)
-    never = boundary.value <= model.lowest
-    level = jnp.where(never, 0 if isinstance(firm, Firm) else -jnp.inf, boundary.value)
+    never = state <= model.lowest
+    level = jnp.where(never, -jnp.inf if isinstance(model.firm, DiffusionFirm) else 0, state)
     return Claims(
         status=jnp.where(failed(status), status, boundary.status),
         debt=split.debt,
-        equity=jnp.where(model.today > boundary.value, whole - split.debt, 0),
+        equity=jnp.where(model.today > state, whole - split.debt, 0),
         firm=whole,
         default_boundary=level,
         tax_benefit=split.tax_benefit,
         bankruptcy_cost=split.bankruptcy_cost,
         assets=assets,
-        default_assets=jnp.where(never, level, model.measure("assets", boundary.value)),
+        default_assets=jnp.where(never, level, model.measure("assets", state)),
         credit_spread=jnp.where(
-            worthless, 0, payments / jnp.where(worthless, 1, split.debt) - rate
+            worthless, 0, payments / jnp.where(worthless, 1, split.debt) - model.rate
         ),
         error=jax.lax.stop_gradient(split.error * jnp.abs(assets)),
     )

@@ -16,7 +16,7 @@ from psdjax.numerics.solvers.roots import find_root
 from psdjax.numerics.special import first_passage
 from psdjax.perpetual.coupons import Pieces
 from psdjax.perpetual.firm import Firm
-from psdjax.perpetual.solver import AbstractSolver, Legs
+from psdjax.perpetual.solver import AbstractOneRegimeSolver, Legs
 
 
 def _shrinking(ratio: Array, power: Array) -> Array:
@@ -44,7 +44,7 @@ def mean_below(pieces: Pieces, x: Array, power: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Geometric(AbstractSolver):
+class Geometric(AbstractOneRegimeSolver):
     firm: Firm
 
     @property

@@ -8,12 +8,13 @@ from jaxtyping import Array, Float
 from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import POSITIVE, checked, replaced
-from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
+from psdjax.numerics.solvers.batches import for_batches_of_any_size
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.boundary import Variant, model_of, standing
 from psdjax.perpetual.claims import Claims, check_kinds, claims_of
 from psdjax.perpetual.coupons import FixedCoupon, Obligation
 from psdjax.perpetual.firm import AnyFirm, Firm
+from psdjax.perpetual.regimes import solve_each_firm
 
 
 class Comparison(Result):
@@ -40,7 +41,7 @@ def optimal_coupon(firm: AnyFirm, rate: Numbers) -> Solution:
     `DiffusionFirm` it is sought between 0.05 and 5 times rate × assets.
 
     Args:
-        firm: A `Firm` or a `DiffusionFirm`.
+        firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
         rate: The risk-free rate: a decimal a year, continuously compounded.
 
     Returns:
@@ -69,7 +70,7 @@ def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
     def solve(firm: AnyFirm, rate: Array) -> Solution:
         model = model_of(FixedCoupon(0.0), firm, rate, Variant())
         taxed, status = firm.tax > 0, standing(model, Variant())
-        if isinstance(firm, Firm):
+        if isinstance(firm, Firm) and firm.bankruptcy_cost is None:
             return Solution(status, leland_coupon(firm, rate))
 
         scale = lax.stop_gradient(rate * model.measure("assets", model.today))
@@ -88,7 +89,7 @@ def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
         sound = claims_of(FixedCoupon(lax.stop_gradient(coupon)), firm, rate, Variant()).status
         return Solution(first_failure(status, found, sound), coupon)
 
-    return solve_each(solve, firm=firm, rate=rate)
+    return solve_each_firm(solve, firm=firm, rate=rate)
 
 
 def coupon_shift(debt: Obligation, firm: AnyFirm, rate: Numbers, amount: Numbers) -> Solution:
@@ -100,7 +101,7 @@ def coupon_shift(debt: Obligation, firm: AnyFirm, rate: Numbers, amount: Numbers
 
     Args:
         debt: All that the firm owes, as coupons in money a year.
-        firm: A `Firm` or a `DiffusionFirm`.
+        firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
         rate: The risk-free rate: a decimal a year, continuously compounded.
         amount: The cash to raise.
 
@@ -118,7 +119,7 @@ def coupon_shift(debt: Obligation, firm: AnyFirm, rate: Numbers, amount: Numbers
 @for_batches_of_any_size
 @jax.jit
 def _coupon_shift(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) -> Solution:
-    return solve_each(shift_to_raise, debt=debt, firm=firm, rate=rate, amount=amount)
+    return solve_each_firm(shift_to_raise, debt=debt, firm=firm, rate=rate, amount=amount)
 
 
 def shift_to_raise(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) -> Solution:
@@ -127,7 +128,7 @@ def shift_to_raise(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) 
     status = first_status({Status.INVALID: ~POSITIVE.holds(amount)}, standing(model, Variant()))
     # Debt is worth no more than its coupons would be without default, so start where those are
     # worth a little less than the amount.
-    safe = model.legs(model.lowest, rate).coupons
+    safe = model.streams(model.lowest, [debt], []).coupons[0]
     start = (
         rate * (0.9 * amount - safe)
         if not debt.is_circular
@@ -154,7 +155,7 @@ def compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Numbers)
     Args:
         first: One contract, as coupons in money a year.
         second: The other.
-        firm: A `Firm` or a `DiffusionFirm`.
+        firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
         rate: The risk-free rate: a decimal a year, continuously compounded.
 
     Returns:
@@ -181,4 +182,4 @@ def _compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Array) 
         one, other = (replaced(x, status=status) for x in (one, other))
         return Comparison(status, one, other, shift.value, other.equity - one.equity)
 
-    return solve_each(solve, first=first, second=second, firm=firm, rate=rate)
+    return solve_each_firm(solve, first=first, second=second, firm=firm, rate=rate)

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from psdjax.numerics.arrays.conversion import Numbers, warn_if_percent
+from psdjax.numerics.arrays.conversion import Numbers, as_floats, warn_if_percent
 from psdjax.numerics.arrays.declarations import (
     FINITE,
     NON_NEGATIVE,
@@ -20,6 +21,13 @@ from psdjax.numerics.arrays.declarations import (
 from psdjax.numerics.solvers.user_functions import as_formula
 
 _TAX = Range(lambda x: (x >= 0) & (x < 1), "at least 0 and below 1")
+_RATES = Range(
+    lambda x: (x >= 0) | np.broadcast_to(np.eye(x.shape[-1], dtype=bool), x.shape), "zero or more"
+)
+
+
+def _as_cost(fn: Callable[[Array], Numbers] | None) -> Callable[[Array], Array] | None:
+    return None if fn is None else as_formula(fn, "bankruptcy_cost")
 
 
 class Firm(Checked):
@@ -31,6 +39,8 @@ class Firm(Checked):
         volatility: Their volatility.
         tax: The share of each coupon that is saved in tax.
         bankruptcy_loss: The share of the assets that is lost at default.
+        bankruptcy_cost: Money that is lost as well, as a function of the assets at default that
+            uses `jax.numpy` (Manso et al. 2010, equation 6). It takes no more than is left.
 
     Example:
         >>> firm = psd.perpetual.Firm(100.0, 0.02, 0.25, tax=0.35, bankruptcy_loss=0.25)
@@ -43,6 +53,7 @@ class Firm(Checked):
     volatility: Float[Array, "..."] = checked_field(POSITIVE)
     tax: Float[Array, "..."] = checked_field(_TAX)
     bankruptcy_loss: Float[Array, "..."] = checked_field(SHARE)
+    bankruptcy_cost: Callable[[Array], Array] | None = eqx.field()
 
     def __init__(
         self,
@@ -51,7 +62,9 @@ class Firm(Checked):
         volatility: Numbers,
         tax: Numbers,
         bankruptcy_loss: Numbers,
+        bankruptcy_cost: Callable[[Array], Numbers] | None = None,
     ) -> None:
+        self.bankruptcy_cost = _as_cost(bankruptcy_cost)
         set_fields(self, assets=assets, drift=drift, volatility=volatility)
         set_fields(self, tax=tax, bankruptcy_loss=bankruptcy_loss)
         warn_if_percent(self.volatility, "volatility", above=5.0)
@@ -121,6 +134,7 @@ class DiffusionFirm(Checked):
         volatility: In money.
         tax: The share of each coupon that is saved in tax.
         bankruptcy_loss: The share of the assets that is lost at default.
+        bankruptcy_cost: Money that is lost as well, as for a `Firm`.
 
     Example:
         >>> reverting = psd.perpetual.DiffusionFirm(
@@ -133,6 +147,7 @@ class DiffusionFirm(Checked):
     volatility: Callable[[Array], Array] = eqx.field()
     tax: Float[Array, "..."] = checked_field(_TAX)
     bankruptcy_loss: Float[Array, "..."] = checked_field(SHARE)
+    bankruptcy_cost: Callable[[Array], Array] | None = eqx.field()
 
     def __init__(
         self,
@@ -141,7 +156,9 @@ class DiffusionFirm(Checked):
         volatility: Callable[[Array], Numbers],
         tax: Numbers,
         bankruptcy_loss: Numbers,
+        bankruptcy_cost: Callable[[Array], Numbers] | None = None,
     ) -> None:
+        self.bankruptcy_cost = _as_cost(bankruptcy_cost)
         self.drift, self.volatility = (
             as_formula(drift, "drift"),
             as_formula(volatility, "volatility"),
@@ -178,4 +195,76 @@ class DiffusionFirm(Checked):
         return cls(cash_flow, _Growth(drift), spread, tax, bankruptcy_loss)
 
 
-AnyFirm = Firm | DiffusionFirm
+class RegimeFirm(Checked):
+    """A firm whose cash flow grows and varies at rates that switch with the state of the economy.
+
+    In regime i the cash flow x follows dx = drifts[i] x dt + volatilities[i] x dB. Coupons read
+    the cash flow. Results have a last axis of regimes, which says in which one the economy is
+    today. Each regime has its own default boundary, so a switch can bring on default at once. The
+    lenders then get the firm's unlevered value in the new regime, less that regime's loss.
+
+    Attributes:
+        cash_flow: A year's cash flow at today's pace, after tax.
+        drifts: Shape `(..., regimes)`. Its growth rates under the pricing measure.
+        volatilities: Shape `(..., regimes)`. Its volatilities, in proportion.
+        switching: Shape `(..., regimes, regimes)`. Row i and column j is the rate a year, under the
+            pricing measure, at which regime i gives way to regime j. The diagonal is ignored.
+        tax: The share of each coupon that is saved in tax.
+        bankruptcy_losses: Shape `(..., regimes)`. The share of the assets that is lost at default.
+        bankruptcy_cost: Money that is lost as well, as for a `Firm`.
+
+    Example:
+        >>> cyclical = psd.perpetual.RegimeFirm(
+        ...     5.0, drifts=[0.03, -0.02], volatilities=[0.2, 0.3], switching=[[0, 0.2], [0.5, 0]],
+        ...     tax=0.25, bankruptcy_losses=[0.25, 0.5],
+        ... )
+        >>> print(psd.perpetual.value(consol, cyclical, rate=0.06).debt.round(1))
+        [69.8 67.3]
+    """
+
+    cash_flow: Float[Array, "..."] = checked_field(POSITIVE)
+    drifts: Float[Array, "... regimes"] = checked_field(FINITE, own_axes=1)
+    volatilities: Float[Array, "... regimes"] = checked_field(POSITIVE, own_axes=1)
+    switching: Float[Array, "... regimes regimes"] = checked_field(FINITE, _RATES, own_axes=2)
+    tax: Float[Array, "..."] = checked_field(_TAX)
+    bankruptcy_losses: Float[Array, "... regimes"] = checked_field(SHARE, own_axes=1)
+    bankruptcy_cost: Callable[[Array], Array] | None = eqx.field()
+    # The regime today. It is set only while the results for each regime are being worked out.
+    _regime: Int[Array, "..."] | None = eqx.field()
+
+    def __init__(
+        self,
+        cash_flow: Numbers,
+        drifts: Numbers,
+        volatilities: Numbers,
+        switching: Numbers,
+        tax: Numbers,
+        bankruptcy_losses: Numbers,
+        bankruptcy_cost: Callable[[Array], Numbers] | None = None,
+    ) -> None:
+        self.bankruptcy_cost, self._regime = _as_cost(bankruptcy_cost), None
+        lists = {"volatilities": volatilities, "bankruptcy_losses": bankruptcy_losses}
+        set_fields(self, cash_flow=cash_flow, drifts=drifts, tax=tax, **lists)
+        count = self.drifts.shape[-1]
+        for name in lists:
+            if (length := getattr(self, name).shape[-1]) != count:
+                raise ValueError(f"There are {count} drifts, but {length} {name}.")
+        if (shape := as_floats(switching, "switching").shape)[-2:] != (count, count):
+            raise ValueError(f"{count} regimes need switching of {count} by {count}, not {shape}.")
+        set_fields(self, switching=switching)
+        warn_if_percent(self.volatilities, "volatilities", above=5.0)
+
+
+AnyFirm = Firm | DiffusionFirm | RegimeFirm
+
+
+def lost_in_default(firm: AnyFirm, assets: Array) -> Array:
+    """Return the money that bankruptcy takes from these assets, in the firm's regime."""
+    if isinstance(firm, RegimeFirm):
+        lost = firm.bankruptcy_losses[firm._regime] * assets
+    else:
+        lost = firm.bankruptcy_loss * assets
+    if firm.bankruptcy_cost is None:
+        return lost
+    cost, left = firm.bankruptcy_cost(assets), jnp.where(assets > lost, assets - lost, 0)
+    return lost + jnp.where(cost > left, left, cost)

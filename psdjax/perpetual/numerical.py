@@ -18,41 +18,47 @@ from psdjax.numerics.fd.stationary import solve_unguarded
 from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.roots import implicit_root, newton
 from psdjax.perpetual.coupons import Measure, Obligation
-from psdjax.perpetual.firm import AnyFirm, Firm
-from psdjax.perpetual.solver import AbstractSolver, Legs
+from psdjax.perpetual.firm import DiffusionFirm, Firm
+from psdjax.perpetual.solver import AbstractOneRegimeSolver, AbstractSolver, Legs
+
+
+def nodes_for(sketch: AbstractSolver, surveyed: mesh.Survey, cells: int) -> Array:
+    """Return nodes that are fine near today's state, the likely boundary and the coupon's steps."""
+    debt, firm, rate, states = sketch.debt, sketch.firm, sketch.rate, surveyed.states
+
+    # The shareholders default a little below the state where they start to pay in, and
+    # below the one where the assets stop covering the coupons for ever.
+    def in_trouble(x: Array) -> Array:
+        owed = (1 - firm.tax) * sketch.payment(x, x) / rate
+        return (sketch.net_flow(x, x) < 0) & (sketch.measure("assets", x) < owed)
+
+    troubled = jax.vmap(in_trouble)(states)
+    place = jnp.max(jnp.where(troubled, jnp.arange(states.size), 0))
+    likely = states[jnp.maximum(place - jnp.array([0, 3]), 0)]
+    likely = jnp.where(troubled.any(), likely, sketch.today)
+    breaks = debt.breaks(sketch, likely[1])
+    depths = mesh.interpolate(breaks, states, surveyed.foldings)
+    lowest = jnp.where(troubled.any(), likely[1], states[0])
+    matter = (breaks > lowest) & (jnp.abs(depths) < 25)
+    others = jnp.append(jnp.where(matter, breaks, sketch.today), sketch.today)
+    return mesh.place(surveyed, jnp.append(likely, others), cells)
 
 
 @dataclasses.dataclass(frozen=True)
-class Diffusive(AbstractSolver):
+class Diffusive(AbstractOneRegimeSolver):
     nodes: Array
     assets: fd.Stationary | None = None  # a DiffusionFirm's, as a function of its cash flow
 
     @classmethod
-    def meshed(cls, debt: Obligation, firm: AnyFirm, rate: Array, cells: int) -> "Diffusive":
+    def meshed(
+        cls, debt: Obligation, firm: Firm | DiffusionFirm, rate: Array, cells: int
+    ) -> "Diffusive":
         """With nodes that are fine around today's state and around the likely boundary."""
         draft = cls(debt, firm, rate, jnp.zeros(0))
 
         def choose_nodes() -> Array:
             surveyed = mesh.survey(draft.drift, draft.volatility, rate, draft.today)
-            states = surveyed.states
-            sketch = cls(debt, firm, rate, states)
-
-            # The shareholders default a little below the state where they start to pay in, and
-            # below the one where the assets stop covering the coupons for ever.
-            def in_trouble(x: Array) -> Array:
-                owed = (1 - firm.tax) * sketch.payment(x, x) / rate
-                return (sketch.net_flow(x, x) < 0) & (sketch.measure("assets", x) < owed)
-
-            troubled = jax.vmap(in_trouble)(states)
-            place = jnp.max(jnp.where(troubled, jnp.arange(states.size), 0))
-            likely = states[jnp.maximum(place - jnp.array([0, 3]), 0)]
-            likely = jnp.where(troubled.any(), likely, sketch.today)
-            breaks = debt.breaks(sketch, likely[1])
-            depths = mesh.interpolate(breaks, states, surveyed.foldings)
-            lowest = jnp.where(troubled.any(), likely[1], states[0])
-            matter = (breaks > lowest) & (jnp.abs(depths) < 25)
-            others = jnp.append(jnp.where(matter, breaks, sketch.today), sketch.today)
-            return mesh.place(surveyed, jnp.append(likely, others), cells)
+            return nodes_for(cls(debt, firm, rate, surveyed.states), surveyed, cells)
 
         nodes = held(choose_nodes)
         if isinstance(firm, Firm):

@@ -16,7 +16,7 @@ from psdjax.perpetual.boundary import Variant
 from psdjax.perpetual.claims import check_kinds, claims_of
 from psdjax.perpetual.closed_form import chance_of_reaching
 from psdjax.perpetual.coupons import FixedCoupon, Obligation, RatingCoupon
-from psdjax.perpetual.firm import AnyFirm, Firm
+from psdjax.perpetual.firm import AnyFirm, Firm, RegimeFirm
 
 _PROBABILITY = Range(lambda x: (x >= 1e-30) & (x < 1), "above 0 and below 1")
 
@@ -92,6 +92,8 @@ def credit_cliff(
     check_kinds(debt, firm)
     if not isinstance(debt, RatingCoupon):
         raise TypeError(f"debt must be a RatingCoupon, not {type(debt).__name__}.")
+    if isinstance(firm, RegimeFirm):
+        raise TypeError("A rating follows one default boundary, but a RegimeFirm has several.")
     before = FixedCoupon(debt.coupons[..., 0]) if before is None else before
     return _credit_cliff(debt, firm, as_floats(rate, "rate"), before, rounds)
 

@@ -2,14 +2,15 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from psdjax._status import Solution, Status, first_status
+from psdjax._status import Solution, Status, first_failure, first_status
 from psdjax.perpetual.coupons import Measure, Obligation
-from psdjax.perpetual.firm import AnyFirm, Firm
+from psdjax.perpetual.firm import AnyFirm, DiffusionFirm, Firm
 
 
 class Legs(NamedTuple):
@@ -20,6 +21,19 @@ class Legs(NamedTuple):
     coupons_slope: Array  # in the state, just above the boundary
     default_slope: Array
     error: Array  # of today's values, as a share of the assets
+    status: Array
+
+
+Payoff = Callable[[AnyFirm, Array], Array]
+"""What someone gets at default, from the firm (in the regime that it is then in) and its assets."""
+
+
+class Streams(NamedTuple):
+    """The value today of some coupons that are paid until default, and of some payoffs then."""
+
+    coupons: Array
+    payoffs: Array
+    error: Array  # as a share of the assets
     status: Array
 
 
@@ -65,12 +79,15 @@ class AbstractSolver(abc.ABC):
             else 1.0
         )
 
-    @abc.abstractmethod
-    def span(self, share: Array) -> Array:
-        """Maps 0 to 1 onto the states where a boundary is sought."""
+    def in_force(self, boundary: Array) -> Array:
+        """Return the boundary that applies today. A firm with regimes has one for each."""
+        return boundary
 
     @abc.abstractmethod
-    def legs(self, boundary: Array, discount: Array) -> Legs: ...
+    def streams(
+        self, boundary: Array, coupons: Sequence[Obligation], payoffs: Sequence[Payoff]
+    ) -> Streams:
+        """Value these coupons and payoffs, if the firm defaults at `boundary`."""
 
     @abc.abstractmethod
     def optimal_boundary(self) -> Solution:
@@ -86,3 +103,36 @@ class AbstractSolver(abc.ABC):
         """What the shareholders receive a year."""
         coupon = self.payment(state, boundary)
         return self.measure("cash_flow", state) - (1 - self.firm.tax) * coupon
+
+
+@dataclasses.dataclass(frozen=True)
+class AbstractOneRegimeSolver(AbstractSolver):
+    """A firm that can default only by diffusing down to one boundary, unless it does so today.
+
+    So its assets at default are known, and any payoff then is a multiple of one claim.
+    """
+
+    firm: Firm | DiffusionFirm
+
+    @abc.abstractmethod
+    def span(self, share: Array) -> Array:
+        """Maps 0 to 1 onto the states where a boundary is sought."""
+
+    @abc.abstractmethod
+    def legs(self, boundary: Array, discount: Array) -> Legs:
+        """Value the coupons, and 1 paid at default, at this discount rate."""
+
+    def assets_at_default(self, boundary: Array) -> Array:
+        return self.measure("assets", jnp.where(self.today > boundary, boundary, self.today))
+
+    def streams(
+        self, boundary: Array, coupons: Sequence[Obligation], payoffs: Sequence[Payoff]
+    ) -> Streams:
+        each = [dataclasses.replace(self, debt=x).legs(boundary, self.rate) for x in coupons]
+        assets = self.assets_at_default(boundary)
+        return Streams(
+            jnp.stack([legs.coupons for legs in each]),
+            jnp.array([payoff(self.firm, assets) for payoff in payoffs]) * each[0].default,
+            jnp.stack([legs.error for legs in each]).max(),
+            first_failure(*(legs.status for legs in each)),
+        )

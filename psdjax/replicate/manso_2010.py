@@ -43,7 +43,7 @@ def _screening() -> dict[tuple[str, str], Any]:
     )
     found = {("6", "intercept"): menu.sensitive.intercept, ("6", "slope"): menu.sensitive.slope}
     for name, drift in (("low", 0.0), ("high", 0.02)):
-        firm = Firm(5 / (rate - drift), drift, tax=0.0, **market)
+        firm = Firm(5 / (rate - drift), drift, market["volatility"], 0.0, market["bankruptcy_loss"])
         # The contract reads cash flow, and calls it the assets that a high-growth firm would have.
         slope = menu.sensitive.slope * (rate - drift) / (rate - 0.02)
         sensitive = perpetual.LinearCoupon(menu.sensitive.intercept, slope)

@@ -2,5 +2,6 @@
 
 from psdjax.term.claims import Claims, value
 from psdjax.term.financing import coupon_shift
+from psdjax.term.terms import IntegralEquation
 
-__all__ = ["Claims", "coupon_shift", "value"]
+__all__ = ["Claims", "IntegralEquation", "coupon_shift", "value"]

@@ -6,17 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from psdjax._status import Result, Status, failed, first_failure, first_status
-from psdjax.numerics import FiniteDifference, fd
+from psdjax._status import Result, failed
 from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, as_floats
 from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.numerics.solvers.roots import find_root
-from psdjax.perpetual.claims import check_kinds
 from psdjax.perpetual.coupons import Obligation
-from psdjax.perpetual.firm import AnyFirm, Firm
-from psdjax.term.model import Model, Terms, annuity
-
-_TOLERANCE = 5e-3
+from psdjax.perpetual.firm import AnyFirm
+from psdjax.term.methods import by_best_method, valued
+from psdjax.term.terms import Method, Terms, annuity
 
 
 class Claims(Result):
@@ -57,7 +54,7 @@ def value(
     maturity: Numbers,
     principal: Numbers,
     *,
-    method: FiniteDifference | None = None,
+    method: Method | None = None,
 ) -> Claims:
     """Value a firm's debt and equity, where the shareholders default when it suits them.
 
@@ -70,7 +67,9 @@ def value(
         rate: The risk-free rate: a decimal a year, continuously compounded.
         maturity: In years.
         principal: What is due then, in money.
-        method: By default `FiniteDifference(cells=256, steps=32, tolerance=5e-3)`.
+        method: By default `IntegralEquation()`, whose results are smooth in the inputs; and
+            wherever that does not apply or fails,
+            `psd.FiniteDifference(cells=256, steps=32, tolerance=5e-3)`.
 
     Returns:
         `Claims`, in money.
@@ -80,44 +79,20 @@ def value(
         >>> print(f"{claims.debt:.2f} {claims.equity:.2f} {claims.default_boundary:.1f}")
         65.47 40.84 34.7
     """
-    check_debt(debt, firm)
-    return _value(debt, firm, as_floats(rate, "rate"), Terms(maturity, principal, method))
-
-
-def check_debt(debt: Obligation, firm: AnyFirm) -> None:
-    check_kinds(debt, firm)
-    if debt.is_circular:
-        raise ValueError(
-            "This coupon depends on the default boundary, which moves as maturity nears. Give its "
-            "thresholds outright, as RatingCoupon.frozen does."
-        )
+    terms = Terms(maturity, principal, method)
+    return by_best_method(_value, debt, firm, terms, as_floats(rate, "rate"))
 
 
 @for_batches_of_any_size
 @jax.jit
-def _value(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Claims:
+def _value(debt: Obligation, firm: AnyFirm, terms: Terms, rate: Array) -> Claims:
     return solve_each(_claims, debt=debt, firm=firm, rate=rate, terms=terms)
 
 
-def standing(model: Model, found: fd.Evolution) -> tuple[Array, Array]:
-    """The status, and the error of the equity or the debt, whichever is greater."""
-    today = model.scales.today
-    error = lax.stop_gradient(jnp.maximum(found.value.error(today), found.claims[0].error(today)))
-    allowed = (model.terms.method.tolerance or _TOLERANCE) * abs(model.assets(today))
-    rough = first_status({Status.INACCURATE: ~(error <= allowed)})
-    return first_failure(model.status, found.status, rough), error
-
-
 def _claims(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Claims:
-    model = Model.of(debt, firm, rate, terms)
-    found = model.solved()
-    assert found.lower is not None
-    assert found.times is not None
-    equity = model.today(found.value, found.lower[0], jnp.zeros_like)
-    worth = model.today(found.claims[0], found.lower[0], model.recovered)
-    chance = model.today(found.claims[1], found.lower[0], jnp.ones_like)
-    status, error = standing(model, found)
-    boundaries = jnp.maximum(found.lower, 0) if isinstance(firm, Firm) else found.lower
+    status, equity, worth, chance, times, boundaries, coupon, error = valued(
+        debt, firm, rate, terms
+    )
     return Claims(
         status=status,
         debt=worth,
@@ -125,22 +100,20 @@ def _claims(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Claim
         firm=worth + equity,
         default_boundary=boundaries[0],
         default_probability=chance + lax.stop_gradient(jnp.clip(chance, 0, 1) - chance),
-        credit_spread=_yield(model, worth, failed(status)) - rate,
-        times=found.times,
+        credit_spread=_yield(coupon, terms, worth, failed(status)) - rate,
+        times=times,
         boundaries=boundaries,
         error=error,
     )
 
 
-def _yield(model: Model, worth: Array, skip: Array) -> Array:
-    coupon, maturity = model.coupon(model.scales.today), model.terms.maturity
-    scale = lax.stop_gradient(1 / maturity)
+def _yield(coupon: Array, terms: Terms, worth: Array, skip: Array) -> Array:
+    """Return the rate at which this coupon until maturity, and the principal, have this worth."""
+    scale = lax.stop_gradient(1 / terms.maturity)
 
     def excess(flat: Array) -> Array:
-        promised = coupon * annuity(flat, maturity) + model.terms.principal * jnp.exp(
-            -flat * maturity
-        )
-        return jnp.arcsinh(promised / worth - 1)
+        repaid = terms.principal * jnp.exp(-flat * terms.maturity)
+        return jnp.arcsinh((coupon * annuity(flat, terms.maturity) + repaid) / worth - 1)
 
     root = find_root(excess, lambda share: scale * jnp.sinh(14 * share - 3), cells=7, skip=skip)
     return jnp.where(failed(root.status), jnp.nan, root.value)

@@ -6,7 +6,6 @@ from jax import lax
 from jaxtyping import Array
 
 from psdjax._status import Solution, Status, failed, first_failure, first_status
-from psdjax.numerics import FiniteDifference
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import POSITIVE, checked
 from psdjax.numerics.runtime.jaxprs import held
@@ -14,8 +13,10 @@ from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm
-from psdjax.term.claims import check_debt, standing
-from psdjax.term.model import Model, Terms, annuity
+from psdjax.term.methods import by_best_method, riskless, valued
+from psdjax.term.terms import IntegralEquation, Method, Terms, Valuation, annuity, standing
+
+_CELLS = 8  # in which the range of shifts is searched
 
 
 def coupon_shift(
@@ -26,7 +27,7 @@ def coupon_shift(
     principal: Numbers,
     *,
     amount: Numbers | None = None,
-    method: FiniteDifference | None = None,
+    method: Method | None = None,
 ) -> Solution:
     """What to add to the coupon, in every state, for the debt to be issued at par.
 
@@ -45,41 +46,47 @@ def coupon_shift(
         >>> print(f"{psd.term.coupon_shift(consol, firm, 0.06, 7.0, principal=70.0).value:.2f}")
         0.93
     """
-    check_debt(debt, firm)
     terms = Terms(maturity, principal, method)
     wanted = checked(principal if amount is None else amount, "amount", POSITIVE)
-    return _coupon_shift(debt, firm, as_floats(rate, "rate"), terms, wanted)
+    return by_best_method(_coupon_shift, debt, firm, terms, as_floats(rate, "rate"), wanted)
 
 
 @for_batches_of_any_size
 @jax.jit
 def _coupon_shift(
-    debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms, amount: Array
+    debt: Obligation, firm: AnyFirm, terms: Terms, rate: Array, amount: Array
 ) -> Solution:
     return solve_each(_shift, debt=debt, firm=firm, rate=rate, terms=terms, amount=amount)
 
 
 def _shift(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms, amount: Array) -> Solution:
-    def solved(shift: Array) -> tuple[Array, Array]:
-        model = Model.of(debt.shifted(shift), firm, rate, terms)
-        found = model.solved(with_chance=False)
-        assert found.lower is not None
-        worth = model.today(found.claims[0], found.lower[0], model.recovered)
-        return worth / amount - 1, standing(model, found)[0]
+    def valued_with(shift: Array) -> Valuation:
+        return valued(debt.shifted(shift), firm, rate, terms)
 
-    model = Model.of(debt, firm, rate, terms)
-    status = first_status({Status.INVALID: ~POSITIVE.holds(amount)}, model.status)
+    is_valid = POSITIVE.holds(amount)
+    status = first_status({Status.INVALID: ~is_valid}, standing(debt, firm, rate, terms))
     # Start where the debt, if it could not default, would be worth a little less than the amount.
     unit = lax.stop_gradient(amount / annuity(rate, terms.maturity))
-    start = held(lambda: unit * (0.98 - model.riskless() / amount))
+    start = held(lambda: unit * (0.98 - riskless(debt, firm, rate, terms) / amount))
+
+    def span(share: Array) -> Array:
+        return start + unit * jnp.expm1(4 * share) / 12
+
     root = find_root(
-        lambda shift: solved(shift)[0],
-        lambda share: start + unit * jnp.expm1(4 * share) / 12,
-        cells=8,
+        lambda shift: valued_with(shift).debt / amount - 1,
+        span,
+        cells=_CELLS,
         skip=failed(status),
         counts=False,
         noise=1e-7,
     )
-    reached = first_status({Status.PAST_CAPACITY: root.status == Status.NO_ROOT}, root.status)
-    sound = held(lambda: solved(root.value)[1])
-    return Solution(first_failure(status, reached, sound), root.value)
+    is_missing = root.status == Status.NO_ROOT
+    checked_shifts = root.value[None]
+    if isinstance(terms.method, IntegralEquation):
+        # The amount is past capacity only if the method worked at every shift on the way there.
+        on_the_way = span(jnp.linspace(0, 1, _CELLS + 1))
+        checked_shifts = jnp.where(is_missing, on_the_way, root.value)
+    sound = held(lambda: jax.vmap(lambda x: valued_with(x).status)(checked_shifts))
+    reached = first_status({Status.PAST_CAPACITY: is_missing}, root.status)
+    doubts = sound if isinstance(terms.method, IntegralEquation) else ()
+    return Solution(first_failure(status, *doubts, reached, *sound), root.value)

@@ -174,7 +174,16 @@ def check_terms(bond: object, firm: object, repayment: str) -> bool:
     if not isinstance(bond, Bond) or not isinstance(firm, Firm):
         kinds = f"{type(bond).__name__} and {type(firm).__name__}"
         raise TypeError(f"Expected a bond with a trigger and a perpetual.Firm, not {kinds}.")
+    check_bankruptcy(firm)
     return is_floating(repayment)
+
+
+def check_bankruptcy(firm: Firm) -> None:
+    if firm.bankruptcy_cost is not None:
+        raise ValueError(
+            "Bhanot and Mello's model loses a fixed share of the assets at default. Give the firm "
+            "a bankruptcy_loss, and no bankruptcy_cost."
+        )
 
 
 def optional_amount(amount: Numbers | None) -> Array | None:

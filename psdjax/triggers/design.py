@@ -19,7 +19,7 @@ from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual import Firm
 from psdjax.perpetual.financing import leland_coupon
 from psdjax.triggers.bonds import Prepayment
-from psdjax.triggers.claims import standing
+from psdjax.triggers.claims import check_bankruptcy, standing
 from psdjax.triggers.par import Repayment, is_floating
 from psdjax.triggers.risk import at_volatility, checked_risks, ordered
 from psdjax.triggers.stages import Market
@@ -90,6 +90,7 @@ def optimal_trigger(
     """
     if not isinstance(firm, Firm):
         raise TypeError(f"Expected a perpetual.Firm, not {type(firm).__name__}.")
+    check_bankruptcy(firm)
     risks = checked_risks(low, high)
     return _optimal_trigger(firm, as_floats(rate, "rate"), *risks, is_floating(repayment))
 

@@ -7,8 +7,19 @@ Each call solves one problem, whose functions may close over any parameters. Use
 from psdjax.numerics.fd.evolution import Evolution
 from psdjax.numerics.fd.interpolant import Interpolant
 from psdjax.numerics.fd.mesh import natural_nodes
-from psdjax.numerics.fd.problem import Claim, Equation, Far, Interval, Slope, Stop, Timed, Value
-from psdjax.numerics.fd.stationary import Stationary, solve
+from psdjax.numerics.fd.problem import (
+    Claim,
+    Equation,
+    Far,
+    Interval,
+    Poisson,
+    Slope,
+    Stop,
+    Timed,
+    Value,
+)
+from psdjax.numerics.fd.solving import solve
+from psdjax.numerics.fd.stationary import Stationary
 from psdjax.numerics.fd.stepping import step_back
 
 Curve = Interpolant  # its name in the first release
@@ -21,6 +32,7 @@ __all__ = [
     "Far",
     "Interpolant",
     "Interval",
+    "Poisson",
     "Slope",
     "Stationary",
     "Stop",

@@ -30,7 +30,7 @@ class Interpolant(Legible, eqx.Module):
     def _locate(self, x: ArrayLike) -> tuple[Array, Array, Array]:
         """The cell that holds x, its width, and how far along it x is."""
         if self.nodes.ndim != 1:
-            raise ValueError("This is a batch of curves; evaluate it under jax.vmap.")
+            raise ValueError("This is a batch of curves; index it, or evaluate it under jax.vmap.")
         x = jnp.asarray(x, self.nodes.dtype)
         last = jnp.sum(self.nodes < self.nodes[-1], dtype=jnp.int32) - 1
         cell = jnp.clip(jnp.searchsorted(self.nodes, x, "right", method="compare_all") - 1, 0, last)
@@ -53,6 +53,11 @@ class Interpolant(Legible, eqx.Module):
     def slope(self, x: ArrayLike) -> Array:
         x = jnp.asarray(x, self.nodes.dtype)
         return jax.jvp(self.__call__, (x,), (jnp.ones_like(x),))[1]
+
+    def curvature(self, x: ArrayLike) -> Array:
+        """Return the second derivative. Where it jumps, at a node, this is the one just above."""
+        x = jnp.asarray(x, self.nodes.dtype)
+        return jax.jvp(self.slope, (x,), (jnp.ones_like(x),))[1]
 
     def error(self, x: ArrayLike) -> Array:
         """An estimate of the absolute error: that of the nearest nodes, and of interpolating."""

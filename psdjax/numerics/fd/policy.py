@@ -22,7 +22,8 @@ from psdjax.numerics.fd.problem import (
     Stop,
     Value,
     evaluate,
-    given_at,
+    given_of,
+    with_derivatives,
 )
 from psdjax.numerics.fd.sweep import (
     FINEST,
@@ -61,12 +62,7 @@ class Problem(NamedTuple):
         """The payoff on stopping and its first two derivatives, at each of `x`."""
         condition = self.conditions[side]
         assert isinstance(condition, Stop)
-
-        def value(x: Array) -> Array:
-            return evaluate(condition.payoff, x)
-
-        slope = jax.jacfwd(value)
-        return jax.vmap(lambda x: (value(x), slope(x), jax.jacfwd(slope)(x)))(x)
+        return with_derivatives(condition.payoff, x)
 
     @property
     def stopping_sides(self) -> list[int]:
@@ -87,8 +83,11 @@ def chosen(policy: Policy, x: Array) -> Array:
     return policy.choices[jnp.sum(x > policy.switches)]
 
 
-def _merged(nodes: Array, extra: Array) -> Array:
-    """Both in order. Counting beats XLA's sort when one list is short and the other sorted."""
+def merged(nodes: Array, extra: Array) -> tuple[Array, Array]:
+    """Return the rising `nodes` with the `extra` ones among them, and the index of each of those.
+
+    Counting beats XLA's sort when one list is short and the other is sorted already.
+    """
     # A cell too narrow to have a middle would not know which side of a jump it is on.
     room = lax.stop_gradient(jnp.pad(jnp.where(nodes[1:-1] > nodes[0], jnp.diff(nodes)[1:], 0), 1))
     crowded = (jnp.abs(nodes[:, None] - extra[None]) < 1e-3 * room[:, None]).any(1)
@@ -99,7 +98,8 @@ def _merged(nodes: Array, extra: Array) -> Array:
     index = jnp.arange(nodes.size + extra.size)[:, None]
     is_extra = places[None] == index
     from_nodes = nodes[jnp.minimum(index[:, 0] - (places[None] < index).sum(1), nodes.size - 1)]
-    return jnp.where(is_extra.any(1), jnp.where(is_extra, extra[None], 0).sum(1), from_nodes)
+    from_extra = jnp.where(is_extra, extra[None], 0).sum(1)
+    return jnp.where(is_extra.any(1), from_extra, from_nodes), places
 
 
 def _start(
@@ -108,10 +108,10 @@ def _start(
     """The widths and first relations of the sweep from one end."""
     condition, widths = problem.conditions[side], jnp.diff(nodes)
     zero, one = jnp.zeros_like(nodes[0]), jnp.ones_like(nodes[0])
-    if isinstance(condition, Value):
-        return (widths, widths), (Relation(one, zero, zero + given_at(condition)),) * 2
-    if isinstance(condition, Slope):
-        return (widths, widths), (Relation(zero, one, zero + given_at(condition)),) * 2
+    if isinstance(condition, Value | Slope):
+        weights = (one, zero) if isinstance(condition, Value) else (zero, one)
+        given = evaluate(given_of(condition), nodes[-side])
+        return (widths, widths), (Relation(*weights, given),) * 2
 
     def beyond(end: Array) -> Array:
         return jnp.where(nodes[1:] <= end if side == LOWER else nodes[:-1] >= end, 0, widths)
@@ -135,7 +135,7 @@ def value_of(problem: Problem, policy: Policy) -> Valued:
 
     free = [policy.ends[side, None] for side in problem.stopping_sides]
     extra = jnp.concatenate([problem.equation.jumps_within(problem.nodes), policy.switches, *free])
-    nodes = _merged(problem.nodes, extra) if extra.size else problem.nodes
+    nodes = merged(problem.nodes, extra)[0] if extra.size else problem.nodes
     systems = sample(system, nodes)
     up, down = (
         sweep(systems, *_start(problem, policy, side, nodes, system), downwards=side == UPPER)
@@ -164,10 +164,16 @@ def value_of(problem: Problem, policy: Policy) -> Valued:
     return Valued(curve, points, at_points, (down, up), well_posed)
 
 
+def passive_policy(problem: Problem, switches: int = 0) -> Policy:
+    """Return the policy that never stops and keeps to the first control, with spare switches."""
+    ends = problem.nodes[jnp.array([0, -1])]
+    spare = jnp.full(switches, ends[UPPER])
+    return Policy(ends, jnp.zeros(2, bool), spare, jnp.zeros(switches + 1, int))
+
+
 def value_between_ends(problem: Problem) -> Valued:
     """`value_of` for a problem with nothing to choose."""
-    ends = problem.nodes[jnp.array([0, -1])]
-    return value_of(problem, Policy(ends, jnp.zeros(2, bool), jnp.zeros(0), jnp.zeros(1, int)))
+    return value_of(problem, passive_policy(problem))
 
 
 def value_if_reflected(valued: Valued, side: int, slope: Array) -> Array:

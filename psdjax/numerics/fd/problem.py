@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from psdjax.numerics.arrays.conversion import Numbers
 
@@ -70,6 +71,47 @@ def evaluate(coefficient: Coefficient, x: Array, *control: Array) -> Array:
     return jnp.asarray(value, x.dtype)
 
 
+@dataclasses.dataclass(frozen=True)
+class Poisson:
+    """A shock that arrives at random times, and moves the state at once to another place.
+
+    Attributes:
+        rate: How many arrive in a year, on average. It takes the same arguments as the equation's
+            other coefficients.
+        to: The state just after the shock: a smooth function `to(x)`, or `to(x, size)` if the
+            shock has `sizes`.
+        sizes: The sizes that a shock can have, along the first axis. For a continuous
+            distribution, give the points of a quadrature rule.
+        chances: The probability of each size. They add up to 1, and are equal by default.
+
+    Example:
+        >>> crash = fd.Poisson(0.1, lambda x, fall: (1 - fall) * x, [0.2, 0.5], [0.75, 0.25])
+    """
+
+    rate: Coefficient
+    to: Callable[..., ArrayLike]
+    sizes: Numbers | None = None
+    chances: Numbers | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.to):
+            raise TypeError("to must be a function of the state, such as lambda x: 0.5 * x.")
+        count = 1 if self.sizes is None else len(jnp.asarray(self.sizes))
+        if self.chances is not None and jnp.shape(jnp.asarray(self.chances)) != (count,):
+            raise ValueError(f"chances must be a list with one entry for each of {count} sizes.")
+
+    def destinations(self, x: Array) -> Array:
+        """Return the state after a shock of each size, from one state."""
+        if self.sizes is None:
+            return evaluate(self.to, x)[None]
+        return jax.vmap(lambda size: evaluate(self.to, x, size))(jnp.asarray(self.sizes, x.dtype))
+
+    def probabilities(self, dtype: DTypeLike) -> Array:
+        """Return the probability of each of the `destinations`."""
+        count = 1 if self.sizes is None else len(jnp.asarray(self.sizes))
+        return jnp.asarray([1 / count] * count if self.chances is None else self.chances, dtype)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Equation:
     """½ volatility² u'' + drift u' − discount u + flow = 0, or its maximum over `controls`.
@@ -85,6 +127,8 @@ class Equation:
             outside the nodes. Derivatives in a jump's position come only from here.
         controls: The choices open at each state: a list of them along the first axis, or an
             `Interval`. Coefficients then take `(x, control)`.
+        shocks: `Poisson` shocks to the state, for `solve`. Each adds rate × (the expected u after
+            the shock − u) to the left side.
 
     Example:
         >>> equation = fd.Equation(drift=0.0, volatility=1.0, discount=0.5, flow=1.0)
@@ -96,6 +140,7 @@ class Equation:
     flow: Coefficient = 0.0
     jumps: Numbers = ()
     controls: Numbers | Interval | None = None
+    shocks: Sequence[Poisson] = ()
 
     def at(self, x: Array, *control: Array) -> tuple[Array, ...]:
         """Drift, volatility, discount and flow at one state."""
@@ -116,13 +161,14 @@ class Value:
     """u is given at this end.
 
     Attributes:
-        value: In the unit of u. In `step_back` it may be `Timed`.
+        value: In the unit of u. In `step_back` it may be `Timed`. In `solve` it may be a function
+            of the state, which then also says what is paid when a shock overshoots the end.
 
     Example:
         >>> knocked_out = fd.Value(0.0)
     """
 
-    value: ArrayLike | Timed
+    value: Coefficient
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,7 +217,7 @@ class Claim:
     """What someone else receives, while the holder stops and steers as suits the holder.
 
     Attributes:
-        terminal: At the horizon, as a function of the state.
+        terminal: At the horizon, as a function of the state. `solve` ignores it.
         flow: A year. It takes the same arguments as the equation's.
         stop: When the holder stops, as a smooth function of the state.
         discount: If it is not the equation's. At 0 the claim's value is an expectation.
@@ -179,10 +225,10 @@ class Claim:
         upper: The condition at the last.
 
     Example:
-        >>> chance_of_stopping = fd.Claim(terminal=0.0, stop=1.0, discount=0.0)
+        >>> chance_of_stopping = fd.Claim(stop=1.0, discount=0.0)
     """
 
-    terminal: Coefficient
+    terminal: Coefficient = 0.0
     flow: Coefficient = 0.0
     stop: Coefficient = 0.0
     discount: Coefficient | None = None
@@ -190,14 +236,33 @@ class Claim:
     upper: Fixed = Far()
 
 
+def given_of(condition: Fixed) -> Coefficient:
+    """Return the value or the slope that an end is given. A far end is given no curvature."""
+    if isinstance(condition, Far):
+        return 0.0
+    return condition.value if isinstance(condition, Value) else condition.slope
+
+
 def given_at(condition: Value | Slope, time: Array | None = None) -> ArrayLike:
-    """The value or the slope that an end is given."""
-    given = condition.value if isinstance(condition, Value) else condition.slope
+    """Return the number that an end is given at one time, in a problem that has a horizon."""
+    given = given_of(condition)
+    if callable(given):
+        raise TypeError("In step_back an end is given a number, or a Timed function of time.")
     if not isinstance(given, Timed):
         return given
     if time is None:
         raise TypeError("A stationary problem cannot depend on time. Use step_back.")
     return given.fn(time)
+
+
+def with_derivatives(payoff: Coefficient, x: Array) -> tuple[Array, Array, Array]:
+    """Return a payoff and its first two derivatives, at each state of the list `x`."""
+
+    def value(x: Array) -> Array:
+        return evaluate(payoff, x)
+
+    slope = jax.jacfwd(value)
+    return jax.vmap(lambda x: (value(x), slope(x), jax.jacfwd(slope)(x)))(x)
 
 
 def check_controls(equation: Equation) -> None:

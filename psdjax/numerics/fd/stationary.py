@@ -1,5 +1,8 @@
 """Stationary problems: boundary values, optimal stopping and control, by policy iteration."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,28 +10,32 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from psdjax._status import Result, Status, first_status
-from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, select
+from psdjax.numerics.arrays.conversion import OWN_AXES, select
 from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.fd import policy as policies
 from psdjax.numerics.fd import steering
 from psdjax.numerics.fd.interpolant import Interpolant
-from psdjax.numerics.fd.policy import LOWER, UPPER, Policy, Problem, Valued, cell_ends, value_of
+from psdjax.numerics.fd.policy import (
+    LOWER,
+    UPPER,
+    Policy,
+    Problem,
+    Valued,
+    cell_ends,
+    passive_policy,
+    value_of,
+)
 from psdjax.numerics.fd.problem import (
-    Condition,
-    Equation,
     Far,
     Interval,
-    check_controls,
-    checked_nodes,
 )
 from psdjax.numerics.fd.sweep import extrapolate, trimmed_cells
 from psdjax.numerics.runtime.derivatives import partial_jvp, with_derivative
-from psdjax.numerics.runtime.failure import guarded_solve
 from psdjax.numerics.runtime.jaxprs import held, hoist
 
 
 class Stationary(Result):
-    """The solution of a stationary problem.
+    """The solution of a stationary problem. With regimes it is a batch, with an element for each.
 
     Attributes:
         value: The solution: `value(x)`, `value.slope(x)` and `value.error(x)`.
@@ -39,6 +46,8 @@ class Stationary(Result):
         iterations: The number of policies tried.
         policy: With controls: the best at each of the nodes that were given. With an `Interval`
             there are no `switches`.
+        claims: The value of each of `claims`, as `value` is the holder's.
+        unknowns: The values of the `unknowns` that meet the conditions.
         status: A `Status` code.
     """
 
@@ -49,75 +58,57 @@ class Stationary(Result):
     choices: Int[Array, "*batch stretches"]
     iterations: Int[Array, "*batch"]
     policy: Float[Array, "..."] | None = eqx.field(default=None, metadata={OWN_AXES: 1})
+    claims: tuple[Interpolant, ...] = eqx.field(default=(), repr=False)
+    unknowns: Any = None
 
 
-def solve(
-    equation: Equation,
-    nodes: Numbers,
-    *,
-    lower: Condition = Far(),  # noqa: B008 (frozen)
-    upper: Condition = Far(),  # noqa: B008
-    max_switches: int = 4,
-    max_iterations: int = 40,
-) -> Stationary:
-    """Solve a stationary equation between the first and the last of `nodes`.
+class Improvement(NamedTuple):
+    """The outcome of one round of policy iteration, or of the last of many."""
 
-    Jumps, free boundaries and switches of control are added to the nodes, wherever they fall.
-    Their derivatives come from the implicit function theorem, and not from the iterations.
-
-    Args:
-        equation: What holds between the ends.
-        nodes: Rising states, spaced as you like. `natural_nodes` chooses them.
-        lower: The condition at the first node: `Value`, `Slope`, `Far` or `Stop`.
-        upper: The condition at the last.
-        max_switches: The most changes of control that the best policy may need. For an `Interval`
-            it is the most places at which the control meets a limit that get a node.
-        max_iterations: The most policies to try.
-
-    Returns:
-        A `Stationary`.
-
-    Example:
-        >>> equation = fd.Equation(drift=0.0, volatility=1.0, discount=0.5, flow=1.0)
-        >>> found = fd.solve(equation, jax.numpy.linspace(0, 20, 41), lower=fd.Value(0.0))
-        >>> print(f"{found.value(1.0):.4f}")  # 2 (1 − 1/e)
-        1.2642
-    """
-    problem = Problem(equation, checked_nodes(nodes), (lower, upper))
-    if not all(isinstance(condition, Condition) for condition in problem.conditions):
-        raise TypeError("lower and upper must each be a Value, a Slope, Far() or a Stop.")
-    check_controls(equation)
-    return guarded_solve(lambda: solve_unguarded(problem, max_switches, max_iterations))
+    policy: Policy
+    is_settled: Array  # whether the policy has stopped changing
+    fits: Array  # whether a policy with so few boundaries and switches can be the best
 
 
 def solve_unguarded(
     problem: Problem, max_switches: int = 4, max_iterations: int = 40
 ) -> Stationary:
-    """`solve`, for a caller that marks failures itself: only the status shows them."""
+    """Solve one equation that has no shocks. A failure shows only in the status."""
     if isinstance(problem.equation.controls, Interval):
         return _over_interval(problem, max_switches, max_iterations)
-    count = 0 if problem.equation.controls is None else max_switches
-    ends = problem.nodes[jnp.array([0, -1])]
-    policy = Policy(ends, jnp.zeros(2, bool), jnp.full(count, ends[1]), jnp.zeros(count + 1, int))
-    iterations, converged, fits = jnp.int32(1), jnp.array(True), jnp.array(True)
-    if count or problem.stopping_sides:
-        best, iterations, converged, fits = held(lambda: _iterate(problem, policy, max_iterations))
-        policy = _with_derivatives(problem, best)
 
-    valued = value_of(problem, policy)
+    def improve(policy: Policy) -> Improvement:
+        return improved(problem, policy, value_of(problem, policy))
+
+    def optimality(policy: Policy) -> tuple[Array, Array]:
+        valued, mismatches = value_of(problem, policy), {}
+        for side in problem.stopping_sides:
+            at_nodes, _ = extrapolate(policies.pasting(problem, valued, side)[0])
+            mismatches[side] = at_nodes[jnp.sum(valued.curve.nodes <= policy.ends[side]) - 1]
+        return optimality_conditions(problem, policy, valued.curve, mismatches)
+
+    start = passive_policy(problem, 0 if problem.equation.controls is None else max_switches)
+    best, iterations = best_policy(problem, start, improve, optimality, max_iterations)
+    valued = value_of(problem, best.policy)
     outcomes = {
-        Status.ILL_POSED: ~valued.well_posed | _outgrows_discount(problem, policy),
-        Status.SEVERAL_REGIONS: ~fits,
-        Status.NOT_CONVERGED: ~converged,
+        Status.ILL_POSED: ~valued.well_posed | _outgrows_discount(problem, best.policy),
+        Status.SEVERAL_REGIONS: ~best.fits,
+        Status.NOT_CONVERGED: ~best.is_settled,
     }
-    status = first_status(outcomes, held(lambda: _verify_stopping(problem, policy, valued)))
+    status = first_status(outcomes, held(lambda: verify_stopping(problem, best.policy, valued)))
+    return as_result(problem, best.policy, status, valued.curve, iterations)
+
+
+def as_result(
+    problem: Problem, policy: Policy, status: Array, value: Interpolant, iterations: Array
+) -> Stationary:
+    """Return the result that describes this policy to the user."""
     lower, upper = jnp.where(policy.stops, policy.ends, jnp.array([-jnp.inf, jnp.inf]))
-    switches = jnp.where(policy.switches < ends[1], policy.switches, jnp.inf)
+    switches = jnp.where(policy.switches < problem.nodes[-1], policy.switches, jnp.inf)
     chosen = None
-    if count:
+    if policy.switches.size:
         (chosen,) = problem.control(jax.vmap(policies.chosen, (None, 0))(policy, problem.nodes))
-    found = lower, upper, switches, policy.choices, iterations, chosen
-    return Stationary(status, valued.curve, *found)
+    return Stationary(status, value, lower, upper, switches, policy.choices, iterations, chosen)
 
 
 def _over_interval(problem: Problem, most_kinks: int, most: int) -> Stationary:
@@ -133,68 +124,85 @@ def _over_interval(problem: Problem, most_kinks: int, most: int) -> Stationary:
     return replaced(found, status=status, iterations=count, policy=interval.at(shares))
 
 
-def _iterate(problem: Problem, start: Policy, most: int) -> tuple[Policy, Array, Array, Array]:
-    eps = jnp.finfo(problem.nodes.dtype).eps
+def improved(problem: Problem, old: Policy, valued: Valued) -> Improvement:
+    """Return the policy that is best against the value of the `old` one."""
+    new, fits, eps = old, jnp.array(True), jnp.finfo(problem.nodes.dtype).eps
+    for side in problem.stopping_sides:
+        end, stops = policies.better_end(problem, new, valued, side)
+        new = new._replace(ends=new.ends.at[side].set(end), stops=new.stops.at[side].set(stops))
+    if old.switches.size:
+        switches, choices, fits = policies.better_controls(problem, old, valued)
+        new = new._replace(switches=switches, choices=choices)
 
-    def improve(state: tuple) -> tuple:
-        old, count, *_ = state
-        new, valued, fits = old, value_of(problem, old), jnp.array(True)
-        for side in problem.stopping_sides:
-            end, stops = policies.better_end(problem, new, valued, side)
-            new = new._replace(ends=new.ends.at[side].set(end), stops=new.stops.at[side].set(stops))
-        if old.switches.size:
-            switches, choices, fits = policies.better_controls(problem, old, valued)
-            new = new._replace(switches=switches, choices=choices)
-
-        # Newton's steps square the error; the switches' only shrink it.
-        before, after = (jnp.concatenate([x.ends, x.switches]) for x in (old, new))
-        widths = jax.vmap(_width_at, (None, 0))(problem.nodes, after)
-        tolerance = eps ** (0.45 if old.switches.size else 0.3) * widths
-        still = jnp.abs(after - before) <= tolerance + 4 * eps * jnp.abs(after)
-        same = (new.choices == old.choices).all() & (new.stops == old.stops).all()
-        return new, count + 1, (still.all() & same) | jnp.isnan(after).any(), fits
-
-    first = (start, jnp.int32(0), jnp.array(False), jnp.array(True))
-    return lax.while_loop(lambda state: ~state[2] & (state[1] < most), improve, first)
+    # Newton's steps square the error; the switches' only shrink it.
+    before, after = (jnp.concatenate([x.ends, x.switches]) for x in (old, new))
+    widths = jax.vmap(_width_at, (None, 0))(problem.nodes, after)
+    tolerance = eps ** (0.45 if old.switches.size else 0.3) * widths
+    still = jnp.abs(after - before) <= tolerance + 4 * eps * jnp.abs(after)
+    same = (new.choices == old.choices).all() & (new.stops == old.stops).all()
+    return Improvement(new, (still.all() & same) | jnp.isnan(after).any(), fits)
 
 
-def _with_derivatives(problem: Problem, best: Policy) -> Policy:
-    """The best policy, its points moving so as to stay the best.
+def best_policy(
+    problem: Problem,
+    start: Policy,
+    improve: Callable[[Policy], Improvement],
+    optimality: Callable[[Policy], tuple[Array, Array]],
+    max_iterations: int,
+) -> tuple[Improvement, Array]:
+    """Improve a policy until it settles, and return it with the number of iterations.
 
-    By the envelope theorem, no point's condition depends to first order on another point, so the
-    implicit function theorem needs only each condition's slope in its own point, which is local.
+    The iterations are not differentiated. The boundaries and the switches get their derivatives
+    from the implicit function theorem instead. By the envelope theorem, no such point's condition
+    depends to first order on another point, so only each condition's slope in its own point is
+    needed. `optimality` gives the conditions and those slopes, for the ends and then the switches.
     """
+    if not start.switches.size and not problem.stopping_sides:
+        return Improvement(start, jnp.array(True), jnp.array(True)), jnp.int32(1)
+
+    def iterate() -> tuple[Improvement, Array]:
+        return lax.while_loop(
+            lambda state: ~state[0].is_settled & (state[1] < max_iterations),
+            lambda state: (improve(state[0].policy), state[1] + 1),
+            (Improvement(start, jnp.array(False), jnp.array(True)), jnp.int32(0)),
+        )
+
+    best, iterations = held(iterate)
 
     def policy_at(points: Array) -> Policy:
-        return best._replace(ends=points[:2], switches=points[2:])
+        return best.policy._replace(ends=points[..., :2], switches=points[..., 2:])
 
-    points = jnp.concatenate([best.ends, best.switches])
-    pure, arrays = hoist(lambda points: _optimality(problem, policy_at(points)), points)
+    points = jnp.concatenate([best.policy.ends, best.policy.switches], -1)
+    pure, arrays = hoist(lambda points: optimality(policy_at(points)), points)
 
     def tangent(points: Array, arrays: list[Array], dots: list[Array | None]) -> Array:
         (_, slopes), (changes, _) = partial_jvp(lambda arrays: pure(points, arrays), arrays, dots)
         return -changes / slopes
 
-    return policy_at(with_derivative(tangent, points, arrays))
+    return best._replace(policy=policy_at(with_derivative(tangent, points, arrays))), iterations
 
 
-def _optimality(problem: Problem, policy: Policy) -> tuple[Array, Array]:
-    """For each end and each switch: what is zero if it is in the best place, and its slope."""
-    valued, nodes = value_of(problem, policy), problem.nodes
+def optimality_conditions(
+    problem: Problem, policy: Policy, curve: Interpolant, mismatches: dict[int, Array]
+) -> tuple[Array, Array]:
+    """Return, for each end and each switch, what is zero if it is in the best place, and its slope.
+
+    `curve` is the policy's value. `mismatches` has, for each side on which the holder may stop,
+    the value's slope at the boundary less the payoff's: smooth pasting makes that zero.
+    """
+    nodes = problem.nodes
 
     def at_end(side: int) -> tuple[Array, Array]:
         x = policy.ends[side]
         fixed = x - nodes[-side], jnp.ones_like(x)
         if side not in problem.stopping_sides:
             return fixed
-        mismatch, _ = extrapolate(policies.pasting(problem, valued, side)[0])
         payoff, slope, curvature = (part[0] for part in problem.payoff(side, x[None]))
         needed = problem.system(x, policies.chosen(policy, x)).curvature(payoff, slope)
-        free = mismatch[jnp.sum(valued.curve.nodes <= x) - 1], needed - curvature
-        return select(policy.stops[side], free, fixed)
+        return select(policy.stops[side], (mismatches[side], needed - curvature), fixed)
 
     def at_switch(x: Array, below: Array, above: Array) -> Array:
-        u, slope = valued.curve(x), valued.curve.slope(x)
+        u, slope = curve(x), curve.slope(x)
         gaps = [problem.system(x, choice).curvature(u, slope) for choice in (below, above)]
         # A switch that a jump causes moves with the jump, and a spare one with the last node.
         jumps = jnp.append(problem.equation.jumps_within(nodes), nodes[-1])
@@ -202,9 +210,13 @@ def _optimality(problem: Problem, policy: Policy) -> tuple[Array, Array]:
         pinned = jnp.abs(distance) < 4 * jnp.finfo(x.dtype).eps ** 0.5 * _width_at(nodes, x)
         return jnp.where(pinned, distance, gaps[0] - gaps[1])
 
-    sides = policy.choices[:-1], policy.choices[1:]
-    switches = jax.vmap(jax.value_and_grad(at_switch))(policy.switches, *sides)
-    return jax.tree.map(lambda *parts: jnp.hstack(parts), at_end(LOWER), at_end(UPPER), switches)
+    conditions = [at_end(LOWER), at_end(UPPER)]
+    # Mapping over no switches would leave empty arrays in the program. After those, jaxlib 0.10
+    # can mistranslate any call of LAPACK that the user's own code makes, which then fails to run.
+    if policy.switches.size:
+        sides = policy.choices[:-1], policy.choices[1:]
+        conditions.append(jax.vmap(jax.value_and_grad(at_switch))(policy.switches, *sides))
+    return jax.tree.map(lambda *parts: jnp.hstack(parts), *conditions)
 
 
 def _width_at(nodes: Array, x: Array) -> Array:
@@ -225,7 +237,7 @@ def _outgrows_discount(problem: Problem, policy: Policy) -> Array:
     return outgrows
 
 
-def _verify_stopping(problem: Problem, policy: Policy, valued: Valued) -> Array:
+def verify_stopping(problem: Problem, policy: Policy, valued: Valued) -> Array:
     """The holder must not gain by going on where it stops, or by stopping where it goes on."""
     curve, wrong = valued.curve, jnp.array(False)
     slack = jnp.finfo(curve.nodes.dtype).eps ** 0.4

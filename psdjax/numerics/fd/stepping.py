@@ -85,6 +85,8 @@ def step_back(
         raise ValueError(f"steps must be more than {DAMPED_STEPS}, not {steps}.")
     if stop is None and stop_dates is not None:
         raise ValueError("stop_dates needs stop, the payoff on those dates.")
+    if equation.shocks:
+        raise ValueError("step_back does not take Poisson shocks. Only solve does.")
     check_controls(equation)
     last = terminal.value if isinstance(terminal, Evolution) else terminal
     given = [*vars(equation).values(), last, *(x for end in ends for x in vars(end).values())]

@@ -101,7 +101,8 @@ def guarded_solve(solve: Callable[[], _Result]) -> _Result:
         return eqx.partition(pure(arrays), eqx.is_inexact_array)
 
     def shielded_jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
-        dots = {k: x for k, x in enumerate(*tangents) if not isinstance(x, SymbolicZero)}
+        given = enumerate(*tangents)  # of which those from jax.jvp may be plain floats
+        dots = {k: jnp.asarray(x) for k, x in given if not isinstance(x, SymbolicZero)}
         floats, linear, others = jax.linearize(
             lambda moved: split([moved.get(k, x) for k, x in enumerate(*primals)]),
             {k: primals[0][k] for k in dots},

@@ -7,50 +7,21 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from psdjax._status import Status, first_status
+from psdjax._status import Status, first_failure, first_status
 from psdjax.numerics import FiniteDifference, fd
-from psdjax.numerics.arrays.conversion import Numbers
-from psdjax.numerics.arrays.declarations import (
-    FINITE,
-    NON_NEGATIVE,
-    POSITIVE,
-    Checked,
-    all_valid,
-    checked_field,
-    set_fields,
-)
 from psdjax.numerics.fd import implicit, mesh
 from psdjax.numerics.fd.linear import step_back_unguarded
 from psdjax.numerics.runtime.jaxprs import held
-from psdjax.numerics.special import mean_decay
+from psdjax.perpetual.boundary import recovered_in_default
 from psdjax.perpetual.coupons import Obligation
-from psdjax.perpetual.firm import AnyFirm, Firm
+from psdjax.perpetual.firm import AnyFirm, DiffusionFirm, Firm
 from psdjax.perpetual.numerical import Diffusive
+from psdjax.term.terms import Terms, Valuation, annuity, standing
 
-_CELLS, _STEPS = 256, 32
+_CELLS, _STEPS, _TOLERANCE = 256, 32, 5e-3
 _FURTHEST = 40.0  # foldings from today's state, beyond which a place needs no nodes of its own
-
-
-class Terms(Checked):
-    """What is repaid and when, and how finely to solve."""
-
-    maturity: Float[Array, "..."] = checked_field(POSITIVE)
-    principal: Float[Array, "..."] = checked_field(NON_NEGATIVE)
-    method: FiniteDifference
-
-    def __init__(
-        self, maturity: Numbers, principal: Numbers, method: FiniteDifference | None
-    ) -> None:
-        if not isinstance(method, FiniteDifference | None):
-            raise TypeError("method must be None or psd.FiniteDifference().")
-        set_fields(self, maturity=maturity, principal=principal)
-        self.method = method or FiniteDifference()
-
-
-def annuity(rate: Array, years: Array) -> Array:
-    return years * mean_decay(rate * years)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +34,7 @@ class Model:
 
     @classmethod
     def of(cls, debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> "Model":
+        assert isinstance(firm, Firm | DiffusionFirm)
         scales = Diffusive(debt, firm, rate, jnp.zeros(0))
         if not isinstance(firm, Firm):  # whose assets must be solved for
             scales = Diffusive.meshed(debt, firm, rate, 64)
@@ -72,14 +44,9 @@ class Model:
         return cls(scales, terms, nodes)
 
     @property
-    def status(self) -> Array:
-        scales, firm = self.scales, self.scales.firm
-        is_valid = all_valid((scales.debt, firm, self.terms)) & FINITE.holds(scales.rate)
-        if isinstance(firm, Firm):  # one that pays nothing out is Merton's
-            return first_status(
-                {Status.INVALID: ~is_valid, Status.ILL_POSED: firm.drift > scales.rate}
-            )
-        return first_status({Status.INVALID: ~is_valid}, scales.status)
+    def method(self) -> FiniteDifference:
+        assert isinstance(self.terms.method, FiniteDifference)
+        return self.terms.method
 
     def assets(self, state: Array) -> Array:
         return self.scales.measure("assets", state)
@@ -88,7 +55,7 @@ class Model:
         return self.scales.payment(state, state)
 
     def recovered(self, state: Array) -> Array:
-        return (1 - self.scales.firm.bankruptcy_loss) * self.assets(state)
+        return recovered_in_default(self.scales.firm, self.assets(state))
 
     def _placed(self) -> Array:
         """Nodes that are fine around today's state, the principal's and the likely boundary."""
@@ -113,7 +80,7 @@ class Model:
         matters = jnp.stack([principal > 0, *[(comforts < 0).any()] * 2])
         depths = jnp.where(matters, jnp.clip(depths, -_FURTHEST, _FURTHEST), 0)
         around = jnp.append(scales.today, mesh.interpolate(depths, foldings, states))
-        return mesh.place(surveyed, around, self.terms.method.cells or _CELLS)
+        return mesh.place(surveyed, around, self.method.cells or _CELLS)
 
     def _equation(self, flow: Callable[[Array], Array]) -> fd.Equation:
         scales = self.scales
@@ -129,7 +96,7 @@ class Model:
             jumps=jnp.append(*jumps),
         )
 
-    def solved(self, *, with_chance: bool = True) -> fd.Evolution:
+    def solved(self) -> fd.Evolution:
         """The equity. Its claims are the debt and the chance of default."""
         principal, equation = (
             self.terms.principal,
@@ -152,9 +119,9 @@ class Model:
         chance = fd.Claim(
             terminal=lambda x: ~repays(x), stop=1.0, discount=0.0, lower=flat, upper=flat
         )
-        claims = (equity, debt, chance)[: 2 + with_chance]
+        claims = equity, debt, chance
         problem = implicit.Problem(equation, claims, self.terms.maturity, True, None)
-        return implicit.step_back_choosing(problem, self.nodes, self.terms.method.steps or _STEPS)
+        return implicit.step_back_choosing(problem, self.nodes, self.method.steps or _STEPS)
 
     def riskless(self) -> Array:
         """What the debt would be worth if the firm never defaulted."""
@@ -188,3 +155,29 @@ class Model:
         )
         near = jnp.where(jnp.isfinite(boundary) & (away < 2), cubic, claim(state))
         return jnp.where(state <= boundary, in_default(state), near)
+
+
+def by_finite_differences(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Valuation:
+    """Value one firm's claims. A failure shows only in the status."""
+    model = Model.of(debt, firm, rate, terms)
+    solution, today = model.solved(), model.scales.today
+    assert solution.lower is not None
+    assert solution.times is not None
+    equity = model.today(solution.value, solution.lower[0], jnp.zeros_like)
+    worth = model.today(solution.claims[0], solution.lower[0], model.recovered)
+    chance = model.today(solution.claims[1], solution.lower[0], jnp.ones_like)
+
+    error = lax.stop_gradient(
+        jnp.maximum(solution.value.error(today), solution.claims[0].error(today))
+    )
+    allowed = (model.method.tolerance or _TOLERANCE) * abs(model.assets(today))
+    status = first_failure(
+        standing(debt, firm, rate, terms),
+        *([] if isinstance(firm, Firm) else [model.scales.status]),
+        solution.status,
+        first_status({Status.INACCURATE: ~(error <= allowed)}),
+    )
+    boundaries = jnp.maximum(solution.lower, 0) if isinstance(firm, Firm) else solution.lower
+    return Valuation(
+        status, equity, worth, chance, solution.times, boundaries, model.coupon(today), error
+    )

@@ -1,0 +1,399 @@
+"""The value of given policies, when regimes switch or shocks move the state.
+
+Both tie the value at one place to its value elsewhere: in another regime, or at the state after a
+shock. So the equation cannot be swept from end to end, as `sweep.py` does, and all the unknowns are
+solved for together.
+
+In each cell the value is a quintic, which joins its neighbours with a continuous slope and meets
+the equation at four Gauss points (de Boor and Swartz 1973). That is accurate to eighth order at the
+nodes. The unknowns are the value and the slope at each node, and the sizes of two bubbles in each
+cell: polynomials that vanish with their slopes at both its ends. No formula divides by a cell's
+width, so a cell may have none. A cell in which the holder has stopped is given none, and the
+condition at a free boundary is thereby carried out to the end of the nodes.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from psdjax.numerics.fd.interpolant import Interpolant
+from psdjax.numerics.fd.policy import LOWER, UPPER, Policy, Problem, cell_ends, chosen, merged
+from psdjax.numerics.fd.problem import (
+    Coefficient,
+    Far,
+    Fixed,
+    Poisson,
+    Slope,
+    Value,
+    clamp,
+    evaluate,
+    given_of,
+    with_derivatives,
+)
+from psdjax.numerics.runtime.jaxprs import held
+from psdjax.numerics.solvers.dense import solve_large
+
+_GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+# The equation is sampled at the Gauss points, and at each end of the cell for the curvature there.
+_SAMPLES = np.concatenate([[0], (_GAUSS + 1) / 2, [1]])
+# These turn four samples into the four coefficients of the Legendre series through them.
+_TO_LEGENDRE = np.polynomial.legendre.legvander(_GAUSS, 3) * np.outer(_WEIGHTS, np.arange(4) + 0.5)
+# Nodes are added at these distances inside a free boundary, in units of `_layer_length`.
+_LAYER = (0.6, 1.4, 2.6, 4.5, 7.5, 12.0)
+
+
+class Regimes(NamedTuple):
+    """The holder's problem in each regime, all on the same nodes, and how regimes switch."""
+
+    problems: tuple[Problem, ...]
+    switching: Callable[[Array], Array]  # at one state: the rates from each row to each column
+
+
+class Party(NamedTuple):
+    """What the holder, or someone with a claim, receives in one regime."""
+
+    flow: Coefficient
+    discount: Coefficient
+    payoffs: tuple[Coefficient, Coefficient]  # where the holder has stopped, below and above
+    ends: tuple[Fixed, Fixed]  # the conditions at an end towards which the holder does not stop
+
+
+class Values(NamedTuple):
+    """A party's value in each regime. Its errors are not estimated, and are zero."""
+
+    curves: Interpolant
+    end_slopes: Float[Array, "regimes 2"]  # at each free boundary, on the side that goes on
+
+
+def policy_in(policies: Policy, regime: int | Array) -> Policy:
+    """Return the policy of one regime."""
+    return Policy(*(x[regime] for x in policies))
+
+
+def listed_jumps(regimes: Regimes) -> list[Array]:
+    """Return the states at which any coefficient jumps. Regimes often share one list of them."""
+    lists = {id(x.equation.jumps): x.equation.jumps_within(x.nodes) for x in regimes.problems}
+    return [*lists.values()]
+
+
+def added_nodes(regimes: Regimes, policies: Policy, *, is_coarse: bool = False) -> Array:
+    """Return the states, other than free boundaries, where the value has a kink or turns fast."""
+    kinks = [*listed_jumps(regimes), policies.switches.ravel()]
+    depths = jnp.asarray(_LAYER[1::2] if is_coarse else _LAYER, policies.ends.dtype)
+    for regime, problem in enumerate(regimes.problems):
+        for side in problem.stopping_sides:
+            policy = policy_in(policies, regime)
+            length = held(functools.partial(_layer_length, regimes, regime, policy, side))
+            kinks.append(
+                clamp(
+                    policy.ends[side] + depths * length, *problem.nodes[:: problem.nodes.size - 1]
+                )
+            )
+    for problem, ends in zip(regimes.problems, policies.ends, strict=True):
+        sides = [x for x in (LOWER, UPPER) if not isinstance(problem.conditions[x], Far)]
+        for shock in problem.equation.shocks:
+            kinks += [_origins(shock, ends[side], problem.nodes) for side in sides]
+    return jnp.concatenate(kinks)
+
+
+def _layer_length(regimes: Regimes, regime: int, policy: Policy, side: int) -> Array:
+    """Return the signed distance from a free boundary over which its effect falls by a factor e.
+
+    In a calm regime that soon ends, this is far shorter than the cells that the user will give.
+    """
+    problem, x, inwards = regimes.problems[regime], policy.ends[side], 1 - 2 * side
+    control = problem.control(chosen(policy, x))
+    drift, volatility, discount, _ = problem.equation.at(x, *control)
+    discount += regimes.switching(x)[regime].sum()
+    discount += sum(evaluate(shock.rate, x, *control) for shock in problem.equation.shocks)
+    pace = (jnp.sqrt(drift**2 + 2 * discount * volatility**2) + inwards * drift) / volatility**2
+    return jnp.where(policy.stops[side] & (pace > 0), inwards / pace, 0)
+
+
+def _origins(shock: Poisson, target: Array, nodes: Array) -> Array:
+    """Return, for each size of a shock, the state from which it lands exactly on `target`."""
+
+    def newton_step(x: Array, _: None) -> tuple[Array, None]:
+        def own_destinations(x: Array) -> Array:
+            return jnp.diagonal(jax.vmap(shock.destinations)(x))
+
+        landing, slope = jax.jvp(own_destinations, (x,), (jnp.ones_like(x),))
+        step = jnp.where(slope == 0, 0, (target - landing) / jnp.where(slope == 0, 1, slope))
+        return clamp(x + step, nodes[0], nodes[-1]), None
+
+    # If there is no such state, this ends somewhere else, and a spare node does no harm.
+    start = jnp.broadcast_to(target, shock.probabilities(nodes.dtype).shape)
+    return lax.scan(newton_step, start, length=5)[0]
+
+
+def is_paid_off(party: Party, policy: Policy, side: int) -> Array:
+    """Return whether the party is paid off at and beyond one side's end."""
+    return policy.stops[side] | isinstance(party.ends[side], Value)
+
+
+def payoff_beyond(party: Party, policy: Policy, side: int, x: Array) -> Array:
+    """Return what the party gets at a state that is at or beyond one side's end."""
+    stopped, given = (evaluate(c, x) for c in (party.payoffs[side], given_of(party.ends[side])))
+    return jnp.where(policy.stops[side], stopped, given)
+
+
+def _basis(t: Array) -> Array:
+    """Return the weight of each of a cell's six coefficients, a share `t` of the way along it."""
+    s, bubble = 1 - t, (t * (1 - t)) ** 2
+    hermite = s * s * (1 + 2 * t), t * t * (1 + 2 * s), t * s * s, -s * t * t
+    return jnp.stack([*hermite, bubble / 2, bubble * (t - 0.5)], -1)
+
+
+def _everywhere(fn: Callable[[Array], Array], states: Array) -> Array:
+    """Apply a function of one state to an array of them."""
+    values = jax.vmap(fn)(states.ravel())
+    return values.reshape(states.shape + values.shape[1:])
+
+
+class _Mesh(NamedTuple):
+    nodes: Float[Array, " nodes"]
+    points: Float[Array, "cells samples"]
+    stopped: Bool[Array, "regimes sides cells"]
+
+    @classmethod
+    def of(cls, regimes: Regimes, policies: Policy, nodes: Array, is_coarse: bool) -> "_Mesh":
+        # Each free boundary is a node twice over, since a claim's slope jumps there.
+        sides = regimes.problems[0].stopping_sides
+        twice = [jnp.repeat(policies.ends[:, side], 2) for side in sides]
+        extra = jnp.concatenate([*twice, added_nodes(regimes, policies, is_coarse=is_coarse)])
+        extra = clamp(extra, nodes[0], nodes[-1])
+        nodes, places = merged(nodes, extra) if extra.size else (nodes, extra)
+
+        # The stopped cells are told by their order, which is sound even if two boundaries tie.
+        count, cells = len(regimes.problems), jnp.arange(nodes.size - 1)[None]
+        stopped = jnp.zeros((count, 2, cells.size), bool)
+        for k, side in enumerate(sides):
+            between_copies = places[2 * count * k : 2 * count * (k + 1) : 2, None]
+            beyond = cells <= between_copies if side == LOWER else cells >= between_copies
+            stopped = stopped.at[:, side].set(beyond & policies.stops[:, side, None])
+
+        inset = np.finfo(nodes.dtype).eps ** 0.5  # so that each point is on its own side of a jump
+        shares = np.clip(_SAMPLES, inset, 1 - inset).astype(nodes.dtype)
+        return cls(nodes, nodes[:-1, None] + jnp.diff(nodes)[:, None] * shares[None], stopped)
+
+
+class _Landings(NamedTuple):
+    """Where one regime's shocks land, from every point. The last axis is of shocks and sizes."""
+
+    states: Array
+    rates: Array  # a year
+    cells: Array
+    basis: Array
+    overshoots: Array  # how far below the first node each lands, and how far above the last
+    paid_off: Array  # whether each lands where the party is paid off, below and above
+
+
+def _landings(
+    problem: Problem, policy: Policy, party: Party, mesh: _Mesh, stopped: Array
+) -> _Landings:
+    def from_state(x: Array) -> Array:
+        control, shocks = problem.control(chosen(policy, x)), problem.equation.shocks
+        rates = [evaluate(s.rate, x, *control) * s.probabilities(x.dtype) for s in shocks]
+        return jnp.stack([jnp.hstack([s.destinations(x) for s in shocks]), jnp.hstack(rates)], -1)
+
+    nodes = mesh.nodes
+    states, rates = jnp.moveaxis(_everywhere(from_state, mesh.points), -1, 0)
+    inside = clamp(states, nodes[0], nodes[-1])
+    cells = (
+        jnp.minimum(jnp.sum(nodes[None, None, None] <= inside[..., None], -1), nodes.size - 1) - 1
+    )
+    widths = jnp.diff(nodes)[cells]
+    basis = _basis((inside - nodes[cells]) / jnp.where(widths > 0, widths, 1))
+    outside = jnp.stack([states < nodes[0], states > nodes[-1]])
+    paid_off = [
+        stopped[side][cells] | (outside[side] & is_paid_off(party, policy, side))
+        for side in (LOWER, UPPER)
+    ]
+    overshoots = jnp.where(outside, (states - inside)[None], 0)
+    return _Landings(states, rates, cells, basis, overshoots, jnp.stack(paid_off))
+
+
+class _Operator(NamedTuple):
+    """The part of the equations that parties share, if they have one discount and one kind of end.
+
+    The first three arrays are by regime, cell and point. The discount includes the rates at which
+    the regime ends and shocks arrive.
+    """
+
+    drift: Array
+    half_variance: Array
+    discount: Array
+    switching: Float[Array, "regimes regimes cells samples"]
+    landings: tuple[_Landings | None, ...]
+    end_weights: Float[Array, "regimes sides 3"]  # of value, slope and curvature in its condition
+    mesh: _Mesh
+
+    @classmethod
+    def of(
+        cls, regimes: Regimes, policies: Policy, parties: Sequence[Party], mesh: _Mesh
+    ) -> "_Operator":
+        switching = jnp.moveaxis(_everywhere(regimes.switching, mesh.points), (2, 3), (0, 1))
+        coefficients, landings, end_weights = [], [], []
+        for regime, (problem, party) in enumerate(zip(regimes.problems, parties, strict=True)):
+            policy, equation = policy_in(policies, regime), problem.equation
+            drift, volatility, discount = (
+                _sampled(x, problem, policy, mesh)
+                for x in (equation.drift, equation.volatility, party.discount)
+            )
+            landing = None
+            if equation.shocks:
+                landing = _landings(problem, policy, party, mesh, mesh.stopped[regime])
+                discount += landing.rates.sum(-1)
+            landings.append(landing)
+            coefficients.append((drift, volatility**2 / 2, discount + switching[regime].sum(0)))
+            kinds = jnp.array([[Value, Slope, Far].index(type(end)) for end in party.ends])
+            end_weights.append(jnp.eye(3, dtype=drift.dtype)[jnp.where(policy.stops, 0, kinds)])
+        drift, half_variance, discount = map(jnp.stack, zip(*coefficients, strict=True))
+        weights = jnp.stack(end_weights)
+        return cls(drift, half_variance, discount, switching, tuple(landings), weights, mesh)
+
+    def split(self, unknowns: Array) -> tuple[Array, Array, Array]:
+        """Return the values and slopes at the nodes, and the bubbles, each by regime."""
+        rows, nodes = unknowns.reshape(len(self.drift), -1), self.mesh.nodes.size
+        values, slopes, bubbles = jnp.split(rows, [nodes, 2 * nodes], 1)
+        return values, slopes, bubbles.reshape(len(rows), nodes - 1, 2)
+
+    def residuals(self, unknowns: Array, income: Array, givens: Array) -> tuple[Array, Array]:
+        """Return what is zero at the solution, and the curvature at each end of each cell.
+
+        Both are linear in the three arguments. `income` is the flow at each point, with the
+        payoffs that a switch or a shock brings about. `givens` are the ends' right sides.
+        """
+        values, slopes, bubbles = self.split(unknowns)
+        goes_on = ~self.mesh.stopped.any(1)[..., None]
+        widths = jnp.where(goes_on, jnp.diff(self.mesh.nodes)[None, :, None], 0)
+        end_values, end_slopes = (jax.vmap(cell_ends)(x) for x in (values, slopes))
+        quintics = jnp.concatenate([end_values, widths * end_slopes, widths * bubbles], -1)
+        shares = jnp.asarray(_SAMPLES, values.dtype)
+        basis, basis_slopes = jax.jvp(_basis, (shares,), (jnp.ones_like(shares),))
+        at_points, rises = (_times(quintics, x.T) for x in (basis, basis_slopes))
+        at_points = jnp.where(goes_on, at_points, 0)
+
+        income += (self.switching * at_points[None]).sum(1)
+        for regime, landing in enumerate(self.landings):
+            if landing is not None:
+                landed = (quintics[regime][landing.cells] * landing.basis).sum(-1)
+                landed += landing.overshoots[LOWER] * slopes[regime, 0]
+                landed += landing.overshoots[UPPER] * slopes[regime, -1]
+                landed = jnp.where(landing.paid_off.any(0), 0, landed)
+                income = income.at[regime].add((landing.rates * landed).sum(-1))
+        shortfall = (self.discount * at_points - income) / self.half_variance
+        pull = self.drift / self.half_variance
+        curvatures = shortfall[..., ::5] - pull[..., ::5] * end_slopes
+
+        # The equation gives the width times the curvature at the Gauss points. Each coefficient of
+        # its Legendre series must be that of the quintic's own curvature.
+        bends = (widths * shortfall - pull * rises)[..., 1:-1]
+        series = _times(bends, jnp.asarray(_TO_LEGENDRE, values.dtype))
+        in_slope = jnp.diff(slopes) - series[..., 0]
+        in_value = jnp.diff(values) - widths[..., 0] * (end_slopes.mean(-1) - series[..., 1] / 6)
+        at_ends = jnp.stack(
+            [
+                jnp.stack([values[:, end], slopes[:, end], curvatures[:, end, end]], -1)
+                for end in (0, -1)
+            ],
+            1,
+        )
+        in_ends = (self.end_weights * at_ends).sum(-1) - givens
+        parts = in_slope, in_value, bubbles - series[..., 2:], in_ends
+        return jnp.concatenate([x.ravel() for x in parts]), curvatures
+
+
+def _times(rows: Array, matrix: Array) -> Array:
+    """Return a matrix product. A GPU would round float32 to fewer digits by default."""
+    return jnp.matmul(rows, matrix, precision=lax.Precision.HIGHEST)
+
+
+def _sampled(coefficient: Coefficient, problem: Problem, policy: Policy, mesh: _Mesh) -> Array:
+    """Return a coefficient at every point, under the control that the policy chooses there."""
+    return _everywhere(
+        lambda x: evaluate(coefficient, x, *problem.control(chosen(policy, x))), mesh.points
+    )
+
+
+def _where_stopped(stopped: Array, below: Array, above: Array, otherwise: Array | float) -> Array:
+    """Choose by the side on which the holder has stopped, which is the first axis of `stopped`."""
+    return jnp.where(stopped[LOWER], below, jnp.where(stopped[UPPER], above, otherwise))
+
+
+def _sources(
+    regimes: Regimes, policies: Policy, parties: Sequence[Party], operator: _Operator
+) -> tuple[Array, Array]:
+    """Return the `income` and the `givens` of one party, as `_Operator.residuals` takes them."""
+    mesh, incomes, payoffs, givens = operator.mesh, [], [], []
+    for regime, (problem, party) in enumerate(zip(regimes.problems, parties, strict=True)):
+        policy, landing = policy_in(policies, regime), operator.landings[regime]
+
+        def both(x: Array, party: Party = party, policy: Policy = policy) -> Array:
+            return jnp.stack([payoff_beyond(party, policy, side, x) for side in (LOWER, UPPER)])
+
+        def paid(stopped: Array, states: Array, both: Callable[[Array], Array] = both) -> Array:
+            each = _everywhere(both, states)
+            return _where_stopped(stopped, each[..., LOWER], each[..., UPPER], 0.0)
+
+        incomes.append(_sampled(party.flow, problem, policy, mesh))
+        if landing is not None:
+            incomes[-1] += (landing.rates * paid(landing.paid_off, landing.states)).sum(-1)
+        payoffs.append(paid(mesh.stopped[regime][..., None], mesh.points))
+        givens.append(jnp.diagonal(_everywhere(both, policy.ends)))
+    after_switch = (operator.switching * jnp.stack(payoffs)[None]).sum(1)
+    return jnp.stack(incomes) + after_switch, jnp.stack(givens)
+
+
+def _curve(party: Party, mesh: _Mesh, stopped: Array, solved: Sequence[Array]) -> Interpolant:
+    """Return the value in one regime: as it was solved for, or the payoff where it has stopped."""
+    below, above = (with_derivatives(payoff, mesh.nodes) for payoff in party.payoffs)
+    at_nodes = jnp.stack([jnp.pad(stopped[LOWER], (0, 1)), jnp.pad(stopped[UPPER], (1, 0))])
+    values, slopes = (_where_stopped(at_nodes, below[k], above[k], solved[k]) for k in (0, 1))
+    curvatures = _where_stopped(
+        stopped[..., None], cell_ends(below[2]), cell_ends(above[2]), solved[2]
+    )
+    return Interpolant(mesh.nodes, values, slopes, curvatures, jnp.zeros_like(values))
+
+
+def values_of(
+    regimes: Regimes,
+    policies: Policy,
+    parties: Sequence[Sequence[Party]],
+    nodes: Array,
+    *,
+    is_coarse: bool = False,
+) -> list[Values]:
+    """Return each party's value under these policies. A party is a list with one for each regime.
+
+    The parties must have the same discount and the same kinds of end, and then share one matrix.
+    """
+    mesh = _Mesh.of(regimes, policies, nodes, is_coarse)
+    operator = _Operator.of(regimes, policies, parties[0], mesh)
+    sources = [_sources(regimes, policies, party, operator) for party in parties]
+    incomes, givens = map(jnp.stack, zip(*sources, strict=True))
+    zeros = jnp.zeros(len(regimes.problems) * (4 * mesh.nodes.size - 2), nodes.dtype)
+
+    def without_sources(unknowns: Array) -> Array:
+        return operator.residuals(unknowns, *map(jnp.zeros_like, sources[0]))[0]
+
+    right_sides, _ = jax.vmap(operator.residuals, (None, 0, 0))(zeros, -incomes, -givens)
+    solutions = solve_large(without_sources, right_sides)
+    _, curvatures = jax.vmap(operator.residuals)(solutions, incomes, givens)
+
+    results = []
+    for party, solution, own_curvatures in zip(parties, solutions, curvatures, strict=True):
+        values, slopes, _ = operator.split(solution)
+        curves = [
+            _curve(party[k], mesh, mesh.stopped[k], (values[k], slopes[k], own_curvatures[k]))
+            for k in range(len(party))
+        ]
+        stacked = jax.tree.map(lambda *x: jnp.stack(x), *curves)
+        results.append(Values(stacked, jnp.stack([slopes[:, 0], slopes[:, -1]], 1)))
+    return results

@@ -1,0 +1,336 @@
+"""The best policy when regimes switch or shocks move the state, and the claims under any policy.
+
+Hold fixed the value that follows a switch or a shock. What is left in each regime is then an
+ordinary problem, whose discount includes the rate of leaving, and whose flow includes the value
+that leaving brings. So policy iteration works as it does for one equation: `collocation.py` values
+the policies of all the regimes together, and each is then improved on its own ordinary problem.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from psdjax._status import Status, failed, first_failure, first_status
+from psdjax.numerics.arrays.declarations import replaced
+from psdjax.numerics.fd import collocation, stationary
+from psdjax.numerics.fd.collocation import Party, Regimes, policy_in, values_of
+from psdjax.numerics.fd.interpolant import Interpolant
+from psdjax.numerics.fd.policy import (
+    LOWER,
+    UPPER,
+    Policy,
+    Problem,
+    chosen,
+    passive_policy,
+    value_of,
+)
+from psdjax.numerics.fd.problem import (
+    Claim,
+    Condition,
+    Equation,
+    Far,
+    Stop,
+    clamp,
+    evaluate,
+    given_of,
+)
+from psdjax.numerics.fd.stationary import Improvement, Stationary
+from psdjax.numerics.fd.sweep import trimmed_cells
+from psdjax.numerics.runtime.jaxprs import held
+
+# Halving the cells divides the error between the nodes by 64, and that at the nodes by 256.
+_GAIN_FROM_HALVING = 32
+
+
+def solve_system(
+    regimes: Regimes, claims: Sequence[Sequence[Claim]], max_switches: int, max_iterations: int
+) -> Stationary:
+    """Solve all the regimes. The result has an axis of regimes, but for its status, which is one.
+
+    Each claim is a list with one for each regime. A failure shows only in the status.
+    """
+    policies, iterations, policy_status = best_policies(regimes, max_switches, max_iterations)
+    holder = [_holder(problem) for problem in regimes.problems]
+    curves = with_errors(regimes, policies, [holder, *(claimants(regimes, x) for x in claims)])
+    status = held(lambda: first_failure(_standing(regimes, policies, curves), policy_status))
+    each = [
+        stationary.as_result(problem, policy_in(policies, k), status, curves[0][k], iterations)
+        for k, problem in enumerate(regimes.problems)
+    ]
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *each)
+    return replaced(stacked, status=status, claims=tuple(curves[1:]))
+
+
+def best_policies(
+    regimes: Regimes, max_switches: int, max_iterations: int
+) -> tuple[Policy, Array, Array]:
+    """Return the best policy in each regime, the number of iterations, and a status."""
+    first, holder = regimes.problems[0], [_holder(x) for x in regimes.problems]
+    every_regime = jnp.arange(len(regimes.problems))
+
+    def improve(policies: Policy) -> Improvement:
+        (values,) = values_of(regimes, policies, [holder], first.nodes)
+        boundaries = [policies.ends[:, side] for side in first.stopping_sides]
+        kinks = jnp.concatenate([collocation.added_nodes(regimes, policies), *boundaries])
+
+        def in_regime(regime: Array) -> tuple[Improvement, Array]:
+            problem = _ordinary_problem(regimes, policies, values.curves, regime, kinks)
+            policy = policy_in(policies, regime)
+            valued = value_of(problem, policy)
+            verdict = stationary.verify_stopping(problem, policy, valued)
+            return stationary.improved(problem, policy, valued), ~failed(verdict)
+
+        # Only the last round's verdict counts. Taking it here saves compiling another sweep.
+        each, is_verified = jax.vmap(in_regime)(every_regime)
+        is_settled = each.is_settled.all()
+        fits = each.fits.all() & (is_verified.all() | ~is_settled)
+        return Improvement(each.policy, is_settled, fits)
+
+    def optimality(policies: Policy) -> tuple[Array, Array]:
+        (values,) = values_of(regimes, policies, [holder], first.nodes)
+        jumps = jnp.concatenate(collocation.listed_jumps(regimes))
+
+        def in_regime(regime: Array, curve: Interpolant, slopes: Array) -> tuple[Array, Array]:
+            problem = _ordinary_problem(regimes, policies, values.curves, regime, jumps)
+            policy = policy_in(policies, regime)
+            mismatches = {
+                side: slopes[side] - problem.payoff(side, policy.ends[side, None])[1][0]
+                for side in problem.stopping_sides
+            }
+            return stationary.optimality_conditions(problem, policy, curve, mismatches)
+
+        return jax.vmap(in_regime)(every_regime, *values)
+
+    passive = passive_policy(first, 0 if first.equation.controls is None else max_switches)
+    start = Policy(*(jnp.stack([x] * len(holder)) for x in passive))
+    best, iterations = stationary.best_policy(first, start, improve, optimality, max_iterations)
+    outcomes = {Status.SEVERAL_REGIONS: ~best.fits, Status.NOT_CONVERGED: ~best.is_settled}
+    return best.policy, iterations, first_status(outcomes)
+
+
+def _standing(regimes: Regimes, policies: Policy, curves: Sequence[Interpolant]) -> Array:
+    """Return a status that says whether the problem has a solution at all."""
+    return first_status(
+        {
+            Status.INVALID: ~_rates_are_valid(regimes, policies),
+            Status.ILL_POSED: ~_is_well_posed(regimes, policies, curves),
+        }
+    )
+
+
+def _holder(problem: Problem) -> Party:
+    lower, upper = problem.conditions
+
+    def payoff(end: Condition) -> Any:
+        return end.payoff if isinstance(end, Stop) else 0.0
+
+    def otherwise(end: Condition) -> Any:
+        return Far() if isinstance(end, Stop) else end
+
+    flow, discount = problem.equation.flow, problem.equation.discount
+    return Party(
+        flow, discount, (payoff(lower), payoff(upper)), (otherwise(lower), otherwise(upper))
+    )
+
+
+def claimants(regimes: Regimes, claims: Sequence[Claim]) -> list[Party]:
+    """Return the party that holds a claim, from that claim in each regime."""
+    return [
+        Party(
+            claim.flow,
+            problem.equation.discount if claim.discount is None else claim.discount,
+            (claim.stop, claim.stop),
+            (claim.lower, claim.upper),
+        )
+        for problem, claim in zip(regimes.problems, claims, strict=True)
+    ]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _EquationOfOneFunction(Equation):
+    """An equation whose four coefficients come from one function."""
+
+    coefficients: Callable[..., Array]
+
+    def at(self, x: Array, *control: Array) -> tuple[Array, ...]:
+        return tuple(self.coefficients(x, *control))
+
+
+def _ordinary_problem(
+    regimes: Regimes, policies: Policy, curves: Interpolant, regime: Array, kinks: Array
+) -> Problem:
+    """Return one regime's problem, with `curves` as the values after any switch or shock.
+
+    `regime` is traced, so that one compiled program serves for all the regimes.
+    """
+    problems, nodes = regimes.problems, regimes.problems[0].nodes
+
+    def after_shock(k: int, x: Array) -> Array:
+        curve, party, policy = curves[k], _holder(problems[k]), policy_in(policies, k)
+        inside = clamp(x, nodes[0], nodes[-1])
+        end_slope = jnp.where(x < inside, curve.slopes[0], curve.slopes[-1])
+        value = curve(inside) + (x - inside) * end_slope
+        for side, is_beyond in ((LOWER, x < inside), (UPPER, x > inside)):
+            is_paid = is_beyond & collocation.is_paid_off(party, policy, side)
+            value = jnp.where(is_paid, collocation.payoff_beyond(party, policy, side, x), value)
+        return value
+
+    def coefficients(x: Array, *control: Array) -> Array:
+        rows = []
+        for k, problem in enumerate(problems):
+            drift, volatility, discount, flow = problem.equation.at(x, *control)
+            for shock in problem.equation.shocks:
+                rates = evaluate(shock.rate, x, *control) * shock.probabilities(x.dtype)
+                landed = jax.vmap(lambda y, k=k: after_shock(k, y))(shock.destinations(x))
+                discount, flow = discount + rates.sum(), flow + (rates * landed).sum()
+            rows.append(jnp.stack([drift, volatility, discount, flow]))
+        drift, volatility, discount, flow = jnp.stack(rows)[regime]
+        if len(problems) > 1:
+            rates, inside = regimes.switching(x)[regime], clamp(x, nodes[0], nodes[-1])
+            switched = jax.vmap(lambda curve: curve(inside))(curves)
+            discount, flow = discount + rates.sum(), flow + (rates * switched).sum()
+        return jnp.stack([drift, volatility, discount, flow])
+
+    def condition(side: int) -> Condition:
+        ends = [problem.conditions[side] for problem in problems]
+        if isinstance(ends[0], Far):
+            return ends[0]
+        givens = [end.payoff if isinstance(end, Stop) else given_of(end) for end in ends]
+        return type(ends[0])(lambda x: jnp.stack([evaluate(c, x) for c in givens])[regime])  # type: ignore[arg-type]
+
+    controls = problems[0].equation.controls
+    if controls is not None:
+        controls = jnp.stack([jnp.asarray(x.equation.controls, float) for x in problems])[regime]
+    equation = _EquationOfOneFunction(
+        drift=0, volatility=0, discount=0, jumps=kinks, controls=controls, coefficients=coefficients
+    )
+    return Problem(equation, nodes, (condition(LOWER), condition(UPPER)))
+
+
+def with_errors(
+    regimes: Regimes, policies: Policy, parties: Sequence[Sequence[Party]]
+) -> list[Interpolant]:
+    """Return each party's value, with an estimate of its error."""
+    alike: dict[tuple[Any, ...], list[int]] = {}
+    for index, party in enumerate(parties):
+        matrix = tuple((id(x.discount), *map(type, x.ends)) for x in party)
+        alike.setdefault(matrix, []).append(index)
+    curves: dict[int, Interpolant] = {}
+    for indices in alike.values():
+        group = _group_with_errors(regimes, policies, [parties[k] for k in indices])
+        curves |= dict(zip(indices, group, strict=True))
+    return [curves[index] for index in range(len(parties))]
+
+
+def _group_with_errors(
+    regimes: Regimes, policies: Policy, parties: Sequence[Sequence[Party]]
+) -> list[Interpolant]:
+    """Value parties that share one matrix. The error is estimated from two rougher solves.
+
+    One of those has every other node. The second also stops short of each far end, and so shows
+    how much the choice of that end matters.
+    """
+    nodes = regimes.problems[0].nodes
+
+    def on(nodes: Array, *, is_coarse: bool) -> Interpolant:
+        each = values_of(regimes, policies, parties, nodes, is_coarse=is_coarse)
+        curves = (values.curves for values in each)
+        return jax.tree.map(lambda *x: jnp.stack(x), *curves)
+
+    fine = on(nodes, is_coarse=False)
+
+    def errors() -> Array:
+        coarse, trim = jnp.append(nodes[:-1:2], nodes[-1]), trimmed_cells(nodes)
+        is_far = jnp.array([[isinstance(end, Far) for end in x.ends] for x in parties[0]])
+        is_far = (is_far & ~policies.stops).any(0)
+        low, high = jnp.where(is_far, nodes[jnp.array([trim, -1 - trim])], nodes[:: nodes.size - 1])
+        states = fine.nodes[0, 0]
+
+        def sampled(nodes: Array) -> Array:
+            at = jnp.stack([states, jnp.clip(states, low, high)])
+            return jax.vmap(jax.vmap(lambda curve: curve(at)))(on(nodes, is_coarse=True))
+
+        whole, trimmed = lax.map(sampled, jnp.stack([coarse, jnp.clip(coarse, low, high)]))
+        from_cells = jnp.abs(fine.values - whole[:, :, 0]) / _GAIN_FROM_HALVING
+        return from_cells + 4 * jnp.abs(whole - trimmed)[:, :, 1]
+
+    fine = replaced(fine, errors=held(errors))
+    return [jax.tree.map(lambda x, k=k: x[k], fine) for k in range(len(parties))]
+
+
+def _rates_are_valid(regimes: Regimes, policies: Policy) -> Array:
+    """Return whether no rate of switching or of a shock is negative, and all chances add up."""
+
+    def at_node(x: Array) -> Array:
+        is_valid = (regimes.switching(x) >= 0).all()
+        for k, problem in enumerate(regimes.problems):
+            control = problem.control(chosen(policy_in(policies, k), x))
+            for shock in problem.equation.shocks:
+                chances = shock.probabilities(x.dtype)
+                is_valid &= (evaluate(shock.rate, x, *control) >= 0) & (chances >= 0).all()
+                is_valid &= jnp.abs(chances.sum() - 1) < 1e-6
+        return is_valid
+
+    return jax.vmap(at_node)(regimes.problems[0].nodes).all()
+
+
+def _is_well_posed(regimes: Regimes, policies: Policy, curves: Sequence[Interpolant]) -> Array:
+    nodes = regimes.problems[0].nodes
+    is_sound = (jnp.diff(nodes) >= 0).all() & jnp.isfinite(
+        jnp.stack([x.values for x in curves])
+    ).all()
+    for k, problem in enumerate(regimes.problems):
+        policy = policy_in(policies, k)
+        systems = jax.vmap(lambda x, a=problem, b=policy: a.system(x, chosen(b, x)))(
+            (nodes[:-1] + nodes[1:]) / 2
+        )
+        is_sound &= (systems.A >= 0).all()
+    for side in (LOWER, UPPER):
+        if isinstance(regimes.problems[0].conditions[side], Far):
+            is_sound &= ~_outgrows_discount(regimes, policies, side)
+    return is_sound
+
+
+def _outgrows_discount(regimes: Regimes, policies: Policy, side: int) -> Array:
+    """Return whether the state runs off a far end as fast as it is discounted, over all regimes."""
+    nodes = regimes.problems[0].nodes
+    end, inner = (nodes[0], nodes[1]) if side == LOWER else (nodes[-1], nodes[-2])
+    margins, runs_off = [], jnp.array(False)
+    for k, problem in enumerate(regimes.problems):
+        control = problem.control(chosen(policy_in(policies, k), end))
+        outer_drift, inner_drift = (_mean_drift(problem.equation, x, control) for x in (end, inner))
+        growth, is_outward = (
+            (outer_drift - inner_drift) / (end - inner),
+            outer_drift * (end - inner) > 0,
+        )
+        discount = (1 - jnp.finfo(end.dtype).eps ** 0.5) * problem.equation.at(end, *control)[2]
+        margins.append(discount - jnp.where(is_outward, growth, jnp.minimum(growth, 0)))
+        runs_off |= is_outward
+    return runs_off & ~is_discounted(jnp.stack(margins), regimes.switching(end))
+
+
+def _mean_drift(equation: Equation, x: Array, control: tuple[Array, ...]) -> Array:
+    """Return the expected change in the state a year, with that which shocks bring."""
+    drift = equation.at(x, *control)[0]
+    for shock in equation.shocks:
+        moves = shock.probabilities(x.dtype) * (shock.destinations(x) - x)
+        drift += evaluate(shock.rate, x, *control) * moves.sum()
+    return drift
+
+
+def is_discounted(discounts: Array, switching: Array) -> Array:
+    """Return whether a perpetuity has a finite value, at a discount that depends on the regime.
+
+    Some regimes' discounts may be negative. The value is finite if the matrix of the equations for
+    it is an M-matrix, which is so if elimination without swapping rows meets only positive pivots.
+    """
+    matrix, is_positive = jnp.diag(discounts + switching.sum(1)) - switching, jnp.array(True)
+    for _ in discounts:
+        is_positive &= matrix[0, 0] > 0
+        matrix = matrix[1:, 1:] - matrix[1:, :1] * matrix[:1, 1:] / matrix[0, 0]
+    return is_positive

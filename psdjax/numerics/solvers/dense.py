@@ -1,0 +1,85 @@
+"""Dense linear systems, differentiable to any order, and safe to solve for a batch at once.
+
+`jnp.linalg.solve` does not serve. On a CPU, jaxlib 0.10 hands a batch of systems to XLA's threads
+and waits for them on one of those very threads, which can hang a machine of two cores. So a small
+system is solved here by plain elimination, which takes a batch in vectors, and large systems go to
+LAPACK one after another.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+from psdjax.numerics.runtime.jaxprs import held
+
+
+def solve_small(matrix: Float[Array, "n n"], right_side: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Return x such that `matrix @ x` is `right_side`, for up to a few dozen unknowns."""
+    return lax.custom_linear_solve(
+        lambda x: (matrix * x[None]).sum(1),
+        right_side,
+        lambda _, y: _by_elimination(matrix, y),
+        lambda _, y: _by_elimination(matrix.T, y),
+    )
+
+
+def _by_elimination(matrix: Array, right_side: Array) -> Array:
+    """Solve by Gauss-Jordan elimination, with the rows scaled and the largest pivot taken."""
+    rows = jnp.arange(len(matrix))
+
+    def clear_column(column: Array, table: Array) -> Array:
+        best = jnp.argmax(jnp.where(rows >= column, jnp.abs(table[:, column]), -1))
+        pivot_row = table[best] / table[best, column]
+        table = jnp.where((rows == best)[:, None], table[column][None], table)
+        cleared = table - table[:, column][:, None] * pivot_row[None]
+        return jnp.where((rows == column)[:, None], pivot_row[None], cleared)
+
+    table = jnp.column_stack([matrix, right_side]) / jnp.abs(matrix).max(1, keepdims=True)
+    return lax.fori_loop(0, len(matrix), clear_column, table)[:, -1]
+
+
+def solve_large(apply: Callable[[Array], Array], right_sides: Float[Array, "k n"]) -> Array:
+    """Return, for each right side, the x that the linear function `apply` takes to it.
+
+    The function's matrix is factorised once, and serves all right sides and all derivatives.
+    """
+
+    def factorise() -> tuple[Array, Array, Array]:
+        matrix = jax.vmap(apply, out_axes=1)(jnp.eye(right_sides.shape[1], dtype=right_sides.dtype))
+        row_scales = 1 / jnp.abs(matrix).max(1)
+        factors, _, order = sequential_vmap(lax.linalg.lu)(matrix * row_scales[:, None])
+        return factors, order, row_scales
+
+    factors, order, row_scales = held(factorise)
+
+    def forwards(y: Array) -> Array:
+        return sequential_vmap(_through_factors)(factors, (row_scales * y)[order])
+
+    def backwards(y: Array) -> Array:
+        shuffled = sequential_vmap(_through_transposed_factors)(factors, y)
+        return row_scales * jnp.zeros_like(y).at[order].set(shuffled, unique_indices=True)
+
+    def refined(solve: Callable[[Array], Array]) -> Callable[..., Array]:
+        # The unknowns may differ by many powers of ten. One more solve, for what the first has
+        # left over, makes the small ones as accurate as the large (Skeel 1980).
+        return lambda apply, y: (x := solve(y)) + solve(y - apply(x))
+
+    return jax.vmap(
+        lambda y: lax.custom_linear_solve(apply, y, refined(forwards), refined(backwards))
+    )(right_sides)
+
+
+def _through_factors(factors: Array, y: Array) -> Array:
+    y = lax.linalg.triangular_solve(factors, y, left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(factors, y, left_side=True)
+
+
+def _through_transposed_factors(factors: Array, y: Array) -> Array:
+    y = lax.linalg.triangular_solve(factors, y, left_side=True, transpose_a=True)
+    return lax.linalg.triangular_solve(
+        factors, y, left_side=True, lower=True, unit_diagonal=True, transpose_a=True
+    )

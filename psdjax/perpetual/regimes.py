@@ -1,0 +1,213 @@
+"""Any coupon of a `RegimeFirm`, as a system on the finite-difference engine."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from psdjax._status import Result, Solution, Status, first_status
+from psdjax.numerics import fd
+from psdjax.numerics.arrays.declarations import replaced
+from psdjax.numerics.fd import mesh, systems
+from psdjax.numerics.fd.collocation import Regimes, values_of
+from psdjax.numerics.fd.policy import LOWER, Policy, Problem
+from psdjax.numerics.fd.problem import clamp
+from psdjax.numerics.fd.solving import rates_between
+from psdjax.numerics.quadrature.laplace import stehfest_rule
+from psdjax.numerics.runtime.jaxprs import held
+from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.dense import solve_small
+from psdjax.numerics.solvers.user_functions import find_breaks
+from psdjax.perpetual.coupons import Measure, Obligation
+from psdjax.perpetual.firm import AnyFirm, RegimeFirm
+from psdjax.perpetual.numerical import nodes_for
+from psdjax.perpetual.solver import AbstractSolver, Payoff, Streams
+
+_Result = TypeVar("_Result", bound=Result)
+
+# Where regimes switch often, each round of policy iteration moves the boundaries only a little.
+_MOST_ITERATIONS = 100
+_MOST_CROWDING = 3.0  # how much closer than a single regime needs the nodes may crowd
+
+
+def solve_each_firm(solve: Callable[..., _Result], firm: AnyFirm, **inputs: Any) -> _Result:
+    """Do as `solve_each` does. A `RegimeFirm`'s results get a last axis, for today's regime.
+
+    Whatever does not depend on today's regime, such as the boundaries, is worked out only once.
+    """
+    if not isinstance(firm, RegimeFirm):
+        return solve_each(solve, firm=firm, **inputs)
+
+    def starting_in(regime: Array) -> _Result:
+        return solve_each(solve, firm=replaced(firm, _regime=regime), **inputs)
+
+    return jax.vmap(starting_in, out_axes=-1)(jnp.arange(firm.drifts.shape[-1]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Switching(AbstractSolver):
+    """A state is a cash flow. A boundary is one for each regime, or one for them all."""
+
+    firm: RegimeFirm
+    multiples: Array  # the unlevered value of the firm in each regime, per unit of cash flow
+    nodes: Array
+
+    @classmethod
+    def meshed(cls, debt: Obligation, firm: RegimeFirm, rate: Array, cells: int) -> "Switching":
+        rates = _rates_of(firm)
+        matrix = jnp.diag(rate - firm.drifts + rates.sum(1)) - rates
+        draft = cls(debt, firm, rate, solve_small(matrix, jnp.ones_like(firm.drifts)), jnp.zeros(0))
+
+        def choose_nodes() -> Array:
+            surveyed = draft._surveyed(rate)
+            sketch = dataclasses.replace(draft, nodes=surveyed.states)
+            return nodes_for(sketch.in_regime(draft.multiples.argmin()), surveyed, cells)
+
+        return dataclasses.replace(draft, nodes=held(choose_nodes))
+
+    def _surveyed(self, discount: Array) -> mesh.Survey:
+        """Survey as far as the most volatile regime reaches, and as finely as the calmest needs."""
+        firm, volatility = self.firm, self.firm.volatilities.max()
+        surveyed = mesh.survey(0.0, lambda x: volatility * x, discount, self.today)
+        variances, leaving = firm.volatilities**2, _rates_of(firm).sum(1)
+        roots = jnp.sqrt(firm.drifts**2 + 2 * (discount + leaving) * variances)
+        crowding = ((roots / variances).max() + 1) / (jnp.sqrt(2 * discount) / volatility + 1)
+        # The survey has no drift. With growth, the effect of the upper end fades more slowly.
+        foldings = surveyed.foldings * jnp.where(surveyed.foldings > 0, 0.7, 1)
+        fast = surveyed.fast * jnp.minimum(crowding, _MOST_CROWDING)
+        return surveyed._replace(fast=fast, foldings=foldings)
+
+    def in_regime(self, regime: Array | int) -> "Switching":
+        """Return the same problem, with the economy in this regime today."""
+        return dataclasses.replace(self, firm=replaced(self.firm, _regime=jnp.asarray(regime)))
+
+    @property
+    def _each_regime(self) -> list["Switching"]:
+        return [self.in_regime(k) for k in range(len(self.multiples))]
+
+    @property
+    def lowest(self) -> Array:
+        return self.nodes[0]
+
+    @property
+    def survey(self) -> Array:
+        return self.nodes
+
+    @property
+    def status(self) -> Array:
+        has_value = systems.is_discounted(self.rate - self.firm.drifts, _rates_of(self.firm))
+        return first_status({Status.ILL_POSED: ~has_value | (self.rate <= 0)})
+
+    def _unit(self, on: Measure) -> Array | float:
+        return self.multiples[self.firm._regime] if on == "assets" else 1.0
+
+    def in_force(self, boundary: Array) -> Array:
+        return jnp.broadcast_to(boundary, self.multiples.shape)[self.firm._regime]
+
+    def _system(self, kinks: Sequence[Array] = ()) -> Regimes:
+        """Return the shareholders' problem. `kinks` are further states that need a node."""
+        firm, breaks = self.firm, [x.debt.breaks(x, x.today) for x in self._each_regime]
+        jumps = jnp.concatenate([*(breaks if self.debt.reads_assets else breaks[:1]), *kinks])
+        equations = (
+            fd.Equation(
+                drift=functools.partial(jnp.multiply, firm.drifts[k]),
+                volatility=functools.partial(jnp.multiply, firm.volatilities[k]),
+                discount=self.rate,
+                flow=functools.partial(model.net_flow, boundary=self.today),
+                jumps=jumps,
+            )
+            for k, model in enumerate(self._each_regime)
+        )
+        problems = tuple(Problem(x, self.nodes, (fd.Stop(), fd.Far())) for x in equations)
+        return Regimes(problems, rates_between(firm.switching, len(problems)))
+
+    def _defaulting_at(self, boundary: Array, nodes: Array) -> Policy:
+        boundaries = jnp.broadcast_to(boundary, self.multiples.shape)
+        lower, none = clamp(boundaries, nodes[0], nodes[-1]), jnp.zeros((len(boundaries), 1), int)
+        ends = jnp.stack([lower, jnp.full_like(lower, nodes[-1])], 1)
+        stops = jnp.stack([boundaries > nodes[0], jnp.zeros_like(lower, bool)], 1)
+        return Policy(ends, stops, ends[:, :0], none)
+
+    def optimal_boundary(self) -> Solution:
+        policies, _, status = systems.best_policies(self._system(), 0, _MOST_ITERATIONS)
+        # A firm that owes anything when it has no cash flow left does default, at some level.
+        owes = jnp.stack([x.net_flow(x.lowest, x.lowest) < 0 for x in self._each_regime]).all()
+        is_missed = owes & ~policies.stops[:, LOWER].all()
+        status = first_status({Status.INACCURATE: is_missed & (status == Status.OK)}, status)
+        return Solution(status, policies.ends[:, LOWER])
+
+    def streams(
+        self, boundary: Array, coupons: Sequence[Obligation], payoffs: Sequence[Payoff]
+    ) -> Streams:
+        def paying(coupon: Obligation, model: Switching) -> fd.Claim:
+            return fd.Claim(flow=lambda x: coupon.payment(model, x, x))
+
+        def at_default(payoff: Payoff, model: Switching) -> fd.Claim:
+            return fd.Claim(stop=lambda x: payoff(model.firm, model.measure("assets", x)))
+
+        models = self._each_regime
+        claims = [[paying(coupon, model) for model in models] for coupon in coupons]
+        claims += [[at_default(payoff, model) for model in models] for payoff in payoffs]
+
+        # After a switch the assets at default may be anywhere below the boundary, and so the
+        # payoffs' own kinks need nodes. Payoffs that are cut from one sum share most of them.
+        def all_payoffs(model: Switching, x: Array) -> Array:
+            assets = model.measure("assets", x)
+            return jnp.array([payoff(model.firm, assets) for payoff in payoffs]).sum()
+
+        kinks = [find_breaks(functools.partial(all_payoffs, x), self.nodes) for x in models]
+        system = self._system(kinks)
+        parties = [systems.claimants(system, by_regime) for by_regime in claims]
+        curves = systems.with_errors(system, self._defaulting_at(boundary, self.nodes), parties)
+        curves = [curve[self.firm._regime] for curve in curves]
+
+        values = jnp.stack([curve(self.today) for curve in curves])
+        # At one state the estimate can vanish by chance, so take the worst of those nearby.
+        nodes = curves[0].nodes
+        is_near = jnp.abs(jnp.arange(nodes.size) - jnp.sum(nodes < self.today)) <= 3
+        error = jnp.stack([jnp.where(is_near, curve.errors, 0) for curve in curves]).max()
+        is_outside = (boundary >= self.nodes[-4]).any()
+        return Streams(
+            values[: len(coupons)],
+            values[len(coupons) :],
+            error / self.measure("assets", self.today),
+            first_status({Status.INACCURATE: is_outside}),
+        )
+
+    def default_probability(self, boundary: Array, horizon: Array) -> Solution:
+        """Invert the Laplace transform, which is the value of 1 at default over the discount."""
+        is_over = self.today <= self.in_force(boundary)
+        years, rule = jnp.where(horizon > 0, horizon, 1), stehfest_rule(7)
+
+        def choose_nodes() -> Array:
+            # Discounting at 1 / horizon gives the survey the lengths that matter over the horizon.
+            surveyed = self._surveyed(1 / years)
+            around = jnp.append(jnp.where(boundary > self.lowest, boundary, self.today), self.today)
+            return mesh.place(surveyed, around, self.nodes.size - 1)
+
+        nodes, system = held(choose_nodes), self._system()
+        policies = self._defaulting_at(jnp.where(boundary > self.lowest, boundary, 0), nodes)
+
+        def transform(discount: Array) -> Array:
+            flat = fd.Slope(0.0)
+            claim = fd.Claim(stop=1.0, discount=discount, lower=flat, upper=flat)
+            party = systems.claimants(system, [claim] * len(self.multiples))
+            (values,) = values_of(system, policies, [party], nodes)
+            return jax.vmap(lambda curve: curve(self.today))(values.curves) / discount
+
+        points, weights = (jnp.asarray(x, years.dtype) / years for x in rule)
+        transforms = lax.map(transform, points)[:, self.firm._regime]
+        chance, rougher = (weights * transforms[None]).sum(1)
+        is_live = ~is_over & (horizon > 0)
+        status = first_status({Status.INACCURATE: is_live & ~(jnp.abs(chance - rougher) <= 1e-3)})
+        return Solution(status, jnp.where(is_live, jnp.clip(chance, 0, 1), is_over.astype(float)))
+
+
+def _rates_of(firm: RegimeFirm) -> Array:
+    """Return the matrix of switching rates, with a diagonal of zeros."""
+    return rates_between(firm.switching, len(firm.drifts))(firm.cash_flow)

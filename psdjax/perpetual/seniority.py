@@ -1,0 +1,149 @@
+"""Several issues of debt on one firm, each with its own value, by seniority."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from psdjax._status import Result, Status, failed, first_failure, first_status
+from psdjax.numerics import FiniteDifference
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import (
+    POSITIVE,
+    Checked,
+    all_valid,
+    checked_field,
+    replaced,
+    set_fields,
+)
+from psdjax.numerics.solvers.batches import for_batches_of_any_size
+from psdjax.perpetual.boundary import Variant, find_boundary, model_of, recovered_in_default
+from psdjax.perpetual.claims import Claims, check_kinds, claims_at, is_too_rough
+from psdjax.perpetual.coupons import Obligation
+from psdjax.perpetual.firm import AnyFirm
+from psdjax.perpetual.regimes import solve_each_firm
+
+
+class Tranche(Checked):
+    """One of a firm's issues of perpetual debt.
+
+    Attributes:
+        coupon: What it pays, such as a `StepCoupon`.
+        principal: Its claim in default, in money.
+        rank: Its place in the queue in default: 1 is paid first. Tranches of one rank share in
+            proportion to their principal.
+
+    Example:
+        >>> senior = psd.perpetual.Tranche(psd.perpetual.FixedCoupon(3.0), principal=45.0, rank=1)
+    """
+
+    coupon: Obligation = eqx.field()
+    principal: Float[Array, "..."] = checked_field(POSITIVE)
+    rank: int = eqx.field(static=True)
+
+    def __init__(self, coupon: Obligation, principal: Numbers, rank: int) -> None:
+        if not isinstance(coupon, Obligation):
+            raise TypeError(f"coupon must be such as FixedCoupon(3.0), not {coupon!r:.40}.")
+        self.coupon, self.rank = coupon, operator.index(rank)
+        set_fields(self, principal=principal)
+
+
+class TrancheClaims(Result):
+    """The value of each issue of a firm's debt, in the order in which they were given.
+
+    Attributes:
+        values: Each tranche's value, in money. They add up to `total.debt`.
+        credit_spreads: Each tranche's coupon today over its value, less the rate.
+        total: The claims on the firm, with all the tranches as its debt.
+        status: A `Status` code.
+    """
+
+    values: tuple[Float[Array, "*batch"], ...]
+    credit_spreads: tuple[Float[Array, "*batch"], ...]
+    total: Claims
+
+
+def value_tranches(
+    tranches: Sequence[Tranche],
+    firm: AnyFirm,
+    rate: Numbers,
+    *,
+    default: Numbers | Literal["optimal", "cash_flow"] = "optimal",
+    method: FiniteDifference | None = None,
+) -> TrancheClaims:
+    """Value each of a firm's issues of perpetual debt, which all default together.
+
+    In default the assets, less the costs of bankruptcy, repay principal in the order of rank.
+    The lenders then own the firm, so anything beyond all the principal goes to the lowest rank.
+
+    Args:
+        tranches: All that the firm owes.
+        firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
+        rate: The risk-free rate: a decimal a year, continuously compounded.
+        default: As for `value`, and so is `method`.
+
+    Returns:
+        `TrancheClaims`, in money.
+
+    Example:
+        >>> senior = psd.perpetual.Tranche(psd.perpetual.FixedCoupon(3.0), principal=45.0, rank=1)
+        >>> junior = psd.perpetual.Tranche(psd.perpetual.FixedCoupon(2.0), principal=25.0, rank=2)
+        >>> issues = psd.perpetual.value_tranches([senior, junior], firm, rate=0.06)
+        >>> print(f"{issues.values[0]:.2f} {issues.values[1]:.2f} {issues.total.debt:.2f}")
+        43.67 25.72 69.39
+    """
+    is_list = isinstance(tranches, list | tuple) and len(tranches) > 0
+    if not is_list or not all(isinstance(x, Tranche) for x in tranches):
+        raise TypeError("tranches must be a list with at least one Tranche, and nothing else.")
+    check_kinds(tranches[0].coupon, firm)
+    variant = Variant(default, method=method)
+    return _value_tranches(tuple(tranches), firm, as_floats(rate, "rate"), variant)
+
+
+@for_batches_of_any_size
+@jax.jit
+def _value_tranches(
+    tranches: tuple[Tranche, ...], firm: AnyFirm, rate: Array, variant: Variant
+) -> TrancheClaims:
+    return solve_each_firm(_of_one_firm, firm, tranches=tranches, rate=rate, variant=variant)
+
+
+def _paid_in_default(
+    tranches: Sequence[Tranche], tranche: Tranche, firm: AnyFirm, assets: Array
+) -> Array:
+    """Return one tranche's part of what the lenders recover from these assets."""
+    ahead = sum(x.principal for x in tranches if x.rank < tranche.rank)
+    alongside = sum(x.principal for x in tranches if x.rank == tranche.rank)
+    paid = recovered_in_default(firm, assets) - ahead
+    if tranche.rank > min(x.rank for x in tranches):
+        paid = jnp.where(paid > 0, paid, 0)
+    if tranche.rank < max(x.rank for x in tranches):
+        paid = jnp.where(paid < alongside, paid, alongside)
+    return paid * tranche.principal / alongside
+
+
+def _of_one_firm(
+    tranches: tuple[Tranche, ...], firm: AnyFirm, rate: Array, variant: Variant
+) -> TrancheClaims:
+    coupons = [tranche.coupon for tranche in tranches]
+    model = model_of(functools.reduce(operator.add, coupons), firm, rate, variant)
+    boundary = find_boundary(model, variant)
+    total = claims_at(model, variant, boundary)
+    payoffs = [functools.partial(_paid_in_default, tranches, tranche) for tranche in tranches]
+    streams = model.streams(boundary.value, coupons, payoffs)
+
+    values, state = streams.coupons + streams.payoffs, model.in_force(boundary.value)
+    payments = jnp.stack([coupon.payment(model, model.today, state) for coupon in coupons])
+    spreads = jnp.where(values == 0, 0, payments / jnp.where(values == 0, 1, values) - rate)
+    status = first_failure(
+        first_status({Status.INVALID: ~all_valid(tranches)}),
+        total.status,
+        first_status({Status.INACCURATE: is_too_rough(streams.error, variant)}, streams.status),
+    )
+    status = jnp.where(failed(status), status, total.status)
+    return TrancheClaims(status, tuple(values), tuple(spreads), replaced(total, status=status))
