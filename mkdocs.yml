@@ -17,6 +17,7 @@ nav:
       - how-to/quarter.md
       - how-to/books.md
       - how-to/calibration.md
+      - how-to/design.md
       - how-to/scale.md
       - how-to/own-borrower.md
       - how-to/engine.md

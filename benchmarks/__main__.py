@@ -18,6 +18,7 @@ NAMES = [
     "quarter",
     "startup",
     "cache",
+    "notebook",
     "internals",
     "scale",
     "devices",

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from psdjax import report as report
     from psdjax import term as term
     from psdjax import triggers as triggers
+    from psdjax._design import Goal as Goal
+    from psdjax._design import Optimum as Optimum
+    from psdjax._design import design as design
     from psdjax._editing import replace as replace
     from psdjax._editing import stack as stack
     from psdjax._status import Solution as Solution
@@ -59,15 +62,18 @@ _HOMES = {
     "Curve": "loans",
     "DatedSchedule": "loans",
     "FiniteDifference": "numerics",
+    "Goal": "_design",
     "Greeks": "loans",
     "Grid": "loans",
     "Loan": "loans",
+    "Optimum": "_design",
     "Quadrature": "loans",
     "Schedule": "loans",
     "ScheduledLoan": "loans",
     "Solution": "_status",
     "Status": "_status",
     "blockwise": "numerics",
+    "design": "_design",
     "enable_cache": "numerics",
     "greeks": "loans",
     "implied_volatility": "loans",

@@ -65,6 +65,16 @@ def replace(thing: _Thing, **fields: Any) -> _Thing:
     return _built(thing, arguments | {k: replace(arguments[k], **x) for k, x in of_parts.items()})
 
 
+def argument_of(thing: Checked, name: str) -> Any:
+    """Return the value that `replace` would change under this name."""
+    arguments = _arguments(thing)
+    if name in arguments:
+        return arguments[name]
+    if len(parts := [part for part in arguments.values() if _takes(part, name)]) != 1:
+        _refuse(thing, name, arguments)
+    return argument_of(parts[0], name)
+
+
 def _takes(part: Any, name: str) -> bool:
     return (
         isinstance(part, Checked)

@@ -145,6 +145,7 @@ def _value(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> Cl
     return solve_each_firm(claims_of, debt=debt, firm=firm, rate=rate, variant=variant)
 
 
+@for_batches_of_any_size
 @jax.jit
 def _default_probability(
     debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant, horizon: Array

@@ -8,7 +8,9 @@ from jaxtyping import Array, Float
 from psdjax._status import Result, Solution, Status, failed, first_failure, first_status
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import POSITIVE, checked, replaced
+from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.batches import for_batches_of_any_size
+from psdjax.numerics.solvers.programmes import maximise
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.boundary import Variant, model_of, standing
 from psdjax.perpetual.claims import Claims, check_kinds, claims_of
@@ -37,8 +39,9 @@ class Comparison(Result):
 def optimal_coupon(firm: AnyFirm, rate: Numbers) -> Solution:
     """The fixed coupon that makes the firm worth most (Leland 1994). Without tax it is 0.
 
-    The optimal leverage is `value(FixedCoupon(coupon), firm, rate).leverage`. For a
-    `DiffusionFirm` it is sought between 0.05 and 5 times rate × assets.
+    The optimal leverage is `value(FixedCoupon(coupon), firm, rate).leverage`. Where
+    there is no formula, it is sought between 0.05 and 5 times rate × assets. `psd.design` finds
+    the best coupon with a maturity, or under constraints.
 
     Args:
         firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
@@ -75,19 +78,16 @@ def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
 
         scale = lax.stop_gradient(rate * model.measure("assets", model.today))
 
-        def gain(coupon: Array) -> Array:
-            def worth(coupon: Array) -> Array:
-                return claims_of(FixedCoupon(coupon), firm, rate, Variant()).firm
+        def claims_at(shares: Array) -> Claims:
+            return claims_of(FixedCoupon(scale * 0.05 * 100 ** shares[0]), firm, rate, Variant())
 
-            return rate * jax.jvp(worth, (coupon,), (jnp.ones_like(coupon),))[1]
-
-        root = find_root(
-            gain, lambda share: scale * 0.05 * 100**share, cells=8, skip=failed(status) | ~taxed
+        best = maximise(lambda x: claims_at(x).firm[None], jnp.zeros((1, 1)), 0, max_iterations=60)
+        (share,), sound = best.point, held(lambda: claims_at(best.point).status)
+        searched = first_status({Status.NO_ROOT: (share <= 0) | (share >= 1)}, best.status)
+        outcome = jnp.where(taxed, first_failure(searched, sound), jnp.int32(Status.OK))
+        return Solution(
+            first_failure(status, outcome), jnp.where(taxed, scale * 0.05 * 100**share, 0)
         )
-        found = jnp.where(taxed, root.status, jnp.int32(Status.OK))
-        coupon = jnp.where(taxed, root.value, 0)
-        sound = claims_of(FixedCoupon(lax.stop_gradient(coupon)), firm, rate, Variant()).status
-        return Solution(first_failure(status, found, sound), coupon)
 
     return solve_each_firm(solve, firm=firm, rate=rate)
 

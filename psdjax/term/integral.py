@@ -14,9 +14,8 @@ All this needs one boundary, below which the shareholders default. There is only
 flow never falls as the assets rise.
 """
 
-import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +28,7 @@ from psdjax._status import Status, first_failure, first_status
 from psdjax.numerics.runtime.derivatives import partial_jvp, with_derivative
 from psdjax.numerics.runtime.jaxprs import held, hoist
 from psdjax.numerics.solvers.dense import solve_small
-from psdjax.numerics.special import LOG_SQRT_2PI, exp_by_series, scaled_normal_cdf
+from psdjax.numerics.special import LOG_SQRT_2PI, scaled_normal_cdf
 from psdjax.perpetual.closed_form import Geometric
 from psdjax.perpetual.coupons import Obligation, Pieces
 from psdjax.perpetual.firm import AnyFirm, Firm
@@ -85,9 +84,10 @@ def _rule(count: int, *, from_today: bool) -> _Rule:
     return _Rule(starts[:, 0], elapsed, remaining, weights, _interpolation(count, remaining))
 
 
+@jax.jit
 def _normal(score: Array) -> tuple[Array, Array]:
     """Return the standard normal distribution function, and its density."""
-    density = exp_by_series(-(score**2) / 2 - LOG_SQRT_2PI)
+    density = jnp.exp(-(score**2) / 2 - LOG_SQRT_2PI)
     return scaled_normal_cdf(score, density, jnp.ones_like(score)), density
 
 
@@ -103,8 +103,7 @@ def _rounded_minimum(a: Array, b: Array) -> Array:
     return (a + b) / 2 - _CORNER * jnp.where(jnp.abs(gap) < 1, rounded, jnp.abs(gap) / 2)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Problem:
+class _Problem(NamedTuple):
     """One firm and its debt. A level is the logarithm of an amount of assets."""
 
     firm: Firm
@@ -122,8 +121,8 @@ class _Problem:
     def above(self, start: Array, score: Array, years: Array) -> tuple[Array, Array]:
         """Return the values now of 1 and of the assets, paid if the assets end above a level."""
         weighted = _normal(score + self.firm.volatility * jnp.sqrt(years))[0]
-        assets = exp_by_series(start + (self.firm.drift - self.rate) * years)
-        return exp_by_series(-self.rate * years) * _normal(score)[0], assets * weighted
+        assets = jnp.exp(start + (self.firm.drift - self.rate) * years)
+        return jnp.exp(-self.rate * years) * _normal(score)[0], assets * weighted
 
     def level_of(self, amount: Array) -> Array:
         lowest = lax.stop_gradient(jnp.log(self.firm.assets)) - _NEVER
@@ -136,14 +135,18 @@ class _Problem:
 
         It is paid only above the level that has `least_score`, where 1 is worth `chance`.
         """
-        value = (self.coupon.intercept + self.coupon.steps.sum()) * chance
-        for knot, step, bend in zip(*self.coupon[2:], strict=True):
+
+        def from_knot(knot: Array, step: Array, bend: Array) -> Array:
             score = self.score(start, self.level_of(knot), years)
             if least_score is not None:
                 score = _rounded_minimum(score, least_score)
             cash, assets = self.above(start, score, years)
-            value += bend * (assets - knot * cash) - step * cash
-        return value
+            return bend * (assets - knot * cash) - step * cash
+
+        value = (self.coupon.intercept + self.coupon.steps.sum()) * chance
+        return (
+            value + sum(jax.vmap(from_knot)(*self.coupon[2:])) if self.coupon.knots.size else value
+        )
 
     def net_flow(self, assets: Array) -> Array:
         intercept, slope, knots, steps, bends = self.coupon
@@ -194,7 +197,7 @@ class _Problem:
         repaid, kept = self.above(starts, score, left)
         payout, assets = self.rate - self.firm.drift, jnp.exp(starts)
         recovered = (1 - self.firm.bankruptcy_loss) * (assets * jnp.exp(-payout * left) - kept)
-        discounts = exp_by_series(-self.rate * elapsed)
+        discounts = jnp.exp(-self.rate * elapsed)
         coupons = self.coupons_but_for_slope(starts[:, None], elapsed, discounts, None)
         coupons = (weights * coupons).sum(1) + self.coupon.slope * assets * annuity(payout, left)
         return jnp.stack([coupons + self.principal * repaid + recovered, _normal(-score)[0]])
@@ -209,7 +212,7 @@ class _Problem:
             rule.weights / np.sqrt(rule.elapsed * rule.remaining),
         )
         densities = _normal(self.score(starts[:, None], boundary, elapsed))[1]
-        both = jnp.stack([densities * exp_by_series(-self.rate * elapsed), densities])
+        both = jnp.stack([densities * jnp.exp(-self.rate * elapsed), densities])
         return jax.vmap(_projected, (None, 0))(shares[..., None] * rule.interpolation, both)
 
 
@@ -218,6 +221,7 @@ def _projected(interpolation: np.ndarray, at_points: Array) -> Array:
     return (at_points[..., None] * jnp.asarray(interpolation, at_points.dtype)).sum(1)
 
 
+@jax.jit
 def _mismatch(problem: _Problem, offsets: Array) -> tuple[Array, Array]:
     """Return what is zero at each node if these offsets give the boundary, and its Jacobian."""
     rule = _rule(len(offsets), from_today=False)
@@ -278,7 +282,7 @@ def _solved_offsets(problem: _Problem, count: int) -> tuple[Array, Array]:
     offsets, has_converged, _ = held(iterate)
     pure, arrays = hoist(functools.partial(_mismatch, problem), offsets)
 
-    def tangent(offsets: Array, arrays: list[Array], dots: list[Array | None]) -> Array:
+    def tangent(offsets: Array, arrays: list[Any], dots: list[Any]) -> Array:
         _, changes = partial_jvp(lambda arrays: pure(offsets, arrays)[0], arrays, dots)
         return solve_small(pure(offsets, arrays)[1], -changes)
 
@@ -319,9 +323,7 @@ def by_integral_equation(debt: Obligation, firm: AnyFirm, rate: Array, terms: Te
     least_flow = problem.net_flow(jnp.zeros_like(rate))
     never = least_flow >= 0
     raised = jnp.where(never, (least_flow + 0.05 * firm.assets) / (1 - firm.tax), 0)
-    paying = dataclasses.replace(
-        problem, coupon=pieces._replace(intercept=pieces.intercept + raised)
-    )
+    paying = problem._replace(coupon=pieces._replace(intercept=pieces.intercept + raised))
 
     offsets, has_converged = _solved_offsets(paying, method.nodes)
     values = _values_today(problem, paying, offsets, never)

@@ -23,6 +23,7 @@ from psdjax.term.terms import IntegralEquation, Terms, Valuation
 _Result = TypeVar("_Result", bound=Result)
 
 
+@jax.jit
 def valued(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Valuation:
     """Value one firm's claims, by the method that `terms` names."""
     is_integral = isinstance(terms.method, IntegralEquation)

@@ -252,6 +252,7 @@ def _issue(bond: Bond, firm: Firm, rate: Array, amount: Array | None, floating: 
     return solve_each(solve, bond=bond, firm=firm, rate=rate, amount=amount)
 
 
+@for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=3)
 def _at_trigger(bond: Bond, firm: Firm, rate: Array, index: int) -> TriggerEvent:
     def solve(bond: Bond, firm: Firm, rate: Array) -> TriggerEvent:

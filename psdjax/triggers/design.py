@@ -13,7 +13,7 @@ from psdjax._status import Result, Status, failed, first_failure, first_status
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, select
 from psdjax.numerics.runtime.failure import guarded_solve
 from psdjax.numerics.runtime.jaxprs import held
-from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.numerics.solvers.optimum import best_start, minimise
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual import Firm
@@ -190,6 +190,7 @@ def _equity(market: Market, coupon: Array, assets: Array) -> Array:
     return assets - burden + (burden - boundary) * market.reach(assets, boundary)
 
 
+@for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=4)
 def _optimal_trigger(firm: Firm, rate: Array, low: Array, high: Array, floating: bool) -> Design:
     def solve(firm: Firm, rate: Array, low: Array, high: Array) -> Design:

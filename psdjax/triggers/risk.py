@@ -12,7 +12,7 @@ from psdjax.numerics.arrays.conversion import Numbers, as_floats, batch_shape, s
 from psdjax.numerics.arrays.declarations import POSITIVE, checked, replaced
 from psdjax.numerics.runtime.failure import guarded
 from psdjax.numerics.runtime.jaxprs import held, hoist
-from psdjax.numerics.solvers.batches import solve_each
+from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.numerics.solvers.roots import find_root, implicit_root
 from psdjax.perpetual import Claims, Firm
 from psdjax.triggers.bonds import Bond
@@ -147,6 +147,7 @@ def at_volatility(firm: Firm, rate: Array, volatility: Array) -> Market:
     return Market.of(replaced(firm, volatility=volatility), rate)
 
 
+@for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=6)
 def _choose_risk(
     bond: Bond,
@@ -192,6 +193,7 @@ def _choose_risk(
     return RiskChoice(status, calm, wild, *found)
 
 
+@for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=3)
 def _worst_volatility(bond: Bond, firm: Firm, rate: Array, floating: bool) -> Solution:
     def solve(bond: Bond, firm: Firm, rate: Array) -> Solution:

@@ -85,7 +85,7 @@ def test_with_no_elasticity_every_figure_is_the_usual_borrowers():
     own = Fragile(0.2, 0.25, 0.0, default_level=0.11, hazard=0.01)
 
     def figures(borrower):
-        losses = psd.loans.credit_losses(called, borrower, RATE, 0.07, risk_premium=0.04)
+        losses = psd.loans.credit_losses(called, borrower, RATE, yield_=0.07, risk_premium=0.04)
         parts = psd.loans.decompose(called, borrower, RATE)
         return [parts.price, parts.risk_free_price, losses.expected_loss]
 

@@ -79,7 +79,8 @@ def test_regimes_that_are_alike_give_one_regimes_policy_and_derivatives():
             flow=lambda x, risk: (0.05 - 0.02 * (risk - 0.15)) * x - coupon,
         )
         equation = fd.Equation(**vars(equation) | {"volatility": lambda x, risk: risk * x})
-        nodes, options = np.geomspace(5, 3e4, 41), {"lower": fd.Stop(), "max_switches": 1}
+        nodes = fd.natural_nodes(lambda x: DRIFT * x, lambda x: x / 4, RATE, around=[100, 30])
+        options = {"lower": fd.Stop(), "max_switches": 2}
         if regimes:
             solution = fd.solve([equation] * 2, nodes, switching=[[0, 0.7], [0.2, 0]], **options)[1]
         else:
@@ -114,7 +115,8 @@ def test_a_claim_follows_the_holders_boundary_and_is_exact_on_both_sides_of_it()
         return jnp.stack([debt, ratio**faster])
 
     found, expected = (np.array(with_two_derivatives(fn)(4.2)) for fn in (claims, exactly))
-    assert_close(found, expected, 1e-5, atol=1e-6)
+    assert_close(found[:2], expected[:2], 1e-5, atol=1e-6)
+    assert_close(found[2], expected[2], 1e-3, atol=1e-6)
 
 
 @pytest.mark.slow

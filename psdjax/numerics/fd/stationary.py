@@ -170,12 +170,15 @@ def best_policy(
     best, iterations = held(iterate)
 
     def policy_at(points: Array) -> Policy:
-        return best.policy._replace(ends=points[..., :2], switches=points[..., 2:])
+        # An empty slice is never taken here. If a program twice slices the empty part off a
+        # concatenation, jaxlib 0.10 mistranslates its later calls of LAPACK, which then cannot run.
+        switches = points[..., 2:] if start.switches.size else start.switches
+        return best.policy._replace(ends=points[..., :2], switches=switches)
 
     points = jnp.concatenate([best.policy.ends, best.policy.switches], -1)
     pure, arrays = hoist(lambda points: optimality(policy_at(points)), points)
 
-    def tangent(points: Array, arrays: list[Array], dots: list[Array | None]) -> Array:
+    def tangent(points: Array, arrays: list[Any], dots: list[Any]) -> Array:
         (_, slopes), (changes, _) = partial_jvp(lambda arrays: pure(points, arrays), arrays, dots)
         return -changes / slopes
 
@@ -202,7 +205,11 @@ def optimality_conditions(
         return select(policy.stops[side], (mismatches[side], needed - curvature), fixed)
 
     def at_switch(x: Array, below: Array, above: Array) -> Array:
-        u, slope = curve(x), curve.slope(x)
+        # A switch is a node. Interpolating would lose all digits if another lay just beside it.
+        node = jnp.minimum(jnp.sum(curve.nodes <= x), curve.nodes.size - 1) - 1
+        beyond = x - curve.nodes[node]
+        slope = curve.slopes[node] + beyond * curve.curvatures[node, 0]
+        u = curve.values[node] + beyond * (curve.slopes[node] + slope) / 2
         gaps = [problem.system(x, choice).curvature(u, slope) for choice in (below, above)]
         # A switch that a jump causes moves with the jump, and a spare one with the last node.
         jumps = jnp.append(problem.equation.jumps_within(nodes), nodes[-1])
@@ -211,8 +218,6 @@ def optimality_conditions(
         return jnp.where(pinned, distance, gaps[0] - gaps[1])
 
     conditions = [at_end(LOWER), at_end(UPPER)]
-    # Mapping over no switches would leave empty arrays in the program. After those, jaxlib 0.10
-    # can mistranslate any call of LAPACK that the user's own code makes, which then fails to run.
     if policy.switches.size:
         sides = policy.choices[:-1], policy.choices[1:]
         conditions.append(jax.vmap(jax.value_and_grad(at_switch))(policy.switches, *sides))

@@ -173,9 +173,9 @@ def _ordinary_problem(
     def after_shock(k: int, x: Array) -> Array:
         curve, party, policy = curves[k], _holder(problems[k]), policy_in(policies, k)
         inside = clamp(x, nodes[0], nodes[-1])
-        end_slope = jnp.where(x < inside, curve.slopes[0], curve.slopes[-1])
+        end_slope = jnp.where(x < nodes[0], curve.slopes[0], curve.slopes[-1])
         value = curve(inside) + (x - inside) * end_slope
-        for side, is_beyond in ((LOWER, x < inside), (UPPER, x > inside)):
+        for side, is_beyond in ((LOWER, x < nodes[0]), (UPPER, x > nodes[-1])):
             is_paid = is_beyond & collocation.is_paid_off(party, policy, side)
             value = jnp.where(is_paid, collocation.payoff_beyond(party, policy, side, x), value)
         return value

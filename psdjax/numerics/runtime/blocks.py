@@ -100,13 +100,13 @@ class OverBook:
         if is_uneven and not tuning().has_own_memory:
             block = max(_NARROWEST, block // _NARROWER_IF_UNEVEN)
         self.size = block_size or widened(block, math.prod(self.shape))
-        if self.shape and not _tracing():
+        if self.shape and not is_tracing():
             self.program = BlockProgram(self.call, self.own, self.shared, self.size, haste)
         self.kinds = distinct_rows(self.own)[1] if merges_repeats and self.own else None
 
     def __call__(self) -> Any:
         """Return the results for the whole book, with its axes in front."""
-        if _tracing():
+        if is_tracing():
             results = lax.map(
                 lambda own: self.call(own, self.shared), self.own, batch_size=self.size
             )
@@ -151,7 +151,7 @@ class _Call(NamedTuple):
         return self.fn(*args, **kwargs)
 
 
-def _tracing() -> bool:
+def is_tracing() -> bool:
     """Whether a transformation is under way.
 
     `fn` may close over a tracer that no argument has, and only JAX's internals can tell that.
@@ -187,7 +187,7 @@ def _split(
     }
     shape = broadcast_shapes({arrays[place][0]: axes for place, axes in leading.items()})
 
-    xp = jnp if _tracing() else np
+    xp = jnp if is_tracing() else np
     own_arrays, shared_arrays = {}, {}
     for place, (_, leaf, _) in arrays.items():
         if leading[place]:

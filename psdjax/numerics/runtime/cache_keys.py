@@ -23,6 +23,7 @@ import numpy as np
 import psdjax
 
 _LEAVES_THE_CODE_ALONE = re.compile(r"_cache|traceback|jax_platform|default_device")
+_PLAIN, _UNKNOWN = int | float | str | enum.Enum | None, object()
 
 
 def name_of_call(fn: Any, structure: Any, constants: Sequence[Any], layout: Any) -> str | None:
@@ -34,13 +35,18 @@ def name_of_call(fn: Any, structure: Any, constants: Sequence[Any], layout: Any)
         constants: The leaves of that tree that are not arrays.
         layout: Anything else that shapes the program.
     """
+    names = [x if isinstance(x, _PLAIN) else _own_name(x) or _UNKNOWN for x in constants]
+    if (function := _own_name(fn)) and _UNKNOWN not in names and _has_only_our_classes(structure):
+        return f"{function} {structure} {names} {layout}"
+    return None
+
+
+def _own_name(fn: Any) -> str | None:
+    """Return the full name of one of psdjax's own functions, or None for anything else."""
     module, function = (str(getattr(fn, x, "")) for x in ("__module__", "__qualname__"))
     # A wrapper such as `jax.grad(fn)` copies the name of what it wraps, so the name is looked up.
     is_own = _is_ours(module) and getattr(sys.modules.get(module), function, None) is fn
-    is_plain = all(isinstance(x, int | float | str | enum.Enum | None) for x in constants)
-    if is_own and is_plain and _has_only_our_classes(structure):
-        return f"{module}.{function} {structure} {constants} {layout}"
-    return None
+    return f"{module}.{function}" if is_own else None
 
 
 def _is_ours(module: str) -> bool:

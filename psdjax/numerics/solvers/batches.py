@@ -13,6 +13,7 @@ import numpy as np
 from psdjax._status import Result
 from psdjax.numerics.arrays.conversion import batch_shape, common_dtype, is_traced, named_leaves
 from psdjax.numerics.runtime.failure import guarded_solve
+from psdjax.numerics.runtime.first_calls import MOST_ELEMENTS, first_call
 
 _Result = TypeVar("_Result", bound=Result)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -26,6 +27,7 @@ def for_batches_of_any_size(jitted: _Function) -> _Function:
     The function's arrays must broadcast to one batch, with which each of its results begins. Its
     inputs are also made whole, so it does not matter which of them has the batch's axes. All this
     is done on the host, since on the device each new size would need small programs of its own.
+    The first small calls do not need even that much compiling: see `first_calls.py`.
     """
 
     @functools.wraps(jitted, updated=())
@@ -36,23 +38,35 @@ def for_batches_of_any_size(jitted: _Function) -> _Function:
         try:
             shape = np.broadcast_shapes(*(x.shape[: x.ndim - own] for x, own in arrays))
         except ValueError:  # which the function itself reports, with the inputs' names
-            shape = ()
-        size = math.prod(shape)
-        if not shape or not 0 < size <= _MOST_PADDED or is_placed or is_traced(arrays):
             return jitted(*args, **named)
-        rows = np.minimum(np.arange(max(_FEWEST, 1 << (size - 1).bit_length())), size - 1)
+        size = math.prod(shape)
+        if not 0 < size <= _MOST_PADDED or is_placed or is_traced(arrays):
+            return jitted(*args, **named)
+        structure: Any = jax.tree.structure((args, named))
 
-        def whole(leaf: Any, own: int) -> np.ndarray:
-            rest = leaf.shape[leaf.ndim - own :]
-            return np.broadcast_to(leaf, shape + rest).reshape(size, *rest)[rows]
+        def filled(count: int) -> list[Any]:
+            """Return the leaves, with so many rows in each array. Spare rows repeat the last."""
+            rows = np.minimum(np.arange(count), size - 1)
+
+            def whole(leaf: Any, own: int) -> np.ndarray:
+                rest = leaf.shape[leaf.ndim - own :]
+                return np.broadcast_to(leaf, shape + rest).reshape(size, *rest)[rows]
+
+            return [whole(x, own) if eqx.is_array(x) else x for x, own in leaves]
 
         def cut(result: Any) -> Any:
             result = result if is_traced(result) else np.asarray(result)
             return jax.device_put(result[:size].reshape(shape + result.shape[1:]))
 
-        filled = [whole(x, own) if eqx.is_array(x) else x for x, own in leaves]
-        args, named = jax.tree.unflatten(jax.tree.structure((args, named)), filled)
-        return jax.tree.map(cut, jitted(*args, **named))
+        results = None
+        if size <= MOST_ELEMENTS and all(x.dtype != np.float32 for x, _ in arrays):
+            results = first_call(padded, structure, leaves, filled, size)
+        if results is None and not shape:
+            return jitted(*args, **named)
+        if results is None:
+            args, named = structure.unflatten(filled(max(_FEWEST, 1 << (size - 1).bit_length())))
+            results = jitted(*args, **named)
+        return jax.tree.map(cut, results)
 
     return padded  # type: ignore[return-value]
 

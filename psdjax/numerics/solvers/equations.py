@@ -1,7 +1,7 @@
 """Several equations in as many unknowns, by Newton's method, with implicit derivatives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def implicit_solution(residuals: Callable[[Array], Array], root: Array) -> Array
     """Return `root`, with the derivatives that keep all the `residuals` at zero, to any order."""
     pure, arrays = hoist(residuals, root)
 
-    def tangent(root: Array, arrays: list[Array], dots: list[Array | None]) -> Array:
+    def tangent(root: Array, arrays: list[Any], dots: list[Any]) -> Array:
         _, changes = partial_jvp(lambda arrays: pure(root, arrays), arrays, dots)
         return solve_small(jax.jacfwd(pure)(root, arrays), -changes)
 

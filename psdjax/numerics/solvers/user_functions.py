@@ -42,8 +42,13 @@ def as_formula(fn: Any, name: str, arguments: int = 1) -> Callable[..., Array]:
         raise TypeError(f"{name} must use jax.numpy, with jnp.where in place of if.") from error
     if [x.shape for x in traced.out_avals] != [()]:
         raise ValueError(f"{name} must give one number for one state. Use jax.vmap for a batch.")
+    return _Formula(fn, fingerprint_of(traced))
+
+
+def fingerprint_of(traced: Any) -> tuple[Any, ...]:
+    """Return what tells a traced function from the same one, once a global of its has changed."""
     arrays = (id(x) if is_traced(x) else np.asarray(x).tobytes() for x in traced.consts)
-    return _Formula(fn, (str(traced), *arrays))
+    return (str(traced), *arrays)
 
 
 def find_breaks(fn: Callable[[Array], Array], states: Float[Array, " states"]) -> Array:

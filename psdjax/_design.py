@@ -1,0 +1,254 @@
+"""Design a contract: choose some of its terms for the most of an objective, under constraints."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+
+from psdjax._batches import OWN_AXES, named_leaves
+from psdjax._editing import argument_of, replace
+from psdjax._status import Result, Status, first_failure, first_status
+from psdjax.numerics.arrays.conversion import Numbers, as_floats
+from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, Checked, checked
+from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
+from psdjax.numerics.solvers.programmes import maximise
+from psdjax.numerics.solvers.user_functions import fingerprint_of
+
+
+class Goal(NamedTuple):
+    """What an objective of `psd.design` returns, if the design has constraints.
+
+    Attributes:
+        value: The number to make as large as possible.
+        equal_to_zero: A number, or a list of numbers or arrays, all of which must be zero.
+        at_least_zero: Others, given in the same way, none of which may be negative.
+
+    Example:
+        >>> def firm_value_with_safe_debt(debt, firm):
+        ...     claims = psd.perpetual.value(debt, firm, rate=0.06)
+        ...     return psd.Goal(claims.firm, at_least_zero=0.01 - claims.credit_spread)
+        >>> best = psd.design(firm_value_with_safe_debt, consol, firm, free={"coupon": (1, 10)})
+        >>> print(f"{best.contract.coupon:.2f}")
+        4.43
+    """
+
+    value: Any
+    equal_to_zero: Any = ()
+    at_least_zero: Any = ()
+
+
+class Optimum(Result):
+    """The best contract that `psd.design` found.
+
+    Attributes:
+        contract: The contract, with its free terms at their best.
+        value: The objective under it.
+        terms: The free terms alone, by name.
+        shadow_prices: For each constraint, with the equalities first: how much the objective would
+            gain for each unit that was added to it. It is 0 for one that does not bind.
+        iterations: How many contracts the search valued on its way there.
+        status: A `Status` code. `NO_ROOT` means that no terms were found that meet the constraints.
+    """
+
+    contract: Any
+    value: Float[Array, "*batch"]
+    terms: dict[str, Array]
+    shadow_prices: Float[Array, "*batch constraints"] = eqx.field(metadata={OWN_AXES: 1})
+    iterations: Int[Array, "*batch"]
+
+    def _columns(self) -> dict[str, Any]:
+        return self.terms | super()._columns()
+
+
+class _Limits(eqx.Module):
+    """The bounds of all the free numbers, end to end."""
+
+    low: Array = eqx.field(metadata={OWN_AXES: 1})
+    high: Array = eqx.field(metadata={OWN_AXES: 1})
+
+
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    """All of a design that is not arrays. One program is compiled for each task."""
+
+    objective: Callable[..., Any]
+    fingerprint: tuple[Any, ...]
+    names: tuple[str, ...]
+    starts: int
+    max_iterations: int
+
+
+def design(
+    objective: Callable[..., Any],
+    contract: Any,
+    *inputs: Any,
+    free: Mapping[str, tuple[Numbers, Numbers]],
+    starts: int = 1,
+    max_iterations: int = 200,
+) -> Optimum:
+    """Choose the free terms of a contract, so that an objective is as large as it can be.
+
+    The search climbs by gradient from the contract's own terms, and so finds a local maximum of an
+    objective that is smooth there. Its results have exact derivatives in the inputs, the other
+    terms and the bounds, for as long as the same constraints bind. The leading axes of all of those
+    broadcast, and each element of that batch is designed apart.
+
+    Args:
+        objective: `objective(contract, *inputs)` for one contract. It returns a number, or a
+            `Goal` with constraints. To minimise something, return its negative.
+        contract: Any loan, bond, coupon or firm; or a dict of numbers, from which the objective
+            builds what it needs.
+        inputs: Further firms, borrowers or numbers for the objective.
+        free: For each term that may change, its lowest and highest value. A term is named as for
+            `psd.replace`, or by its path, such as `"clauses[1].trigger"`. It may be a list, as a
+            grid's `rates` are.
+        starts: How many searches to make. Those after the first start from points that are spread
+            between the bounds, and the best result is kept.
+        max_iterations: The most contracts that one search may value.
+
+    Returns:
+        An `Optimum`.
+
+    Example:
+        >>> def firm_value(debt, firm):
+        ...     return psd.perpetual.value(debt, firm, rate=0.06, maturity=10.0).firm
+        >>> best = psd.design(firm_value, consol, firm, free={"coupon": (1, 10)})
+        >>> print(f"{best.contract.coupon:.2f} {best.value:.2f}")
+        4.61 116.12
+    """
+    if not callable(objective):
+        raise TypeError("design takes the objective first: a function of the contract and inputs.")
+    if not isinstance(contract, Checked | dict):
+        raise TypeError(f"design takes a contract or a dict of numbers, not {contract!r:.40}.")
+    if not free:
+        raise ValueError('free must name a term and its bounds, such as {"coupon": (1, 10)}.')
+    if not (isinstance(starts, int) and starts >= 1):
+        raise ValueError(f"starts must be a whole number of at least 1, not {starts!r}.")
+    if isinstance(contract, dict):
+        contract = {name: _converted(x, name) for name, x in contract.items()}
+    inputs = tuple(_converted(x, f"Input {place}") for place, x in enumerate(inputs, 1))
+    limits = _limits_of(contract, free)
+
+    one_element = [
+        jax.ShapeDtypeStruct(x.shape[x.ndim - (own or 0) :], x.dtype)
+        for _, x, own in named_leaves((contract, inputs))
+    ]
+    traced = jax.make_jaxpr(lambda own, others: objective(own, *others))(
+        *jax.tree.unflatten(jax.tree.structure((contract, inputs)), one_element)
+    )
+    task = _Task(objective, fingerprint_of(traced), tuple(free), starts, max_iterations)
+    optimum: Optimum = _compiled(task)(contract, inputs, limits)
+    return optimum
+
+
+def _converted(given: Any, name: str) -> Any:
+    """Return a module, or a list of them, as it is, and anything else as an array."""
+    parts = given if isinstance(given, list | tuple) else [given]
+    return given if all(isinstance(x, eqx.Module) for x in parts) else as_floats(given, name)
+
+
+def _paths(contract: Any) -> list[str]:
+    """Return the path to each of a contract's arrays, as `free` may name it."""
+    if isinstance(contract, dict):
+        each = (named_leaves(contract[key], key) for key in sorted(contract))
+        return [path for leaves in each for path, _, _ in leaves]
+    return [path.removeprefix(".") for path, _, _ in named_leaves(contract)]
+
+
+def _is_path(contract: Any, name: str) -> bool:
+    return isinstance(contract, dict) or not name.isidentifier()
+
+
+def _term(contract: Any, name: str) -> Array:
+    if not _is_path(contract, name):
+        term = argument_of(contract, name)
+    elif name in (paths := _paths(contract)):
+        term = jax.tree.leaves(contract)[paths.index(name)]
+    else:
+        raise TypeError(f"The contract has no {name}. It has {', '.join(paths)}.")
+    if not eqx.is_inexact_array(term):
+        raise TypeError(f"To be free, {name} must be given a number to start from.")
+    return term
+
+
+def _with_terms(contract: Any, terms: dict[str, Array]) -> Any:
+    by_path = {name: x for name, x in terms.items() if _is_path(contract, name)}
+    leaves = map(by_path.get, _paths(contract), jax.tree.leaves(contract))
+    contract = jax.tree.unflatten(jax.tree.structure(contract), leaves)
+    by_name = {name: x for name, x in terms.items() if name not in by_path}
+    return replace(contract, **by_name) if by_name else contract
+
+
+def _limits_of(contract: Any, free: Mapping[str, tuple[Numbers, Numbers]]) -> _Limits:
+    own_axes = {id(x): own or 0 for _, x, own in named_leaves(contract)}
+    pairs = []
+    for name, bounds in free.items():
+        term = _term(contract, name)
+        if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+            raise ValueError(f"{name} needs a pair of bounds, (low, high), not {bounds!r:.40}.")
+        own = term.shape[term.ndim - own_axes.get(id(term), 0) :]
+        low, high = (checked(x, f"A bound of {name}", FINITE) for x in bounds)
+        pair = jnp.stack(jnp.broadcast_arrays(low, high, jnp.zeros(own, low.dtype))[:2], -1)
+        NON_NEGATIVE.check(
+            pair[..., 1] - pair[..., 0], f"The high bound of {name} less its low one"
+        )
+        pairs.append(pair.reshape(*pair.shape[: pair.ndim - len(own) - 1], math.prod(own), 2))
+    batch = np.broadcast_shapes(*(pair.shape[:-2] for pair in pairs))
+    whole = jnp.concatenate([jnp.broadcast_to(x, batch + x.shape[-2:]) for x in pairs], -2)
+    return _Limits(whole[..., 0], whole[..., 1])
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(task: _Task) -> Callable[..., Any]:
+    def for_each(contract: Any, inputs: tuple[Any, ...], limits: _Limits) -> Optimum:
+        solve = functools.partial(_designed, task)
+        return solve_each(solve, contract=contract, inputs=inputs, limits=limits)
+
+    return for_batches_of_any_size(jax.jit(for_each))
+
+
+def _flattened(numbers: Any, like: Array) -> Array:
+    return jnp.asarray(ravel_pytree(numbers)[0], like.dtype)
+
+
+def _designed(task: _Task, contract: Any, inputs: tuple[Any, ...], limits: _Limits) -> Optimum:
+    """Design one contract. The search runs over each free number's share of its range."""
+    given, unflatten = ravel_pytree([_term(contract, name) for name in task.names])
+    widths = limits.high - limits.low
+
+    def terms_at(shares: Array) -> dict[str, Array]:
+        return dict(zip(task.names, unflatten(limits.low + shares * widths), strict=True))
+
+    def goal_at(shares: Array) -> Goal:
+        goal = task.objective(_with_terms(contract, terms_at(shares)), *inputs)
+        goal = goal if isinstance(goal, Goal) else Goal(goal)
+        if not eqx.is_array_like(goal.value) or jnp.shape(goal.value) != ():
+            raise ValueError(
+                "The objective must give one number for one contract. Take one field of a "
+                "result, and for a firm with regimes one regime."
+            )
+        return Goal(*(_flattened(part, given) for part in goal))
+
+    from scipy.stats import qmc  # which is slow to import
+
+    first = jnp.clip((given - limits.low) / jnp.where(widths > 0, widths, 1), 0, 1)
+    others = qmc.Halton(given.size, seed=0).random(task.starts - 1).astype(given.dtype)
+    best = maximise(
+        lambda shares: jnp.concatenate(goal_at(shares)),
+        jnp.vstack([first, others]),
+        equalities=jax.eval_shape(goal_at, first).equal_to_zero.size,
+        max_iterations=task.max_iterations,
+    )
+    terms, (value,) = terms_at(best.point), goal_at(best.point).value
+    is_valid = (widths >= 0).all() & jnp.isfinite(value)
+    status = first_failure(best.status, first_status({Status.INVALID: ~is_valid}))
+    designed = _with_terms(contract, terms)
+    return Optimum(status, designed, value, terms, best.multipliers, best.iterations)
