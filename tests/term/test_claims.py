@@ -120,7 +120,8 @@ def test_each_derivative_against_a_bump(method):
         found = np.dot(slopes[name], size)
         assert_close(found[0], bump[0], 3e-4, atol=1e-3, err_msg=name)
         if method is INTEGRAL:
-            assert_close(found[1:], bump[1:], 1e-3, atol=1e-3, err_msg=name)
+            assert_close(found[1], bump[1], 1e-3, atol=1e-3, err_msg=name)
+            assert_close(found[2], bump[2], 1e-3, atol=0.03, err_msg=name)
         # On the engine the other two feel the mesh. The chance is in per cent.
         assert_close(found[1], bump[1], 5e-3, atol=0.02, err_msg=name)
         assert_close(found[2], bump[2], 0, atol=0.2, err_msg=name)

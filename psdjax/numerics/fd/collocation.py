@@ -2,7 +2,7 @@
 
 Both tie the value at one place to its value elsewhere: in another regime, or at the state after a
 shock. So the equation cannot be swept from end to end, as `sweep.py` does, and all the unknowns are
-solved for together.
+solved for together. Regimes tie each cell only to its neighbours, but shocks make the matrix dense.
 
 In each cell the value is a quintic, which joins its neighbours with a continuous slope and meets
 the equation at four Gauss points (de Boor and Swartz 1973). That is accurate to eighth order at the
@@ -38,6 +38,7 @@ from psdjax.numerics.fd.problem import (
 )
 from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.dense import solve_large
+from psdjax.numerics.solvers.staircase import solve_staircase
 
 _GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 # The equation is sampled at the Gauss points, and at each end of the cell for the curvature there.
@@ -260,9 +261,10 @@ class _Operator(NamedTuple):
 
     def split(self, unknowns: Array) -> tuple[Array, Array, Array]:
         """Return the values and slopes at the nodes, and the bubbles, each by regime."""
-        rows, nodes = unknowns.reshape(len(self.drift), -1), self.mesh.nodes.size
-        values, slopes, bubbles = jnp.split(rows, [nodes, 2 * nodes], 1)
-        return values, slopes, bubbles.reshape(len(rows), nodes - 1, 2)
+        # The order is that of `solve_staircase`. The last node has no cell, and so no bubbles.
+        count = len(self.drift)
+        by_node = jnp.pad(unknowns, (0, 2 * count)).reshape(-1, 4, count).transpose(2, 0, 1)
+        return by_node[..., 0], by_node[..., 1], by_node[:, :-1, 2:]
 
     def residuals(self, unknowns: Array, income: Array, givens: Array) -> tuple[Array, Array]:
         """Return what is zero at the solution, and the curvature at each end of each cell.
@@ -306,8 +308,8 @@ class _Operator(NamedTuple):
             1,
         )
         in_ends = (self.end_weights * at_ends).sum(-1) - givens
-        parts = in_slope, in_value, bubbles - series[..., 2:], in_ends
-        return jnp.concatenate([x.ravel() for x in parts]), curvatures
+        in_cells = jnp.dstack([in_slope, in_value, bubbles - series[..., 2:]]).swapaxes(0, 1)
+        return jnp.concatenate([in_ends[:, LOWER], in_cells.ravel(), in_ends[:, UPPER]]), curvatures
 
 
 def _times(rows: Array, matrix: Array) -> Array:
@@ -384,7 +386,10 @@ def values_of(
         return operator.residuals(unknowns, *map(jnp.zeros_like, sources[0]))[0]
 
     right_sides, _ = jax.vmap(operator.residuals, (None, 0, 0))(zeros, -incomes, -givens)
-    solutions = solve_large(without_sources, right_sides)
+    if any(problem.equation.shocks for problem in regimes.problems):
+        solutions = solve_large(without_sources, right_sides)
+    else:
+        solutions = solve_staircase(without_sources, right_sides, len(regimes.problems))
     _, curvatures = jax.vmap(operator.residuals)(solutions, incomes, givens)
 
     results = []

@@ -16,6 +16,8 @@ from jaxtyping import Array, Float
 
 from psdjax.numerics.runtime.jaxprs import held
 
+Linear = Callable[[Array], Array]
+
 
 def solve_small(matrix: Float[Array, "n n"], right_side: Float[Array, " n"]) -> Float[Array, " n"]:
     """Return x such that `matrix @ x` is `right_side`, for up to a few dozen unknowns."""
@@ -28,8 +30,16 @@ def solve_small(matrix: Float[Array, "n n"], right_side: Float[Array, " n"]) -> 
 
 
 def _by_elimination(matrix: Array, right_side: Array) -> Array:
-    """Solve by Gauss-Jordan elimination, with the rows scaled and the largest pivot taken."""
-    rows = jnp.arange(len(matrix))
+    table = jnp.column_stack([matrix, right_side]) / jnp.abs(matrix).max(1, keepdims=True)
+    return eliminated(table, len(matrix))[:, -1]
+
+
+def eliminated(table: Array, columns: int) -> Array:
+    """Combine a table's rows so that its first columns become those of the identity matrix.
+
+    This is Gauss-Jordan elimination, with the largest pivot taken in each column.
+    """
+    rows = jnp.arange(len(table))
 
     def clear_column(column: Array, table: Array) -> Array:
         best = jnp.argmax(jnp.where(rows >= column, jnp.abs(table[:, column]), -1))
@@ -38,11 +48,28 @@ def _by_elimination(matrix: Array, right_side: Array) -> Array:
         cleared = table - table[:, column][:, None] * pivot_row[None]
         return jnp.where((rows == column)[:, None], pivot_row[None], cleared)
 
-    table = jnp.column_stack([matrix, right_side]) / jnp.abs(matrix).max(1, keepdims=True)
-    return lax.fori_loop(0, len(matrix), clear_column, table)[:, -1]
+    return lax.fori_loop(0, columns, clear_column, table)
 
 
-def solve_large(apply: Callable[[Array], Array], right_sides: Float[Array, "k n"]) -> Array:
+def solve_each_side(
+    apply: Linear, right_sides: Array, forwards: Linear, backwards: Linear
+) -> Array:
+    """Solve `apply(x) = y` for each y, given solvers for it and for its transpose."""
+
+    def refined(solve: Linear) -> Callable[..., Array]:
+        # The unknowns may differ by many powers of ten. One more solve, for what the first has
+        # left over, makes the small ones as accurate as the large (Skeel 1980).
+        def twice(apply: Linear, y: Array) -> Array:
+            return lax.fori_loop(0, 2, lambda _, x: x + solve(y - apply(x)), jnp.zeros_like(y))
+
+        return twice
+
+    return jax.vmap(
+        lambda y: lax.custom_linear_solve(apply, y, refined(forwards), refined(backwards))
+    )(right_sides)
+
+
+def solve_large(apply: Linear, right_sides: Float[Array, "k n"]) -> Array:
     """Return, for each right side, the x that the linear function `apply` takes to it.
 
     The function's matrix is factorised once, and serves all right sides and all derivatives.
@@ -63,14 +90,7 @@ def solve_large(apply: Callable[[Array], Array], right_sides: Float[Array, "k n"
         shuffled = sequential_vmap(_through_transposed_factors)(factors, y)
         return row_scales * jnp.zeros_like(y).at[order].set(shuffled, unique_indices=True)
 
-    def refined(solve: Callable[[Array], Array]) -> Callable[..., Array]:
-        # The unknowns may differ by many powers of ten. One more solve, for what the first has
-        # left over, makes the small ones as accurate as the large (Skeel 1980).
-        return lambda apply, y: (x := solve(y)) + solve(y - apply(x))
-
-    return jax.vmap(
-        lambda y: lax.custom_linear_solve(apply, y, refined(forwards), refined(backwards))
-    )(right_sides)
+    return solve_each_side(apply, right_sides, forwards, backwards)
 
 
 def _through_factors(factors: Array, y: Array) -> Array:
