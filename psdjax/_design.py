@@ -37,7 +37,7 @@ class Goal(NamedTuple):
         ...     return psd.Goal(claims.firm, at_least_zero=0.01 - claims.credit_spread)
         >>> best = psd.design(firm_value_with_safe_debt, consol, firm, free={"coupon": (1, 10)})
         >>> print(f"{best.contract.coupon:.2f}")
-        4.43
+        4.39
     """
 
     value: Any
@@ -122,7 +122,7 @@ def design(
         ...     return psd.perpetual.value(debt, firm, rate=0.06, maturity=10.0).firm
         >>> best = psd.design(firm_value, consol, firm, free={"coupon": (1, 10)})
         >>> print(f"{best.contract.coupon:.2f} {best.value:.2f}")
-        4.61 116.12
+        7.38 117.22
     """
     if not callable(objective):
         raise TypeError("design takes the objective first: a function of the contract and inputs.")

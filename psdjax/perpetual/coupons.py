@@ -81,11 +81,6 @@ class Obligation(Checked):
         """Whether the payment depends on the boundary, which depends on the payment."""
         return False
 
-    @property
-    def reads_assets(self) -> bool:
-        """Whether it reads the assets by name, which a `RegimeFirm` has a value of by regime."""
-        return getattr(self, "on", None) == "assets"
-
     def __add__(self, other: "Obligation") -> "Obligation":
         return _Sum((self, other)) if isinstance(other, Obligation) else NotImplemented
 
@@ -345,7 +340,3 @@ class _Sum(Obligation):
     @property
     def is_circular(self) -> bool:
         return any(part.is_circular for part in self.parts)
-
-    @property
-    def reads_assets(self) -> bool:
-        return any(part.reads_assets for part in self.parts)

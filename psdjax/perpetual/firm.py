@@ -219,7 +219,7 @@ class RegimeFirm(Checked):
         ...     tax=0.25, bankruptcy_losses=[0.25, 0.5],
         ... )
         >>> print(psd.perpetual.value(consol, cyclical, rate=0.06).debt.round(1))
-        [69.8 67.3]
+        [70.4 67.7]
     """
 
     cash_flow: Float[Array, "..."] = checked_field(POSITIVE)

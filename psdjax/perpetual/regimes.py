@@ -112,7 +112,8 @@ class Switching(AbstractSolver):
     def _system(self, kinks: Sequence[Array] = ()) -> Regimes:
         """Return the shareholders' problem. `kinks` are further states that need a node."""
         firm, breaks = self.firm, [x.debt.breaks(x, x.today) for x in self._each_regime]
-        jumps = jnp.concatenate([*(breaks if self.debt.reads_assets else breaks[:1]), *kinks])
+        # A threshold of assets is at another cash flow in each regime.
+        jumps = jnp.concatenate([*breaks, *kinks])
         equations = (
             fd.Equation(
                 drift=functools.partial(jnp.multiply, firm.drifts[k]),

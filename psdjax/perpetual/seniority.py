@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -66,6 +66,11 @@ class TrancheClaims(Result):
     values: tuple[Float[Array, "*batch"], ...]
     credit_spreads: tuple[Float[Array, "*batch"], ...]
     total: Claims
+
+    def _columns(self) -> dict[str, Any]:
+        values = {f"value_{k}": x for k, x in enumerate(self.values)}
+        spreads = {f"credit_spread_{k}": x for k, x in enumerate(self.credit_spreads)}
+        return values | spreads | self.total._columns()
 
 
 def value_tranches(

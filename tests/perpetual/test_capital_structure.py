@@ -52,6 +52,7 @@ def test_a_step_up_on_the_senior_issue_costs_the_junior_one():
     issues = value_tranches([senior, Tranche(FixedCoupon(2.0), 25.0, rank=2)], FIRM, RATE)
     gains = np.diff(np.array([*issues.values, issues.total.equity]))[:, 0]
     assert np.sign(gains).tolist() == [1, -1, -1]
+    assert issues.to_frame()["value_1"].to_list() == issues.values[1].tolist()
 
 
 def test_a_bankruptcy_cost_is_taken_after_the_share_and_never_beyond_the_assets():
