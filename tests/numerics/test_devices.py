@@ -132,7 +132,7 @@ BOOKS = {
 
 @pytest.mark.parametrize("name", BOOKS)
 def test_the_accelerators_forms_give_the_same_greeks(name):
-    book, run = BOOKS[name](), psd.blockwise(psd.greeks, block_size=50)
+    book, run = BOOKS[name](), psd.blockwise(psd.greeks, block_size=6)
     with forms_for("gpu"):
         found = run(*book)
     for own, expected in zip(*map(jax.tree.leaves, (found, run(*book))), strict=True):
