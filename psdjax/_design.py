@@ -105,11 +105,11 @@ def design(
         objective: `objective(contract, *inputs)` for one contract. It returns a number, or a
             `Goal` with constraints. To minimise something, return its negative.
         contract: Any loan, bond, coupon or firm; or a dict of numbers, from which the objective
-            builds what it needs.
+            builds what it needs. A list in such a dict is a batch, and not one term.
         inputs: Further firms, borrowers or numbers for the objective.
         free: For each term that may change, its lowest and highest value. A term is named as for
-            `psd.replace`, or by its path, such as `"clauses[1].trigger"`. It may be a list, as a
-            grid's `rates` are.
+            `psd.replace`, or by its path, such as `"clauses[1].trigger"`. A contract's own list,
+            such as a grid's `rates`, is free in all its entries.
         starts: How many searches to make. Those after the first start from points that are spread
             between the bounds, and the best result is kept.
         max_iterations: The most contracts that one search may value.
@@ -174,6 +174,9 @@ def _term(contract: Any, name: str) -> Array:
         term = jax.tree.leaves(contract)[paths.index(name)]
     else:
         raise TypeError(f"The contract has no {name}. It has {', '.join(paths)}.")
+    if isinstance(term, eqx.Module):
+        inner = ", ".join(x for x in _paths(contract) if x.startswith(f"{name}."))
+        raise TypeError(f"{name} is not a number. Name one of its terms: {inner}.")
     if not eqx.is_inexact_array(term):
         raise TypeError(f"To be free, {name} must be given a number to start from.")
     return term

@@ -200,3 +200,15 @@ def test_mistakes_are_named(free, message):
 def test_an_objective_must_give_one_number():
     with pytest.raises(ValueError, match="one number for one contract"):
         psd.design(lambda x: x.coupon * jnp.ones(2), CONSOL, free={"coupon": (0, 1)})
+
+
+def test_the_least_change_from_todays_terms_under_a_constraint_that_is_given_twice():
+    def least_change(terms, today, floor):
+        room = terms["x"] - floor
+        return Goal(-((terms["x"] - today) ** 2), at_least_zero=[room, 2 * room])
+
+    def designed(floor):
+        today = np.linspace(1.1, 5.9, 481)
+        return psd.design(least_change, {"x": today}, today, floor, free={"x": (1, 10)}).terms["x"]
+
+    assert_close(jax.jvp(designed, (6.0,), (1.0,)), [[6] * 481, [1] * 481], 1e-7)

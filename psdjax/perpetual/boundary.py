@@ -157,10 +157,10 @@ def find_boundary(model: AbstractSolver, variant: Variant) -> Solution:
         return Solution(jnp.int32(Status.OK), jnp.where(reached, variant.boundary, model.lowest))
     if variant.on_shortfall and isinstance(model, Switching):
         regimes = jnp.arange(len(model.multiples))
-        each = jax.vmap(lambda regime: _first_shortfall(model.in_regime(regime)))(regimes)
+        each = jax.vmap(lambda regime: _shortfall_in(model.in_regime(regime)))(regimes)
         return Solution(first_failure(*each.status), each.value)
     if variant.on_shortfall:
-        return _first_shortfall(model)
+        return _first_shortfall(model, model.today)
     if variant.maturity is None and (isinstance(model, Geometric) or not model.debt.is_circular):
         return model.optimal_boundary()
     # The flow depends on the boundary: find the one at which equity then pastes smoothly
@@ -175,12 +175,18 @@ def find_boundary(model: AbstractSolver, variant: Variant) -> Solution:
     )
 
 
-def _first_shortfall(model: AbstractSolver) -> Solution:
-    """The highest state, up to today's, at which the net flow is not positive."""
+def _shortfall_in(model: Switching) -> Solution:
+    """Return one regime's boundary. If it is above today's state, it still affects the others."""
+    is_short = model.net_flow(model.today, model.today) <= 0
+    return _first_shortfall(model, jnp.where(is_short, model.nodes[-1], model.today))
+
+
+def _first_shortfall(model: AbstractSolver, top: Array) -> Solution:
+    """Return the highest state, up to `top`, at which the net flow is not positive."""
     lowest = model.lowest
     breaks = model.debt.breaks(model, model.today)
-    inner = jnp.where(breaks > lowest, jnp.where(breaks < model.today, breaks, model.today), lowest)
-    edges = jnp.sort(jnp.concatenate([lowest[None], inner, model.today[None]]))
+    inner = jnp.where(breaks > lowest, jnp.where(breaks < top, breaks, top), lowest)
+    edges = jnp.sort(jnp.concatenate([lowest[None], inner, top[None]]))
     scale = jax.lax.stop_gradient(model.rate * jnp.abs(model.measure("assets", model.today)))
 
     def highest_between(low: Array, high: Array) -> tuple[Array, Array]:

@@ -81,7 +81,12 @@ def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
         def claims_at(shares: Array) -> Claims:
             return claims_of(FixedCoupon(scale * 0.05 * 100 ** shares[0]), firm, rate, Variant())
 
-        best = maximise(lambda x: claims_at(x).firm[None], jnp.zeros((1, 1)), 0, max_iterations=60)
+        def firm_value(shares: Array) -> Array:
+            claims = claims_at(shares)  # whose figures mean nothing if it has failed
+            is_unsolved = failed(claims.status) & (claims.status != Status.INACCURATE)
+            return (claims.firm + jnp.where(is_unsolved, jnp.nan, 0))[None]
+
+        best = maximise(firm_value, jnp.zeros((1, 1)), 0, max_iterations=60)
         (share,), sound = best.point, held(lambda: claims_at(best.point).status)
         searched = first_status({Status.NO_ROOT: (share <= 0) | (share >= 1)}, best.status)
         outcome = jnp.where(taxed, first_failure(searched, sound), jnp.int32(Status.OK))

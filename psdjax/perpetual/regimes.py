@@ -51,7 +51,10 @@ def solve_each_firm(solve: Callable[..., _Result], firm: AnyFirm, **inputs: Any)
 
 @dataclasses.dataclass(frozen=True)
 class Switching(AbstractSolver):
-    """A state is a cash flow. A boundary is one for each regime, or one for them all."""
+    """Solves a `RegimeFirm`, whose state is its cash flow.
+
+    Where a method takes a `boundary`, that may be a list by regime, or one number for all regimes.
+    """
 
     firm: RegimeFirm
     multiples: Array  # the unlevered value of the firm in each regime, per unit of cash flow
@@ -74,10 +77,14 @@ class Switching(AbstractSolver):
         """Survey as far as the most volatile regime reaches, and as finely as the calmest needs."""
         firm, volatility = self.firm, self.firm.volatilities.max()
         surveyed = mesh.survey(0.0, lambda x: volatility * x, discount, self.today)
+        # In a regime, the solution changes by a factor e as the logarithm of the state moves by
+        # about variance / root. The nodes crowd by the ratio of the survey's own such length to
+        # the shortest of those. The 1 is the survey's allowance for the changing volatility.
         variances, leaving = firm.volatilities**2, _rates_of(firm).sum(1)
         roots = jnp.sqrt(firm.drifts**2 + 2 * (discount + leaving) * variances)
         crowding = ((roots / variances).max() + 1) / (jnp.sqrt(2 * discount) / volatility + 1)
-        # The survey has no drift. With growth, the effect of the upper end fades more slowly.
+        # The survey has no drift. With growth, the effect of the upper end fades more slowly,
+        # so the nodes go on for longer there. The factor was found by trial.
         foldings = surveyed.foldings * jnp.where(surveyed.foldings > 0, 0.7, 1)
         fast = surveyed.fast * jnp.minimum(crowding, _MOST_CROWDING)
         return surveyed._replace(fast=fast, foldings=foldings)

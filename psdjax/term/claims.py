@@ -32,7 +32,7 @@ class Claims(Result):
             debt's value, less the rate. It is NaN where no yield gives that value.
         times: Shape `(..., steps)`. Years from today, rising from 0 to just short of maturity.
         boundaries: The default boundary at each.
-        error: An estimate of the error in the values, which is normally well above it.
+        error: An estimate of the error in the values, which is normally above it.
         status: A `Status` code.
     """
 

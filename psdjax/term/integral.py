@@ -131,9 +131,11 @@ class _Problem(NamedTuple):
     def coupons_but_for_slope(
         self, start: Array, years: Array, chance: Array, least_score: Array | None
     ) -> Array:
-        """Return the value of the coupon in some years, less its part that is linear throughout.
+        """Return today's value of the coupon that is due in `years`, but for `slope` × assets.
 
-        It is paid only above the level that has `least_score`, where 1 is worth `chance`.
+        The callers value that last part themselves. The coupon is paid only if the assets are
+        then above a level, whose score is `least_score`; None means that it is always paid.
+        `chance` is today's value of 1 that is paid on the same condition.
         """
 
         def from_knot(knot: Array, step: Array, bend: Array) -> Array:
@@ -250,7 +252,7 @@ def _first_guess(problem: _Problem, count: int) -> Array:
 
     # Just before maturity the boundary is the principal, or else the assets at which the
     # shareholders break even, if those are lower. From the principal it falls by more standard
-    # deviations, the less they are paying in.
+    # deviations, the less they are paying in. The constants are rough: they only save iterations.
     break_even = lax.fori_loop(0, 26, halve, base[-1] - 8)
     highest = jnp.minimum(base, break_even)
     paid = -jax.vmap(problem.net_flow)(jnp.exp(highest - 0.6 * deviation)) * left

@@ -343,3 +343,14 @@ def test_a_system_that_is_badly_posed_is_refused_with_the_cause(arguments, messa
 def test_time_stepping_refuses_shocks_rather_than_leave_them_out():
     with pytest.raises(ValueError, match="does not take Poisson shocks"):
         fd.step_back(brownian(shocks=[fd.Poisson(1.0, abs)]), LINE, terminal=0.0, horizon=1.0)
+
+
+@pytest.mark.slow
+def test_a_claim_that_outgrows_its_own_discount_has_no_value():
+    def solve(discount):
+        equation = geometric(flow=lambda x: (RATE - DRIFT) * x - 4)
+        claims = [fd.Claim(flow=lambda x: x, discount=discount)]
+        return fd.solve(equation, np.geomspace(5, 1e6, 33), lower=fd.Stop(), claims=claims).status
+
+    statuses = jax.jit(jax.vmap(solve))(jnp.array([0.03, DRIFT / 2, 0.0]))
+    assert statuses.tolist() == [Status.OK, Status.ILL_POSED, Status.ILL_POSED]

@@ -1,5 +1,6 @@
 """A function's first small calls share one quick program, until faster code is worth compiling."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -47,3 +48,11 @@ def test_faster_code_takes_over_once_the_first_has_run_for_long_enough(programs,
     assert len(compilations) == 1
     assert_close(debts(volatilities), first, 1e-12)
     assert len(compilations) == 2
+
+
+def test_a_plain_number_in_a_field_is_not_compiled_in(compilations):
+    firm = psd.perpetual.Firm(100.0, 0.02, 0.25, 0.35, 0.25)
+    for assets in (90.0, 95.0, 99.0):
+        claims = psd.perpetual.value(DEBT, eqx.tree_at(lambda x: x.assets, firm, assets), 0.06)
+    assert len(compilations) <= 1
+    assert np.asarray(claims.assets) == 99

@@ -154,3 +154,11 @@ def test_what_needs_one_boundary_refuses_regimes():
         value(STEPPING, cyclical(), RATE, maturity=5.0)
     with pytest.raises(TypeError, match="not a RegimeFirm"):
         psd.term.value(STEPPING, cyclical(), RATE, 5.0, 60.0)
+
+
+@pytest.mark.slow
+def test_a_boundary_of_cash_flow_does_not_depend_on_which_side_of_it_the_firm_is():
+    debt = psd.perpetual.LinearCoupon(20.0, 0.1, on="assets")
+    claims = value(debt, cyclical(cash_flow=[5.5, 7.0]), RATE, default="cash_flow")
+    assert claims.default_boundary[0, 0] < 5.5 < claims.default_boundary[0, 1]
+    assert_close(claims.default_boundary[0], claims.default_boundary[1], 1e-9)

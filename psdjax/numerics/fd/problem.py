@@ -225,7 +225,7 @@ class Claim:
         upper: The condition at the last.
 
     Example:
-        >>> chance_of_stopping = fd.Claim(stop=1.0, discount=0.0)
+        >>> chance_of_stopping = fd.Claim(stop=1.0, discount=0.0, upper=fd.Value(0.0))
     """
 
     terminal: Coefficient = 0.0

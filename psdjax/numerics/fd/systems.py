@@ -56,8 +56,11 @@ def solve_system(
     """
     policies, iterations, policy_status = best_policies(regimes, max_switches, max_iterations)
     holder = [_holder(problem) for problem in regimes.problems]
-    curves = with_errors(regimes, policies, [holder, *(claimants(regimes, x) for x in claims)])
-    status = held(lambda: first_failure(_standing(regimes, policies, curves), policy_status))
+    parties = [holder, *(claimants(regimes, claim) for claim in claims)]
+    curves = with_errors(regimes, policies, parties)
+    status = held(
+        lambda: first_failure(_standing(regimes, policies, parties, curves), policy_status)
+    )
     each = [
         stationary.as_result(problem, policy_in(policies, k), status, curves[0][k], iterations)
         for k, problem in enumerate(regimes.problems)
@@ -113,12 +116,18 @@ def best_policies(
     return best.policy, iterations, first_status(outcomes)
 
 
-def _standing(regimes: Regimes, policies: Policy, curves: Sequence[Interpolant]) -> Array:
+def _standing(
+    regimes: Regimes,
+    policies: Policy,
+    parties: Sequence[Sequence[Party]],
+    curves: Sequence[Interpolant],
+) -> Array:
     """Return a status that says whether the problem has a solution at all."""
+    has_values = [_has_value(regimes, policies, *x) for x in zip(parties, curves, strict=True)]
     return first_status(
         {
             Status.INVALID: ~_rates_are_valid(regimes, policies),
-            Status.ILL_POSED: ~_is_well_posed(regimes, policies, curves),
+            Status.ILL_POSED: ~jnp.stack(has_values).all(),
         }
     )
 
@@ -279,24 +288,29 @@ def _rates_are_valid(regimes: Regimes, policies: Policy) -> Array:
     return jax.vmap(at_node)(regimes.problems[0].nodes).all()
 
 
-def _is_well_posed(regimes: Regimes, policies: Policy, curves: Sequence[Interpolant]) -> Array:
+def _has_value(
+    regimes: Regimes, policies: Policy, party: Sequence[Party], curves: Interpolant
+) -> Array:
+    """Return whether one party's claim has a single finite value."""
     nodes = regimes.problems[0].nodes
-    is_sound = (jnp.diff(nodes) >= 0).all() & jnp.isfinite(
-        jnp.stack([x.values for x in curves])
-    ).all()
-    for k, problem in enumerate(regimes.problems):
-        policy = policy_in(policies, k)
-        systems = jax.vmap(lambda x, a=problem, b=policy: a.system(x, chosen(b, x)))(
-            (nodes[:-1] + nodes[1:]) / 2
-        )
-        is_sound &= (systems.A >= 0).all()
+    is_sound = (jnp.diff(nodes) >= 0).all() & jnp.isfinite(curves.values).all()
+
+    def discount_at(k: int, x: Array) -> Array:
+        control = regimes.problems[k].control(chosen(policy_in(policies, k), x))
+        return evaluate(party[k].discount, x, *control)
+
+    for k in range(len(party)):
+        is_sound &= (jax.vmap(discount_at, (None, 0))(k, nodes) >= 0).all()
     for side in (LOWER, UPPER):
-        if isinstance(regimes.problems[0].conditions[side], Far):
-            is_sound &= ~_outgrows_discount(regimes, policies, side)
+        if any(isinstance(x.ends[side], Far) for x in party):
+            is_reached = ~policies.stops[:, side].all()
+            is_sound &= ~(is_reached & _outgrows_discount(regimes, policies, party, side))
     return is_sound
 
 
-def _outgrows_discount(regimes: Regimes, policies: Policy, side: int) -> Array:
+def _outgrows_discount(
+    regimes: Regimes, policies: Policy, party: Sequence[Party], side: int
+) -> Array:
     """Return whether the state runs off a far end as fast as it is discounted, over all regimes."""
     nodes = regimes.problems[0].nodes
     end, inner = (nodes[0], nodes[1]) if side == LOWER else (nodes[-1], nodes[-2])
@@ -308,7 +322,9 @@ def _outgrows_discount(regimes: Regimes, policies: Policy, side: int) -> Array:
             (outer_drift - inner_drift) / (end - inner),
             outer_drift * (end - inner) > 0,
         )
-        discount = (1 - jnp.finfo(end.dtype).eps ** 0.5) * problem.equation.at(end, *control)[2]
+        discount = (1 - jnp.finfo(end.dtype).eps ** 0.5) * evaluate(
+            party[k].discount, end, *control
+        )
         margins.append(discount - jnp.where(is_outward, growth, jnp.minimum(growth, 0)))
         runs_off |= is_outward
     return runs_off & ~is_discounted(jnp.stack(margins), regimes.switching(end))

@@ -25,6 +25,7 @@ from psdjax.numerics.runtime.devices import Haste, devices, tuning
 from psdjax.numerics.runtime.processors import forms_for, unoptimised
 
 MOST_ELEMENTS = 256
+_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 _LEAST_PATIENCE = 2.0  # seconds of running, before faster code is compiled
 
 
@@ -50,8 +51,8 @@ def first_call(
         filled: Gives those leaves again, with a given number of rows in each array.
         size: How many of the rows are wanted.
     """
-    is_usual = jax.enable_x64.value and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    if not is_usual or devices()[0].platform != "cpu" or is_tracing():
+    is_debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
+    if is_debugging or not jax.enable_x64.value or devices()[0].platform != "cpu" or is_tracing():
         return None
     constants = tuple(None if eqx.is_array(x) else x for x, _ in leaves)
     types = tuple(

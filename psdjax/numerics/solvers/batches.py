@@ -32,7 +32,8 @@ def for_batches_of_any_size(jitted: _Function) -> _Function:
 
     @functools.wraps(jitted, updated=())
     def padded(*args: Any, **named: Any) -> Any:
-        leaves = [(x, own or 0) for _, x, own in named_leaves((args, named))]
+        every_leaf = [*named_leaves((args, named))]
+        leaves = [(x, own or 0) for _, x, own in every_leaf]
         arrays = [(x, own) for x, own in leaves if eqx.is_array(x)]
         is_placed = any(getattr(x, "committed", False) for x, _ in arrays if not is_traced(x))
         try:
@@ -59,7 +60,9 @@ def for_batches_of_any_size(jitted: _Function) -> _Function:
             return jax.device_put(result[:size].reshape(shape + result.shape[1:]))
 
         results = None
-        if size <= MOST_ELEMENTS and all(x.dtype != np.float32 for x, _ in arrays):
+        # A plain number that `eqx.tree_at` has put in a field would be compiled in as a constant.
+        is_converted = all(own is None or eqx.is_array(x) for _, x, own in every_leaf)
+        if size <= MOST_ELEMENTS and is_converted and all(x.dtype != np.float32 for x, _ in arrays):
             results = first_call(padded, structure, leaves, filled, size)
         if results is None and not shape:
             return jitted(*args, **named)

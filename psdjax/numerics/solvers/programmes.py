@@ -89,7 +89,9 @@ def maximise(
         # A term that has no effect stays where it is, and does not make the equations singular.
         slopes -= jnp.finfo(point.dtype).eps * (point - best)
         by_term = jnp.where(at_low | at_high, point - best, slopes)
-        return jnp.append(by_term, jnp.where(is_active, values[1:], multipliers))
+        # Nor do two constraints that say the same.
+        rooms = values[1:] + _tolerance(end) ** 1.5 * (multipliers - end.multipliers[:count])
+        return jnp.append(by_term, jnp.where(is_active, rooms, multipliers))
 
     unknowns = jnp.append(best, jnp.where(is_active, end.multipliers[:count], 0))
     unknowns = implicit_solution(conditions, unknowns)
@@ -143,17 +145,18 @@ def _searched(programme: Programme, start: Array, equalities: int, max_iteration
     differentiated = jax.jacfwd if size <= count + 2 else jax.jacrev
 
     def advance(search: _Search) -> _Search:
-        trial, is_first = (
-            jnp.clip(search.point + search.share * search.step, 0, 1),
-            search.tries == 0,
-        )
+        trial = jnp.clip(search.point + search.share * search.step, 0, 1)
         jacobian, values = differentiated(lambda x: (programme(x),) * 2, has_aux=True)(trial)
         sizes = jnp.maximum(jnp.abs(jacobian).max(1), 1e-3 * jnp.abs(values))
+        # A start with next to no gradient gives a useless scale, and the search then starts afresh.
+        is_first = (search.tries == 0) | (sizes > 1e4 * search.scales).any()
         scales = jnp.where(is_first, jnp.where(sizes > 0, sizes, 1), search.scales)
         values, jacobian = values / scales, jacobian / scales[:, None]
 
         moved = search._replace(point=trial, values=values, jacobian=jacobian, scales=scales)
-        moved = _with_step(moved._replace(curvature=_updated(search, moved)), equalities)
+        learnt = _updated(search, moved), search.penalties
+        curvature, penalties = select(is_first, (first.curvature, first.penalties), learnt)
+        moved = _with_step(moved._replace(curvature=curvature, penalties=penalties), equalities)
         is_accepted = _has_gained(search, values, equalities) & jnp.isfinite(moved.step).all()
         shorter = search._replace(share=search.share * 0.4)
         return select(is_first | is_accepted, moved, shorter)._replace(tries=search.tries + 1)
