@@ -52,8 +52,8 @@ def first_call(
         size: How many of the rows are wanted.
     """
     is_debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
-    if is_debugging or not jax.enable_x64.value or devices()[0].platform != "cpu" or is_tracing():
-        return None
+    if is_debugging or not jax.enable_x64.value or is_tracing() or not tuning().in_haste:
+        return None  # an accelerator has no way to compile in haste
     constants = tuple(None if eqx.is_array(x) else x for x, _ in leaves)
     types = tuple(
         ((MOST_ELEMENTS, *x.shape[x.ndim - own :]), x.dtype) for x, own in leaves if eqx.is_array(x)
