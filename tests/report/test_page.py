@@ -72,7 +72,7 @@ def test_a_browser_shows_the_page_wide_and_narrow_and_runs_none_of_its_text(brow
     assert all(page.locator(f"#{x} .track i").count() > 3 for x in ("oas", "marks", "ladder"))
     for width, side_by_side in ((1280, True), (360, False)):
         page.set_viewport_size({"width": width, "height": 800})
-        left, right = (page.locator(x).bounding_box() for x in ("#risks", "#covenants"))
+        left, right = (page.locator(x).bounding_box() for x in ("#par", "#sources"))
         assert (left["y"] == right["y"]) == side_by_side
 
 
