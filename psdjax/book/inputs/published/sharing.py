@@ -41,7 +41,7 @@ class Sharing:
         if table is not None:
             self._look_up(rows["key"], table)
         if table is not None and today is not None:
-            dates = np.append(table.dates, np.datetime64("NaT"))[self._places]
+            dates = np.append(table.dates, np.datetime64("NaT", "D"))[self._places]
             columns.remark(
                 "borrower",
                 self.in_table & (dates < today - _OLD),
