@@ -11,6 +11,7 @@ from jaxtyping import Array
 from psdjax._status import Solution, Status, first_failure, first_status
 from psdjax.numerics import fd
 from psdjax.numerics.fd import mesh
+from psdjax.numerics.fd.interpolant import worst_error_near
 from psdjax.numerics.fd.linear import step_back_unguarded
 from psdjax.numerics.fd.policy import Problem
 from psdjax.numerics.fd.problem import Coefficient, Condition, clamp
@@ -147,10 +148,7 @@ class Diffusive(AbstractOneRegimeSolver):
             last = jnp.where(never, flow(nodes[0]) / discount, 1 - coupons)
             found = self._solve(nodes, flow, jumps, discount, fd.Value(last))
             curve = found.value
-            # At one state the estimate can vanish by chance, so take the worst of those nearby.
-            away = jnp.abs(jnp.arange(curve.nodes.size) - jnp.sum(curve.nodes < alive))
-            worst = jnp.max(jnp.where(away <= 3, curve.errors, 0))
-            error = jnp.maximum(curve.error(alive), worst)
+            error = jnp.maximum(curve.error(alive), worst_error_near(curve, alive))
             return curve(alive), curve.slopes[0], error, found.status
 
         values, slopes, errors, statuses = jax.vmap(leg)(jnp.array([1.0, 0.0]))

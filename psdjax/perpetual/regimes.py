@@ -15,6 +15,7 @@ from psdjax.numerics import fd
 from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.fd import mesh, systems
 from psdjax.numerics.fd.collocation import Regimes, values_of
+from psdjax.numerics.fd.interpolant import worst_error_near
 from psdjax.numerics.fd.policy import LOWER, Policy, Problem
 from psdjax.numerics.fd.problem import clamp
 from psdjax.numerics.fd.solving import rates_between
@@ -175,10 +176,7 @@ class Switching(AbstractSolver):
         curves = [curve[self.firm._regime] for curve in curves]
 
         values = jnp.stack([curve(self.today) for curve in curves])
-        # At one state the estimate can vanish by chance, so take the worst of those nearby.
-        nodes = curves[0].nodes
-        is_near = jnp.abs(jnp.arange(nodes.size) - jnp.sum(nodes < self.today)) <= 3
-        error = jnp.stack([jnp.where(is_near, curve.errors, 0) for curve in curves]).max()
+        error = jnp.stack([worst_error_near(curve, self.today) for curve in curves]).max()
         is_outside = (boundary >= self.nodes[-4]).any()
         return Streams(
             values[: len(coupons)],

@@ -68,6 +68,12 @@ class Interpolant(Legible, eqx.Module):
         return jnp.maximum(self.errors[cell], self.errors[cell + 1]) + gap / 100
 
 
+def worst_error_near(curve: Interpolant, x: Array) -> Array:
+    """Return the largest error at the nodes around x. At one state it can vanish by chance."""
+    away = jnp.abs(jnp.arange(curve.nodes.size) - jnp.sum(curve.nodes < x))
+    return jnp.max(jnp.where(away <= 3, curve.errors, 0))
+
+
 def combined(curves: Interpolant, weights: Array) -> Interpolant:
     """The weighted sum of a stack of curves that have the same nodes."""
 
