@@ -175,6 +175,7 @@ def columns():
         "Revolvers": tape.OF_REVOLVERS,
         "Ratings": tape.OF_RATINGS,
         "As lenders publish them": tape.AS_PUBLISHED,
+        "Closing, the valuation pack and new deals": tape.OF_VALUATION,
     }
     head = _row("column", "meaning", "allowed", "other names", "looser names"), _row(*["---"] * 5)
     parts = [MADE, "# Columns of the tape\n"]

@@ -6,6 +6,7 @@ from psdjax.book.portfolio.calibration import Calibration, calibrate
 from psdjax.book.portfolio.explanation import Explanation, explain
 from psdjax.book.portfolio.findings import Findings, check
 from psdjax.book.portfolio.loss_distribution import Losses, losses
+from psdjax.book.portfolio.new_deals import deals
 from psdjax.book.portfolio.one_loan import LoanView, show
 from psdjax.book.portfolio.priced_tape import cash_flows, price
 from psdjax.book.portfolio.saving import write
@@ -27,6 +28,7 @@ __all__ = [
     "calibrate",
     "cash_flows",
     "check",
+    "deals",
     "explain",
     "losses",
     "paper_loan",

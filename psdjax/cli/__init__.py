@@ -14,6 +14,7 @@ import psdjax
 from psdjax.cli._help import Command, Commands
 from psdjax.cli.calibrate import calibrate
 from psdjax.cli.check import check
+from psdjax.cli.deal import deal
 from psdjax.cli.example import example
 from psdjax.cli.explain import explain
 from psdjax.cli.losses import losses
@@ -29,7 +30,8 @@ _ENDINGS = [x for x in signal.Signals if x.name in ("SIGTERM", "SIGHUP")]
 app = typer.Typer(
     cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
 )
-for command in (price, explain, show, check, losses, calibrate, study, probit, replicate, example):
+_OF_A_BOOK = price, explain, show, deal, check, losses
+for command in (*_OF_A_BOOK, calibrate, study, probit, replicate, example):
     app.command(cls=Command)(command)
 
 

@@ -84,6 +84,16 @@ _TOTALS = {
     "grid_value": "z,.2f",
 }
 _BY_CURRENCY = {"loans": ",", "face": ",.2f", "market_value": ",.2f", "clean_value": "z,.2f"}
+_CONVERTED = {"loans": ",", "clean_value": "z,.2f", "fx_rate": ".6g", "reporting_value": "z,.2f"}
+_AT_CLOSING = {
+    "closing_price": ".2f",
+    "closing_oas_bp": ",.0f",
+    "spread_shift_bp": "+z,.0f",
+    "oas_bp": ",.0f",
+    "clean_price": ".2f",
+}
+_CROSS_CHECK = {"clean_price": ".2f", "yield_method_price": ".2f", "cross_check": ""}
+_RANGE = {"low_value": "z,.2f", "clean_value": "z,.2f", "high_value": "z,.2f"}
 _SUMMED = dict.fromkeys(
     ("d_cash_flow", "vega", "rho", "theta", "d_drift", "d_recovery", "d_margin"), ",.0f"
 )
@@ -97,7 +107,8 @@ def show_book(found: Digest, *, loans: bool, details: bool, greeks: bool) -> Non
     if loans:
         first, names = found.first, found.names
         # A report and groups need the greeks, which is not to say that the user asked to see them.
-        asked_for = [_LOSSES, _GREEKS if greeks or details else {}, _IMPLIED, profits]
+        asked_for = [_AT_CLOSING, _CROSS_CHECK if details else {}, _RANGE]
+        asked_for += [_LOSSES, _GREEKS if greeks or details else {}, _IMPLIED, profits]
         if details:
             matches = _MATCHES[:1] if "market_spread_bp" in found.results else _MATCHES
             asked_for = [
@@ -128,8 +139,9 @@ def show_book(found: Digest, *, loans: bool, details: bool, greeks: bool) -> Non
         formats = {"profit_and_loss": ",.2f", "of_market_value": ".2%"}
         show_columns(table, table.select(pl.col(pl.String)), formats)
     if summary.currencies.height and not (details and summary.groups.equals(summary.currencies)):
-        show_columns(summary.currencies, summary.currencies[["currency"]], _BY_CURRENCY)
-    _show_totals(summary.totals.row(0, named=True))
+        formats = _CONVERTED if "fx_rate" in summary.currencies.columns else _BY_CURRENCY
+        show_columns(summary.currencies, summary.currencies[["currency"]], formats)
+    _show_totals(summary.totals.row(0, named=True), summary.currency)
     _show_tie_out(found)
 
 
@@ -146,9 +158,18 @@ def _show_at_a_glance(first: pl.DataFrame, names: pl.DataFrame, results: list[st
         }
     else:
         formats |= {name: spec for name, spec in _SOLVED.items() if name in results} | _AT_A_GLANCE
+    if "cross_check" in results:  # for a valuation the price is the answer, and the mark an input
+        formats = {"clean_price": ".2f", "yield_method_price": ".2f"} | {
+            x: formats[x]
+            for x in ("oas_bp", BORROWER_DEFAULT, "discount_margin_bp")
+            if x in formats
+        }
     # One column has whatever is unusual about a row: how it stands, or why it is not matched.
-    unusual = [x for x in ("match_status", "status") if x in ("status", *results)]
-    status = pl.coalesce(pl.col(x).replace("ok", None) for x in unusual)
+    unusual = [x for x in ("match_status", "status", "cross_check") if x in ("status", *results)]
+    usual = ["ok", "not_checked"]
+    if "cross_check" in results:  # a loan with no mark is then nothing unusual
+        usual += ["carried", "no_price"]
+    status = pl.coalesce(pl.col(x).replace(usual, None) for x in unusual)
     first = first.select(*(x for x in formats if x != "mark"), status=status, mark=names["mark"])
     room = _ROOM_FOR_WORDS
     if statuses := first["status"].drop_nulls().to_list():
@@ -193,7 +214,8 @@ def _show(
 ) -> None:
     for formats in tables:
         if formats and {*formats} <= {*known}:
-            show_columns(frame, names, formats)
+            has_figures = frame[next(iter(formats))].is_not_null() | (formats is not _AT_CLOSING)
+            show_columns(frame.filter(has_figures), names.filter(has_figures), formats)
 
 
 def _say_more(shown: int, count: int, what: str) -> None:
@@ -201,7 +223,7 @@ def _say_more(shown: int, count: int, what: str) -> None:
         typer.echo(f" The first {shown} of {count:,} {what} FILE writes all.\n")
 
 
-def _show_totals(totals: dict[str, float]) -> None:
+def _show_totals(totals: dict[str, float], currency: str | None) -> None:
     counts = {name: totals[name] for name in ("in_breach", "defaulted", "matured")}
     counts = {"ok": totals["loans"] - sum(counts.values()), **counts}
     counts |= {name: totals[name] for name in ("invalid", "not_a_loan")}
@@ -215,16 +237,24 @@ def _show_totals(totals: dict[str, float]) -> None:
     for label, name, spec in (
         ("  with assumed inputs", "assumed", ","),
         ("  not matched to a market price", "unmatched", ","),
+        ("  far from the yield method", "far_apart", ","),
+        ("  not covered by enterprise value", "not_covered", ","),
         ("Total face priced", "face", ",.2f"),
         ("Total market value", "market_value", ",.2f"),
         ("  of which the grids", "grid_value", "z,.2f"),
         ("Undrawn revolvers, in addition", "revolver_value", ",.2f"),
         ("Total undrawn", "undrawn", ",.2f"),
         ("Total clean value", "clean_value", "z,.2f"),
+        ("  at the low end of the ranges", "low_value", "z,.2f"),
+        ("  at the high end", "high_value", "z,.2f"),
+        ("Total cost", "cost", "z,.2f"),
+        ("Unrealised gain", "unrealised_gain", "z,.2f"),
         ("Expected credit loss, 12 months", "expected_credit_loss_1y", ",.2f"),
         ("Expected credit loss, lifetime", "expected_credit_loss", ",.2f"),
         ("Price, weighted by face", "price", ".4f"),
     ):
+        if name == "face" and currency is not None:
+            table.add_row("Reporting currency", currency)
         if totals.get(name) is not None:
             table.add_row(label, format(totals[name], spec))
     print_table(table)

@@ -33,14 +33,30 @@ _FOR_READING = {
         str | None, _option(metavar="YYYY-MM-DD", help="Today. Dates on the tape need it.")
     ],
     "curve": Annotated[
-        str | None,
-        _option(metavar="TABLE", help="For scheduled loans: tenor and rate, or a row a day."),
+        list[str] | None,
+        _option(
+            metavar="[EUR=]TABLE",
+            help="For scheduled loans: tenor and rate, or a row a day. Repeat it for each currency "
+            "or index that has its own.",
+        ),
     ],
     "curve_kind": Annotated[
-        Literal["zero", "swap", "treasury"] | None,
+        list[str] | None,
         _option(
-            metavar="zero|swap|treasury", help="Zero rates, par SOFR swaps, or Treasury par yields."
+            metavar="[EUR=]zero|swap|treasury",
+            help="Zero rates, par swap rates, or Treasury par yields. It may be repeated.",
         ),
+    ],
+    "fx": Annotated[
+        list[str] | None,
+        _option(
+            metavar="EUR=1.08|TABLE",
+            help="What one unit of a currency is worth in --currency. Repeat it for each, or give "
+            "a table by date.",
+        ),
+    ],
+    "currency": Annotated[
+        str | None, _option(metavar="CODE", help="Report in this currency, with one grand total.")
     ],
     "fill": Annotated[
         list[str] | None,
@@ -79,14 +95,22 @@ _FOR_READING = {
     "carry": Annotated[
         str | None,
         _option(
-            metavar="EARLIER", help="Give loans with no market price this result's OAS and credit."
+            metavar="EARLIER|origination",
+            help="Give loans with no market price this result's OAS and credit, or calibrate each "
+            "at its own closing.",
         ),
     ],
     "spread_shift": Annotated[
         str | None,
         _option(
-            metavar="25bp|TABLE", help="Add the market's move since to the OAS that is carried."
+            metavar="25bp|TABLE",
+            help="Add the market's move since to the OAS that is carried. A table may be by group, "
+            "or have an index's spread by date.",
         ),
+    ],
+    "carry_date": Annotated[
+        str | None,
+        _option(metavar="YYYY-MM-DD", help="The date of EARLIER, for a table of spreads by date."),
     ],
 }
 
@@ -129,6 +153,11 @@ Totals = Annotated[
 ]
 Report = Annotated[
     Path | None, typer.Option(metavar="FILE.html", help="Write a page for a credit committee.")
+]
+
+Title = Annotated[
+    str | None,
+    typer.Option(metavar="TEXT", help="The title of the report, in place of a file's name."),
 ]
 
 Precision = Annotated[
@@ -187,17 +216,18 @@ def reads_tapes(command: Callable[..., None]) -> Callable[..., None]:
 
 def for_reading(context: typer.Context) -> dict[str, Any]:
     """Return a command's options for reading, as `psdjax.book` takes them."""
-    return {name: context.params[name] for name in _FOR_READING} | {
+    # An option that may be repeated is an empty tuple if it is not given.
+    return {name: None if (x := context.params[name]) == () else x for name in _FOR_READING} | {
         "headers": parsed_pairs(context.params["headers"], "--map", "HEADER"),
         "fill": parsed_pairs(context.params["fill"], "--set", "VALUE"),
     }
 
 
-def inputs_of(context: typer.Context) -> list[str | None]:
-    """The tables that a command reads."""
-    names = ("tape", "curve", "ratings", "grids", "scenarios", "assumptions", "carry", "borrowers")
-    others = ("before", "after", "before_curve", "before_assumptions", "spread_shift")
-    return [context.params.get(name) for name in (*names, *others)]
+def inputs_of(context: typer.Context) -> list[Any]:
+    """Return the tables that a command reads."""
+    from psdjax.book.portfolio.saving import tables_among
+
+    return [*map(context.params.get, ("tape", "before", "after")), *tables_among(context.params)]
 
 
 def check_outputs(context: typer.Context, *tables: Path | None, page: Path | None = None) -> None:

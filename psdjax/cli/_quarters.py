@@ -5,7 +5,7 @@ import typer
 
 from psdjax.book import Explanation, LoanView
 from psdjax.book.portfolio import bridge
-from psdjax.book.schema.outputs import CASH_FLOW_MONEY, CHANGES
+from psdjax.book.schema.outputs import CASH_FLOW_MONEY
 from psdjax.cli._console import printable
 from psdjax.cli._tables import show_columns, show_table
 
@@ -21,7 +21,7 @@ def faults_of(found: Explanation) -> list[str]:
 def show_explanation(found: Explanation, *, loans: bool) -> None:
     largest = max(found.totals["value_before"].to_list() + found.totals["value_after"].to_list())
     money = _MONEY if largest >= 1e6 else "z,.2f"
-    parts = dict.fromkeys(("change", *CHANGES), money)
+    parts = dict.fromkeys(("change", *bridge.parts_of(found.totals)), money)
     if loans:
         movers = bridge.movers(found.loans, _MOST_LOANS)
         typer.echo(" The largest changes. -o FILE writes all.")
@@ -33,11 +33,13 @@ def show_explanation(found: Explanation, *, loans: bool) -> None:
         if found.groups.height > _MOST_GROUPS:
             typer.echo(f" The first {_MOST_GROUPS} groups. --totals FILE writes all.\n")
     for totals in found.totals.iter_rows(named=True):
-        names = [*bridge.MONEY, *["left_out_before", "left_out_after"] * bool(totals["invalid"])]
-        names += bridge.CLEAN
+        names = [x for x in bridge.MONEY if x in totals]
+        names += [*["left_out_before", "left_out_after"] * bool(totals["invalid"])]
+        names += [x for x in (*bridge.CLEAN, *bridge.GAINS) if x in totals]
         table = pl.DataFrame({"": [x.replace("_", " ") for x in names]})
         table = table.with_columns(money=pl.Series([totals[x] for x in names]))
         code = f" in {totals['currency'] or 'no stated currency'}" if keys[1] else ""
+        code = f", with money in {found.currency}" if found.currency else code
         count = f", {totals['invalid']:,} invalid and left out" * bool(totals["invalid"])
         typer.echo(printable(f" Loans{code}: {totals['loans']:,} explained{count}"))
         show_columns(table, table[[""]], {"money": "z,.2f"})

@@ -20,14 +20,20 @@ def explain(
     before_date: Annotated[str, _of_earlier(metavar="YYYY-MM-DD", help="The date of BEFORE.")],
     valuation_date: Annotated[str, _of_earlier(metavar="YYYY-MM-DD", help="The date of AFTER.")],
     before_curve: Annotated[
-        str | None, _of_earlier(metavar="TABLE", help="For BEFORE, in place of --curve.")
+        list[str] | None,
+        _of_earlier(metavar="[EUR=]TABLE", help="For BEFORE, in place of a --curve."),
     ] = None,
     before_values: Annotated[
         list[str] | None,
-        _of_earlier("--before-set", metavar="FIELD=VALUE", help="Likewise, for a field of --set."),
+        _of_earlier("--before-set", metavar="FIELD=VALUE", help="For BEFORE, in place of a --set."),
     ] = None,
     before_assumptions: Annotated[
-        str | None, _of_earlier(metavar="TABLE|typical", help="Likewise, for --assumptions.")
+        str | None,
+        _of_earlier(metavar="TABLE|typical", help="For BEFORE, in place of --assumptions."),
+    ] = None,
+    before_fx: Annotated[
+        list[str] | None,
+        _of_earlier(metavar="EUR=1.08|TABLE", help="For BEFORE, in place of a rate of --fx."),
     ] = None,
     output: _options.Output = None,
     match: _options.Match = None,
@@ -38,12 +44,14 @@ def explain(
     ] = None,
     totals: _options.Totals = None,
     report: _options.Report = None,
+    title: _options.Title = None,
     precision: _options.Precision = "float64",
     scheduler: _options.Scheduler = None,
 ) -> None:
     """Explain the change in value between two tapes.
 
-    The parts are new, exited, balance, time, rates, credit, spread and terms, in that order.
+    The parts are new, exited, balance, time, rates, credit, spread and terms, in that order. With
+    --currency, fx follows them.
 
     Exit status: 0, every loan explained; 1, some rows invalid; 2, nothing usable or written.
     """
@@ -61,7 +69,8 @@ def explain(
                 after,
                 output,
                 before_date=before_date,
-                before_curve=before_curve,
+                before_curve=before_curve or None,
+                before_fx=before_fx or None,
                 before_fill=_options.parsed_pairs(before_values, "--before-set", "VALUE"),
                 before_assumptions=before_assumptions,
                 by=by or (),
@@ -77,7 +86,7 @@ def explain(
             if report is not None:
                 from psdjax.report import save
 
-                save(found, report)
+                save(found, report, title=title)
         say_some(faults := faults_of(found), "invalid rows. -o FILE writes all")
         written = [str(path) for path in (output, totals, report) if path is not None]
         if "-" not in written:

@@ -42,6 +42,23 @@ def price(
         typer.Option(metavar="FILE", help="Write each scheduled loan's expected cash flows."),
     ] = None,
     risk_premium: _options.RiskPremium = None,
+    cross_check: Annotated[
+        float | None,
+        typer.Option(
+            metavar="POINTS",
+            help="Add the yield method's value, and flag loans further than this from it. With "
+            "--carry it is added anyway, at 3 points.",
+        ),
+    ] = None,
+    ranges: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="spread=50bp|TABLE",
+            help="How far an input may be out, as SIZE or LOW:HIGH, for low and high values. "
+            "Repeat it for each, or give a table.",
+        ),
+    ] = None,
+    title: _options.Title = None,
     precision: _options.Precision = "float64",
     scheduler: _options.Scheduler = None,
 ) -> None:
@@ -69,6 +86,9 @@ def price(
                 match=match,
                 match_by=match_by or (),
                 risk_premium=risk_premium,
+                cross_check=cross_check,
+                ranges=ranges or None,
+                title=title,
                 cash_flows=cash_flows,
                 is_recorded=is_workbook(totals),
                 scenarios=scenarios,

@@ -23,6 +23,7 @@ def show(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Draw the loan on a page.")
     ] = None,
+    title: _options.Title = None,
     precision: _options.Precision = "float64",
 ) -> None:
     """Show one loan: as it was read, its value built up, and its cash flows.
@@ -48,6 +49,6 @@ def show(
         if report is not None:
             from psdjax.report import save
 
-            save(found, report)
+            save(found, report, title=title)
             typer.echo(f"Wrote {report}")
         show_loan(found)

@@ -16,6 +16,7 @@ from psdjax.loans.analytics.implied import (
 )
 from psdjax.loans.analytics.outlook import default_probability, outlook
 from psdjax.loans.analytics.price import greeks, price, rate_risk
+from psdjax.loans.analytics.returns import expected_return, required_margin, required_price
 from psdjax.loans.analytics.simulation import simulated_price
 from psdjax.loans.analytics.standing import (
     accrued_interest,
@@ -43,6 +44,7 @@ from psdjax.loans.results import (
     CreditLosses,
     Decomposition,
     Estimate,
+    ExpectedReturn,
     Greeks,
     Outlook,
     RateRisk,
@@ -61,6 +63,7 @@ __all__ = [
     "DatedSchedule",
     "Decomposition",
     "Estimate",
+    "ExpectedReturn",
     "Greeks",
     "Grid",
     "GridKind",
@@ -82,6 +85,7 @@ __all__ = [
     "decompose",
     "default_probability",
     "distance_to_default",
+    "expected_return",
     "fair_fixed_rate",
     "greeks",
     "grid_kind",
@@ -94,6 +98,8 @@ __all__ = [
     "par_spread",
     "price",
     "rate_risk",
+    "required_margin",
+    "required_price",
     "revolver_value",
     "simulated_price",
     "states",

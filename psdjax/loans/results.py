@@ -256,6 +256,26 @@ class Yields(Result):
     discount_margin_3y: Float[Array, "*batch"] | None = None
 
 
+class ExpectedReturn(Result):
+    """What a lender can expect to earn on a loan, after prepayment and default.
+
+    Attributes:
+        rate: The internal rate of return of the expected cash flows. It is a decimal a year, and
+            compounds yearly on ACT/365F, as a spreadsheet's XIRR does.
+        multiple: The multiple of money: all that is expected back, over the price with its accrued
+            interest.
+        status: A `Status` code.
+
+    Example:
+        >>> earned = psd.loans.expected_return(scheduled_loan, borrower, 0.04, price=98.0)
+        >>> print(f"{earned.multiple:.2f}")
+        1.27
+    """
+
+    rate: Float[Array, "*batch"]
+    multiple: Float[Array, "*batch"]
+
+
 class RateRisk(Legible, eqx.Module):
     """What a loan loses, per 100, when a rate rises.
 

@@ -8,7 +8,7 @@ import polars as pl
 from psdjax.book import Explanation
 from psdjax.book.portfolio import bridge
 from psdjax.book.portfolio.highlights import RANKED
-from psdjax.book.schema.outputs import CHANGES
+from psdjax.book.schema.outputs import FX_CHANGE
 from psdjax.report import drawing
 from psdjax.report.drawing import MOST_CURRENCIES, MOST_FAILURES, MOST_GROUPS, UNITS, Bar
 
@@ -22,21 +22,23 @@ _WORDS = {
     "credit": "the borrowers' ratios, their outlook, recoveries and defaults",
     "spread": "what the market asks beyond the model",
     "terms": "amendments",
+    "fx": "exchange rates, on the later value of the loans that were held",
     "value_after": "",
 }
 
 
-def render(found: Explanation) -> str:
+def render(found: Explanation, title: str | None) -> str:
     is_mixed = "currency" in found.totals.columns
     each = found.totals.sort("loans", descending=True, maintain_order=True).head(MOST_CURRENCIES)
     faulty = found.loans.filter(status="invalid")
     first, after = faulty.head(MOST_FAILURES), drawing.option(found.run, "after")
     return drawing.filled(
         "bridge.html",
-        {},
-        title="Loan book" if after.endswith(" in memory") else os.path.basename(after),
+        {"label": label_of},
+        title=title or ("Loan book" if after.endswith(" in memory") else os.path.basename(after)),
         dates=[drawing.option(found.run, x) for x in ("before_date", "valuation_date")],
-        parts=CHANGES,
+        parts=bridge.parts_of(found.totals),
+        converted_to=found.currency,
         books=[
             _book(found, totals, f"-{k}" * is_mixed)
             for k, totals in enumerate(each.rows(named=True), 1)
@@ -46,6 +48,10 @@ def render(found: Explanation) -> str:
         failures=[*zip(bridge.labels(first), first["message"], strict=True)],
         run=found.run.rows(named=True),
     )
+
+
+def label_of(name: str) -> str:
+    return "FX" if name == FX_CHANGE else name.replace("_", " ").capitalize()
 
 
 def _book(found: Explanation, totals: dict[str, Any], suffix: str) -> dict[str, Any]:
@@ -60,9 +66,11 @@ def _book(found: Explanation, totals: dict[str, Any], suffix: str) -> dict[str, 
     movers = _movers(loans.filter(~is_new & ~is_gone), 2 * RANKED)
     money, power = drawing.money(max(totals["value_before"], totals["value_after"]), 6)
     of_loan, of_loans = drawing.money(max([0, *(abs(row["change"]) for _, row in movers)]))
-    labels = [name.replace("_", " ").capitalize() for name in _WORDS]
-    levels = [name not in CHANGES for name in _WORDS]
-    steps = drawing.waterfall(labels, [totals[name] for name in _WORDS], levels)
+    words = {name: x for name, x in _WORDS.items() if name in totals}
+    labels = [label_of(name) for name in words]
+    steps = drawing.waterfall(
+        labels, [totals[name] for name in words], levels := [not x for x in words.values()]
+    )
     by, groups = drawing.group_labels(groups)
     return {
         "currency": (totals["currency"] or "no stated currency") if suffix else "",
@@ -74,7 +82,7 @@ def _book(found: Explanation, totals: dict[str, Any], suffix: str) -> dict[str, 
         "loan_unit": UNITS[of_loans] * (of_loans != power),
         "new": loans.filter(is_new).height,
         "exited": loans.filter(is_gone).height,
-        "bridge": [*zip(steps, levels, _WORDS.values(), strict=True)],
+        "bridge": [*zip(steps, levels, words.values(), strict=True)],
         "by": by,
         "groups": _groups(groups) if by else [],
         "movers": movers,

@@ -14,6 +14,9 @@ from psdjax.report.colours import OF_ENDINGS, OF_FLOWS, of_tiers
 _HEADLINES = {
     "clean_price": ("Clean price", ".2f"),
     "market_value": ("Market value", ",.0f"),
+    "clean_value": ("Clean value", ",.0f"),
+    "closing_price": ("Issue price, at which it is calibrated", ".2f"),
+    "yield_method_price": ("Price by the yield method", ".2f"),
     "yield": ("Yield", ".2%"),
     "oas_bp": ("OAS, bp", ",.0f"),
     "expected_life": ("Expected life, years", ".2f"),
@@ -41,7 +44,7 @@ class _Layer(NamedTuple):
     path: str
 
 
-def render(found: LoanView) -> str:
+def render(found: LoanView, title: str | None) -> str:
     results, flows = found.results.row(0, named=True), found.cash_flows
     label = pl.coalesce(
         pl.col("date").cast(pl.String), pl.format("{} years", pl.col("time").round(2))
@@ -58,7 +61,8 @@ def render(found: LoanView) -> str:
     return drawing.filled(
         "loan.html",
         {},
-        title=found.name,
+        title=title or found.name,
+        names=[x for x in (found.name, found.borrower) if x and x not in (title or found.name)],
         today=drawing.option(found.run, "valuation_date"),
         results=results,
         headlines=[

@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a book. Its size does not depend on the book's."""
+"""One self-contained HTML page about a book. Only its schedules grow with the book."""
 
 import math
 import os
@@ -13,13 +13,13 @@ from psdjax.book.portfolio import tie_out
 from psdjax.book.portfolio.exposures import GAP_EDGES, LTV_EDGES, OAS_EDGES, YEARS, Exposures
 from psdjax.book.portfolio.highlights import RANKED, SOURCES, Review
 from psdjax.book.portfolio.saving import tables_among
-from psdjax.book.portfolio.summary import Digest, Summary, digest
+from psdjax.book.portfolio.summary import Digest, Summary, digest, is_by_currency
 from psdjax.book.schema.outputs import PNL_PREFIX, RECEIPTS
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.writing import PAGES, all_or_none, check_destination, replacing
-from psdjax.loans.market.units import PAR
-from psdjax.report import drawing
+from psdjax.loans.market.units import BASIS_POINTS, PAR
+from psdjax.report import drawing, schedules
 from psdjax.report.drawing import (
     MOST_CURRENCIES,
     MOST_FAILURES,
@@ -39,16 +39,20 @@ _MOVES = {
     "d_drift": ("Growth falls by 1 point a year", -0.01),
     "d_recovery": ("Recovery falls by 1 point", -0.01),
     "rho": ("The risk-free rate rises by 10 bp", 0.001),
+    "spread": ("Spreads widen by 10 bp", -10),
     "d_margin": ("Every margin rises by 10 bp", 0.001),
 }
 
 
-def write(tape: Source, path: str | os.PathLike[str], **options: Any) -> Summary:
+def write(
+    tape: Source, path: str | os.PathLike[str], *, title: str | None = None, **options: Any
+) -> Summary:
     """Price a book, and write a page about it for a credit committee.
 
     Args:
         tape: As for `psdjax.book.price`.
         path: The page, whose name ends in .html. It needs no other file, script or network.
+        title: At the head of the page. By default it is the name of the tape's file.
         options: Those of `psdjax.book.summarise`, such as `by`, `scenarios` and `output`.
 
     Returns:
@@ -59,7 +63,7 @@ def write(tape: Source, path: str | os.PathLike[str], **options: Any) -> Summary
     """
     check_destination(Path(path).expanduser(), inputs=[tape, *tables_among(options)], endings=PAGES)
     with all_or_none():
-        found = digest(tape, review=True, **options)
+        found = digest(tape, review=True, title=title, **options)
         write_page(found, Path(path))
     return found.summary
 
@@ -95,13 +99,18 @@ def _groups(groups: pl.DataFrame) -> tuple[str, list[dict[str, Any]]]:
     rows, rest = groups.head(MOST_GROUPS).rows(named=True), groups[MOST_GROUPS:]
     if rest.height:
         sums = rest.drop("label").fill_null(math.nan).sum().row(0, named=True)
-        price = PAR * sums["market_value"] / sums["face"] if sums["face"] else None
-        rows.append(sums | {"label": f"{rest.height:,} others", "price": price})
-    return by, rows
+        rows.append(sums | {"label": f"{rest.height:,} others"})
+    return by, [*map(_with_clean_price, rows)]
+
+
+def _with_clean_price(sums: dict[str, Any]) -> dict[str, Any]:
+    """Return some loans' sums with their clean price, weighted by face."""
+    clean = sums["market_value"] - sums["accrued_value"]
+    return sums | {"clean_price": PAR * clean / sums["face"] if sums["face"] else None}
 
 
 def _render(found: Digest) -> str:
-    summary, whole = found.summary, found.review
+    summary, whole, carry = found.summary, found.review, found.setting.carry
     books = [
         _book(
             _in_currency(summary, code), found.reviews[code], code or "no stated currency", f"-{k}"
@@ -111,9 +120,14 @@ def _render(found: Digest) -> str:
     return filled(
         "page.html",
         {},
-        title=os.path.basename(found.source) if found.source != "the table" else "Loan book",
+        title=found.title,
         today=found.setting.today,
-        carries=found.setting.carry is not None,
+        carries=carry is not None,
+        from_closing=carry is not None and carry.earlier is None,
+        fx=found.setting.fx,
+        is_converted=summary.currency is not None,
+        by_currency=summary.currencies.rows(named=True) if summary.currency else [],
+        **schedules.of_digest(found),
         run=found.run.rows(named=True),
         totals=summary.totals.row(0, named=True),
         books=books or [_book(summary, whole, "", "")],
@@ -127,8 +141,9 @@ def _render(found: Digest) -> str:
 
 
 def _currencies(summary: Summary) -> pl.Series:
-    """Most loans first. There are none unless there are several."""
-    return summary.currencies.sort("loans", descending=True, maintain_order=True)["currency"]
+    """Return the currencies that are shown apart, the one with most loans first."""
+    codes = summary.currencies.sort("loans", descending=True, maintain_order=True)["currency"]
+    return codes if is_by_currency(summary) else codes.clear()
 
 
 def _in_currency(summary: Summary, code: str | None) -> Summary:
@@ -143,7 +158,9 @@ def _in_currency(summary: Summary, code: str | None) -> Summary:
 
 def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
     """The figures of the loans in one currency. `suffix` keeps its ids apart from another's."""
-    totals = summary.totals.row(0, named=True)
+    totals = _with_clean_price(summary.totals.row(0, named=True))
+    # A book with no details has only continuous loans, whose spread acts just as their rate does.
+    totals["spread"] = totals["cs01"] if "cs01" in totals else -totals["rho"] / BASIS_POINTS
     (money, power), (of_loan, of_loans) = map(
         drawing.money, (totals["face"], max([0, *review.riskiest["face"]]))
     )
@@ -155,6 +172,7 @@ def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
         currency=currency,
         suffix=suffix,
         unit=UNITS[power] * (power > 0),
+        converted_to=summary.currency,
         loan_unit=f" ({UNITS[of_loans]})" * (of_loans != power),
         totals=totals,
         bands=_price_bands(review.by_price),
@@ -228,6 +246,6 @@ def _bands(
 def _largest(sizes: pl.DataFrame) -> tuple[int, list[tuple[Bar, int]]]:
     """How many there are; and the largest, each with its number of loans."""
     sizes = sizes.drop_nulls("name")
-    top = sizes.sort("market_value", descending=True, maintain_order=True).head(RANKED)
-    found = bars(top["name"].to_list(), top["market_value"].to_list())
+    top = sizes.sort("clean_value", descending=True, maintain_order=True).head(RANKED)
+    found = bars(top["name"].to_list(), top["clean_value"].to_list())
     return sizes.height, [*zip(found, top["loans"], strict=True)]

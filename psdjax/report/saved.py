@@ -8,12 +8,15 @@ from psdjax.book.tables.writing import PAGES, check_destination, replacing
 from psdjax.report import bridge_page, loan_page
 
 
-def save(result: Explanation | LoanView, path: str | os.PathLike[str]) -> None:
+def save(
+    result: Explanation | LoanView, path: str | os.PathLike[str], *, title: str | None = None
+) -> None:
     """Draw a change in value, or one loan, on a page that needs no other file, script or network.
 
     Args:
         result: What `psd.book.explain` or `psd.book.show` returned.
         path: The page, whose name ends in .html.
+        title: At the head of the page. By default it is the later tape's file, or the loan's name.
 
     Example:
         >>> psd.report.save(psd.book.show(psd.book.paper_loan(), "actuant_2000"), "loan.html")
@@ -21,6 +24,9 @@ def save(result: Explanation | LoanView, path: str | os.PathLike[str]) -> None:
     if not isinstance(result, Explanation | LoanView):
         raise TypeError(f"Expected the result of explain or show, not {type(result).__name__}.")
     check_destination(target := Path(path).expanduser(), endings=PAGES)
-    page = loan_page.render(result) if isinstance(result, LoanView) else bridge_page.render(result)
+    if isinstance(result, LoanView):
+        page = loan_page.render(result, title)
+    else:
+        page = bridge_page.render(result, title)
     with replacing(target) as file:
         file.write(page.encode())

@@ -66,12 +66,10 @@ class SurveyedText(NamedTuple):
     rows: int
 
     def _as_in_the_whole(self, part: Part) -> Part:
-        codes = (
-            part.currencies.clear(len(part.currencies))
-            if "currency" in self.idle
-            else part.currencies
-        )
-        foreign = codes if "currency" in self.idle else part.foreign
+        codes, foreign = part.currencies, part.foreign
+        if "currency" in self.idle:
+            foreign = codes.clear(len(codes))
+            codes = foreign if self.setting.fx is None else codes
         headers = {k: x for k, x in part.headers.items() if x.text not in self.idle}
         table = part.table.drop(self.idle, strict=False)
         return with_text(

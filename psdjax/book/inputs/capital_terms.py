@@ -87,3 +87,18 @@ def linked_inputs(links: Mapping[str, Any], results: Mapping[str, Any]) -> dict[
         "default_level": xp.where(links["default_level_follows"], results["default_level"], 0),
         "recovery": xp.where(links["is_worth_its_cover"], results["covered"], recovery),
     }
+
+
+def loans_to_values(loans: Loans, *, or_of_all_debt: bool = False) -> np.ndarray:
+    """Return the loan-to-value ratios. That of a borrower with no value at all is infinite.
+
+    With `or_of_all_debt`, a loan that has no amounts gets its ratio from its leverage and its
+    multiple, and is taken to rank with all the debt unless it has a `share_through`.
+    """
+    has_no_value = ((loans.ebitda <= 0) | (loans.shortfall < 0)) & (loans.ev_multiple > 0)
+    ltvs = np.where(np.isnan(loans.ltv) & has_no_value, np.inf, loans.ltv)
+    if not or_of_all_debt:
+        return ltvs
+    through = np.where(loans.inverted & loans.has_own_ratio, loans.current, np.nan)
+    through = through * np.nan_to_num(loans.share_through, nan=1)
+    return np.where(np.isnan(ltvs), through / loans.ev_multiple, ltvs)

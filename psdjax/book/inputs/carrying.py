@@ -1,4 +1,7 @@
-"""Give each loan that has no market price the spread and the credit of an earlier result."""
+"""Give each loan that has no market price the spread and the credit of an earlier result.
+
+`origination.py` does the same from each loan's own closing, and shares the statuses and the shifts.
+"""
 
 import numpy as np
 import polars as pl
@@ -7,22 +10,31 @@ from psdjax.book.inputs import pairing, tie_breaks
 from psdjax.book.inputs.kept_assumptions import keep_credit, keep_prepayment, with_news
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import LEAST_PRICE
-from psdjax.book.inputs.side_tables import earlier, groups
-from psdjax.book.inputs.side_tables.assumptions import Assumptions
+from psdjax.book.inputs.side_tables import earlier, groups, spread_shifts
+from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.schema import fields
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import TapeError, as_text, held_warnings, warn
 from psdjax.loans.market.curve import WIDEST_SPREAD
+from psdjax.loans.market.dates import NO_DATE
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 
-STATUSES = ("carried", "has_price", "no_partner", "ambiguous", "no_oas")
-CARRIED, HAS_PRICE, _NO_PARTNER, _AMBIGUOUS, _NO_OAS = range(len(STATUSES))
+STATUSES = (
+    *("carried", "has_price", "no_partner", "ambiguous", "no_oas"),
+    *("no_closing", "no_history", "not_calibrated", "in_default"),
+)
+CARRIED, HAS_PRICE, _NO_PARTNER, _AMBIGUOUS, _NO_OAS, *_OF_ORIGINATION = range(len(STATUSES))
+NO_CLOSING, NO_HISTORY, NOT_CALIBRATED, IN_DEFAULT = _OF_ORIGINATION
 
-_CAUSES = {
+CAUSES = {
     _NO_PARTNER: "it is not in the earlier result",
     _AMBIGUOUS: "it cannot be told from another loan",
     _NO_OAS: "it has no oas_bp in the earlier result",
+    NO_CLOSING: "it lacks a closing_date, or has neither an issue_price nor an oid",
+    NO_HISTORY: "the history of its curve or of its spread does not go back far enough",
+    NOT_CALIBRATED: "no spread gives its issue price at its closing",
 }
+OUT_OF_RANGE = "the spread that is carried and shifted is outside -100% to 1,000%"
 _MOST_NAMED = 10
 
 
@@ -31,11 +43,11 @@ def is_carried(loans: Loans) -> np.ndarray:
     return loans.priced & (loans.carry == CARRIED)
 
 
-def carried(
-    columns: Columns, loans: Loans, carry: earlier.Carry, assumptions: Assumptions
-) -> Loans:
+def carried(columns: Columns, loans: Loans, setting: Setting) -> Loans:
     """Give the loans their earlier spreads, and each a `carry` that says whether it got one."""
-    dates = loans.maturity_date
+    assert setting.carry is not None
+    dates, carry, assumptions = loans.maturity_date, setting.carry.earlier, setting.assumptions
+    assert carry is not None
     now = pairing.keys_of(columns, dates, np.full(len(dates), np.nan), None)
     then = _earlier_keys(columns, carry)
     (partners, faults), _ = pairing.pair(now, then)
@@ -46,12 +58,12 @@ def carried(
     codes[rows[faults > 0]] = _AMBIGUOUS
     codes[columns.peek("market_price") >= LEAST_PRICE] = HAS_PRICE
 
-    takes_it = codes == CARRIED
-    shifts = _shifts(columns, carry, takes_it & columns.sound)
-    spreads = (spreads + shifts) / BASIS_POINTS
-    beyond = takes_it & ((spreads < -1) | (spreads > WIDEST_SPREAD))
-    cause = "the spread that is carried and shifted is outside -100% to 1,000%"
-    columns.problems.add_rows(dict.fromkeys(np.flatnonzero(beyond).tolist(), cause))
+    starts = np.full(len(dates), setting.carry.date or NO_DATE)
+    shifts = shifts_since(columns, setting, starts, (codes == CARRIED) & columns.sound)
+    codes[(codes == CARRIED) & np.isnan(shifts)] = NO_HISTORY
+    takes_it, spreads = codes == CARRIED, (spreads + shifts) / BASIS_POINTS
+    beyond = takes_it & is_out_of_range(spreads)
+    columns.problems.add_rows(dict.fromkeys(np.flatnonzero(beyond).tolist(), OUT_OF_RANGE))
     partner_of = np.zeros(len(dates), int)
     partner_of[rows[has_partner]] = partners[has_partner]
     if assumptions.typical and takes_it.any():
@@ -59,7 +71,14 @@ def carried(
         loans = keep_credit(columns, loans, carry.table, assumptions, partner_of, takes_it)
     is_paired = np.isin(codes, (CARRIED, _NO_OAS))
     prices = np.where(is_paired, np.append(carry.prices_in_default, 0)[partner_of], np.nan)
-    loans = loans.with_(carried_price=prices)
+    margins = (np.append(carry.discount_margins, 0)[partner_of] + shifts) / BASIS_POINTS
+    loans = loans.with_(
+        carried_price=prices,
+        spread_shift=np.where(takes_it, shifts / BASIS_POINTS, np.nan),
+        yield_margin=np.where(takes_it, margins, np.nan),
+    )
+    if carry.is_to_maturity:
+        loans = _with_margins_to_maturity(loans, takes_it & columns.sound)
     if carry.credit:
         credit = {
             k: np.where(takes_it, np.append(x, 0)[partner_of], np.nan)
@@ -71,6 +90,35 @@ def carried(
         loans = loans.having(market_spread=markets).with_(**credit)
     spreads = np.where(takes_it, spreads, loans.liquidity_spread)
     return loans.having(liquidity_spread=spreads).with_(carry=codes)
+
+
+def _with_margins_to_maturity(loans: Loans, rows: np.ndarray) -> Loans:
+    """Fit the yield method to the only margins that these loans' earlier result has.
+
+    Those are to maturity, so any assumed life is passed over. And that of a fixed-rate loan is over
+    its own base rate and not over the market's, so it cannot be carried at all.
+    """
+    remedy = "To put that right, run the earlier date again with --cross-check."
+    if count := (rows & loans.floating & (loans.assumed_life < loans.maturity)).sum():
+        warn(
+            "The earlier result has only discount margins to maturity, so the yield method passes "
+            f"over the assumed_life of {{count}} of the loans. {remedy}",
+            count,
+        )
+    if count := (rows & ~loans.floating).sum():
+        warn(
+            "The earlier result has no margin over the market's rates for {count} fixed-rate "
+            f"loans, so the yield method does not check them. {remedy}",
+            count,
+        )
+    return loans.with_(
+        assumed_life=np.where(rows, np.inf, loans.assumed_life),
+        yield_margin=np.where(loans.floating, loans.yield_margin, np.nan),
+    )
+
+
+def is_out_of_range(spreads: np.ndarray) -> np.ndarray:
+    return np.asarray((spreads < -1) | (spreads > WIDEST_SPREAD))
 
 
 def with_carried_credit(loans: Loans) -> Loans:
@@ -113,7 +161,7 @@ def with_carried_prices(columns: Columns, loans: Loans) -> Loans:
     assert loans.carry is not None
     keeps_price = loans.in_default & (loans.carried_price <= PAR)
     codes = np.where(keeps_price, CARRIED, loans.carry)
-    _name_the_rest(columns, codes)
+    name_the_rest(columns, codes)
     recovery = np.where(keeps_price, loans.carried_price / PAR, loans.recovery)
     return loans.with_(
         recovery=recovery,
@@ -122,7 +170,7 @@ def with_carried_prices(columns: Columns, loans: Loans) -> Loans:
     )
 
 
-def _earlier_keys(columns: Columns, carry: earlier.Carry) -> pl.DataFrame:
+def _earlier_keys(columns: Columns, carry: earlier.EarlierResult) -> pl.DataFrame:
     """A result has its tape's own columns, so this tape's headers are looked for first."""
     shared = {k: x for k, x in columns.headers.items() if x.text in carry.table.columns}
     wanted = {*earlier.KEYS, *tie_breaks.FIELDS} & shared.keys()
@@ -135,41 +183,59 @@ def _earlier_keys(columns: Columns, carry: earlier.Carry) -> pl.DataFrame:
     return pairing.keys_of(then, dates, np.full(len(dates), np.nan), None)
 
 
-def _shifts(columns: Columns, carry: earlier.Carry, wanted: np.ndarray) -> np.ndarray:
-    found, among = np.full(len(wanted), np.nan), groups.Groups(columns.other).among
-    idle = []
-    for row, where, size in carry.shifts:
-        applies = ~columns.exempt
-        for header, values in where.items():
-            try:
-                applies &= among(header, values)
-            except TapeError:
-                raise TapeError(
-                    f"The {earlier.SHIFTS.title} has the column {header!r:.60}, which is neither "
-                    "the shift nor a column of the tape that picks out loans."
-                ) from None
-        found[applies & np.isnan(found)] = size
-        idle += [(row, where)] * (not applies.any())
+def shifts_since(
+    columns: Columns, setting: Setting, starts: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """Return the market's move for each loan since its start, in basis points.
+
+    It is 0 for a loan that no row is for, and NaN for one whose history begins after its start.
+    """
+    shifts, title = setting.carry.shifts if setting.carry else [], spread_shifts.SCHEMA.title
+    picks, counts = groups.first_that_applies(
+        title, [x.where for x in shifts], groups.Groups(columns.other), ~columns.exempt, "the shift"
+    )
+    moves, is_stale = np.zeros(len(wanted)), np.zeros(len(wanted), bool)
+    for place in np.unique(picks[wanted & (picks >= 0)]):
+        shift, rows = shifts[place], wanted & (picks == place)
+        moves[rows] = shift.between(starts[rows], setting.today)
+        is_stale[rows] = shift.is_stale_on(starts[rows]) | shift.is_stale_on(
+            np.asarray(setting.today)
+        )
+    idle = [(x.row, x.where) for x, count in zip(shifts, counts, strict=True) if not count]
     if idle and not columns.is_part:  # a part cannot tell what the others hold
-        groups.warn_of_idle_rows(earlier.SHIFTS.title, sorted(idle, key=lambda x: x[0]))
-    if carry.shifts and (count := (wanted & np.isnan(found)).sum()):
-        warn(f"No row of the {earlier.SHIFTS.title} is for {{count}} of the carried loans.", count)
-    return np.nan_to_num(found)
+        groups.warn_of_idle_rows(title, sorted(idle, key=lambda x: x[0]))
+    if shifts and (count := (wanted & (picks < 0)).sum()):
+        warn(f"No row of the {title} is for {{count}} of the carried loans.", count)
+    if count := (is_stale & ~np.isnan(moves)).sum():
+        warn(
+            f"For {{count}} of the loans, the {title} has no row within "
+            f"{spread_shifts.STALE_AFTER} days before today, or before the day that they are "
+            "carried from. The last row before is used.",
+            count,
+        )
+    return moves
 
 
-def _name_the_rest(columns: Columns, codes: np.ndarray) -> None:
-    for code, cause in _CAUSES.items():
+def name_the_rest(columns: Columns, codes: np.ndarray) -> None:
+    """Say of each loan that has neither a mark nor a carried spread why it has none."""
+    ids, first_row = as_text(columns["loan_id"]), columns.problems.first_row
+    for code, cause in CAUSES.items():
         rows = np.flatnonzero((codes == code) & columns.sound)
         columns.remarks.add_rows(dict.fromkeys(rows.tolist(), f"no spread is carried: {cause}"))
-        if len(rows):
-            first = rows[:_MOST_NAMED]
-            names = [
-                f"row {row + columns.problems.first_row}" if x is None else f"{x!r:.40}"
-                for row, x in zip(first, as_text(columns["loan_id"])[first], strict=True)
-            ]
-            more = ", and others that carry_status shows" * (len(rows) > _MOST_NAMED)
-            warn(
-                f"No spread is carried to a loan if {cause}, so {{count}} keep the tape's own: "
-                f"{', '.join(names)}{more}.",
-                len(rows),
-            )
+        warn_of_uncarried_rows(cause, rows, ids, first_row)
+
+
+def warn_of_uncarried_rows(cause: str, rows: np.ndarray, ids: pl.Series, first_row: int) -> None:
+    if not len(rows):
+        return
+    first = rows[:_MOST_NAMED]
+    names = [
+        f"row {row + first_row}" if x is None else f"{x!r:.40}"
+        for row, x in zip(first, ids[first], strict=True)
+    ]
+    more = ", and others that carry_status shows" * (len(rows) > _MOST_NAMED)
+    warn(
+        f"No spread is carried to a loan if {cause}, so {{count}} keep the tape's own: "
+        f"{', '.join(names)}{more}.",
+        len(rows),
+    )

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from psdjax.book.inputs.side_tables.curves import Pillars
+from psdjax.book.inputs.side_tables.curve_sets import NO_CURVE, Curves
 from psdjax.book.schema.fields import LOWER, RATING, TERMS
 from psdjax.book.tables.lists import Lists
 from psdjax.loans.contracts.cycle import Cycle
@@ -21,6 +21,8 @@ from psdjax.loans.market.dates import LONG_AGO, NO_DATE
 from psdjax.loans.market.units import PAR
 
 Column = np.ndarray | Lists
+
+_SHARED = ("curves", "reporting_currency", "law", "has_real_world", "used")
 
 
 def _column(if_absent: object) -> Any:
@@ -40,8 +42,11 @@ class Loans:
     mark: np.ndarray = _column(np.nan)  # the market price per 100
     written_off: np.ndarray = _column(False)  # the price or the fair value is next to nothing
     marked_value: np.ndarray = _column(np.nan)  # what the mark makes the position worth
-    fair_value: np.ndarray = _column(np.nan)  # as the tape has it, in whatever currency
-    cost: np.ndarray = _column(np.nan)  # likewise
+    # A fund may give the next two in its own currency, whatever that of the principal.
+    fair_value: np.ndarray = _column(np.nan)
+    cost: np.ndarray = _column(np.nan)
+    mark_rate: np.ndarray = _column(1.0)  # what 1 of the principal is in their currency, or NaN
+    fx_rate: np.ndarray = _column(np.nan)  # and what it is in the reporting currency
     undrawn: np.ndarray = _column(0.0)
     drawn_at_default: np.ndarray = _column(0.0)
     fees: Lists | None = None  # on the undrawn amount; None if the tape has no revolvers
@@ -92,6 +97,16 @@ class Loans:
     carried_price: np.ndarray = _column(np.nan)  # the earlier mark of a loan in default
     model_price: np.ndarray = _column(np.nan)  # the clean price before that match
 
+    # What a loan with no mark was calibrated to: at its closing, or in the result that is carried.
+    closing_date: np.ndarray = _column(NO_DATE)
+    closing_price: np.ndarray = _column(np.nan)
+    closing_ratio: np.ndarray = _column(np.nan)
+    closing_spread: np.ndarray = _column(np.nan)
+    closing_discount_margin: np.ndarray = _column(np.nan)
+    spread_shift: np.ndarray = _column(np.nan)  # the market's move since
+    yield_margin: np.ndarray = _column(np.nan)  # the yield method's discount margin, with that move
+    assumed_life: np.ndarray = _column(np.inf)  # the years after which that method repays the loan
+
     # The contract.
     maturity: np.ndarray = _column(np.nan)  # the years that are left
     floating: np.ndarray = _column(True)
@@ -123,10 +138,11 @@ class Loans:
     liquidity_spread: np.ndarray = _column(0.0)
     has_own_spread: np.ndarray = _column(False)  # that spread is the tape's, and not an assumption
     carry: np.ndarray | None = None  # with `--carry`, a place in `carrying.STATUSES`
-    which_curve: np.ndarray | None = None  # if `curve` holds those of several dates
+    which_curve: np.ndarray = _column(NO_CURVE)  # a place in `curves`
 
     # What all the rows share.
-    curve: Pillars | None = None
+    curves: Curves | None = None
+    reporting_currency: str | None = None
     law: Any = None  # a borrower of the user's own, or its class
     has_real_world: bool = False  # ratings are fitted to several horizons
     used: frozenset[str] = frozenset()  # the optional inputs that the model is given
@@ -153,6 +169,11 @@ class Loans:
     @property
     def priced(self) -> np.ndarray:
         return ~(self.invalid | self.not_loans)
+
+    @property
+    def on_curve(self) -> np.ndarray:
+        """Where a loan is discounted on a curve, and not at its `rate`."""
+        return np.asarray(self.on_dates & (self.which_curve != NO_CURVE))
 
     @functools.cached_property
     def inverted(self) -> np.ndarray:
@@ -222,7 +243,7 @@ class Loans:
     def _rebuilt(self, column_for: Callable[[str, Any], Column]) -> "Loans":
         columns: dict[str, Any] = {k: column_for(k, x) for k, x in self.columns().items()}
         terms = {name: columns.pop(name) for name in TERMS}
-        shared: dict[str, Any] = {x: self[x] for x in ("curve", "law", "has_real_world", "used")}
+        shared: dict[str, Any] = {name: self[name] for name in _SHARED}
         return Loans(terms=terms, **columns, **shared)
 
     def cut(self, start: int, stop: int) -> "Loans":

@@ -8,7 +8,6 @@ import polars as pl
 
 from psdjax.book.inputs.doubts import unused
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.published.currencies import codes_of
 from psdjax.book.inputs.side_tables.groups import borrower_keys
 from psdjax.book.inputs.tape import Tape
 from psdjax.book.schema.outputs import (
@@ -16,7 +15,12 @@ from psdjax.book.schema.outputs import (
 )
 from psdjax.book.tables.cells import named_column
 from psdjax.book.tables.headers import Header
+from psdjax.book.tables.numbers import blanked
 from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.typed_cells import Spelling, spelling_of
+
+# These fields name things, so their cells stay text even where they look like numbers.
+_NAMES = ("loan_id", "borrower", "description", "lien", "credit_rating", "grid", "asset_class")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,21 +37,25 @@ class Part:
     first_row: int
     unread_prices: str | None  # the header of a column that looks like them
     today: np.datetime64 | None
+    at_closing: Loans | None  # the loans as they were made, until they have been calibrated there
+    spelling: Spelling  # of the numbers and dates that the table has as text
 
     @classmethod
     def of(cls, tape: Tape) -> "Part":
-        columns, codes = tape.columns, codes_of(tape.columns)
+        columns = tape.columns
         return cls(
             tape.loans,
             table_of(tape),
             columns.headers,
             columns.problems.messages(),
             columns.remarks.messages(),
-            columns.nothing() if codes is None else codes,
+            tape.currencies,
             tape.foreign,
             columns.problems.first_row,
             unused.of_prices(columns),
             tape.today,
+            tape.at_closing,
+            spelling_of(columns, _NAMES),
         )
 
     def cut(self, start: int, stop: int) -> "Part":
@@ -60,6 +68,7 @@ class Part:
             currencies=self.currencies[start:stop],
             foreign=self.foreign[start:stop],
             first_row=self.first_row + start,
+            at_closing=None if self.at_closing is None else self.at_closing.cut(start, stop),
         )
 
     def checked(self) -> "Part":
@@ -78,6 +87,12 @@ class Part:
         ids = self.table[self.headers["loan_id"].text] if "loan_id" in self.headers else None
         row = pl.int_range(self.first_row, self.first_row + self.table.height)
         return pl.select(row=row).with_columns(loan_id=pl.lit(ids, pl.String))
+
+    def text_of(self, field: str) -> pl.Series:
+        """Return a field's cells as trimmed text, with null where one is empty or there is none."""
+        if field not in self.headers:
+            return pl.Series(field, dtype=pl.String).clear(self.table.height)
+        return blanked(self.table[self.headers[field].text]).alias(field)
 
     def borrower_keys(self) -> pl.Series:
         return borrower_keys(self.table["borrower"])

@@ -1,5 +1,8 @@
 """The tape's columns for scheduled loans, checked against each other."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 
@@ -27,21 +30,31 @@ _FREQUENCIES |= {"semiannual": 2, "semiannually": 2, "halfyearly": 2}
 _FREQUENCIES |= {"a": 1, "12m": 1, "s": 2, "6m": 2, "q": 4, "3m": 4, "m": 12, "1m": 12}
 
 
+class Steps(NamedTuple):
+    """A covenant or a call price as the tape states it, with any steps that are already past."""
+
+    entries: Lists
+    ends: Lists  # the years from today at which each entry but the last ends, if the tape says
+
+
 def read_scheduled(
     columns: Columns,
     loans: Loans,
     covenant_ends: Lists,
     currencies: pl.Series,
     today: np.datetime64 | None,
-) -> Loans:
-    """Add the terms that only a scheduled loan has, and give its lists an entry for each date."""
+) -> tuple[Loans, dict[str, Steps]]:
+    """Add the terms that only a scheduled loan has, and give its lists an entry for each date.
+
+    The second result has the `covenants` and the `calls` as they were stated.
+    """
     scheduled = loans.on_dates
     _refuse_on_continuous_loans(columns, scheduled)
     in_years = np.isnat(loans.maturity_date) & ~np.isnan(loans.maturity)
     pass_over_where_undated(columns, ~scheduled | in_years)
     stepping_terms.warn_of_idle_call_dates(columns, scheduled, today is not None)
     if not scheduled.any():
-        return loans
+        return loans, {}
 
     single = {x: columns.numbers(x) for x in TERMS if x not in _READ_ELSEWHERE}
     loans = loans.with_(**single, tests_per_year=_frequencies(columns))
@@ -54,11 +67,10 @@ def read_scheduled(
     loans, years_of_interest = _with_dates_counted(columns, loans, today)
     loans = _with_amortisation(columns, loans, years_of_interest)
     _check_lengths(columns, loans, covenant_ends, call_ends)
-    loans = _by_date(columns, loans, covenant_ends, call_ends, today)
-    loans = loans.with_(
-        call_price=loans.calls.first(), certificate_age=_certificate_age(columns, loans, today)
-    )
-    return loans.with_(used=loans.used | _terms_in_use(loans))
+    stated = {"covenants": Steps(loans.covenants, covenant_ends), "calls": Steps(calls, call_ends)}
+    loans = with_steps_by_date(loans, stated, scheduled & columns.sound)
+    loans = loans.with_(certificate_age=_certificate_age(columns, loans, today))
+    return loans.with_(used=loans.used | _terms_in_use(loans)), stated
 
 
 def _refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
@@ -130,13 +142,7 @@ def _check_lengths(columns: Columns, loans: Loans, covenant_ends: Lists, call_en
         check_steps(columns, name, lists, counts * is_by_date, _frequency(loans))
 
 
-def _by_date(
-    columns: Columns,
-    loans: Loans,
-    covenant_ends: Lists,
-    call_ends: Lists,
-    today: np.datetime64 | None,
-) -> Loans:
+def with_steps_by_date(loans: Loans, stated: Mapping[str, Steps], among: np.ndarray) -> Loans:
     """Repeat each covenant and call price that has an end for all the dates on which it holds."""
 
     def dates_up_to(rows: np.ndarray, years: np.ndarray) -> np.ndarray:
@@ -145,14 +151,19 @@ def _by_date(
             # An agreement's steps go by its own dates, before any is moved to a business day.
             cycle = loans.cycle(rows[dated])
             days = np.floor(years[dated] * DAYS_A_YEAR + 1e-6).astype("timedelta64[D]")
-            later[dated] = cycle._replace(convention=0 * cycle.convention).count_after(today + days)
+            ends = loans.valuation_date[rows[dated]] + days
+            later[dated] = cycle._replace(convention=0 * cycle.convention).count_after(ends)
         return np.maximum(loans.dates_left[rows] - later, 0)
 
     covenants, calls = (
-        stepping_terms.by_date(*x, loans.on_dates & columns.sound, loans.dates_left, dates_up_to)
-        for x in ((loans.covenants, covenant_ends), (loans.calls, call_ends))
+        stepping_terms.by_date(*stated[name], among, loans.dates_left, dates_up_to)
+        for name in ("covenants", "calls")
     )
-    return loans.with_(covenants=covenants, calls=calls)
+    lists = {"covenant_steps": covenants, "call_steps": calls}
+    stepping = {name for name, x in lists.items() if x.lengths.max() > 1}
+    return loans.with_(
+        covenants=covenants, calls=calls, call_price=calls.first(), used=loans.used | stepping
+    )
 
 
 def _terms_in_use(loans: Loans) -> set[str]:
@@ -160,8 +171,6 @@ def _terms_in_use(loans: Loans) -> set[str]:
     in_use = {name: _is_used(loans[name], term) for name, term in TERMS.items()}
     in_use["certificate_age"] = not np.isnan(loans.certificate_age).all()
     in_use["instalments"] = len(loans.instalments.values) > 0
-    in_use["covenant_steps"] = loans.covenants.lengths.max() > 1
-    in_use["call_steps"] = loans.calls.lengths.max() > 1
     in_use["soft_call"] = bool(loans.soft_call.any())
     return {name for name, is_used in in_use.items() if is_used}
 

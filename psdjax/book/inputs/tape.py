@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs import carrying, own_law, rated_rows, scheduled_terms
-from psdjax.book.inputs.basic_terms import capital, grids, positions, rates, ratios
+from psdjax.book.inputs import carrying, origination, own_law, rated_rows, scheduled_terms
+from psdjax.book.inputs.basic_terms import capital, closing, grids, positions, rates, ratios
 from psdjax.book.inputs.doubts import cross_checks, troubled
 from psdjax.book.inputs.doubts.repeated_ids import warn_of_repeated_ids
 from psdjax.book.inputs.loans import Loans
@@ -47,8 +47,10 @@ class Tape:
     columns: Columns
     grids: dict[str, Named]
     today: np.datetime64 | None
+    currencies: pl.Series  # of each loan's amounts; null where that is not known
     foreign: pl.Series  # the currency of each fair value that is not in its principal's
     subtotals: Subtotals
+    at_closing: Loans | None  # with `--carry origination`, the loans as they were made
 
     @property
     def problems(self) -> Problems:
@@ -90,24 +92,32 @@ def check_rows(
     unknown = {**unknown, "drift": 0.0} if own_law.lacks_drift(setting.law) else unknown
     _require_columns(columns, setting, unknown)
 
-    loans = Loans(columns.nowhere, columns.exempt, curve=setting.curve)
-    loans = loans.with_(on_dates=columns.filled("tests_per_year"))
+    loans = Loans(columns.nowhere, columns.exempt).with_(
+        on_dates=columns.filled("tests_per_year"),
+        curves=setting.curves,
+        which_curve=published.which_curve,
+        reporting_currency=setting.fx and setting.fx.currency,
+        fx_rate=published.fx_rates,
+        mark_rate=published.mark_rates,
+    )
+    has_earlier_result = setting.carry is not None and setting.carry.earlier is not None
     loans = ratios.read_current(columns, loans)
     loans, covenant_ends = ratios.read_barriers(columns, loans, today)
     loans = ratios.read_borrower(columns, loans, unknown)
     loans = capital.with_borrowers(columns, loans, published.first_rows)
     loans = rates.read_maturity(columns, loans, today)
     loans = rates.read_rates(columns, loans, has_unknown_spread="liquidity_spread" in unknown)
-    if setting.carry is not None:
-        loans = carrying.carried(columns, loans, setting.carry, setting.assumptions)
+    loans = closing.read_assumed_life(columns, loans, today)
+    if has_earlier_result:
+        loans = carrying.carried(columns, loans, setting)
     loans = capital.read_structure(columns, loans)
     rates.check_discounting(columns, loans)
     named_grids = grids.named_grids(columns, source, setting)
     loans = grids.read_grids(columns, loans, named_grids)
-    loans = scheduled_terms.read_scheduled(
-        columns, loans, covenant_ends, published.currencies, today
+    loans, stated_steps = scheduled_terms.read_scheduled(
+        columns, loans, covenant_ends, published.markets, today
     )
-    loans = positions.read_position(columns, loans, published.foreign)
+    loans = positions.read_position(columns, loans)
     loans = carrying.with_carried_credit(loans)
     loans = capital.with_borrowers_tests(loans)
     cross_checks.check_all(columns, loans, today)
@@ -116,11 +126,22 @@ def check_rows(
     loans = troubled.with_defaults(columns, loans, today)
     loans = capital.with_covered_shares(columns, loans)
     capital.remark_on_defaulted_siblings(columns, loans)
-    if setting.carry is not None:
+    if has_earlier_result:
         loans = carrying.with_carried_prices(columns, loans)
     loans = rated_rows.as_ratios(columns, loans, setting.ratings)
-    loans = loans.with_(invalid=columns.problems.invalid)
-    return Tape(loans, columns, named_grids, today, published.foreign, published.subtotals)
+    at_closing = None
+    if setting.carry is not None and not has_earlier_result:
+        loans, at_closing = origination.read_closings(columns, loans, stated_steps, setting)
+    return Tape(
+        loans.with_(invalid=columns.problems.invalid),
+        columns,
+        named_grids,
+        today,
+        published.currencies,
+        published.foreign,
+        published.subtotals,
+        at_closing,
+    )
 
 
 def _require_columns(columns: Columns, setting: Setting, unknown: Mapping[str, float]) -> None:
@@ -128,7 +149,7 @@ def _require_columns(columns: Columns, setting: Setting, unknown: Mapping[str, f
         *["measure"] * ("leverage" not in columns and "coverage" not in columns),
         "current",
         *["covenant"] * ("default_level" not in columns and "hazard" not in columns),
-        *("base_rate", "rate") * (setting.curve is None),
+        *("base_rate", "rate") * (setting.curves is None),
         *(name for name in (*ratios.OF_BORROWER, "maturity") if name not in unknown),
         *["margins_bp"] * ("grid" not in columns),
         offer=_OFFER,

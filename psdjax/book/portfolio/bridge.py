@@ -9,19 +9,25 @@ import polars as pl
 from psdjax.book.inputs import pairing
 from psdjax.book.inputs.pairing import NOBODY
 from psdjax.book.inputs.part import Part
-from psdjax.book.schema.outputs import CHANGES
-from psdjax.book.tables.problems import TapeError, as_text, only_where, warn
+from psdjax.book.schema.outputs import CHANGES, FX_CHANGE
+from psdjax.book.tables.problems import TapeError, as_text, joined, only_where, said_of, warn
 from psdjax.book.valuation import changes
 from psdjax.book.valuation.matching import clean_values
 from psdjax.loans.market.units import PAR
 
-MONEY = ("value_before", *CHANGES, "value_after", "change", "interest_received")
+MONEY = ("value_before", *CHANGES, FX_CHANGE, "value_after", "change", "interest_received")
 CLEAN = ("clean_value_before", "to_clean_value", "clean_value_after")
 """The first, with `change` and the second added, is the third."""
+GAINS = (
+    *("cost_before", "cost_after", "unrealised_gain_before", "unrealised_gain_after"),
+    *("unrealised_gain_change", "unrealised_gain_change_held"),
+)
+"""The last has only the loans that are still held, as the notes to a fund's accounts ask."""
 
 _OWN = {
     *MONEY,
     *CLEAN,
+    *GAINS,
     "status",
     "message",
     "loans",
@@ -29,7 +35,7 @@ _OWN = {
     "left_out_before",
     "left_out_after",
 }
-_OWN |= {f"{x}_{when}" for x in ("face", "price", "row") for when in ("before", "after")}
+_OWN |= {f"{x}_{when}" for x in ("face", "price", "row", "fx_rate") for when in ("before", "after")}
 
 
 class Rows(NamedTuple):
@@ -61,11 +67,6 @@ class Side(NamedTuple):
 
 def at(cells: pl.Series, rows: np.ndarray) -> pl.Series:
     return cells.gather(only_where(rows != NOBODY, pl.Series(rows)))
-
-
-def joined(*notes: pl.Series) -> pl.Series:
-    found = pl.select(pl.concat_str(notes, separator="; ", ignore_nulls=True))
-    return found.to_series().replace("", None)
 
 
 def check_groups(by: Sequence[str], *parts: Part) -> None:
@@ -105,26 +106,37 @@ def table(
         whole[is_priced] = np.concatenate(parts)
         return whole
 
-    figures, values, clean = (dict[str, np.ndarray]() for _ in range(3))
+    is_converted = pairs.after.reporting_currency is not None
+    figures, values, clean, rates, costs = (dict[str, np.ndarray]() for _ in range(5))
     for k, (when, side) in enumerate(sides.items()):
         own = for_all(getattr(pairs, when).face), for_all(*(x.prices[k] for x in found))
         face, price = (np.where(side.is_valid, x, np.nan) for x in own)
         figures |= {f"face_{when}": face, f"price_{when}": price}
-        values[f"value_{when}"] = np.where(side.rows == NOBODY, 0, price * face / PAR)
+        loans = getattr(pairs, when)
+        rates[when] = rate = for_all(loans.fx_rate) if is_converted else np.ones(len(faults))
+        values[f"value_{when}"] = np.where(side.rows == NOBODY, 0, rate * price * face / PAR)
         clean_prices = np.concatenate([x.prices[k] - x.accrued[k] for x in found])
-        worth = for_all(clean_values(getattr(pairs, when), clean_prices, is_matched=is_matched))
+        worth = rate * for_all(clean_values(loans, clean_prices, is_matched=is_matched))
+        costs[when] = np.where(side.rows == NOBODY, 0, rate * for_all(loans.cost / loans.mark_rate))
         clean[when] = np.where(side.rows == NOBODY, 0, np.where(side.is_valid, worth, np.nan))
     is_new, is_gone = before.rows == NOBODY, after.rows == NOBODY
     parts = {"new": np.where(is_new, values["value_after"], 0)}
     parts["exited"] = np.where(is_gone, -values["value_before"], 0)
-    parts |= {name: for_all(*(x.parts[name] for x in found)) for name in CHANGES[2:]}
+    # Each step is converted at the earlier rate, and then the rate itself moves, as the last step.
+    parts |= {
+        name: rates["before"] * for_all(*(x.parts[name] for x in found)) for name in CHANGES[2:]
+    }
+    if is_converted:
+        moved = values["value_after"] * (1 - rates["before"] / rates["after"])
+        parts[FX_CHANGE] = np.where(is_new | is_gone, 0, moved)
     parts["change"] = values["value_after"] - values["value_before"]
 
     # A tape does not say when a loan came, left early or stopped paying.
     ran_out = for_all(pairs.before.maturity <= elapsed)
     stopped = for_all(pairs.after.in_default & ~pairs.before.in_default)
     is_unknown = is_new | (is_gone & ~ran_out) | stopped
-    parts["interest_received"] = np.where(is_unknown, np.nan, for_all(*(x.interest for x in found)))
+    interest = for_all(*(x.interest for x in found)) * (rates["before"] + rates["after"]) / 2
+    parts["interest_received"] = np.where(is_unknown, np.nan, interest)
 
     wrong = _faults(before, after, faults, np.isnan(parts["change"]))
     is_ok = wrong.is_null().to_numpy()
@@ -134,7 +146,7 @@ def table(
     notes = joined(
         "earlier tape, " + at(before.notes, before.rows),
         "later tape, " + at(after.notes, after.rows),
-        *(_said(for_all(where), words) for words, where in _oddities(pairs).items()),
+        *(said_of(for_all(where), words) for words, where in _oddities(pairs).items()),
     )
     names = _names(before, after, by)
     columns = {"loan_id": names.pop("loan_id"), **values, **parts}
@@ -145,7 +157,27 @@ def table(
     to_clean_value = clean["after"] - clean["before"] - parts["change"]
     then, now = (np.where(np.isnan(values[f"value_{x}"]), np.nan, clean[x]) for x in sides)
     columns |= zip(CLEAN, (then, to_clean_value, now), strict=True)
+    if all("cost" in x.part.headers for x in sides.values()):
+        columns |= _gains(costs["before"], costs["after"], then, now, is_held=~is_gone)
+    if is_converted:
+        columns |= {
+            f"fx_rate_{k}": np.where(x.is_valid, rates[k], np.nan) for k, x in sides.items()
+        }
     return pl.DataFrame(columns, nan_to_null=True)
+
+
+def _gains(
+    cost_before: np.ndarray,
+    cost_after: np.ndarray,
+    clean_before: np.ndarray,
+    clean_after: np.ndarray,
+    is_held: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """Return each of `GAINS`. A loan that lacks its cost on either date has none of them."""
+    gains = clean_before - cost_before, clean_after - cost_after
+    change = gains[1] - gains[0]
+    figures = cost_before, cost_after, *gains, change, np.where(is_held, change, 0)
+    return {k: np.where(np.isnan(change), np.nan, x) for k, x in zip(GAINS, figures, strict=True)}
 
 
 def _faults(before: Side, after: Side, faults: np.ndarray, is_lost: np.ndarray) -> pl.Series:
@@ -153,12 +185,21 @@ def _faults(before: Side, after: Side, faults: np.ndarray, is_lost: np.ndarray) 
     found = joined(
         "earlier tape, " + at(before.part.messages, before.rows),
         "later tape, " + at(after.part.messages, after.rows),
+        *(_lacking_rate(side, which) for side, which in ((before, "earlier"), (after, "later"))),
         pl.Series(pairing.FAULTS, dtype=pl.String).gather(faults),
         only_where(
             (then != now).fill_null(False), "its currency changed from " + then + " to " + now
         ),
     )
-    return found.fill_null(_said(is_lost, "the model cannot price it"))
+    return found.fill_null(said_of(is_lost, "the model cannot price it"))
+
+
+def _lacking_rate(side: Side, which: str) -> pl.Series:
+    loans, codes = side.part.loans, side.part.currencies.fill_null("a loan with no currency")
+    lacks_rate = np.isnan(loans.fx_rate) & loans.priced & (loans.reporting_currency is not None)
+    return at(
+        only_where(lacks_rate, f"{which} tape, there is no exchange rate for " + codes), side.rows
+    )
 
 
 def _oddities(pairs: changes.Pairs) -> dict[str, np.ndarray]:
@@ -175,10 +216,6 @@ def _oddities(pairs: changes.Pairs) -> dict[str, np.ndarray]:
         "it went on non-accrual": after.on_non_accrual & ~before.in_default,
         "it came out of default": before.in_default & ~after.in_default,
     }
-
-
-def _said(where: np.ndarray, words: str) -> pl.Series:
-    return pl.Series([None, words], dtype=pl.String).gather(where.astype(np.uint32))
 
 
 def _names(before: Side, after: Side, by: Sequence[str]) -> dict[str, pl.Series]:
@@ -201,24 +238,33 @@ def _names(before: Side, after: Side, by: Sequence[str]) -> dict[str, pl.Series]
 
 
 def totals(loans: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
-    """Of the loans that are explained. Money is never added across currencies."""
-    keys = [*map(_group_name, by)]
-    if "currency" in loans.columns and loans["currency"].drop_nulls().n_unique() > 1:
+    """Add up the loans that are explained. Currencies are kept apart, unless they are converted."""
+    keys, is_converted = [*map(_group_name, by)], "fx_rate_after" in loans.columns
+    if (
+        not is_converted
+        and "currency" in loans.columns
+        and loans["currency"].drop_nulls().n_unique() > 1
+    ):
         keys = [*dict.fromkeys([*keys, "currency"])]
     is_ok = pl.col("status") == "ok"
     sums = [
         is_ok.sum().cast(pl.Int64).alias("loans"),
         (~is_ok).sum().cast(pl.Int64).alias("invalid"),
-        pl.col(MONEY).filter(is_ok).sum(),
+        pl.col([x for x in MONEY if is_converted or x != FX_CHANGE]).filter(is_ok).sum(),
         *(
             pl.col(f"value_{x}").filter(~is_ok).sum().alias(f"left_out_{x}")
             for x in ("before", "after")
         ),
-        pl.col(CLEAN).filter(is_ok).sum(),
+        pl.col(*CLEAN, *GAINS * (GAINS[-1] in loans.columns)).filter(is_ok).sum(),
     ]
     return (
         loans.group_by(keys).agg(sums).sort(keys, nulls_last=True) if keys else loans.select(sums)
     )
+
+
+def parts_of(table: pl.DataFrame) -> list[str]:
+    """Return the parts that a table of loans or of totals splits its change into."""
+    return [*CHANGES, *[FX_CHANGE] * (FX_CHANGE in table.columns)]
 
 
 def labels(loans: pl.DataFrame) -> pl.Series:

@@ -13,6 +13,7 @@ from psdjax.book.inputs.credit_terms import LAW_OF
 from psdjax.book.inputs.market_terms import OF_RESPONSE, TERMS_LEFT_OUT, responses
 from psdjax.book.inputs.own_law import refuse_own_law
 from psdjax.book.inputs.part import table_of
+from psdjax.book.inputs.side_tables.setting import is_origination
 from psdjax.book.inputs.tape import Tape, read_tape
 from psdjax.book.schema.fields import TAPE, TERMS
 from psdjax.book.tables.headers import Header
@@ -91,6 +92,8 @@ def calibrate(
     )
     unknown = {name: _STARTS[name] for name in shared if name in _STARTS}
     refuse_own_law(options, "calibrate")
+    if is_origination(options.get("carry")):
+        raise TapeError("calibrate fits to marks, so --carry origination does not apply to it.")
     checked = read_tape(tape, unknown=unknown, **options)
     columns = checked.columns
     if "market_price" not in columns:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.capital_terms import loans_to_values
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.marks import LEAST_PRICE
 from psdjax.book.inputs.published.record import recorded
@@ -31,7 +31,7 @@ class Exposures(NamedTuple):
         by_ltv: The face in the bands of `LTV_EDGES`, by the loan-to-value ratio in percent.
         ladder: For each `year` from today, the face `maturing`, the expected receipts and `loss`.
             The last has all that is later.
-        borrowers: For each `name`, its `loans`, `face` and `market_value`.
+        borrowers: For each `name`, its `loans`, `face` and `clean_value`.
         industries: Likewise.
         assumed: For each `field`: the `loans` and `face` that lacked it, and some `values`.
     """
@@ -55,7 +55,7 @@ class Exposures(NamedTuple):
 
         marks = loans.mark
         model = next(found[x] for x in ("model_price", "clean_price", "price") if x in found)
-        sizes = pl.DataFrame({"face": face, "market_value": found["market_value"]})
+        sizes = pl.DataFrame({"face": face, "clean_value": found["clean_value"]})
         sizes = sizes.with_columns(loans=pl.lit(1, pl.Int64))
 
         def by_name(header: str | None, keys: pl.Series | None = None) -> pl.DataFrame:
@@ -69,11 +69,19 @@ class Exposures(NamedTuple):
         return cls(
             banded(found.get("oas_bp", nothing), OAS_EDGES),
             banded(np.where(marks >= LEAST_PRICE, marks - model, np.nan), GAP_EDGES),
-            banded(100 * ltvs_of(loans), LTV_EDGES),
+            banded(100 * loans_to_values(loans), LTV_EDGES),
             _ladder(priced, among, part.first_row),
             by_name("borrower", part.borrower_keys()) if is_named else by_name(None),
             by_name(part.industry()),
             _assumed(part, sizes, among),
+        )
+
+    def converted(self, rate: float) -> "Exposures":
+        """Return these with all their money in another currency, at this rate."""
+        bands = (x * rate for x in (self.by_oas, self.by_gap, self.by_ltv))
+        tables = self.ladder, self.borrowers, self.industries, self.assumed
+        return Exposures._make(
+            [*bands, *(x.with_columns(pl.col(pl.Float64) * rate) for x in tables)]
         )
 
     @classmethod
@@ -91,14 +99,8 @@ class Exposures(NamedTuple):
         )
 
 
-def ltvs_of(loans: Loans) -> np.ndarray:
-    """Return the loan-to-value ratios. That of a borrower with no value at all is infinite."""
-    has_no_value = (loans.ebitda <= 0) & (loans.ev_multiple > 0)
-    return np.where(np.isnan(loans.ltv) & has_no_value, np.inf, loans.ltv)
-
-
 def _by_name(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    sums = pl.first("name"), pl.sum("loans", "face", "market_value")
+    sums = pl.first("name"), pl.sum("loans", "face", "clean_value")
     return pl.concat(tables).group_by("key", maintain_order=True).agg(sums)
 
 

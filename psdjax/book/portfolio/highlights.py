@@ -33,7 +33,7 @@ class Review(NamedTuple):
 
     Attributes:
         sources: In money, what the rate, default, the grid and the call add to face, in that order.
-        by_price: The face at each whole price from 0; the last has all above.
+        by_price: The face at each whole clean price from 0; the last has all above.
         riskiest: The loans whose default costs most. The costliest few that have stopped paying
             are always among them.
         nearest: The running loans with the least headroom: the share by which cash flow can fall
@@ -77,11 +77,13 @@ class Review(NamedTuple):
         chance = found["default_probability"].astype(float)
         by_breach = np.where(loans.covenant_is_idle | loans.in_default, 0, chance)
         by_breach = found.get("breach_probability", by_breach).astype(float)
-        table = part.labels().with_columns(
+        clean_prices = found.get("clean_price", found["price"])
+        table = part.names().with_columns(
+            part.text_of("borrower"),
             current=current,
             covenant=pl.when(~is_one).then(in_force).otherwise(covenant),
             face=face,
-            price=found["price"].astype(float),
+            price=clean_prices.astype(float),
             failure_probability=chance - by_breach,
             breach_probability=by_breach,
             has_stopped=has_stopped,
@@ -95,11 +97,22 @@ class Review(NamedTuple):
         valid = loans.priced & part.currencies.eq_missing(currency).to_numpy()
         is_running = valid & (found["status"] == Status.OK) & (face > 0)
         at_risk = table.filter(valid & (is_running | has_stopped) & (face > 0))
-        bins = np.clip(found["price"][valid], 0, _HIGHEST_PRICE).astype(int)
+        bins = np.clip(clean_prices[valid].round(8), 0, _HIGHEST_PRICE).astype(int)
         by_price = np.bincount(bins, face[valid], _HIGHEST_PRICE + 1)
         nearest = table.filter(is_running & ~np.isnan(found["distance_to_default"]))
         exposures = Exposures.of(part, priced, valid)
         return cls.merged([cls(steps[:, valid].sum(1), by_price, at_risk, nearest, exposures)])
+
+    def converted(self, rate: float) -> "Review":
+        """Return the review with all its money in another currency, at this rate."""
+        money = pl.col("face", "default_cost") * rate
+        return Review(
+            self.sources * rate,
+            self.by_price * rate,
+            self.riskiest.with_columns(money),
+            self.nearest.with_columns(money),
+            self.exposures.converted(rate),
+        )
 
     @classmethod
     def by_currency(

@@ -19,8 +19,9 @@ from psdjax.book.portfolio.run import Progress
 from psdjax.book.portfolio.summary import nothing_to_price
 from psdjax.book.tables.problems import TapeError, held_warnings, warn
 from psdjax.book.tables.sources import Source
+from psdjax.book.valuation.closing_spreads import calibrated_at_closing
 from psdjax.book.valuation.contracts import Group, groups_of, revolvers, rows_at_a_time
-from psdjax.book.valuation.request import Precision, check_precision
+from psdjax.book.valuation.request import Precision, Request, check_precision
 from psdjax.loans import Loan
 from psdjax.loans.analytics.horizon import FactorPaths, Future, at_horizon
 from psdjax.loans.market.units import PAR
@@ -113,7 +114,7 @@ def losses(
         options: Those of `price` for reading.
 
     Returns:
-        `Losses`, in money.
+        `Losses`, in money. With a `currency`, they are in that, at today's exchange rates.
 
     Raises:
         TapeError: An argument is out of range, the tape cannot be read, or no row is valid.
@@ -137,6 +138,8 @@ def losses(
     refuse_own_law(options, "losses")
     _check(simulation, confidence)
     book = Book(tape, stream=True, **options)
+    if not book.is_streamed:  # so that it is done once, and not for each part on each pass
+        book.head = calibrated_at_closing(book.head, Request(precision=precision))
     borrowers = _first_rows(book)
 
     def each(numbers: np.ndarray, weights: np.ndarray, client: Any) -> Iterator[_Found]:
@@ -158,10 +161,10 @@ def losses(
         table = pl.concat(tables)
         if table["expected_loss"].is_nan().all():
             raise TapeError(nothing_to_price(book.name, table["message"].drop_nulls(), book.rows))
-        if len(currencies) > 1:
+        if len(currencies) > 1 and book.setting.fx is None:
             warn(
                 f"The loans are in {', '.join(sorted(currencies)):.60}, and their losses are added "
-                "up with no conversion. Convert the faces, or take one currency at a time."
+                "up with no conversion. To convert them, give --fx and --currency."
             )
 
         # Reverse mode with the paths run again in place of being stored. Few have any weight.
@@ -244,7 +247,8 @@ def _of_part(
     job: tuple[Part | Unchecked, np.ndarray],
 ) -> _Found:
     """On the paths that have these numbers. `job` has some rows, and their borrowers' numbers."""
-    part, borrowers = job[0].checked(), job[1]
+    part = calibrated_at_closing(job[0].checked(), Request(precision=simulation.precision))
+    part, borrowers = _in_reporting_currency(part), job[1]
     moves = part.loans.priced & part.loans.on_dates & (part.loans["spread_volatility_bp"] > 0)
     if simulation.spread_correlation is None and moves.any():
         warn(
@@ -275,6 +279,23 @@ def _of_part(
     names = part.names().with_columns(message=part.messages)
     codes = {*part.currencies.filter(part.loans.priced).drop_nulls()}
     return _Found(names, by_path, sums, squares, codes, defaults_by_path, defaults)
+
+
+def _in_reporting_currency(part: Part) -> Part:
+    """Return the part with its amounts at today's exchange rates, which no path moves."""
+    loans = part.loans
+    if loans.reporting_currency is None:
+        return part
+    if (lacks_rate := loans.priced & np.isnan(loans.fx_rate)).any():
+        codes = (
+            part.currencies.filter(lacks_rate).unique().sort().fill_null("loans with no currency")
+        )
+        raise TapeError(
+            f"The losses cannot be added up in {loans.reporting_currency}, since there is no "
+            f"exchange rate for {', '.join(codes):.100}. Give each with --fx."
+        )
+    amounts = {name: loans[name] * loans.fx_rate for name in ("face", "undrawn")}
+    return dataclasses.replace(part, loans=loans.with_(**amounts))
 
 
 def _values(

@@ -50,6 +50,7 @@ class LoanView(Legible):
             `accelerated` after a breach. Only a running scheduled loan has any.
         margins_bp: Of those tiers.
         run: The versions, the options, the files' hashes and the warnings.
+        borrower: The borrower's name, if the tape has it.
     """
 
     name: str
@@ -60,6 +61,7 @@ class LoanView(Legible):
     states: pl.DataFrame
     margins_bp: list[float]
     run: pl.DataFrame = dataclasses.field(repr=False)
+    borrower: str | None = None
 
 
 def show(
@@ -121,6 +123,7 @@ def show(
         _states(priced.loans, priced.flows, precision),
         part.loans.margins.values.tolist(),
         run_record(given | options | {"precision": precision, "match_by": match_by}, hashes, told),
+        part.text_of("borrower")[0],
     )
 
 

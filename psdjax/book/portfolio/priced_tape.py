@@ -27,7 +27,7 @@ def price(
     details: bool = False,
     scenarios: Source | None = None,
     valuation_date: datetime.date | str | None = None,
-    curve: Source | Curve | None = None,
+    curve: Source | Curve | Mapping[str | None, Source | Curve] | None = None,
     ratings: Source | None = None,
     grids: Source | None = None,
     sheet: str | None = None,
@@ -40,13 +40,18 @@ def price(
     match: Match | None = None,
     fill: Mapping[str, object] | None = None,
     assumptions: Source | None = None,
-    curve_kind: CurveKind | None = None,
+    curve_kind: CurveKind | Mapping[str | None, CurveKind] | None = None,
     risk_premium: float | None = None,
     carry: Source | None = None,
     spread_shift: Source | float | None = None,
     borrowers: Source | None = None,
     match_by: str | Sequence[str] = (),
     law: Law | None = None,
+    fx: Source | Mapping[str | None, object] | None = None,
+    currency: str | None = None,
+    carry_date: datetime.date | str | None = None,
+    cross_check: float | None = None,
+    ranges: Source | Mapping[str | None, object] | None = None,
 ) -> pl.DataFrame:
     """Price a book of loans, in float64 whatever JAX's setting.
 
@@ -61,7 +66,8 @@ def price(
             column `tests_per_year` always gets them.
         scenarios: A table of named shocks. Each adds a column of profit and loss.
         valuation_date: Today, as a date or as text such as "2026-06-30". Dates on the tape need it.
-        curve: Zero rates by tenor, for scheduled loans: a table like the tape, or a `Curve`.
+        curve: Zero rates by tenor, for scheduled loans: a table like the tape, or a `Curve`. Or one
+            for each currency or index, as in `{"EUR": "euribor.csv", "default": "sofr.csv"}`.
         ratings: A table of one-year default probabilities by rating.
         grids: A table of named grids. Like the last two, it may be the name of a sheet in the
             tape's workbook, or "FILE.xlsx:SHEET".
@@ -79,17 +85,27 @@ def price(
         fill: A value for each field's empty cells, as in `{"rate": "4.2%"}`. This is `--set`.
         assumptions: A table of values for empty cells by group, or "typical".
         curve_kind: What the curve's table holds: "zero" rates, par "swap" rates on SOFR, or
-            "treasury" par yields.
+            "treasury" par yields. Each curve may have its own, in a mapping like that of `curve`.
         risk_premium: Add the real world's default probabilities and expected credit losses, where
             each ratio grows this much faster a year than it is priced to.
         carry: An earlier result, whose `oas_bp` and matched credit each loan that has no market
-            price takes.
-        spread_shift: Added to the spreads that are carried: as "25 bp", or a table by group.
+            price takes. With "origination", each such loan is calibrated at its own closing.
+        spread_shift: Added to the spreads that are carried: as "25 bp", a table by group, or a
+            table of an index's spread by date.
         borrowers: A table of financials, with a row for each borrower, or each borrower and date.
         match_by: With `match="credit"`, the columns whose groups share the market's spread. By
             default it is the lien.
         law: A subclass of `psd.loans.AbstractBorrower`, whose inputs are columns of the tape; or
             one such borrower, whose own values serve where the tape has none.
+        fx: What one unit of each currency is worth in `currency`, as in `{"EUR": 1.08}`; or a table
+            of such rates by date.
+        currency: The reporting currency, such as "USD". It adds each loan's `reporting_value`.
+        carry_date: The valuation date of the earlier result, from which a history of spreads
+            counts. A workbook has its own.
+        cross_check: Add the yield method's value, and flag each loan whose price is more than so
+            many points from it. With `carry` or an `assumed_life` it is added anyway, at 3 points.
+        ranges: How far inputs may be from today's, as in `{"spread": "50 bp", "leverage": (-0.25,
+            0.5)}`, or a table by group. It adds each position's `low_value` and `high_value`.
 
     Returns:
         The tape's rows in their order, with the results beside them, as a polars DataFrame.
@@ -111,6 +127,7 @@ def price(
             match=match,
             risk_premium=risk_premium,
             match_by=as_names(match_by),
+            cross_check=cross_check,
         ),
         stream=False,
         scenarios=scenarios,
@@ -129,6 +146,10 @@ def price(
         spread_shift=spread_shift,
         borrowers=borrowers,
         law=law,
+        fx=fx,
+        currency=currency,
+        carry_date=carry_date,
+        ranges=ranges,
     )
     parts = outcomes(book, Job(request, rows_wanted=True, by=None), client, progress)
     return pl.concat([part.table for part in parts])
@@ -154,7 +175,7 @@ def cash_flows(
         options: Those of `price` for reading.
 
     Returns:
-        A row for each loan and date. docs/how-to/quarter.md has the columns.
+        A row for each loan and date. docs/reference/valuation.md has the columns.
 
     Example:
         >>> flows = psd.book.cash_flows(psd.book.paper_loan().with_columns(tests_per_year=4))

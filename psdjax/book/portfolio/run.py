@@ -14,10 +14,14 @@ from psdjax.book.execution.streaming import Book, Unchecked
 from psdjax.book.inputs.carrying import HAS_PRICE
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.side_tables import groups
+from psdjax.book.inputs.side_tables.ranges import SCHEMA as RANGES
+from psdjax.book.inputs.side_tables.ranges import read_ranges
 from psdjax.book.inputs.side_tables.scenarios import SCHEMA as SCENARIOS
 from psdjax.book.inputs.side_tables.scenarios import read_scenarios
-from psdjax.book.portfolio import tie_out, totals
+from psdjax.book.portfolio import positions, tie_out, totals, unobservable
 from psdjax.book.portfolio.highlights import Review
+from psdjax.book.tables.named_options import UNNAMED, by_name
 from psdjax.book.tables.problems import as_text, warn
 from psdjax.book.tables.sources import Source, located
 from psdjax.book.valuation.contracts import rows_at_a_time
@@ -26,6 +30,7 @@ from psdjax.book.valuation.implied_credit import with_implied_credit
 from psdjax.book.valuation.priced_part import price_part
 from psdjax.book.valuation.profits import check_groups, warn_of_idle_rows
 from psdjax.book.valuation.request import Request
+from psdjax.book.valuation.value_ranges import picks_of
 
 Progress = Callable[[int, int], object] | None
 
@@ -42,6 +47,7 @@ class Job(NamedTuple):
     rows_wanted: bool
     by: tuple[str, ...] | None  # None if no totals are wanted
     flows_wanted: bool = False  # as rows; a report needs only their sums
+    most_positions: int = 0  # that a schedule can show; with any, the inputs are summed up too
 
 
 class Outcome(NamedTuple):
@@ -56,10 +62,13 @@ class Outcome(NamedTuple):
     rows: int
     valid: int
     tie_out: pl.DataFrame
+    unobservable: pl.DataFrame
+    positions: pl.DataFrame = pl.DataFrame()
     flows: pl.DataFrame = pl.DataFrame()
 
     def summed(self) -> "Outcome":
-        return self._replace(table=self.table.head(FIRST_ROWS).rechunk(), flows=pl.DataFrame())
+        first = self.table.head(FIRST_ROWS).rechunk()
+        return self._replace(table=first, positions=pl.DataFrame(), flows=pl.DataFrame())
 
     def then(self, later: "Outcome") -> "Outcome":
         """What is kept of both."""
@@ -82,21 +91,35 @@ class Outcome(NamedTuple):
             self.rows + later.rows,
             self.valid + later.valid,
             tie_out.added([self.tie_out, later.tie_out]),
+            unobservable.added([self.unobservable, later.unobservable]),
         )
 
 
 def open_book(
-    tape: Source, request: Request, *, stream: bool, scenarios: Source | None, **options: Any
+    tape: Source,
+    request: Request,
+    *,
+    stream: bool,
+    scenarios: Source | None,
+    ranges: Any = None,
+    **options: Any,
 ) -> tuple[Book, Request]:
-    """The book, and the request with its scenarios."""
+    """Return the book, and the request with its scenarios and its ranges."""
+    stated = by_name(ranges, "--ranges")
+    later = [(SCENARIOS, scenarios), (RANGES, stated.get(UNNAMED))]
     is_whole = request.match == "credit"  # whose medians and borrowers need every row at once
-    book = Book(tape, stream=stream and not is_whole, later=[(SCENARIOS, scenarios)], **options)
+    book = Book(tape, stream=stream and not is_whole, later=later, **options)
     request = dataclasses.replace(request, book_size=book.work)
     if scenarios is not None:
         style = book.setting.others[SCENARIOS.title]
         found = read_scenarios(located(scenarios, beside=book.source), style)
         check_groups(found, book.head)
         request = dataclasses.replace(request, scenarios=found)
+    if stated:
+        stated |= {k: located(x, beside=book.source) for k, x in stated.items() if k == UNNAMED}
+        input_ranges = read_ranges(stated, book.setting.others[RANGES.title])
+        picks_of(input_ranges, book.head)  # which refuses a column that the tape lacks
+        request = dataclasses.replace(request, ranges=input_ranges)
     if is_whole:
         book.head = with_implied_credit(book.head, request)
     return book, request
@@ -129,6 +152,8 @@ def outcomes(
                 tick(unticked)
             yield outcome
     warn_of_idle_rows(job.request.scenarios, matches)
+    if idle := [(x.row, x.where) for x in job.request.ranges if x.row and not matches[-x.row]]:
+        groups.warn_of_idle_rows(RANGES.title, sorted(idle, key=lambda x: x[0]))
 
 
 def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) -> Outcome:
@@ -141,7 +166,10 @@ def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) ->
     return Outcome(
         priced.table if job.rows_wanted else priced.table.head(FIRST_ROWS),
         _for_a_reader(part.cut(0, FIRST_ROWS)),
-        part.names().with_columns(message=part.messages).filter(invalid).head(MOST_FAILURES),
+        part.names()
+        .with_columns(message=part.messages, borrower=part.text_of("borrower"))
+        .filter(invalid)
+        .head(MOST_FAILURES),
         pl.DataFrame() if job.by is None else totals.sums(part, priced, job.by),
         {x: Review.of(part, priced, x) for x in part.currencies.unique()}
         if job.request.sources
@@ -152,6 +180,10 @@ def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) ->
         tie_out.nothing()
         if job.by is None
         else tie_out.of_part(part, priced.numbers["clean_value"]),
+        unobservable.of_part(part, priced) if job.most_positions else unobservable.nothing(),
+        positions.largest(positions.of_part(part, priced), job.most_positions)
+        if job.most_positions
+        else pl.DataFrame(),
         priced.flows if job.flows_wanted else pl.DataFrame(),
     )
 

@@ -12,8 +12,12 @@ from typing import Any
 import polars as pl
 
 import psdjax
+from psdjax.book.schema.fields import TAPE
 from psdjax.book.schema.formats import number_formats
+from psdjax.book.tables.named_options import values_of
+from psdjax.book.tables.sheets import Sheet
 from psdjax.book.tables.sources import File
+from psdjax.book.tables.typed_cells import Spelling
 from psdjax.book.tables.writing import Append, appending
 from psdjax.numerics.runtime.devices import devices
 
@@ -28,6 +32,8 @@ _TABLES = (
     "carry",
     "spread_shift",
     "borrowers",
+    "fx",
+    "ranges",
 )
 _LONGEST = 30_000  # characters; a cell holds a few more
 
@@ -51,14 +57,16 @@ def write(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
 
 def write_with(table: pl.DataFrame, path: Target, sheets: Mapping[str, pl.DataFrame]) -> None:
     """`write`, with further sheets if it is a workbook."""
-    with saving(path, table.height, sheets) as append:
+    # Nothing says where this table's text came from, so only a tape's dates are turned back.
+    dated = (x for x in table.columns if (name := TAPE.likely(x)) and TAPE.fields[name].dated)
+    with saving(path, table.height, sheets, Spelling(frozenset(dated), mark=None)) as append:
         append(table)
 
 
 def saving(
-    path: Target, rows: int, sheets: Mapping[str, pl.DataFrame]
+    path: Target, rows: int, sheets: Mapping[str, Sheet], spelling: Spelling | None = None
 ) -> AbstractContextManager[Append]:
-    return appending(path, rows, sheets, number_formats)
+    return appending(path, rows, sheets, number_formats, spelling or Spelling())
 
 
 def is_workbook(path: Target | None) -> bool:
@@ -67,7 +75,8 @@ def is_workbook(path: Target | None) -> bool:
 
 def tables_among(options: Mapping[str, Any]) -> list[Any]:
     """The inputs that options name, which no output may replace."""
-    return [x for name, x in options.items() if name.removeprefix("before_") in _TABLES]
+    given = (x for name, x in options.items() if name.removeprefix("before_") in _TABLES)
+    return [table for option in given for table in values_of(option)]
 
 
 def run_record(
@@ -82,7 +91,7 @@ def run_record(
     rows += [("version", name, importlib.metadata.version(name)) for name in libraries]
     for name, value in options.items():
         given = value.items() if isinstance(value, Mapping) else [("", value)]
-        rows += [("option", f"{name} {k}".strip(), y) for k, x in given if (y := _spelled(x))]
+        rows += [("option", f"{name} {k or ''}".strip(), y) for k, x in given if (y := _spelled(x))]
     rows += [("sha256", *x) for x in hashes.items()]
     rows += [("warning", str(k), x) for k, x in enumerate(warnings, 1)]
     table = pl.DataFrame(rows, ["kind", "name", "value"], orient="row")

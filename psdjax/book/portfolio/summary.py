@@ -14,8 +14,8 @@ from psdjax.book.execution.cluster import Cluster, leaves_gpus_to_workers
 from psdjax.book.execution.streaming import Book
 from psdjax.book.inputs.published.subtotals import Subtotals
 from psdjax.book.inputs.side_tables.setting import Setting
+from psdjax.book.portfolio import positions, totals, unobservable
 from psdjax.book.portfolio import tie_out as tying
-from psdjax.book.portfolio import totals
 from psdjax.book.portfolio.highlights import Review
 from psdjax.book.portfolio.run import Job, Progress, open_book, outcomes
 from psdjax.book.portfolio.saving import (
@@ -26,8 +26,11 @@ from psdjax.book.portfolio.saving import (
     tables_among,
 )
 from psdjax.book.schema.outputs import PNL_PREFIX
+from psdjax.book.tables.layout import SHEET_ROWS
 from psdjax.book.tables.problems import TapeError, told_warnings
+from psdjax.book.tables.sheets import Handout, Sheet
 from psdjax.book.tables.sources import Source, hashing
+from psdjax.book.tables.typed_cells import Spelling
 from psdjax.book.tables.writing import Append, all_or_none, check_destination
 from psdjax.book.valuation.matching import Match
 from psdjax.book.valuation.request import Precision, Request, as_names
@@ -41,11 +44,16 @@ class Summary(Legible):
         totals: One row for the whole book.
         groups: The same for each group of `by`.
         scenarios: Each `scenario`, with its `pnl` in money and as a `share` of market value.
-        failures: The `row`, `loan_id` and `message` of the first 100 invalid rows.
-        currencies: The totals for each `currency`, if the loans have several. The sums of money in
-            `totals` are then null, and `groups` and `scenarios` are by currency too.
+        failures: The `row`, `loan_id`, `message` and `borrower` of the first 100 invalid rows.
+        currencies: The totals for each `currency`, if the loans have several. Unless they are
+            converted, the sums of money in `totals` are then null, and `groups` and `scenarios` are
+            by currency too.
         tie_out: The steps from the tape's own total of fair values to the book's `clean_value`:
             each `line`, with its `rows` and `amount`. It is empty if the tape has no marks.
+        currency: The reporting currency, if every loan has a rate to it. All the money in `totals`,
+            `groups`, `scenarios` and `unobservable_inputs` is then in that.
+        unobservable_inputs: For each `class`, `technique` and `input`: its `low`, its `high` and
+            its `weighted_average`. It is worked out only for a workbook or a page.
     """
 
     totals: pl.DataFrame
@@ -54,6 +62,13 @@ class Summary(Legible):
     failures: pl.DataFrame
     currencies: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
     tie_out: pl.DataFrame = dataclasses.field(default_factory=tying.nothing)
+    currency: str | None = None
+    unobservable_inputs: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
+
+
+def is_by_currency(summary: Summary) -> bool:
+    """Return whether the book has no totals of its own, but only those of each currency."""
+    return bool(summary.currencies.height) and summary.currency is None
 
 
 class Digest(NamedTuple):
@@ -68,11 +83,19 @@ class Digest(NamedTuple):
     reviews: dict[str | None, Review]  # by currency
     run: pl.DataFrame  # its record, with the files' hashes if a workbook or a page was to have them
     subtotals: Subtotals  # the file's own
+    positions: pl.DataFrame  # as many as a workbook or a page is to list, if either was asked for
+    title: str
 
     @property
     def review(self) -> Review:
-        """Of all currencies together."""
-        return Review.merged([*self.reviews.values()])
+        """That of all the loans together, in the reporting currency if there is one."""
+        fx = self.setting.fx
+        if fx is None or self.summary.currency is None:
+            return Review.merged([*self.reviews.values()])
+        # A currency that has no rate has no loans either, or there would be no total.
+        return Review.merged(
+            [x.converted(fx.rates.get(k or "", 0)) for k, x in self.reviews.items()]
+        )
 
 
 def summarise(
@@ -88,8 +111,8 @@ def summarise(
         tape: As for `price`.
         output: A file for the rows that `price` would return. It appears only once it is whole.
         by: Columns of the tape or of the results, whose groups are totalled. It turns on `greeks`.
-        options: Those of `price`; and `cash_flows`, a file for the rows that `cash_flows` would
-            return.
+        options: Those of `price`; `cash_flows`, a file for the rows that `cash_flows` would
+            return; and `title`, for the head of a workbook's printed pages.
 
     Returns:
         A `Summary`.
@@ -115,28 +138,46 @@ def digest(
     if len({Path(x).expanduser().resolve() for x in paths if x}) < len([*filter(None, paths)]):
         raise TapeError("Two outputs have the same name.")
     is_recorded = is_recorded or options["review"] or any(map(is_workbook, paths))
-    sheets: dict[str, pl.DataFrame] = {}
+    # The workbook of the loans' rows has every sheet that one of cash flows has, and some more.
+    sheets, of_the_rows = dict[str, Sheet](), dict[str, Sheet]()
     with all_or_none(), contextlib.ExitStack() as files:
 
-        def opened(path: Target, rows: int) -> Append:
-            return files.enter_context(saving(path, rows, sheets))
+        def opened(path: Target, rows: int, spelling: Spelling) -> Append:
+            own = of_the_rows if path is output else sheets
+            return files.enter_context(saving(path, rows, own, spelling))
 
         with told_warnings() as told, hashing(is_recorded) as hashes:
             found = _digest(tape, output, opened, **options)
         given = {k: x for k, x in options.items() if k not in ("review", "progress", "client")}
         record = run_record({"tape": tape, **given}, hashes, told) if is_recorded else found.run
         summary = found.summary
-        sheets["totals"] = summary.currencies if summary.currencies.height else summary.totals
+        sheets["totals"] = summary.currencies if is_by_currency(summary) else summary.totals
         sheets |= {"groups": summary.groups} if options.get("by") else {}
         sheets["run"] = record
         sheets |= {"tie_out": _with_subtotals(found)} if summary.tie_out.height else {}
+        if summary.currency is not None and summary.currencies.height:
+            sheets["currencies"] = summary.currencies
+        of_the_rows |= sheets | (_handouts(found) if is_workbook(output) else {})
     return found._replace(run=record)
+
+
+def _handouts(found: Digest) -> dict[str, Handout]:
+    """Return the sheets that are to be read and printed."""
+    summary, today = found.summary, found.setting.today
+    title = found.title + ("" if today is None else f", as of {today}")
+    schedule = positions.schedule_of(found.positions, summary.currency)
+    sheets = {"positions": schedule.as_handout(f"{title}: positions")}
+    if (calibration := positions.calibration_of(found.positions)) is not None:
+        sheets["calibration"] = calibration.as_handout(f"{title}: calibration and cross-check")
+    if (inputs := summary.unobservable_inputs).height:
+        sheets["unobservable_inputs"] = unobservable.as_handout(inputs, f"{title}: Level 3 inputs")
+    return sheets
 
 
 def _digest(
     tape: Source,
     output: Target | None,
-    opened: Callable[[Target, int], Append],
+    opened: Callable[[Target, int, Spelling], Append],
     *,
     review: bool,
     by: str | Sequence[str] = (),
@@ -151,6 +192,8 @@ def _digest(
     precision: Precision = "float64",
     client: Cluster = None,
     progress: Progress = None,
+    cross_check: float | None = None,
+    title: str | None = None,
     **reading: Any,
 ) -> Digest:
     by = as_names(by)
@@ -160,27 +203,40 @@ def _digest(
         risk_premium=risk_premium,
         cash_flows=cash_flows is not None,
         match_by=as_names(match_by),
+        cross_check=cross_check,
     )
     book, request = open_book(tape, request, stream=True, scenarios=scenarios, **reading)
 
-    append = None if output is None else opened(output, book.rows)
-    append_flows = None if cash_flows is None else opened(cash_flows, _dates_in(book))
-    job, whole = Job(request, append is not None, by, append_flows is not None), None
+    append = None if output is None else opened(output, book.rows, book.head.spelling)
+    append_flows = None if cash_flows is None else opened(cash_flows, _dates_in(book), Spelling())
+    most_listed = SHEET_ROWS if is_workbook(output) else positions.MOST_ON_A_PAGE * review
+    job = Job(request, append is not None, by, append_flows is not None, most_listed)
+    whole, listed = None, pl.DataFrame()
     with contextlib.closing(outcomes(book, job, client, progress)) as found:
         for part in found:
             whole = part.summed() if whole is None else whole.then(part)
             if whole.rows == book.rows and not whole.valid:
                 raise TapeError(nothing_to_price(book.name, whole.failures["message"], book.rows))
+            listed = positions.largest(pl.concat([listed, part.positions]), most_listed)
             if append is not None:
                 append(part.table)
             if append_flows is not None:
                 append_flows(part.flows)
 
     assert whole is not None
-    overall, groups, currencies = totals.gathered(whole.sums, by)
-    profits = _profits(currencies if currencies.height else overall, [*request.scenarios])
+    overall, groups, currencies, currency = totals.gathered(whole.sums, by, book.setting.fx)
+    fx = book.setting.fx if currency else None
     summary = Summary(
-        overall, groups, profits, whole.failures, currencies, tying.finished(whole.tie_out)
+        overall,
+        groups,
+        _profits(
+            currencies if currencies.height and not currency else overall, [*request.scenarios]
+        ),
+        whole.failures,
+        currencies,
+        tying.finished(whole.tie_out, fx),
+        currency,
+        unobservable.finished(whole.unobservable, fx),
     )
     return Digest(
         summary,
@@ -192,6 +248,8 @@ def _digest(
         whole.reviews,
         pl.DataFrame(),
         book.subtotals,
+        listed,
+        title or (os.path.basename(book.name) if book.name != "the table" else "Loan book"),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.side_tables.exchange_rates import ExchangeRates
 
 LINES = {
     "tape_total": "The tape's own total",
@@ -34,9 +35,12 @@ def of_part(part: Part, clean_values: np.ndarray) -> pl.DataFrame:
     loans = part.loans
     if "face" not in part.headers or not {"fair_value", "market_price"} & {*part.headers}:
         return nothing()
-    on_tape = loans.fair_value if "fair_value" in part.headers else loans.marked_value
-    has_mark, is_abroad = ~np.isnan(on_tape), part.foreign.is_not_null().to_numpy()
-    at_home = loans.priced & ~is_abroad
+    # A loan whose mark is in another currency than its own is turned into that, if there is a rate.
+    is_abroad, rates = np.isnan(loans.mark_rate), np.nan_to_num(loans.mark_rate, nan=1)
+    on_tape = loans.fair_value if "fair_value" in part.headers else loans.marked_value * rates
+    is_the_mark = clean_values == on_tape / rates  # so that converting it back leaves no rounding
+    clean_values = np.where(is_the_mark, on_tape, clean_values * rates)
+    has_mark, at_home = ~np.isnan(on_tape), loans.priced & ~is_abroad
     lines = {
         "tape_total": (has_mark, on_tape),
         "not_loans": (has_mark & loans.not_loans, -on_tape),
@@ -61,8 +65,12 @@ def added(parts: Sequence[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(parts).group_by("currency", "line", maintain_order=True).sum()
 
 
-def finished(lines: pl.DataFrame) -> pl.DataFrame:
-    """Return the lines of the currencies that have marks, largest first."""
+def finished(lines: pl.DataFrame, fx: ExchangeRates | None) -> pl.DataFrame:
+    """Return the lines of the currencies that have marks, largest first; or of all, converted."""
+    if fx is not None:
+        # A row that has no rate here is no loan, or is invalid, and cancels out in any currency.
+        rates = pl.Series(np.nan_to_num(fx.of(lines["currency"].fill_null(fx.currency)), nan=0))
+        lines = added([lines.with_columns(pl.col("amount") * rates, currency=pl.lit(fx.currency))])
     if len(codes := lines["currency"].drop_nulls().unique()) == 1:
         # Equity seldom says its currency, and is then in the one that the tape has.
         lines = added([lines.with_columns(pl.col("currency").fill_null(codes[0]))])

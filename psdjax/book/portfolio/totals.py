@@ -10,7 +10,8 @@ import polars as pl
 from psdjax._status import Status
 from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.record import ASSUMED, recorded
-from psdjax.book.schema.outputs import GREEK_COLUMNS, LOSS_COLUMNS, PNL_PREFIX
+from psdjax.book.inputs.side_tables.exchange_rates import ExchangeRates
+from psdjax.book.schema.outputs import GAIN, GREEK_COLUMNS, LOSS_COLUMNS, PNL_PREFIX, RANGE_COLUMNS
 from psdjax.book.tables.headers import key
 from psdjax.book.tables.problems import as_text
 from psdjax.book.valuation.priced_part import Priced
@@ -19,6 +20,7 @@ from psdjax.loans.market.units import PAR
 
 _OF_ONE_MEASURE = ("delta", "gamma", "d_covenant")
 CURRENCY = "currency"
+_REPORTED = "reporting_value"  # the one sum that is not in its loans' own currency
 
 
 def sums(part: Part, priced: Priced, by: Sequence[str]) -> pl.DataFrame:
@@ -31,8 +33,8 @@ def sums(part: Part, priced: Priced, by: Sequence[str]) -> pl.DataFrame:
     }
     if "vega" in found:
         per_100 |= {x: found[x] for x in ("d_cash_flow", *GREEK_COLUMNS, *pillar_columns(loans))}
-        # A continuous loan does not move with the curve.
-        per_100 |= {x: np.where(loans.on_dates, found[x], 0) for x in pillar_columns(loans)}
+        # A loan that is discounted at its own rate does not move with any curve.
+        per_100 |= {x: np.where(loans.on_curve, found[x], 0) for x in pillar_columns(loans)}
     per_100 |= {x: found[x] for x in ("cs01", "dv01") if x in found}
     money = {"face": face, "market_value": found["market_value"]}
     money |= {k: x for k, x in found.items() if k in ("revolver_value", *LOSS_COLUMNS[2:])}
@@ -63,14 +65,34 @@ def sums(part: Part, priced: Priced, by: Sequence[str]) -> pl.DataFrame:
     past = {"past_covenant": is_past & in_breach, "past_default_level": is_past & ~in_breach}
     table = pl.DataFrame(counts).cast(pl.Int64).hstack(pl.DataFrame(money))
     table = table.hstack(pl.DataFrame(others).cast(pl.Int64)).hstack(pl.DataFrame(last))
-    table = table.hstack(pl.DataFrame(past).cast(pl.Int64))
+    table = table.hstack(pl.DataFrame(past).cast(pl.Int64)).hstack(_of_the_pack(part, priced))
 
     output = dataclasses.replace(part, table=priced.table)
     labels = (as_text(output.column(name)).str.strip_chars().replace("", None) for name in by)
     keys = [x.alias(str(k)) for k, x in enumerate(labels)]
-    if CURRENCY in part.headers:
+    if CURRENCY in part.headers or loans.reporting_currency is not None:
         keys.append(part.currencies.alias(CURRENCY))
     return added([table.hstack(keys)])
+
+
+def _of_the_pack(part: Part, priced: Priced) -> pl.DataFrame:
+    """Return each loan's accrued interest, and whichever of a valuation's figures the run has."""
+    loans, figures = part.loans, priced.numbers
+    accrued = figures.get("accrued_interest", np.zeros(len(loans))) * loans.face / PAR
+    money = {"accrued_value": accrued} | {
+        x: figures[x] for x in (*RANGE_COLUMNS, _REPORTED) if x in figures
+    }
+    counts: dict[str, np.ndarray] = {
+        x: figures[x] for x in ("far_apart", "not_covered") if x in figures
+    }
+    if "cost" in part.headers:  # the loans that have none are in neither sum
+        counts["with_cost"] = has_cost = loans.priced & ~np.isnan(figures[GAIN])
+        gains = {"cost": loans.cost / loans.mark_rate, GAIN: figures[GAIN]}
+        money |= {name: np.where(has_cost, x, 0) for name, x in gains.items()}
+    return pl.DataFrame(
+        {name: np.where(loans.priced, x, 0.0) for name, x in money.items()}
+        | {name: x.astype(np.int64) for name, x in counts.items()}
+    )
 
 
 def added(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
@@ -84,10 +106,31 @@ class Totals(NamedTuple):
     overall: pl.DataFrame
     groups: pl.DataFrame
     currencies: pl.DataFrame  # with no rows unless there are several
+    currency: str | None = (
+        None  # the reporting currency, if the first two have been converted to it
+    )
 
 
-def gathered(table: pl.DataFrame, by: Sequence[str]) -> Totals:
-    """Money is never added across currencies: with several, the book's own sums are null."""
+def gathered(table: pl.DataFrame, by: Sequence[str], fx: ExchangeRates | None) -> Totals:
+    """Return the sums of the book, of its groups and of its currencies.
+
+    Money is added across currencies only if every loan has an exchange rate.
+    """
+    totals = _by_currency(table, by)
+    if fx is None:
+        return totals
+    rates = pl.Series(fx.of(totals.currencies[CURRENCY]), nan_to_null=True)
+    totals = totals._replace(currencies=totals.currencies.with_columns(fx_rate=rates))
+    rates = pl.Series(np.where(table["loans"] > 0, fx.of(table[CURRENCY]), 0))
+    if rates.is_nan().any():
+        return totals
+    money = pl.selectors.float() - pl.selectors.by_name(_REPORTED)
+    converted = _by_currency(table.with_columns(money * rates).drop(CURRENCY), by)
+    return converted._replace(currencies=totals.currencies, currency=fx.currency)
+
+
+def _by_currency(table: pl.DataFrame, by: Sequence[str]) -> Totals:
+    """Return the sums with no conversion. With several currencies, the book's own are null."""
     overall = table.select(pl.exclude(pl.String)).sum()
     is_mixed = CURRENCY in table.columns
     is_mixed = is_mixed and table.filter(pl.col("loans") > 0)[CURRENCY].drop_nulls().n_unique() > 1

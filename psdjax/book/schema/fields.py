@@ -28,6 +28,7 @@ from psdjax.book.schema.kinds import (
 from psdjax.book.schema.market_fields import OF_MARKET
 from psdjax.book.schema.published_fields import AS_PUBLISHED
 from psdjax.book.schema.structure_fields import OF_STRUCTURE
+from psdjax.book.schema.valuation_fields import OF_VALUATION
 from psdjax.book.tables import numbers
 from psdjax.book.tables.headers import Field, Schema
 from psdjax.loans.contracts.scheduled_loan import CALL_PRICE, NO_CALL, NO_RATE
@@ -374,6 +375,7 @@ _ALL = (
     | limited(OF_RATINGS, Scope.RATED)
     | OF_STRUCTURE
     | AS_PUBLISHED
+    | OF_VALUATION
 )
 TERMS: dict[str, Term] = {name: x.term for name, x in _ALL.items() if x.term}
 SHOCKS: dict[str, Shock] = {name: x.shock for name, x in _ALL.items() if x.shock}

@@ -6,9 +6,20 @@ _MONEY = {"face", "market_value", "revolver_value", "default_cost", "d_cash_flow
 _MONEY |= {"value_before", "value_after", "face_before", "face_after", "interest_received"}
 _MONEY |= {"clean_value", "clean_value_before", "clean_value_after", "to_clean_value", "undrawn"}
 _MONEY |= {"left_out_before", "left_out_after", *outputs.LOSS_COLUMNS[2:]}
+_MONEY |= {"cost", "cost_before", "cost_after", "yield_method_value", *outputs.RANGE_COLUMNS}
+_MONEY |= {*outputs.REPORTING_COLUMNS[1:], outputs.GAIN, "accrued_value"}
+_MONEY |= {f"{outputs.GAIN}_{x}" for x in ("before", "after", "change", "change_held")}
 _SHARES = {"yield", "yield_to_worst", "fair_fixed_rate", "implied_volatility", "matched_volatility"}
 _SHARES |= {"matched_recovery"}
 _OTHERS = {"time": "0.0000", "discount_factor": "0.000000", "price_error": "0.0E+00"}
+_OTHERS |= dict.fromkeys(("fx_rate", "fx_rate_before", "fx_rate_after"), "0.000000")
+_OTHERS |= {
+    "expected_return": "0.000%",
+    "promised_return": "0.000%",
+    "expected_multiple": '0.000"x"',
+}
+_OTHERS |= dict.fromkeys(outputs.REQUIRED_TERMS[:2], "#,##0.0")
+_OTHERS |= dict.fromkeys(("deal_price", "average_life", *outputs.REQUIRED_TERMS[2:]), "0.00")
 _OTHERS |= dict.fromkeys(("price_before", "price_after"), "0.0000")
 _IN_CENTS = "#,##0.00"
 
@@ -18,6 +29,7 @@ def number_formats(names: list[str]) -> dict[str, str]:
     money, results = _MONEY, outputs.earlier_results(names)
     for some in (outputs.CHANGES, outputs.CASH_FLOW_MONEY):
         money = money | {*some} if {*some} <= {*names} else money
+    money = money | {outputs.FX_CHANGE} if {*outputs.CHANGES} <= {*names} else money
 
     money = money | {"amount"} if names == ["currency", "line", "rows", "amount"] else money
 

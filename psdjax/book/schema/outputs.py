@@ -49,10 +49,32 @@ LOSS_COLUMNS = (
     "expected_credit_loss",
 )
 CARRY_COLUMNS = ("oas_bp", "carry_status")
+SHIFT = "spread_shift_bp"
+CLOSING_COLUMNS = ("closing_price", "closing_oas_bp", "closing_discount_margin_bp")
+"""What `--carry origination` calibrated each loan to, and what it found."""
+YIELD_MARGIN = "yield_method_margin_bp"
+YIELD_METHOD_COLUMNS = (
+    "yield_method_life",
+    YIELD_MARGIN,
+    "yield_method_price",
+    "yield_method_value",
+)
+CROSS_CHECK = "cross_check"
+RANGE_COLUMNS = ("low_value", "high_value")
+GAIN = "unrealised_gain"
+REPORTING_COLUMNS = ("fx_rate", "reporting_value", "reporting_market_value")
+DEAL_COLUMNS = (
+    *("deal_price", "oas_bp", "promised_return", "expected_return", "expected_multiple"),
+    *("average_life", "expected_loss"),
+)
+REQUIRED_TERMS = ("required_margin_bp", "margin_change_bp", "required_issue_price", "required_oid")
+"""What `deal` adds for a target. The margin alone would meet it, and so would the price alone."""
 RECEIPTS = ("interest", "fees", "principal", "prepayment", "recovery")
 CASH_FLOW_MONEY = ("balance", *RECEIPTS, "loss")
 CHANGES = ("new", "exited", "balance", "time", "rates", "credit", "spread", "terms")
 """The parts of a change in value, in the order in which they are taken."""
+FX_CHANGE = "fx"
+"""The last part, which a change has only if it is in a reporting currency."""
 MATCHED_CREDIT = ("market_spread_bp", "matched_current", "matched_hazard", "matched_recovery")
 MATCH_COLUMNS = {
     "spread": ("oas_bp", "model_price", "match_status"),
@@ -79,7 +101,10 @@ STRUCTURE_GREEKS = {f"d_{column}": column for column in STRUCTURE_INPUTS}
 IMPLIED_COLUMNS = ("implied_volatility", "implied_status", "par_spread_bp", "fair_fixed_rate")
 PILLAR_PREFIXES = ("d_zero_rate_", "d_index_rate_", "d_quote_")
 PNL_PREFIX = "pnl_"
+_OF_THE_PACK = {SHIFT, CROSS_CHECK, GAIN, *CLOSING_COLUMNS, *YIELD_METHOD_COLUMNS}
+_OF_THE_PACK |= {*RANGE_COLUMNS, *REPORTING_COLUMNS}
 _RESULTS = {
+    *_OF_THE_PACK,
     *("status", "message", "clean_value", "revolver_value", "d_default_level", *TERM_GREEKS),
     CONVEXITY,
     *STRUCTURE_GREEKS,
@@ -97,7 +122,8 @@ def is_result(name: str) -> bool:
 def earlier_results(names: list[str]) -> set[str]:
     """Those of a table's columns that psdjax wrote, if the table is its output."""
     if not {"status", "message", *PRICE_COLUMNS} <= {*names}:
-        return set()
+        of_deals = {"status", "message", *DEAL_COLUMNS}
+        return of_deals | ({*REQUIRED_TERMS} & {*names}) if of_deals <= {*names} else set()
     found = {"status", "message", "revolver_value", "d_default_level"}
     found |= {*PRICE_COLUMNS, *GREEK_COLUMNS, *IMPLIED_COLUMNS}
     found |= {name for name in names if name.startswith(PILLAR_PREFIXES)}
@@ -119,5 +145,6 @@ def earlier_results(names: list[str]) -> set[str]:
     return found | {
         x
         for x in run
-        if x.startswith(PNL_PREFIX) or x in (*TERM_GREEKS, *STRUCTURE_GREEKS, "clean_value")
+        if x.startswith(PNL_PREFIX)
+        or x in (*TERM_GREEKS, *STRUCTURE_GREEKS, *_OF_THE_PACK, "clean_value")
     }

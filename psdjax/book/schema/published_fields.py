@@ -52,12 +52,13 @@ AS_PUBLISHED = {
         "asset status, investment status, status, status input, performance"
     )._replace(meaning="Words, such as `performing` or `defaulted`."),
     "currency": text("ccy, currency code, local currency, loan currency, denomination")._replace(
-        meaning="Money is totalled by it, and never converted."
+        meaning="Money is totalled by it, and is converted only with `--currency`. It also "
+        "chooses the loan's curve."
     ),
     "reference_index": text(
         "index, reference, reference rate, benchmark, base rate, index rate, benchmark rate, base, "
         "rate index, ref rate, ref, index name, base index, index type"
-    )._replace(meaning="Its name, such as SOFR."),
+    )._replace(meaning="Its name, such as SOFR, by which it may have a curve of its own."),
     "coupon": rate()._replace(
         hints="total rate, all in rate, total coupon, all in coupon, interest rate, coupon rate, "
         "rate, current rate, current coupon, total interest rate, stated rate, interest, "
@@ -106,7 +107,8 @@ AS_PUBLISHED = {
     "cost": money("")._replace(
         hints="amortized cost, amortised cost, cost basis, book value, investment owned cost",
         gentle=True,
-        meaning="In money. It shows how much of a commitment is drawn.",
+        meaning="The amortised cost, in the currency of `fair_value`. It gives the unrealised "
+        "gain, and shows how much of a commitment is drawn.",
     ),
     "commitment": money("")._replace(
         hints="total commitment, commitment amount, committed amount",

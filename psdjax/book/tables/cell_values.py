@@ -31,6 +31,10 @@ class Amount(NamedTuple):
         return f"{self.sign}{_unmistakable(repr(self.value))}"
 
 
+class _Percentage(str):
+    """A number that its format shows with a percent sign, spelled as it is shown."""
+
+
 class _Format(NamedTuple):
     """What a number's format adds to its meaning."""
 
@@ -50,7 +54,7 @@ def as_shown(value: Any, number_format: str | None) -> Any:
         shown = _meaning(number_format)
         if shown.has_percent_sign:
             digits = decimal.Decimal(repr(value)).scaleb(2 * shown.is_percentage)
-            return _unmistakable(f"{digits:f}") + "%"
+            return _Percentage(_unmistakable(f"{digits:f}") + "%")
         if shown.zero_filled and value == int(value):
             return f"{int(value):0{shown.zero_filled}d}"
         if shown.currency:
@@ -99,8 +103,11 @@ def _unmistakable(number: str) -> str:
     return number + "0" * bool(_LIKE_THOUSANDS.fullmatch(number))
 
 
-def as_column(cells: Sequence[Any], keeps_currencies: bool = False) -> pl.Series:
-    """Return the cells as a column of one type if they are alike, and otherwise as text."""
+def as_column(cells: Sequence[Any], keeps_currencies: bool, were_typed: set[str]) -> pl.Series:
+    """Return the cells as a column of one type if they are alike, and otherwise as text.
+
+    The text of each cell that was a number or a date is added to `were_typed`.
+    """
     if not keeps_currencies:
         cells = [x.value if type(x) is Amount else x for x in cells]
     kinds = {type(cell) for cell in cells} - {type(None)}
@@ -110,14 +117,18 @@ def as_column(cells: Sequence[Any], keeps_currencies: bool = False) -> pl.Series
         return pl.Series([None if x is None else float(x) for x in cells], dtype=pl.Float64)
     if kinds in ({datetime.date}, {bool}):
         return pl.Series(cells)
-    text = (
+    text = [
         _unmistakable(repr(x)) if isinstance(x, float) else None if x is None else str(x)
         for x in cells
-    )
-    return pl.Series([*text], dtype=pl.String)
+    ]
+    if kinds - {str}:
+        were_typed.update(y for x, y in zip(cells, text, strict=True) if y and type(x) is not str)
+    return pl.Series(text, dtype=pl.String)
 
 
-def column_of(cells: pl.DataFrame, sheet: Any, keeps_currencies: bool) -> pl.Series:
+def column_of(
+    cells: pl.DataFrame, sheet: Any, keeps_currencies: bool, were_typed: set[str]
+) -> pl.Series:
     """`as_column` for some of `plain_cells`. Python sees a value once, and a plain number never."""
     book, styles = sheet.parent, cells["style"].unique()
     formats = {x: ReadOnlyCell(sheet, 1, 1, 0, style_id=x).number_format for x in styles}
@@ -152,7 +163,9 @@ def column_of(cells: pl.DataFrame, sheet: Any, keeps_currencies: bool) -> pl.Ser
     given = cells.select("kind", "style", "value")
     distinct = given.unique()
     found = as_column(
-        [as_shown(read(*x), formats[x[1]]) for x in distinct.iter_rows()], keeps_currencies
+        [as_shown(read(*x), formats[x[1]]) for x in distinct.iter_rows()],
+        keeps_currencies,
+        were_typed,
     )
     return given.join(distinct.with_columns(found=found), given.columns, maintain_order="left")[
         "found"

@@ -219,7 +219,7 @@ class Cells:
         """
         cells = self.table[self.headers[name].text]
         rows = self._to_write.get(name, self.nowhere)
-        is_left = name in self._read_as or (self.is_derived(name) & ~rows).any()
+        is_left = self._is_left_as_written(name)
         if not is_left and name in self._plain:
             cells = self._plain[name].alias(cells.name)
             if cells.dtype.is_float():  # which has every number, whatever its origin
@@ -323,6 +323,15 @@ class Cells:
         # A column that only passes through, such as a date of purchase, can show it too.
         others = (x for x in self.table.head(_SAMPLE) if "date" in x.name.lower())
         return dates.order_shown([*cells, *(x for y in others for x in as_text(y).drop_nulls())])
+
+    @property
+    def rewritten(self) -> set[str]:
+        """The fields whose columns the output has with decimal points, whatever the table had."""
+        return {x for x in {*self._plain, *self._to_write} if not self._is_left_as_written(x)}
+
+    def _is_left_as_written(self, name: str) -> bool:
+        is_unwritten = self.is_derived(name) & ~self._to_write.get(name, self.nowhere)
+        return name in self._read_as or bool(is_unwritten.any())
 
     def plain(self) -> pl.DataFrame:
         """The table, with decimal points and ISO dates. Bad cells are kept as they were."""

@@ -17,7 +17,11 @@ HEADER_ROWS = 100
 """The header must be among this many first rows."""
 
 MOST_COLUMNS = 4096
-OWN_SHEET, EXTRA_SHEETS = "psdjax", ("tie_out", "totals", "groups", "run")
+OWN_SHEET = "psdjax"
+EXTRA_SHEETS = (
+    *("positions", "calibration", "unobservable_inputs", "currencies"),
+    *("tie_out", "totals", "groups", "run"),
+)
 SHEET_ROWS = 2**20 - 1  # below a header
 LONGEST_CELL = 32_767  # as in a spreadsheet
 
@@ -48,6 +52,8 @@ class Page(NamedTuple):
     with_units: Mapping[str, str] = MappingProxyType({})
     date_order: Order | None = None
     totals: tuple["Total", ...] = ()  # the rows that were left out as such
+    is_text_file: bool = False
+    were_typed: frozenset[str] = frozenset()  # the text that a workbook had as numbers or dates
 
     def only(self, keep: np.ndarray) -> "Page":
         moved = np.cumsum(keep) - 1

@@ -66,6 +66,21 @@ def held_warnings() -> Iterator[Counter[str]]:
         _HELD.reset(token)
 
 
+@contextlib.contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Begin each warning and each `TapeError` within this with its subject, if there is one."""
+    if not subject:
+        yield
+        return
+    try:
+        with held_warnings() as held:
+            yield
+    except TapeError as error:
+        raise TapeError(f"{subject}: {error}") from None
+    for message, count in held.items():
+        warn(type(message)(f"{subject}: {message}"), count)
+
+
 class Problems:
     """The faults found in the rows of one table. A clean table costs nothing here."""
 
@@ -130,6 +145,17 @@ def as_text(cells: pl.Series) -> pl.Series:
 def only_where(condition: pl.Series | np.ndarray, cells: pl.Series) -> pl.Series:
     """These cells, with null in the other rows."""
     return cells.zip_with(pl.Series(condition), cells.clear(len(cells)))
+
+
+def said_of(rows: np.ndarray, words: str) -> pl.Series:
+    """Return a note that has these words in some rows, and null in the others."""
+    return pl.Series([None, words], dtype=pl.String).gather(rows.astype(np.uint32))
+
+
+def joined(*notes: pl.Series) -> pl.Series:
+    """Return each row's notes as one, or null where it has none."""
+    together = pl.select(pl.concat_str(notes, separator="; ", ignore_nulls=True))
+    return together.to_series().replace("", None)
 
 
 def one_of(choices: Sequence[str]) -> str:

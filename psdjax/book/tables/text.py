@@ -67,7 +67,9 @@ def read_text(
         )
     how = f"{encoding} text with {_SEPARATORS[separator]}, its header on line {line + 1}"
     title = data[:start].decode(errors="ignore")
-    return Page(layout.named(table, header), how, broken, separator == ";", title)
+    return Page(
+        layout.named(table, header), how, broken, separator == ";", title, is_text_file=True
+    )
 
 
 def lines_to_header(head: str, schema: Schema) -> int | None:

@@ -11,26 +11,49 @@ from typing import Any, BinaryIO
 import openpyxl
 import polars as pl
 from openpyxl.cell import WriteOnlyCell
-from openpyxl.styles import Font
+from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.utils import get_column_letter
+from openpyxl.worksheet.page import PageMargins
+from openpyxl.worksheet.properties import PageSetupProperties
 
 from psdjax.book.tables import layout
 from psdjax.book.tables.problems import as_text
+from psdjax.book.tables.sheets import Handout, Sheet
+from psdjax.book.tables.typed_cells import Spelling, Typed, typed
 
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-_NARROWEST, _WIDEST = 12, 70
+_NARROWEST, _WIDEST, _WIDEST_PRINTED = 12, 70, 36  # characters
+_LONGEST_TITLE = 120  # a page's header holds 255 characters, with each ampersand twice
+_HEADER_HEIGHT = 46  # points, which is three lines
+_BOLD = Font(name="Calibri", size=11, bold=True)
+_RULE, _FAINT = Side("thin"), Side("hair", "BBBBBB")
 
 
 def write_workbook(
-    sheets: Mapping[str, pl.DataFrame],
+    sheets: Mapping[str, Sheet],
     file: BinaryIO,
     formats: Callable[[list[str]], Mapping[str, str]],
+    spelling: Spelling,
 ) -> None:
-    """`formats` is given a table's columns, and gives the number formats of some."""
-    tables = {name: _native(table) for name, table in sheets.items()}
+    """Write the sheets in their order. The workbook opens on the first `Handout`, if it has one.
+
+    Args:
+        sheets: The tables, by the names of their sheets.
+        file: Where to write.
+        formats: Given a table's columns, it gives the number formats of some.
+        spelling: Where among the first sheet's text the user's numbers and dates are.
+    """
+    tables = [_native(x.table if isinstance(x, Handout) else x) for x in sheets.values()]
+    handouts = [place for place, x in enumerate(sheets.values()) if isinstance(x, Handout)]
     book = openpyxl.Workbook(write_only=True)
-    for name, table in tables.items():
-        _fill(book.create_sheet(name), table, formats(table.columns))
+    for place, ((name, given), table) in enumerate(zip(sheets.items(), tables, strict=True)):
+        sheet = book.create_sheet(name)
+        sheet.sheet_view.tabSelected = place == min(handouts, default=0)
+        if isinstance(given, Handout):
+            _fill_handout(sheet, given._replace(table=table))
+        else:
+            _fill(sheet, table, formats(table.columns), spelling if place == 0 else Spelling())
+    book.active = min(handouts, default=0)
     book.save(file)
 
 
@@ -42,39 +65,48 @@ def _native(table: pl.DataFrame) -> pl.DataFrame:
     return found
 
 
-def _width(column: pl.Series, shown: str | None) -> int:
-    """A number that is wider than its column shows as ####."""
-    longest: Any = 0
+def _length(column: pl.Series, shown: str | None) -> int:
+    """Return how many characters a column needs. A number that is wider than it shows as ####."""
+    longest: Any = len("2031-06-30") * (column.dtype == pl.Date)
     if column.dtype == pl.String:
         longest = column.str.len_chars().max()
-    elif shown is not None:
+    elif shown is not None and column.dtype.is_numeric():
         largest: Any = column.filter(column.is_finite()).abs().max()
-        longest = len(f"{-(largest or 0) * (100 if '%' in shown else 1):,.4f}")
-    return int(min(max(len(column.name) + 4, (longest or 0) + 1, _NARROWEST), _WIDEST))
+        decimals = shown.partition(";")[0].partition(".")[2].count("0")
+        longest = len(f"({(largest or 0) * (100 if '%' in shown else 1):,.{decimals}f})")
+    return int(longest or 0) + 1
 
 
-def _fill(sheet: Any, table: pl.DataFrame, formats: Mapping[str, str]) -> None:
-    sheet.freeze_panes = "A2"
-    shown = [formats.get(x.name) if x.dtype.is_float() else None for x in table]
-    for place, (column, own) in enumerate(zip(table, shown, strict=True), 1):
-        sheet.column_dimensions[get_column_letter(place)].width = _width(column, own)
+class _Cells:
+    """Makes the cells of one sheet."""
 
-    def style(**settings: Any) -> Any:
-        """Looking one up for every cell would take most of the time."""
-        model: Any = WriteOnlyCell(sheet)
-        for name, value in settings.items():
-            setattr(model, name, value)
-        return model._style
+    def __init__(self, sheet: Any) -> None:
+        self.sheet, self._looks = sheet, dict[object, Any]()
 
-    def cell(value: Any, look: Any) -> Any:
-        if isinstance(value, bool | datetime.date | None):
-            return value
+    def look(self, **settings: Any) -> Any:
+        """Return a style. Each is made once, since looking one up for every cell is slow."""
+        if (key := tuple(settings.items())) not in self._looks:
+            model: Any = WriteOnlyCell(self.sheet)
+            for name, value in settings.items():
+                setattr(model, name, value)
+            self._looks[key] = model._style
+        return self._looks[key]
+
+    def cell(self, value: Any, look: Any) -> Any:
+        if isinstance(value, Typed):
+            value, look = value.value, self.look(number_format=value.number_format)
         if isinstance(value, float) and math.isnan(value):
-            return None
+            value = None
+        if isinstance(value, bool | datetime.date | None):
+            if look is None:
+                return value
+            made: Any = WriteOnlyCell(self.sheet)
+            made.value, made._style = value, look
+            return made
         exact = isinstance(value, float) and math.isfinite(value)
         exact = exact or (isinstance(value, int | decimal.Decimal) and abs(float(value)) < 1e15)
         # openpyxl would round a number to 16 digits, and take "=1" for a formula.
-        made: Any = WriteOnlyCell(sheet)
+        made = WriteOnlyCell(self.sheet)
         made._value = _UNSAFE.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value))
         made.data_type, made._style = "n" if exact else "s", look
         if not exact and made._value.startswith(("=", "+", "-", "@")):
@@ -82,8 +114,68 @@ def _fill(sheet: Any, table: pl.DataFrame, formats: Mapping[str, str]) -> None:
             made.quotePrefix = True
         return made
 
-    bold = style(font=Font(name="Calibri", size=11, bold=True))
-    looks = [x and style(number_format=x) for x in shown]
-    sheet.append([cell(name, bold) for name in table.columns])
-    for row in table.iter_rows():
-        sheet.append([*map(cell, row, looks)])
+
+def _fill(sheet: Any, table: pl.DataFrame, formats: Mapping[str, str], spelling: Spelling) -> None:
+    """Fill a sheet that is for programs and for analysts: a header, and a row for each row."""
+    sheet.freeze_panes, cells = "A2", _Cells(sheet)
+    shown = [formats.get(x.name) if x.dtype.is_float() else None for x in table]
+    for place, (column, own) in enumerate(zip(table, shown, strict=True), 1):
+        width = max(len(column.name) + 4, _length(column, own) + 1, _NARROWEST)
+        sheet.column_dimensions[get_column_letter(place)].width = min(width, _WIDEST)
+    looks = [x and cells.look(number_format=x) for x in shown]
+    texts = ((k, x) for k, x in enumerate(table) if x.dtype == pl.String)
+    retyped = {place: values for place, x in texts if (values := typed(x, spelling))}
+    sheet.append([cells.cell(name, cells.look(font=_BOLD)) for name in table.columns])
+    for written in table.iter_rows():
+        row = [*written]
+        for place, values in retyped.items():
+            row[place] = values.get(row[place], row[place])
+        sheet.append(
+            [None if x is None else cells.cell(x, look) for x, look in zip(row, looks, strict=True)]
+        )
+
+
+def _fill_handout(sheet: Any, handout: Handout) -> None:
+    """Fill a sheet that prints one page wide, with its title and its header on every page."""
+    table, cells = handout.table, _Cells(sheet)
+    sheet.freeze_panes, sheet.print_title_rows = "A2", "1:1"
+    sheet.sheet_view.showGridLines = False
+    sheet.sheet_properties.pageSetUpPr = PageSetupProperties(fitToPage=True)
+    sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
+    sheet.page_setup.fitToWidth = 1
+    sheet.page_margins = PageMargins(
+        left=0.4, right=0.4, top=0.7, bottom=0.6, header=0.35, footer=0.3
+    )
+    # In a page's header, an ampersand begins a code unless it is doubled.
+    title = "".join(x for x in handout.title[:_LONGEST_TITLE] if x.isprintable())
+    sheet.oddHeader.left.text = title.replace("&", "&&")
+    sheet.oddFooter.right.text = "Page &P of &N"
+
+    shown = [handout.formats.get(name, "General") for name in table.columns]
+    for place, (column, own) in enumerate(zip(table, shown, strict=True), 1):
+        width = max(_length(column, own), *(len(word) + 2 for word in column.name.split()))
+        sheet.column_dimensions[get_column_letter(place)].width = min(width + 1, _WIDEST_PRINTED)
+    sides = [
+        Alignment(
+            "left" if x.dtype == pl.String else "right",
+            "top",
+            wrap_text=x.dtype == pl.String,
+            indent=x.dtype == pl.String and k > 0,
+        )
+        for k, x in enumerate(table)
+    ]
+    heads = (Alignment(x.horizontal, "bottom", wrap_text=True, indent=x.indent) for x in sides)
+    sheet.row_dimensions[1].height = _HEADER_HEIGHT
+    sheet.append(
+        [
+            cells.cell(name, cells.look(font=_BOLD, border=Border(bottom=_RULE), alignment=side))
+            for name, side in zip(table.columns, heads, strict=True)
+        ]
+    )
+    body, foot = (
+        [cells.look(number_format=x, alignment=y, **own) for x, y in zip(shown, sides, strict=True)]
+        for own in ({"border": Border(bottom=_FAINT)}, {"border": Border(top=_RULE), "font": _BOLD})
+    )
+    for place, row in enumerate(table.iter_rows(), 1):
+        is_total = handout.ends_with_total and place == table.height
+        sheet.append([*map(cells.cell, row, foot if is_total else body)])

@@ -17,7 +17,9 @@ from psdjax.book.tables import formulas
 from psdjax.book.tables.layout import OWN_SHEET, SHEET_ROWS
 from psdjax.book.tables.parquet import parquet_sink
 from psdjax.book.tables.problems import TapeError, as_text, one_of
+from psdjax.book.tables.sheets import Sheet
 from psdjax.book.tables.sources import File, Source, located
+from psdjax.book.tables.typed_cells import Spelling
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 PAGES = (".html", ".htm")
@@ -56,12 +58,14 @@ def check_destination(
 def appending(
     path: str | os.PathLike[str],
     rows: int,
-    sheets: Mapping[str, pl.DataFrame],
+    sheets: Mapping[str, Sheet],
     formats: Callable[[list[str]], Mapping[str, str]],
+    spelling: Spelling,
 ) -> Iterator[Append]:
     """Write a table that comes in parts, and has at least so many rows.
 
     Only a workbook gets the other `sheets`, as they stand at the end, and the number `formats`.
+    It has numbers and dates in place of the text that `spelling` shows to be such.
     """
     path = Path(path).expanduser()
     check_destination(path, rows=rows)
@@ -87,7 +91,7 @@ def appending(
                 from psdjax.book.tables import workbook_writing  # openpyxl is slow to import
 
                 tables = {OWN_SHEET: pl.concat(parts), **sheets}
-                workbook_writing.write_workbook(tables, file, formats)
+                workbook_writing.write_workbook(tables, file, formats, spelling)
 
 
 @contextlib.contextmanager

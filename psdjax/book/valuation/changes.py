@@ -14,7 +14,7 @@ import numpy as np
 
 from psdjax.book.inputs.capital_terms import LINKS
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.side_tables.curves import Pillars
+from psdjax.book.inputs.side_tables.curve_sets import Curves
 from psdjax.book.schema import fields
 from psdjax.book.schema.outputs import MATCHED_CREDIT, REAL_WORLD
 from psdjax.book.schema.structure_fields import OF_STRUCTURE
@@ -42,6 +42,8 @@ _IDLE = {"face", "undrawn", "drawn_at_default", "mark", "marked_value", "fair_va
 _IDLE |= {"borrower", "borrower_tests_per_year", "has_own_ratio", "has_own_spread", "model_price"}
 _IDLE |= {"market_spread", "carried_price", *MATCHED_CREDIT, *LINKS, *OF_STRUCTURE}
 _IDLE |= {"on_non_accrual", "written_off", "shortfall", "risk_premium", REAL_WORLD}
+_IDLE |= {"mark_rate", "fx_rate", "spread_shift", "yield_margin", "assumed_life", "closing_date"}
+_IDLE |= {"closing_price", "closing_ratio", "closing_spread", "closing_discount_margin"}
 _BY_DATE = ("covenants", "calls", "instalments")
 _ROUNDING = 0.055  # years, as when both tapes give a maturity to one decimal
 
@@ -65,8 +67,10 @@ class Market(NamedTuple):
     """What all the loans share."""
 
     elapsed: float  # years
-    curves: Pillars | None  # the earlier and the later
-    has_same_quotes: bool
+    curves: Curves | None  # those of the earlier date, and then those of the later
+    # For each curve, the later one of its name if their quotes are the same, and else itself. Par
+    # rates that have not moved give slightly other zero rates on another day. Time does that.
+    aged_curves: np.ndarray
     precision: Precision
 
 
@@ -114,7 +118,7 @@ def _made_to_fit(loans: Loans) -> Loans:
 
 
 def _priced(market: Market, loans: Loans) -> np.ndarray:
-    loans = loans.with_(curve=market.curves)
+    loans = loans.with_(curves=market.curves)
     found = np.full((3, len(loans)), np.nan)
     with in_precision(market.precision):
         for group in contracts.groups_of(loans, common=math.inf):
@@ -166,9 +170,8 @@ def _aged(market: Market, pairs: Pairs) -> Loans:
     """The earlier loans on the later date, with the ratio, and the rate at each tenor, held."""
     before, after, _ = pairs
     everyone = np.ones(len(before.face), bool)
-    found = before.taking_from(
-        after, ["valuation_date", *["which_curve"] * market.has_same_quotes], everyone
-    )
+    found = before.taking_from(after, ["valuation_date"], everyone)
+    found = found.with_(which_curve=market.aged_curves[before.which_curve])
     is_dated, in_years = ~np.isnat(before.maturity_date), np.isnat(after.maturity_date)
     elapsed = years_between(before.valuation_date, after.valuation_date)
     years = before.maturity - elapsed

@@ -123,12 +123,12 @@ def _shapes(
     widths = _SCHEDULED_WIDTHS[np.searchsorted(_SCHEDULED_WIDTHS, loans.thresholds.lengths[rows])]
     calls = ~np.isnan(loans.terms["call_price"][rows])
     # Loans of two families never share a program: one is in years, or has very many dates, or its
-    # ratio follows another law, or it responds to the market in another way.
+    # ratio follows another law, or it responds to the market in another way, or it has no curve.
     families = 1 + np.isnat(loans.maturity_date[rows]) + 2 * (sizes == MOST_DATES)
     families += 4 * loans.laws[rows] + 16 * (separates_long_loans & (sizes > _SIZES[0]))
     responding, spreads = responses(loans)[rows], spread_nodes(loans)[rows]
-    families += 32 * responding + 128 * (spreads - 1)
-    traits = ((sizes * 100 + widths) * 2 + calls) * 2**13 + families
+    families += 32 * responding + 128 * (2 * (spreads - 1) + loans.on_curve[rows])
+    traits = ((sizes * 100 + widths) * 2 + calls) * 2**16 + families
     _, kinds, counts = np.unique(traits, return_inverse=True, return_counts=True)
     keys = np.where(counts[kinds] >= common, kinds, -families)
     for own in (keys == key for key in np.unique(keys)):
@@ -169,14 +169,13 @@ def _group(loans: Loans, rows: np.ndarray, shape: _Shape) -> Group:
     loan = _scheduled(loans, rows, shape, Grid(thresholds, margins), terms)
     loan = replaced(loan, _spread_nodes=shape.spreads)
     borrower = _borrower_of_scheduled(loans, rows, of_borrower | terms)
-    if loans.curve is None:
+    if loans.curves is None or not loans.on_curve[rows[0]]:
         if loan.make_whole_spread is not None:  # which needs the risk-free rate without the spread
             risk_free = loans.rate[rows, None]
             flat = {"tenors": np.ones(1), "zero_rates": risk_free, "spread": spread}
             return Group(rows, loan, borrower, _from(Curve, flat))
         return Group(rows, loan, borrower, rate)
-    which = ... if loans.which_curve is None else loans.which_curve[rows]
-    return Group(rows, loan, borrower, loans.curve.curve(spread, which))
+    return Group(rows, loan, borrower, loans.curves.for_loans(loans.which_curve[rows], spread))
 
 
 def _continuous(
@@ -215,7 +214,7 @@ def _scheduled(
         loans.recovery[rows],
         covenant_steps=covenants[:, 1:],
         base_rate=np.nan_to_num(loans.base_rate[rows], nan=NO_RATE),
-        floating=False if loans.curve is None else loans.floating[rows],
+        floating=loans.floating[rows] if loans.on_curve[rows[0]] else False,
         instalments=loans.instalments.padded(rows, shape.size * ("instalments" in loans.used), 0.0),
         certificate_age=np.nan_to_num(ages),
         certificate_ages=~np.isnan(ages) if "certificate_age" in loans.used else None,

@@ -20,7 +20,7 @@ from psdjax.book.valuation.borrower_risk import failure_within_a_year
 from psdjax.book.valuation.contracts import Group
 from psdjax.book.valuation.matching import solve
 from psdjax.book.valuation.repricing import Repricer
-from psdjax.book.valuation.request import Request, pillar_columns
+from psdjax.book.valuation.request import Request
 from psdjax.loans import Loan
 from psdjax.loans.analytics.decomposition import VARIANTS, parts_from_variants
 from psdjax.loans.analytics.searches import as_status
@@ -120,11 +120,9 @@ class GroupValuer:
         }:
             is_absent = np.isnan(loans.terms[TERM_GREEKS[name]][rows])
             columns[name] = np.where(is_absent, np.nan, columns[name])
-        by_pillar = [columns.pop(prefix) for prefix in PILLAR_PREFIXES if prefix in columns]
-        if by_pillar and loans.curve is not None:
-            if loans.curve.in_quotes is not None:
-                by_pillar.append(np.asarray(by_pillar[0]) @ loans.curve.in_quotes)
-            columns |= zip(pillar_columns(loans), np.hstack(by_pillar).T, strict=True)
+        by_pillar = [np.asarray(columns.pop(x)) for x in PILLAR_PREFIXES if x in columns]
+        if by_pillar and loans.curves is not None and loans.on_curve[rows[0]]:
+            columns |= loans.curves.greeks(loans.which_curve[rows], *by_pillar)
         if "revolver_value" in columns:
             per_100 = np.asarray(columns["revolver_value"])
             columns["revolver_value"] = per_100 * loans.undrawn[rows] / PAR

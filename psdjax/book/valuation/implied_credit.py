@@ -25,6 +25,7 @@ from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.published.holdings import lien_of
 from psdjax.book.inputs.side_tables.groups import labels
 from psdjax.book.valuation import contracts, loan_figures
+from psdjax.book.valuation.closing_spreads import calibrated_at_closing
 from psdjax.book.valuation.contracts import Group
 from psdjax.book.valuation.effort import Effort
 from psdjax.book.valuation.group_valuer import GroupValuer
@@ -62,7 +63,8 @@ def with_implied_credit(part: Part, request: Request, *, will_be_priced: bool = 
     If it `will_be_priced`, the program for that starts to compile now, while the searches run.
     """
     market_groups = _market_groups(part, request.match_by)
-    loans = ready_to_match(ready_for(request.scenarios, part.loans), "spread")
+    part = calibrated_at_closing(part, request)
+    loans = ready_to_match(ready_for(request.shocked_inputs, part.loans), "spread")
     unknowns = _unknowns(loans)
     if (unknowns.kind == Unknown.HAZARD).any():
         loans = loans.having(hazard=loans["hazard"])

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from psdjax._status import Status
-from psdjax.book.inputs.carrying import is_carried
+from psdjax.book.inputs.carrying import IN_DEFAULT, is_carried
 from psdjax.book.inputs.doubts.troubled import WELL_BELOW_PAR, put_in_default
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import LEAST_PRICE
@@ -128,9 +128,10 @@ def matched(
     solved = np.where(found, solved, np.nan)
     if what == "current":
         solved = np.where(loans.inverted, 1 / solved, solved)
+    needs_no_mark = is_carried(loans) | (np.isnan(marks) & (loans.carry == IN_DEFAULT))
     numbers = {
         MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
-        "unmatched": loans.priced & ~found & ~by_recovery & ~is_carried(loans),
+        "unmatched": loans.priced & ~found & ~by_recovery & ~needs_no_mark,
     }
     statuses, reasons = (
         pl.Series(codes).replace_strict(words, return_dtype=pl.String)

@@ -17,19 +17,27 @@ from psdjax.book.inputs.tape import NOT_A_LOAN
 from psdjax.book.schema.kinds import RATIOS
 from psdjax.book.schema.outputs import (
     BORROWER_DEFAULT,
+    CLOSING_COLUMNS,
+    CROSS_CHECK,
+    GAIN,
     LOSS_COLUMNS,
     MATCHED_CREDIT,
     PNL_PREFIX,
+    RANGE_COLUMNS,
     REAL_WORLD,
+    REPORTING_COLUMNS,
+    SHIFT,
     STRUCTURE_GREEKS,
 )
-from psdjax.book.tables.problems import only_where, warn
-from psdjax.book.valuation import contracts, expected
+from psdjax.book.tables.problems import joined, only_where, said_of, warn
+from psdjax.book.valuation import contracts, expected, yield_method
+from psdjax.book.valuation.closing_spreads import calibrated_at_closing
 from psdjax.book.valuation.group_valuer import GroupValuer
 from psdjax.book.valuation.matching import Matches, clean_values, matched, ready_to_match, regrouped
-from psdjax.book.valuation.profits import profit_under, ready_for, shocks_of
+from psdjax.book.valuation.profits import moves_under, ready_for, shocks_of
 from psdjax.book.valuation.request import Request
 from psdjax.book.valuation.structure_risk import structure_greeks
+from psdjax.book.valuation.value_ranges import value_ranges
 from psdjax.loans import GridKind
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import kept_on_devices
@@ -47,14 +55,17 @@ _SKIPPED_CALL = "yield_to_worst passes over a call within 30 days, which would l
 class Priced(NamedTuple):
     table: pl.DataFrame
     numbers: dict[str, np.ndarray]  # NaN where there is none; with some that only totals use
-    matches: Counter[int]  # how many loans each row of the scenarios applied to
+    matches: Counter[
+        int
+    ]  # how many loans each row of the scenarios was for; and, negated, of the ranges
     loans: Loans  # as they were priced, after any matching
     flows: pl.DataFrame  # with no columns unless they were asked for
 
 
 def price_part(part: Part, request: Request, tick: Callable[[int], object] = int) -> Priced:
     """`tick` is called with the number of loans in each group that is done."""
-    loans, names = ready_for(request.scenarios, part.loans), request.columns(part)
+    part = calibrated_at_closing(part, request)
+    loans, names = ready_for(request.shocked_inputs, part.loans), request.columns(part)
     size, matches = len(loans.invalid), Counter[int]()
     results = {name: np.full(size, np.nan, request.precision) for name in ("status", *names)}
     in_float64 = ["d_cash_flow"] * request.greeks + ["risk_free", "fixed_rate"] * request.sources
@@ -66,7 +77,7 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     book_size = max(request.book_size, int(loans.priced.sum()))
     request = dataclasses.replace(request, details="clean_price" in results, book_size=book_size)
     loans = loans if request.match is None else ready_to_match(loans, request.match)
-    is_repriced = bool(request.match or request.scenarios)  # else one group is held at a time
+    is_repriced = bool(request.match or request.shocked_inputs)  # else one group is held at a time
     with in_precision(request.precision), contextlib.ExitStack() as kept:
         is_separated = request.effort.separates_long_loans
         in_turn = contracts.groups_of(loans, separates_long_loans=is_separated)
@@ -92,12 +103,18 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
                 results[name][group.rows] = np.asarray(found[name]) + 0  # so that -0.0 is 0.0
             if not request.scenarios:
                 tick(len(group.rows))
-        shocks, done = shocks_of(request.scenarios, part, matches), 0
+        shocks, done = shocks_of(request, part, matches), 0
         for place, (name, shock) in enumerate(zip(request.scenarios, shocks, strict=True), 1):
-            results[PNL_PREFIX + name] = profit_under(name, shock, loans, groups, results)
+            moves = moves_under(f"Scenario {name!r}", shock, loans, groups, results)
+            results[PNL_PREFIX + name] = moves.profit
             share = sum(len(x.rows) for x in groups) * place // len(request.scenarios)
             tick(share - done)
             done = share
+        to_ends = (
+            value_ranges(request, part, loans, groups, results, matches) if request.ranges else ()
+        )
+        if CROSS_CHECK in results:
+            results |= yield_method.yield_method_columns(loans, request.effort)
 
     if loans.law is not None:  # only the engine can tell whether it is able to follow such a law
         is_lost = results["status"] == Status.INVALID
@@ -120,8 +137,20 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     results["clean_value"] = clean_values(loans, clean_prices, is_matched=marks is not None)
     if request.greeks:
         results["theta"][(loans.maturity < 0) & loans.priced] = 0
+    results |= {
+        name: results["clean_value"] + x for name, x in zip(RANGE_COLUMNS, to_ends, strict=False)
+    }
+    _in_the_funds_books(results, loans)
+    verdicts = None
+    if CROSS_CHECK in results:
+        flags, verdicts, reasons = yield_method.findings(loans, results, request.cross_check)
+        results |= flags
+        part = dataclasses.replace(part, remarks=joined(part.remarks, reasons))
     shown = {name: results[name] for name in ("status", *names)}
-    table = _beside(part.table, _as_columns(shown, part, loans, marks, results.get("skips_call")))
+    columns = _as_columns(shown, part, loans, marks, results.get("skips_call"))
+    table = beside(
+        part.table, columns if verdicts is None else columns.with_columns(**{CROSS_CHECK: verdicts})
+    )
     by_date = expected.flow_table(part, loans, flows) if request.needs_flows else pl.DataFrame()
     return Priced(table, results, matches, loans, by_date)
 
@@ -133,6 +162,28 @@ def _of_carried_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
         has_spread = is_carried(loans) & np.isnan(loans.carried_price)
         results["oas_bp"][has_spread] = spreads[has_spread].round(10)
         results["carry_status"][loans.priced] = loans.carry[loans.priced]
+        results[SHIFT] = np.where(has_spread, BASIS_POINTS * loans.spread_shift, np.nan).round(10)
+    if CLOSING_COLUMNS[0] in results:
+        in_basis_points = BASIS_POINTS * np.stack(
+            [loans.closing_spread, loans.closing_discount_margin]
+        )
+        for name, figures in zip(
+            CLOSING_COLUMNS, (loans.closing_price, *in_basis_points), strict=True
+        ):
+            results[name] = np.where(loans.priced, figures, np.nan)
+
+
+def _in_the_funds_books(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """Add each position's unrealised gain, and its values in any reporting currency.
+
+    A cost that is in the fund's currency is turned into the loan's at today's rate. The gain in the
+    fund's currency is then the fair value less that cost, with the move in the exchange rate in it.
+    """
+    results[GAIN] = results["clean_value"] - loans.cost / loans.mark_rate
+    if loans.reporting_currency is not None:
+        rates = np.where(loans.priced, loans.fx_rate, np.nan)
+        converted = rates, rates * results["clean_value"], rates * results["market_value"]
+        results |= zip(REPORTING_COLUMNS, converted, strict=True)
 
 
 def _of_matched_credit(results: dict[str, np.ndarray], loans: Loans) -> None:
@@ -257,17 +308,14 @@ def _messages(
         message = only_where(~marks.at_recovery, message)  # whose reason says it all
     others = [part.remarks] + ([] if marks is None else [marks.reasons])
     if skips_call is not None and (skips_call == 1).any():
-        others.append(
-            only_where(skips_call == 1, pl.repeat(_SKIPPED_CALL, len(message), eager=True))
-        )
+        others.append(said_of(skips_call == 1, _SKIPPED_CALL))
     if all(x.null_count() == len(x) for x in others):
         return message
-    joined = pl.select(pl.concat_str(message, *others, separator="; ", ignore_nulls=True))
-    return joined.to_series().replace("", None).zip_with(pl.Series(part.loans.priced), message)
+    return joined(message, *others).zip_with(pl.Series(part.loans.priced), message)
 
 
-def _beside(table: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
-    """Both, with the user's own columns moved out of the way."""
+def beside(table: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
+    """Return a tape with its results. A user's column that has a result's name gets another."""
     for name in results.columns:
         if name in table.columns:
             moved = f"{name}_input"

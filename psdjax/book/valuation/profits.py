@@ -1,8 +1,8 @@
 """Each loan's profit or loss under a scenario. It is repriced as if its row had been edited."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from psdjax.book.schema.structure_fields import STRUCTURE_INPUTS
 from psdjax.book.tables.problems import TapeError, warn
 from psdjax.book.valuation import contracts
 from psdjax.book.valuation.contracts import Group
+from psdjax.book.valuation.request import Request
 from psdjax.book.valuation.structure_risk import restructured
 from psdjax.loans import (
     AbstractBorrower,
@@ -32,7 +33,7 @@ from psdjax.loans import (
     revolver_value,
 )
 from psdjax.loans.contracts.scheduled_loan import NO_CALL, within_default_level
-from psdjax.loans.engines.choice import AnyLoan
+from psdjax.loans.engines.choice import AnyLoan, Inputs
 from psdjax.loans.market.curve import with_spread
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import blockwise
@@ -47,15 +48,15 @@ _BARRIERS = ("covenant", "default_level")
 _RATIOS = (*_BARRIERS, *(name for name, x in TERMS.items() if x.is_ratio))
 
 
-def _shocked_columns(scenarios: Scenarios) -> list[str]:
-    named = {name for rows in scenarios.values() for row in rows for name in row.sizes}
-    return [name for name in SHOCKS if name in named or name in _ALWAYS]
+def no_shocks(names: Collection[str], size: int) -> Shocks:
+    """Return shocks of nil to so many loans: to these inputs, and to those that most runs move."""
+    return {name: np.zeros(size) for name in SHOCKS if name in names or name in _ALWAYS}
 
 
-def ready_for(scenarios: Scenarios, loans: Loans) -> Loans:
-    """With each term that is shocked from 0 given to the model, though no row may have it."""
-    names = (x for x in _shocked_columns(scenarios) if x in TERMS and TERMS[x].absent == 0)
-    return loans.having(**{name: loans.terms[name] for name in names})
+def ready_for(names: Collection[str], loans: Loans) -> Loans:
+    """Give the model each of these terms that can be shocked from 0, though no row may have it."""
+    terms = (x for x in names if x in TERMS and TERMS[x].absent == 0)
+    return loans.having(**{name: loans.terms[name] for name in terms})
 
 
 def check_groups(scenarios: Scenarios, part: Part) -> None:
@@ -69,12 +70,11 @@ def check_groups(scenarios: Scenarios, part: Part) -> None:
             ) from None
 
 
-def shocks_of(scenarios: Scenarios, part: Part, matches: Counter[int]) -> Iterator[Shocks]:
+def shocks_of(request: Request, part: Part, matches: Counter[int]) -> Iterator[Shocks]:
     """Each scenario's shocks to each loan. `matches` counts the loans that each row applies to."""
     among, floating = groups.Groups(part.column).among, part.loans.floating
-    names = _shocked_columns(scenarios)
-    for rows in scenarios.values():
-        total = {name: np.zeros(len(floating)) for name in names}
+    for rows in request.scenarios.values():
+        total = no_shocks(request.shocked_inputs, len(floating))
         for row, where, sizes, relative in rows:
             applies = part.loans.priced
             for header, wanted in where.items():
@@ -95,13 +95,24 @@ def warn_of_idle_rows(scenarios: Scenarios, matches: Counter[int]) -> None:
         groups.warn_of_idle_rows(SCHEMA.title, idle)
 
 
-def profit_under(
-    name: str, shocks: Shocks, loans: Loans, alike: list[Group], today: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """In money, against today's results. It is exactly 0 for a loan that the shocks leave alone."""
-    profit = np.where(loans.priced, 0, np.nan)
-    _warn_of_limits(name, shocks, loans)
-    shocks = _where_they_apply(name, shocks, loans)
+class Moves(NamedTuple):
+    """What some shocks do to each loan. Both are exactly 0 for one that they leave alone."""
+
+    profit: np.ndarray  # in money: the change in its market value and in its revolver's
+    clean_price: np.ndarray  # the change per 100
+
+
+def moves_under(
+    subject: str, shocks: Shocks, loans: Loans, alike: list[Group], today: Mapping[str, np.ndarray]
+) -> Moves:
+    """Price the loans again under some shocks, against `today`'s results.
+
+    Messages begin with the `subject`, which says what the shocks are.
+    """
+    profit, in_clean_price = np.where(loans.priced, np.zeros((2, 1)), np.nan)
+    clean_prices = today.get("clean_price", today["price"])
+    _warn_of_limits(subject, shocks, loans)
+    shocks = _where_they_apply(subject, shocks, loans)
     loans, is_restructured = restructured(loans, shocks)
     if is_restructured.any():
         alike = [contracts.like(group, loans, group.rows) for group in alike]
@@ -128,10 +139,12 @@ def profit_under(
             change += np.asarray(found["revolver"]) * loans.undrawn[rows] / PAR
             change -= today["revolver_value"][rows]
         profit[rows] = np.where(touched[rows], change, 0)
+        change = np.asarray(found["clean_price"]) - clean_prices[rows]
+        in_clean_price[rows] = np.where(touched[rows], change, 0)
     if count := (np.isnan(profit) & loans.priced).sum():
-        cause = f"Scenario {name!r} takes an input beyond the model's range"
+        cause = f"{subject} takes an input beyond the model's range"
         warn(cause + " in {count} loans, so they and their totals have no profit or loss.", count)
-    return profit
+    return Moves(profit, in_clean_price)
 
 
 def _edited(loans: Loans, column: str, sizes: np.ndarray) -> np.ndarray:
@@ -155,14 +168,14 @@ def _inputs(loans: Loans, column: str) -> np.ndarray:
     return np.where(has, values if TERMS[column].absent else np.nan_to_num(values), np.nan)
 
 
-def _where_they_apply(name: str, shocks: Shocks, loans: Loans) -> Shocks:
+def _where_they_apply(subject: str, shocks: Shocks, loans: Loans) -> Shocks:
     found = dict(shocks)
     for column in shocks.keys() - {*_ALWAYS}:
         lacking = np.isnan(_inputs(loans, column)) & (shocks[column] != 0)
         found[column] = np.where(lacking, 0, shocks[column])
         lacking &= ~(loans.in_default & (column in _BARRIERS))
         if lacking.any():
-            cause = f"Scenario {name!r} moves {column}"
+            cause = f"{subject} moves {column}"
             warn(cause + ", which {count} of its loans do not have.", lacking.sum())
     return found
 
@@ -178,13 +191,13 @@ def _with_one_barrier(shocks: Shocks, loans: Loans) -> Shocks:
     return shocks | {"covenant": np.where(is_moved, first - loans.first_barrier, own[0])}
 
 
-def _warn_of_limits(name: str, shocks: Shocks, loans: Loans) -> None:
+def _warn_of_limits(subject: str, shocks: Shocks, loans: Loans) -> None:
     for field, (low, high) in {k: x for k in shocks if (x := SHOCKS[k].limits)}.items():
         moved = np.where(shocks[field] != 0, _inputs(loans, field) + shocks[field], np.nan)
         if field == "call_price":
             moved[moved - shocks[field] >= NO_CALL] = np.nan
         if count := (loans.priced & ((moved < low - 1e-12) | (moved > high + 1e-12))).sum():
-            cause = f"Scenario {name!r} takes {field} outside {low:g} to {high:g}"
+            cause = f"{subject} takes {field} outside {low:g} to {high:g}"
             warn(cause + " in {count} loans, where it stops at the limit.", count)
 
 
@@ -196,7 +209,7 @@ def shocked(
     shocks: Shocks,
     inverted: Any,
 ) -> dict[str, Array]:
-    """The price of one loan, and the value of any revolver, both per 100."""
+    """Return one loan's price and clean price, and the value of any revolver, all per 100."""
     others = dict(shocks)
     level = borrower.level * (1 + others.pop("cash_flow"))
     in_rate, in_base = others.pop("rate"), others.pop("base_rate")
@@ -220,6 +233,7 @@ def shocked(
     rate = rate if in_spread is None else with_spread(rate, in_spread)
     case = loan, replaced(borrower, level=level), rate
     found = {"price": price(*case)}
+    found["clean_price"] = found["price"] - Inputs.of(*case).case().standing.accrued_interest
     return found if revolver is None else found | {"revolver": revolver_value(revolver, *case)}
 
 

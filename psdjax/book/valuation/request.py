@@ -9,30 +9,38 @@ import numpy as np
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.own_law import own_inputs
 from psdjax.book.inputs.part import Part
+from psdjax.book.inputs.side_tables.ranges import InputRange
 from psdjax.book.inputs.side_tables.scenarios import Scenarios
 from psdjax.book.schema.outputs import (
     CARRY_COLUMNS,
+    CLOSING_COLUMNS,
     CONVEXITY,
     CREDIT_COLUMNS,
+    CROSS_CHECK,
     DETAIL_COLUMNS,
     ENDING_COLUMNS,
+    GAIN,
     GREEK_COLUMNS,
     IMPLIED_COLUMNS,
     LOSS_COLUMNS,
     MATCH_COLUMNS,
     MATCHED_CREDIT,
-    PILLAR_PREFIXES,
     PNL_PREFIX,
     PRICE_COLUMNS,
+    RANGE_COLUMNS,
     REAL_WORLD,
+    REPORTING_COLUMNS,
     RISK_COLUMNS,
+    SHIFT,
     STRUCTURE_GREEKS,
     TERM_GREEKS,
+    YIELD_METHOD_COLUMNS,
 )
 from psdjax.book.tables.problems import TapeError
 from psdjax.book.valuation.effort import Effort
 from psdjax.book.valuation.matching import Match
 from psdjax.loans.analytics.expected import RISK_PREMIUM
+from psdjax.loans.market.units import PAR
 
 Precision = Literal["float64", "float32"]
 
@@ -54,8 +62,13 @@ class Request:
     cash_flows: bool = False
     book_size: int = 0  # the loans in the whole book, if a part is not all of it
     match_by: tuple[str, ...] = ()  # the columns whose groups share the market's spread
+    ranges: tuple[InputRange, ...] = ()  # from which each position gets a low and a high value
+    cross_check: float | None = None  # the points from which the yield method counts as far apart
 
     def __post_init__(self) -> None:
+        if self.cross_check is not None and not 0 <= self.cross_check <= PAR:
+            wording = "the gap in points that is to be flagged, from 0 to 100"
+            raise TapeError(f"cross_check must be {wording}, not {self.cross_check}.")
         check_precision(self.precision)
         if self.risk_premium is not None and not RISK_PREMIUM.holds(np.float64(self.risk_premium)):
             wording = f"{RISK_PREMIUM.wording}, not {self.risk_premium}"
@@ -72,13 +85,24 @@ class Request:
         return self.cash_flows or self.sources
 
     @property
+    def shocked_inputs(self) -> set[str]:
+        """The inputs that some scenario or some range moves."""
+        rows = (row for some in self.scenarios.values() for row in some)
+        return {name for row in rows for name in row.sizes} | {x.shocks for x in self.ranges}
+
+    def checks_by_yield(self, part: Part) -> bool:
+        """Return whether the yield method's value is to stand beside the model's."""
+        is_implied = part.loans.carry is not None or "assumed_life" in part.headers
+        return is_implied or self.cross_check is not None
+
+    @property
     def effort(self) -> Effort:
         matches = 2 if self.match == "credit" else bool(self.match)
         searches = _PRICES_TO_MATCH * matches + _PRICES_TO_IMPLY * self.implied
         return Effort(self.book_size, _PRICES_IN_A_TABLE + searches)
 
     def columns(self, part: Part) -> list[str]:
-        """Those of numbers, and `grid_kind`."""
+        """Return the names of the result columns, but for `status` and `message`."""
         losses = self.risk_premium is not None
         details = self.details or bool(self.match) or losses or "tests_per_year" in part.headers
         names = [*PRICE_COLUMNS, *(DETAIL_COLUMNS + RISK_COLUMNS) * details]
@@ -94,8 +118,19 @@ class Request:
         names += ["clean_value", *(CONVEXITY, *ENDING_COLUMNS) * details]
         names += MATCHED_CREDIT if "market_spread" in part.loans.used else ()
         names += [k for k, x in STRUCTURE_GREEKS.items() if self.greeks and x in part.headers]
+        names += self._columns_of_the_pack(part)
         names += [f"d_{name}" for name in own_inputs(part.loans.law) if self.greeks]
         return [*dict.fromkeys(names)]
+
+    def _columns_of_the_pack(self, part: Part) -> list[str]:
+        loans = part.loans
+        names = [*CLOSING_COLUMNS] * ("closing_price" in loans.used)
+        names += [SHIFT] * (loans.carry is not None)
+        names += [*YIELD_METHOD_COLUMNS, CROSS_CHECK] * self.checks_by_yield(part)
+        names += [*RANGE_COLUMNS] * bool(self.ranges)
+        # A tape's own column of that name keeps its place, since nobody asked for this one.
+        names += [GAIN] * ("cost" in part.headers and GAIN not in part.table.columns)
+        return names + [*REPORTING_COLUMNS] * (loans.reporting_currency is not None)
 
 
 def as_names(columns: str | Sequence[str]) -> tuple[str, ...]:
@@ -109,8 +144,5 @@ def check_precision(precision: object) -> None:
 
 
 def pillar_columns(loans: Loans) -> list[str]:
-    if (pillars := loans.curve) is None:
-        return []
-    curves = pillars.zero_rates, pillars.index_rates, pillars.in_quotes
-    prefixes = [prefix for prefix, x in zip(PILLAR_PREFIXES, curves, strict=True) if x is not None]
-    return [prefix + label for prefix in prefixes for label in pillars.labels]
+    """Return the names of the greeks in the rates of the loans' curves."""
+    return [] if loans.curves is None else loans.curves.greek_columns()

@@ -15,19 +15,25 @@ from psdjax.loans.market.units import PAR
 from psdjax.loans.results import CashFlows, States
 
 
-def chances_by_date(case: Case, *, as_priced: bool) -> Due:
+def chances_by_date(case: Case, *, as_priced: bool, risk_premium: Array | None = None) -> Due:
     """Return, for one scheduled loan, the chance that each amount of each date is paid.
 
     If the market's spread moves, chances `as_priced` count each state by its discount factor too.
     The expected cash flows need those, so that they add up to the price on today's curve.
+    With a `risk_premium` they are the real world's chances.
     """
     nothing = claim_to(case.contract.loan, follows_spread=as_priced)
 
     def value(amounts: Due) -> Array:
         by_date = amounts._replace(discount=nothing.by_date.discount)
-        return case.values([nothing._replace(by_date=by_date)])[0]
+        return case.values([nothing._replace(by_date=by_date)], risk_premium)[0]
 
-    chances: Due = jax.grad(value)(nothing.by_date)
+    if risk_premium is None:
+        chances: Due = jax.grad(value)(nothing.by_date)
+        return chances
+    # The value is nil, or else NaN if the engine cannot follow so large a premium.
+    nil, chances = jax.value_and_grad(value)(nothing.by_date)
+    chances = jax.tree.map(lambda chance: chance + nil, chances)
     return chances
 
 

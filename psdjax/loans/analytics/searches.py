@@ -55,7 +55,7 @@ class Trials(NamedTuple):
         clean_prices: From a value of the unknown, what the loan costs the borrower and what it is
             worth to the lender. Both are per 100, less accrued interest.
         at_first_call: From a spread, the chance that the loan goes on past its first call date, and
-            the loan's price.
+            the loan's price. Only the search for a spread needs this.
         find_root: `find_root`, or its twin for the host.
         repeat: `repeat(step, state, rows, needed)` applies `step(state, row)` for each row. It may
             leave them all out if no loan is `needed`.
@@ -63,21 +63,28 @@ class Trials(NamedTuple):
     """
 
     clean_prices: Callable[[Any], tuple[Any, Any]]
-    at_first_call: Callable[[Any], tuple[Any, Any]]
+    at_first_call: Callable[[Any], tuple[Any, Any]] | None
     find_root: Callable[..., Any]
     repeat: Callable[..., Any]
     rounding_error: float
 
 
-def search(case: Case, price: Array, unknown: Unknown, counts: Array | bool = True) -> Solution:
+def search(
+    case: Case,
+    price: Array,
+    unknown: Unknown,
+    counts: Array | bool = True,
+    valued_by: Callable[[Case], tuple[Array, Array]] | None = None,
+) -> Solution:
     """Return the value of `unknown` that gives one loan a clean price, with its derivatives.
 
-    `counts` is whether to go on past the first root, so as to tell if there are several.
+    `counts` is whether to go on past the first root, so as to tell if there are several. The loan
+    is `valued_by` a function such as `clean_prices`, which is the default.
     """
     if unknown is Unknown.VOLATILITY:
         case = Case(case.contract, case.borrower.with_most_room(), case.engine, case.was_checked)
     # The pricer is traced once here, and that trace then serves the search and its derivatives.
-    pure, arrays = hoist(lambda x: clean_prices(moved(case, unknown, x)), price)
+    pure, arrays = hoist(lambda x: (valued_by or clean_prices)(moved(case, unknown, x)), price)
 
     def excess(x: Array, args: tuple[list[Array], Array]) -> Array:
         return (pure(x, args[0])[1] - args[1]) / PAR
@@ -276,12 +283,13 @@ def _is_past_the_hump(trials: Trials, root: Any, is_doubtful: Any) -> Any:
     loan. Such a root is kept only if it is near 0 and the price has no hump above it. Any hump is
     where the borrower stops calling, so halving towards that spread comes upon it.
     """
-    xp = namespace(root)
+    xp, at_first_call = namespace(root), trials.at_first_call
+    assert at_first_call is not None
 
     def halve(state: tuple[Any, ...], is_first: Any) -> tuple[Any, ...]:
         low, high, price_at_low, is_sure, has_hump = state
         spread = xp.where(is_first, low, (low + high) / 2)
-        outlasts, price = trials.at_first_call(xp.where(is_sure & ~has_hump, spread, xp.nan))
+        outlasts, price = at_first_call(xp.where(is_sure & ~has_hump, spread, xp.nan))
         is_sure &= ~is_first | (outlasts < _SURE_CALL)
         has_hump |= (price > price_at_low) | (root < -TYPICAL_SPREAD)
         calls = is_first | (outlasts < 0.5)

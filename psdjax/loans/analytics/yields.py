@@ -1,5 +1,6 @@
 """Yields and discount margins: the return on what a loan promises, at a price."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -55,14 +56,16 @@ def yields_at(case: Case, price: Array) -> Yields:
     status = first_status({Status.INVALID: ~FINITE.holds(price)}, case.status())
 
     def solve(convention: YieldConvention) -> Solution:
-        clean_price = promise.pricer(convention)
-        return find_root(
-            lambda x: _gap(clean_price(x), price), _at_share, cells=_CELLS, skip=failed(status)
-        )
+        return rate_that_gives(promise.pricer(convention), price, skip=failed(status))
 
     over_base, years, to_worst = map(np.array, zip(*_CONVENTIONS, strict=True))
     roots = jax.vmap(solve)(YieldConvention(over_base, years.astype(price.dtype), to_worst))
     return Yields(*_from_roots(promise, price, status, roots.status, roots.value))
+
+
+def rate_that_gives(price_at: Callable[[Array], Array], price: Array, skip: Array) -> Solution:
+    """Return the yield or the margin, from −60% up, at which some payments are worth a price."""
+    return find_root(lambda x: _gap(price_at(x), price), _at_share, cells=_CELLS, skip=skip)
 
 
 def yields_on_host(promise: ScheduledPromise, price: np.ndarray, status: np.ndarray) -> list[Any]:
@@ -74,25 +77,38 @@ def yields_on_host(promise: ScheduledPromise, price: np.ndarray, status: np.ndar
     promise = jax.tree.map(lambda x: x[:, :dates] if x.ndim == 2 else x, promise)
     status = first_status({Status.INVALID: ~FINITE.holds(price)}, status)
 
-    def search(convention: YieldConvention, loans: np.ndarray, guess: float) -> Root:
-        clean_price = jax.tree.map(lambda x: x[loans], promise).pricer(convention)
-        target = price[loans]
+    def solve(convention: YieldConvention) -> Root:
+        def pricer_of(loans: np.ndarray) -> Any:
+            return jax.tree.map(lambda x: x[loans], promise).pricer(convention)
+
+        return rates_that_give_on_host(pricer_of, price, status)
+
+    return _from_roots(promise, price, status, *zip(*map(solve, _CONVENTIONS), strict=True))
+
+
+def rates_that_give_on_host(
+    pricer_of: Callable[[np.ndarray], Any], price: np.ndarray, status: np.ndarray
+) -> Root:
+    """Do as `rate_that_gives` does, in NumPy, for each loan whose `status` is not a failure.
+
+    `pricer_of` is given the places of some loans, and returns their prices as a function of a rate.
+    """
+
+    def search(loans: np.ndarray, guess: float) -> Root:
+        price_at, target = pricer_of(loans), price[loans]
 
         def shortfalls(trials: np.ndarray) -> np.ndarray:
-            rows = [x if np.isnan(x).all() else -_gap(clean_price(x), target) for x in trials]
+            rows = [x if np.isnan(x).all() else -_gap(price_at(x), target) for x in trials]
             return np.stack(rows)
 
         skip, guesses = failed(status[loans]), np.full_like(target, guess)
         return find_roots_on_host(shortfalls, _at_share, cells=_CELLS, skip=skip, guess=guesses)
 
-    def solve(convention: YieldConvention) -> Root:
-        """A few steps from a usual yield settle most loans, and the rest are marched for."""
-        root = search(convention, np.arange(len(price)), _USUAL_SHARE)
-        unsettled = np.flatnonzero(failed(root.status))
-        root.status[unsettled], root.value[unsettled] = search(convention, unsettled, np.nan)
-        return root
-
-    return _from_roots(promise, price, status, *zip(*map(solve, _CONVENTIONS), strict=True))
+    # A few steps from a usual yield settle most loans. The whole range is searched for the rest.
+    root = search(np.arange(len(price)), _USUAL_SHARE)
+    unsettled = np.flatnonzero(failed(root.status))
+    root.status[unsettled], root.value[unsettled] = search(unsettled, np.nan)
+    return root
 
 
 def _gap(clean_price: Any, target: Any) -> Any:

@@ -93,6 +93,9 @@ class ScheduledPromise(NamedTuple):
         owed = xp.where(runs > 0, self.balances + runs * (self.owed - self.balances), 0)
         fee, accruals = self.exit_fee[..., None], runs * self.to_come
         payments = PAR * (runs * self.interest + (owed - left) * (1 + fee))
+        # A loan that is repaid within the running period still pays all that has accrued.
+        is_first = xp.arange(runs.shape[-1]) == 0
+        payments += xp.where(is_first, (1 - runs) * self.accrued[..., None], 0)
         at_base = xp.where(convention.over_base, accruals * self.base_rates, 0)
 
         def clean_price(flat: Any) -> Any:

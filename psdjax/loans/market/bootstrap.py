@@ -14,14 +14,24 @@ from jaxtyping import Array
 
 from psdjax.loans.market import business_days, dates
 from psdjax.loans.market.curve import DECIMAL, Curve, growth
+from psdjax.loans.market.day_counts import DAY_COUNTS, year_fraction
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import checked, unchecked
 from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.roots import implicit_root, newton
 
-_SPOT_DAYS = 2
 _MODIFIED_FOLLOWING = np.array(business_days.CONVENTIONS.index("modified following"))
-_US = np.array(business_days.CALENDARS.index("US"))
+
+
+class SwapRules(NamedTuple):
+    """The conventions of the fixed leg of a swap that pays once a year."""
+
+    calendar: str
+    day_count: str
+    days_to_start: int  # business days
+
+
+SOFR_SWAPS = SwapRules("US", "ACT/360", 2)
 
 
 class ParInstruments(NamedTuple):
@@ -74,11 +84,14 @@ def treasury_curve(valuation_date: Any, tenors: Numbers, par_yields: Numbers) ->
     return _curve(treasuries(valuation_date, tenors), par_yields)
 
 
-def swaps(valuation_date: Any, tenors: Numbers) -> ParInstruments:
+def swaps(valuation_date: Any, tenors: Numbers, rules: SwapRules = SOFR_SWAPS) -> ParInstruments:
     today = dates.as_dates(valuation_date, "valuation_date")
-    spot = business_days.business_days_after(today, _SPOT_DAYS, "US")
-    ends = business_days.adjusted(_period_ends(spot, tenors, 12), _MODIFIED_FOLLOWING, _US)
-    return _instruments(today, ends, (ends[:, :-1] - ends[:, 1:]).astype(float) / 360)
+    spot = business_days.business_days_after(today, rules.days_to_start, rules.calendar)
+    calendar = np.array(business_days.CALENDARS.index(rules.calendar))
+    ends = _period_ends(np.maximum(spot, today), tenors, 12)
+    ends = business_days.adjusted(ends, _MODIFIED_FOLLOWING, calendar)
+    basis = np.array(DAY_COUNTS.index(rules.day_count))
+    return _instruments(today, ends, year_fraction(ends[:, 1:], ends[:, :-1], basis))
 
 
 def treasuries(valuation_date: Any, tenors: Numbers) -> ParInstruments:

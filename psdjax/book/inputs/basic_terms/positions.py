@@ -1,7 +1,6 @@
 """What the lender holds of each loan: the balance, the undrawn amount, and the mark."""
 
 import numpy as np
-import polars as pl
 
 from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import LEAST_PRICE, written_off
@@ -11,8 +10,8 @@ from psdjax.book.tables.problems import warn
 from psdjax.loans.market.units import PAR
 
 
-def read_position(columns: Columns, loans: Loans, foreign: pl.Series) -> Loans:
-    """Add the amounts. `foreign` is not null where a fair value is in another currency."""
+def read_position(columns: Columns, loans: Loans) -> Loans:
+    """Add the amounts that are drawn and undrawn, the cost, and the mark."""
     if any(name in columns for name in fields.OF_REVOLVERS):
         loans = _with_revolvers(columns, loans)
     loans = loans.with_(mark=columns.numbers("market_price"), face=_face(columns))
@@ -22,18 +21,21 @@ def read_position(columns: Columns, loans: Loans, foreign: pl.Series) -> Loans:
     if not any(name in columns for name in ("market_price", "quote", "fair_value")):
         return loans
 
-    loans = loans.with_(written_off=written_off(columns) | (loans.mark < LEAST_PRICE))
+    loans = loans.with_(
+        written_off=written_off(columns, loans.mark_rate) | (loans.mark < LEAST_PRICE)
+    )
     at_mark = loans.valued_at(np.where(loans.mark >= LEAST_PRICE, loans.mark, np.nan))
     if "fair_value" not in columns or "face" not in columns:
         return loans.with_(marked_value=at_mark)
     # A fair value is a mark even where it gives no price, as when it is nil or negative. Where it
     # gave the price, it is the same figure without the rounding.
     fair_value = columns.amounts("fair_value")
-    is_the_mark = np.isnan(at_mark) | np.isclose(at_mark, fair_value, rtol=1e-9, atol=0)
+    in_own_currency = fair_value / loans.mark_rate
+    is_the_mark = np.isnan(at_mark) | np.isclose(at_mark, in_own_currency, rtol=1e-9, atol=0)
     is_the_mark |= columns.is_derived("market_price") & ("quote" not in columns)
-    is_the_mark &= foreign.is_null().to_numpy()
+    is_the_mark &= ~np.isnan(loans.mark_rate)
     return loans.with_(
-        fair_value=fair_value, marked_value=np.where(is_the_mark, fair_value, at_mark)
+        fair_value=fair_value, marked_value=np.where(is_the_mark, in_own_currency, at_mark)
     )
 
 

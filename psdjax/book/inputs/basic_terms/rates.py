@@ -3,7 +3,7 @@
 import numpy as np
 
 from psdjax.book.inputs.loans import Loans
-from psdjax.book.inputs.side_tables.curves import Pillars
+from psdjax.book.inputs.side_tables.curve_sets import Curves
 from psdjax.book.schema import fields
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import warn
@@ -36,13 +36,16 @@ def read_maturity(columns: Columns, loans: Loans, today: np.datetime64 | None) -
 def read_rates(columns: Columns, loans: Loans, *, has_unknown_spread: bool) -> Loans:
     """Add the base rate, the risk-free rate and the spread. A spread to be fitted starts at 0."""
     floating = columns.words("rate_type", fields.RATE_TYPES, "fixed or floating") != 0
-    on_curve = loans.on_dates & (loans.curve is not None)
-    if loans.curve is not None:
-        _warn_of_what_the_curve_does(columns, loans, loans.curve)
+    on_curve, lacks_curve = loans.on_curve, columns.nowhere
+    if loans.curves is not None:
+        _warn_of_what_the_curves_do(columns, loans, loans.curves)
+        lacks_curve = loans.on_dates & ~on_curve & ~columns.filled("rate")
+        cause = "it is empty, and no --curve is for this loan's currency or index"
+        columns.refuse("rate", lacks_curve, cause)
     loans = loans.with_(
         floating=floating,
-        base_rate=columns.numbers("base_rate", required=~(on_curve & floating)),
-        rate=columns.numbers("rate", required=~on_curve),
+        base_rate=columns.numbers("base_rate", required=~(on_curve & floating | lacks_curve)),
+        rate=columns.numbers("rate", required=~(on_curve | lacks_curve)),
     )
     if "csa_bp" in columns:
         csa = columns.numbers("csa_bp")
@@ -54,9 +57,9 @@ def read_rates(columns: Columns, loans: Loans, *, has_unknown_spread: bool) -> L
     return loans.having(liquidity_spread=spreads * (not has_unknown_spread))
 
 
-def _warn_of_what_the_curve_does(columns: Columns, loans: Loans, curve: Pillars) -> None:
+def _warn_of_what_the_curves_do(columns: Columns, loans: Loans, curves: Curves) -> None:
     on_dates = loans.on_dates
-    if count := (on_dates & columns.filled("rate") & ~columns.exempt).sum():
+    if count := (loans.on_curve & columns.filled("rate") & ~columns.exempt).sum():
         warn(
             "The curve replaces column rate in {count} scheduled loans. Where they float, "
             "base_rate is the rate fixed for the running period.",
@@ -68,9 +71,11 @@ def _warn_of_what_the_curve_does(columns: Columns, loans: Loans, curve: Pillars)
             "and base_rate. Set tests_per_year to price them on the curve.",
             count,
         )
-    if count := (on_dates & (loans.maturity > curve.tenors[-1] + 0.05)).sum():
-        last = f"the curve's last tenor, {curve.labels[-1]}"
-        warn(f"{{count}} loans mature after {last}, whose zero rate is carried on.", count)
+    for place, (curve, name) in enumerate(zip(*curves, strict=True)):
+        served = on_dates & (loans.which_curve == place)
+        if count := (served & (loans.maturity > curve.tenors[-1] + 0.05)).sum():
+            last = f"the {name}{' ' * bool(name)}curve's last tenor, {curve.labels[-1]}"
+            warn(f"{{count}} loans mature after {last}, whose zero rate is carried on.", count)
 
 
 def check_discounting(columns: Columns, loans: Loans) -> None:

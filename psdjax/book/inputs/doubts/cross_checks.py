@@ -36,8 +36,8 @@ def check_all(columns: Columns, loans: Loans, today: np.datetime64 | None) -> No
     warn_of_unused(columns)
     _check_rate(columns, loans)
     _check_maturity(columns, loans.maturity, loans.maturity_date, today)
-    if loans.curve is not None:
-        _check_curve(loans.base_rate, loans.curve)
+    for place, curve in enumerate(loans.curves.each if loans.curves else ()):
+        _check_curve(loans.base_rate[loans.which_curve == place], curve)
 
 
 def _check_rate(columns: Columns, loans: Loans) -> None:
@@ -76,7 +76,7 @@ def _check_maturity(
 ) -> None:
     in_years = np.isnat(last_dates) & ~np.isnan(years)
     _check_months(columns, years, in_years)
-    for cells in unused(columns):
+    for cells in unused(columns) + [columns["closing_date"]] * ("closing_date" in columns):
         if has_words(cells.name, _ENDS) and not has_words(cells.name, _NOT_THE_END):
             _check_end(columns, cells, years, today)
         elif has_words(cells.name, _STARTS):

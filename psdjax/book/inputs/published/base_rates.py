@@ -57,7 +57,11 @@ def _is_nil(base: np.ndarray, market: np.ndarray) -> np.ndarray:
 
 
 def benchmarks(
-    columns: Columns, rates: StatedRates, implied: np.ndarray, short_rate: float
+    columns: Columns,
+    rates: StatedRates,
+    implied: np.ndarray,
+    short_rate: float,
+    own_short_rates: np.ndarray | float,
 ) -> Benchmarks:
     """Return each row's benchmarks.
 
@@ -66,15 +70,18 @@ def benchmarks(
         rates: What it says of its rates.
         implied: The base rate of each loan whose cells have only one reading, and NaN elsewhere.
         short_rate: The market's rate as a decimal, if the user's options give one, or else NaN.
+        own_short_rates: That of each loan whose currency or index has its own curve, or else NaN.
     """
     currencies = rates.currencies
     if (stated := codes_of(columns)) is not None:
         currencies = stated.fill_null(currencies)
-    # One curve or rate serves the whole tape, and it is taken to be for the commonest currency.
+    # A plain curve or rate is taken to be for the commonest currency.
     home = currencies.drop_nulls().mode().min()
     is_abroad = (currencies.is_not_null() & currencies.ne_missing(home)).to_numpy()
     is_prime = rates.indices.eq_missing("prime").to_numpy()
-    market = first(columns.peek("rate"), np.where(is_abroad, np.nan, short_rate))
+    market = first(
+        np.asarray(own_short_rates), columns.peek("rate"), np.where(is_abroad, np.nan, short_rate)
+    )
     market = BASIS_POINTS * market + _PRIME_OVER_MARKET * is_prime
 
     # A rate that is only the spread again is a common slip, and may run through a whole column.

@@ -70,10 +70,13 @@ def _described_as(columns: Columns, pattern: str) -> np.ndarray:
     return np.any([columns.nowhere, *found], 0) & ~columns.exempt
 
 
-def supply_commitments(columns: Columns, said: Stated, is_abroad: np.ndarray) -> np.ndarray:
+def supply_commitments(
+    columns: Columns, said: Stated, is_abroad: np.ndarray, mark_rates: np.ndarray
+) -> np.ndarray:
     """Derive each row's face and undrawn amount, and return the rows whose stated rate is a fee.
 
     `is_abroad` has the rows whose cost and value are in another currency than their principal.
+    `mark_rates` has what 1 of the principal is in that currency, or NaN where that is not known.
     """
     if not any(
         name in columns for name in ("commitment", "undrawn", "cost", "fair_value", "description")
@@ -88,7 +91,13 @@ def supply_commitments(columns: Columns, said: Stated, is_abroad: np.ndarray) ->
         columns.amounts(name) / np.where(principal > 0, principal, np.nan)
         for name in ("cost", "fair_value")
     )
-    positions = _Positions(principal, cost, value, lines(columns), is_abroad)
+    # A cost was converted at the rate of its own day, so today's rate turns back only the value.
+    is_converted = is_abroad & ~np.isnan(mark_rates)
+    cost, value = (
+        np.where(is_converted, np.nan, cost),
+        value / np.where(is_converted, mark_rates, 1),
+    )
+    positions = _Positions(principal, cost, value, lines(columns), is_abroad & ~is_converted)
     is_fee = _has_fee_as_rate(said, positions, is_in_book_of_commitments=False)
     if is_commitment or _principal_is_commitment(columns, positions, is_fee):
         is_fee = _has_fee_as_rate(said, positions, is_in_book_of_commitments=True)

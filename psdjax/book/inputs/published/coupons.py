@@ -33,8 +33,9 @@ _HIGH_FOR_A_SPREAD = 700
 class Market(NamedTuple):
     """What the user's options say of the base rate."""
 
-    short_rate: float  # a decimal, or NaN
-    has_curve: bool
+    short_rate: float  # of the tape's usual currency: a decimal, or NaN
+    own_short_rates: np.ndarray | float  # of the loans that have a curve of their own, and else NaN
+    has_curve: np.ndarray
 
 
 class _Rows(NamedTuple):
@@ -67,12 +68,14 @@ def supply_rates(columns: Columns, rates: StatedRates, modelled: bool, market: M
 
     rows = _sorted(columns, rates, np.where(says_fixed, _FIXED, kind), modelled)
     said, own_base = rows.said, rows.own_base
-    benchmarks = base_rates.benchmarks(columns, rates, _plain_base_rates(rows), market.short_rate)
+    benchmarks = base_rates.benchmarks(
+        columns, rates, _plain_base_rates(rows), market.short_rate, market.own_short_rates
+    )
     stated = _in_cash_and_kind(columns, rows, benchmarks)
     margin, fixed = _with_missing_margins(columns, rates, rows, stated, benchmarks)
 
     # On a curve, psdjax's own tapes leave the base rate empty to mean the forward rate.
-    wants_fixing = ~columns.filled("base_rate") & ~fixed & (not (modelled and market.has_curve))
+    wants_fixing = ~columns.filled("base_rate") & ~fixed & ~(modelled & market.has_curve)
     implied, may_float = stated.cash - margin - rows.csa, rows.kind != _FIXED
     floored = np.fmax(own_base, said.floor - rows.csa)
     doubts.check_against_own_base(

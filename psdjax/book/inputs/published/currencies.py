@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from psdjax.book.inputs.side_tables.exchange_rates import ExchangeRates
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import as_text, only_where, warn
@@ -41,8 +42,29 @@ def _signs(cells: pl.Series) -> pl.Series:
     return sign.str.to_uppercase().replace(_CODES)
 
 
+def only_sign(columns: Columns, dollar: str) -> str | None:
+    """Return the one currency that the principals or their header show, if they show just one.
+
+    A dollar sign is taken as the currency `dollar`, if that is a dollar of some kind.
+    """
+    signs = _signs(columns["face"]).drop_nulls().unique()
+    signs = signs if len(signs) else _signs(pl.Series([columns["face"].name])).drop_nulls()
+    if len(signs) != 1:
+        return None
+    is_spelled = (
+        as_text(columns["face"]).str.contains("(?i)us").any() or "US" in columns["face"].name
+    )
+    return (
+        dollar if signs[0] == "USD" and dollar.endswith("D") and not is_spelled else str(signs[0])
+    )
+
+
 def supply_currency(
-    columns: Columns, of_indices: pl.Series, is_line: np.ndarray, modelled: bool
+    columns: Columns,
+    of_indices: pl.Series,
+    is_line: np.ndarray,
+    modelled: bool,
+    fx: ExchangeRates | None,
 ) -> pl.Series | None:
     """Return the currency of each mark in money that is not the principal's, and null elsewhere.
 
@@ -51,7 +73,9 @@ def supply_currency(
         of_indices: The currency of each row's index.
         is_line: The revolvers and the like. Their values say nothing of exchange rates.
         modelled: Whether the tape was made for psdjax, so that its words are only notes.
+        fx: The exchange rates, if any. Money whose currency nothing shows is in their currency.
     """
+    unstated = _UNSTATED if fx is None else fx.currency
     named = None if modelled or columns.is_part or "currency" in columns else _named(columns)
     has_hints = named is not None and bool(named.count() or of_indices.count())
     if "currency" not in columns and columns["face"].dtype != pl.String and not has_hints:
@@ -71,7 +95,7 @@ def supply_currency(
         if named is not None and has_hints and own.drop_nulls().n_unique() < 2:
             own, home = _from_words(columns, own, named, of_indices, of_term_loans, home)
         if own.count() and not columns.is_part:
-            own = _carried(columns, own, home or _UNSTATED, share)
+            own = _carried(columns, own, home or unstated, share)
         # A dollar sign alone does not say which dollar, and one currency needs no column.
         if own.drop_nulls().n_unique() > 1 or columns.is_part:
             columns.supply("currency", own)
@@ -81,8 +105,8 @@ def supply_currency(
         if home == "USD" and "USD" not in own and own.str.ends_with("D").all():
             return None  # the marks' $ is the tape's own dollar
         if home is None:
-            return _by_size(columns, own, of_term_loans)
-    of_marks = of_marks.fill_null(home or _UNSTATED)
+            return _by_size(columns, own, of_term_loans, fx)
+    of_marks = of_marks.fill_null(home or unstated)
     return only_where((of_marks != own).fill_null(False), of_marks)
 
 
@@ -190,9 +214,16 @@ def _carried(columns: Columns, signs: pl.Series, home: object, share: np.ndarray
     return found
 
 
-def _by_size(columns: Columns, own: pl.Series, share: np.ndarray) -> pl.Series | None:
+def _by_size(
+    columns: Columns, own: pl.Series, share: np.ndarray, fx: ExchangeRates | None
+) -> pl.Series | None:
     """Marks with no sign are in each loan's own currency, unless a whole currency's are off."""
-    if "fair_value" not in columns or own.drop_nulls().n_unique() < 2:
+    if "fair_value" not in columns:
+        return None
+    if fx is not None and _are_converted(columns, own, share, fx):
+        is_abroad = (own != fx.currency).fill_null(False)
+        return only_where(is_abroad, pl.repeat(fx.currency, len(own), eager=True))
+    if own.drop_nulls().n_unique() < 2:
         return None
     at_par = only_where(~_is_off_par(own, share, 1.0).fill_null(True), own).drop_nulls()
     home: Any = (at_par if len(at_par) else own.drop_nulls()).mode().min()
@@ -211,3 +242,20 @@ def _by_size(columns: Columns, own: pl.Series, share: np.ndarray) -> pl.Series |
             int(count),
         )
     return found
+
+
+def _are_converted(columns: Columns, own: pl.Series, share: np.ndarray, fx: ExchangeRates) -> bool:
+    """Return whether the other currencies' marks are plainly in the reporting currency.
+
+    They are if most of them are then nearer par than they are as they stand, and if that is not
+    only because the loans are marked down. `share` has each value as a share of its principal.
+    """
+    rates = fx.of(own)
+    is_judged = (share > 0) & (rates != 1) & ~np.isnan(rates) & ~columns.exempt
+    if not is_judged.any():
+        return False
+    as_they_stand, converted = (
+        abs(np.log(x[is_judged] / _USUAL_PRICE)) for x in (share, share / rates)
+    )
+    is_better = (converted < as_they_stand / 2) & (converted < _OFF_PAR)
+    return bool(2 * is_better.sum() > len(is_better))

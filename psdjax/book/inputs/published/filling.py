@@ -75,10 +75,9 @@ class Filling:
         columns: Columns,
         assumptions: Assumptions,
         liens: pl.Series | None,
-        has_curve: bool,
         sharing: Sharing,
     ) -> None:
-        self.columns, self.assumptions, self.has_curve = columns, assumptions, has_curve
+        self.columns, self.assumptions, self.has_curve = columns, assumptions, columns.nowhere
         self.liens, self._tried = liens, set[str]()
         self.sharing, self.structure = sharing, Structure(columns, sharing)
         self._as_written, self._as_read = groups.Groups(self._written), groups.Groups(self._read)
@@ -94,7 +93,9 @@ class Filling:
             if rules := [rule for rule in self.assumptions.rules if name in rule.values]:
                 self._fill(name, rules)
 
-    def fill_the_rest(self) -> None:
+    def fill_the_rest(self, has_curve: np.ndarray) -> None:
+        """Fill every other field. A scheduled loan that `has_curve` needs no rate."""
+        self.has_curve = has_curve
         for name in _ORDER:
             if name == "current":  # by now each loan has its lien, which gives its layer
                 self._gather_financials()

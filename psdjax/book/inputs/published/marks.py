@@ -19,8 +19,12 @@ def source_of_marks(columns: Columns) -> str | None:
     return next((x for x in ("market_price", "quote", "fair_value") if x in columns), None)
 
 
-def supply_price(columns: Columns, foreign: pl.Series) -> None:
-    """Derive `market_price`. `foreign` has each mark's currency, if its principal has another."""
+def supply_price(columns: Columns, foreign: pl.Series, mark_rates: np.ndarray) -> None:
+    """Derive `market_price`.
+
+    `foreign` has each fair value's currency, if its principal has another. `mark_rates` has what 1
+    of the principal is in that currency, or NaN where there is no exchange rate.
+    """
     name = source_of_marks(columns)
     if name not in ("quote", "fair_value") or (name == "fair_value" and "face" not in columns):
         return
@@ -39,19 +43,20 @@ def supply_price(columns: Columns, foreign: pl.Series) -> None:
     unread = columns.filled(name) & np.isnan(prices) & ~columns.dashes(name)
     prices = no_price(unread, "is not a number", why="is not a number there")
     if name == "fair_value":
-        prices = _prices_of_values(columns)
-        is_abroad = foreign.is_not_null().to_numpy() & ~np.isnan(prices)
+        prices = _prices_of_values(columns, np.nan_to_num(mark_rates, nan=1))
+        is_abroad = np.isnan(mark_rates) & ~np.isnan(prices)
         cause = "is in {}, and the principal is not"
-        prices = no_price(is_abroad, cause, foreign, why="is not in their principal's currency")
+        why = "is not in their principal's currency. To convert it, give --fx and --currency"
+        prices = no_price(is_abroad, cause, foreign, why=why)
     prices = no_price(prices < LEAST_PRICE, "is next to nothing", why="is 0 or nearly so")
     cause = f"gives over {_HIGHEST_PRICE:g} per 100"
     prices = no_price(prices > _HIGHEST_PRICE, cause, why=f"{cause}. Check its unit")
     if name == "fair_value":
-        _remark_on_rounding(columns, prices)
+        _remark_on_rounding(columns, prices, mark_rates)
     columns.derive("market_price", np.where(columns.exempt, np.nan, prices))
 
 
-def _prices_of_values(columns: Columns) -> np.ndarray:
+def _prices_of_values(columns: Columns, mark_rates: np.ndarray) -> np.ndarray:
     """Return the price at which each position is worth its fair value.
 
     A lender owes the undrawn amount at par, so the discount on that counts against the value.
@@ -59,10 +64,10 @@ def _prices_of_values(columns: Columns) -> np.ndarray:
     undrawn = np.nan_to_num(columns.peek("undrawn"))
     commitment = columns.peek("face") + undrawn
     value = np.where(undrawn > 0, columns.amounts("fair_value"), columns.peek("fair_value"))
-    return PAR * (value + undrawn) / np.where(commitment > 0, commitment, np.nan)
+    return PAR * (value / mark_rates + undrawn) / np.where(commitment > 0, commitment, np.nan)
 
 
-def _remark_on_rounding(columns: Columns, prices: np.ndarray) -> None:
+def _remark_on_rounding(columns: Columns, prices: np.ndarray, mark_rates: np.ndarray) -> None:
     def half_a_digit(name: str) -> np.ndarray:
         """Return how far a column's figures may have been rounded, in money."""
         digits = as_text(columns[name]).str.replace_all(r"\D", "").cast(pl.Float64, strict=False)
@@ -70,7 +75,7 @@ def _remark_on_rounding(columns: Columns, prices: np.ndarray) -> None:
 
     principal = "commitment" if "commitment" in columns and not columns["face"].count() else "face"
     size = columns.peek("face") + np.nan_to_num(columns.peek("undrawn"))
-    error = PAR * half_a_digit("fair_value") + prices * half_a_digit(principal)
+    error = PAR * half_a_digit("fair_value") / mark_rates + prices * half_a_digit(principal)
     error /= np.where(size > 0, size, np.nan)
     columns.remark(
         "fair_value",
@@ -84,11 +89,12 @@ def _remark_on_rounding(columns: Columns, prices: np.ndarray) -> None:
     )
 
 
-def written_off(columns: Columns) -> np.ndarray:
+def written_off(columns: Columns, mark_rates: np.ndarray) -> np.ndarray:
     """Return where the mark is next to nothing, and so is not taken as a price."""
     if "quote" in columns:
         return columns.peek("quote") < LEAST_PRICE
     if "fair_value" not in columns:
         return columns.nowhere
-    is_nil = PAR * columns.amounts("fair_value") < LEAST_PRICE * columns.peek("face")
+    values = columns.amounts("fair_value") / np.nan_to_num(mark_rates, nan=1)
+    is_nil = PAR * values < LEAST_PRICE * columns.peek("face")
     return is_nil & ~columns.filled("market_price")

@@ -55,7 +55,7 @@ def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
     for name, other in (("base_rate", "reference_index"), ("rate", "coupon")):
         if name in columns and not columns.is_mapped(name) and _is_rate_text(columns[name]):
             _move(columns, name, other)
-    needed = {*_NEEDED, *("base_rate", "rate") * (setting.curve is None)}
+    needed = {*_NEEDED, *("base_rate", "rate") * (setting.curves is None)}
     needed -= {"margins_bp"} if "grid" in columns else set()
 
     def fits(guess: Guess) -> bool:

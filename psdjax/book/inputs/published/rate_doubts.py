@@ -25,7 +25,7 @@ def tied(
     fixing: np.ndarray,
     pik: np.ndarray,
     benchmarks: Benchmarks,
-    has_curve: bool,
+    has_curve: np.ndarray,
     may_float: np.ndarray,
 ) -> np.ndarray:
     """Return the base rates that the stated rates leave, with another for those that do not tie."""
@@ -49,7 +49,7 @@ def tied(
         "is passed over for the usual base rate. To keep it, give the loan's base_rate.",
     )
     # On a curve, an empty base rate is the forward rate.
-    return np.where(passed_over, benchmarks.peers if has_curve else benchmarks.usual, fixing)
+    return np.where(passed_over, np.where(has_curve, benchmarks.peers, benchmarks.usual), fixing)
 
 
 def check_against_own_base(

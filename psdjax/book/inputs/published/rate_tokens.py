@@ -15,24 +15,10 @@ The signs + - / ( and ) are their own kinds, and any other punctuation is a comm
 import re
 from typing import NamedTuple
 
+from psdjax.book.schema.indices import INDICES
 from psdjax.book.tables.dates import IN_TEXT
 from psdjax.book.tables.numbers import tidy
 
-# The currency of each index. LIBOR and the prime rate are quoted in several.
-INDICES = {
-    "USD": "sofr tsfr bsby",
-    "EUR": "euribor estr ester",
-    "GBP": "sonia",
-    "CHF": "saron",
-    "AUD": "bbsy bbsw",
-    "NZD": "bkbm",
-    "CAD": "cdor corra",
-    "SEK": "stibor",
-    "NOK": "nibor nowa",
-    "DKK": "cibor",
-    "JPY": "tibor tonar tona",
-    "": "libor prime abr arr",
-}
 _NAMES = "|".join([*" ".join(INDICES.values()).split(), "base rate", "fed funds"])
 _LETTERS = "sf|sr|so|sa|sn|st|eu|bb|ca|cd|s|l|e|b|c|p|n|t"
 _ENDS = "(?![a-z])"

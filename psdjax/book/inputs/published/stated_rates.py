@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.published import rate_text
-from psdjax.book.inputs.published.rate_tokens import INDICES
+from psdjax.book.schema.indices import CURRENCY_OF_INDEX
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import as_text, only_where
 from psdjax.loans.market.units import BASIS_POINTS
@@ -24,7 +24,6 @@ _SAME_INDEX = {
     "abr": "prime",
 }
 _SAME_INDEX |= {"e": "euribor", "eu": "euribor", "sn": "sonia"}
-_CURRENCY_OF = {name: code for code, names in INDICES.items() for name in names.split() if code}
 
 
 class Stated(NamedTuple):
@@ -67,7 +66,7 @@ class StatedRates(NamedTuple):
         """The currency of each row's index, where that index has only one."""
         if not self.indices.count():
             return self.indices
-        return self.indices.replace_strict(_CURRENCY_OF, default=None, return_dtype=pl.String)
+        return self.indices.replace_strict(CURRENCY_OF_INDEX, default=None, return_dtype=pl.String)
 
     def without_coupons(self, rows: np.ndarray) -> "StatedRates":
         """Return the rates with the one figure that these rows state passed over."""
@@ -162,6 +161,18 @@ def _to_parse(columns: Columns, name: str) -> tuple[pl.Series, np.ndarray]:
     return cells, wanted & ~is_figure & ~is_list
 
 
+def _index_of(quote: rate_text.Quote) -> str | None:
+    return _SAME_INDEX.get(quote.index_name, quote.index_name) or None
+
+
+def index_named(text: str) -> str | None:
+    """Return the index that some text names, as `StatedRates.indices` spells it, or else None."""
+    try:
+        return _index_of(rate_text.parse(text))
+    except rate_text.NotARateError:
+        return None
+
+
 def _parsed(
     cells: pl.Series, wanted: np.ndarray, in_prose: bool
 ) -> tuple[Stated, pl.Series, pl.Series]:
@@ -178,7 +189,7 @@ def _parsed(
             causes[place] = str(error)
         else:
             figures[place] = quote[: len(Stated._fields)]
-            indices[place] = _SAME_INDEX.get(quote.index_name, quote.index_name) or None
+            indices[place] = _index_of(quote)
     places = texts.cast(pl.Enum(distinct)).to_physical().cast(pl.Int64).fill_null(len(distinct))
     by_row = (pl.Series(x, dtype=pl.String).gather(places) for x in (indices, causes))
     return Stated(*figures[places.to_numpy()].T), next(by_row), next(by_row)

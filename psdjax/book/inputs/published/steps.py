@@ -14,8 +14,10 @@ import polars as pl
 from psdjax.book.inputs.own_law import claim_columns
 from psdjax.book.inputs.published import (
     commitments,
+    conversion,
     coupons,
     currencies,
+    curve_choice,
     holdings,
     marks,
     meanings,
@@ -26,6 +28,7 @@ from psdjax.book.inputs.published.embedded import supply_embedded_terms
 from psdjax.book.inputs.published.filling import Filling
 from psdjax.book.inputs.published.sharing import Sharing
 from psdjax.book.inputs.published.subtotals import Subtotals
+from psdjax.book.inputs.side_tables.curve_sets import NO_CURVE
 from psdjax.book.inputs.side_tables.setting import Setting
 from psdjax.book.schema import fields
 from psdjax.book.tables.columns import Columns
@@ -41,15 +44,23 @@ class Published(NamedTuple):
 
     Attributes:
         columns: The tape.
-        currencies: Each loan's currency, or else that of its index; null if neither is known.
+        currencies: The currency of each loan's amounts; null where that is not known.
+        markets: Each loan's stated currency, or else that of its index; null if neither is known.
         foreign: The currency of each fair value that is not in its principal's; null elsewhere.
+        mark_rates: What 1 of each principal is in that currency; NaN if that is not known.
+        fx_rates: What it is in the reporting currency, if there is one.
+        which_curve: The place of each loan's curve.
         subtotals: How many of the file's own totals were checked, and how many tied.
         first_rows: For each row, the first that has its borrower, counted from 0.
     """
 
     columns: Columns
     currencies: pl.Series
+    markets: pl.Series
     foreign: pl.Series
+    mark_rates: np.ndarray
+    fx_rates: np.ndarray | None
+    which_curve: np.ndarray
     subtotals: Subtotals
     first_rows: np.ndarray
 
@@ -70,31 +81,53 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
 
     rates = stated_rates.read(columns, modelled)
     is_line = commitments.lines(columns) if "fair_value" in columns else columns.nowhere
-    foreign = currencies.supply_currency(columns, rates.currencies, is_line, modelled)
+    fx, curves = setting.fx, setting.curves
+    foreign = currencies.supply_currency(columns, rates.currencies, is_line, modelled, fx)
     foreign = columns.nothing() if foreign is None else foreign
     currencies.check_signs(columns)
-    is_fee = commitments.supply_commitments(columns, rates.said, foreign.is_not_null().to_numpy())
-    marks.supply_price(columns, foreign)
+    of_amounts = conversion.currencies_of(columns, fx, rates.currencies)
+    mark_rates = conversion.mark_rates(fx, of_amounts, foreign)
+    is_abroad = foreign.is_not_null().to_numpy()
+    is_fee = commitments.supply_commitments(columns, rates.said, is_abroad, mark_rates)
+    marks.supply_price(columns, foreign, mark_rates)
 
     _supply_calls_of_make_wholes(columns)
     sharing = Sharing(columns, setting.borrowers, setting.today)
-    filling = Filling(columns, setting.assumptions, liens, setting.curve is not None, sharing)
+    filling = Filling(columns, setting.assumptions, liens, sharing)
     filling.fill(["pik_included"])
-    market = coupons.Market(_short_rate(setting), setting.curve is not None)
-    coupons.supply_rates(columns, rates.without_coupons(is_fee), modelled, market)
+    if curves is not None and any(curves.names):  # a currency that is assumed chooses a curve too
+        filling.fill(["currency"])
+        of_amounts = conversion.currencies_of(columns, fx, rates.currencies)
+    which_curve = curve_choice.choose_curves(columns, curves, rates, of_amounts)
+    coupons.supply_rates(
+        columns, rates.without_coupons(is_fee), modelled, _market(setting, which_curve)
+    )
     if not modelled and not setting.assumptions.fills("margins_bp"):
         commitments.supply_terms_of_undrawn_lines(columns, is_fee)
-    filling.fill_the_rest()
+    filling.fill_the_rest(has_curve=which_curve != NO_CURVE)
     commitments.complete_inferred_lines(columns)
 
-    codes = currencies.codes_of(columns)
-    if setting.curve is not None and codes is not None and codes.drop_nulls().n_unique() > 1:
-        warn("The loans are in several currencies, and the one curve serves them all.")
+    of_amounts = conversion.currencies_of(columns, fx, rates.currencies)
+    fx_rates = None if fx is None else conversion.reporting_rates(columns, fx, of_amounts)
+    if fx is not None and "fair_value" in columns:
+        conversion.warn_of_doubtful_rates(columns, of_amounts, is_abroad)
+    if curves is not None:
+        curve_choice.warn_of_doubtful_curves(columns, curves, which_curve, of_amounts)
     if scale := re.search(_SCALE, columns.page.title):
         unit = scale[1].lower()
         warn(Routine(f"The title says that money is in {unit}, and so it stays in the results."))
-    known = rates.currencies if codes is None else codes.fill_null(rates.currencies)
-    return Published(columns, known, foreign, subtotals, sharing.first_rows)
+    stated = currencies.codes_of(columns)
+    return Published(
+        columns,
+        of_amounts,
+        rates.currencies if stated is None else stated.fill_null(rates.currencies),
+        foreign,
+        mark_rates,
+        fx_rates,
+        which_curve,
+        subtotals,
+        sharing.first_rows,
+    )
 
 
 def _supply_calls_of_make_wholes(columns: Columns) -> None:
@@ -114,11 +147,14 @@ def _require_loans(columns: Columns, modelled: bool) -> None:
         raise TapeError("The tape has no loans: there are no holdings below its header.")
 
 
-def _short_rate(setting: Setting) -> float:
-    """Near which a base rate should be, if the options say."""
-    if setting.curve is not None:
-        return float(setting.curve.zero_rates[0])
-    return setting.assumptions.for_all("base_rate", "rate")
+def _market(setting: Setting, which_curve: np.ndarray) -> coupons.Market:
+    """Return the rates near which the loans' base rates should be, if the options say."""
+    curves, has_curve = setting.curves, which_curve != NO_CURVE
+    usual = setting.assumptions.for_all("base_rate", "rate")
+    if curves is None:
+        return coupons.Market(usual, np.nan, has_curve)
+    usual = usual if curves.plain is None else float(curves.plain.zero_rates[0])
+    return coupons.Market(usual, curve_choice.short_rates(curves, which_curve), has_curve)
 
 
 def _without_footnotes(columns: Columns) -> None:

@@ -24,11 +24,12 @@ SAME_AS_RATE = "rate"
 
 _MOST_ROWS = 20_000
 _PICK_OUT = {"loan_id", "borrower", "description", "lien", "credit_rating", "currency", "rate_type"}
-_PICK_OUT |= {"defaulted", "non_accrual", "loan_status"}
+_PICK_OUT |= {"defaulted", "non_accrual", "loan_status", "asset_class", "fair_value_level"}
+_PICK_OUT |= {"closing_date"}
 _ONLY_READ = {"shares", "reference_index", "coupon", "cash_coupon", "quote", "fair_value"}
 _ONLY_READ |= {"cost", "commitment"}
 _MAY_BE_WORDS = {"current", "covenant", "thresholds", "tests_per_year", "maturity"}
-_MAY_BE_WORDS |= {"call_price", "call_until", "covenant_until"}
+_MAY_BE_WORDS |= {"call_price", "call_until", "covenant_until", "assumed_life"}
 _MAY_BE_LISTS = {"covenant", "amortisation", "call_price", "call_until", "covenant_until"}
 _MEASURES = {"leverage": "debt_to_cash_flow", "coverage": "cash_flow_to_debt"}
 SCHEMA = Schema(

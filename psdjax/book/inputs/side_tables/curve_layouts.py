@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from psdjax.book.tables import dates, numbers
+from psdjax.book.inputs.side_tables.histories import days_in
+from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import Routine, TapeError, as_text, warn
 from psdjax.loans.market.dates import months_after, years_between
@@ -72,7 +73,7 @@ def from_fixings(columns: Columns, today: np.datetime64 | None) -> pl.DataFrame:
         warn(f"The curve has fixings for several indices, and column {header!r:.60} is used.")
     if not (is_quoted := ~numbers.is_empty(columns.table[header])).any():
         raise TapeError(f"The curve has no fixings in column {header!r:.60}.")
-    days = _days(columns.table[dated], is_quoted, columns.style.date_order)[is_quoted]
+    days = days_in(columns.table[dated], is_quoted, columns.style.date_order, "curve")[is_quoted]
     fixings = _fixings(columns, header, is_quoted)
     if not (days > today).any():
         raise TapeError(f"The curve has no forward fixing after the valuation date, {today}.")
@@ -115,24 +116,28 @@ def _fixings(columns: Columns, header: str, is_quoted: np.ndarray) -> np.ndarray
     return np.asarray(rates[is_quoted])
 
 
+def quoted_days(columns: Columns, across: dict[str, str]) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each row's day in a wide curve, and whether the row has rates; or None if undated."""
+    table = columns.table
+    dated = next((x for x in table if x.name not in across), None)
+    if dated is None or not table.height:
+        return None
+    is_quoted = np.any([~numbers.is_empty(table[x]) for x in across], 0)
+    # A second row of tenors, in the other unit, is no day's rates.
+    is_unit = as_text(dated).str.contains(r"(?i)^\s*(?:years|months):?\s*$").fill_null(False)
+    is_quoted &= ~is_unit.to_numpy()
+    return days_in(dated, is_quoted, columns.style.date_order, "curve"), is_quoted
+
+
 def todays_row(
     columns: Columns, across: dict[str, str], today: np.datetime64 | None
 ) -> pl.DataFrame:
     """Return the valuation date's row of a wide curve, as a table with a row for each tenor."""
     table, row = columns.table, 0
-    dated = next((x for x in table if x.name not in across), None)
-    if dated is not None and table.height:
-        if today is None:
-            raise TapeError("The curve has a row for each day, which needs --valuation-date.")
-        is_quoted = np.any([~numbers.is_empty(table[x]) for x in across], 0)
-        # A second row of tenors, in the other unit, is no day's rates.
-        is_quoted &= (
-            ~as_text(dated)
-            .str.contains(r"(?i)^\s*(?:years|months):?\s*$")
-            .fill_null(False)
-            .to_numpy()
-        )
-        days = _days(dated, is_quoted, columns.style.date_order)
+    if today is None and table.height and table.width > len(across):
+        raise TapeError("The curve has a row for each day, which needs --valuation-date.")
+    if (quoted := quoted_days(columns, across)) is not None:
+        days, is_quoted = quoted
         if not (past := is_quoted & (days <= today)).any():
             raise TapeError(f"The curve has no row on or before the valuation date, {today}.")
         row, *repeats = np.flatnonzero(past & (days == days[past].max())).tolist()
@@ -155,24 +160,3 @@ def todays_row(
     order = np.argsort(numbers.read(tenors, TENORS, "", numbers.Marks()).values)
     found = pl.DataFrame({"tenor": tenors, "rate": rates})[order]
     return found.filter(~numbers.is_empty(found["rate"]))
-
-
-def _days(cells: pl.Series, wanted: np.ndarray, order: dates.Order | None) -> np.ndarray:
-    texts = as_text(cells).fill_null("").to_list()
-
-    def read(order: dates.Order | None) -> np.ndarray:
-        return np.array([dates.meaning(x, order)[0] for x in texts], "datetime64[D]")
-
-    found = read(shown := dates.order_shown(texts))
-    is_date = wanted & np.array([bool(dates.readings(x)) for x in texts])
-    if shown is None and np.isnat(found[is_date]).any():
-        # Days in a row are months apart if they are read the wrong way round.
-        both = read("dmy"), read("mdy")
-        spans = [np.ptp(x[is_date].astype(float)) for x in both]
-        found = both[int(np.argmin(spans))] if 3 * min(spans) < max(spans) else read(order)
-    if (unread := wanted & np.isnat(found)).any():
-        text = texts[unread.argmax()]
-        cause = dates.meaning(text, shown)[1] or "is not a date such as 2031-06-30"
-        place = f"row {unread.argmax() + 1}, column {cells.name:.60}"
-        raise TapeError(f"In the curve, {place}: {text!r:.60} {cause}.")
-    return found

@@ -1,19 +1,21 @@
 """A curve as it is published: zero rates, par swap rates or Treasury yields, long or wide."""
 
+import itertools
 import re
-from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
+import polars as pl
 
-from psdjax.book.inputs.side_tables import curve_layouts
+from psdjax.book.inputs.side_tables import curve_layouts, histories
 from psdjax.book.inputs.side_tables.curve_layouts import MOST_PILLARS
 from psdjax.book.schema import kinds
+from psdjax.book.schema.indices import CURRENCY_OF_INDEX
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Header, Schema
-from psdjax.book.tables.problems import TapeError, as_text, warn
+from psdjax.book.tables.problems import TapeError, about, as_text, warn
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.style import Style
 from psdjax.loans import Curve
@@ -44,7 +46,17 @@ SCHEMA = Schema(
     core=("tenor", "zero_rate"),
     is_header=curve_layouts.is_header,
 )
-_INSTRUMENTS = {"swap": bootstrap.swaps, "treasury": bootstrap.treasuries}
+_PAR_KINDS = ("swap", "treasury")
+# Swaps are taken to be on the currency's overnight index, unless the curve is named for EURIBOR.
+_SWAPS = {
+    "": bootstrap.SOFR_SWAPS,
+    "USD": bootstrap.SOFR_SWAPS,
+    "EUR": bootstrap.SwapRules("TARGET", "ACT/360", 2),
+    "EURIBOR": bootstrap.SwapRules("TARGET", "30E/360", 2),
+    "GBP": bootstrap.SwapRules("UK", "ACT/365F", 0),
+    **dict.fromkeys(("AUD", "CAD", "JPY", "NZD"), bootstrap.SwapRules("weekends", "ACT/365F", 2)),
+}
+_OTHER_SWAPS = bootstrap.SwapRules("weekends", "ACT/360", 2)
 
 
 class Pillars(NamedTuple):
@@ -56,40 +68,57 @@ class Pillars(NamedTuple):
     index_rates: np.ndarray | None
     in_quotes: np.ndarray | None = None  # the derivative of each zero rate in each par rate
     quotes: np.ndarray | None = None  # the par rates
+    history: "CurveHistory | None" = None  # if it was asked for, and the table has a row a day
 
-    def curve(self, spread: np.ndarray | None, which: Any = ...) -> Curve:
-        """Where the rates have a row for each of several curves, `which` has each loan's."""
-        index = None if self.index_rates is None else self.index_rates[which]
-        return Curve(self.tenors, self.zero_rates[which], index, spread=spread)
+    def is_quoted_as(self, other: "Pillars") -> bool:
+        """Return whether the two curves have the same tenors, and the same rates as written."""
+
+        def as_quoted(curve: Pillars) -> list[Any]:
+            rates = curve.zero_rates if curve.quotes is None else curve.quotes
+            return [curve.labels, rates.tolist(), np.asarray(curve.index_rates).tolist()]
+
+        return as_quoted(self) == as_quoted(other)
 
 
-def stacked(curves: Sequence[Pillars]) -> Pillars:
-    """Several curves on all their tenors. Forwards are flat between those, so no rate changes."""
-    tenors = curves[0].tenors
-    if not all(np.array_equal(x.tenors, tenors) for x in curves):
-        tenors = np.unique(np.hstack([x.tenors for x in curves]))
-        tenors = tenors[np.diff(tenors, prepend=0) > 1e-5]
+class CurveHistory(NamedTuple):
+    """Every row of a wide curve, by rising day."""
 
-    def on_all(curve: Pillars, rates: np.ndarray | None) -> np.ndarray:
-        rates = curve.zero_rates if rates is None else rates
-        grown = np.interp(tenors, np.append(0, curve.tenors), np.append(0, curve.tenors * rates))
-        return np.where(tenors > curve.tenors[-1], rates[-1], grown / tenors)
+    days: np.ndarray
+    labels: list[str]
+    tenors: np.ndarray
+    rates: np.ndarray  # a row for each day; NaN where a tenor was not quoted
+    kind: str | None
+    name: str
 
-    zeros = np.stack([on_all(x, x.zero_rates) for x in curves])
-    return Pillars([], tenors, zeros, np.stack([on_all(x, x.index_rates) for x in curves]))
+    def pillars(self, row: int) -> Pillars:
+        """Return the curve of one of its days."""
+        is_quoted = ~np.isnan(self.rates[row])
+        labels = [*itertools.compress(self.labels, is_quoted)]
+        quoted = Pillars(labels, self.tenors[is_quoted], self.rates[row, is_quoted], None)
+        if self.kind not in _PAR_KINDS:
+            return quoted
+        with about(f"On {self.days[row]}"):
+            return _bootstrapped(quoted, self.kind, self.days[row], self.name)
 
 
 def read_curve(
-    source: Source | Curve, style: Style, kind: CurveKind | None, today: np.datetime64 | None
+    source: Source | Curve,
+    style: Style,
+    kind: str | None,
+    today: np.datetime64 | None,
+    name: str = "",
+    *,
+    keeps_history: bool = False,
 ) -> Pillars:
+    """Return today's curve. Its `name`, a currency or an index, says which swaps it may quote."""
     if kind not in (None, *get_args(CurveKind)):
         raise TapeError(f'curve_kind must be "zero", "swap" or "treasury", not {kind!r:.40}.')
-    is_par = kind in _INSTRUMENTS
+    is_par = kind in _PAR_KINDS
     if isinstance(source, Curve):
         if is_par:
             raise TapeError("A Curve holds zero rates. Give par rates as a table.")
         return _of_curve(source)
-    columns = Columns(source, SCHEMA, style)
+    columns = whole = Columns(source, SCHEMA, style)
     title, headers = columns.page.title, columns.table.columns
     across = curve_layouts.tenors_across(headers)
     # A first cell of "years" may say the unit of the figures that head the other columns.
@@ -107,8 +136,8 @@ def read_curve(
                 f"The curve has forward fixings, so --curve-kind {kind} does not apply."
             )
         columns = Columns(curve_layouts.from_fixings(columns, today), SCHEMA, as_long)
-    for name, header in SCHEMA.guess(columns.table.columns, columns.headers, bool).items():
-        columns.assign(name, header)
+    for field, header in SCHEMA.guess(columns.table.columns, columns.headers, bool).items():
+        columns.assign(field, header)
     columns.require(*SCHEMA.core)
     header = columns.headers["zero_rate"]
     if (
@@ -125,7 +154,37 @@ def read_curve(
             "The curve's header does not say that it holds zero rates, and it is taken to. For par "
             "rates give --curve-kind swap or treasury; for zero rates, --curve-kind zero."
         )
-    return _bootstrapped(pillars, str(kind), today) if is_par else pillars
+    pillars = _bootstrapped(pillars, kind, today, name) if is_par else pillars
+    if not (keeps_history and is_wide):
+        return pillars
+    unit = columns.headers["zero_rate"].unit  # today's row has settled it for every day
+    return pillars._replace(history=_history(whole, across, unit, kind, name))
+
+
+def _history(
+    columns: Columns, across: dict[str, str], unit: str, kind: str | None, name: str
+) -> CurveHistory | None:
+    if (quoted := curve_layouts.quoted_days(columns, across)) is None:
+        return None
+    days, is_quoted = quoted
+    by_tenor = []
+    for header in across:
+        cells = columns.table[header]
+        rates, bare, *_ = numbers.read(cells, numbers.DECIMAL, unit, numbers.Marks(None))
+        is_wrong = ~numbers.is_empty(cells) & ~(abs(rates) <= 1) | (bare & (abs(rates) > 0.3))
+        is_wrong[[*columns.page.broken]] = True
+        if (is_wrong := is_wrong & is_quoted).any():
+            row = int(is_wrong.argmax())
+            cause = columns.page.broken.get(row, f"{as_text(cells)[row]!r:.60} is not a rate")
+            raise TapeError(f"In the curve, row {row + 1}, column {header:.60}: {cause}.")
+        by_tenor.append(rates)
+    labels = pl.Series([*across.values()])
+    tenors = numbers.read(labels, curve_layouts.TENORS, "", numbers.Marks()).values
+    order = np.argsort(tenors)
+    table = np.stack(by_tenor, 1)[:, order]
+    rows = histories.in_order(days, table, np.flatnonzero(is_quoted), "curve")
+    in_order = labels.gather(order).str.to_uppercase().to_list()
+    return CurveHistory(days[rows], in_order, tenors[order], table[rows], kind, name)
 
 
 def _warn_if_in_percent(columns: Columns) -> None:
@@ -147,13 +206,20 @@ def _bare(columns: Columns, name: str = "zero_rate") -> np.ndarray:
     return np.where(parsed.bare, parsed.values, np.nan)
 
 
-def _bootstrapped(quoted: Pillars, kind: str, today: np.datetime64 | None) -> Pillars:
+def _bootstrapped(
+    quoted: Pillars, kind: str | None, today: np.datetime64 | None, name: str
+) -> Pillars:
     if today is None:
         raise TapeError(f"--curve-kind {kind} needs --valuation-date.")
     if quoted.index_rates is not None:
         raise TapeError("A curve of par rates cannot have index_rate, which is a zero rate.")
+    currency = CURRENCY_OF_INDEX.get(name.lower(), name)
+    rules = _SWAPS.get(name) or _SWAPS.get(currency, _OTHER_SWAPS)
     try:
-        instruments = _INSTRUMENTS[kind](today, quoted.tenors)
+        if kind == "swap":
+            instruments = bootstrap.swaps(today, quoted.tenors, rules)
+        else:
+            instruments = bootstrap.treasuries(today, quoted.tenors)
     except ValueError as error:
         raise TapeError(f"In the curve, {str(error).lower()}") from None
     with jax.enable_x64(True):  # as a book of one, so that the compiled code is kept

@@ -1,20 +1,18 @@
-"""An earlier result, whose spreads and credit are to be carried, and the market's move since."""
+"""An earlier result, whose spreads and credit are to be carried."""
 
-import numbers as python_numbers
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs.side_tables import groups
 from psdjax.book.schema import fields
 from psdjax.book.schema.kinds import between, ratio
-from psdjax.book.schema.outputs import MATCHED_CREDIT, earlier_results
+from psdjax.book.schema.outputs import MATCHED_CREDIT, YIELD_MARGIN, earlier_results
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
-from psdjax.book.tables.headers import Field, Schema, key
+from psdjax.book.tables.headers import Field, Schema
 from psdjax.book.tables.problems import TapeError, as_text, held_warnings
-from psdjax.book.tables.sources import Source
+from psdjax.book.tables.sources import File, Source, read_table
 from psdjax.book.tables.style import Style
 from psdjax.loans.market.curve import WIDEST_SPREAD
 from psdjax.loans.market.units import BASIS_POINTS
@@ -33,43 +31,22 @@ SCHEMA = Schema(
     | _OF_CREDIT,
     core=(),
 )
-SHIFTS = Schema(
-    "table of spread shifts",
-    {
-        "spread_shift": Field(
-            "shift, spread change, change, spread move, move, oas shift, oas change",
-            numbers.BASIS_POINTS,
-            between(-5000, 5000, " basis points"),
-        )
-    },
-    core=("spread_shift",),
-)
-_MOST_ROWS = 20_000
-_MOST_AS_DECIMAL = 0.1
+_RUN = Schema("record of the run", dict.fromkeys(("kind", "name", "value"), Field()), core=())
 
 
-class Shift(NamedTuple):
-    row: int
-    where: groups.Where
-    size: float  # in basis points
+class EarlierResult(NamedTuple):
+    """What is carried from each loan of an earlier result."""
 
-
-class Carry(NamedTuple):
-    table: pl.DataFrame  # the earlier result's columns that may name a loan
+    table: pl.DataFrame  # its columns that may name a loan
     style: Style
-    spreads: np.ndarray  # in basis points; NaN where there is none
-    shifts: list[Shift]  # the first that applies to a loan counts
+    spreads: np.ndarray  # the OAS in basis points; NaN where there is none
     credit: dict[str, np.ndarray]  # each of `MATCHED_CREDIT`, if the result has those
     prices_in_default: np.ndarray  # the marks that loans in default were matched to; else NaN
+    discount_margins: np.ndarray  # in basis points, for the yield method
+    is_to_maturity: bool  # whether those are all to maturity, since it had no yield method
 
 
-def is_one_shift(shift: object) -> bool:
-    """Whether it is a number, and not a table."""
-    is_text = isinstance(shift, str) and numbers.parse(shift) is not None
-    return is_text or isinstance(shift, python_numbers.Real)
-
-
-def read_carry(source: Source, style: Style, shifts: Source | None, of_shifts: Style) -> Carry:
+def read_result(source: Source, style: Style) -> EarlierResult:
     with held_warnings():  # which were given when it was priced
         columns = Columns(source, SCHEMA, style)
     if "oas_bp" not in columns:
@@ -80,19 +57,27 @@ def read_carry(source: Source, style: Style, shifts: Source | None, of_shifts: S
     has_credit = all(name in columns for name in MATCHED_CREDIT)
     credit = {name: columns.numbers(name) for name in MATCHED_CREDIT if has_credit}
     columns.refuse_all_if_any()
-    prices = _prices_in_default(columns)
+    prices, has_yield_method = _prices_in_default(columns), YIELD_MARGIN in columns.table.columns
+    margins = columns.any_numbers(
+        columns.table.get_column(
+            YIELD_MARGIN if has_yield_method else "discount_margin_bp", default=columns.nothing()
+        )
+    )
     headers = columns.headers | SCHEMA.guess(columns.table.columns, columns.headers, bool)
     table = columns.table.drop(earlier_results(columns.table.columns), strict=False)
-    if "status" in columns.table.columns:
-        is_loan = as_text(columns.table["status"]).ne_missing("not_a_loan")
-        table, spreads = table.filter(is_loan), spreads[is_loan.to_numpy()]
-        prices = prices[is_loan.to_numpy()]
-        credit = {name: x[is_loan.to_numpy()] for name, x in credit.items()}
+    statuses = as_text(columns.table.get_column("status", default=columns.nothing()))
+    is_loan = statuses.ne_missing("not_a_loan").to_numpy()
     style = columns.style._replace(
         renames={}, headers={x: headers[x] for x in KEYS if x in headers}
     )
-    return Carry(
-        table, style, spreads, [] if shifts is None else _shifts(shifts, of_shifts), credit, prices
+    return EarlierResult(
+        table.filter(is_loan),
+        style,
+        spreads[is_loan],
+        {name: x[is_loan] for name, x in credit.items()},
+        prices[is_loan],
+        margins[is_loan],
+        not has_yield_method,
     )
 
 
@@ -112,31 +97,13 @@ def _prices_in_default(columns: Columns) -> np.ndarray:
     return np.where(has_stopped & is_marked, columns.any_numbers(cells("clean_price")), np.nan)
 
 
-def _shifts(source: Source, style: Style) -> list[Shift]:
-    schema = SHIFTS
-    if is_one_shift(source):
-        source = pl.DataFrame({"spread_shift": [str(source)]})
-        schema = Schema("option --spread-shift", SHIFTS.fields, ())
-    columns = Columns(source, schema, style)
-    columns.require("spread_shift")
-    if (count := columns.table.height) > _MOST_ROWS:
-        raise TapeError(f"The {schema.title} has {count:,} rows; the limit is {_MOST_ROWS:,}.")
-    sizes = columns.numbers("spread_shift", required=True)
-    # Nobody means a tenth of a basis point, so a bare number that small is a decimal.
-    is_small = columns.parsed("spread_shift").bare & (abs(sizes) < 1)
-    cause = "{} must say its unit (write 25 bp or 0.25%)"
-    columns.refuse("spread_shift", is_small & (abs(sizes) > _MOST_AS_DECIMAL), cause)
-    columns.refuse_all_if_any()
-    sizes = np.where(is_small, BASIS_POINTS * sizes, sizes)
-
-    own = columns["spread_shift"].name
-    named = [x for x in columns.table if x.name != own and key(x.name) not in groups.REMARKS]
-    wheres, first = groups.conditions(named, count), dict[object, int]()
-    for row, where in enumerate(wheres):
-        if (earlier := first.setdefault(tuple(where.items()), row)) != row:
-            raise TapeError(
-                f"In the {schema.title}, rows {earlier + 1} and {row + 1} are for the same loans. "
-                "Keep one."
-            )
-    shifts = map(Shift, range(1, count + 1), wheres, sizes.tolist())
-    return sorted(shifts, key=lambda x: -len(x.where))
+def date_of_result(source: Source) -> str | None:
+    """Return the valuation date that a workbook of psdjax's has in its sheet `run`, if any."""
+    if not isinstance(source, File) or not source.is_workbook:
+        return None
+    try:
+        record = read_table(File(source.path, "run"), _RUN).table
+        dates = record.filter(kind="option", name="valuation_date")["value"]
+    except (TapeError, pl.exceptions.PolarsError):
+        return None
+    return str(dates[0]) if len(dates) else None

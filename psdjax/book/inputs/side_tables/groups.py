@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.tables.numbers import blanked
-from psdjax.book.tables.problems import as_text, only_where, warn
+from psdjax.book.tables.problems import TapeError, as_text, only_where, warn
 
 Where = dict[str, tuple[str, ...]]
 """By the tape's column, the values of which a loan must have one."""
@@ -65,3 +65,42 @@ def warn_of_idle_rows(title: str, idle: Sequence[tuple[int, Where]]) -> None:
     said = " and ".join(f"{header} {'|'.join(x)!r:.40}" for header, x in where.items())
     others = f" Nor do {len(idle) - 1:,} other rows apply to any." * (len(idle) > 1)
     warn(f"Row {row} of the {title} is for {said}, which no loan has.{others}")
+
+
+def refuse_repeats(title: str, rows: Sequence[tuple[int, Where]]) -> None:
+    """Refuse a table in which two of these rows, each with its number, are for the same loans."""
+    first: dict[object, int] = {}
+    for row, where in rows:
+        if (earlier := first.setdefault(tuple(where.items()), row)) != row:
+            raise TapeError(
+                f"In the {title}, rows {earlier} and {row} are for the same loans. Keep one."
+            )
+
+
+def first_that_applies(
+    title: str, wheres: Sequence[Where], tape: Groups, among: np.ndarray, figure: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each loan, the place of the first of `wheres` that picks it out, or else −1.
+
+    The second result has the number of loans that each of `wheres` picks out.
+
+    Args:
+        title: What messages call the table.
+        wheres: The conditions of its rows, in their order of precedence.
+        tape: The tape's rows by their values.
+        among: The tape's rows that may be picked out.
+        figure: What messages call the table's own columns.
+    """
+    picks, counts = np.full(len(among), -1), np.zeros(len(wheres), int)
+    for place, where in enumerate(wheres):
+        applies = among
+        for header, values in where.items():
+            try:
+                applies = applies & tape.among(header, values)
+            except TapeError:
+                raise TapeError(
+                    f"The {title} has the column {header!r:.60}, which is neither {figure} nor a "
+                    "column of the tape that picks out loans."
+                ) from None
+        picks[applies & (picks < 0)], counts[place] = place, applies.sum()
+    return picks, counts

@@ -91,7 +91,7 @@ def read_scenarios(source: Source, style: Style) -> Scenarios:
             f"There are {names.n_unique():,} scenarios; the limit is {MOST_SCENARIOS:,}."
         )
     shocks = np.stack([columns.numbers(name) for name in SHOCKS], 1)
-    is_relative = {name: _is_relative(columns, name) for name in DEBTS if name in columns}
+    is_relative = {name: is_relative_shock(columns, name) for name in DEBTS if name in columns}
     wheres = groups.conditions([*_groupings(columns)], len(names))
     columns.refuse_all_if_any()
 
@@ -110,7 +110,7 @@ def read_scenarios(source: Source, style: Style) -> Scenarios:
     return scenarios
 
 
-def _is_relative(columns: Columns, name: str) -> np.ndarray:
+def is_relative_shock(columns: Columns, name: str) -> np.ndarray:
     """Return where a shock to a debt is a percentage, or a bare number below 1 that means one."""
     sizes = columns.parsed(name)
     says_so = as_text(columns[name]).str.contains("%").fill_null(False).to_numpy()

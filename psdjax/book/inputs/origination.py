@@ -1,0 +1,237 @@
+"""`--carry origination`: each loan that has no mark, as it stood on the day of its closing.
+
+A tape describes its loans today. To calibrate one to the price at which it was made, this module
+turns the clock back: to that day's dates, curve and ratio, and to the steps of the covenant and of
+the call that have since passed. Every other term is taken to have been as it is now. The search for
+the spread needs the engine, and so is in `valuation/closing_spreads.py`.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from psdjax.book.inputs import carrying
+from psdjax.book.inputs.basic_terms.closing import issue_prices
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.inputs.published.marks import LEAST_PRICE
+from psdjax.book.inputs.scheduled_terms import MOST_DATES, Steps, with_steps_by_date
+from psdjax.book.inputs.side_tables import histories
+from psdjax.book.inputs.side_tables.curve_sets import NO_CURVE, Curves
+from psdjax.book.inputs.side_tables.curves import Pillars
+from psdjax.book.inputs.side_tables.setting import Setting
+from psdjax.book.inputs.side_tables.spread_shifts import STALE_AFTER
+from psdjax.book.schema.fields import HIGHER, LOWER
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.lists import Lists
+from psdjax.book.tables.problems import about, warn
+from psdjax.loans.contracts.schedule import count_regular
+from psdjax.loans.market.dates import months_after, months_between, years_between
+from psdjax.loans.market.units import BASIS_POINTS
+
+_CLOSING_RATIOS = {"closing_leverage": LOWER, "closing_coverage": HIGHER}
+
+
+def read_closings(
+    columns: Columns, loans: Loans, stated: Mapping[str, Steps], setting: Setting
+) -> tuple[Loans, Loans]:
+    """Return the loans with what is known of their closings, and the same loans as they then stood.
+
+    In the second table only the loans that can be calibrated are `priced`, and the `mark` of each
+    is its issue price.
+    """
+    assert setting.today is not None
+    has_mark = loans.mark >= LEAST_PRICE
+    wanted = ~has_mark & ~loans.in_default & ~columns.exempt
+    for name in ("closing_date", "closing_ev_multiple", *_CLOSING_RATIOS):
+        columns.ignore(name, ~wanted)  # so that a slip in a cell that is not needed costs nothing
+    days, prices = _closing_dates(columns, loans, setting.today), issue_prices(columns, wanted)
+    ratios, multiples = _closing_ratios(columns, loans), columns.numbers("closing_ev_multiple")
+
+    has_closing = ~np.isnat(days) & ~np.isnan(prices) & columns.sound
+    shifts = carrying.shifts_since(columns, setting, days, has_closing)
+    curves, which_curve = _curves_at_closing(loans, days, has_closing)
+    has_history = ~np.isnan(shifts) & ~(loans.on_curve & (which_curve == NO_CURVE))
+    codes = np.select(
+        [has_mark, loans.in_default, ~has_closing, ~has_history],
+        [carrying.HAS_PRICE, carrying.IN_DEFAULT, carrying.NO_CLOSING, carrying.NO_HISTORY],
+        carrying.CARRIED,
+    )
+    carrying.name_the_rest(columns, codes)
+    can_calibrate = codes == carrying.CARRIED
+    _warn_of_what_is_held(loans, can_calibrate & (days < setting.today), np.isnan(ratios), setting)
+
+    days = np.where(can_calibrate, days, setting.today)
+    ratios = np.where(np.isnan(ratios), loans.current, ratios)
+    then = _turned_back(loans, days, stated, can_calibrate)
+    then = then.with_(
+        invalid=~can_calibrate | (then.dates_left > MOST_DATES),
+        mark=prices,
+        current=ratios,
+        default_level=_default_levels(loans, multiples),
+        curves=curves,
+        which_curve=which_curve,
+        # A loan that was made on that day had no fixing yet, so it pays that day's forward rate.
+        base_rate=np.where(loans.on_curve & loans.floating, np.nan, loans.base_rate),
+    )
+    now = loans.with_(
+        carry=codes,
+        closing_date=np.where(can_calibrate, days, np.datetime64("NaT", "D")),
+        closing_ratio=np.where(can_calibrate & ~loans.rated, ratios, np.nan),
+        spread_shift=np.where(can_calibrate, shifts / BASIS_POINTS, np.nan),
+    )
+    return now.having(closing_price=np.where(can_calibrate, prices, np.nan)), then
+
+
+def _closing_dates(columns: Columns, loans: Loans, today: np.datetime64) -> np.ndarray:
+    days, is_date = columns.dates("closing_date", among=~columns.nowhere, months=True)
+    cause = "{} is not a date such as 2025-06-30"
+    columns.refuse("closing_date", columns.filled("closing_date") & ~is_date, cause)
+    columns.refuse("closing_date", days > today, "{} is after the valuation date")
+    is_too_late = years_between(np.asarray(today), days) >= loans.maturity
+    columns.refuse("closing_date", is_too_late & ~np.isnat(days), "{} is not before the maturity")
+    return days
+
+
+def _closing_ratios(columns: Columns, loans: Loans) -> np.ndarray:
+    """Return each loan's ratio at its closing, or NaN if there is none to compare with today's."""
+    ratios = np.full(len(loans), np.nan)
+    for name, measure in _CLOSING_RATIOS.items():
+        given = columns.numbers(name)
+        is_alike = loans.measure == measure
+        columns.remark(
+            name, (given > 0) & ~is_alike, "{} is not used, as it is not the loan's measure"
+        )
+        # The gap between a real ratio and an assumed one is no news of the borrower.
+        cause = "{} is not used, since today's ratio is only assumed"
+        columns.remark(name, (given > 0) & is_alike & ~loans.has_own_ratio, cause)
+        ratios = np.where(is_alike & loans.has_own_ratio, given, ratios)
+    return ratios
+
+
+def _default_levels(loans: Loans, closing_multiples: np.ndarray) -> np.ndarray:
+    """Return the default levels at closing. One that follows from a multiple moves with it."""
+    has_moved = loans.default_level_follows & ~np.isnan(closing_multiples)
+    return np.where(has_moved, closing_multiples * loans.default_ltv, loans.default_level)
+
+
+def _curves_at_closing(
+    loans: Loans, days: np.ndarray, wanted: np.ndarray
+) -> tuple[Curves | None, np.ndarray]:
+    """Return the curves of the closing days, and the place among them of each loan's.
+
+    A loan has `NO_CURVE` if its curve's history begins after its closing.
+    """
+    places = np.full(len(loans), NO_CURVE)
+    each, names = list[Pillars](), list[str]()
+    for place, (curve, name) in enumerate(zip(*loans.curves or ((), ()), strict=True)):
+        rows = np.flatnonzero(wanted & loans.on_curve & (loans.which_curve == place))
+        whose = f"The {name}{' ' * bool(name)}curve"
+        if not len(rows):
+            continue
+        if (history := curve.history) is None:
+            warn(
+                f"{whose} has no row for each day, so {{count}} of the loans are calibrated on "
+                "today's, and the move in rates since their closing is left out.",
+                len(rows),
+            )
+            places[rows] = len(each)
+            each.append(curve)
+            names.append(name)
+            continue
+        picks = histories.in_force_on(history.days, days[rows])
+        rows, picks = (x[picks != histories.BEFORE_THE_FIRST] for x in (rows, picks))
+        if count := ((days[rows] - history.days[picks]).astype(int) > STALE_AFTER).sum():
+            warn(
+                f"{whose} has no row within {STALE_AFTER} days before the closing of {{count}} of "
+                "the loans. The last row before it is used.",
+                count,
+            )
+        distinct, among_them = np.unique(picks, return_inverse=True)
+        places[rows] = len(each) + among_them
+        with about(name and f"For {name}"):
+            each += [history.pillars(pick) for pick in distinct]
+        names += [name] * len(distinct)
+    return Curves(tuple(each), tuple(names)) if each else None, places
+
+
+def _warn_of_what_is_held(
+    loans: Loans, is_older: np.ndarray, lacks_ratio: np.ndarray, setting: Setting
+) -> None:
+    """Name each of the three moves that the run has no figures for, and so takes to be nil."""
+    if count := (lacks_ratio & is_older).sum():
+        warn(
+            "The borrower's move since closing is left out for {count} of the loans. It needs both "
+            "a closing_leverage and today's leverage.",
+            count,
+        )
+    if count := (is_older & ~loans.on_curve).sum():
+        warn(
+            "The move in interest rates since closing is left out for {count} of the loans. It "
+            "needs a scheduled loan, and a --curve that has a row for each day.",
+            count,
+        )
+    if setting.carry is not None and not setting.carry.shifts and is_older.any():
+        warn(
+            "The market's move in spreads since closing is left out. To count it, give "
+            "--spread-shift a table of an index's spread by date."
+        )
+
+
+def _turned_back(
+    loans: Loans, days: np.ndarray, stated: Mapping[str, Steps], rows: np.ndarray
+) -> Loans:
+    """Return the loans with the dates, and the terms by date, that they had on earlier `days`."""
+    elapsed = years_between(days, loans.valuation_date)
+    then = loans.with_(
+        valuation_date=days,
+        start_date=days,
+        maturity=loans.maturity + elapsed,
+        assumed_life=loans.assumed_life + elapsed,  # the same day of repayment serves both dates
+        certificate_age=None,
+        used=loans.used - {"certificate_age"},
+    )
+    if not (scheduled := rows & loans.on_dates).any():
+        return then
+    then = _with_dates_counted(then, scheduled)
+    passed, yearly = then.dates_left - loans.dates_left, loans["amortisation"]
+    has_grid = loans.margins.lengths > 1
+    then = then.with_(
+        # An instalment is the same sum now as then, but was a share of a larger balance.
+        amortisation=yearly / (1 + yearly * passed / np.nan_to_num(loans.tests_per_year, nan=1)),
+        instalments=_with_earlier_entries(loans.instalments, passed, np.zeros(len(loans)), 1),
+        current_margin_bp=np.where(has_grid, np.nan, loans["current_margin_bp"]),
+    )
+    steps = {}
+    for name, (entries, ends) in stated.items():
+        # A rating's covenant has become a ratio since it was stated, so its list by date is taken.
+        is_timed = np.flatnonzero((ends.lengths > 0) & ~(loans.rated & (name == "covenants")))
+        by_date = _with_earlier_entries(loans[name], passed, loans[name].first(), 2)
+        ends = Lists.none(len(loans)).replaced(is_timed, ends, is_timed)
+        steps[name] = Steps(
+            by_date.replaced(is_timed, entries, is_timed),
+            ends._replace(values=ends.values + elapsed[ends.rows()]),
+        )
+    return with_steps_by_date(then, steps, scheduled)
+
+
+def _with_dates_counted(loans: Loans, rows: np.ndarray) -> Loans:
+    """Count again, from each loan's own valuation date, the payment dates that these rows have."""
+    frequency = np.nan_to_num(loans.tests_per_year, nan=1)
+    counts = count_regular(np.nan_to_num(loans.maturity), frequency)
+    dated, firsts = rows & ~np.isnat(loans.maturity_date), loans.first_payment_date.copy()
+    if (counts_on := dated & ~np.isnat(firsts)).any():
+        # A tape may give the next payment as the first, and the earlier ones were on its cycle.
+        months, closings = (12 // frequency[counts_on]).astype(int), loans.valuation_date[counts_on]
+        periods = np.maximum(months_between(closings, firsts[counts_on]) // months - 1, 0)
+        periods *= loans.cycle(counts_on).starts_late(closings)
+        firsts[counts_on] = months_after(firsts[counts_on], -months * periods)
+    loans = loans.with_(first_payment_date=firsts)
+    counts[dated] = loans.cycle(dated).count_after(loans.valuation_date[dated])
+    return loans.with_(dates_left=np.where(rows, counts, loans.dates_left).astype(int))
+
+
+def _with_earlier_entries(lists: Lists, counts: np.ndarray, entry: np.ndarray, least: int) -> Lists:
+    """Put so many copies of its `entry` before each list that has at least `least` entries."""
+    counts = np.where(lists.lengths >= least, counts, 0)
+    values = np.insert(lists.values, np.repeat(lists.starts(), counts), np.repeat(entry, counts))
+    return Lists(values, lists.lengths + counts)

@@ -1,0 +1,82 @@
+"""Each loan's exchange rates: to the reporting currency, and to the currency of its fair value."""
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.published.currencies import codes_of, only_sign
+from psdjax.book.inputs.side_tables.exchange_rates import ExchangeRates
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.problems import Routine, only_where, warn
+
+_FEWEST_TO_JUDGE = 3  # marks in one currency, since one or two loans may well be distressed
+_USUAL_PRICES = 85, 105
+
+
+def currencies_of(columns: Columns, fx: ExchangeRates | None, of_indices: pl.Series) -> pl.Series:
+    """Return the currency of each loan's amounts, or null where that is not known.
+
+    A tape that names no currency at all is taken to be in the reporting currency. A loan of it
+    that pays another currency's index may or may not have been converted, and so stays unknown.
+    """
+    codes = codes_of(columns)
+    if fx is None or (codes is not None and not _is_silent(columns, codes)):
+        return columns.nothing() if codes is None else codes
+    sign = only_sign(columns, fx.currency)
+    whole_tape = pl.repeat(sign or fx.currency, len(columns.nowhere), eager=True)
+    return only_where((of_indices == fx.currency).fill_null(True) | bool(sign), whole_tape)
+
+
+def _is_silent(columns: Columns, codes: pl.Series) -> bool:
+    """Return whether the column of currencies is only the empty one that a streamed part gains."""
+    return not codes.count() and codes.name not in columns.page.table.columns
+
+
+def mark_rates(fx: ExchangeRates | None, currencies: pl.Series, foreign: pl.Series) -> np.ndarray:
+    """Return what 1 of each principal is in the currency of its fair value, or NaN if unknown.
+
+    `foreign` has that currency where it is not the principal's.
+    """
+    if not foreign.count():
+        return np.broadcast_to(1.0, len(foreign))
+    across = np.nan if fx is None else fx.of(currencies) / fx.of(foreign.str.to_uppercase())
+    return np.where(foreign.is_null(), 1.0, across)
+
+
+def reporting_rates(columns: Columns, fx: ExchangeRates, currencies: pl.Series) -> np.ndarray:
+    """Return each loan's rate to the reporting currency. Those that have none are named."""
+    rates = fx.of(currencies)
+    if (codes := codes_of(columns)) is None or _is_silent(columns, codes):
+        taken = currencies.drop_nulls().first() or fx.currency
+        note = f"The tape has no column of currencies, so its money is taken to be in {taken!s}."
+        warn(Routine(note) if only_sign(columns, fx.currency) or len(fx.rates) == 1 else note)
+    is_lacking = np.isnan(rates) & ~columns.exempt
+    for code in currencies.filter(is_lacking).unique().sort():
+        rows = is_lacking & currencies.eq_missing(code).to_numpy()
+        cause = "no currency is stated" if code is None else f"there is no rate for {code:.20}"
+        remedy = f"--set currency={fx.currency}" if code is None else f"--fx {code:.20}=RATE"
+        columns.remarks.add_rows(
+            dict.fromkeys(np.flatnonzero(rows).tolist(), f"it is not converted, since {cause}")
+        )
+        warn(
+            f"{{count}} of the loans have no reporting_value, since {cause}. So there is no total "
+            f"in {fx.currency}. Give {remedy}.",
+            rows.sum(),
+        )
+    return rates
+
+
+def warn_of_doubtful_rates(
+    columns: Columns, currencies: pl.Series, is_converted: np.ndarray
+) -> None:
+    """Warn if a rate puts most of a currency's marks far from par, as a wrong rate would."""
+    prices = pl.Series(
+        np.where(is_converted, columns.peek("market_price"), np.nan), nan_to_null=True
+    )
+    table = pl.DataFrame({"currency": currencies, "price": prices}).drop_nulls()
+    medians = table.group_by("currency").agg(pl.median("price"), pl.len()).sort("currency")
+    for code, price, count in medians.rows():
+        if count >= _FEWEST_TO_JUDGE and not _USUAL_PRICES[0] <= price <= _USUAL_PRICES[1]:
+            warn(
+                f"At the rate that is given for {code:.20}, its loans' fair values are a price of "
+                f"about {price:.0f}. Check that this is the rate that the tape was converted at."
+            )

@@ -1,0 +1,130 @@
+"""The curves of one run: a plain one, and any that are named for a currency or for an index."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psdjax.book.inputs.side_tables.curves import Pillars, read_curve
+from psdjax.book.schema.outputs import PILLAR_PREFIXES
+from psdjax.book.tables.named_options import UNNAMED, by_name
+from psdjax.book.tables.problems import TapeError, about
+from psdjax.book.tables.style import Style
+from psdjax.loans import Curve
+
+NO_CURVE = -1
+"""The place of the curve of a loan that none serves. Such a loan is discounted at its `rate`."""
+
+MOST_CURVES = 50
+
+
+class Curves(NamedTuple):
+    """Several curves. Each loan has the place of its own in `Loans.which_curve`."""
+
+    each: tuple[Pillars, ...]
+    names: tuple[str, ...]  # in capitals; `UNNAMED` for the plain curve
+
+    @property
+    def plain(self) -> Pillars | None:
+        """The curve that serves the loans that have none of their own."""
+        return self.each[self.names.index(UNNAMED)] if UNNAMED in self.names else None
+
+    def followed_by(self, others: "Curves") -> "Curves":
+        return Curves(self.each + others.each, self.names + others.names)
+
+    def for_loans(self, places: np.ndarray, spread: np.ndarray | None) -> Curve:
+        """Return the model's curve, with a row for each of `places` if there are several curves.
+
+        A zero rate is flat beyond the last tenor. So a curve that has fewer tenors than another is
+        padded with later ones at its last rate, which changes no discount factor.
+        """
+        if len(self.each) == 1:
+            (only,) = self.each
+            return Curve(only.tenors, only.zero_rates, only.index_rates, spread=spread)
+        width = max(len(x.tenors) for x in self.each)
+
+        def padded(rows: list[Any]) -> np.ndarray:
+            return np.stack([np.pad(x, (0, width - len(x)), "edge") for x in rows])[places]
+
+        counts = np.array([len(x.tenors) for x in self.each])[places, None]
+        tenors = padded([x.tenors for x in self.each]) + np.maximum(
+            np.arange(1, width + 1) - counts, 0
+        )
+        index_rates = None
+        if any(x.index_rates is not None for x in self.each):
+            index_rates = padded(
+                [x.zero_rates if x.index_rates is None else x.index_rates for x in self.each]
+            )
+        return Curve(tenors, padded([x.zero_rates for x in self.each]), index_rates, spread=spread)
+
+    def greek_columns(self) -> list[str]:
+        """Return the names of the greeks in each curve's rates, such as `d_zero_rate_EUR_5Y`."""
+        return [name for place in range(len(self.each)) for name in self._greek_columns_of(place)]
+
+    def _greek_columns_of(self, place: int) -> list[str]:
+        curve, name = self.each[place], self.names[place]
+        rates = curve.zero_rates, curve.index_rates, curve.in_quotes
+        prefixes = [x for x, some in zip(PILLAR_PREFIXES, rates, strict=True) if some is not None]
+        infix = name.replace(" ", "_") + "_" * bool(name)
+        return [prefix + infix + label for prefix in prefixes for label in curve.labels]
+
+    def greeks(
+        self,
+        places: np.ndarray,
+        in_zero_rates: np.ndarray,
+        in_index_rates: np.ndarray | None = None,
+    ) -> dict[str, np.ndarray]:
+        """Return each of `greek_columns`, given the derivatives in the rates of `for_loans`."""
+        columns: dict[str, np.ndarray] = {}
+        for place, curve in enumerate(self.each):
+            slopes = [in_zero_rates] if in_index_rates is None else [in_zero_rates, in_index_rates]
+            if curve.index_rates is None:  # so that its zero rates gave the forwards too
+                slopes = [np.sum(slopes, 0)]
+            # The padding repeats the last rate, so its derivatives belong to that rate.
+            slopes = [np.add.reduceat(x, np.arange(len(curve.tenors)), 1) for x in slopes]
+            slopes += [] if curve.in_quotes is None else [slopes[0] @ curve.in_quotes]
+            on_this_curve = np.where(places == place, np.hstack(slopes).T, 0)
+            columns |= zip(self._greek_columns_of(place), on_this_curve, strict=True)
+        return columns
+
+
+def by_capital_name(option: Any, flag: str) -> dict[str, Any]:
+    """Return an option's entries by their currencies or indices, which may be in any case."""
+    entries = by_name(option, flag)
+    in_capitals = {name.upper(): value for name, value in entries.items()}
+    if len(in_capitals) < len(entries):
+        raise TapeError(f"{flag} gives one name twice, in capitals and not. Keep one.")
+    return in_capitals
+
+
+def read_curves(
+    sources: Mapping[str, Any],
+    style: Style,
+    curve_kind: Any,
+    today: np.datetime64 | None,
+    *,
+    keeps_history: bool,
+) -> Curves | None:
+    """Read each curve. A kind that has no name serves every curve that has no kind of its own."""
+    kinds = by_capital_name(curve_kind, "--curve-kind")
+    if kinds and not sources:
+        raise TapeError("--curve-kind applies only with --curve.")
+    for name in sorted(kinds.keys() - sources.keys() - {UNNAMED}):
+        raise TapeError(f"--curve-kind names {name}, but there is no --curve {name}=TABLE.")
+    if len(sources) > MOST_CURVES:
+        raise TapeError(f"There are {len(sources):,} curves; the limit is {MOST_CURVES}.")
+    if len(sources) > 1:  # a header that --map names need be in only one of them
+        style = style._replace(optional=frozenset(style.renames))
+    names, each = sorted(sources), []
+    for name in names:
+        kind = kinds.get(name, None if _is_built(sources[name], sources) else kinds.get(UNNAMED))
+        with about(name and f"For {name}"):
+            each.append(
+                read_curve(sources[name], style, kind, today, name, keeps_history=keeps_history)
+            )
+    return Curves(tuple(each), tuple(names)) if each else None
+
+
+def _is_built(source: Any, sources: Mapping[str, Any]) -> bool:
+    """Return whether this is a `Curve` among tables, whose kind is then not meant for it."""
+    return isinstance(source, Curve) and not all(isinstance(x, Curve) for x in sources.values())

@@ -1,0 +1,197 @@
+"""`--fx` and `--currency`: what one unit of each currency is worth in the reporting currency."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from psdjax.book.inputs.side_tables import histories
+from psdjax.book.tables import numbers
+from psdjax.book.tables.columns import Columns
+from psdjax.book.tables.headers import Field, Schema
+from psdjax.book.tables.named_options import UNNAMED
+from psdjax.book.tables.problems import Routine, TapeError, as_text, warn
+from psdjax.book.tables.sources import Source
+from psdjax.book.tables.style import Style
+from psdjax.loans.market.dates import LONG_AGO
+from psdjax.numerics.arrays.declarations import Range
+
+_PAIR = re.compile(r"([A-Z]{3})(?:([/ _-]?| PER )([A-Z]{3}))?")
+_RATE = Field(
+    "rate, fx, exchange rate, spot, spot rate, mid, close",
+    numbers.Kind({}),
+    Range(lambda x: (x >= 1e-9) & (x <= 1e9), "positive"),
+)
+_LONG_WEEKEND = 4  # days
+
+# Roughly what each has been worth in dollars. It serves only to notice an inverted rate.
+_IN_DOLLARS = {"USD": 1, "EUR": 1.1, "GBP": 1.3, "CHF": 1.1, "CAD": 0.75, "AUD": 0.68, "NZD": 0.62}
+_IN_DOLLARS |= {"JPY": 0.008, "SEK": 0.1, "NOK": 0.1, "DKK": 0.15, "HKD": 0.13, "SGD": 0.75}
+_FAR_FROM_USUAL = 0.35  # in logarithms
+
+
+def _is_wide(cells: Sequence[str]) -> bool:
+    return len(cells) > 1 and all(_PAIR.fullmatch(x.strip().upper()) for x in cells[1:])
+
+
+SCHEMA = Schema(
+    "table of exchange rates",
+    {
+        "date": Field(histories.DATE_HEADERS, dated=True),
+        "currency": Field("ccy, currency code, code, pair, currency pair"),
+        "fx_rate": _RATE,
+    },
+    core=("currency", "fx_rate"),
+    is_header=_is_wide,
+)
+
+
+class ExchangeRates(NamedTuple):
+    """The rates on the valuation date."""
+
+    currency: str  # the reporting currency
+    rates: dict[str, float]  # what one unit of each currency is worth in that one
+
+    def of(self, codes: pl.Series) -> np.ndarray:
+        """Return the rate of each of these currencies, and NaN for one that has none."""
+        return codes.replace_strict(self.rates, default=None, return_dtype=pl.Float64).to_numpy()
+
+
+def read_exchange_rates(
+    entries: Mapping[str, Any], currency: object, style: Style, today: np.datetime64 | None
+) -> ExchangeRates | None:
+    """Read the entries of `--fx`. A rate that is given by name replaces that of the table."""
+    if currency is None:
+        if entries:
+            raise TapeError(
+                "--fx needs --currency, the currency that its rates are in, such as USD."
+            )
+        return None
+    reporting = str(currency).strip().upper()
+    if not re.fullmatch("[A-Z]{3}", reporting):
+        raise TapeError(f"--currency must be a code such as USD, not {currency!r:.40}.")
+    rates = _of_table(entries[UNNAMED], reporting, style, today) if UNNAMED in entries else {}
+    for name, value in entries.items():
+        if name != UNNAMED:
+            rates |= _of_option(name, value, reporting, style)
+    if rates.setdefault(reporting, 1.0) != 1:
+        raise TapeError(
+            f"--fx gives {reporting}, the reporting currency, a rate of {rates[reporting]:g}. Each "
+            f"rate must be in {reporting} for one unit of its currency, as in EUR{reporting}."
+        )
+    _warn_if_upside_down(rates, reporting)
+    return ExchangeRates(reporting, rates)
+
+
+def _quoted(name: str, reporting: str) -> tuple[str, int] | None:
+    """Return the currency that a code or a pair is for, and the power that gives its rate.
+
+    The pair EURUSD is in dollars for a euro, as the market quotes it, and so is "USD per EUR". The
+    result is None if the name is no currency, or is a pair without the reporting currency in it.
+    """
+    if not (pair := _PAIR.fullmatch(name.strip().upper())):
+        return None
+    base, quote = (pair[3], pair[1]) if pair[2] == " PER " else (pair[1], pair[3] or reporting)
+    return (base, 1) if quote == reporting else (quote, -1) if base == reporting else None
+
+
+def _of_option(name: str, value: object, reporting: str, style: Style) -> dict[str, float]:
+    if (quoted := _quoted(name, reporting)) is None:
+        raise TapeError(
+            f"--fx names {name!r:.40}, which is neither a code such as EUR nor a pair with "
+            f"{reporting} in it."
+        )
+    marks = numbers.Marks(style.decimal, stated=style.decimal is not None)
+    rate = numbers.read(pl.Series([str(value)]), numbers.Kind({}), "", marks).values[0]
+    if not _RATE.allowed.holds(rate):
+        raise TapeError(f"--fx gives {name} the rate {value!r:.40}, which is no positive number.")
+    return {quoted[0]: float(rate) ** quoted[1]}
+
+
+def _of_table(
+    source: Source, reporting: str, style: Style, today: np.datetime64 | None
+) -> dict[str, float]:
+    columns = Columns(source, SCHEMA, style)
+    series = [*_series_in(columns)]
+    columns.refuse_all_if_any()
+    if "date" in columns and today is None:
+        raise TapeError(f"The {SCHEMA.title} has dates, which needs --valuation-date.")
+    today = LONG_AGO if today is None else today
+    days = np.full(columns.table.height, today)  # a rate that has no date is today's
+    if "date" in columns:
+        has_rate = np.any([~np.isnan(figures) for _, figures in series], 0)
+        days = histories.days_in(columns["date"], has_rate, style.date_order, SCHEMA.title)
+    rates, stale = dict[str, float](), dict[str, Any]()
+    for name, figures in series:
+        if (quoted := _quoted(name, reporting)) is None:
+            continue  # it is a pair of two other currencies
+        rows = _in_order(days, figures, name, is_dated="date" in columns)
+        latest = histories.in_force_on(days[rows], today)
+        if latest == histories.BEFORE_THE_FIRST:
+            continue
+        (code, power), row = quoted, rows[latest]
+        rate = float(figures[row]) ** power
+        if not math.isclose(rates.setdefault(code, rate), rate, rel_tol=1e-3):
+            raise TapeError(f"The {SCHEMA.title} has two rates for {code}. Keep one.")
+        if days[row] != today:
+            stale[code] = days[row]
+    _warn_if_stale(stale, today)
+    return rates
+
+
+def _series_in(columns: Columns) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each currency or pair, with its rate in each row of the table, or else NaN."""
+    if "currency" in columns:
+        columns.require(*SCHEMA.core)
+        figures = columns.numbers("fx_rate")
+        names = as_text(columns["currency"]).str.strip_chars().str.to_uppercase().fill_null("")
+        is_wrong = ~names.is_in([x for x in names.unique() if _PAIR.fullmatch(x)]).to_numpy()
+        columns.refuse("currency", is_wrong, "{} is neither a code such as EUR nor a pair")
+        for name in names.unique(maintain_order=True):
+            yield name, np.where((names == name).to_numpy(), figures, np.nan)
+        return
+    date_header = columns["date"].name if "date" in columns else None
+    headers = [x for x in columns.table.columns if x != date_header]
+    if not headers or not _is_wide(["", *headers]):
+        raise TapeError(
+            f"The {SCHEMA.title} needs the columns currency and rate, or else a column for each "
+            f"currency beside one of dates; but it begins {', '.join(columns.table.columns)!r:.40}."
+        )
+    for header in headers:
+        cells = columns.table[header]
+        figures = numbers.read(cells, numbers.Kind({}), "", numbers.Marks(None)).values
+        is_wrong = ~numbers.is_empty(cells) & ~_RATE.allowed.holds(figures)
+        columns.problems.add(is_wrong, cells, "{} is no positive number")
+        yield header, figures
+
+
+def _in_order(days: np.ndarray, figures: np.ndarray, name: str, *, is_dated: bool) -> np.ndarray:
+    rows = np.flatnonzero(~np.isnan(figures))
+    if not is_dated and len(np.unique(figures[rows])) > 1:
+        raise TapeError(f"The {SCHEMA.title} has several rates for {name}, and no column date.")
+    return histories.in_order(days, figures, rows, SCHEMA.title)
+
+
+def _warn_if_stale(days: Mapping[str, np.datetime64], today: Any) -> None:
+    if not days:
+        return
+    oldest = min(days.values())
+    message = (
+        f"The {SCHEMA.title} has no rate on {today} for {', '.join(sorted(days)):.100}. The last "
+        f"before it is used, which goes back to {oldest}."
+    )
+    warn(Routine(message) if (today - oldest).astype(int) <= _LONG_WEEKEND else message)
+
+
+def _warn_if_upside_down(rates: Mapping[str, float], reporting: str) -> None:
+    for code in sorted(rates.keys() & _IN_DOLLARS) if reporting in _IN_DOLLARS else ():
+        usual = math.log(_IN_DOLLARS[code] / _IN_DOLLARS[reporting])
+        given = math.log(rates[code])
+        if abs(given - usual) > max(abs(given + usual), _FAR_FROM_USUAL):
+            warn(
+                f"One {code} is taken to be worth {rates[code]:g} {reporting}, which looks upside "
+                f"down. If that figure is in {code} for one {reporting}, name it {reporting}{code}."
+            )

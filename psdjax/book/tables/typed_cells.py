@@ -1,0 +1,140 @@
+"""Give a user's numbers and dates their types again, so that a workbook holds them as such.
+
+A table keeps as text every column that it cannot read whole, and every column of a text file. In a
+workbook such a cell would be no use: it could not be summed, sorted or filtered. But an id such as
+007 must not become 7. So each cell is turned back only as far as its origin allows.
+
+- A workbook says what each cell was.
+- A text file does not, so a column's cells are judged together.
+- A Parquet file or a table in memory has types, and its text is the user's own choice.
+"""
+
+import datetime
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import polars as pl
+
+from psdjax.book.tables import dates, numbers
+from psdjax.book.tables.columns import Columns
+
+_IS_A_NAME = (
+    r"(?i)(?<![a-z])(?:ids?|no|nr|number|codes?|key|ref|reference|cusip|isin|sedol|lei|lxid|cik|"
+    r"sic|naics|zip|postcode|phone|account|ticker|(?:foot)?notes?|comments?|version)(?![a-z])"
+)
+_IS_A_COUNT = r"(?i)(?:no|number)\W+of"
+_USUAL_SHARE = 2 / 3  # of a column's cells, which must be numbers or dates for any to be taken so
+_MOST_DIGITS = 15  # that a spreadsheet keeps of a whole number
+_YEARS = range(1900, 2200)
+_LAST_SHORT_YEAR = (
+    2069  # as in a spreadsheet, a later year in two digits may be of the last century
+)
+
+
+class Typed(NamedTuple):
+    """A cell's value, and the number format that shows it as the user wrote it."""
+
+    value: float | datetime.date
+    number_format: str
+
+
+class Spelling(NamedTuple):
+    """How a table's numbers and dates were written, and where among its text they may be."""
+
+    figures: frozenset[str] = frozenset()  # the headers of the fields that hold numbers or dates
+    untyped: frozenset[str] = frozenset()  # those of a text file's other columns, but for names
+    were_typed: frozenset[str] = frozenset()  # the cells that a workbook had as numbers or dates
+    rewritten: frozenset[str] = frozenset()  # the headers of columns that now have decimal points
+    mark: numbers.Mark | None = "point"  # the decimal mark of the others, if that is known
+    date_order: dates.Order | None = None
+
+
+def spelling_of(columns: Columns, names: Collection[str]) -> Spelling:
+    """Return how a table was written. The fields that are `names` hold only text."""
+    page, fields = columns.page, columns.schema.fields
+    headers = {name: x.text for name, x in columns.headers.items()}
+    untyped = {*page.table.columns} - {headers.get(name) for name in names}
+    return Spelling(
+        frozenset(x for name, x in headers.items() if fields[name].kind or fields[name].dated),
+        frozenset(untyped if page.is_text_file else ()),
+        page.were_typed,
+        frozenset(headers[name] for name in columns.rewritten),
+        columns.marks.usual,
+        columns.date_order if page.is_text_file else columns.style.date_order,
+    )
+
+
+def typed(cells: pl.Series, spelling: Spelling) -> dict[str, Typed]:
+    """Return the number or the date that each distinct cell of text stands for, if it has one."""
+    header, distinct = cells.name, cells.drop_nulls().unique()
+    # A user's column that has the name of a result is kept under a longer one.
+    header = header if header in spelling.untyped else re.sub(r"(?:_input)+$", "", header)
+    if header not in spelling.figures | spelling.untyped:
+        own = [x for x in distinct if x in spelling.were_typed]
+        return _converted(own, "point", None)
+    mark = "point" if header in spelling.rewritten else spelling.mark
+    mark = numbers.usual_mark(map(numbers.parse, distinct), 0.5)[0] or mark
+    values = _converted(
+        distinct.to_list(), mark, dates.order_shown(distinct) or spelling.date_order
+    )
+    left = [x for x in numbers.blanked(distinct).drop_nulls() if x not in values]
+    if mark != "point" and any(map(numbers.parse, left)):  # one column must not have two marks
+        return {}
+    if header in spelling.figures:
+        return values
+    is_named_so = re.search(_IS_A_NAME, _in_words(header)) and not re.search(_IS_A_COUNT, header)
+    is_like_ids = any(re.fullmatch(r"\d+(?:[eE]\d+)?", x) for x in left)
+    filled = numbers.blanked(cells).count()
+    is_usual = cells.is_in([*values]).sum() > _USUAL_SHARE * filled
+    has_dates = any(isinstance(x.value, datetime.date) for x in values.values())
+    return values if is_usual and not is_like_ids and (has_dates or not is_named_so) else {}
+
+
+def _in_words(header: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
+
+
+def _converted(
+    texts: list[str], mark: numbers.Mark | None, order: dates.Order | None
+) -> dict[str, Typed]:
+    both = ((x, _number(x, mark) if numbers.parse(x) else _date(x, order)) for x in texts)
+    return {text: value for text, value in both if value is not None}
+
+
+def _number(text: str, mark: numbers.Mark | None) -> Typed | None:
+    """Return a number, unless its spelling has something that no number format would keep."""
+    number, tidy = numbers.parse(text), numbers.tidy(text)
+    if number is None or number.unit not in ("", "%", "x") or tidy.startswith("+"):
+        return None
+    mark = mark or number.shows or ("point" if number.point == number.comma else None)
+    digits = mark and getattr(number, mark)
+    if not digits or (number.unit == "x" and not tidy.endswith(("x", "×"))):
+        return None
+    whole, _, decimals = digits.lstrip("-").partition(".")
+    is_like_an_id = re.fullmatch(r"\d+e\d+", tidy) or re.fullmatch(r"0\d+", whole)
+    if is_like_an_id or len(whole) > _MOST_DIGITS or abs(number.power) > 290:
+        return None
+    value = float(f"{digits}e{number.power - 2 * (number.unit == '%')}")
+    is_grouped = re.search(r"\d[ ']\d" + (r"|\d,\d" if mark == "point" else r"|\d\.\d"), tidy)
+    shown = ("#,##0" if is_grouped else "0") + ("." + "0" * min(len(decimals), 10)) * bool(decimals)
+    shown += {"%": "%", "x": '"x"', "": ""}[number.unit]
+    if sign := re.search(numbers.CURRENCY, tidy):
+        shown = f'"{sign[0].upper()}{" " * sign[0].isalpha()}"{shown}'
+    elif number.power and not number.unit:
+        shown = "General"
+    return Typed(value, f"{shown};({shown})" if "(" in tidy else shown)
+
+
+def _date(text: str, order: dates.Order | None) -> Typed | None:
+    if re.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d)?", text):
+        try:
+            moment = datetime.datetime.fromisoformat(text)
+        except ValueError:
+            return None
+        return Typed(moment, "yyyy-mm-dd hh:mm:ss") if moment.year in _YEARS else None
+    date, _ = dates.meaning(text, order)
+    if date is None or ":" in text or date.year not in _YEARS:
+        return None
+    is_doubtful = date.year > _LAST_SHORT_YEAR and str(date.year) not in text
+    return None if is_doubtful else Typed(date, "yyyy-mm-dd")

@@ -1,0 +1,49 @@
+"""Calibrate each loan at its closing, and carry the result to today.
+
+`inputs/origination.py` has made a table of the loans as they then stood, with their issue prices as
+their marks. So the calibration is an ordinary match of the spread.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from psdjax.book.inputs import carrying
+from psdjax.book.inputs.part import Part
+from psdjax.book.tables.problems import joined, said_of
+from psdjax.book.valuation import contracts, yield_method
+from psdjax.book.valuation.matching import matched, ready_to_match
+from psdjax.book.valuation.request import Request
+from psdjax.loans.market.units import BASIS_POINTS
+from psdjax.numerics.arrays.conversion import in_precision
+
+
+def calibrated_at_closing(part: Part, request: Request) -> Part:
+    """Return the part with the spreads of its closings, if it is still waiting for those."""
+    if (then := part.at_closing) is None:
+        return part
+    loans, then = part.loans, ready_to_match(then, "spread")
+    assert loans.carry is not None
+    effort = Request(match="spread", book_size=max(request.book_size, len(then))).effort
+    with in_precision(request.precision):
+        groups = contracts.groups_of(then, separates_long_loans=effort.separates_long_loans)
+        spreads = matched(then, groups, "spread", effort)[1].numbers["oas_bp"] / BASIS_POINTS
+        no_margins = np.full(len(then), np.nan)
+        margins, _ = yield_method.margins_and_prices(then, then.mark, no_margins, effort)
+
+    shifted, was_tried = spreads + loans.spread_shift, carrying.is_carried(loans)
+    has_failed = was_tried & (np.isnan(shifted) | carrying.is_out_of_range(shifted))
+    cause = carrying.CAUSES[carrying.NOT_CALIBRATED]
+    ids = part.names()["loan_id"]
+    carrying.warn_of_uncarried_rows(cause, np.flatnonzero(has_failed), ids, part.first_row)
+    takes_it = was_tried & ~has_failed
+    loans = loans.having(
+        liquidity_spread=np.where(takes_it, shifted, loans.liquidity_spread)
+    ).with_(
+        carry=np.where(has_failed, carrying.NOT_CALIBRATED, loans.carry),
+        closing_spread=spreads,
+        closing_discount_margin=margins,
+        yield_margin=margins + loans.spread_shift,
+    )
+    remarks = joined(part.remarks, said_of(has_failed, f"no spread is carried: {cause}"))
+    return dataclasses.replace(part, loans=loans, remarks=remarks, at_closing=None)

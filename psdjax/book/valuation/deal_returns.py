@@ -1,0 +1,146 @@
+"""The returns of a tape of candidate deals, and the terms that would meet their targets.
+
+`psdjax.loans.analytics.returns` does the same for one loan, with derivatives. Here one program
+gives a loan's expected cash flows at any margin, and the searches over those run on the host.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from psdjax._status import Status, failed
+from psdjax.book.inputs.loans import Loans
+from psdjax.book.valuation import contracts
+from psdjax.book.valuation.contracts import Group
+from psdjax.book.valuation.effort import Effort
+from psdjax.book.valuation.repricing import Repricer
+from psdjax.loans import AbstractBorrower, ScheduledLoan
+from psdjax.loans.analytics import searches
+from psdjax.loans.analytics.returns import flows_to_expect, present_value
+from psdjax.loans.analytics.unknowns import Unknown, moved
+from psdjax.loans.analytics.yields import rates_that_give_on_host
+from psdjax.loans.engines.choice import Inputs
+from psdjax.loans.engines.scheduled.engine import ScheduledEngine
+from psdjax.loans.market.units import BASIS_POINTS, PAR
+from psdjax.numerics.runtime.blocks import OverBook
+from psdjax.numerics.solvers.host_roots import find_roots_on_host, repeat_on_host
+
+
+class Targets(NamedTuple):
+    """What each deal should earn, as decimals a year. It has one of these, or neither."""
+
+    oas: np.ndarray
+    rate_of_return: np.ndarray
+
+
+class _Flows(NamedTuple):
+    """One loan's payments per 100. The first three have a place for each date."""
+
+    times: Any
+    expected: Any
+    promised: Any  # if it runs to maturity at today's margin
+    accrued_interest: Any
+    margin: Any
+    average_life: Any
+    loss: Any
+
+
+def _flows(
+    loan: ScheduledLoan, borrower: AbstractBorrower, rate: Any, risk_premium: Any, extra: Array
+) -> _Flows:
+    """Return one loan's payments, with so much added to its margin in every tier."""
+    case = moved(Inputs.of(loan, borrower, rate).case(was_checked=True), Unknown.MARGIN, extra)
+    flows, line = flows_to_expect(case, risk_premium), case.contract.line
+    promise, today = case.contract.promise(borrower.level), case.standing
+    promised = PAR * (promise.interest + line.principal * (1 + promise.exit_fee))
+    life = flows.balance @ line.years / PAR
+    return _Flows(
+        flows.times,
+        flows.receipts,
+        promised,
+        today.accrued_interest,
+        today.margin,
+        life,
+        flows.loss.sum(),
+    )
+
+
+def deal_columns(
+    loans: Loans, group: Group, targets: Targets, risk_premium: float | None, effort: Effort
+) -> dict[str, np.ndarray]:
+    """Return the results for a group of scheduled loans, whose `mark` is the price that is paid."""
+    rows, everyone = group.rows, np.arange(len(group.rows))
+    prices, nil = loans.mark[rows], np.zeros(len(rows), group.loan.recovery.dtype)
+    arguments = *group[1:], risk_premium, nil
+    program = OverBook(_flows, arguments, haste=effort.repricing(group.loan), is_uneven=True)
+
+    def at_spreads(spreads: np.ndarray) -> Repricer:
+        return Repricer(contracts.like(group, loans.having(liquidity_spread=spreads), rows), effort)
+
+    with_no_spread = at_spreads(np.zeros(len(loans)))
+    ((oas, _),) = with_no_spread.solve(prices, {Unknown.SPREAD: False})
+    flows: _Flows = program.at_rows(everyone, nil)
+    outlays = prices + flows.accrued_interest
+    columns = {
+        "oas_bp": BASIS_POINTS * oas,
+        "promised_return": _rates_of_return(flows.promised, flows.times, outlays),
+        "expected_return": _rates_of_return(flows.expected, flows.times, outlays),
+        "expected_multiple": flows.expected.sum(1) / outlays,
+        "average_life": flows.average_life,
+        "expected_loss": flows.loss,
+    }
+
+    for_oas, for_return = (~np.isnan(x[rows]) for x in targets)
+    required, extra = np.full((2, len(rows)), np.nan)
+    if for_oas.any():
+        at_target = at_spreads(np.nan_to_num(targets.oas))
+        ((margins, _),) = at_target.solve(
+            np.where(for_oas, prices, np.nan), {Unknown.MARGIN: False}
+        )
+        required, extra = np.where(for_oas, [at_target.clean_prices(), margins], np.nan)
+    if for_return.any():
+        wanted = targets.rate_of_return[rows]
+        at_return = present_value(flows.expected, flows.times, wanted) - flows.accrued_interest
+        margins = _margins_for_returns(program, with_no_spread, prices, wanted)
+        required, extra = np.where(for_return, [at_return, margins], [required, extra])
+    return columns | {
+        "required_margin_bp": BASIS_POINTS * (flows.margin + extra),
+        "margin_change_bp": BASIS_POINTS * extra,
+        "required_issue_price": required,
+        "required_oid": PAR - required,
+    }
+
+
+def _rates_of_return(receipts: np.ndarray, times: np.ndarray, outlays: np.ndarray) -> np.ndarray:
+    def values_of(loans: np.ndarray) -> Any:
+        return lambda rates: present_value(receipts[loans], times[loans], rates)
+
+    status = np.where(np.isnan(receipts).any(1), Status.INVALID, Status.OK)
+    status, rates = rates_that_give_on_host(values_of, outlays, status)
+    return np.where(failed(status), np.nan, rates)
+
+
+def _margins_for_returns(
+    program: OverBook, repricer: Repricer, prices: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """Return what to add to each margin for the expected return that is `wanted`, or else NaN."""
+
+    def clean_prices(trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Value each trial that is not NaN at its loan's target. The last axis has the loans."""
+        values, is_tried = np.full(trials.shape, np.nan, trials.dtype), ~np.isnan(trials)
+        if len(loans := np.nonzero(is_tried)[-1]):
+            flows: _Flows = program.at_rows(loans, trials[is_tried])
+            at_target = present_value(flows.expected, flows.times, wanted[loans])
+            values[is_tried] = at_target - flows.accrued_interest
+        return values, values
+
+    limits = repricer.rows(np.arange(len(prices)), unknown=Unknown.MARGIN, value=np.nan).limits
+    trials = searches.Trials(
+        clean_prices, None, find_roots_on_host, repeat_on_host, ScheduledEngine.rounding_error
+    )
+    targets = np.where(np.isnan(wanted), np.nan, prices).astype(repricer.dtype)
+    status, extra = searches.solve(
+        trials, limits, targets, Unknown.MARGIN, np.zeros(len(prices), bool)
+    )
+    return np.where(failed(status), np.nan, extra)

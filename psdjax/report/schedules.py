@@ -1,0 +1,61 @@
+"""The tables of a page that have a row for each position, or for each unobservable input."""
+
+from typing import Any, NamedTuple
+
+from psdjax.book.portfolio import positions, unobservable
+from psdjax.book.portfolio.positions import Schedule
+from psdjax.book.portfolio.summary import Digest
+from psdjax.report.drawing import figure, text
+
+_SPECS = {"price": ".2f", "ratio": ".2f", "basis points": "z,.0f"}
+_SPECS_BY_UNIT = {"bp": "z,.0f", "x": ".2f", "%": ".1f", "years": ".1f"}
+_SUFFIXES = {"bp": " bp", "x": "x", "%": "%", "years": " years"}
+_MOST_INPUT_ROWS = 600
+
+
+class Listing(NamedTuple):
+    """A schedule with every cell spelled."""
+
+    headings: list[tuple[str, bool]]  # each with whether its column is text, and so is set left
+    rows: list[list[str]]
+    ends_with_total: bool
+
+
+def of_digest(found: Digest) -> dict[str, Any]:
+    """Return the page's three schedules, by the names that its template has for them."""
+    summary = found.summary
+    count = sum(summary.totals.select("loans", "invalid").row(0))
+    listed = positions.largest(found.positions, positions.MOST_ON_A_PAGE)
+    schedule = positions.schedule_of(listed, summary.currency, is_whole=listed.height == count)
+    calibration = positions.calibration_of(listed)
+    inputs = unobservable.for_a_reader(summary.unobservable_inputs)
+    in_money = "z,.0f" if schedule.is_in_whole_units else "z,.2f"
+    return {
+        "positions": _spelled(schedule, in_money),
+        "listed": (listed.height, count),
+        "calibration": calibration and _spelled(calibration, in_money),
+        "inputs": [
+            _with_units(row, in_money) for row in inputs.head(_MOST_INPUT_ROWS).rows(named=True)
+        ],
+        "has_more_inputs": inputs.height > _MOST_INPUT_ROWS,
+    }
+
+
+def _spelled(schedule: Schedule, in_money: str) -> Listing:
+    specs = [(_SPECS | {"money": in_money}).get(x.kind) for x in schedule.columns.values()]
+
+    def cell(value: Any, spec: str | None) -> str:
+        return "" if value is None else figure(value, spec) if spec else text(str(value))
+
+    return Listing(
+        [(x.heading, x.kind == "text") for x in schedule.columns.values()],
+        [[*map(cell, row, specs)] for row in schedule.table.iter_rows()],
+        schedule.ends_with_total,
+    )
+
+
+def _with_units(row: dict[str, Any], in_money: str) -> dict[str, Any]:
+    spec, suffix = _SPECS_BY_UNIT[row["unit"]], _SUFFIXES[row["unit"]]
+    figures = {x: row[x] for x in ("low", "high", "weighted_average")}
+    spelled = {k: "" if x is None else figure(x, spec) + suffix for k, x in figures.items()}
+    return row | spelled | {"fair_value": figure(row["fair_value"], in_money)}
