@@ -86,7 +86,7 @@ _TOTALS = {
 _BY_CURRENCY = {"loans": ",", "face": ",.2f", "market_value": ",.2f", "clean_value": "z,.2f"}
 _CONVERTED = {"loans": ",", "clean_value": "z,.2f", "fx_rate": ".6g", "reporting_value": "z,.2f"}
 _AT_CLOSING = {
-    "closing_price": ".2f",
+    "calibration_price": ".2f",
     "closing_oas_bp": ",.0f",
     "spread_shift_bp": "+z,.0f",
     "oas_bp": ",.0f",

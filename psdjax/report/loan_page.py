@@ -15,7 +15,7 @@ _HEADLINES = {
     "clean_price": ("Clean price", ".2f"),
     "market_value": ("Market value", ",.0f"),
     "clean_value": ("Clean value", ",.0f"),
-    "closing_price": ("Issue price, at which it is calibrated", ".2f"),
+    "calibration_price": ("Issue price, at which it is calibrated", ".2f"),
     "yield_method_price": ("Price by the yield method", ".2f"),
     "yield": ("Yield", ".2%"),
     "oas_bp": ("OAS, bp", ",.0f"),

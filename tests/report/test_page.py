@@ -64,7 +64,7 @@ def test_a_browser_shows_the_page_wide_and_narrow_and_runs_none_of_its_text(brow
     with pytest.warns(UserWarning, match="Assumed in 300"):
         found = psd.report.write(table, path, by="desk", **options)
 
-    page = opened(browser, path, "risks scenarios groups failures borrowers industries")
+    page = opened(browser, path, "risks scenarios groups failures borrowers industries positions")
     assert page.title() == "Loan book: valuation"
     assert f"{found.totals['market_value'].item() / 1e9:,.2f}" in page.inner_text("#totals")
     assert "51 others" in page.inner_text("#groups")
@@ -109,12 +109,14 @@ def test_one_loan_is_drawn(browser, command, tmp_path, monkeypatch):
         assert hashlib.sha256((tmp_path / "tape.csv").read_bytes()).hexdigest() in page.content()
 
 
-def test_the_page_does_not_grow_with_the_book(tmp_path):
+def test_only_the_schedule_of_positions_grows_with_the_book(tmp_path):
     table = book(5000).with_columns(drift=pl.when(pl.int_range(5000) % 2 == 0).then("drift"))
     scenarios = pl.DataFrame({"scenario": [*map(str, range(30))], "drift": -0.01})
     psd.report.write(table, tmp_path / "book.html", by="loan_id", scenarios=scenarios)
-    assert (tmp_path / "book.html").stat().st_size < 40_000
-    assert "2,500 of 5,000 rows could not be priced" in (tmp_path / "book.html").read_text("utf-8")
+    page, _, schedule = (tmp_path / "book.html").read_text("utf-8").partition('id="positions"')
+    assert len(page.encode()) < 40_000
+    assert "2,500 of 5,000 rows could not be priced" in page
+    assert schedule.count("<tr") == 5002  # with its header and its total
 
 
 def test_the_review_of_the_parts_is_that_of_the_rows(monkeypatch):
@@ -130,8 +132,8 @@ def test_the_review_of_the_parts_is_that_of_the_rows(monkeypatch):
     assert review.riskiest["row"].to_list() == (np.argsort(-cost.to_numpy())[:10] + 1).tolist()
     headroom = 1 - rows["current"] / rows["covenant"]
     assert review.nearest["headroom"].to_list() == approx(headroom.sort()[:10])
-    found, by_desk = review.exposures, rows.group_by("desk").agg(pl.sum("market_value"))
-    assert dict(found.borrowers["name", "market_value"].rows()) == pytest.approx(
+    found, by_desk = review.exposures, rows.group_by("desk").agg(pl.sum("clean_value"))
+    assert dict(found.borrowers["name", "clean_value"].rows()) == pytest.approx(
         dict(by_desk.rows())
     )
     assert found.ladder["maturing"][4] == rows.filter(pl.col("maturity").ceil() == 5)["face"].sum()

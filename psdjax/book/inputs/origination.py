@@ -25,7 +25,7 @@ from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import about, warn
 from psdjax.loans.contracts.schedule import count_regular
-from psdjax.loans.market.dates import months_after, months_between, years_between
+from psdjax.loans.market.dates import is_month_end, months_after, months_between, years_between
 from psdjax.loans.market.units import BASIS_POINTS
 
 _CLOSING_RATIOS = {"closing_leverage": LOWER, "closing_coverage": HIGHER}
@@ -58,7 +58,8 @@ def read_closings(
     )
     carrying.name_the_rest(columns, codes)
     can_calibrate = codes == carrying.CARRIED
-    _warn_of_what_is_held(loans, can_calibrate & (days < setting.today), np.isnan(ratios), setting)
+    is_older = can_calibrate & (days < setting.today)
+    _warn_of_what_is_held(loans, is_older, ratios, multiples, setting)
 
     days = np.where(can_calibrate, days, setting.today)
     ratios = np.where(np.isnan(ratios), loans.current, ratios)
@@ -155,13 +156,19 @@ def _curves_at_closing(
 
 
 def _warn_of_what_is_held(
-    loans: Loans, is_older: np.ndarray, lacks_ratio: np.ndarray, setting: Setting
+    loans: Loans, is_older: np.ndarray, ratios: np.ndarray, multiples: np.ndarray, setting: Setting
 ) -> None:
-    """Name each of the three moves that the run has no figures for, and so takes to be nil."""
-    if count := (lacks_ratio & is_older).sum():
+    """Name each move since closing that the run has no figures for, and so takes to be nil."""
+    if count := (is_older & np.isnan(ratios)).sum():
         warn(
             "The borrower's move since closing is left out for {count} of the loans. It needs both "
             "a closing_leverage and today's leverage.",
+            count,
+        )
+    if count := (is_older & loans.default_level_follows & np.isnan(multiples)).sum():
+        warn(
+            "The move in the enterprise value's multiple since closing is left out for {count} of "
+            "the loans. It needs a closing_ev_multiple.",
             count,
         )
     if count := (is_older & ~loans.on_curve).sum():
@@ -222,9 +229,11 @@ def _with_dates_counted(loans: Loans, rows: np.ndarray) -> Loans:
     if (counts_on := dated & ~np.isnat(firsts)).any():
         # A tape may give the next payment as the first, and the earlier ones were on its cycle.
         months, closings = (12 // frequency[counts_on]).astype(int), loans.valuation_date[counts_on]
-        periods = np.maximum(months_between(closings, firsts[counts_on]) // months - 1, 0)
+        stated = firsts[counts_on]
+        at_month_end = loans.end_of_month[counts_on] & is_month_end(stated)
+        periods = (months_between(closings, stated) - 1) // months
         periods *= loans.cycle(counts_on).starts_late(closings)
-        firsts[counts_on] = months_after(firsts[counts_on], -months * periods)
+        firsts[counts_on] = months_after(stated, -months * periods, at_month_end)
     loans = loans.with_(first_payment_date=firsts)
     counts[dated] = loans.cycle(dated).count_after(loans.valuation_date[dated])
     return loans.with_(dates_left=np.where(rows, counts, loans.dates_left).astype(int))

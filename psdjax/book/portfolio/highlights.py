@@ -64,6 +64,9 @@ class Review(NamedTuple):
             return pl.coalesce(*(blanked(part.table[x]) for x in headers), pl.lit(None, pl.String))
 
         current = as_written("current", "leverage", "coverage")
+        # A ratio that was worked out from the financials has every digit.
+        rounded = current.cast(pl.Float64, strict=False).round_sig_figs(3).cast(pl.String)
+        current = pl.when(current.str.len_chars() > 6).then(rounded).fill_null(current)
         if "matched_current" in found:
             solved = pl.Series(found["matched_current"], nan_to_null=True).round_sig_figs(3)
             current = pl.coalesce(solved.cast(pl.String), current)

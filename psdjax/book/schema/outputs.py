@@ -50,7 +50,7 @@ LOSS_COLUMNS = (
 )
 CARRY_COLUMNS = ("oas_bp", "carry_status")
 SHIFT = "spread_shift_bp"
-CLOSING_COLUMNS = ("closing_price", "closing_oas_bp", "closing_discount_margin_bp")
+CLOSING_COLUMNS = ("calibration_price", "closing_oas_bp", "closing_discount_margin_bp")
 """What `--carry origination` calibrated each loan to, and what it found."""
 YIELD_MARGIN = "yield_method_margin_bp"
 YIELD_METHOD_COLUMNS = (

@@ -54,6 +54,7 @@ _FIELDS = {
         aliases="ev multiple at close, multiple at close",
         hints="entry multiple",
         shock=None,
+        part="terms",
         meaning="The `ev_multiple` on that day. If it is empty, today's is taken.",
     ),
     "assumed_life": Field(

@@ -22,7 +22,7 @@ from psdjax.book.tables.sheets import Handout, Sheet
 from psdjax.book.tables.typed_cells import Spelling, Typed, typed
 
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-_NARROWEST, _WIDEST, _WIDEST_PRINTED = 12, 70, 36  # characters
+_NARROWEST, _WIDEST, _WIDEST_PRINTED = 12, 70, 28  # characters
 _LONGEST_TITLE = 120  # a page's header holds 255 characters, with each ampersand twice
 _HEADER_HEIGHT = 46  # points, which is three lines
 _BOLD = Font(name="Calibri", size=11, bold=True)

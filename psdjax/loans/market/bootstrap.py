@@ -88,7 +88,7 @@ def swaps(valuation_date: Any, tenors: Numbers, rules: SwapRules = SOFR_SWAPS) -
     today = dates.as_dates(valuation_date, "valuation_date")
     spot = business_days.business_days_after(today, rules.days_to_start, rules.calendar)
     calendar = np.array(business_days.CALENDARS.index(rules.calendar))
-    ends = _period_ends(np.maximum(spot, today), tenors, 12)
+    ends = _period_ends(np.asarray(np.maximum(spot, today)), tenors, 12)
     ends = business_days.adjusted(ends, _MODIFIED_FOLLOWING, calendar)
     basis = np.array(DAY_COUNTS.index(rules.day_count))
     return _instruments(today, ends, year_fraction(ends[:, 1:], ends[:, :-1], basis))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import QuantLib as ql
 
 import psdjax as psd
 from psdjax.book import TapeError
@@ -19,7 +20,7 @@ SWAPS = "Term;Rate (%)\n1W;4.1\n6M;4.0\n18M;3.8\n5Y;3.9"
 
 
 def curve(source, day="2026-10-06", kind="treasury"):
-    return read_setting(tape({}), curve=source, valuation_date=day, curve_kind=kind)[1].curve
+    return read_setting(tape({}), curve=source, valuation_date=day, curve_kind=kind)[1].curves.plain
 
 
 @pytest.mark.parametrize("separator", ",;\t")
@@ -114,3 +115,17 @@ def test_forward_fixings_by_date_are_the_curves_own_forwards():
 def test_forward_fixings_that_cannot_be_used(text, day, kind, cause):
     with pytest.raises(TapeError, match=cause):
         curve(table(text), day, kind)
+
+
+@pytest.mark.parametrize(("name", "index", "days"), [("GBP", ql.Sonia, 0), ("EUR", ql.Estr, 2)])
+def test_another_currencys_swaps_follow_its_own_conventions_as_in_quantlib(name, index, days):
+    quotes = {"6M": 0.04, "1Y": 0.039, "2Y": 0.038, "5Y": 0.0395}
+    rows = table("Term;Rate\n" + "\n".join(f"{k};{100 * x}%" for k, x in quotes.items()))
+    options = {"curve": {name: rows}, "curve_kind": f"{name}=swap", "valuation_date": "2026-10-06"}
+    (ours,) = read_setting(tape({}), **options)[1].curves.each
+    ql.Settings.instance().evaluationDate = today = ql.Date(6, 10, 2026)
+    rules = {"paymentConvention": ql.ModifiedFollowing, "pillar": ql.Pillar.MaturityDate}
+    helpers = [ql.OISRateHelper(days, ql.Period(k), x, index(), **rules) for k, x in quotes.items()]
+    theirs = ql.PiecewiseLogLinearDiscount(today, helpers, ql.Actual365Fixed())
+    expected = [-np.log(theirs.discount(x)) / x for x in ours.tenors]
+    assert ours.zero_rates == approx(expected, abs=2e-7)

@@ -101,7 +101,7 @@ def test_units_in_the_map_reach_every_table():
     headers = {"zero_rate (%)": "Spot", "default_probability (bp)": "PD", "volatility (%)": "Sigma"}
     tables = {"curve": table("tenor;Spot\n1;3\n5;4"), "ratings": table("rating;PD\nA;5\nB;400")}
     setting = read_setting(tape({}), headers=headers, **tables)[1]
-    assert setting.curve.zero_rates == approx([0.03, 0.04])
+    assert setting.curves.plain.zero_rates == approx([0.03, 0.04])
     assert setting.ratings.chances[0, int(ratings.score("B"))] == approx(0.04)
 
     shocks = {

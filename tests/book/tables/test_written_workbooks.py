@@ -28,7 +28,14 @@ def written(command, tmp_path, monkeypatch):
 
 def test_it_has_its_totals_and_what_it_takes_to_repeat_it(written):
     book = openpyxl.load_workbook("out.xlsx")
-    assert book.sheetnames == ["psdjax", "totals", "groups", "run"]
+    assert book.sheetnames == [
+        "psdjax",
+        "totals",
+        "groups",
+        "run",
+        "positions",
+        "unobservable_inputs",
+    ]
     assert {sheet.freeze_panes for sheet in book} == {"A2"}
     assert not any(cell.data_type == "f" for sheet in book for row in sheet for cell in row)
     record = {(kind, name): value for kind, name, value in book["run"].values}

@@ -105,7 +105,12 @@ def supply_currency(
         if home == "USD" and "USD" not in own and own.str.ends_with("D").all():
             return None  # the marks' $ is the tape's own dollar
         if home is None:
-            return _by_size(columns, own, of_term_loans, fx)
+            if fx is not None and _are_converted(
+                own, np.where(is_line | columns.exempt, np.nan, share), fx
+            ):
+                is_abroad = (own != fx.currency).fill_null(False)
+                return only_where(is_abroad, pl.repeat(fx.currency, len(own), eager=True))
+            return _by_size(columns, own, of_term_loans, unstated)
     of_marks = of_marks.fill_null(home or unstated)
     return only_where((of_marks != own).fill_null(False), of_marks)
 
@@ -215,18 +220,18 @@ def _carried(columns: Columns, signs: pl.Series, home: object, share: np.ndarray
 
 
 def _by_size(
-    columns: Columns, own: pl.Series, share: np.ndarray, fx: ExchangeRates | None
+    columns: Columns, own: pl.Series, share: np.ndarray, likeliest: str
 ) -> pl.Series | None:
-    """Marks with no sign are in each loan's own currency, unless a whole currency's are off."""
-    if "fair_value" not in columns:
-        return None
-    if fx is not None and _are_converted(columns, own, share, fx):
-        is_abroad = (own != fx.currency).fill_null(False)
-        return only_where(is_abroad, pl.repeat(fx.currency, len(own), eager=True))
-    if own.drop_nulls().n_unique() < 2:
+    """Marks with no sign are in each loan's own currency, unless a whole currency's are off.
+
+    They are then taken to be in a currency whose own marks are near par, the `likeliest` first.
+    """
+    if "fair_value" not in columns or own.drop_nulls().n_unique() < 2:
         return None
     at_par = only_where(~_is_off_par(own, share, 1.0).fill_null(True), own).drop_nulls()
-    home: Any = (at_par if len(at_par) else own.drop_nulls()).mode().min()
+    commonest = (at_par if len(at_par) else own.drop_nulls()).mode()
+    home: Any = "USD" if "USD" in commonest else commonest.min()
+    home = likeliest if likeliest in at_par else home
     at_home = share[own.eq_missing(home).to_numpy() & (share > 0)]
     is_off = _is_off_par(own, share, float(np.median(at_home)) if len(at_home) else np.nan)
     is_abroad = (own != home).fill_null(False)
@@ -244,14 +249,14 @@ def _by_size(
     return found
 
 
-def _are_converted(columns: Columns, own: pl.Series, share: np.ndarray, fx: ExchangeRates) -> bool:
+def _are_converted(own: pl.Series, share: np.ndarray, fx: ExchangeRates) -> bool:
     """Return whether the other currencies' marks are plainly in the reporting currency.
 
     They are if most of them are then nearer par than they are as they stand, and if that is not
     only because the loans are marked down. `share` has each value as a share of its principal.
     """
     rates = fx.of(own)
-    is_judged = (share > 0) & (rates != 1) & ~np.isnan(rates) & ~columns.exempt
+    is_judged = (share > 0) & (rates != 1) & ~np.isnan(rates)
     if not is_judged.any():
         return False
     as_they_stand, converted = (

@@ -74,14 +74,15 @@ class Curves(NamedTuple):
         in_zero_rates: np.ndarray,
         in_index_rates: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
-        """Return each of `greek_columns`, given the derivatives in the rates of `for_loans`."""
-        columns: dict[str, np.ndarray] = {}
+        """Return `rho` and `greek_columns`, given the derivatives in the rates of `for_loans`."""
+        columns = {"rho": np.zeros(len(places))}
         for place, curve in enumerate(self.each):
             slopes = [in_zero_rates] if in_index_rates is None else [in_zero_rates, in_index_rates]
             if curve.index_rates is None:  # so that its zero rates gave the forwards too
                 slopes = [np.sum(slopes, 0)]
             # The padding repeats the last rate, so its derivatives belong to that rate.
             slopes = [np.add.reduceat(x, np.arange(len(curve.tenors)), 1) for x in slopes]
+            columns["rho"][places == place] = slopes[0][places == place].sum(1)
             slopes += [] if curve.in_quotes is None else [slopes[0] @ curve.in_quotes]
             on_this_curve = np.where(places == place, np.hstack(slopes).T, 0)
             columns |= zip(self._greek_columns_of(place), on_this_curve, strict=True)

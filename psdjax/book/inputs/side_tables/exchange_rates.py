@@ -74,9 +74,13 @@ def read_exchange_rates(
     if not re.fullmatch("[A-Z]{3}", reporting):
         raise TapeError(f"--currency must be a code such as USD, not {currency!r:.40}.")
     rates = _of_table(entries[UNNAMED], reporting, style, today) if UNNAMED in entries else {}
-    for name, value in entries.items():
-        if name != UNNAMED:
-            rates |= _of_option(name, value, reporting, style)
+    named: dict[str, float] = {}
+    for code, rate in (
+        _of_option(*x, reporting, style) for x in entries.items() if x[0] != UNNAMED
+    ):
+        if named.setdefault(code, rate) != rate:
+            raise TapeError(f"--fx gives {code} twice. Keep one.")
+    rates |= named
     if rates.setdefault(reporting, 1.0) != 1:
         raise TapeError(
             f"--fx gives {reporting}, the reporting currency, a rate of {rates[reporting]:g}. Each "
@@ -98,7 +102,7 @@ def _quoted(name: str, reporting: str) -> tuple[str, int] | None:
     return (base, 1) if quote == reporting else (quote, -1) if base == reporting else None
 
 
-def _of_option(name: str, value: object, reporting: str, style: Style) -> dict[str, float]:
+def _of_option(name: str, value: object, reporting: str, style: Style) -> tuple[str, float]:
     if (quoted := _quoted(name, reporting)) is None:
         raise TapeError(
             f"--fx names {name!r:.40}, which is neither a code such as EUR nor a pair with "
@@ -108,7 +112,7 @@ def _of_option(name: str, value: object, reporting: str, style: Style) -> dict[s
     rate = numbers.read(pl.Series([str(value)]), numbers.Kind({}), "", marks).values[0]
     if not _RATE.allowed.holds(rate):
         raise TapeError(f"--fx gives {name} the rate {value!r:.40}, which is no positive number.")
-    return {quoted[0]: float(rate) ** quoted[1]}
+    return quoted[0], float(rate) ** quoted[1]
 
 
 def _of_table(
