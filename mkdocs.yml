@@ -15,6 +15,7 @@ nav:
       - how-to/choosing.md
       - how-to/marks.md
       - how-to/quarter.md
+      - how-to/deal.md
       - how-to/books.md
       - how-to/calibration.md
       - how-to/design.md
@@ -37,6 +38,7 @@ nav:
       - reference/tape.md
       - reference/columns.md
       - reference/published.md
+      - reference/valuation.md
       - reference/files.md
       - reference/commands.md
       - reference/compiling.md

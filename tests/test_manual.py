@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from psdjax.book.inputs import scheduled_terms
-from psdjax.book.inputs.side_tables import assumptions, curves, scenarios
+from psdjax.book.inputs.side_tables import assumptions, curve_sets, curves, scenarios
 from psdjax.book.schema import fields
 from psdjax.book.tables import layout, workbook
 from psdjax.calibrate import fitting
@@ -27,11 +27,22 @@ def samples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def is_shown_as(printed, shown):
+    """Whether two lines agree but for spacing and for a unit or so in a figure's last digit."""
+    figure = r"(\d[\d,]*(?:\.\d+)?)"
+    ours, theirs = (re.split(figure, " ".join(x.split())) for x in (printed, shown))
+    return ours[::2] == theirs[::2] and all(
+        float(x.replace(",", ""))
+        == pytest.approx(float(y.replace(",", "")), 1e-7, 1.5 * 0.1 ** len(y.partition(".")[2]))
+        for x, y in zip(ours[1::2], theirs[1::2], strict=True)
+    )
+
+
 @every_page
 def test_no_sample_escapes_the_test(page):
-    """A block that is not to be run is marked as text."""
+    """A block that is not to be run is marked as text, and one that a sample prints as output."""
     openings = re.findall(r"(?m)^ *```(.*)", page.read_text(encoding="utf-8"))[::2]
-    assert {*openings} <= {"sh", "python", "text", "pycon", "diff"}
+    assert {*openings} <= {"sh", "output", "python", "text", "pycon", "diff"}
     assert "pycon" not in openings or page.parent.name == "python"
     assert "diff" not in openings or page.stem == "contributing"
     assert bool({*openings} & {"sh", "python"}) == (page.stem not in WITHOUT_SAMPLES)
@@ -41,19 +52,24 @@ def test_no_sample_escapes_the_test(page):
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if x.stem not in WITHOUT_SAMPLES], ids=lambda page: page.name
 )
-def test_a_pages_samples_run(page, command, tmp_path, monkeypatch):
+def test_a_pages_samples_run_and_print_what_it_shows(page, command, tmp_path, monkeypatch, capsys):
     """The README's commands that install psdjax and run these tests are those of .ci/run."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    for line in re.split(r"\n|&&", "".join(samples(page, "sh"))):
+    printed = ""
+    for line in re.split(r"\n|&&", "".join(samples(page, "sh")).replace("\\\n", "")):
         program, *arguments = shlex.split(line) or ["pip"]
         if program.removeprefix(".venv/bin/") not in ("python3", "pip", "pytest"):
             assert program.endswith("psdjax")
             result = command(arguments)
             assert result.exit_code == 0, result.stderr
+            printed += result.stderr + result.stdout
     exec(compile("\n".join(samples(page, "python")), page.name, "exec"), {})
     plt.close("all")
+    lines = (printed + capsys.readouterr().out).splitlines()
+    shown = [x for x in "".join(samples(page, "output")).splitlines() if x.strip(" .")]
+    assert [x for x in shown if not any(is_shown_as(line, x) for line in lines)] == []
 
 
 def test_the_flags_names_and_source_files_in_the_manual_exist():
@@ -91,6 +107,7 @@ def test_each_benchmark_has_its_section():
         ("tiers in a grid", fields.WIDTHS[-1] + 1),
         ("dates in a loan", scheduled_terms.MOST_DATES),
         ("tenors in a curve", curves.MOST_PILLARS),
+        ("curves", curve_sets.MOST_CURVES),
         ("columns", layout.MOST_COLUMNS),
         ("a workbook that is read", workbook.MOST_BYTES // 2**20),
         ("scenarios", scenarios.MOST_SCENARIOS),

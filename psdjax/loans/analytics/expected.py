@@ -88,7 +88,8 @@ def credit_losses(
 
     Returns:
         `CreditLosses`. They are NaN for a callable loan whose premium is so large beside its
-        volatility that the two measures' paths never meet; docs/how-to/quarter.md has the bound.
+        volatility that the two measures' paths never meet. The bound is in
+        docs/reference/valuation.md.
 
     Example:
         >>> found = psd.loans.credit_losses(
