@@ -34,8 +34,10 @@ def test_each_way_to_write_the_rates(fx):
     assert rates(fx) == pytest.approx({"USD": 1, "EUR": 1.25, "JPY": 0.008})
 
 
-def test_a_file_with_decimal_commas(tmp_path):
-    (tmp_path / "fx.csv").write_text("Rates at the close\nDate;EUR;GBP\n30.09.2026;1,125;1,3\n")
+def test_a_file_with_a_title_blank_rows_a_note_and_decimal_commas(tmp_path):
+    (tmp_path / "fx.csv").write_text(
+        "At the close\nDate;EUR;GBP;Source\n\n30.09.2026;1,125;1,3;ours\n\n"
+    )
     assert rates(str(tmp_path / "fx.csv")) == {"USD": 1, "EUR": 1.125, "GBP": 1.3}
 
 

@@ -31,7 +31,7 @@ def codes_of(columns: Columns) -> pl.Series | None:
         return None
     text = as_text(columns["currency"])
     distinct = text.drop_nulls().unique()
-    codes = numbers.blanked(distinct).str.to_uppercase().replace(_CODES)
+    codes = numbers.blanked(distinct).str.normalize("NFKC").str.to_uppercase().replace(_CODES)
     return text.replace(distinct, codes)
 
 

@@ -20,9 +20,10 @@ from psdjax.loans.market.dates import LONG_AGO
 from psdjax.numerics.arrays.declarations import Range
 
 _PAIR = re.compile(r"([A-Z]{3})(?:([/ _-]?| PER )([A-Z]{3}))?")
+_PLAIN = numbers.Kind({}, money=True)
 _RATE = Field(
     "rate, fx, exchange rate, spot, spot rate, mid, close",
-    numbers.Kind({}),
+    _PLAIN,
     Range(lambda x: (x >= 1e-9) & (x <= 1e9), "positive"),
 )
 _LONG_WEEKEND = 4  # days
@@ -34,7 +35,12 @@ _FAR_FROM_USUAL = 0.35  # in logarithms
 
 
 def _is_wide(cells: Sequence[str]) -> bool:
-    return len(cells) > 1 and all(_PAIR.fullmatch(x.strip().upper()) for x in cells[1:])
+    """Return whether a row is the header of a table that has a column for each currency."""
+    return len(cells) > 1 and all(map(_is_currency, cells[1:]))
+
+
+def _is_currency(name: str) -> bool:
+    return bool(_PAIR.fullmatch(name.strip().upper()))
 
 
 SCHEMA = Schema(
@@ -44,7 +50,7 @@ SCHEMA = Schema(
         "currency": Field("ccy, currency code, code, pair, currency pair"),
         "fx_rate": _RATE,
     },
-    core=("currency", "fx_rate"),
+    core=("date", "currency", "fx_rate"),
     is_header=_is_wide,
 )
 
@@ -109,7 +115,7 @@ def _of_option(name: str, value: object, reporting: str, style: Style) -> tuple[
             f"{reporting} in it."
         )
     marks = numbers.Marks(style.decimal, stated=style.decimal is not None)
-    rate = numbers.read(pl.Series([str(value)]), numbers.Kind({}), "", marks).values[0]
+    rate = numbers.read(pl.Series([str(value)]), _PLAIN, "", marks).values[0]
     if not _RATE.allowed.holds(rate):
         raise TapeError(f"--fx gives {name} the rate {value!r:.40}, which is no positive number.")
     return quoted[0], float(rate) ** quoted[1]
@@ -149,24 +155,24 @@ def _of_table(
 def _series_in(columns: Columns) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each currency or pair, with its rate in each row of the table, or else NaN."""
     if "currency" in columns:
-        columns.require(*SCHEMA.core)
+        columns.require("fx_rate")
         figures = columns.numbers("fx_rate")
         names = as_text(columns["currency"]).str.strip_chars().str.to_uppercase().fill_null("")
-        is_wrong = ~names.is_in([x for x in names.unique() if _PAIR.fullmatch(x)]).to_numpy()
+        is_wrong = ~names.is_in([x for x in names.unique() if _is_currency(x)]).to_numpy()
         columns.refuse("currency", is_wrong, "{} is neither a code such as EUR nor a pair")
         for name in names.unique(maintain_order=True):
             yield name, np.where((names == name).to_numpy(), figures, np.nan)
         return
     date_header = columns["date"].name if "date" in columns else None
-    headers = [x for x in columns.table.columns if x != date_header]
-    if not headers or not _is_wide(["", *headers]):
+    headers = [x for x in columns.table.columns if x != date_header and _is_currency(x)]
+    if not headers:
         raise TapeError(
             f"The {SCHEMA.title} needs the columns currency and rate, or else a column for each "
             f"currency beside one of dates; but it begins {', '.join(columns.table.columns)!r:.40}."
         )
     for header in headers:
         cells = columns.table[header]
-        figures = numbers.read(cells, numbers.Kind({}), "", numbers.Marks(None)).values
+        figures = numbers.read(cells, _PLAIN, "", numbers.Marks(None)).values
         is_wrong = ~numbers.is_empty(cells) & ~_RATE.allowed.holds(figures)
         columns.problems.add(is_wrong, cells, "{} is no positive number")
         yield header, figures

@@ -32,7 +32,7 @@ SCHEMA = Schema(
             gentle=True,
         ),
     },
-    core=("spread_shift",),
+    core=("spread_shift", "date"),
 )
 STALE_AFTER = 100
 """The days for which a row of a history may stand without a warning: a quarter, and a little."""
