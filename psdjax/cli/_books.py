@@ -255,6 +255,8 @@ def _show_totals(totals: dict[str, float], currency: str | None) -> None:
     ):
         if name == "face" and currency is not None:
             table.add_row("Reporting currency", currency)
+        if name in ("cost", "unrealised_gain") and totals.get("with_cost") != totals["loans"]:
+            label += f", of {totals.get('with_cost', 0):,} loans"
         if totals.get(name) is not None:
             table.add_row(label, format(totals[name], spec))
     print_table(table)

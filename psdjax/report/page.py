@@ -38,8 +38,9 @@ _MOVES = {
     "vega": ("Volatility rises by 1 point", 0.01),
     "d_drift": ("Growth falls by 1 point a year", -0.01),
     "d_recovery": ("Recovery falls by 1 point", -0.01),
-    "rho": ("The risk-free rate rises by 10 bp", 0.001),
-    "spread": ("Spreads widen by 10 bp", -10),
+    "dv01": ("Interest rates rise by 10 bp", -10),
+    "rho": ("The risk-free rate rises by 10 bp, with coupons held", 0.001),
+    "cs01": ("Spreads widen by 10 bp", -10),
     "d_margin": ("Every margin rises by 10 bp", 0.001),
 }
 
@@ -159,8 +160,6 @@ def _in_currency(summary: Summary, code: str | None) -> Summary:
 def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
     """The figures of the loans in one currency. `suffix` keeps its ids apart from another's."""
     totals = _with_clean_price(summary.totals.row(0, named=True))
-    # A book with no details has only continuous loans, whose spread acts just as their rate does.
-    totals["spread"] = totals["cs01"] if "cs01" in totals else -totals["rho"] / BASIS_POINTS
     (money, power), (of_loan, of_loans) = map(
         drawing.money, (totals["face"], max([0, *review.riskiest["face"]]))
     )
@@ -177,10 +176,7 @@ def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
         totals=totals,
         bands=_price_bands(review.by_price),
         sources=bars([x.capitalize() for x in SOURCES], review.sources.tolist()),
-        moves=bars(
-            [label for label, _ in _MOVES.values()],
-            [totals[name] and totals[name] * size for name, (_, size) in _MOVES.items()],
-        ),
+        moves=_moves(totals),
         riskiest=review.riskiest.rows(named=True),
         has_ltv=review.riskiest["ltv"].count() > 0,
         nearest=review.nearest.rows(named=True),
@@ -191,6 +187,18 @@ def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
         **_exposures(review.exposures),
         worst={name: PNL_PREFIX + name for name in scenarios["scenario"].head(_SCENARIOS_BY_GROUP)},
     )
+
+
+def _moves(totals: dict[str, Any]) -> list[Bar]:
+    """Return what each of some small moves would do to the book's value."""
+    if "dv01" in totals:  # which is the better figure, since floating coupons follow the rate in it
+        slopes = {name: x for name, x in totals.items() if name != "rho"}
+    else:  # all the loans are continuous, so a spread acts just as their rate does
+        slopes = totals | {"cs01": totals["rho"] and -totals["rho"] / BASIS_POINTS}
+    moves = {
+        label: slopes[k] and slopes[k] * size for k, (label, size) in _MOVES.items() if k in slopes
+    }
+    return bars([*moves], [*moves.values()])
 
 
 def _exposures(found: Exposures) -> dict[str, Any]:

@@ -166,6 +166,25 @@ def test_marks_and_costs_in_the_funds_currency_tie_to_its_own_totals():
     assert lines == {"tape_total": 7_113_000, "clean_value": 7_113_000}
 
 
+def test_a_header_that_names_a_currency_puts_its_whole_column_in_that():
+    tape, options = book("EUR", market_price="99"), IN_DOLLARS | TODAY | {"match": "spread"}
+    with pytest.warns(UserWarning, match="1 loans of other currencies are not converted again"):
+        converted = psd.book.price(tape.rename({"face": "Face (USD)"}), **options)
+    assert converted["reporting_value"][0] == approx(990_000)
+    in_dollars = tape.with_columns(pl.lit(1_140_000).alias("Cost (USD)"))
+    assert psd.book.price(in_dollars, **options)["unrealised_gain"][0] == approx(990_000 - 950_000)
+    assert psd.book.price(in_dollars, **TODAY)["unrealised_gain"][0] is None
+
+
+@pytest.mark.parametrize(
+    ("cost", "gain", "words"), [(98.5, 5000, "a price"), (985, None, "no unreal")]
+)
+def test_a_cost_that_is_not_in_the_unit_of_the_principal_gives_no_false_gain(cost, gain, words):
+    tape = book("USD", market_price="99").with_columns(cost=cost)
+    with pytest.warns(UserWarning, match=words):
+        assert psd.book.price(tape, match="spread", **TODAY)["unrealised_gain"][0] == gain
+
+
 def test_the_part_for_exchange_rates_is_the_later_value_times_their_move():
     before = book("USD", "EUR", "GBP", "EUR", cost="9e5")
     after = pl.concat([before[:3], before[3].with_columns(loan_id=pl.lit("new"))])
@@ -188,7 +207,7 @@ def test_the_part_for_exchange_rates_is_the_later_value_times_their_move():
         totals["unrealised_gain_change"] - exited
     )
 
-    by_name = explained(before, after, **IN_DOLLARS, before_fx=["EUR=1.1", "GBP=1.35"])
+    by_name = explained(before, after, **IN_DOLLARS, before_fx=["EURUSD=1.1", "gbp=1.35"])
     assert by_name.loans.equals(found.loans)
     with pytest.warns(UserWarning, match="The rate of EUR, GBP is the same on both dates"):
         explained(before, after, **IN_DOLLARS)

@@ -10,6 +10,8 @@ import QuantLib as ql
 
 import psdjax as psd
 from psdjax.book import TapeError
+from psdjax.book.execution import streaming
+from psdjax.book.portfolio import run
 from psdjax.book.schema import outputs
 from psdjax.book.schema.fields import TAPE
 from tests.book.inputs.reading import quietly, table
@@ -179,3 +181,28 @@ def test_an_earlier_result_with_no_yield_method_is_carried_to_maturity():
     assert sum("again with --cross-check" in str(x.message) for x in caught) == 2
     assert found["yield_method_price"].to_list() == [approx(97), None]
     assert found["cross_check"].to_list() == ["ok", "not_checked"]
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv"])
+def test_a_streamed_book_has_the_values_and_the_totals_of_a_whole_one(
+    ending, tmp_path, monkeypatch
+):
+    terms = CONTINUOUS | {
+        "borrower": None,
+        "closing_date": "2025-02-15",
+        "oid": "2%",
+        "cost": "98e4",
+    }
+    rows = (
+        {"currency": x, "closing_leverage": f"{3 + k / 4}"}
+        for k, x in enumerate(["USD", "EUR"] * 3)
+    )
+    tape, path = loans(*(terms | row for row in rows)), tmp_path / f"tape.{ending}"
+    getattr(tape, f"write_{ending}")(path)
+    options = {"valuation_date": SEPTEMBER, "carry": "origination", "spread_shift": SPREADS}
+    options |= {"fx": {"EUR": 1.2}, "currency": "USD", "ranges": {"spread": "50 bp"}}
+    whole = quietly(psd.book.summarise, path, **options).totals
+    monkeypatch.setattr(streaming, "MOST_READ_WHOLE", 2)
+    monkeypatch.setattr(run, "rows_at_a_time", lambda: 4)
+    streamed = quietly(psd.book.summarise, path, **options).totals
+    assert_close(streamed.to_numpy(), whole.to_numpy(), 1e-12)

@@ -129,3 +129,12 @@ def test_the_page_of_a_change_has_its_title_the_part_for_rates_and_the_gain(tmp_
     page = (tmp_path / "a.html").read_text("utf-8")
     for words in ("<title>Q3: change", "<th>FX</th>", "Unrealised gain", "converted to USD"):
         assert words in page
+
+
+def test_a_column_that_some_loan_lacks_has_no_total(tmp_path):
+    tape = fund()[:2].with_columns(cost=pl.Series([None, "2.95e6"]))
+    quietly(psd.book.summarise, tape, tmp_path / "a.xlsx", **OPTIONS)
+    header, *_, total = openpyxl.load_workbook(tmp_path / "a.xlsx").active.values
+    totals = dict(zip(header, total, strict=True))
+    assert (totals["Cost, USD"], totals["Unrealised gain, USD"]) == (None, None)
+    assert totals["Low value, USD"] < totals["Fair value, USD"]

@@ -192,7 +192,11 @@ def shifts_since(
     """
     shifts, title = setting.carry.shifts if setting.carry else [], spread_shifts.SCHEMA.title
     picks, counts = groups.first_that_applies(
-        title, [x.where for x in shifts], groups.Groups(columns.other), ~columns.exempt, "the shift"
+        title,
+        [x.where for x in shifts],
+        groups.Groups(columns.other),
+        ~columns.exempt,
+        "the shift (a history by date has the index's own spread in its place)",
     )
     moves, is_stale = np.zeros(len(wanted)), np.zeros(len(wanted), bool)
     for place in np.unique(picks[wanted & (picks >= 0)]):

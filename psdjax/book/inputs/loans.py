@@ -47,6 +47,7 @@ class Loans:
     cost: np.ndarray = _column(np.nan)
     mark_rate: np.ndarray = _column(1.0)  # what 1 of the principal is in their currency, or NaN
     fx_rate: np.ndarray = _column(np.nan)  # and what it is in the reporting currency
+    own_cost: np.ndarray = _column(np.nan)  # the cost in the principal's currency, at today's rate
     undrawn: np.ndarray = _column(0.0)
     drawn_at_default: np.ndarray = _column(0.0)
     fees: Lists | None = None  # on the undrawn amount; None if the tape has no revolvers

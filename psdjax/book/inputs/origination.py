@@ -42,10 +42,11 @@ def read_closings(
     assert setting.today is not None
     has_mark = loans.mark >= LEAST_PRICE
     wanted = ~has_mark & ~loans.in_default & ~columns.exempt
-    for name in ("closing_date", "closing_ev_multiple", *_CLOSING_RATIOS):
+    for name in ("closing_date", "closing_ev_multiple", "closing_recovery", *_CLOSING_RATIOS):
         columns.ignore(name, ~wanted)  # so that a slip in a cell that is not needed costs nothing
     days, prices = _closing_dates(columns, loans, setting.today), issue_prices(columns, wanted)
     ratios, multiples = _closing_ratios(columns, loans), columns.numbers("closing_ev_multiple")
+    recoveries = columns.numbers("closing_recovery")
 
     has_closing = ~np.isnat(days) & ~np.isnan(prices) & columns.sound
     shifts = carrying.shifts_since(columns, setting, days, has_closing)
@@ -59,7 +60,8 @@ def read_closings(
     carrying.name_the_rest(columns, codes)
     can_calibrate = codes == carrying.CARRIED
     is_older = can_calibrate & (days < setting.today)
-    _warn_of_what_is_held(loans, is_older, ratios, multiples, setting)
+    _warn_of_the_borrowers_moves(loans, is_older, ratios, multiples, recoveries)
+    _warn_of_the_markets_moves(loans, is_older, setting)
 
     days = np.where(can_calibrate, days, setting.today)
     ratios = np.where(np.isnan(ratios), loans.current, ratios)
@@ -69,6 +71,7 @@ def read_closings(
         mark=prices,
         current=ratios,
         default_level=_default_levels(loans, multiples),
+        recovery=np.where(np.isnan(recoveries), loans.recovery, recoveries),
         curves=curves,
         which_curve=which_curve,
         # A loan that was made on that day had no fixing yet, so it pays that day's forward rate.
@@ -155,22 +158,30 @@ def _curves_at_closing(
     return Curves(tuple(each), tuple(names)) if each else None, places
 
 
-def _warn_of_what_is_held(
-    loans: Loans, is_older: np.ndarray, ratios: np.ndarray, multiples: np.ndarray, setting: Setting
+def _warn_of_the_borrowers_moves(
+    loans: Loans,
+    is_older: np.ndarray,
+    ratios: np.ndarray,
+    multiples: np.ndarray,
+    recoveries: np.ndarray,
 ) -> None:
-    """Name each move since closing that the run has no figures for, and so takes to be nil."""
-    if count := (is_older & np.isnan(ratios)).sum():
-        warn(
-            "The borrower's move since closing is left out for {count} of the loans. It needs both "
-            "a closing_leverage and today's leverage.",
-            count,
-        )
-    if count := (is_older & loans.default_level_follows & np.isnan(multiples)).sum():
-        warn(
-            "The move in the enterprise value's multiple since closing is left out for {count} of "
-            "the loans. It needs a closing_ev_multiple.",
-            count,
-        )
+    """Name each move since closing that the tape has no figure for, and so takes to be nil."""
+    has_layer = loans.recovery_follows & ~np.isnan(loans.debt_through)
+    for move, is_lacking, remedy in (
+        ("leverage", np.isnan(ratios), "both a closing_leverage and today's leverage"),
+        ("multiple", loans.default_level_follows & np.isnan(multiples), "a closing_ev_multiple"),
+        ("ranks of debt", has_layer & np.isnan(recoveries), "a closing_recovery"),
+    ):
+        if count := (is_older & is_lacking).sum():
+            warn(
+                f"The borrower's move in its {move} since closing is left out for {{count}} of the "
+                f"loans. It needs {remedy}.",
+                count,
+            )
+
+
+def _warn_of_the_markets_moves(loans: Loans, is_older: np.ndarray, setting: Setting) -> None:
+    """Name each move since closing that the options have no history for."""
     if count := (is_older & ~loans.on_curve).sum():
         warn(
             "The move in interest rates since closing is left out for {count} of the loans. It "
@@ -202,10 +213,14 @@ def _turned_back(
     then = _with_dates_counted(then, scheduled)
     passed, yearly = then.dates_left - loans.dates_left, loans["amortisation"]
     has_grid = loans.margins.lengths > 1
+    # A loan that has matured may still have a list for dates that it lacks, so each list is cut.
+    every_row = np.arange(len(loans))
     then = then.with_(
         # An instalment is the same sum now as then, but was a share of a larger balance.
         amortisation=yearly / (1 + yearly * passed / np.nan_to_num(loans.tests_per_year, nan=1)),
-        instalments=_with_earlier_entries(loans.instalments, passed, np.zeros(len(loans)), 1),
+        instalments=_with_earlier_entries(
+            loans.instalments, passed, np.zeros(len(loans)), 1
+        ).sliced(every_row, 0, then.dates_left),
         current_margin_bp=np.where(has_grid, np.nan, loans["current_margin_bp"]),
     )
     steps = {}
@@ -213,6 +228,7 @@ def _turned_back(
         # A rating's covenant has become a ratio since it was stated, so its list by date is taken.
         is_timed = np.flatnonzero((ends.lengths > 0) & ~(loans.rated & (name == "covenants")))
         by_date = _with_earlier_entries(loans[name], passed, loans[name].first(), 2)
+        by_date = by_date.sliced(every_row, 0, np.maximum(then.dates_left, 1))
         ends = Lists.none(len(loans)).replaced(is_timed, ends, is_timed)
         steps[name] = Steps(
             by_date.replaced(is_timed, entries, is_timed),

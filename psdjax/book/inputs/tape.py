@@ -99,6 +99,7 @@ def check_rows(
         reporting_currency=setting.fx and setting.fx.currency,
         fx_rate=published.fx_rates,
         mark_rate=published.mark_rates,
+        own_cost=published.costs,
     )
     has_earlier_result = setting.carry is not None and setting.carry.earlier is not None
     loans = ratios.read_current(columns, loans)

@@ -117,7 +117,7 @@ def table(
         values[f"value_{when}"] = np.where(side.rows == NOBODY, 0, rate * price * face / PAR)
         clean_prices = np.concatenate([x.prices[k] - x.accrued[k] for x in found])
         worth = rate * for_all(clean_values(loans, clean_prices, is_matched=is_matched))
-        costs[when] = np.where(side.rows == NOBODY, 0, rate * for_all(loans.cost / loans.mark_rate))
+        costs[when] = np.where(side.rows == NOBODY, 0, rate * for_all(loans.own_cost))
         clean[when] = np.where(side.rows == NOBODY, 0, np.where(side.is_valid, worth, np.nan))
     is_new, is_gone = before.rows == NOBODY, after.rows == NOBODY
     parts = {"new": np.where(is_new, values["value_after"], 0)}

@@ -27,6 +27,7 @@ from psdjax.book.inputs.part import Part
 from psdjax.book.inputs.side_tables.curve_sets import NO_CURVE, by_capital_name
 from psdjax.book.inputs.side_tables.curves import Pillars
 from psdjax.book.inputs.side_tables.earlier import date_of_result
+from psdjax.book.inputs.side_tables.exchange_rates import currency_named
 from psdjax.book.inputs.side_tables.setting import is_origination, read_setting
 from psdjax.book.inputs.tape import Tape, check_whole
 from psdjax.book.portfolio import bridge
@@ -186,10 +187,12 @@ def _earlier_options(options: dict[str, Any], curve: Any, fx: Any) -> dict[str, 
         )
     own_curves, own_rates = by_capital_name(curve, "--before-curve"), by_name(fx, "--before-fx")
     for name in sorted(own_curves.keys() - curves.keys()):
-        named = f" {name}=TABLE" * bool(name)
-        raise TapeError(f"--before-curve{named} needs --curve{named}, for the later date.")
+        whose = f" {name}=TABLE" * bool(name)
+        raise TapeError(f"--before-curve{whose} needs --curve{whose}, for the later date.")
     # A rate that is given by name outranks any table, but must not outrank the other date's.
-    rates = {} if UNNAMED in own_rates else {k: x for k, x in rates.items() if k not in own_rates}
+    named = functools.partial(currency_named, reporting=options.get("currency"))
+    replaced = {*map(named, own_rates)}
+    rates = {k: x for k, x in rates.items() if replaced.isdisjoint({named(k), UNNAMED})}
     return options | {"curve": curves | own_curves, "fx": rates | own_rates}
 
 

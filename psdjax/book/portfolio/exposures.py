@@ -124,9 +124,8 @@ def _assumed(part: Part, sizes: pl.DataFrame, among: np.ndarray) -> pl.DataFrame
     headers |= {name: x.text for name, x in part.headers.items()}
     for field in record.drop_nulls().unique().str.split("|").explode().unique():
         has = record.str.contains(rf"\b{field}\b").fill_null(False) & pl.Series(among)
-        cells = blanked(
-            part.table.get_column(headers.get(field, ""), default=record.clear(len(has)))
-        )
+        cells = part.table.get_column(headers.get(field, ""), default=record.clear(len(has)))
+        cells = blanked(cells.round_sig_figs(4) if cells.dtype.is_float() else cells)
         values = cells.filter(has).drop_nulls().unique().sort().head(MOST_VALUES).to_list()
         rows += [(field, has.sum(), sizes["face"].filter(has).sum(), values)] * has.any()
     kinds = {"field": pl.String(), "loans": pl.Int64(), "face": pl.Float64()}

@@ -94,7 +94,7 @@ def of_part(part: Part, priced: Priced) -> pl.DataFrame:
         "face": loans.face,
         "undrawn": np.where(loans.undrawn > 0, loans.undrawn, np.nan),
         "price": np.where((bases == "mark") & ~np.isnan(loans.mark), loans.mark, prices),
-        "cost": loans.cost / loans.mark_rate,
+        "cost": loans.own_cost,
         "clean_value": results["clean_value"],
         "fx_rate": loans.fx_rate,
         "closing_price": loans.closing_price,
@@ -179,7 +179,12 @@ def schedule_of(
         for x in schedule.columns
         if x in VALUES or (x in ("face", "undrawn") and "currency" not in columns)
     ]
-    total = schedule.table.select(pl.col(summed).sum()).with_columns(loan=pl.lit("Total"))
+    # A sum that lacked some loan's figure would pass for the whole book's, so there is then none.
+    valid = positions.filter(pl.col("basis") != "invalid").with_columns(
+        pl.col("undrawn").fill_null(0)
+    )
+    total = valid.select(pl.when(pl.col(x).null_count() == 0).then(pl.sum(x)) for x in summed)
+    total = total.with_columns(loan=pl.lit("Total"))
     return Schedule(pl.concat([schedule.table, total], how="diagonal"), schedule.columns, True)
 
 

@@ -87,7 +87,7 @@ def _of_the_pack(part: Part, priced: Priced) -> pl.DataFrame:
     }
     if "cost" in part.headers:  # the loans that have none are in neither sum
         counts["with_cost"] = has_cost = loans.priced & ~np.isnan(figures[GAIN])
-        gains = {"cost": loans.cost / loans.mark_rate, GAIN: figures[GAIN]}
+        gains = {"cost": loans.own_cost, GAIN: figures[GAIN]}
         money |= {name: np.where(has_cost, x, 0) for name, x in gains.items()}
     return pl.DataFrame(
         {name: np.where(loans.priced, x, 0.0) for name, x in money.items()}

@@ -3,7 +3,7 @@
 None of them is an input of the model, so each is read only by a run that has a use for it.
 """
 
-from psdjax.book.schema.kinds import between, margin, rate, ratio, text
+from psdjax.book.schema.kinds import between, margin, rate, ratio, share, text
 from psdjax.book.schema.structure_fields import OF_STRUCTURE
 from psdjax.book.tables import numbers
 from psdjax.book.tables.headers import Field
@@ -56,6 +56,9 @@ _FIELDS = {
         shock=None,
         part="terms",
         meaning="The `ev_multiple` on that day. If it is empty, today's is taken.",
+    ),
+    "closing_recovery": share("recovery at close")._replace(
+        meaning="The `recovery` that was expected on that day. If it is empty, today's is taken."
     ),
     "assumed_life": Field(
         kind=numbers.YEARS,

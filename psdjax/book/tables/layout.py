@@ -53,7 +53,8 @@ class Page(NamedTuple):
     date_order: Order | None = None
     totals: tuple["Total", ...] = ()  # the rows that were left out as such
     is_text_file: bool = False
-    were_typed: frozenset[str] = frozenset()  # the text that a workbook had as numbers or dates
+    # By header, the cells of text that a workbook had as numbers or dates.
+    were_typed: Mapping[str, set[str]] = MappingProxyType({})
 
     def only(self, keep: np.ndarray) -> "Page":
         moved = np.cumsum(keep) - 1

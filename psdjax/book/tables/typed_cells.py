@@ -11,9 +11,10 @@ workbook such a cell would be no use: it could not be summed, sorted or filtered
 
 import datetime
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from psdjax.book.tables import dates, numbers
@@ -21,9 +22,10 @@ from psdjax.book.tables.columns import Columns
 
 _IS_A_NAME = (
     r"(?i)(?<![a-z])(?:ids?|no|nr|number|codes?|key|ref|reference|cusip|isin|sedol|lei|lxid|cik|"
-    r"sic|naics|zip|postcode|phone|account|ticker|(?:foot)?notes?|comments?|version)(?![a-z])"
+    r"sic|naics|zip|postcode|phone|account|acct|gl|ticker|"
+    r"(?:foot)?notes?|comments?|version)(?![a-z])|#"
 )
-_IS_A_COUNT = r"(?i)(?:no|number)\W+of"
+_IS_A_COUNT = r"(?i)(?:no|number|#)\W+of"
 _USUAL_SHARE = 2 / 3  # of a column's cells, which must be numbers or dates for any to be taken so
 _MOST_DIGITS = 15  # that a spreadsheet keeps of a whole number
 _YEARS = range(1900, 2200)
@@ -44,7 +46,7 @@ class Spelling(NamedTuple):
 
     figures: frozenset[str] = frozenset()  # the headers of the fields that hold numbers or dates
     untyped: frozenset[str] = frozenset()  # those of a text file's other columns, but for names
-    were_typed: frozenset[str] = frozenset()  # the cells that a workbook had as numbers or dates
+    were_typed: Mapping[str, set[str]] = {}  # by header, what a workbook had as numbers or dates
     rewritten: frozenset[str] = frozenset()  # the headers of columns that now have decimal points
     mark: numbers.Mark | None = "point"  # the decimal mark of the others, if that is known
     date_order: dates.Order | None = None
@@ -55,13 +57,16 @@ def spelling_of(columns: Columns, names: Collection[str]) -> Spelling:
     page, fields = columns.page, columns.schema.fields
     headers = {name: x.text for name, x in columns.headers.items()}
     untyped = {*page.table.columns} - {headers.get(name) for name in names}
+    # To settle the order of dates is slow on a large table, so it is not done for this alone.
+    as_read = (x for some in columns.found.values() for x in some if isinstance(x, np.ndarray))
+    has_dates = any(x.dtype.kind == "M" for x in as_read)
     return Spelling(
         frozenset(x for name, x in headers.items() if fields[name].kind or fields[name].dated),
         frozenset(untyped if page.is_text_file else ()),
-        page.were_typed,
+        {header: cells for header, cells in page.were_typed.items() if header in untyped},
         frozenset(headers[name] for name in columns.rewritten),
         columns.marks.usual,
-        columns.date_order if page.is_text_file else columns.style.date_order,
+        columns.date_order if has_dates else columns.style.date_order,
     )
 
 
@@ -69,9 +74,13 @@ def typed(cells: pl.Series, spelling: Spelling) -> dict[str, Typed]:
     """Return the number or the date that each distinct cell of text stands for, if it has one."""
     header, distinct = cells.name, cells.drop_nulls().unique()
     # A user's column that has the name of a result is kept under a longer one.
-    header = header if header in spelling.untyped else re.sub(r"(?:_input)+$", "", header)
+    header = (
+        header
+        if header in {*spelling.untyped, *spelling.were_typed}
+        else re.sub(r"(?:_input)+$", "", header)
+    )
     if header not in spelling.figures | spelling.untyped:
-        own = [x for x in distinct if x in spelling.were_typed]
+        own = [x for x in distinct if x in spelling.were_typed.get(header, ())]
         return _converted(own, "point", None)
     mark = "point" if header in spelling.rewritten else spelling.mark
     mark = numbers.usual_mark(map(numbers.parse, distinct), 0.5)[0] or mark

@@ -10,6 +10,7 @@ import itertools
 import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -77,10 +78,12 @@ def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
             # A sum of money keeps the sign that its format shows, if any sign in the file matters.
             is_signed = shows_currencies(vars(reader.wb)["_number_formats"])
             signed = {k for k, x in enumerate(fields, 1) if is_signed and x.kind is MONEY}
-            were_typed = set[str]()
+            were_typed = defaultdict[int, set[str]](set)
             if cells is None:
                 by_column = enumerate(itertools.zip_longest(*head[first:], *rows), 1)
-                columns = [as_column(x[1:], place in signed, were_typed) for place, x in by_column]
+                columns = [
+                    as_column(x[1:], place in signed, were_typed[place]) for place, x in by_column
+                ]
             else:
                 columns = _below(first + 1, len(head[first]), cells, sheet, signed, were_typed)
     except TapeError:
@@ -97,7 +100,8 @@ def read_workbook(data: bytes, name: str | None, schema: Schema) -> Page:
     header = [None if x is None else str(x) for x in names]
     how = f"sheet {sheet.title!r}, its header on row {first + 1}"
     title = " ".join(str(cell) for row in head[:first] for cell in row if cell is not None)
-    return Page(layout.named(table, header), how, title=title, were_typed=frozenset(were_typed))
+    by_header = {name: were_typed[place] for place, name in enumerate(header, 1) if name}
+    return Page(layout.named(table, header), how, title=title, were_typed=by_header)
 
 
 def _field_of(header: object, schema: Schema) -> Field:
@@ -129,14 +133,19 @@ class _Reader(ExcelReader):
 
 
 def _below(
-    header: int, named: int, cells: pl.DataFrame, sheet: Any, signed: set[int], were_typed: set[str]
+    header: int,
+    named: int,
+    cells: pl.DataFrame,
+    sheet: Any,
+    signed: set[int],
+    were_typed: dict[int, set[str]],
 ) -> list[pl.Series]:
     """The columns of `plain_cells` under that row: at least as many as are `named`."""
     last, width = cells.select(pl.col("row", "column").max()).row(0)
     _check_size(sheet, last, width)
     found = cells.filter(pl.col("row") > header).partition_by("column", as_dict=True)
     columns = {
-        place: (x["row"] - header - 1, column_of(x, sheet, place in signed, were_typed))
+        place: (x["row"] - header - 1, column_of(x, sheet, place in signed, were_typed[place]))
         for (place,), x in found.items()
     }
 

@@ -43,7 +43,7 @@ _IDLE |= {"borrower", "borrower_tests_per_year", "has_own_ratio", "has_own_sprea
 _IDLE |= {"market_spread", "carried_price", *MATCHED_CREDIT, *LINKS, *OF_STRUCTURE}
 _IDLE |= {"on_non_accrual", "written_off", "shortfall", "risk_premium", REAL_WORLD}
 _IDLE |= {"mark_rate", "fx_rate", "spread_shift", "yield_margin", "assumed_life", "closing_date"}
-_IDLE |= {"closing_price", "closing_ratio", "closing_spread", "closing_discount_margin"}
+_IDLE |= {"closing_price", "closing_ratio", "closing_spread", "closing_discount_margin", "own_cost"}
 _BY_DATE = ("covenants", "calls", "instalments")
 _ROUNDING = 0.055  # years, as when both tapes give a maturity to one decimal
 

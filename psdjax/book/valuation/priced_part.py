@@ -179,7 +179,7 @@ def _in_the_funds_books(results: dict[str, np.ndarray], loans: Loans) -> None:
     A cost that is in the fund's currency is turned into the loan's at today's rate. The gain in the
     fund's currency is then the fair value less that cost, with the move in the exchange rate in it.
     """
-    results[GAIN] = results["clean_value"] - loans.cost / loans.mark_rate
+    results[GAIN] = results["clean_value"] - loans.own_cost
     if loans.reporting_currency is not None:
         rates = np.where(loans.priced, loans.fx_rate, np.nan)
         converted = rates, rates * results["clean_value"], rates * results["market_value"]

@@ -82,7 +82,6 @@ def test_a_real_ratio_at_closing_is_not_set_against_an_assumed_one_today():
         "Date;Discount margin (%)\n1/31/2025;5\n9/30/2026;5.2",
         "observation_date;SYNTHETIC01\n2025-02-14;5.00\n2025-02-15;.\n2026-09-30;5.20",
         "date;oas\n2025-02-15;0.05\n2026-09-30;0.052",
-        "date;spread_shift\n2025-01-01;0\n2026-09-01;20",
         "date;lien;spread\n2025-01-01;;1\n2025-01-01;first lien;500\n2026-09-30;first lien;520",
     ],
 )
@@ -99,6 +98,7 @@ def test_each_layout_of_a_history_gives_the_move_since_closing(history):
         ({"spread_shift": table("date;spread\n2027-01-01;300")}, "after the valuation date"),
         ({"spread_shift": table("date;spread\n2025-01-01;300\n2025-01-01;310")}, "rows 1 and 2"),
         ({"spread_shift": table("date;spread\n2025-01-01;300\n2025-02-01;wide")}, "row 2, column"),
+        ({"spread_shift": table("date;change\n2025-01-01;20")}, "a history by date has the index"),
         ({"curve": table("date;1Y;5Y\n2025-01-02;5%;high\n2026-09-30;4%;4%")}, "row 1, column 5Y"),
     ],
 )
@@ -111,3 +111,31 @@ def test_the_unit_of_todays_row_of_a_curve_holds_for_a_day_of_low_rates_too():
     curve = table("date;1Y;5Y\n2025-01-02;0.1;0.25\n2026-09-30;4.0;4.1")
     (then,) = read({}, curve=curve, curve_kind="zero").at_closing.curves.each
     assert then.zero_rates == approx(np.array([0.001, 0.0025]))
+
+
+def test_the_multiple_and_the_recovery_of_the_closing_day_are_used_or_else_asked_for():
+    sized = {"default_level": None, "recovery": None, "ev_multiple": "10", "default_ltv": "0.9"}
+    sized |= {"total_debt": "100", "debt_ahead": "20", "debt_through": "80", "firm_recovery": "0.5"}
+    rows = sized, sized | {"closing_ev_multiple": "12", "closing_recovery": "70%"}
+    then = read(*rows).at_closing
+    assert [*then.default_level, *then.recovery] == approx([9, 10.8, 0.5, 0.7])
+    found = psd.book.check(tape(*rows), **FROM_CLOSING)
+    assert said(found, "1 of the loans. It needs a closing_ev_multiple")
+    assert said(found, "1 of the loans. It needs a closing_recovery")
+
+
+def test_a_tapes_own_columns_are_not_taken_for_a_life_or_for_a_history():
+    rows = tape(
+        {"Assumed Life": "long", "month": "March"}, {"Assumed Life": "0"}, {"Assumed Life": "2"}
+    )
+    found = quietly(read_tape, rows, **FROM_CLOSING, spread_shift=table("month;shift\nMarch;25"))
+    assert found.loans.assumed_life.tolist() == [np.inf, np.inf, 2]
+    assert (found.loans.invalid.any(), found.loans.spread_shift[0]) == (False, 0.0025)
+    assert read({"assumed_life": "long"}).loans.invalid.all()
+
+
+def test_no_list_by_date_is_longer_at_closing_than_the_dates_that_were_then_left():
+    lists = {"amortisation": "0.01|0.02"}
+    then = read(*(lists | {"maturity": x} for x in ("3.4", "-0.1", SEPTEMBER))).at_closing
+    assert then.dates_left.tolist() == [21, 7, 7]
+    assert (then.covenants.lengths.tolist(), then.instalments.lengths[0]) == ([14, 7, 7], 9)

@@ -55,6 +55,15 @@ def test_a_stale_rate_and_an_inverted_one_are_named():
         assert rates(table("date;EUR\n2026-06-30;1.2"))["EUR"] == 1.2
     with pytest.warns(UserWarning, match="One JPY is taken to be worth 150 USD.*name it USDJPY"):
         rates({"JPY": 150})
+    with pytest.warns(
+        UserWarning, match="One (USD|GBP) is taken to be worth .* upside down"
+    ) as caught:
+        rates(table("Date;USD;GBP\n2026-09-30;1.141;0.87"), "EUR")
+    assert len(caught) == 2
+    with pytest.warns(UserWarning, match="worth 134 USD"):
+        rates({"GBP": 134})
+    with pytest.warns(UserWarning, match="back to 2019-01-31"):
+        rates(table("Effective Date;currency;rate\n2019-01-31;EUR;1.15"))
 
 
 @pytest.mark.parametrize(
@@ -76,6 +85,7 @@ def test_a_stale_rate_and_an_inverted_one_are_named():
         (table("date;EUR\n2026-09-30;1.1"), {"day": None}, "needs --valuation-date"),
         (table("currency;rate\nEUR;1.1\nEUR;1.2"), {}, "several rates for EUR, and no column date"),
         (table("currency;rate\nEuros;1.1"), {}, "row 1, column currency: 'Euros' is neither"),
+        (table("base;currency;rate\nUSD;EUR;0.876"), {}, "second column of currencies, 'base'"),
         (table("name;figure\nEUR;1.1"), {}, "needs the columns currency and rate"),
     ],
 )
@@ -88,7 +98,7 @@ FUND = """
 Portfolio Company;Investment Type;Interest Rate;Reference Rate;Spread;Maturity;Currency;Principal;Cost;Fair Value
 Alder;Term Loan;9.00%;SOFR;500;6/15/2031;USD;1,000,000;985,000;990,000
 Alder;Revolver;0.50%;;;6/15/2031;USD;200,000;(3,000);(2,000)
-Birch;Term Loan;7.00%;EURIBOR;500;6/15/2031;EUR;1,000,000;1,050,000;1,176,000
+Birch;Term Loan;7.00%;EURIBOR;500;6/15/2031;EUR;1,000,000;1,100,000;1,176,000
 Birch;Delayed Draw;7.00%;EURIBOR;500;6/15/2031;EUR;500,000;200,000;228,000
 Birch;Revolver;0.50%;;;6/15/2031;EUR;100,000;(2,000);(2,400)
 Cedar;Term Loan;9.00%;SONIA;500;6/15/2031;GBP;1,000,000;1,250,000;1,300,000
@@ -112,7 +122,7 @@ def test_a_rate_that_takes_a_currency_far_from_par_is_doubted():
 def test_the_rate_shows_marks_to_be_converted_even_where_it_is_near_one():
     """Without it, a value of 1.04 times the principal passes for a price of 104."""
     rows = FUND.strip().splitlines()
-    near_one = "\n".join([*rows[:2], rows[3].replace("1,176,000", "1,039,500")])
+    near_one = "\n".join([*rows[:2], rows[3].replace("1,100,000;1,176,000", "1,030,000;1,039,500")])
     assert check(near_one).holdings["market_price"][1] == 103.95
     assert check(near_one, fx={"EUR": 1.05}, currency="USD").holdings["market_price"][1] == 99
 

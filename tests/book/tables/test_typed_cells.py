@@ -23,6 +23,7 @@ COLUMNS = {
     "Revenue": (["€1,000", "$2.50"], [1000, 2.5]),
     "Cover": (["2.5x", "10x"], [2.5, 10]),
     "Signed on": (["3/14/2025", "3/4/2025"], [DAY, DAY.replace(day=4)]),
+    "Loan #": (["1001", "1002"], ["1001", "1002"]),
     "Zip": (["10001", "94105"], ["10001", "94105"]),
     "Desk": (["02134", "10001"], ["02134", "10001"]),
     "Paper": (["12345E100", "594918104"], ["12345E100", "594918104"]),
@@ -70,7 +71,7 @@ def test_text_in_a_table_that_has_types_stays_text_but_for_the_tapes_own_dates(t
 
 def test_each_cell_of_a_workbook_comes_back_as_what_it_was(tmp_path):
     book, table = openpyxl.Workbook(), tape({}, {}, {})
-    own = [("123", 0.085, DAY), (456, 0.09, "2025-03-15"), ("x", "7%", 3.25)]
+    own = [("3.25", 0.085, DAY), (456, 0.09, "2025-03-15"), ("x", "7%", 3.25)]
     for row in [(*table.columns, "mixed", "share", "when"), *map(tuple.__add__, table.rows(), own)]:
         book.active.append(row)
     for row in (2, 3):

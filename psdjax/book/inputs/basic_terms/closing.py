@@ -6,7 +6,7 @@ from psdjax.book.inputs.loans import Loans
 from psdjax.book.schema import fields
 from psdjax.book.schema.valuation_fields import LOWEST_OID_AS_PRICE
 from psdjax.book.tables.columns import Columns
-from psdjax.loans.market.dates import years_between
+from psdjax.loans.market.dates import NO_DATE, years_between
 from psdjax.loans.market.units import PAR
 
 _MOST_AS_DECIMAL = 0.1  # nobody means a discount of a tenth of a point, or less, by a bare figure
@@ -39,6 +39,19 @@ def read_assumed_life(columns: Columns, loans: Loans, today: np.datetime64 | Non
         return loans
     is_in_years = fields.YEARS.holds(columns.peek("assumed_life"))
     exits, is_date = columns.dates("assumed_life", among=~is_in_years, months=True)
+    if columns["assumed_life"].name != "assumed_life" and not columns.is_mapped("assumed_life"):
+        # A tape may have had such a column for a purpose of its own, so no cell of it is a fault.
+        is_sound = fields.TAPE.fields["assumed_life"].allowed.holds(columns.peek("assumed_life"))
+        is_odd = (
+            columns.filled("assumed_life")
+            & ~is_sound
+            & ~(exits > (NO_DATE if today is None else today))
+        )
+        columns.remark(
+            "assumed_life", is_odd, "{} is no life, so the yield method runs to maturity"
+        )
+        columns.ignore("assumed_life", is_odd)
+        exits = np.where(is_odd, NO_DATE, exits)
     hint = " of years, or a date such as 2031-06-30"
     years = columns.numbers("assumed_life", others=is_date if is_date.any() else None, hint=hint)
     if today is None:

@@ -6,8 +6,11 @@ from psdjax.book.inputs.loans import Loans
 from psdjax.book.inputs.published.marks import LEAST_PRICE, written_off
 from psdjax.book.schema import fields
 from psdjax.book.tables.columns import Columns
-from psdjax.book.tables.problems import warn
+from psdjax.book.tables.problems import Routine, warn
 from psdjax.loans.market.units import PAR
+
+_LEAST_COST, _MOST_COST = 0.05, 3  # the median share of the principal that a cost in money can be
+_USUAL_PRICES = 50, 125
 
 
 def read_position(columns: Columns, loans: Loans) -> Loans:
@@ -16,7 +19,7 @@ def read_position(columns: Columns, loans: Loans) -> Loans:
         loans = _with_revolvers(columns, loans)
     loans = loans.with_(mark=columns.numbers("market_price"), face=_face(columns))
     if "cost" in columns:
-        loans = loans.with_(cost=columns.amounts("cost"))
+        loans = loans.with_(cost=columns.amounts("cost"), own_cost=_believed_costs(columns, loans))
         columns.found["cost"].append(loans.cost)
     if not any(name in columns for name in ("market_price", "quote", "fair_value")):
         return loans
@@ -37,6 +40,22 @@ def read_position(columns: Columns, loans: Loans) -> Loans:
     return loans.with_(
         fair_value=fair_value, marked_value=np.where(is_the_mark, in_own_currency, at_mark)
     )
+
+
+def _believed_costs(columns: Columns, loans: Loans) -> np.ndarray:
+    """Return the costs in money. A column of them that is out of all proportion gives no gain."""
+    costs, is_drawn = loans.own_cost, (loans.face > 0) & (loans.own_cost > 0) & columns.sound
+    if (
+        not is_drawn.any()
+        or _LEAST_COST < np.median(costs[is_drawn] / loans.face[is_drawn]) < _MOST_COST
+    ):
+        return costs
+    place, as_written = f"Column {columns['cost'].name!r:.60}", columns.amounts("cost")
+    if _USUAL_PRICES[0] < np.median(as_written[is_drawn]) < _USUAL_PRICES[1]:
+        warn(Routine(f"{place} is taken as a price per 100, by the size of its figures."))
+        return loans.valued_at(as_written)
+    warn(Routine(f"{place} is far from the principals in size, so it gives no unrealised gain."))
+    return np.full(len(loans), np.nan)
 
 
 def _with_revolvers(columns: Columns, loans: Loans) -> Loans:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from psdjax.book.inputs.published.currencies import codes_of, only_sign
+from psdjax.book.inputs.published.currencies import codes_of, only_sign, sign_of_header
 from psdjax.book.inputs.side_tables.exchange_rates import ExchangeRates
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import Routine, only_where, warn
@@ -15,13 +15,17 @@ _USUAL_PRICES = 85, 105
 def currencies_of(columns: Columns, fx: ExchangeRates | None, of_indices: pl.Series) -> pl.Series:
     """Return the currency of each loan's amounts, or null where that is not known.
 
-    A tape that names no currency at all is taken to be in the reporting currency. A loan of it
-    that pays another currency's index may or may not have been converted, and so stays unknown.
+    A header such as Par (USD) says that the fund has converted every principal. A tape that names
+    no currency at all is taken to be in the reporting currency. A loan of it that pays another
+    currency's index may or may not have been converted, and so stays unknown.
     """
     codes = codes_of(columns)
-    if fx is None or (codes is not None and not _is_silent(columns, codes)):
+    if fx is None:
         return columns.nothing() if codes is None else codes
-    sign = only_sign(columns, fx.currency)
+    sign = sign_of_header(columns["face"], fx.currency)
+    if sign is None and codes is not None and not _is_silent(columns, codes):
+        return codes
+    sign = only_sign(columns["face"], fx.currency)
     whole_tape = pl.repeat(sign or fx.currency, len(columns.nowhere), eager=True)
     return only_where((of_indices == fx.currency).fill_null(True) | bool(sign), whole_tape)
 
@@ -31,15 +35,33 @@ def _is_silent(columns: Columns, codes: pl.Series) -> bool:
     return not codes.count() and codes.name not in columns.page.table.columns
 
 
-def mark_rates(fx: ExchangeRates | None, currencies: pl.Series, foreign: pl.Series) -> np.ndarray:
-    """Return what 1 of each principal is in the currency of its fair value, or NaN if unknown.
+def rates_across(fx: ExchangeRates | None, currencies: pl.Series, foreign: pl.Series) -> np.ndarray:
+    """Return what 1 of each loan's currency is in a `foreign` one, or NaN if that is not known.
 
-    `foreign` has that currency where it is not the principal's.
+    `foreign` is null where it is the loan's own.
     """
     if not foreign.count():
         return np.broadcast_to(1.0, len(foreign))
     across = np.nan if fx is None else fx.of(currencies) / fx.of(foreign.str.to_uppercase())
     return np.where(foreign.is_null(), 1.0, across)
+
+
+def costs_in_own_currencies(
+    columns: Columns, fx: ExchangeRates | None, currencies: pl.Series, mark_rates: np.ndarray
+) -> np.ndarray:
+    """Return each cost in its loan's currency at today's rate, or NaN where there is no rate.
+
+    A cost is in the currency of the fair value, unless its own signs or its header show another.
+    """
+    costs, codes = columns.amounts("cost"), currencies.drop_nulls().unique()
+    sign = only_sign(columns["cost"], fx.currency if fx else codes[0] if len(codes) == 1 else None)
+    if sign is None or (mark_rates != 1).any():
+        return np.asarray(costs / mark_rates)
+    signs = pl.repeat(sign, len(costs), eager=True)
+    return np.asarray(
+        costs
+        / rates_across(fx, currencies, only_where((currencies != sign).fill_null(False), signs))
+    )
 
 
 def reporting_rates(columns: Columns, fx: ExchangeRates, currencies: pl.Series) -> np.ndarray:
@@ -48,7 +70,15 @@ def reporting_rates(columns: Columns, fx: ExchangeRates, currencies: pl.Series) 
     if (codes := codes_of(columns)) is None or _is_silent(columns, codes):
         taken = currencies.drop_nulls().first() or fx.currency
         note = f"The tape has no column of currencies, so its money is taken to be in {taken!s}."
-        warn(Routine(note) if only_sign(columns, fx.currency) or len(fx.rates) == 1 else note)
+        warn(
+            Routine(note) if only_sign(columns["face"], fx.currency) or len(fx.rates) == 1 else note
+        )
+    elif count := (codes != currencies).sum():
+        warn(
+            f"By its header, column {columns['face'].name!r:.60} is in {currencies[0]} for every "
+            "loan, so {count} loans of other currencies are not converted again.",
+            int(count),
+        )
     is_lacking = np.isnan(rates) & ~columns.exempt
     for code in currencies.filter(is_lacking).unique().sort():
         rows = is_lacking & currencies.eq_missing(code).to_numpy()

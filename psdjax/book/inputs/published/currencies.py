@@ -42,21 +42,23 @@ def _signs(cells: pl.Series) -> pl.Series:
     return sign.str.to_uppercase().replace(_CODES)
 
 
-def only_sign(columns: Columns, dollar: str) -> str | None:
-    """Return the one currency that the principals or their header show, if they show just one.
+def only_sign(cells: pl.Series, dollar: str | None) -> str | None:
+    """Return the one currency that a column of money or else its header shows, if there is one.
 
-    A dollar sign is taken as the currency `dollar`, if that is a dollar of some kind.
+    A bare dollar sign is taken as the currency `dollar`, if that is a dollar of some kind.
     """
-    signs = _signs(columns["face"]).drop_nulls().unique()
-    signs = signs if len(signs) else _signs(pl.Series([columns["face"].name])).drop_nulls()
+    if not len(signs := _signs(cells).drop_nulls().unique()):
+        cells = pl.Series([cells.name.replace("_", " ")])
+        signs = _signs(cells).drop_nulls()
     if len(signs) != 1:
         return None
-    is_spelled = (
-        as_text(columns["face"]).str.contains("(?i)us").any() or "US" in columns["face"].name
-    )
-    return (
-        dollar if signs[0] == "USD" and dollar.endswith("D") and not is_spelled else str(signs[0])
-    )
+    is_bare = signs[0] == "USD" and not cells.str.contains("(?i)us[d$]").any()
+    return dollar if is_bare and dollar and dollar.endswith("D") else str(signs[0])
+
+
+def sign_of_header(cells: pl.Series, dollar: str | None) -> str | None:
+    """Return the currency that a header such as Par (USD) gives a column that has no signs."""
+    return None if _signs(cells).count() else only_sign(cells, dollar)
 
 
 def supply_currency(
@@ -229,8 +231,7 @@ def _by_size(
     if "fair_value" not in columns or own.drop_nulls().n_unique() < 2:
         return None
     at_par = only_where(~_is_off_par(own, share, 1.0).fill_null(True), own).drop_nulls()
-    commonest = (at_par if len(at_par) else own.drop_nulls()).mode()
-    home: Any = "USD" if "USD" in commonest else commonest.min()
+    home: Any = (at_par if len(at_par) else own.drop_nulls()).mode().min()
     home = likeliest if likeliest in at_par else home
     at_home = share[own.eq_missing(home).to_numpy() & (share > 0)]
     is_off = _is_off_par(own, share, float(np.median(at_home)) if len(at_home) else np.nan)

@@ -49,6 +49,7 @@ class Published(NamedTuple):
         foreign: The currency of each fair value that is not in its principal's; null elsewhere.
         mark_rates: What 1 of each principal is in that currency; NaN if that is not known.
         fx_rates: What it is in the reporting currency, if there is one.
+        costs: Each cost in the currency of the loan's amounts, if the tape has costs.
         which_curve: The place of each loan's curve.
         subtotals: How many of the file's own totals were checked, and how many tied.
         first_rows: For each row, the first that has its borrower, counted from 0.
@@ -60,6 +61,7 @@ class Published(NamedTuple):
     foreign: pl.Series
     mark_rates: np.ndarray
     fx_rates: np.ndarray | None
+    costs: np.ndarray | None
     which_curve: np.ndarray
     subtotals: Subtotals
     first_rows: np.ndarray
@@ -86,7 +88,7 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
     foreign = columns.nothing() if foreign is None else foreign
     currencies.check_signs(columns)
     of_amounts = conversion.currencies_of(columns, fx, rates.currencies)
-    mark_rates = conversion.mark_rates(fx, of_amounts, foreign)
+    mark_rates = conversion.rates_across(fx, of_amounts, foreign)
     is_abroad = foreign.is_not_null().to_numpy()
     is_fee = commitments.supply_commitments(columns, rates.said, is_abroad, mark_rates)
     marks.supply_price(columns, foreign, mark_rates)
@@ -98,7 +100,9 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
     if curves is not None and any(curves.names):  # a currency that is assumed chooses a curve too
         filling.fill(["currency"])
         of_amounts = conversion.currencies_of(columns, fx, rates.currencies)
-    which_curve = curve_choice.choose_curves(columns, curves, rates, of_amounts)
+    which_curve = curve_choice.choose_curves(
+        columns, curves, rates, _stated_or(columns, of_amounts)
+    )
     coupons.supply_rates(
         columns, rates.without_coupons(is_fee), modelled, _market(setting, which_curve)
     )
@@ -112,22 +116,32 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
     if fx is not None and "fair_value" in columns:
         conversion.warn_of_doubtful_rates(columns, of_amounts, is_abroad)
     if curves is not None:
-        curve_choice.warn_of_doubtful_curves(columns, curves, which_curve, of_amounts)
+        curve_choice.warn_of_doubtful_curves(
+            columns, curves, which_curve, _stated_or(columns, of_amounts)
+        )
     if scale := re.search(_SCALE, columns.page.title):
         unit = scale[1].lower()
         warn(Routine(f"The title says that money is in {unit}, and so it stays in the results."))
-    stated = currencies.codes_of(columns)
     return Published(
         columns,
         of_amounts,
-        rates.currencies if stated is None else stated.fill_null(rates.currencies),
+        _stated_or(columns, rates.currencies),
         foreign,
         mark_rates,
         fx_rates,
+        conversion.costs_in_own_currencies(columns, fx, of_amounts, mark_rates)
+        if "cost" in columns
+        else None,
         which_curve,
         subtotals,
         sharing.first_rows,
     )
+
+
+def _stated_or(columns: Columns, others: pl.Series) -> pl.Series:
+    """Return the currency that the tape states for each loan, or else that of `others`."""
+    stated = currencies.codes_of(columns)
+    return others if stated is None else stated.fill_null(others)
 
 
 def _supply_calls_of_make_wholes(columns: Columns) -> None:

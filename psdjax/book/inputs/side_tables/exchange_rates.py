@@ -11,7 +11,7 @@ import polars as pl
 from psdjax.book.inputs.side_tables import histories
 from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
-from psdjax.book.tables.headers import Field, Schema
+from psdjax.book.tables.headers import Field, Header, Schema
 from psdjax.book.tables.named_options import UNNAMED
 from psdjax.book.tables.problems import Routine, TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
@@ -28,15 +28,15 @@ _RATE = Field(
 )
 _LONG_WEEKEND = 4  # days
 
-# Roughly what each has been worth in dollars. It serves only to notice an inverted rate.
+# Roughly what each has been worth in dollars. It serves only to notice a mistake.
 _IN_DOLLARS = {"USD": 1, "EUR": 1.1, "GBP": 1.3, "CHF": 1.1, "CAD": 0.75, "AUD": 0.68, "NZD": 0.62}
 _IN_DOLLARS |= {"JPY": 0.008, "SEK": 0.1, "NOK": 0.1, "DKK": 0.15, "HKD": 0.13, "SGD": 0.75}
-_FAR_FROM_USUAL = 0.35  # in logarithms
+_OFF_THE_USUAL, _FAR_OFF_THE_USUAL = 0.15, 1.0  # in logarithms
 
 
 def _is_wide(cells: Sequence[str]) -> bool:
     """Return whether a row is the header of a table that has a column for each currency."""
-    return len(cells) > 1 and all(map(_is_currency, cells[1:]))
+    return any(map(_is_currency, cells[1:])) and (SCHEMA.usual(cells[0]) or [None])[0] == "date"
 
 
 def _is_currency(name: str) -> bool:
@@ -92,7 +92,7 @@ def read_exchange_rates(
             f"--fx gives {reporting}, the reporting currency, a rate of {rates[reporting]:g}. Each "
             f"rate must be in {reporting} for one unit of its currency, as in EUR{reporting}."
         )
-    _warn_if_upside_down(rates, reporting)
+    _warn_if_unlikely(rates, reporting)
     return ExchangeRates(reporting, rates)
 
 
@@ -106,6 +106,11 @@ def _quoted(name: str, reporting: str) -> tuple[str, int] | None:
         return None
     base, quote = (pair[3], pair[1]) if pair[2] == " PER " else (pair[1], pair[3] or reporting)
     return (base, 1) if quote == reporting else (quote, -1) if base == reporting else None
+
+
+def currency_named(name: str, reporting: object) -> str:
+    """Return the currency that a name of `--fx` is for, or else the name as it is."""
+    return (_quoted(name, str(reporting).strip().upper()) or [name])[0]
 
 
 def _of_option(name: str, value: object, reporting: str, style: Style) -> tuple[str, float]:
@@ -125,7 +130,8 @@ def _of_table(
     source: Source, reporting: str, style: Style, today: np.datetime64 | None
 ) -> dict[str, float]:
     columns = Columns(source, SCHEMA, style)
-    series = [*_series_in(columns)]
+    _settle_other_columns(columns)
+    series = [*_series_in(columns, reporting)]
     columns.refuse_all_if_any()
     if "date" in columns and today is None:
         raise TapeError(f"The {SCHEMA.title} has dates, which needs --valuation-date.")
@@ -152,7 +158,22 @@ def _of_table(
     return rates
 
 
-def _series_in(columns: Columns) -> Iterator[tuple[str, np.ndarray]]:
+def _settle_other_columns(columns: Columns) -> None:
+    """Heed any other column that would change what a rate means: its date, or its other side."""
+    used = {header.text for header in columns.headers.values()}
+    for cells in (x for x in columns.table if x.name not in used):
+        if "date" not in columns and re.search("(?i)date", cells.name):
+            columns.assign("date", Header(cells.name))
+        codes = numbers.blanked(cells).drop_nulls()
+        if "currency" in columns and codes.is_in([*_IN_DOLLARS]).any():
+            raise TapeError(
+                f"The {SCHEMA.title} has a second column of currencies, {cells.name!r:.60}, which "
+                "could be either side of a rate. Put each pair in one column, as in EURUSD for "
+                "the dollars that one euro is worth."
+            )
+
+
+def _series_in(columns: Columns, reporting: str) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each currency or pair, with its rate in each row of the table, or else NaN."""
     if "currency" in columns:
         columns.require("fx_rate")
@@ -164,7 +185,7 @@ def _series_in(columns: Columns) -> Iterator[tuple[str, np.ndarray]]:
             yield name, np.where((names == name).to_numpy(), figures, np.nan)
         return
     date_header = columns["date"].name if "date" in columns else None
-    headers = [x for x in columns.table.columns if x != date_header and _is_currency(x)]
+    headers = [x for x in columns.table.columns if x != date_header and _quoted(x, reporting)]
     if not headers:
         raise TapeError(
             f"The {SCHEMA.title} needs the columns currency and rate, or else a column for each "
@@ -196,12 +217,14 @@ def _warn_if_stale(days: Mapping[str, np.datetime64], today: Any) -> None:
     warn(Routine(message) if (today - oldest).astype(int) <= _LONG_WEEKEND else message)
 
 
-def _warn_if_upside_down(rates: Mapping[str, float], reporting: str) -> None:
+def _warn_if_unlikely(rates: Mapping[str, float], reporting: str) -> None:
     for code in sorted(rates.keys() & _IN_DOLLARS) if reporting in _IN_DOLLARS else ():
         usual = math.log(_IN_DOLLARS[code] / _IN_DOLLARS[reporting])
         given = math.log(rates[code])
-        if abs(given - usual) > max(abs(given + usual), _FAR_FROM_USUAL):
+        if abs(given - usual) > max(2 * abs(given + usual), _OFF_THE_USUAL):
             warn(
                 f"One {code} is taken to be worth {rates[code]:g} {reporting}, which looks upside "
                 f"down. If that figure is in {code} for one {reporting}, name it {reporting}{code}."
             )
+        elif abs(given - usual) > _FAR_OFF_THE_USUAL:
+            warn(f"One {code} is taken to be worth {rates[code]:g} {reporting}. Check that rate.")

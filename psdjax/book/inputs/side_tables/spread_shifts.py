@@ -24,7 +24,7 @@ SCHEMA = Schema(
             numbers.BASIS_POINTS,
             between(-5000, 5000, " basis points"),
         ),
-        "date": Field(histories.DATE_HEADERS, dated=True, gentle=True),
+        "date": Field(histories.DATE_HEADERS, gentle=True),
         "index_spread": Field(
             kind=numbers.BASIS_POINTS,
             allowed=between(-5000, 10_000, " basis points"),
@@ -81,15 +81,17 @@ def read_shifts(source: Source, style: Style, today: np.datetime64 | None) -> li
         source = pl.DataFrame({"spread_shift": [str(source)]})
         schema = Schema("option --spread-shift", SCHEMA.fields, ())
     columns = Columns(source, schema, style)
-    most = _MOST_ROWS_OF_HISTORY if "date" in columns else _MOST_ROWS
+    # Changes by date could be each period's or the whole so far, so a history has levels alone.
+    is_history = "date" in columns and "spread_shift" not in columns
+    most = _MOST_ROWS_OF_HISTORY if is_history else _MOST_ROWS
     if (count := columns.table.height) > most:
         raise TapeError(f"The {schema.title} has {count:,} rows; the limit is {most:,}.")
-    shifts = _of_history(columns, today) if "date" in columns else _of_groups(columns)
+    shifts = _of_history(columns, today) if is_history else _of_groups(columns)
     return sorted(shifts, key=lambda x: -len(x.where))
 
 
-def _moves(columns: Columns, *, required: bool) -> np.ndarray:
-    sizes = columns.numbers("spread_shift", required=required)
+def _moves(columns: Columns) -> np.ndarray:
+    sizes = columns.numbers("spread_shift", required=True)
     # Nobody means a tenth of a basis point, so a bare number that small is a decimal.
     is_small = columns.parsed("spread_shift").bare & (abs(sizes) < 1)
     cause = "{} must say its unit (write 25 bp or 0.25%)"
@@ -106,7 +108,7 @@ def _conditions(columns: Columns, *fields: str) -> list[groups.Where]:
 
 def _of_groups(columns: Columns) -> list[Shift]:
     columns.require("spread_shift")
-    sizes = _moves(columns, required=True)
+    sizes = _moves(columns)
     columns.refuse_all_if_any()
     wheres = _conditions(columns, "spread_shift")
     groups.refuse_repeats(columns.schema.title, [*enumerate(wheres, 1)])
@@ -117,13 +119,12 @@ def _of_history(columns: Columns, today: np.datetime64 | None) -> list[Shift]:
     """Read a table with dates. Only the differences between its figures are ever used."""
     if today is None:
         raise TapeError(f"The {SCHEMA.title} has dates, which needs --valuation-date.")
-    field = "spread_shift" if "spread_shift" in columns else "index_spread"
-    levels = _moves(columns, required=False) if field == "spread_shift" else _levels(columns)
+    levels = _levels(columns)
     columns.refuse_all_if_any()
     has_level = ~np.isnan(levels)
     days = histories.days_in(columns["date"], has_level, columns.style.date_order, SCHEMA.title)
     by_group: dict[object, list[int]] = {}
-    wheres = _conditions(columns, field, "date")
+    wheres = _conditions(columns, "index_spread", "date")
     for row in np.flatnonzero(has_level).tolist():
         by_group.setdefault(tuple(wheres[row].items()), []).append(row)
     shifts = []
