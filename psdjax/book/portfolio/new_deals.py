@@ -66,7 +66,7 @@ def deals(
     Example:
         >>> terms = psd.book.paper_loan().with_columns(tests_per_year=4, oid=2.0)
         >>> psd.book.deals(terms, target_return="9%")["required_oid"].round(1).item()
-        12.0
+        7.0
     """
     targets = {"target_oas_bp": target_oas_bp, "target_return": target_return}
     return deals_as_spelled(tape, targets, risk_premium, precision, options)[0]

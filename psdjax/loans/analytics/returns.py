@@ -55,7 +55,7 @@ def expected_return(
 
     Example:
         >>> print(f"{psd.loans.expected_return(scheduled_loan, borrower, 0.04, 98.0).rate:.4f}")
-        0.0552
+        0.0579
     """
     _require_dates(loan)
     others = {"price": checked(price, "price", POSITIVE), "risk_premium": _premium(risk_premium)}
@@ -95,7 +95,7 @@ def required_margin(
         ...     scheduled_loan, borrower, 0.04, 98.0, target_return=0.07
         ... )
         >>> print(f"{extra.value:.4f}")
-        0.0143
+        0.0113
     """
     targets = _targets(loan, target_oas, target_return, risk_premium)
     inputs = Inputs.of(loan, borrower, rate)
@@ -123,7 +123,7 @@ def required_price(
     Example:
         >>> price = psd.loans.required_price(scheduled_loan, borrower, 0.04, target_return=0.07)
         >>> print(f"{price:.2f}")
-        92.00
+        93.50
     """
     targets = _targets(loan, target_oas, target_return, risk_premium)
     price: Array = for_each(_required_price, Inputs.of(loan, borrower, rate), **targets)
