@@ -10,7 +10,7 @@ from scipy import optimize
 import psdjax as psd
 from benchmarks.timing import median_seconds, table
 from psdjax import perpetual, triggers
-from psdjax.triggers.design import Search
+from psdjax.triggers.design import TriggerProblem
 from psdjax.triggers.risk import at_volatility
 
 SIZE = 1000
@@ -26,7 +26,7 @@ def synthetic_firms():
 
 
 def coarse_start(firm, rate, low, high, amount):
-    search = Search.of(*(at_volatility(firm, rate, x) for x in (low, high)), amount, False)
+    search = TriggerProblem.of(*(at_volatility(firm, rate, x) for x in (low, high)), amount, False)
     return search.straight, *search.start()
 
 

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from psdjax._status import Result
-from psdjax.agency.claims import Holders, check_ranking, coupons, recoveries
 from psdjax.agency.contract import Contract, check_contract, promise_at, regions_of
+from psdjax.agency.security_values import Holders, check_ranking, coupons, recoveries
 from psdjax.agency.structure import Kind, structure_of
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, select
 from psdjax.numerics.runtime.derivatives import without_derivative

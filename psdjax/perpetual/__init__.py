@@ -1,6 +1,5 @@
 """Perpetual performance-sensitive debt (Manso, Strulovici and Tchistyi 2004, 2010)."""
 
-from psdjax.perpetual.claims import Claims, default_probability, value
 from psdjax.perpetual.coupons import (
     Coupon,
     FixedCoupon,
@@ -9,6 +8,7 @@ from psdjax.perpetual.coupons import (
     RatingCoupon,
     StepCoupon,
 )
+from psdjax.perpetual.debt_and_equity import Claims, default_probability, value
 from psdjax.perpetual.equilibrium import Screening, screening
 from psdjax.perpetual.financing import Comparison, compare, coupon_shift, optimal_coupon
 from psdjax.perpetual.firm import DiffusionFirm, Firm, RegimeFirm

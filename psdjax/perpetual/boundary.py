@@ -30,7 +30,7 @@ from psdjax.perpetual.retirement import Bonds, Retirement, rolled_over
 from psdjax.perpetual.solver import AbstractOneRegimeSolver, AbstractSolver
 
 
-class Variant(Checked):
+class Departures(Checked):
     """How a valuation departs from perpetual debt with optimal default."""
 
     boundary: Float[Array, "..."] | None = checked_field(FINITE)
@@ -68,7 +68,7 @@ class Variant(Checked):
         )
 
 
-def model_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> AbstractSolver:
+def model_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Departures) -> AbstractSolver:
     """Return the method that solves this problem, or refuse a variant that none of them can."""
     cells = (variant.method or FiniteDifference()).cells
     if variant.method is None and isinstance(firm, Firm) and debt.has_formula:
@@ -90,7 +90,7 @@ def model_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> 
     return Switching.meshed(debt, firm, rate, cells or 72)
 
 
-def standing(model: AbstractSolver, variant: Variant) -> Array:
+def standing(model: AbstractSolver, variant: Departures) -> Array:
     """Whether the inputs describe a problem at all."""
     valid = all_valid((model.debt, model.firm, variant)) & FINITE.holds(model.rate)
     return first_status({Status.INVALID: ~valid}, model.status)
@@ -110,7 +110,7 @@ def recovered_in_default(firm: AnyFirm, assets: Array) -> Array:
     return assets - lost_in_default(firm, assets)
 
 
-def split_at(model: AbstractSolver, variant: Variant, boundary: Array) -> Split:
+def split_at(model: AbstractSolver, variant: Departures, boundary: Array) -> Split:
     """Return the claims if the firm defaults at `boundary`, and outsiders know it."""
     if variant.maturity is not None:
         assert isinstance(model, AbstractOneRegimeSolver)
@@ -122,7 +122,7 @@ def split_at(model: AbstractSolver, variant: Variant, boundary: Array) -> Split:
 
 
 def _split_and_pasting(
-    model: AbstractOneRegimeSolver, variant: Variant, boundary: Array
+    model: AbstractOneRegimeSolver, variant: Departures, boundary: Array
 ) -> tuple[Split, Array]:
     """Return the claims, and the slope of equity at the boundary over that of the assets."""
     firm, legs = model.firm, model.legs(boundary, model.rate)
@@ -150,7 +150,7 @@ def _split_and_pasting(
     return split, equity_slope / assets_slope
 
 
-def find_boundary(model: AbstractSolver, variant: Variant) -> Solution:
+def find_boundary(model: AbstractSolver, variant: Departures) -> Solution:
     """Return where the firm defaults. For a firm with regimes that may be a list."""
     if variant.boundary is not None:
         reached = variant.boundary > model.lowest

@@ -12,9 +12,9 @@ from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import FINITE, POSITIVE, SHARE, checked
 from psdjax.numerics.solvers.batches import solve_each
 from psdjax.numerics.solvers.roots import find_root
-from psdjax.perpetual.boundary import Variant
-from psdjax.perpetual.claims import claims_of
+from psdjax.perpetual.boundary import Departures
 from psdjax.perpetual.coupons import FixedCoupon, LinearCoupon, Obligation
+from psdjax.perpetual.debt_and_equity import claims_of
 from psdjax.perpetual.financing import shift_to_raise
 from psdjax.perpetual.firm import Firm
 
@@ -116,7 +116,7 @@ def _screen(
     low_power, power = low.powers(rate)[0], high.powers(rate)[0]
 
     def equity(debt: Obligation, firm: Firm) -> Array:
-        return claims_of(debt, firm, rate, Variant()).equity
+        return claims_of(debt, firm, rate, Departures()).equity
 
     raised = [shift_to_raise(FixedCoupon(0.0), firm, rate, amount) for firm in (low, high)]
     fixed = FixedCoupon(raised[0].value)

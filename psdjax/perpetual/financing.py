@@ -12,9 +12,9 @@ from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.batches import for_batches_of_any_size
 from psdjax.numerics.solvers.programmes import maximise
 from psdjax.numerics.solvers.roots import find_root
-from psdjax.perpetual.boundary import Variant, model_of, standing
-from psdjax.perpetual.claims import Claims, check_kinds, claims_of
+from psdjax.perpetual.boundary import Departures, model_of, standing
 from psdjax.perpetual.coupons import FixedCoupon, Obligation
+from psdjax.perpetual.debt_and_equity import Claims, check_kinds, claims_of
 from psdjax.perpetual.firm import AnyFirm, Firm
 from psdjax.perpetual.regimes import solve_each_firm
 
@@ -71,15 +71,15 @@ def leland_coupon(firm: Firm, rate: Array) -> Array:
 @jax.jit
 def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
     def solve(firm: AnyFirm, rate: Array) -> Solution:
-        model = model_of(FixedCoupon(0.0), firm, rate, Variant())
-        taxed, status = firm.tax > 0, standing(model, Variant())
+        model = model_of(FixedCoupon(0.0), firm, rate, Departures())
+        taxed, status = firm.tax > 0, standing(model, Departures())
         if isinstance(firm, Firm) and firm.bankruptcy_cost is None:
             return Solution(status, leland_coupon(firm, rate))
 
         scale = lax.stop_gradient(rate * model.measure("assets", model.today))
 
         def claims_at(shares: Array) -> Claims:
-            return claims_of(FixedCoupon(scale * 0.05 * 100 ** shares[0]), firm, rate, Variant())
+            return claims_of(FixedCoupon(scale * 0.05 * 100 ** shares[0]), firm, rate, Departures())
 
         def firm_value(shares: Array) -> Array:
             claims = claims_at(shares)  # whose figures mean nothing if it has failed
@@ -129,8 +129,8 @@ def _coupon_shift(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) -
 
 def shift_to_raise(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) -> Solution:
     """`coupon_shift` for one firm. Only the status shows a failure."""
-    model = model_of(debt, firm, rate, Variant())
-    status = first_status({Status.INVALID: ~POSITIVE.holds(amount)}, standing(model, Variant()))
+    model = model_of(debt, firm, rate, Departures())
+    status = first_status({Status.INVALID: ~POSITIVE.holds(amount)}, standing(model, Departures()))
     # Debt is worth no more than its coupons would be without default, so start where those are
     # worth a little less than the amount.
     safe = model.streams(model.lowest, [debt], []).coupons[0]
@@ -141,7 +141,7 @@ def shift_to_raise(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) 
     )
 
     def excess(shift: Array) -> Array:
-        return claims_of(debt.shifted(shift), firm, rate, Variant()).debt / amount - 1
+        return claims_of(debt.shifted(shift), firm, rate, Departures()).debt / amount - 1
 
     root = find_root(
         excess,
@@ -150,7 +150,7 @@ def shift_to_raise(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) 
         skip=failed(status),
     )
     reached = first_status({Status.PAST_CAPACITY: root.status == Status.NO_ROOT}, root.status)
-    sound = claims_of(debt.shifted(lax.stop_gradient(root.value)), firm, rate, Variant()).status
+    sound = claims_of(debt.shifted(lax.stop_gradient(root.value)), firm, rate, Departures()).status
     return Solution(first_failure(status, reached, sound), root.value)
 
 
@@ -180,9 +180,9 @@ def compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Numbers)
 @jax.jit
 def _compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Array) -> Comparison:
     def solve(first: Obligation, second: Obligation, firm: AnyFirm, rate: Array) -> Comparison:
-        one = claims_of(first, firm, rate, Variant())
+        one = claims_of(first, firm, rate, Departures())
         shift = shift_to_raise(second, firm, rate, one.debt)
-        other = claims_of(second.shifted(shift.value), firm, rate, Variant())
+        other = claims_of(second.shifted(shift.value), firm, rate, Departures())
         status = first_failure(one.status, shift.status)
         one, other = (replaced(x, status=status) for x in (one, other))
         return Comparison(status, one, other, shift.value, other.equity - one.equity)

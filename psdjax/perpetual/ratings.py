@@ -12,10 +12,10 @@ from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import POSITIVE, Range, all_valid, checked
 from psdjax.numerics.solvers.batches import solve_each
 from psdjax.numerics.solvers.roots import find_root
-from psdjax.perpetual.boundary import Variant
-from psdjax.perpetual.claims import check_kinds, claims_of
+from psdjax.perpetual.boundary import Departures
 from psdjax.perpetual.closed_form import chance_of_reaching
 from psdjax.perpetual.coupons import FixedCoupon, Obligation, RatingCoupon
+from psdjax.perpetual.debt_and_equity import check_kinds, claims_of
 from psdjax.perpetual.firm import AnyFirm, Firm, RegimeFirm
 
 _PROBABILITY = Range(lambda x: (x >= 1e-30) & (x < 1), "above 0 and below 1")
@@ -104,11 +104,11 @@ def _credit_cliff(
 ) -> Solution:
     def solve(debt: RatingCoupon, firm: AnyFirm, rate: Array, before: Obligation) -> Solution:
         def answer(believed: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            claims = claims_of(debt.frozen(believed[0]), firm, rate, Variant())
+            claims = claims_of(debt.frozen(believed[0]), firm, rate, Departures())
             status = first_failure(believed[1], claims.status)
             return (claims.default_assets, status), claims.default_assets
 
-        old = claims_of(before, firm, rate, Variant())
+        old = claims_of(before, firm, rate, Departures())
         start = old.default_assets, first_status({Status.INVALID: ~all_valid(debt)}, old.status)
         (_, status), path = lax.scan(answer, start, length=rounds)
         return Solution(status, jnp.append(old.default_assets, path))

@@ -22,9 +22,9 @@ from psdjax.numerics.arrays.declarations import (
     set_fields,
 )
 from psdjax.numerics.solvers.batches import for_batches_of_any_size
-from psdjax.perpetual.boundary import Variant, find_boundary, model_of, recovered_in_default
-from psdjax.perpetual.claims import Claims, check_kinds, claims_at, is_too_rough
+from psdjax.perpetual.boundary import Departures, find_boundary, model_of, recovered_in_default
 from psdjax.perpetual.coupons import Obligation
+from psdjax.perpetual.debt_and_equity import Claims, check_kinds, claims_at, is_too_rough
 from psdjax.perpetual.firm import AnyFirm
 from psdjax.perpetual.regimes import solve_each_firm
 
@@ -106,14 +106,14 @@ def value_tranches(
     if not is_list or not all(isinstance(x, Tranche) for x in tranches):
         raise TypeError("tranches must be a list with at least one Tranche, and nothing else.")
     check_kinds(tranches[0].coupon, firm)
-    variant = Variant(default, method=method)
+    variant = Departures(default, method=method)
     return _value_tranches(tuple(tranches), firm, as_floats(rate, "rate"), variant)
 
 
 @for_batches_of_any_size
 @jax.jit
 def _value_tranches(
-    tranches: tuple[Tranche, ...], firm: AnyFirm, rate: Array, variant: Variant
+    tranches: tuple[Tranche, ...], firm: AnyFirm, rate: Array, variant: Departures
 ) -> TrancheClaims:
     return solve_each_firm(_of_one_firm, firm, tranches=tranches, rate=rate, variant=variant)
 
@@ -133,7 +133,7 @@ def _paid_in_default(
 
 
 def _of_one_firm(
-    tranches: tuple[Tranche, ...], firm: AnyFirm, rate: Array, variant: Variant
+    tranches: tuple[Tranche, ...], firm: AnyFirm, rate: Array, variant: Departures
 ) -> TrancheClaims:
     coupons = [tranche.coupon for tranche in tranches]
     model = model_of(functools.reduce(operator.add, coupons), firm, rate, variant)

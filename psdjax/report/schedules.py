@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from psdjax.book.portfolio import positions, unobservable
-from psdjax.book.portfolio.positions import Schedule
+from psdjax.book.portfolio.positions import PositionTable
 from psdjax.book.portfolio.summary import Digest
 from psdjax.report.drawing import figure, text
 
@@ -41,7 +41,7 @@ def of_digest(found: Digest) -> dict[str, Any]:
     }
 
 
-def _spelled(schedule: Schedule, in_money: str) -> Listing:
+def _spelled(schedule: PositionTable, in_money: str) -> Listing:
     specs = [(_SPECS | {"money": in_money}).get(x.kind) for x in schedule.columns.values()]
 
     def cell(value: Any, spec: str | None) -> str:

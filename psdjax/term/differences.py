@@ -25,7 +25,7 @@ _FURTHEST = 40.0  # foldings from today's state, beyond which a place needs no n
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
+class MaturingDebtProblem:
     """One firm and its debt. A state is a `Firm`'s assets, or else a cash flow."""
 
     scales: Diffusive  # which knows the firm's law, its assets and the coupon in each state
@@ -33,7 +33,9 @@ class Model:
     nodes: Array
 
     @classmethod
-    def of(cls, debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> "Model":
+    def of(
+        cls, debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms
+    ) -> "MaturingDebtProblem":
         assert isinstance(firm, Firm | DiffusionFirm)
         scales = Diffusive(debt, firm, rate, jnp.zeros(0))
         if not isinstance(firm, Firm):  # whose assets must be solved for
@@ -120,7 +122,7 @@ class Model:
             terminal=lambda x: ~repays(x), stop=1.0, discount=0.0, lower=flat, upper=flat
         )
         claims = equity, debt, chance
-        problem = implicit.Problem(equation, claims, self.terms.maturity, True, None)
+        problem = implicit.EvolvingProblem(equation, claims, self.terms.maturity, True, None)
         return implicit.step_back_choosing(problem, self.nodes, self.method.steps or _STEPS)
 
     def riskless(self) -> Array:
@@ -159,7 +161,7 @@ class Model:
 
 def by_finite_differences(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Valuation:
     """Value one firm's claims. A failure shows only in the status."""
-    model = Model.of(debt, firm, rate, terms)
+    model = MaturingDebtProblem.of(debt, firm, rate, terms)
     solution, today = model.solved(), model.scales.today
     assert solution.lower is not None
     assert solution.times is not None

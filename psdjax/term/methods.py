@@ -13,10 +13,10 @@ from psdjax.numerics import FiniteDifference
 from psdjax.numerics.arrays.conversion import is_traced
 from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.runtime.branches import if_any
-from psdjax.perpetual.claims import check_kinds
 from psdjax.perpetual.coupons import Obligation
+from psdjax.perpetual.debt_and_equity import check_kinds
 from psdjax.perpetual.firm import AnyFirm, Firm, RegimeFirm
-from psdjax.term.differences import Model, by_finite_differences
+from psdjax.term.differences import MaturingDebtProblem, by_finite_differences
 from psdjax.term.integral import by_integral_equation, riskless_by_integral
 from psdjax.term.terms import IntegralEquation, Terms, Valuation
 
@@ -34,7 +34,7 @@ def riskless(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Arra
     """Return what the debt would be worth if the firm never defaulted."""
     if isinstance(terms.method, IntegralEquation):
         return riskless_by_integral(debt, firm, rate, terms)
-    return Model.of(debt, firm, rate, terms).riskless()
+    return MaturingDebtProblem.of(debt, firm, rate, terms).riskless()
 
 
 def by_best_method(

@@ -1,7 +1,6 @@
 """Bonds with rating triggers, and their optimal design (Bhanot and Mello 2006)."""
 
-from psdjax.triggers.bonds import AssetSale, Bond, CouponStep, Prepayment
-from psdjax.triggers.claims import (
+from psdjax.triggers.bond_values import (
     Issue,
     TriggerEvent,
     TriggerOdds,
@@ -10,6 +9,7 @@ from psdjax.triggers.claims import (
     trigger_odds,
     value,
 )
+from psdjax.triggers.bonds import AssetSale, Bond, CouponStep, Prepayment
 from psdjax.triggers.design import Design, optimal_trigger
 from psdjax.triggers.risk import Expectation, RiskChoice, choose_risk, worst_volatility
 

@@ -18,15 +18,15 @@ from psdjax.numerics.solvers.optimum import best_start, minimise
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual import Firm
 from psdjax.perpetual.financing import leland_coupon
+from psdjax.triggers.bond_values import check_bankruptcy, standing
 from psdjax.triggers.bonds import Prepayment
-from psdjax.triggers.claims import check_bankruptcy, standing
 from psdjax.triggers.par import Repayment, is_floating
 from psdjax.triggers.risk import at_volatility, checked_risks, ordered
 from psdjax.triggers.stages import Market
 
 _COUPONS = np.array([-7, -4, -2, -1, 0, 1, 2, 3.5, 5.5])
 _LEVELS = np.array([-4.5, -3, -2, -1, 0, 1, 2.5])
-"""The coarse grid, in the logits that `Search.terms` takes."""
+"""The coarse grid, in the logits that `TriggerProblem.terms` takes."""
 
 
 class Design(Result):
@@ -96,7 +96,7 @@ def optimal_trigger(
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class TriggerProblem:
     """The problem in two unbounded numbers, with the coupon eliminated in closed form.
 
     Given the coupon after the trigger, equation 3 is a quadratic in the fraction. So that coupon,
@@ -111,7 +111,7 @@ class Search:
     floating: bool
 
     @classmethod
-    def of(cls, calm: Market, wild: Market, amount: Array, floating: bool) -> "Search":
+    def of(cls, calm: Market, wild: Market, amount: Array, floating: bool) -> "TriggerProblem":
         def straight() -> Array:
             power, firm = calm.power, calm.firm
             recovered = (1 - firm.bankruptcy_loss) * calm.boundary(calm.rate)
@@ -202,7 +202,7 @@ def _optimal_trigger(firm: Firm, rate: Array, low: Array, high: Array, floating:
         plain = Design(status, 0 * coupon, 0 * coupon, coupon, amount, straight, straight, no, no)
 
         def designed() -> Design:
-            search = Search.of(calm, wild, amount, floating)
+            search = TriggerProblem.of(calm, wild, amount, floating)
             best = minimise(search.programme, *search.start(), skip=failed(status) | (amount == 0))
             cost = jnp.exp(search.log_cost(best.x, best.y))
             equity = firm.assets - (1 - firm.tax) * amount - cost

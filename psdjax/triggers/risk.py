@@ -15,13 +15,13 @@ from psdjax.numerics.runtime.jaxprs import held, hoist
 from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.numerics.solvers.roots import find_root, implicit_root
 from psdjax.perpetual import Claims, Firm
-from psdjax.triggers.bonds import Bond
-from psdjax.triggers.claims import (
+from psdjax.triggers.bond_values import (
     check_terms,
     claims_of,
     issue_of,
     optional_amount,
 )
+from psdjax.triggers.bonds import Bond
 from psdjax.triggers.par import Repayment, par_of, today
 from psdjax.triggers.stages import Market, tie
 

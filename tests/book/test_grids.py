@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import psdjax as psd
 from psdjax.book.inputs.side_tables import grid_bounds, ratings
-from psdjax.book.inputs.side_tables.grid_bounds import Interval
+from psdjax.book.inputs.side_tables.grid_bounds import TierRange
 from psdjax.book.inputs.tape import read_tape
 from tests.helpers import ROOT, approx, tape
 
@@ -42,10 +42,10 @@ def test_a_bound_comes_back_from_any_spelling(data, quarters, width, owns_low, o
         f"{form.format(low)} {'<≤'[owns_low]} {pick(['x', 'Leverage Ratio'])} {'<≤'[owns_high]} "
     )
     both = pick([" but ", " and ", ", ", "\n"]).join(pick([(lower, upper), (upper, lower)]))
-    assert grid_bounds.parse(lower) == Interval(low, math.inf, owns_low, False)
-    assert grid_bounds.parse(upper) == Interval(-math.inf, high, False, owns_high)
+    assert grid_bounds.parse(lower) == TierRange(low, math.inf, owns_low, False)
+    assert grid_bounds.parse(upper) == TierRange(-math.inf, high, False, owns_high)
     for text in (both, between + form.format(high)):
-        assert grid_bounds.parse(text) == Interval(low, high, owns_low, owns_high), text
+        assert grid_bounds.parse(text) == TierRange(low, high, owns_low, owns_high), text
 
 
 @pytest.mark.parametrize(

@@ -53,14 +53,14 @@ def keys_of(
     return pl.DataFrame(keys).with_row_index("place").filter(~columns.exempt)
 
 
-class Side(NamedTuple):
+class Partners(NamedTuple):
     """For each row of one table of keys."""
 
     partners: np.ndarray  # a row of the other, or `NOBODY`
     faults: np.ndarray  # a place in `FAULTS`
 
 
-def pair(one: pl.DataFrame, other: pl.DataFrame) -> tuple[Side, Side]:
+def pair(one: pl.DataFrame, other: pl.DataFrame) -> tuple[Partners, Partners]:
     keys, size = pl.concat([one, other], how="diagonal"), one.height
     second = np.arange(keys.height) >= size
     partners, faults = np.full(keys.height, NOBODY), np.zeros(keys.height, int)
@@ -68,7 +68,7 @@ def pair(one: pl.DataFrame, other: pl.DataFrame) -> tuple[Side, Side]:
     if keys["id"].null_count():
         _by_name(keys, second, partners, faults)
     partners[~second & (partners != NOBODY)] -= size
-    return Side(partners[:size], faults[:size]), Side(partners[size:], faults[size:])
+    return Partners(partners[:size], faults[:size]), Partners(partners[size:], faults[size:])
 
 
 def _by_id(keys: pl.DataFrame, partners: np.ndarray, faults: np.ndarray) -> None:

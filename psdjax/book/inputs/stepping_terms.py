@@ -96,7 +96,7 @@ def _refuse_disorder(columns: Columns, name: str, ends: Lists) -> None:
 
 
 def _written(
-    columns: Columns, name: str, by_row: list[tuple[step_text.Step, ...]], clock: _Clock
+    columns: Columns, name: str, by_row: list[tuple[step_text.WrittenStep, ...]], clock: _Clock
 ) -> Lists:
     """Lengths of time count from the `start_date`, or from today if there is none."""
     starts = np.full(len(by_row), clock.today, "datetime64[D]")
@@ -128,7 +128,10 @@ def _written(
 
 
 def _ends(
-    steps: tuple[step_text.Step, ...], start: datetime.date | None, in_years: bool, clock: _Clock
+    steps: tuple[step_text.WrittenStep, ...],
+    start: datetime.date | None,
+    in_years: bool,
+    clock: _Clock,
 ) -> list[float]:
     if not any(map(step_text.has_end, steps)):
         return []

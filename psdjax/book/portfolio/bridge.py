@@ -38,7 +38,7 @@ _OWN = {
 _OWN |= {f"{x}_{when}" for x in ("face", "price", "row", "fx_rate") for when in ("before", "after")}
 
 
-class Rows(NamedTuple):
+class PairedRows(NamedTuple):
     """Each loan's row on either tape, or `NOBODY`: the later tape's, then those that have left."""
 
     before: np.ndarray
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
     faults: np.ndarray
 
     @classmethod
-    def of(cls, before: pl.DataFrame, after: pl.DataFrame) -> "Rows":
+    def of(cls, before: pl.DataFrame, after: pl.DataFrame) -> "PairedRows":
         then, now = pairing.pair(before, after)
         places, gone = before["place"].to_numpy().astype(int), then.partners == NOBODY
         return cls(
@@ -56,7 +56,7 @@ class Rows(NamedTuple):
         )
 
 
-class Side(NamedTuple):
+class TapeOfDate(NamedTuple):
     """One tape, and each loan's row on it."""
 
     part: Part
@@ -89,8 +89,8 @@ def _group_name(name: str) -> str:
 
 
 def table(
-    before: Side,
-    after: Side,
+    before: TapeOfDate,
+    after: TapeOfDate,
     faults: np.ndarray,
     pairs: changes.Pairs,
     found: Sequence[changes.Changes],
@@ -180,7 +180,9 @@ def _gains(
     return {k: np.where(np.isnan(change), np.nan, x) for k, x in zip(GAINS, figures, strict=True)}
 
 
-def _faults(before: Side, after: Side, faults: np.ndarray, is_lost: np.ndarray) -> pl.Series:
+def _faults(
+    before: TapeOfDate, after: TapeOfDate, faults: np.ndarray, is_lost: np.ndarray
+) -> pl.Series:
     then, now = (at(x.part.currencies, x.rows) for x in (before, after))
     found = joined(
         "earlier tape, " + at(before.part.messages, before.rows),
@@ -194,7 +196,7 @@ def _faults(before: Side, after: Side, faults: np.ndarray, is_lost: np.ndarray) 
     return found.fill_null(said_of(is_lost, "the model cannot price it"))
 
 
-def _lacking_rate(side: Side, which: str) -> pl.Series:
+def _lacking_rate(side: TapeOfDate, which: str) -> pl.Series:
     loans, codes = side.part.loans, side.part.currencies.fill_null("a loan with no currency")
     lacks_rate = np.isnan(loans.fx_rate) & loans.priced & (loans.reporting_currency is not None)
     return at(
@@ -218,7 +220,7 @@ def _oddities(pairs: changes.Pairs) -> dict[str, np.ndarray]:
     }
 
 
-def _names(before: Side, after: Side, by: Sequence[str]) -> dict[str, pl.Series]:
+def _names(before: TapeOfDate, after: TapeOfDate, by: Sequence[str]) -> dict[str, pl.Series]:
     """From the later tape, or else the earlier."""
 
     def either(now: pl.Series | None, then: pl.Series | None) -> pl.Series | None:

@@ -162,7 +162,7 @@ def explain(
         both = _read(before, earlier, "earlier"), _read(after, later, "later", before_date)
         market = _market(*both, precision, {*by_capital_name(before_curve, "--before-curve")})
         _warn_of_one_exchange_rate(*both, has_own_rates=before_fx is not None)
-        rows = bridge.Rows.of(*(_keys(x) for x in both))
+        rows = bridge.PairedRows.of(*(_keys(x) for x in both))
         bridge.check_groups(by, *(x.part for x in both))
         both = _matched(both[0], request), _matched(both[1], request)
         loans = _explained(*both, rows, market, by, match is not None, client, progress)
@@ -230,14 +230,14 @@ def _read(
 
 def _market(
     before: _Quarter, after: _Quarter, precision: Precision, given_twice: set[str]
-) -> changes.Market:
+) -> changes.TwoDates:
     """Return what all the loans share. The curves that were `given_twice` have a table a date."""
     days = np.array([before.tape.today, after.tape.today])
     if (elapsed := years_between(days[:1], days[1:]).item()) < 0:
         raise TapeError(f"The earlier tape's date, {days[0]}, is after the later's, {days[1]}.")
     then, now = before.loans.curves, after.loans.curves
     if then is None or now is None:
-        return changes.Market(elapsed, None, np.array([NO_CURVE]), precision)
+        return changes.TwoDates(elapsed, None, np.array([NO_CURVE]), precision)
     is_same = np.array([*map(Pillars.is_quoted_as, then.each, now.each)])
     for name in itertools.compress(then.names, is_same):
         if name not in given_twice and elapsed:
@@ -247,7 +247,7 @@ def _market(
             )
     places = np.arange(len(is_same))
     aged = [*(places + len(places) * is_same), *(places + len(places)), NO_CURVE]
-    return changes.Market(elapsed, then.followed_by(now), np.array(aged), precision)
+    return changes.TwoDates(elapsed, then.followed_by(now), np.array(aged), precision)
 
 
 def _warn_of_one_exchange_rate(before: _Quarter, after: _Quarter, *, has_own_rates: bool) -> None:
@@ -294,8 +294,8 @@ def _matched(quarter: _Quarter, request: Request) -> _Quarter:
 def _explained(
     before: _Quarter,
     after: _Quarter,
-    rows: bridge.Rows,
-    market: changes.Market,
+    rows: bridge.PairedRows,
+    market: changes.TwoDates,
     by: list[str],
     is_matched: bool,
     client: Cluster,
@@ -329,13 +329,13 @@ def _explained(
             if progress is not None:
                 progress(min(step * len(found), size), size)
     tapes = (
-        bridge.Side(before.part, before.notes, rows.before, is_valid[0]),
-        bridge.Side(after.part, after.notes, rows.after, is_valid[1]),
+        bridge.TapeOfDate(before.part, before.notes, rows.before, is_valid[0]),
+        bridge.TapeOfDate(after.part, after.notes, rows.after, is_valid[1]),
     )
     return bridge.table(*tapes, rows.faults, pairs, found, market.elapsed, by, is_matched)
 
 
-def _has_same_barriers(before: Tape, after: Tape, rows: bridge.Rows) -> np.ndarray:
+def _has_same_barriers(before: Tape, after: Tape, rows: bridge.PairedRows) -> np.ndarray:
     found = np.ones(len(rows.before), bool)
     for name in _BARRIERS if before.loans.rated.any() else ():
         then = bridge.at(as_text(before.columns.shown(name)), rows.before)

@@ -142,7 +142,7 @@ def losses(
         book.head = calibrated_at_closing(book.head, Request(precision=precision))
     borrowers = _first_rows(book)
 
-    def each(numbers: np.ndarray, weights: np.ndarray, client: Any) -> Iterator[_Found]:
+    def each(numbers: np.ndarray, weights: np.ndarray, client: Any) -> Iterator[_PartLosses]:
         fn = functools.partial(_of_part, simulation, numbers, weights)
         parts = book.parts(rows_at_a_time(), _PARTS)
         jobs = ((x, borrowers[x.first_row - 1 :][: x.table.height]) for x in parts)
@@ -230,7 +230,7 @@ def _check(simulation: _Simulation, confidence: float) -> None:
             raise TapeError(f"{wording}.")
 
 
-class _Found(NamedTuple):
+class _PartLosses(NamedTuple):
     names: pl.DataFrame
     by_path: np.ndarray
     sums: np.ndarray  # of each loan's losses, under each row of weights
@@ -245,7 +245,7 @@ def _of_part(
     numbers: np.ndarray,
     weights: np.ndarray,
     job: tuple[Part | Unchecked, np.ndarray],
-) -> _Found:
+) -> _PartLosses:
     """On the paths that have these numbers. `job` has some rows, and their borrowers' numbers."""
     part = calibrated_at_closing(job[0].checked(), Request(precision=simulation.precision))
     part, borrowers = _in_reporting_currency(part), job[1]
@@ -278,7 +278,7 @@ def _of_part(
                 squares[:, group.rows] += weights[:, some] @ lost**2
     names = part.names().with_columns(message=part.messages)
     codes = {*part.currencies.filter(part.loans.priced).drop_nulls()}
-    return _Found(names, by_path, sums, squares, codes, defaults_by_path, defaults)
+    return _PartLosses(names, by_path, sums, squares, codes, defaults_by_path, defaults)
 
 
 def _in_reporting_currency(part: Part) -> Part:

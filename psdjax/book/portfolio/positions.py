@@ -130,7 +130,7 @@ def largest(positions: pl.DataFrame, most: int) -> pl.DataFrame:
     return positions.top_k(most, by=[size, -pl.col("row")]).sort("row")
 
 
-class Schedule(NamedTuple):
+class PositionTable(NamedTuple):
     """A table that is ready to be shown."""
 
     table: pl.DataFrame
@@ -156,7 +156,7 @@ class Schedule(NamedTuple):
 
 def schedule_of(
     positions: pl.DataFrame, currency: str | None, *, is_whole: bool = True
-) -> Schedule:
+) -> PositionTable:
     """Return every position with its value. A total ends it, if there is one currency to add in.
 
     Args:
@@ -185,15 +185,15 @@ def schedule_of(
     )
     total = valid.select(pl.when(pl.col(x).null_count() == 0).then(pl.sum(x)) for x in summed)
     total = total.with_columns(loan=pl.lit("Total"))
-    return Schedule(pl.concat([schedule.table, total], how="diagonal"), schedule.columns, True)
+    return PositionTable(pl.concat([schedule.table, total], how="diagonal"), schedule.columns, True)
 
 
-def calibration_of(positions: pl.DataFrame) -> Schedule | None:
+def calibration_of(positions: pl.DataFrame) -> PositionTable | None:
     """Return how each loan that has no mark was calibrated and cross-checked, if any was."""
     calibrated = positions.filter(pl.col("basis").is_in(["closing", "carried"]))
     return _with_filled_columns(calibrated, CALIBRATION) if calibrated.height else None
 
 
-def _with_filled_columns(positions: pl.DataFrame, columns: dict[str, Column]) -> Schedule:
+def _with_filled_columns(positions: pl.DataFrame, columns: dict[str, Column]) -> PositionTable:
     filled = {name: x for name, x in columns.items() if positions[name].count()}
-    return Schedule(positions.select(*filled), filled)
+    return PositionTable(positions.select(*filled), filled)

@@ -63,7 +63,7 @@ class Pairs(NamedTuple):
         )
 
 
-class Market(NamedTuple):
+class TwoDates(NamedTuple):
     """What all the loans share."""
 
     elapsed: float  # years
@@ -83,7 +83,7 @@ class Changes(NamedTuple):
     interest: np.ndarray  # that fell due in between, on the earlier tape's terms
 
 
-def changes(market: Market, pairs: Pairs) -> Changes:
+def changes(market: TwoDates, pairs: Pairs) -> Changes:
     versions = [pairs.before, *_walk(market, pairs)]
     inputs = pairs.before.columns().keys() - _IDLE
     is_new = [np.ones(len(pairs.has_same_barriers), bool)]
@@ -117,7 +117,7 @@ def _made_to_fit(loans: Loans) -> Loans:
     )
 
 
-def _priced(market: Market, loans: Loans) -> np.ndarray:
+def _priced(market: TwoDates, loans: Loans) -> np.ndarray:
     loans = loans.with_(curves=market.curves)
     found = np.full((3, len(loans)), np.nan)
     with in_precision(market.precision):
@@ -135,7 +135,7 @@ def is_remade(before: Loans, after: Loans) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _walk(market: Market, pairs: Pairs) -> list[Loans]:
+def _walk(market: TwoDates, pairs: Pairs) -> list[Loans]:
     """The loans after each of `STEPS`."""
     before, after, _ = pairs
     everything, is_troubled = [*after.columns()], before.in_default | after.in_default
@@ -166,7 +166,7 @@ def _walk(market: Market, pairs: Pairs) -> list[Loans]:
     return [time, rates, credit, spread, after]
 
 
-def _aged(market: Market, pairs: Pairs) -> Loans:
+def _aged(market: TwoDates, pairs: Pairs) -> Loans:
     """The earlier loans on the later date, with the ratio, and the rate at each tenor, held."""
     before, after, _ = pairs
     everyone = np.ones(len(before.face), bool)

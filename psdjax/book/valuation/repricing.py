@@ -20,7 +20,7 @@ from psdjax.loans.analytics import searches
 from psdjax.loans.analytics.price import CONVEXITY_SHIFTS, convexity_from
 from psdjax.loans.analytics.unknowns import Limits, Unknown, limits_of, moved
 from psdjax.loans.analytics.variants import Variant, varied
-from psdjax.loans.contracts.claims import to_lender, to_outlasting_first_call
+from psdjax.loans.contracts.claims import to_lender, to_surviving_first_call
 from psdjax.loans.contracts.payoffs import Party
 from psdjax.loans.contracts.scheduled_loan import NO_CALL
 from psdjax.loans.engines.choice import Inputs
@@ -60,7 +60,7 @@ def priced_row(
         cost = price = case.price()
     else:
         lenders = to_lender(case.contract, case.borrower.level)
-        claim = select(wants_survival, to_outlasting_first_call(case.contract), lenders)
+        claim = select(wants_survival, to_surviving_first_call(case.contract), lenders)
         cost, share = case.values([Party.BORROWER, claim])
         price = jnp.where(case.standing.has_matured, cost, PAR * share)
     return Row(cost, price, case.standing.accrued_interest, limits_of(usual, unknown))

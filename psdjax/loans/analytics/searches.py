@@ -29,14 +29,14 @@ from psdjax.loans.analytics.unknowns import (
     may_be,
     moved,
 )
-from psdjax.loans.contracts.claims import to_outlasting_first_call
+from psdjax.loans.contracts.claims import to_surviving_first_call
 from psdjax.loans.contracts.payoffs import Party
 from psdjax.loans.engines.case import Case
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import namespace, select
 from psdjax.numerics.runtime.branches import if_any
 from psdjax.numerics.runtime.jaxprs import held, hoist
-from psdjax.numerics.solvers.marching import Root
+from psdjax.numerics.solvers.root_search import Root
 from psdjax.numerics.solvers.roots import find_root, implicit_root
 
 AT_A_JUMP = -1
@@ -91,7 +91,7 @@ def search(
 
     def at_first_call(spread: Array) -> tuple[Array, Array]:
         tried = moved(case, Unknown.SPREAD, spread)
-        outlasts, value = tried.values([to_outlasting_first_call(tried.contract), Party.LENDER])
+        outlasts, value = tried.values([to_surviving_first_call(tried.contract), Party.LENDER])
         return outlasts, value
 
     def root() -> Root:

@@ -17,7 +17,7 @@ from psdjax.loans.results import Yields
 from psdjax.numerics.arrays.conversion import Numbers, as_floats, namespace
 from psdjax.numerics.arrays.declarations import FINITE
 from psdjax.numerics.solvers.host_roots import find_roots_on_host
-from psdjax.numerics.solvers.marching import Root
+from psdjax.numerics.solvers.root_search import Root
 from psdjax.numerics.solvers.roots import find_root
 
 _NEVER, _CELLS = 1e6, 3

@@ -44,7 +44,7 @@ class Due(NamedTuple):
         )
 
 
-class Claim(NamedTuple):
+class DatedClaim(NamedTuple):
     """Amounts that are not discounted, per 1 of today's balance."""
 
     certain: Array  # paid on the first date, whatever happens there
@@ -60,7 +60,7 @@ def claim_to(
     *,
     follows_spread: bool = False,
     **amounts: Any,
-) -> Claim:
+) -> DatedClaim:
     """Return a claim on `loan`. All claims on one loan have the same fields, and so can be stacked.
 
     Args:
@@ -95,14 +95,14 @@ def claim_to(
         discount=following(discounts)[:, None],
     )
     certain, follows = (jnp.asarray(x, dtype) for x in (certain, follows_spread))
-    return Claim(certain, discounts[0], by_date, follows)
+    return DatedClaim(certain, discounts[0], by_date, follows)
 
 
-def stacked(claims: Sequence[Claim]) -> Claim:
+def stacked(claims: Sequence[DatedClaim]) -> DatedClaim:
     """Return several claims as one, whose axes are dates, claims and tiers."""
     certain, first_discounts, by_date, follow = zip(*claims, strict=True)
     by_date = jax.tree.map(lambda *x: jnp.stack(x, 1), *by_date)
-    return Claim(jnp.stack(certain), jnp.stack(first_discounts), by_date, jnp.stack(follow))
+    return DatedClaim(jnp.stack(certain), jnp.stack(first_discounts), by_date, jnp.stack(follow))
 
 
 def receipts(contract: ScheduledContract, ratio: Array) -> dict[str, dict[str, Array]]:
@@ -144,7 +144,7 @@ def first_interest(contract: ScheduledContract, ratio: Array) -> Array:
     return line.balances[0] * line.periods.accruals[0] * (line.expected_base[0] + margin)
 
 
-def to_lender(contract: ScheduledContract, ratio: Array) -> Claim:
+def to_lender(contract: ScheduledContract, ratio: Array) -> DatedClaim:
     """Return the claim to all the receipts, for a borrower whose ratio today is `ratio`."""
     total: dict[str, Array] = {}
     for amounts in receipts(contract, ratio).values():
@@ -153,7 +153,7 @@ def to_lender(contract: ScheduledContract, ratio: Array) -> Claim:
     return claim_to(contract.loan, discounts, certain, follows_spread=True, **total)
 
 
-def cost_to_borrower(contract: ScheduledContract, lenders: Claim) -> Claim:
+def cost_to_borrower(contract: ScheduledContract, lenders: DatedClaim) -> DatedClaim:
     """Return what the loan costs the borrower, who prepays so as to make that cost least.
 
     If the cost of refinancing is drawn at random, this has its mean.
@@ -165,13 +165,13 @@ def cost_to_borrower(contract: ScheduledContract, lenders: Claim) -> Claim:
     return lenders._replace(by_date=lenders.by_date._replace(amounts=amounts))
 
 
-def to_outlasting_first_call(contract: ScheduledContract) -> Claim:
+def to_surviving_first_call(contract: ScheduledContract) -> DatedClaim:
     """Return a claim that is worth the chance that the loan goes on past its first call date."""
     first_call = jnp.argmax(contract.line.call_prices < NO_CALL)
     return claim_to(contract.loan, going_on=jnp.arange(contract.loan.schedule.size) == first_call)
 
 
-def to_payoff(contract: ScheduledContract, ratio: Array, payoff: Payoff) -> Claim:
+def to_payoff(contract: ScheduledContract, ratio: Array, payoff: Payoff) -> DatedClaim:
     """Return `payoff` laid out on the loan's dates."""
     loan, line = contract.loan, contract.line
     times = line.periods.times

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.contracts.claims import Due
 from psdjax.loans.contracts.grid import tier_of
-from psdjax.loans.contracts.payment_date import Odds, call_hurdle, settle
+from psdjax.loans.contracts.payment_date import Odds, exercise_threshold, settle
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan
 
 
@@ -43,7 +43,9 @@ def at_known_ratio(
     def step_back(later: Array, date: tuple[Due, Odds, Array, Array]) -> tuple[Array, None]:
         due, odds, in_breach, is_known = date
         amounts, after = due.on_the_date(), due.discount * later
-        prepays = loan.call_price is not None and after[0] > call_hurdle(amounts, in_breach)[0]
+        prepays = (
+            loan.call_price is not None and after[0] > exercise_threshold(amounts, in_breach)[0]
+        )
         amounts = amounts._replace(going_on=amounts.going_on + after)
         values = settle(amounts, odds, in_breach=in_breach, in_default=in_default, prepays=prepays)
         return jnp.where(is_known, values, later), None

@@ -66,7 +66,7 @@ def _going_on(amounts: Amounts, in_breach: Any) -> Any:
     return amounts.going_on + jnp.where(in_breach, amounts.in_breach, 0)
 
 
-def call_hurdle(cost: Amounts, in_breach: Any) -> Array:
+def exercise_threshold(cost: Amounts, in_breach: Any) -> Array:
     """The borrower prepays if what the loan would cost it after this date is above this."""
     rounding = 64 * jnp.finfo(cost.prepaid.dtype).eps * cost.prepaid  # which is no reason to prepay
     return cost.prepaid + rounding - _going_on(cost, in_breach)

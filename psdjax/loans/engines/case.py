@@ -15,14 +15,14 @@ from jaxtyping import Array
 
 from psdjax._status import Status, first_status
 from psdjax.loans.borrowers.abstract import AbstractBorrower, first_barrier
-from psdjax.loans.contracts.claims import Claim, Due
+from psdjax.loans.contracts.claims import DatedClaim, Due
 from psdjax.loans.contracts.contract import Standing
 from psdjax.loans.contracts.payoffs import Party, Payoff
 from psdjax.loans.results import Greeks
 from psdjax.numerics.arrays.declarations import replaced
 
-AnyClaim = Party | Payoff | Claim
-"""Any loan takes the first two kinds. A `Claim` has a row a date, so it needs a scheduled loan."""
+AnyClaim = Party | Payoff | DatedClaim
+"""Any loan takes the first two kinds. A `DatedClaim` has a row a date, so it needs a scheduled loan."""
 
 
 class Sensitivities(NamedTuple):

@@ -34,7 +34,7 @@ class Arms(NamedTuple):
         return cls(jnp.zeros(like.shape, bool), jnp.zeros_like(like), jnp.ones_like(like))
 
 
-class Rows(NamedTuple):
+class ExcessStencil(NamedTuple):
     """The excess at each node is `source`, and these shares of that at its neighbours."""
 
     down: Array
@@ -72,7 +72,7 @@ class _Arm(NamedTuple):
         return jnp.where(A > 0, length, 0)
 
 
-class Step(NamedTuple):
+class BackwardStep(NamedTuple):
     """One claim, from a later time to an earlier one."""
 
     chain: Chain
@@ -92,10 +92,10 @@ class Step(NamedTuple):
         A, B = variance * slope + far * self.source, drift * slope + self.source
         return _Arm(A, B, variance - drift * far, variance / far + far * kept, drift / far + kept)
 
-    def rows(self, arms: Arms | None = None) -> Rows:
+    def rows(self, arms: Arms | None = None) -> ExcessStencil:
         down, up = self.years * self.chain.down, self.years * self.chain.up
         scale = 1 / tridiagonal.away_from_zero(1 + self.years * self.chain.discount + down + up)
-        whole = Rows(scale * down, scale * up, scale * self.source)
+        whole = ExcessStencil(scale * down, scale * up, scale * self.source)
         if arms is None:
             return whole
         is_below, is_cut = arms.side < 0, (arms.side != 0) & ~arms.stops
@@ -106,7 +106,7 @@ class Step(NamedTuple):
             scale * self.years * (self.chain.variance - arms.side * self.chain.drift * length) / far
         )
         source = scale * (alone.A + alone.B * length)
-        cut = Rows(jnp.where(is_below, 0, passed), jnp.where(is_below, passed, 0), source)
+        cut = ExcessStencil(jnp.where(is_below, 0, passed), jnp.where(is_below, passed, 0), source)
         return select((arms.side != 0) | arms.stops, cut, whole)
 
     def shares(self, excess: Array, most: float) -> tuple[Array, Array]:

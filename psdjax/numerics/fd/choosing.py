@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from psdjax.numerics.arrays.conversion import select
-from psdjax.numerics.fd.barriers import Arms, Rows, Step
+from psdjax.numerics.fd.barriers import Arms, BackwardStep, ExcessStencil
 from psdjax.numerics.fd.problem import Far, Interval, Value
 from psdjax.numerics.fd.search import best_shares
 from psdjax.numerics.fd.stencil import Chain, Stencil
@@ -47,7 +47,7 @@ def moment_of(stencil: Stencil, time: Array, may_stop: bool) -> Moment:
     return Moment(time, payoff, stencil.given(Value, time), chains)
 
 
-class Policy(NamedTuple):
+class StepPolicy(NamedTuple):
     choices: (
         Array | None
     )  # at each node: a place in the list of controls, or a share of the interval
@@ -55,7 +55,7 @@ class Policy(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Stage:
+class ClaimOverStep:
     """One claim over one step."""
 
     stencil: Stencil
@@ -76,28 +76,30 @@ class Stage:
         is_chosen = jnp.arange(len(chains.flow), dtype=choices.dtype)[:, None] == choices[None]
         return Chain(*(jnp.where(is_chosen, x, 0).sum(0) for x in chains))
 
-    def step(self, chain: Chain) -> Step:
+    def step(self, chain: Chain) -> BackwardStep:
         years = jnp.where(self.years > 0, self.years, 1)
         earning = chain.change(self.now.payoff) + (self.later_payoff - self.now.payoff) / years
-        return Step(chain, self.stencil.meshes.widths, self.years, earning, self.later_excess)
+        return BackwardStep(
+            chain, self.stencil.meshes.widths, self.years, earning, self.later_excess
+        )
 
-    def rows(self, policy: Policy) -> Rows:
+    def rows(self, policy: StepPolicy) -> ExcessStencil:
         rows = self.step(self.chain(policy.choices)).rows(policy.arms)
         if not (is_pinned := self.stencil.at_ends(Value)).any():
             return rows
         zero, excess = jnp.zeros_like(rows.source), self.now.pinned - self.now.payoff
         if policy.arms is not None:
             excess = jnp.where(policy.arms.stops, 0, excess)
-        return select(jnp.asarray(is_pinned), Rows(zero, zero, excess), rows)
+        return select(jnp.asarray(is_pinned), ExcessStencil(zero, zero, excess), rows)
 
-    def best(self, excess: Array) -> Policy:
+    def best(self, excess: Array) -> StepPolicy:
         choices = self._choices(excess)
         if not self.may_stop:
-            return Policy(choices, None)
+            return StepPolicy(choices, None)
         step = self.step(self.chain(choices))
         arms, is_end = step.best(excess)[0], self.stencil.at_ends(object)
         at_end = Arms.none(excess)._replace(stops=self._stops_at_ends(step, excess))
-        return Policy(choices, select(jnp.asarray(is_end), at_end, arms))
+        return StepPolicy(choices, select(jnp.asarray(is_end), at_end, arms))
 
     def _choices(self, excess: Array) -> Array | None:
         def score(chain: Chain) -> Array:
@@ -113,7 +115,7 @@ class Stage:
         follows = self.stencil.at_ends(Far | Value)
         return jnp.where(follows, self.stencil.meshes.inwards(choices), choices)
 
-    def _stops_at_ends(self, step: Step, excess: Array) -> Array:
+    def _stops_at_ends(self, step: BackwardStep, excess: Array) -> Array:
         stops = (self.years * step.earning < 0) & (step.rows().applied(excess) <= 0)
         # Where the state drifts out through a far end, its row is no chain and cannot be trusted.
         stops &= (step.chain.down + step.chain.up >= 0) | (excess <= 0)
@@ -122,7 +124,7 @@ class Stage:
     def solved(self, guess: Array) -> tuple[Array, Array]:
         """The holder's excess under the best policy, and whether that was found."""
         if not self.may_stop and self.stencil.equation.controls is None:
-            return self.rows(Policy(None, None)).solved(), jnp.array(True)
+            return self.rows(StepPolicy(None, None)).solved(), jnp.array(True)
         excess, is_done = held(lambda: self._iterated(guess))
         like = jax.eval_shape(self.best, excess)
         (best, of_best), (rows, of_rows) = hoist(self.best, excess), hoist(self.rows, like)
@@ -147,11 +149,13 @@ class Stage:
         return found, is_done
 
 
-def _envelope(best: Callable[..., Policy], rows: Callable[..., Rows]) -> Callable[..., Array]:
+def _envelope(
+    best: Callable[..., StepPolicy], rows: Callable[..., ExcessStencil]
+) -> Callable[..., Array]:
     def tangent(excess: Array, arrays: Any, dots: Any) -> Array:
         policy = best(excess, arrays[0])
 
-        def applied(own: list[Array]) -> tuple[Array, Rows]:
+        def applied(own: list[Array]) -> tuple[Array, ExcessStencil]:
             return (found := rows(policy, own)).applied(excess), found
 
         (_, found), (change, _) = partial_jvp(applied, arrays[1], dots[1])

@@ -56,7 +56,7 @@ class Regimes(NamedTuple):
     switching: Callable[[Array], Array]  # at one state: the rates from each row to each column
 
 
-class Party(NamedTuple):
+class Receipts(NamedTuple):
     """What the holder, or someone with a claim, receives in one regime."""
 
     flow: Coefficient
@@ -133,12 +133,12 @@ def _origins(shock: Poisson, target: Array, nodes: Array) -> Array:
     return lax.scan(newton_step, start, length=5)[0]
 
 
-def is_paid_off(party: Party, policy: Policy, side: int) -> Array:
+def is_paid_off(party: Receipts, policy: Policy, side: int) -> Array:
     """Return whether the party is paid off at and beyond one side's end."""
     return policy.stops[side] | isinstance(party.ends[side], Value)
 
 
-def payoff_beyond(party: Party, policy: Policy, side: int, x: Array) -> Array:
+def payoff_beyond(party: Receipts, policy: Policy, side: int, x: Array) -> Array:
     """Return what the party gets at a state that is at or beyond one side's end."""
     stopped, given = (evaluate(c, x) for c in (party.payoffs[side], given_of(party.ends[side])))
     return jnp.where(policy.stops[side], stopped, given)
@@ -196,7 +196,7 @@ class _Landings(NamedTuple):
 
 
 def _landings(
-    problem: Problem, policy: Policy, party: Party, mesh: _Mesh, stopped: Array
+    problem: Problem, policy: Policy, party: Receipts, mesh: _Mesh, stopped: Array
 ) -> _Landings:
     def from_state(x: Array) -> Array:
         control, shocks = problem.control(chosen(policy, x)), problem.equation.shocks
@@ -237,7 +237,7 @@ class _Operator(NamedTuple):
 
     @classmethod
     def of(
-        cls, regimes: Regimes, policies: Policy, parties: Sequence[Party], mesh: _Mesh
+        cls, regimes: Regimes, policies: Policy, parties: Sequence[Receipts], mesh: _Mesh
     ) -> "_Operator":
         switching = jnp.moveaxis(_everywhere(regimes.switching, mesh.points), (2, 3), (0, 1))
         coefficients, landings, end_weights = [], [], []
@@ -330,14 +330,14 @@ def _where_stopped(stopped: Array, below: Array, above: Array, otherwise: Array 
 
 
 def _sources(
-    regimes: Regimes, policies: Policy, parties: Sequence[Party], operator: _Operator
+    regimes: Regimes, policies: Policy, parties: Sequence[Receipts], operator: _Operator
 ) -> tuple[Array, Array]:
     """Return the `income` and the `givens` of one party, as `_Operator.residuals` takes them."""
     mesh, incomes, payoffs, givens = operator.mesh, [], [], []
     for regime, (problem, party) in enumerate(zip(regimes.problems, parties, strict=True)):
         policy, landing = policy_in(policies, regime), operator.landings[regime]
 
-        def both(x: Array, party: Party = party, policy: Policy = policy) -> Array:
+        def both(x: Array, party: Receipts = party, policy: Policy = policy) -> Array:
             return jnp.stack([payoff_beyond(party, policy, side, x) for side in (LOWER, UPPER)])
 
         def paid(stopped: Array, states: Array, both: Callable[[Array], Array] = both) -> Array:
@@ -353,7 +353,7 @@ def _sources(
     return jnp.stack(incomes) + after_switch, jnp.stack(givens)
 
 
-def _curve(party: Party, mesh: _Mesh, stopped: Array, solved: Sequence[Array]) -> Interpolant:
+def _curve(party: Receipts, mesh: _Mesh, stopped: Array, solved: Sequence[Array]) -> Interpolant:
     """Return the value in one regime: as it was solved for, or the payoff where it has stopped."""
     below, above = (with_derivatives(payoff, mesh.nodes) for payoff in party.payoffs)
     at_nodes = jnp.stack([jnp.pad(stopped[LOWER], (0, 1)), jnp.pad(stopped[UPPER], (1, 0))])
@@ -367,7 +367,7 @@ def _curve(party: Party, mesh: _Mesh, stopped: Array, solved: Sequence[Array]) -
 def values_of(
     regimes: Regimes,
     policies: Policy,
-    parties: Sequence[Sequence[Party]],
+    parties: Sequence[Sequence[Receipts]],
     nodes: Array,
     *,
     is_coarse: bool = False,

@@ -23,7 +23,7 @@ from psdjax._status import Status, first_status
 from psdjax.numerics.arrays.conversion import select
 from psdjax.numerics.fd import hats
 from psdjax.numerics.fd.barriers import Arms
-from psdjax.numerics.fd.choosing import Policy, Stage, moment_of
+from psdjax.numerics.fd.choosing import ClaimOverStep, StepPolicy, moment_of
 from psdjax.numerics.fd.evolution import Evolution, through_halves
 from psdjax.numerics.fd.interpolant import Interpolant
 from psdjax.numerics.fd.problem import Claim, Equation, Interval, at_time, evaluate
@@ -34,7 +34,7 @@ _LEAST_STEPS = 4  # between two dates
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class EvolvingProblem:
     equation: Equation
     claims: tuple[Claim, ...]  # the holder's first
     horizon: Array
@@ -55,7 +55,7 @@ class _Ticks(NamedTuple):
     is_first: Array
 
 
-class _Found(NamedTuple):
+class _Evolved(NamedTuple):
     """The claims today, by each solve; and the rest after each step."""
 
     today: Any
@@ -65,7 +65,7 @@ class _Found(NamedTuple):
     is_done: Array
 
 
-def _ticks(problem: Problem, steps: int, parts: int) -> _Ticks:
+def _ticks(problem: EvolvingProblem, steps: int, parts: int) -> _Ticks:
     horizon, dates = problem.horizon, problem.dates
     edges, is_date = jnp.stack([horizon, 0 * horizon]), jnp.zeros(1, bool)
     if dates is not None:
@@ -81,7 +81,7 @@ def _ticks(problem: Problem, steps: int, parts: int) -> _Ticks:
     )
 
 
-def _terminals(problem: Problem, stencils: Sequence[Stencil]) -> Array:
+def _terminals(problem: EvolvingProblem, stencils: Sequence[Stencil]) -> Array:
     """With the holder's last chance to stop taken at each state, before any average."""
     horizon, holder = problem.horizon, problem.claims[0]
     may_stop = problem.dates is None or (problem.dates == horizon).any()
@@ -129,12 +129,12 @@ def _on_date(nodes: Array, time: Array, payoffs: Array, values: Array) -> tuple[
     return jnp.vstack([(values[0] + gain)[None], others]), arms
 
 
-def _march(problem: Problem, meshes: Meshes, ticks: _Ticks) -> _Found:
+def _march(problem: EvolvingProblem, meshes: Meshes, ticks: _Ticks) -> _Evolved:
     stencils = [Stencil(problem.equation, claim, meshes) for claim in problem.claims]
     terminals, always = _terminals(problem, stencils), problem.stops_always
     at_horizon = [moment_of(x, problem.horizon, always) for x in stencils]
 
-    def back(carry: tuple[Array, Array], tick: _Ticks) -> tuple[tuple[Array, Array], _Found]:
+    def back(carry: tuple[Array, Array], tick: _Ticks) -> tuple[tuple[Array, Array], _Evolved]:
         later, pace = jnp.where(tick.is_first, terminals, carry[0]), carry[1]
         stages, years = [], tick.later - tick.time
         for stencil, now, values in zip(stencils, at_horizon, later, strict=True):
@@ -142,7 +142,7 @@ def _march(problem: Problem, meshes: Meshes, ticks: _Ticks) -> _Found:
             if stencil.is_timed:
                 payoff = moment_of(stencil, tick.later, always).payoff
                 now = moment_of(stencil, tick.time, always)
-            stages.append(Stage(stencil, now, years, payoff, values - payoff, always))
+            stages.append(ClaimOverStep(stencil, now, years, payoff, values - payoff, always))
 
         holder, *others = stages
         excess, is_done = holder.solved(
@@ -152,7 +152,7 @@ def _march(problem: Problem, meshes: Meshes, ticks: _Ticks) -> _Found:
         if arms is not None:
             arms = holder.step(holder.chain(choices)).smoothed(excess, arms.stops)
             arms = arms._replace(side=jnp.where(holder.stencil.at_ends(object), 0, arms.side))
-        excesses = [excess, *(x.rows(Policy(choices, arms)).solved() for x in others)]
+        excesses = [excess, *(x.rows(StepPolicy(choices, arms)).solved() for x in others)]
         values = jnp.stack([x.now.payoff + own for x, own in zip(stages, excesses, strict=True)])
         if problem.dates is not None:
             payoffs = jnp.stack([x.sampled(x.claim.stop, tick.time) for x in stencils])
@@ -167,7 +167,7 @@ def _march(problem: Problem, meshes: Meshes, ticks: _Ticks) -> _Found:
         if arms is not None:
             on_each = map(Arms, *map(meshes.split, arms))
             ends, stops = jnp.stack([*map(_boundaries, meshes.each, on_each)]), arms.stops
-        return (values, pace), _Found(values, ends, stops, choices, is_done)
+        return (values, pace), _Evolved(values, ends, stops, choices, is_done)
 
     found = lax.scan(back, (terminals, jnp.zeros_like(meshes.nodes)), ticks)[1]
     return found._replace(today=_in_time(found.today)[:, 0])
@@ -196,7 +196,7 @@ def _curves(meshes: Meshes, today: Array) -> tuple[list[Interpolant], Array]:
     return [through_halves(meshes.each[0], *x) for x in parts], errors
 
 
-def _policy(problem: Problem, meshes: Meshes, found: _Found) -> dict[str, Array]:
+def _policy(problem: EvolvingProblem, meshes: Meshes, found: _Evolved) -> dict[str, Array]:
     """What can be extrapolated is, and the rest is from the finest solve."""
     chosen, controls = {}, problem.equation.controls
     if found.ends is not None and found.stops is not None:
@@ -216,7 +216,7 @@ def _policy(problem: Problem, meshes: Meshes, found: _Found) -> dict[str, Array]
     return chosen
 
 
-def step_back_choosing(problem: Problem, nodes: Array, steps: int) -> Evolution:
+def step_back_choosing(problem: EvolvingProblem, nodes: Array, steps: int) -> Evolution:
     """`step_back`, for a caller that marks failures itself: only the status shows them."""
     each = [_ticks(problem, steps, parts) for parts in _PARTS]
     meshes = Meshes.of((nodes, hats.halved(nodes)), problem.equation.jumps_within(nodes))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from psdjax.numerics.arrays.conversion import Numbers
 from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.fd.evolution import Evolution
-from psdjax.numerics.fd.implicit import Problem, step_back_choosing
+from psdjax.numerics.fd.implicit import EvolvingProblem, step_back_choosing
 from psdjax.numerics.fd.interpolant import Interpolant
 from psdjax.numerics.fd.linear import DAMPED_STEPS, step_back_unguarded
 from psdjax.numerics.fd.problem import (
@@ -104,7 +104,7 @@ def step_back(
         years = jnp.asarray(horizon, states.dtype)
         dates = None if stop_dates is None else jnp.asarray(stop_dates, states.dtype).ravel()
         whole = _with_kinks(equation, own, stop is not None, states, years)
-        problem = Problem(whole, (own, *claims), years, stop is not None, dates)
+        problem = EvolvingProblem(whole, (own, *claims), years, stop is not None, dates)
         return _after(last, step_back_choosing(problem, states, steps))
 
     return guarded_solve(solve)

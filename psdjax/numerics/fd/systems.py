@@ -18,7 +18,7 @@ from jaxtyping import Array
 from psdjax._status import Status, failed, first_failure, first_status
 from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.fd import collocation, stationary
-from psdjax.numerics.fd.collocation import Party, Regimes, policy_in, values_of
+from psdjax.numerics.fd.collocation import Receipts, Regimes, policy_in, values_of
 from psdjax.numerics.fd.interpolant import Interpolant
 from psdjax.numerics.fd.policy import (
     LOWER,
@@ -119,7 +119,7 @@ def best_policies(
 def _standing(
     regimes: Regimes,
     policies: Policy,
-    parties: Sequence[Sequence[Party]],
+    parties: Sequence[Sequence[Receipts]],
     curves: Sequence[Interpolant],
 ) -> Array:
     """Return a status that says whether the problem has a solution at all."""
@@ -132,7 +132,7 @@ def _standing(
     )
 
 
-def _holder(problem: Problem) -> Party:
+def _holder(problem: Problem) -> Receipts:
     lower, upper = problem.conditions
 
     def payoff(end: Condition) -> Any:
@@ -142,15 +142,15 @@ def _holder(problem: Problem) -> Party:
         return Far() if isinstance(end, Stop) else end
 
     flow, discount = problem.equation.flow, problem.equation.discount
-    return Party(
+    return Receipts(
         flow, discount, (payoff(lower), payoff(upper)), (otherwise(lower), otherwise(upper))
     )
 
 
-def claimants(regimes: Regimes, claims: Sequence[Claim]) -> list[Party]:
+def claimants(regimes: Regimes, claims: Sequence[Claim]) -> list[Receipts]:
     """Return the party that holds a claim, from that claim in each regime."""
     return [
-        Party(
+        Receipts(
             claim.flow,
             problem.equation.discount if claim.discount is None else claim.discount,
             (claim.stop, claim.stop),
@@ -222,7 +222,7 @@ def _ordinary_problem(
 
 
 def with_errors(
-    regimes: Regimes, policies: Policy, parties: Sequence[Sequence[Party]]
+    regimes: Regimes, policies: Policy, parties: Sequence[Sequence[Receipts]]
 ) -> list[Interpolant]:
     """Return each party's value, with an estimate of its error."""
     alike: dict[tuple[Any, ...], list[int]] = {}
@@ -237,7 +237,7 @@ def with_errors(
 
 
 def _group_with_errors(
-    regimes: Regimes, policies: Policy, parties: Sequence[Sequence[Party]]
+    regimes: Regimes, policies: Policy, parties: Sequence[Sequence[Receipts]]
 ) -> list[Interpolant]:
     """Value parties that share one matrix. The error is estimated from two rougher solves.
 
@@ -289,7 +289,7 @@ def _rates_are_valid(regimes: Regimes, policies: Policy) -> Array:
 
 
 def _has_value(
-    regimes: Regimes, policies: Policy, party: Sequence[Party], curves: Interpolant
+    regimes: Regimes, policies: Policy, party: Sequence[Receipts], curves: Interpolant
 ) -> Array:
     """Return whether one party's claim has a single finite value."""
     nodes = regimes.problems[0].nodes
@@ -309,7 +309,7 @@ def _has_value(
 
 
 def _outgrows_discount(
-    regimes: Regimes, policies: Policy, party: Sequence[Party], side: int
+    regimes: Regimes, policies: Policy, party: Sequence[Receipts], side: int
 ) -> Array:
     """Return whether the state runs off a far end as fast as it is discounted, over all regimes."""
     nodes = regimes.problems[0].nodes

@@ -16,7 +16,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
-from psdjax.numerics.runtime.batched_loops import over_lanes
+from psdjax.numerics.runtime.batched_loops import over_elements
 from psdjax.numerics.runtime.derivatives import with_derivative
 from psdjax.numerics.runtime.fusion import stored, together
 from psdjax.numerics.runtime.processors import by_processor
@@ -126,7 +126,7 @@ def _share_of_cell(near: Float[Array, "places levels 6"], levels: Array) -> Arra
         [near_held[..., k] for k in range(6)],
         jnp.broadcast_to(levels_held[None], near.shape[:2]),
     )
-    in_one_row = functools.partial(over_lanes, _newton, shape=near.shape[:2])  # which vectorises
+    in_one_row = functools.partial(over_elements, _newton, shape=near.shape[:2])  # which vectorises
     share = checkpoint_name(
         by_processor(columns, cpu=in_one_row, accelerator=_newton), WORTH_KEEPING
     )

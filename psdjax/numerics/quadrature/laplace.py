@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Rule(NamedTuple):
+class InversionRule(NamedTuple):
     """The points and the weights. The second row of weights gives a rougher answer, as a check."""
 
     points: np.ndarray
@@ -21,7 +21,7 @@ class Rule(NamedTuple):
 
 
 @functools.cache
-def euler_rule(order: int) -> Rule:
+def euler_rule(order: int) -> InversionRule:
     """Return Euler's rule, whose points are complex. It gives about 0.6 × `order` digits."""
 
     def weights(averaged: int) -> np.ndarray:
@@ -32,11 +32,11 @@ def euler_rule(order: int) -> Rule:
 
     terms = np.arange(2 * order + 1)
     points = order * math.log(10) / 3 + 1j * math.pi * terms
-    return Rule(points, np.stack([weights(order), weights(order - 2)]))
+    return InversionRule(points, np.stack([weights(order), weights(order - 2)]))
 
 
 @functools.cache
-def stehfest_rule(order: int) -> Rule:
+def stehfest_rule(order: int) -> InversionRule:
     """Return Gaver and Stehfest's rule, whose points are real. In float64 it gives five digits."""
 
     def weight(k: int, order: int) -> float:
@@ -48,4 +48,4 @@ def stehfest_rule(order: int) -> Rule:
 
     terms = range(1, 2 * order + 1)
     weights = [[weight(k, own_order) for k in terms] for own_order in (order, order - 1)]
-    return Rule(math.log(2) * np.array(terms), np.array(weights))
+    return InversionRule(math.log(2) * np.array(terms), np.array(weights))

@@ -23,7 +23,7 @@ _NARROWEST = 16  # lanes; a block of scheduled loans has about a hundred
 _WIDE = 1024  # lanes, from which a second width is worth its compilation
 
 
-def over_lanes(fn: Callable[[Any], Any], inputs: Any, shape: tuple[int, ...]) -> Any:
+def over_elements(fn: Callable[[Any], Any], inputs: Any, shape: tuple[int, ...]) -> Any:
     """`fn(inputs)`, with the batch axes, and those that `vmap` adds, merged into one last axis.
 
     Every array in `inputs` ends in the axes `shape`. `fn` returns arrays with one lane axis, must
@@ -41,7 +41,7 @@ def over_lanes(fn: Callable[[Any], Any], inputs: Any, shape: tuple[int, ...]) ->
             return jnp.moveaxis(x, 0, -2)
 
         moved = jax.tree.map(last, inputs, batched[0])
-        results = over_lanes(fn, moved, jax.tree.leaves(moved)[0].shape[-2:])
+        results = over_elements(fn, moved, jax.tree.leaves(moved)[0].shape[-2:])
         return results, jax.tree.map(lambda _: True, results)
 
     flat = jax.tree.map(

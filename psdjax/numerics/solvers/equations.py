@@ -16,7 +16,7 @@ from psdjax.numerics.solvers.dense import solve_small
 _SHORTEST = 2.0**-12  # the least share of Newton's step that is worth trying
 
 
-class _Search(NamedTuple):
+class _NewtonState(NamedTuple):
     point: Array  # the last one that was accepted
     jacobian: Array  # there
     step: Array  # Newton's whole step from there
@@ -38,7 +38,7 @@ def solve_equations(
         sizes = jnp.maximum(jnp.abs(point), jnp.where(guess == 0, 1, jnp.abs(guess)))
         return jnp.abs(step / sizes).max()
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _NewtonState) -> _NewtonState:
         trial = search.point + search.share * search.step
         jacobian, values = jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(trial)
         step, by_old_jacobian = jax.vmap(solve_small, (0, None))(
@@ -53,17 +53,17 @@ def solve_equations(
         longer = jnp.minimum(4 * search.share, 1)
         return select(
             is_accepted,
-            _Search(trial, jacobian, step, longer, search.tries + 1),
+            _NewtonState(trial, jacobian, step, longer, search.tries + 1),
             search._replace(share=search.share / 2, tries=search.tries + 1),
         )
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _NewtonState) -> Array:
         is_far = (length(search.step, search.point) > tolerance) & (search.share >= _SHORTEST)
         return (search.tries == 0) | (is_far & (search.tries < max_iterations))
 
     def iterate() -> tuple[Array, Array]:
         identity, one = jnp.eye(len(guess), dtype=guess.dtype), jnp.ones((), guess.dtype)
-        first = _Search(guess, identity, jnp.zeros_like(guess), one, jnp.int32(0))
+        first = _NewtonState(guess, identity, jnp.zeros_like(guess), one, jnp.int32(0))
         last = lax.while_loop(goes_on, advance, first)
         has_converged = length(last.step, last.point) <= tolerance
         return last.point + jnp.where(has_converged, last.step, 0), has_converged

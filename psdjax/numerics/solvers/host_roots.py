@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from psdjax.numerics.arrays.conversion import select
-from psdjax.numerics.solvers.marching import Root, Search
+from psdjax.numerics.solvers.root_search import Root, Search
 
 _STEPS_FROM_A_GUESS = 15  # the secant method takes half as many steps again as Newton's
 
@@ -58,7 +58,7 @@ def find_roots_on_host(
             slope = np.where(is_lost, np.where(needs_bump, 0, slope), rise / run).astype(
                 guess.dtype
             )
-            last_point, last_value = np.where(search.is_marching(state), np.nan, point), value
+            last_point, last_value = np.where(search.is_scanning(state), np.nan, point), value
             state = select(is_open, search.advance(state, value, slope), state)
             # From a guess the function should rise to a root within the range. Where its tangent
             # says otherwise, the caller's march will settle it sooner than halving would.

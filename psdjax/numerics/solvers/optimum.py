@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from psdjax._status import Status, first_status
 from psdjax.numerics.arrays.conversion import select
-from psdjax.numerics.runtime.batched_loops import iterate, over_lanes
+from psdjax.numerics.runtime.batched_loops import iterate, over_elements
 from psdjax.numerics.runtime.derivatives import partial_jvp, with_derivative
 from psdjax.numerics.runtime.jaxprs import held, hoist
 
@@ -33,7 +33,7 @@ _LONGEST = 1.5  # step
 _PENALTY = 30.0
 
 
-class Optimum(NamedTuple):
+class PlaneOptimum(NamedTuple):
     x: Array
     y: Array
     multipliers: Array  # positive for the constraints that bind, and otherwise 0
@@ -56,7 +56,7 @@ class _Pair(NamedTuple):
         return _Pair(self.x + scale * other.x, self.y + scale * other.y)
 
 
-class _Search(NamedTuple):
+class _ClimbState(NamedTuple):
     point: _Pair  # the best so far
     values: list[Array]  # there
     step: _Pair  # from there to the next trial
@@ -79,7 +79,7 @@ def best_start(
     return xs[row], ys[column]
 
 
-def minimise(fn: Programme, x: Array, y: Array, *, skip: Array | bool = False) -> Optimum:
+def minimise(fn: Programme, x: Array, y: Array, *, skip: Array | bool = False) -> PlaneOptimum:
     """The local minimum reached from (x, y), differentiable in all that `fn` closes over.
 
     The status is `NO_ROOT` where the search settles on a point that breaks a constraint, and
@@ -87,7 +87,7 @@ def minimise(fn: Programme, x: Array, y: Array, *, skip: Array | bool = False) -
     """
     pure, arrays = hoist(fn, x, y)
     inputs = lax.stop_gradient((jnp.asarray(skip), _Pair(x, y), arrays))
-    point, multipliers, status = over_lanes(functools.partial(_search, pure), inputs, ())
+    point, multipliers, status = over_elements(functools.partial(_search, pure), inputs, ())
 
     def conditions(unknowns: Array, binding: Array, arrays: list[Array]) -> Array:
         values, slopes = _with_slopes(lambda x, y: pure(x, y, arrays), _Pair(*unknowns[:2]))
@@ -100,7 +100,7 @@ def minimise(fn: Programme, x: Array, y: Array, *, skip: Array | bool = False) -
 
     unknowns = jnp.stack([*point, *multipliers])
     unknowns = with_derivative(tangent, unknowns, (unknowns[2:] > 0, arrays))
-    return Optimum(unknowns[0], unknowns[1], unknowns[2:], status)
+    return PlaneOptimum(unknowns[0], unknowns[1], unknowns[2:], status)
 
 
 def _violation(values: list[Array]) -> Array:
@@ -135,11 +135,11 @@ def _search(fn: Callable[..., list[Array]], inputs: Any) -> tuple[_Pair, list[Ar
     tolerance = float(jnp.finfo(zero.dtype).eps) ** 0.5
     count = len(jax.eval_shape(jax.vmap(fn, -1), *start, arrays))
 
-    def going(state: _Search) -> Array:
+    def going(state: _ClimbState) -> Array:
         moving = jnp.hypot(*state.step) > tolerance
         return ~((state.trials > 0) & ~moving) & (state.trials < _MAX_STEPS)
 
-    first = _Search(
+    first = _ClimbState(
         point=start,
         values=[zero + jnp.inf] + [zero] * (count - 1),
         step=_Pair(zero, zero),
@@ -156,7 +156,9 @@ def _search(fn: Callable[..., list[Array]], inputs: Any) -> tuple[_Pair, list[Ar
     return last.point.plus(1.0, last.step), last.multipliers, first_status(outcomes)
 
 
-def _advance(fn: Callable[..., list[Array]], state: _Search, arrays: list[Array]) -> _Search:
+def _advance(
+    fn: Callable[..., list[Array]], state: _ClimbState, arrays: list[Array]
+) -> _ClimbState:
     """Try the step. If it gains, take it and plan the next; if not, shorten it."""
     trial = state.point.plus(1.0, state.step)
 
@@ -170,7 +172,7 @@ def _advance(fn: Callable[..., list[Array]], state: _Search, arrays: list[Array]
     step, multipliers = _quadratic(rows, values, slopes)
     length = jnp.hypot(*step)
     scale = jnp.minimum(1, _LONGEST / length)
-    taken = _Search(
+    taken = _ClimbState(
         point=trial,
         values=values,
         step=_Pair(scale * step.x, scale * step.y),

@@ -39,7 +39,7 @@ class Maximum(NamedTuple):
     status: Array
 
 
-class _Search(NamedTuple):
+class _ProgrammeState(NamedTuple):
     """The state of a search. All is scaled so that the gradients at the start are about 1."""
 
     point: Array  # the last one that was accepted
@@ -67,7 +67,7 @@ def maximise(
         """Add a constraint that always holds. jaxlib 0.10 can mistranslate empty slices."""
         return jnp.append(programme(point), 1)
 
-    def search_from_each() -> tuple[_Search, Array]:
+    def search_from_each() -> tuple[_ProgrammeState, Array]:
         ends = lax.map(lambda x: _searched(padded, x, equalities, max_iterations), starts)
         statuses = jax.vmap(lambda end: _outcome(end, equalities))(ends)
         best = jnp.argmax(jnp.where(failed(statuses), -jnp.inf, (ends.values * ends.scales)[:, 0]))
@@ -99,7 +99,7 @@ def maximise(
     return Maximum(unknowns[:size], multipliers[:-1], end.tries, status)
 
 
-def _tolerance(search: _Search) -> float:
+def _tolerance(search: _ProgrammeState) -> float:
     return float(jnp.finfo(search.point.dtype).eps) ** 0.5
 
 
@@ -109,26 +109,26 @@ def _breaches(values: Array, equalities: int) -> Array:
     return jnp.where(is_equality, jnp.abs(values[1:]), jnp.maximum(-values[1:], 0))
 
 
-def _normals(search: _Search) -> Array:
+def _normals(search: _ProgrammeState) -> Array:
     """Return the gradient of each constraint and each bound."""
     identity = jnp.eye(len(search.point), dtype=search.point.dtype)
     return jnp.vstack([search.jacobian[1:], identity, -identity])
 
 
-def _slacks(search: _Search) -> Array:
+def _slacks(search: _ProgrammeState) -> Array:
     """Return the room that each constraint and each bound will have after the step."""
     now = jnp.concatenate([search.values[1:], search.point, 1 - search.point])
     return now + (_normals(search) * search.step[None]).sum(1)
 
 
-def _is_stationary(search: _Search) -> Array:
+def _is_stationary(search: _ProgrammeState) -> Array:
     """Return whether the model asks for no more steps, and not for want of a better curvature."""
     step, tolerance = jnp.abs(search.step).max(), _tolerance(search)
     slope = jnp.abs((search.curvature * search.step[None]).sum(1)).max()
     return ((step < tolerance) & (slope < tolerance**0.5)) | (slope < tolerance**1.5)
 
 
-def _outcome(end: _Search, equalities: int) -> Array:
+def _outcome(end: _ProgrammeState, equalities: int) -> Array:
     is_met = (_breaches(end.values, equalities) < _tolerance(end) ** 0.75).all()
     is_out_of_reach = (jnp.abs(end.multipliers[: len(end.penalties)]) > _DEAREST / 2).any()
     return first_status(
@@ -140,11 +140,13 @@ def _outcome(end: _Search, equalities: int) -> Array:
     )
 
 
-def _searched(programme: Programme, start: Array, equalities: int, max_iterations: int) -> _Search:
+def _searched(
+    programme: Programme, start: Array, equalities: int, max_iterations: int
+) -> _ProgrammeState:
     (count,), size = jax.eval_shape(programme, start).shape, len(start)
     differentiated = jax.jacfwd if size <= count + 2 else jax.jacrev
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _ProgrammeState) -> _ProgrammeState:
         trial = jnp.clip(search.point + search.share * search.step, 0, 1)
         jacobian, values = differentiated(lambda x: (programme(x),) * 2, has_aux=True)(trial)
         sizes = jnp.maximum(jnp.abs(jacobian).max(1), 1e-3 * jnp.abs(values))
@@ -161,14 +163,14 @@ def _searched(programme: Programme, start: Array, equalities: int, max_iteration
         shorter = search._replace(share=search.share * 0.4)
         return select(is_first | is_accepted, moved, shorter)._replace(tries=search.tries + 1)
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _ProgrammeState) -> Array:
         has_room = (search.tries < max_iterations) & (search.share > _SHORTEST_SHARE)
         return (search.tries == 0) | (has_room & ~_is_stationary(search))
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, start.dtype)
 
-    first = _Search(
+    first = _ProgrammeState(
         point=start,
         values=zeros(count),
         jacobian=zeros(count, size),
@@ -183,7 +185,7 @@ def _searched(programme: Programme, start: Array, equalities: int, max_iteration
     return lax.while_loop(goes_on, advance, first)
 
 
-def _has_gained(search: _Search, values: Array, equalities: int) -> Array:
+def _has_gained(search: _ProgrammeState, values: Array, equalities: int) -> Array:
     """Return whether the objective, less the penalties, has risen enough for such a step."""
 
     def merit(values: Array) -> Array:
@@ -197,7 +199,7 @@ def _has_gained(search: _Search, values: Array, equalities: int) -> Array:
     return gain >= 1e-3 * promised - noise
 
 
-def _updated(old: _Search, new: _Search) -> Array:
+def _updated(old: _ProgrammeState, new: _ProgrammeState) -> Array:
     """Return the curvature after a step, by Powell's damped form of the BFGS update."""
     weights = jnp.append(1, old.multipliers[: len(old.penalties)])
     move, change = new.point - old.point, (weights[:, None] * (old.jacobian - new.jacobian)).sum(0)
@@ -211,7 +213,7 @@ def _updated(old: _Search, new: _Search) -> Array:
     return old.curvature + jnp.where(bend > 0, update, 0)
 
 
-def _with_step(search: _Search, equalities: int) -> _Search:
+def _with_step(search: _ProgrammeState, equalities: int) -> _ProgrammeState:
     """Solve the quadratic model through its dual, whose only limits are on the multipliers."""
     normals, count = _normals(search), len(search.penalties)
     pulls = jax.vmap(solve_small, (None, 0))(

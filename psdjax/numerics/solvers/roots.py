@@ -1,6 +1,6 @@
 """The lowest root of a function on an interval, for a batch of functions at once.
 
-`marching.py` has the steps of the search, and this file runs them in a compiled loop. The search is
+`root_search.py` has the steps of the search, and this file runs them in a compiled loop. The search is
 never differentiated: `implicit_root` supplies the derivatives.
 
 optimistix's solvers do not serve here: they find some root rather than the lowest, its
@@ -17,11 +17,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from psdjax._status import Solution
-from psdjax.numerics.runtime.batched_loops import iterate, over_lanes
+from psdjax.numerics.runtime.batched_loops import iterate, over_elements
 from psdjax.numerics.runtime.derivatives import linearize, with_derivative
 from psdjax.numerics.runtime.fusion import together
 from psdjax.numerics.runtime.jaxprs import hoist, pruned
-from psdjax.numerics.solvers.marching import Search, State
+from psdjax.numerics.solvers.root_search import Search, State
 
 Residual = Callable[[Array, Any], tuple[Array, Array]]
 """`fn(x, args)`: the value and its slope in x, element by element."""
@@ -58,7 +58,7 @@ def lowest_root(
     """
     search = functools.partial(_search, fn, cells, noise)
     counts, guess = (jnp.broadcast_to(x, skip.shape) for x in (counts, lax.stop_gradient(guess)))
-    return over_lanes(search, (skip, counts, guess, lax.stop_gradient(args)), skip.shape)
+    return over_elements(search, (skip, counts, guess, lax.stop_gradient(args)), skip.shape)
 
 
 def find_root(

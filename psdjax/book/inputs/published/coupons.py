@@ -30,7 +30,7 @@ _FIXED, _FLOATING = RATE_TYPES["fixed"], RATE_TYPES["floating"]
 _HIGH_FOR_A_SPREAD = 700
 
 
-class Market(NamedTuple):
+class KnownRates(NamedTuple):
     """What the user's options say of the base rate."""
 
     short_rate: float  # of the tape's usual currency: a decimal, or NaN
@@ -57,7 +57,7 @@ class _Coupons(NamedTuple):
     cash: np.ndarray  # the whole rate that is paid in cash, where the tape states or implies it
 
 
-def supply_rates(columns: Columns, rates: StatedRates, modelled: bool, market: Market) -> None:
+def supply_rates(columns: Columns, rates: StatedRates, modelled: bool, market: KnownRates) -> None:
     """Derive each loan's cash margin, base rate, PIK rate, floor, adjustment and kind of rate."""
     kind = columns.meanings("rate_type", RATE_TYPES)
     says_fixed = (kind < 0) & (rates.said.fixed > 0) & (rates.said.floats == 0)

@@ -43,7 +43,7 @@ class Quote(NamedTuple):
     index_name: str = ""
 
 
-class _Reading:
+class _RateReader:
     """The clauses of one text, as they are found. Each public method takes a clause's tokens."""
 
     def __init__(self, in_prose: bool) -> None:
@@ -154,24 +154,27 @@ _FIRST_TERM = rf"[-+](?:A\(?{_FIGURE}\)?|A|{_FIGURE}(?:A|\(A\))?(?!I?F(?!{_FIGUR
 _NEXT_TERM = rf"(?:\+(?:A\(?{_FIGURE}\)?|A|{_FIGURE}(?:A|\(A\)|{_ALONE})))"
 _SPREAD = rf"(?:[IL]|\?(?=\+n)){_FIRST_TERM}{_NEXT_TERM}*"
 # The first pattern that fits at a place is taken.
-_GRAMMAR: list[tuple[str, Callable[[_Reading, list[Token]], None]]] = [
-    (rf"{_SPREAD}(?:[-t]{_FIGURE}|/b){_ALONE}|{_FIGURE}[-t]n{_ALONE}", _Reading.range),
-    (rf"{_SPREAD}(?:P(?!{_FIGURE})|\(P\))?", _Reading.spread),
-    (r"n\+I(?![-+])", _Reading.spread_first),
-    (r"I\(n(?=\)\+)", _Reading.index_and_fixing),
-    (rf"\)\+{_FIGURE}{_ALONE}{_NEXT_TERM}*", _Reading.late_term),
-    (rf"\(?(?:{_FIGURE}MP|MP{_FIGURE}|M{_FIGURE}P)", _Reading.nothing),  # the most that may be PIK
-    (rf"I?F{_FIGURE}(?![PC])|{_FIGURE}I?F(?!{_FIGURE}(?![PC]))", _Reading.floor),
-    (rf"I?K{_FIGURE}(?![PC])|{_FIGURE}I?K", _Reading.cap),
-    (rf"i?(?:{_FIGURE}A|A{_FIGURE}|A)", _Reading.adjustment),
-    (rf"n/n{_ALONE}", _Reading.cash_and_pik),
-    (rf"[(i]?(?:{_FIGURE}P|P{_FIGURE})|n\(P\)", _Reading.pik),
-    (rf"{_FIGURE}C|C{_FIGURE}|n\(C\)", _Reading.cash),
-    ("n", _Reading.total),
-    ("I|^L$", _Reading.index),
-    ("X", _Reading.fixed),
-    ("P", _Reading.unsized_pik),
-    (r"[-+/(),idCL](?!$)|[),dCL]", _Reading.nothing),
+_GRAMMAR: list[tuple[str, Callable[[_RateReader, list[Token]], None]]] = [
+    (rf"{_SPREAD}(?:[-t]{_FIGURE}|/b){_ALONE}|{_FIGURE}[-t]n{_ALONE}", _RateReader.range),
+    (rf"{_SPREAD}(?:P(?!{_FIGURE})|\(P\))?", _RateReader.spread),
+    (r"n\+I(?![-+])", _RateReader.spread_first),
+    (r"I\(n(?=\)\+)", _RateReader.index_and_fixing),
+    (rf"\)\+{_FIGURE}{_ALONE}{_NEXT_TERM}*", _RateReader.late_term),
+    (
+        rf"\(?(?:{_FIGURE}MP|MP{_FIGURE}|M{_FIGURE}P)",
+        _RateReader.nothing,
+    ),  # the most that may be PIK
+    (rf"I?F{_FIGURE}(?![PC])|{_FIGURE}I?F(?!{_FIGURE}(?![PC]))", _RateReader.floor),
+    (rf"I?K{_FIGURE}(?![PC])|{_FIGURE}I?K", _RateReader.cap),
+    (rf"i?(?:{_FIGURE}A|A{_FIGURE}|A)", _RateReader.adjustment),
+    (rf"n/n{_ALONE}", _RateReader.cash_and_pik),
+    (rf"[(i]?(?:{_FIGURE}P|P{_FIGURE})|n\(P\)", _RateReader.pik),
+    (rf"{_FIGURE}C|C{_FIGURE}|n\(C\)", _RateReader.cash),
+    ("n", _RateReader.total),
+    ("I|^L$", _RateReader.index),
+    ("X", _RateReader.fixed),
+    ("P", _RateReader.unsized_pik),
+    (r"[-+/(),idCL](?!$)|[),dCL]", _RateReader.nothing),
 ]
 _CLAUSES = [(re.compile(pattern), read) for pattern, read in _GRAMMAR]
 
@@ -187,7 +190,7 @@ def parse(text: str, *, in_prose: bool = False) -> Quote:
     if in_prose:
         # "Term Loan B-2" has no spread, and "Series 2 PIK Notes" no PIK rate.
         kinds = re.sub(r"(?<=[IL])-|(?<![-+/t])b", "?", kinds)
-    reading, place = _Reading(in_prose), 0
+    reading, place = _RateReader(in_prose), 0
     while place < len(kinds):
         for pattern, read in _CLAUSES:
             if clause := pattern.match(kinds, place):

@@ -40,7 +40,7 @@ _LASTING = re.compile(
 )
 
 
-class Step(NamedTuple):
+class WrittenStep(NamedTuple):
     """One entry, with at most one of the two ways to say when it ends."""
 
     entry: str
@@ -50,7 +50,7 @@ class Step(NamedTuple):
 
 
 @functools.lru_cache(10_000)
-def parse(text: str, *, is_call: bool) -> tuple[Step, ...] | None:
+def parse(text: str, *, is_call: bool) -> tuple[WrittenStep, ...] | None:
     """None for a plain number or list, and for whatever is not understood."""
     tidy = numbers.tidy(text[:LONGEST].replace("\n", ";"))
     if all(numbers.parse(x) for x in tidy.split("|")):
@@ -58,36 +58,38 @@ def parse(text: str, *, is_call: bool) -> tuple[Step, ...] | None:
     if is_call and re.fullmatch(r"[^/]+(?:/ ?(?:1\d\d[\d.%]*|par) ?)+", tidy):
         tidy = tidy.replace("/", ";")
     pieces = (_TRAILING.sub("", _LEADING.sub("", x.strip())) for x in _BETWEEN.split(tidy))
-    steps: list[Step] = []
+    steps: list[WrittenStep] = []
     for piece in filter(None, pieces):
         found = _DATED.fullmatch(piece)
         if found and dates.readings(found["date"]):
-            step = Step(found["entry"], found["date"], -bool(found["before"] or found["from"]))
+            step = WrittenStep(
+                found["entry"], found["date"], -bool(found["before"] or found["from"])
+            )
             if found["from"] or found["after"]:  # which is when the one before it ends
-                steps = steps or [Step(NON_CALL if is_call else step.entry)]
-                steps[-1], step = step._replace(entry=steps[-1].entry), Step(step.entry)
+                steps = steps or [WrittenStep(NON_CALL if is_call else step.entry)]
+                steps[-1], step = step._replace(entry=steps[-1].entry), WrittenStep(step.entry)
         elif found := _LASTING.fullmatch(piece):
             unit, length = found["unit"] or found["of"] or "y", found["long"] or found["term"]
             months = float(length) * (12 if unit[0] == "y" else 1)
-            step = Step(found["nc"] or found["entry"], months=months)
+            step = WrittenStep(found["nc"] or found["entry"], months=months)
         else:
-            step = Step(piece)
+            step = WrittenStep(piece)
         steps.append(step._replace(entry=re.sub(f"^{NON_CALL_WORDS}$", NON_CALL, step.entry)))
     if is_call:
         return _as_call(steps, is_plain_list=len(steps) == tidy.count("|") + 1)
     return tuple(steps) if any(map(has_end, steps)) else None
 
 
-def has_end(step: Step) -> bool:
+def has_end(step: WrittenStep) -> bool:
     return step.last_date is not None or step.months is not None
 
 
-def _as_call(steps: list[Step], is_plain_list: bool) -> tuple[Step, ...] | None:
+def _as_call(steps: list[WrittenStep], is_plain_list: bool) -> tuple[WrittenStep, ...] | None:
     """By custom a premium lasts a year unless it says otherwise, and par follows the last."""
     if not steps or not all(x.entry in (NON_CALL, PAR) or numbers.parse(x.entry) for x in steps):
         return None
     if is_plain_list and not any(map(has_end, steps)):  # psdjax's own, with NC or par in it
         return tuple(steps)
     if has_end(steps[-1]) or not re.fullmatch(rf"{PAR}|100(?:\.0*)? ?%?", steps[-1].entry):
-        steps = [*steps, Step(PAR)]
+        steps = [*steps, WrittenStep(PAR)]
     return (*(x if has_end(x) else x._replace(months=12.0) for x in steps[:-1]), steps[-1])

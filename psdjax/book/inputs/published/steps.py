@@ -161,14 +161,14 @@ def _require_loans(columns: Columns, modelled: bool) -> None:
         raise TapeError("The tape has no loans: there are no holdings below its header.")
 
 
-def _market(setting: Setting, which_curve: np.ndarray) -> coupons.Market:
+def _market(setting: Setting, which_curve: np.ndarray) -> coupons.KnownRates:
     """Return the rates near which the loans' base rates should be, if the options say."""
     curves, has_curve = setting.curves, which_curve != NO_CURVE
     usual = setting.assumptions.for_all("base_rate", "rate")
     if curves is None:
-        return coupons.Market(usual, np.nan, has_curve)
+        return coupons.KnownRates(usual, np.nan, has_curve)
     usual = usual if curves.plain is None else float(curves.plain.zero_rates[0])
-    return coupons.Market(usual, curve_choice.short_rates(curves, which_curve), has_curve)
+    return coupons.KnownRates(usual, curve_choice.short_rates(curves, which_curve), has_curve)
 
 
 def _without_footnotes(columns: Columns) -> None:

@@ -8,7 +8,7 @@ from psdjax.book.inputs.side_tables import ratings
 from psdjax.book.tables import numbers
 
 
-class Interval(NamedTuple):
+class TierRange(NamedTuple):
     """Of a ratio, or of ratings' scores."""
 
     low: float = -math.inf
@@ -82,7 +82,7 @@ def catch_all(text: str) -> str | None:
     return UNRATED if re.fullmatch(rf"(?:{_NO_RATING})\.?", _OR_UNRATED.sub("", text)) else None
 
 
-def parse(text: str, decimal: numbers.Mark | None = "point") -> Interval | None:
+def parse(text: str, decimal: numbers.Mark | None = "point") -> TierRange | None:
     """None for all that is not plainly one interval. No word is ever passed over unread."""
     text = re.sub(_LABEL, "", numbers.tidy(text[: _LONGEST + 1]))
     if (rated := _OR_UNRATED.sub("", text)) != text:  # no loan that is priced can be unrated
@@ -126,7 +126,7 @@ def _value(text: str, decimal: numbers.Mark | None) -> float | None:
     return float(f"{digits}e{-2 if number.unit == '%' else 0}")
 
 
-def _interval(letters: str, values: list[float], of_ratings: bool) -> Interval | None:
+def _interval(letters: str, values: list[float], of_ratings: bool) -> TierRange | None:
     if of_ratings and letters == "N":
         letters, values = "N~N", values * 2
     limits: list[tuple[str, float]] = []
@@ -147,7 +147,7 @@ def _interval(letters: str, values: list[float], of_ratings: bool) -> Interval |
         else:
             limits.append((sign if clause["right"] else _MIRRORED[sign], own[0]))
 
-    found = Interval(of_ratings=of_ratings)
+    found = TierRange(of_ratings=of_ratings)
     for sign, value in limits:
         owns = sign in "≤≥"
         if of_ratings:  # a rating takes up the half notch on each side of its score

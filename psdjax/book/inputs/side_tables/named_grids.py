@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from psdjax.book.inputs.side_tables import grid_bounds, ratings
-from psdjax.book.inputs.side_tables.grid_bounds import Interval
+from psdjax.book.inputs.side_tables.grid_bounds import TierRange
 from psdjax.book.schema import fields, kinds
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.headers import Field, Schema
@@ -36,7 +36,7 @@ class Named(NamedTuple):
     """A grid as it was written, lowest ratio first. A faulty one has no tiers."""
 
     name: str
-    tiers: list[tuple[Interval, float]]
+    tiers: list[tuple[TierRange, float]]
     fault: str | None = None
 
     def spell(self, value: float, *, upper: bool = False) -> str:
@@ -63,7 +63,7 @@ def read_grids(source: Source, style: Style) -> dict[str, Named]:
     meanings = {text: grid_bounds.parse(text, columns.marks.usual) for text in texts.unique()}
     alone = ~names.is_duplicated().to_numpy() & ~columns.filled("bound")  # a fixed margin
     intervals = [
-        Interval() if fixed else meanings[x] for x, fixed in zip(texts, alone, strict=True)
+        TierRange() if fixed else meanings[x] for x, fixed in zip(texts, alone, strict=True)
     ]
     rests = [
         None if x else grid_bounds.catch_all(text) for x, text in zip(intervals, texts, strict=True)
@@ -97,11 +97,11 @@ def _completed(grid: Named, rests: list[tuple[str, float]]) -> Named:
         return grid._replace(fault="two of its tiers are for all other cases")
     if not tiers:
         is_fixed = [*margins] == [grid_bounds.OTHERWISE]
-        fixed = Named(grid.name, [(Interval(), rests[0][1])])
+        fixed = Named(grid.name, [(TierRange(), rests[0][1])])
         return fixed if is_fixed else grid._replace(fault="no tier has a bound")
     (lowest, _), (highest, margin) = tiers[0], tiers[-1]
-    below = Interval(high=lowest.low, owns_high=not lowest.owns_low)
-    above = Interval(low=highest.high, owns_low=not highest.owns_high)
+    below = TierRange(high=lowest.low, owns_high=not lowest.owns_low)
+    above = TierRange(low=highest.high, owns_low=not highest.owns_high)
     if highest.of_ratings:
         if highest.high - highest.low == 1:  # a best tier of "A" is "A or better"
             tiers[-1] = highest._replace(high=math.inf), margin
@@ -157,7 +157,7 @@ def facing(grid: Named, *, lower_is_better: bool, rated: bool) -> Facing:
     if grid.fault:
         return faulty(grid.fault)
     (lowest, _), (highest, _) = grid.tiers[0], grid.tiers[-1]
-    if lowest != Interval() and lowest.of_ratings != rated:
+    if lowest != TierRange() and lowest.of_ratings != rated:
         return faulty(
             "its bounds are " + ("ratios" if rated else "ratings") + ", and the measure is not"
         )

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from psdjax.loans.engines.continuous.flat_terms import Terms
+from psdjax.loans.engines.continuous.flat_terms import FlatTerms
 from psdjax.loans.engines.continuous.occupation import (
     Occupation,
     by_closed_form,
@@ -33,11 +33,11 @@ from psdjax.numerics.runtime.rare_elements import where_rare
 from psdjax.numerics.special import first_passage, log_ratio, mean_decay, mills_ratio, mirror_scale
 
 
-class Valuation(NamedTuple):
+class PriceWithSlopes(NamedTuple):
     """A price per 100, its derivative in each term, twice in the level, and in all rates."""
 
     price: Float[Array, "*batch"]
-    gradient: Terms
+    gradient: FlatTerms
     gamma: Float[Array, "*batch"]
     d_margin: Float[Array, "*batch"]
 
@@ -64,7 +64,7 @@ class _Annuity(NamedTuple):
     flow: Array  # the second derivative in the level, plus 2 M d_level
 
 
-def _scale(terms: Terms) -> _Scaled:
+def _scale(terms: FlatTerms) -> _Scaled:
     deviation = terms.volatility * jnp.sqrt(terms.maturity)
     per_deviation = 1 / deviation
     return _Scaled(
@@ -76,7 +76,7 @@ def _scale(terms: Terms) -> _Scaled:
 
 
 def _above_barrier(
-    occupation: Callable[..., Occupation], terms: Terms, scaled: _Scaled
+    occupation: Callable[..., Occupation], terms: FlatTerms, scaled: _Scaled
 ) -> Callable[[Array, Array, Array], tuple[_Annuity, Array, Array]]:
     """A function of a tier's lowest ratio, its rate, and the rate below it.
 
@@ -119,13 +119,13 @@ def _above_barrier(
     return above_barrier
 
 
-def _rate_in_default(terms: Terms) -> Array:
+def _rate_in_default(terms: FlatTerms) -> Array:
     """The worst tier's barrier is the covenant. Below it the lender earns the risk-free rate on
     the recovery: a payment at default is one today, less the interest on it until then."""
     return terms.recovery * terms.rate
 
 
-def _in_closed_form(terms: Terms, scaled: _Scaled) -> tuple[_Annuity, Array, Array]:
+def _in_closed_form(terms: FlatTerms, scaled: _Scaled) -> tuple[_Annuity, Array, Array]:
     """The annuities summed, each weighted by the step in the rate at its barrier.
 
     Also returns the value of each, and the weighted derivative of each in its barrier. All work
@@ -143,7 +143,7 @@ def _in_closed_form(terms: Terms, scaled: _Scaled) -> tuple[_Annuity, Array, Arr
     return total, values, d_thresholds[:-1]
 
 
-def _in_series(loans: tuple[Terms, _Scaled]) -> tuple[_Annuity, Array, Array]:
+def _in_series(loans: tuple[FlatTerms, _Scaled]) -> tuple[_Annuity, Array, Array]:
     """The same for a few loans, with their tiers side by side so as to fill each loop."""
     terms, above_barrier = loans[0], _above_barrier(by_series, *loans)
     below = jnp.concatenate([terms.rates[1:], _rate_in_default(terms)[None]])
@@ -151,7 +151,7 @@ def _in_series(loans: tuple[Terms, _Scaled]) -> tuple[_Annuity, Array, Array]:
     return jax.tree.map(lambda x: (steps * x).sum(0), annuities), annuities.value, d_thresholds[:-1]
 
 
-def _annuities_at_any_rate(terms: Terms, scaled: _Scaled) -> tuple[_Annuity, Array, Array]:
+def _annuities_at_any_rate(terms: FlatTerms, scaled: _Scaled) -> tuple[_Annuity, Array, Array]:
     """In closed form, and by series for the few loans that need it."""
     rare = needs_series(scaled.M, scaled.R, terms.maturity)
     ordinary, low = (
@@ -161,8 +161,8 @@ def _annuities_at_any_rate(terms: Terms, scaled: _Scaled) -> tuple[_Annuity, Arr
 
 
 def _value_live(
-    terms: Terms, annuities_of: Callable[..., Any] = _annuities_at_any_rate
-) -> Valuation:
+    terms: FlatTerms, annuities_of: Callable[..., Any] = _annuities_at_any_rate
+) -> PriceWithSlopes:
     """The valuation of loans that are above their covenant and have time left."""
     T, loss = terms.maturity, 1 - terms.recovery
     per_deviation, D, M, R = scaled = _scale(terms)
@@ -176,7 +176,7 @@ def _value_live(
     principal_d_volatility = -D * principal_d_level - (M + 1 / per_deviation) * principal_d_drift
     erosion = loss * D * gaussian
     d_level = T * interest.d_level + principal_d_level
-    gradient = Terms(
+    gradient = FlatTerms(
         thresholds=T[None] * d_thresholds,
         rates=T[None] * jnp.diff(annuities, axis=0, prepend=0),
         covenant=-(T * interest.d_covenant + principal_d_level) * per_deviation / terms.covenant,
@@ -189,10 +189,12 @@ def _value_live(
     )
     curvature = T * interest.flow - 2 * (erosion + M * d_level)
     gamma = (curvature * per_deviation - d_level) * per_deviation / terms.level**2
-    return jax.tree.map(lambda x: PAR * x, Valuation(price, gradient, gamma, T * annuities[-1]))
+    return jax.tree.map(
+        lambda x: PAR * x, PriceWithSlopes(price, gradient, gamma, T * annuities[-1])
+    )
 
 
-def live_terms(terms: Terms) -> tuple[Array, Terms]:
+def live_terms(terms: FlatTerms) -> tuple[Array, FlatTerms]:
     """Which loans are live, and terms on which the formulas are finite for the others too."""
     live = ~(terms.in_breach | terms.matured)
     return live, terms._replace(
@@ -201,7 +203,7 @@ def live_terms(terms: Terms) -> tuple[Array, Terms]:
     )
 
 
-def default_probability(terms: Terms) -> Float[Array, "*batch"]:
+def default_probability(terms: FlatTerms) -> Float[Array, "*batch"]:
     """The probability of default by maturity, for any valid loan."""
     live, going = live_terms(terms)
     _, D, M, _ = _scale(going)
@@ -209,7 +211,7 @@ def default_probability(terms: Terms) -> Float[Array, "*batch"]:
     return jnp.where(live, jnp.minimum(probability, 1), terms.in_breach.astype(D.dtype))
 
 
-def expected_life(terms: Terms) -> Float[Array, "*batch"]:
+def expected_life(terms: FlatTerms) -> Float[Array, "*batch"]:
     """The mean time to default or maturity, for any valid loan."""
     live, going = live_terms(terms)
     _, D, M, _ = _scale(going)
@@ -224,12 +226,12 @@ def expected_life(terms: Terms) -> Float[Array, "*batch"]:
     return jnp.where(live, going.maturity * (1 - probability + early), 0)
 
 
-def value(terms: Terms) -> Valuation:
+def value(terms: FlatTerms) -> PriceWithSlopes:
     """The valuation of any valid loan: live, in breach or matured."""
     return or_ended(terms, _value_live)
 
 
-def price_without_series(terms: Terms) -> Float[Array, "*batch"]:
+def price_without_series(terms: FlatTerms) -> Float[Array, "*batch"]:
     """Return the price, or NaN for a loan whose rate is so near zero that it needs the series.
 
     The series is most of the formula's code. So a caller that can price those few loans afterwards
@@ -241,7 +243,9 @@ def price_without_series(terms: Terms) -> Float[Array, "*batch"]:
     return jnp.where(needs_series(M, R, going.maturity), jnp.nan, price)
 
 
-def or_ended(terms: Terms, value_live: Callable[[Terms], Valuation]) -> Valuation:
+def or_ended(
+    terms: FlatTerms, value_live: Callable[[FlatTerms], PriceWithSlopes]
+) -> PriceWithSlopes:
     """A method's valuation of the loans that are live, and the plain one of the others."""
     (live, going), breach = live_terms(terms), terms.in_breach
     valuation = value_live(going)
@@ -258,12 +262,12 @@ def or_ended(terms: Terms, value_live: Callable[[Terms], Valuation]) -> Valuatio
 
 @jax.custom_jvp
 @jax.jit
-def price(terms: Terms) -> Float[Array, "*batch"]:
+def price(terms: FlatTerms) -> Float[Array, "*batch"]:
     """`value(terms).price`, differentiated by its own gradient rather than step by step."""
     return pruned(lambda terms: value(terms).price, terms)
 
 
-def _price_jvp(primals: tuple[Terms], tangents: tuple[Terms]) -> tuple[Array, Array]:
+def _price_jvp(primals: tuple[FlatTerms], tangents: tuple[FlatTerms]) -> tuple[Array, Array]:
     valuation = value(*primals)
     total = jnp.zeros_like(valuation.price)
     for partial, tangent in zip(valuation.gradient, *tangents, strict=True):

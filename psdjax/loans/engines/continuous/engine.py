@@ -19,8 +19,8 @@ from psdjax.loans.contracts.continuous_loan import Loan
 from psdjax.loans.contracts.payoffs import Party, Payoff
 from psdjax.loans.engines.case import AbstractEngine, AnyClaim, Case, Sensitivities
 from psdjax.loans.engines.continuous import closed_form, finite_difference
-from psdjax.loans.engines.continuous.closed_form import Valuation
-from psdjax.loans.engines.continuous.flat_terms import Terms, check_discounting, flattened
+from psdjax.loans.engines.continuous.closed_form import PriceWithSlopes
+from psdjax.loans.engines.continuous.flat_terms import FlatTerms, check_discounting, flattened
 from psdjax.loans.market.curve import Curve
 from psdjax.loans.market.units import PAR
 from psdjax.loans.results import Greeks
@@ -33,11 +33,11 @@ class ContinuousEngine(AbstractEngine):
     """Values claims on a `Loan`, given a method that finds its price and the price's gradient."""
 
     @abc.abstractmethod
-    def price(self, terms: Terms) -> Array:
+    def price(self, terms: FlatTerms) -> Array:
         """Return the price per 100."""
 
     @abc.abstractmethod
-    def value(self, terms: Terms) -> Valuation:
+    def value(self, terms: FlatTerms) -> PriceWithSlopes:
         """Return the price with its derivative in each term."""
 
     def can_value(self, case: Case) -> Array:
@@ -67,7 +67,9 @@ class ContinuousEngine(AbstractEngine):
             value_of=lambda payoff: self._value_of(payoff, terms, valuation),
         )
 
-    def _value_of(self, payoff: Any, terms: Terms, known: Valuation | None = None) -> Array:
+    def _value_of(
+        self, payoff: Any, terms: FlatTerms, known: PriceWithSlopes | None = None
+    ) -> Array:
         """Return a payoff's value. `known` is the valuation of `terms`, if the caller has it."""
         changes = {"maturity": payoff.horizon, "rate": payoff.yield_}
         if changes := {name: x for name, x in changes.items() if x is not None}:
@@ -90,20 +92,20 @@ class ClosedForm(ContinuousEngine):
         103.610087
     """
 
-    def price(self, terms: Terms) -> Array:
+    def price(self, terms: FlatTerms) -> Array:
         return closed_form.price(terms)
 
-    def value(self, terms: Terms) -> Valuation:
+    def value(self, terms: FlatTerms) -> PriceWithSlopes:
         return closed_form.value(terms)
 
 
 class _Stepping(ContinuousEngine):
     settings: FiniteDifference
 
-    def price(self, terms: Terms) -> Array:
+    def price(self, terms: FlatTerms) -> Array:
         return finite_difference.price(terms, self.settings)
 
-    def value(self, terms: Terms) -> Valuation:
+    def value(self, terms: FlatTerms) -> PriceWithSlopes:
         return finite_difference.value(terms, self.settings)
 
 
@@ -128,11 +130,11 @@ def continuous_engine(loan: Any, borrower: Any, rate: Any, method: Any) -> Abstr
     return _Stepping(method) if isinstance(method, FiniteDifference) else ClosedForm()
 
 
-def _terms_of(case: Case) -> Terms:
+def _terms_of(case: Case) -> FlatTerms:
     return flattened(case.contract.loan, case.borrower, case.contract.rates)
 
 
-def _expected(payoff: Payoff, at_default: Any, terms: Terms) -> Array:
+def _expected(payoff: Payoff, at_default: Any, terms: FlatTerms) -> Array:
     """Return the mean of a payoff that is not discounted, which has a simpler formula."""
     total = jnp.zeros_like(terms.level)
     if payoff.on_default is not None:
@@ -142,7 +144,7 @@ def _expected(payoff: Payoff, at_default: Any, terms: Terms) -> Array:
     return total
 
 
-def _as_greeks(valuation: Valuation) -> Greeks:
+def _as_greeks(valuation: PriceWithSlopes) -> Greeks:
     value, gradient, gamma, d_margin = valuation
     return Greeks(
         price=value,

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from psdjax.loans.engines.continuous.closed_form import Valuation, live_terms, or_ended
-from psdjax.loans.engines.continuous.flat_terms import Terms
+from psdjax.loans.engines.continuous.closed_form import PriceWithSlopes, live_terms, or_ended
+from psdjax.loans.engines.continuous.flat_terms import FlatTerms
 from psdjax.loans.market.units import PAR
 from psdjax.numerics import FiniteDifference, fd
 from psdjax.numerics.fd.linear import step_back_unguarded
@@ -19,17 +19,17 @@ _REACH = 4.5  # standard deviations at maturity from today's level to a far end
 _STRETCH = 3.4  # cells are about this many times wider at that distance than at today's level
 
 
-def price(terms: Terms, settings: FiniteDifference) -> Float[Array, "*batch"]:
+def price(terms: FlatTerms, settings: FiniteDifference) -> Float[Array, "*batch"]:
     live, going = live_terms(terms)
     ended = PAR * jnp.where(terms.in_breach, terms.recovery, 1)
     return jnp.where(live, _each(functools.partial(_price_one, settings), going), ended)
 
 
-def value(terms: Terms, settings: FiniteDifference) -> Valuation:
+def value(terms: FlatTerms, settings: FiniteDifference) -> PriceWithSlopes:
     return or_ended(terms, lambda going: _each(functools.partial(_value_one, settings), going))
 
 
-def _price_one(settings: FiniteDifference, terms: Terms) -> Array:
+def _price_one(settings: FiniteDifference, terms: FlatTerms) -> Array:
     """In the logarithm of the ratio, with today's level on the middle node."""
     cells = (settings.cells or 48) // 2
     trend = terms.drift - terms.volatility**2 / 2
@@ -59,7 +59,7 @@ def _price_one(settings: FiniteDifference, terms: Terms) -> Array:
     return PAR * found.values[cells] * jnp.where(trusted, 1, jnp.nan)
 
 
-def _value_one(settings: FiniteDifference, terms: Terms) -> Valuation:
+def _value_one(settings: FiniteDifference, terms: FlatTerms) -> PriceWithSlopes:
     price, gradient = jax.value_and_grad(_price_one, 1)(settings, terms)
     # Gamma from the pricing equation, with the mean of the two rates on a threshold.
     side = (1 + jnp.sign(terms.thresholds - terms.level)) / 2
@@ -67,10 +67,10 @@ def _value_one(settings: FiniteDifference, terms: Terms) -> Valuation:
     growth = terms.drift * terms.level * gradient.level
     diffusion = gradient.maturity + terms.rate * price - growth - interest
     gamma = 2 * diffusion / (terms.volatility * terms.level) ** 2
-    return Valuation(price, gradient, gamma, gradient.rates.sum())
+    return PriceWithSlopes(price, gradient, gamma, gradient.rates.sum())
 
 
-def _each(fn: Callable[[Terms], Any], terms: Terms) -> Any:
+def _each(fn: Callable[[FlatTerms], Any], terms: FlatTerms) -> Any:
     shape = terms.level.shape
     flat = jax.tree.map(
         lambda x: x.reshape(*x.shape[: x.ndim - len(shape)], math.prod(shape)), terms

@@ -23,7 +23,7 @@ _DISCOUNTING = Range(
 )
 
 
-class Terms(NamedTuple):
+class FlatTerms(NamedTuple):
     """Every input, broadcast to the batch. Tiers come first, so that loans are contiguous."""
 
     thresholds: Float[Array, "thresholds *batch"]
@@ -82,7 +82,7 @@ def check_discounting(loan: Loan, rate: Array) -> None:
         _DISCOUNTING.check(np.asarray(rate) * np.asarray(loan.maturity), "(rate * maturity)")
 
 
-def flattened(loan: Loan, borrower: Any, rate: Array) -> Terms:
+def flattened(loan: Loan, borrower: Any, rate: Array) -> FlatTerms:
     """Broadcast the inputs against each other, in one precision."""
     shape = batch_shape(loan=loan, borrower=borrower, rate=rate)
     dtype = common_dtype((loan, borrower))
@@ -92,7 +92,7 @@ def flattened(loan: Loan, borrower: Any, rate: Array) -> Terms:
 
     of_loan = (loan.covenant, loan.maturity, loan.recovery)
     scalars = (*of_loan, borrower.level, borrower.drift, borrower.volatility, rate)
-    terms = Terms(
+    terms = FlatTerms(
         by_level(loan.grid.thresholds),
         by_level(loan.grid.rates),
         *(jnp.broadcast_to(x, shape) for x in scalars),

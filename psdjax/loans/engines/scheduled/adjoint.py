@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from psdjax.loans.contracts.claims import Claim, Due, claim_to, to_lender, to_payoff
+from psdjax.loans.contracts.claims import DatedClaim, Due, claim_to, to_lender, to_payoff
 from psdjax.loans.contracts.payoffs import Party, Payoff
 from psdjax.loans.contracts.scheduled_contract import ScheduledContract
 from psdjax.loans.contracts.scheduled_loan import has_moving_spread
@@ -55,7 +55,7 @@ def sensitivities(
         terms, ageing = replaced(loan, **x["terms"]), x.get("time", 0.0)
         contract = ScheduledContract.laid_out(terms, x["rates"], ageing).with_spread(x["spread"])
         borrower = x.get("borrower", case.borrower)
-        claims: list[Party | Claim] = [Party.LENDER]
+        claims: list[Party | DatedClaim] = [Party.LENDER]
         if x["to_lender"] is not None:
             claims = [_with_more(to_lender(contract, borrower.level), x["to_lender"])]
         if with_payoffs:
@@ -101,7 +101,7 @@ def sensitivities(
     )
 
 
-def _with_more(claim: Claim, more: Due) -> Claim:
+def _with_more(claim: DatedClaim, more: Due) -> DatedClaim:
     """Return the claim with these amounts added to its own."""
     amounts = jax.tree.map(jnp.add, claim.by_date._replace(discount=None), more)  # type: ignore[arg-type]
     return claim._replace(by_date=amounts._replace(discount=claim.by_date.discount))
@@ -118,7 +118,7 @@ def _over_discount_factors(values: Due, discounts: Array) -> Due:
     return Due(over(discounts, values.amounts), *in_arrears, values.discount)  # type: ignore[call-arg]
 
 
-def _value_by_chances(claim: Claim, chances: Due) -> Array:
+def _value_by_chances(claim: DatedClaim, chances: Due) -> Array:
     """Return the sum of a claim's amounts, each times its chance and its discount factor."""
     due = claim.by_date
     discounts = jnp.cumprod(jnp.append(claim.first_discount, due.discount[:-1, 0]))

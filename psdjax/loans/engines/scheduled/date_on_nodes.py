@@ -20,7 +20,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from psdjax.loans.contracts.payment_date import Amounts, Odds, call_hurdle, settle
+from psdjax.loans.contracts.payment_date import Amounts, Odds, exercise_threshold, settle
 from psdjax.numerics.quadrature.crossings import WORTH_KEEPING, crossings
 from psdjax.numerics.quadrature.jumps import on_nodes
 
@@ -82,7 +82,7 @@ class DateOnNodes(NamedTuple):
     @property
     def hurdles(self) -> Array:
         """By tier, the cost after this date above which the borrower prepays."""
-        return call_hurdle(self.amounts, (self.tiers[1] <= self.covenant)[None])[0]
+        return exercise_threshold(self.amounts, (self.tiers[1] <= self.covenant)[None])[0]
 
     def split_at_covenant(self) -> "DateOnNodes":
         """If a breach raises the margin, the borrower weighs its call anew on either side of it.

@@ -24,7 +24,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower, first_barrier, in_default
-from psdjax.loans.contracts.claims import Claim, cost_to_borrower, stacked, to_lender
+from psdjax.loans.contracts.claims import DatedClaim, cost_to_borrower, stacked, to_lender
 from psdjax.loans.contracts.known_ratio import at_known_ratio
 from psdjax.loans.contracts.payoffs import Party
 from psdjax.loans.contracts.prepayment import behaviour_by_date
@@ -76,7 +76,7 @@ class Induction:
         self,
         contract: ScheduledContract,
         borrower: AbstractBorrower,
-        claims: Sequence[Party | Claim],
+        claims: Sequence[Party | DatedClaim],
         spacing: Spacing,
         risk_premium: Array | None = None,
     ) -> None:
@@ -343,8 +343,8 @@ class Induction:
 
 
 def _stack(
-    contract: ScheduledContract, ratio: Array, wanted: Sequence[Party | Claim]
-) -> tuple[Claim, list[int]]:
+    contract: ScheduledContract, ratio: Array, wanted: Sequence[Party | DatedClaim]
+) -> tuple[DatedClaim, list[int]]:
     """Return the claims that must be carried back, as one, and the row of each that is wanted."""
     loan, lenders = contract.loan, to_lender(contract, ratio)
     parties = {x for x in wanted if isinstance(x, Party)}
@@ -357,7 +357,7 @@ def _stack(
     row_of = {Party.BORROWER: 0, Party.LENDER: len(rows) - 1}
     places = []
     for claim in wanted:
-        if isinstance(claim, Claim):
+        if isinstance(claim, DatedClaim):
             rows.append(claim)
         places.append(row_of[claim] if isinstance(claim, Party) else len(rows) - 1)
     return stacked(rows), places

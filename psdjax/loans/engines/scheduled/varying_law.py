@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 
 from psdjax.loans.borrowers.abstract import AbstractBorrower
 from psdjax.loans.borrowers.laws import depends_on_ratio, has_own_hazard, step_from
-from psdjax.loans.contracts.claims import Claim
+from psdjax.loans.contracts.claims import DatedClaim
 from psdjax.loans.contracts.payoffs import Party
 from psdjax.loans.contracts.scheduled_contract import ScheduledContract
 from psdjax.loans.contracts.scheduled_loan import ScheduledLoan, repayment_follows_value
@@ -44,7 +44,7 @@ _FINER = 1.15  # than the usual nodes, since a step's law is not quite normal on
 _PATCH_DENSITY, _PATCH_REACH = 3.1, 7.0  # as in `first_step`, with room for a step that is skewed
 
 
-class Period(NamedTuple):
+class VaryingPeriod(NamedTuple):
     """The step over a period, or over each of several."""
 
     years: Array
@@ -117,12 +117,12 @@ class VaryingNodes:
         """Return values that have a row a claim, with that row repeated for each spread."""
         return by_claim if self.spreads == 1 else jnp.repeat(by_claim, self.spreads, 0)
 
-    def expected(self, values: Array, period: Period) -> Float[Array, "claims nodes"]:
+    def expected(self, values: Array, period: VaryingPeriod) -> Float[Array, "claims nodes"]:
         """Return, from each node, the mean of the next date's values."""
         return self.mean(values, self.logarithms, (self.logarithms, self.widths), period)
 
     def mean(
-        self, values: Array, starts: Array, ends: tuple[Array, Array], period: Period
+        self, values: Array, starts: Array, ends: tuple[Array, Array], period: VaryingPeriod
     ) -> Float[Array, "claims starts"]:
         """Return the mean of some values one step on, from each of the logarithms `starts`.
 
@@ -204,8 +204,8 @@ class VaryingInduction(Induction):
         nodes.priced_rows = nodes.spreads * repayment_follows_value(self.loan)
         paid = jax.vmap(nodes.at_each_spread)(self.claims.by_date.amounts.defaulted)
         at_risk = line.years if line.at_risk is None else line.at_risk
-        self.first_period = Period(self.readings[self.first], at_risk[0], paid[0])
-        periods = Period(line.periods.gaps, following(at_risk), following(paid))
+        self.first_period = VaryingPeriod(self.readings[self.first], at_risk[0], paid[0])
+        periods = VaryingPeriod(line.periods.gaps, following(at_risk), following(paid))
         return jnp.zeros_like(self.readings), periods
 
     def first_test(self) -> Any:
@@ -243,7 +243,7 @@ class VaryingInduction(Induction):
 def induction_for(
     contract: ScheduledContract,
     borrower: AbstractBorrower,
-    claims: Sequence[Party | Claim],
+    claims: Sequence[Party | DatedClaim],
     spacing: Spacing,
     risk_premium: Array | None = None,
 ) -> Induction:

@@ -11,7 +11,7 @@ from psdjax.numerics import FiniteDifference
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, checked
 from psdjax.numerics.solvers.batches import for_batches_of_any_size
-from psdjax.perpetual.boundary import Variant, find_boundary, model_of, split_at, standing
+from psdjax.perpetual.boundary import Departures, find_boundary, model_of, split_at, standing
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm, DiffusionFirm
 from psdjax.perpetual.regimes import solve_each_firm
@@ -93,7 +93,7 @@ def value(
         debt,
         firm,
         as_floats(rate, "rate"),
-        Variant(default, maturity, principal, method, retirement),
+        Departures(default, maturity, principal, method, retirement),
     )
 
 
@@ -127,7 +127,7 @@ def default_probability(
     """
     check_kinds(debt, firm)
     variant, years = (
-        Variant(default, maturity, principal, method, retirement),
+        Departures(default, maturity, principal, method, retirement),
         checked(horizon, "horizon", NON_NEGATIVE),
     )
     return _default_probability(debt, firm, as_floats(rate, "rate"), variant, years)
@@ -141,17 +141,17 @@ def check_kinds(debt: object, firm: object) -> None:
 
 @for_batches_of_any_size
 @jax.jit
-def _value(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> Claims:
+def _value(debt: Obligation, firm: AnyFirm, rate: Array, variant: Departures) -> Claims:
     return solve_each_firm(claims_of, debt=debt, firm=firm, rate=rate, variant=variant)
 
 
 @for_batches_of_any_size
 @jax.jit
 def _default_probability(
-    debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant, horizon: Array
+    debt: Obligation, firm: AnyFirm, rate: Array, variant: Departures, horizon: Array
 ) -> Solution:
     def solve(
-        debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant, horizon: Array
+        debt: Obligation, firm: AnyFirm, rate: Array, variant: Departures, horizon: Array
     ) -> Solution:
         model = model_of(debt, firm, rate, variant)
         boundary = find_boundary(model, variant)
@@ -163,19 +163,19 @@ def _default_probability(
     return solve_each_firm(solve, debt=debt, firm=firm, rate=rate, variant=variant, horizon=horizon)
 
 
-def claims_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Variant) -> Claims:
+def claims_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Departures) -> Claims:
     """`value` for one firm. Only the status shows a failure."""
     model = model_of(debt, firm, rate, variant)
     return claims_at(model, variant, find_boundary(model, variant))
 
 
-def is_too_rough(error: Array, variant: Variant) -> Array:
+def is_too_rough(error: Array, variant: Departures) -> Array:
     """Return whether an estimated error, as a share of the assets, is past the tolerance."""
     tolerance = (variant.method or FiniteDifference()).tolerance
     return ~(error <= (tolerance or (1e-6 if error.dtype.itemsize == 8 else 1e-3)))
 
 
-def claims_at(model: AbstractSolver, variant: Variant, boundary: Solution) -> Claims:
+def claims_at(model: AbstractSolver, variant: Departures, boundary: Solution) -> Claims:
     """Return the claims on one firm, once its default boundary has been found."""
     split, state = split_at(model, variant, boundary.value), model.in_force(boundary.value)
     assets = model.measure("assets", model.today)

@@ -69,24 +69,24 @@ class Search(NamedTuple):
         polish = select(has_guess, from_guess, _Polish(*[zero] * 7))
         return _March(left, zero, roots, zero, enough), polish
 
-    def is_marching(self, state: State) -> Any:
+    def is_scanning(self, state: State) -> Any:
         march = state[0]
         has_room = (march.left.x < self.cells) & (march.steps < _MAX_STEPS)
         return has_room & (march.roots < march.enough)
 
     def is_unfinished(self, state: State) -> Any:
         is_polishing = (state[1].change > self.tolerance) & (state[1].steps < _MAX_STEPS)
-        return self.is_marching(state) | is_polishing
+        return self.is_scanning(state) | is_polishing
 
     def trial(self, state: State) -> Any:
         """Return the point at which the function is wanted next."""
-        return namespace(state).where(self.is_marching(state), state[0].trial, state[1].x)
+        return namespace(state).where(self.is_scanning(state), state[0].trial, state[1].x)
 
     def advance(self, state: State, value: Any, slope: Any) -> State:
         """Return the next state, given the function's value and slope at the trial."""
         marched = _march(self.noise, self.tolerance, *state, value, slope)
         polished = state[0], _polish(self.noise, self.tolerance, state[1], value, slope)
-        return select(self.is_marching(state), marched, polished)
+        return select(self.is_scanning(state), marched, polished)
 
     def give_up(self, state: State, where: Any) -> State:
         """Return the state with the polishing of some problems ended, as `NOT_CONVERGED`."""
