@@ -1,4 +1,8 @@
-"""Tables in and out. This is the only layer that knows columns."""
+"""Price and analyse a book of loans that is given as a table, which is called a tape.
+
+The functions here take tables and return tables. This is the only layer of psdjax that knows the
+names of a tape's columns.
+"""
 
 from psdjax.book.examples import paper_loan, synthetic_book, synthetic_quarters
 from psdjax.book.inputs.side_tables.assumptions import typical_assumptions

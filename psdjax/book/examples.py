@@ -1,4 +1,4 @@
-"""Sample tapes."""
+"""Sample tapes: the loan that Mjøs et al. (2011) price, and synthetic books for trying psdjax."""
 
 import importlib.resources
 from typing import Any
@@ -8,14 +8,16 @@ import polars as pl
 
 from psdjax.book.tables.problems import as_text
 
-# Mjøs et al. (2011), Table 6: mean, standard deviation, minimum and maximum.
+# Each tuple has a variable's mean, standard deviation, minimum and maximum, as they are given in
+# Mjøs et al. (2011), Table 6. Amounts are in millions, and spreads in basis points.
 _DRIFT = (0.031, 0.019, 0.002, 0.06)
 _VOLATILITY = (0.204, 0.12, 0.02, 0.66)
 _AMOUNT = (290, 448, 20, 5500)
 _MATURITY = (5.21, 1.38, 0.92, 9.08)
 _SPREAD = (229, 71, 50, 400)
 _BARRIERS = (4.42, 1.488, 2, 8)
-# The number of loans of each kind, and their distance to default (Tables 6 and 17).
+# For each kind of grid, this has the number of loans, and the same four statistics of their
+# distance to default (Tables 6 and 17).
 _KINDS = {
     "increasing": (54, (1.01, 0.81, 0.15, 3.60)),
     "decreasing": (86, (0.43, 0.33, 0.03, 1.48)),
@@ -24,7 +26,7 @@ _KINDS = {
 
 
 def paper_loan() -> pl.DataFrame:
-    """The loan to Actuant Corporation of July 2000, from Mjøs et al. (2011), Tables 7 to 9.
+    """Return Actuant Corporation's loan of July 2000, from Mjøs et al. (2011), Tables 7 to 9.
 
     Returns:
         A tape of one row.
@@ -52,22 +54,22 @@ def paper_loan() -> pl.DataFrame:
 
 
 def synthetic_schedule() -> bytes:
-    """A fund's schedule of investments as of 2026-09-30, as the text of a CSV file."""
+    """Return a synthetic fund's schedule of investments as of 2026-09-30, as CSV text."""
     return (
         importlib.resources.files("psdjax.book") / "data" / "synthetic_schedule.csv"
     ).read_bytes()
 
 
 def synthetic_book(loans: int = 270, *, seed: int = 0) -> pl.DataFrame:
-    """A synthetic tape with the statistics of the sample in Mjøs et al. (2011), Table 6.
+    """Return a synthetic tape with the statistics of the sample in Mjøs et al. (2011), Table 6.
 
     Drift, volatility, amount, maturity, today's margin, the number of thresholds and the distance
     to default have the table's mean, standard deviation and range, and are drawn independently.
     The kinds of grid have the sample's shares. docs/reference/tape.md lists the assumptions.
 
     Args:
-        loans: How many rows it has.
-        seed: It fixes every draw.
+        loans: The number of rows in the tape.
+        seed: The random seed, which fixes every draw.
 
     Returns:
         A tape, as a polars DataFrame.
@@ -81,17 +83,21 @@ def synthetic_book(loans: int = 270, *, seed: int = 0) -> pl.DataFrame:
     random = np.random.default_rng(seed)
 
     def draw(mean: float, deviation: float, low: float, high: float) -> np.ndarray:
-        """From the beta distribution with these moments and this range."""
-        share, variance = (mean - low) / (high - low), (deviation / (high - low)) ** 2
-        size = share * (1 - share) / variance - 1
-        return low + (high - low) * random.beta(share * size, (1 - share) * size, loans)
+        """Draw a value for each loan from the beta distribution with these moments and range."""
+        unit_mean, variance = (mean - low) / (high - low), (deviation / (high - low)) ** 2
+        concentration = unit_mean * (1 - unit_mean) / variance - 1
+        return low + (high - low) * random.beta(
+            unit_mean * concentration, (1 - unit_mean) * concentration, loans
+        )
 
     def draw_skewed(mean: float, deviation: float, low: float, high: float) -> np.ndarray:
-        """From a shifted lognormal, which has the table's median too."""
+        """Draw from a shifted lognormal, which also matches the table's median."""
         variance = np.log1p((deviation / (mean - low)) ** 2)
         excess = random.lognormal(np.log(mean - low) - variance / 2, variance**0.5, loans)
         return np.minimum(low + excess, high)
 
+    # The distance to default is the gap between today's ratio and the covenant, both as cash flow
+    # to debt, divided by the volatility. Today's leverage is worked out from it below.
     counts = np.array([count for count, _ in _KINDS.values()])
     kind = random.choice(len(_KINDS), loans, p=counts / counts.sum())
     distance = np.choose(kind, [draw(*moments) for _, moments in _KINDS.values()])
@@ -100,19 +106,22 @@ def synthetic_book(loans: int = 270, *, seed: int = 0) -> pl.DataFrame:
     current = (1 / (1 / covenant + distance * volatility)).round(4)
 
     # Thresholds are spaced evenly on each side of today's ratio, half a turn apart if they fit.
-    steps = draw(*_BARRIERS).round().astype(int)
-    better = np.choose(kind, [0, steps, random.integers(1, steps)])
-    places = np.arange(_BARRIERS[-1] + 1)
-    offsets = places - better[:, None] + 0.5
+    threshold_counts = draw(*_BARRIERS).round().astype(int)
+    better_tiers = np.choose(kind, [0, threshold_counts, random.integers(1, threshold_counts)])
+    tiers = np.arange(_BARRIERS[-1] + 1)
+    offsets = tiers - better_tiers[:, None] + 0.5
     with np.errstate(divide="ignore"):
-        below = np.minimum(0.5, 0.8 * current / better)
-        above = np.minimum(0.5, (covenant - current) / (steps - better))
-    thresholds = current[:, None] + offsets * np.where(offsets < 0, below[:, None], above[:, None])
+        spacing_below = np.minimum(0.5, 0.8 * current / better_tiers)
+        spacing_above = np.minimum(0.5, (covenant - current) / (threshold_counts - better_tiers))
+    thresholds = current[:, None] + offsets * np.where(
+        offsets < 0, spacing_below[:, None], spacing_above[:, None]
+    )
     spread = 12.5 * (draw(*_SPREAD) / 12.5).round()
-    step = np.where(spread > 25 * better, 25, 6.25)
-    margins = spread[:, None] + step[:, None] * (places - better[:, None])
+    margin_step = np.where(spread > 25 * better_tiers, 25, 6.25)
+    margins = spread[:, None] + margin_step[:, None] * (tiers - better_tiers[:, None])
 
     def joined(matrix: np.ndarray, lengths: np.ndarray) -> pl.Series:
+        """Return the first `lengths` entries of each row as text, separated by "|"."""
         items = pl.lit(pl.Series(matrix)).arr.to_list().list.head(pl.lit(pl.Series(lengths)))
         return as_text(pl.select(items).to_series())
 
@@ -124,8 +133,8 @@ def synthetic_book(loans: int = 270, *, seed: int = 0) -> pl.DataFrame:
             "measure": "debt_to_cash_flow",
             "current": current,
             "covenant": covenant,
-            "thresholds": joined(thresholds.round(5), steps),
-            "margins_bp": joined(margins, steps + 1),
+            "thresholds": joined(thresholds.round(5), threshold_counts),
+            "margins_bp": joined(margins, threshold_counts + 1),
             "base_rate": (rate + 0.003).round(4),
             "rate": rate,
             "drift": drift,
@@ -137,15 +146,15 @@ def synthetic_book(loans: int = 270, *, seed: int = 0) -> pl.DataFrame:
 
 
 def synthetic_quarters(loans: int = 40, *, seed: int = 0) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """A synthetic fund's tapes as of 2026-06-30 and 2026-09-30.
+    """Return a synthetic fund's tapes as of 2026-06-30 and 2026-09-30.
 
     Every loan has a price in June: a quote, or else the price at which it was issued. In September
     only those that are quoted or new have one. In between, about a tenth of the loans leave and as
     many come, all amortise, leverage and SOFR move, a few are amended, and one defaults.
 
     Args:
-        loans: How many rows each has.
-        seed: It fixes every draw.
+        loans: The number of rows in each tape.
+        seed: The random seed, which fixes every draw.
 
     Returns:
         The two tapes, as polars DataFrames. They need a curve, or a `rate`.
@@ -169,7 +178,7 @@ def synthetic_quarters(loans: int = 40, *, seed: int = 0) -> tuple[pl.DataFrame,
     leverage, is_junior = between(3.2, 6).round(2), between(0, 1) < 0.15
     has_grid, has_covenant = ~is_junior & (between(0, 1) < 0.5), between(0, 1) < 0.5
     margins = 25 * ((225 + 55 * leverage + 300 * is_junior + between(-40, 40)) / 25).round()
-    middle = (2 * leverage).round() / 2
+    grid_centre = (2 * leverage).round() / 2
     tape = pl.DataFrame(
         {
             "loan_id": [f"L{k:03d}" for k in range(1, size + 1)],
@@ -178,9 +187,9 @@ def synthetic_quarters(loans: int = 40, *, seed: int = 0) -> tuple[pl.DataFrame,
             "lien": np.where(is_junior, "second lien", "first lien"),
             "face": 1e5 * (50 * np.exp(between(0, 1.8))).round(),
             "leverage": leverage,
-            "covenant": np.where(has_covenant, middle + 1.5, np.nan),
+            "covenant": np.where(has_covenant, grid_centre + 1.5, np.nan),
             "default_level": 9.5,
-            "thresholds": np.where(has_grid, [f"{x - 0.5:g}|{x + 0.5:g}" for x in middle], ""),
+            "thresholds": np.where(has_grid, [f"{x - 0.5:g}|{x + 0.5:g}" for x in grid_centre], ""),
             "margins_bp": [
                 f"{x - 25:g}|{x:g}|{x + 25:g}" if steps else f"{x:g}"
                 for x, steps in zip(margins, has_grid, strict=True)
@@ -205,14 +214,16 @@ def synthetic_quarters(loans: int = 40, *, seed: int = 0) -> tuple[pl.DataFrame,
         nan_to_null=True,
     ).with_columns(pl.col("thresholds").replace("", None))
 
-    place = pl.int_range(size)
-    is_old, is_amended = place < loans, (place % 16 == 8) & (place < loans)
-    moves, defaults = np.exp(between(-0.12, 0.14)), place == min(turnover + 2, loans - 1)
+    # June has the first `loans` rows and September has the last `loans` rows. So the first
+    # `turnover` loans leave the fund, and the last `turnover` are new.
+    row = pl.int_range(size)
+    is_old, is_amended = row < loans, (row % 16 == 8) & (row < loans)
+    leverage_moves, defaults = np.exp(between(-0.12, 0.14)), row == min(turnover + 2, loans - 1)
     is_quoted = pl.Series(between(0, 1) < 0.4) & ~defaults
-    quotes = pl.col("market_price") - pl.Series(5 * np.log(moves) + between(0, 0.5))
+    quotes = pl.col("market_price") - pl.Series(5 * np.log(leverage_moves) + between(0, 0.5))
     later = tape.with_columns(
         face=pl.col("face") * (1 - pl.when(is_old).then("amortisation").otherwise(0) / 4),
-        leverage=(pl.col("leverage") * moves).round(2),
+        leverage=(pl.col("leverage") * leverage_moves).round(2),
         base_rate=0.0365,
         maturity=pl.when(is_amended)
         .then(pl.col("maturity").dt.offset_by("1y"))

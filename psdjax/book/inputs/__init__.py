@@ -1,1 +1,1 @@
-"""From a tape as its lender keeps it to checked arrays. `tape.py` has the steps."""
+"""Turn a tape, as its lender keeps it, into checked arrays. `tape.py` lists the steps."""

@@ -1,4 +1,9 @@
-"""What follows from a row's financials, some of which it may lack."""
+"""Work out a loan's leverage, default level and recovery from its borrower's financials.
+
+A row may lack some of the financials, and then has only the results that do not need them. A loan
+is one layer of its borrower's debt. The layer is given by the debt that ranks ahead of it, and the
+debt through it (that debt and the layer itself), as amounts or as shares of all debt.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +19,7 @@ from psdjax.numerics.arrays.conversion import namespace
 LINKS = ("current_follows", "default_level_follows", "recovery_follows", "is_worth_its_cover")
 """The flags of `Loans` that say which of a row's inputs follow from its financials."""
 
+# In the arithmetic below, a missing figure is replaced by 0 for these, and by 1 for the others.
 _ZERO_IF_EMPTY = ("debt_ahead", "share_ahead", "recovery_volatility")
 
 
@@ -26,44 +32,52 @@ def worked_out(financials: Mapping[str, Any]) -> dict[str, Any]:
     xp = namespace(financials)
     has = {name: ~xp.isnan(financials[name]) for name in STRUCTURE_INPUTS}
     # A NaN in the arithmetic would spoil the derivatives of the results that do not need it.
-    x = {k: xp.where(has[k], financials[k], float(k not in _ZERO_IF_EMPTY)) for k in has}
-    total, ebitda = x["total_debt"], x["ebitda"]
+    filled = {k: xp.where(has[k], financials[k], float(k not in _ZERO_IF_EMPTY)) for k in has}
+    total_debt, ebitda = filled["total_debt"], filled["ebitda"]
 
+    # A layer may be given in amounts or in shares. The total debt turns either into the other.
     in_amounts = has["debt_ahead"] & has["debt_through"]
     in_shares = has["share_ahead"] & has["share_through"]
     by_amounts = in_amounts & has["total_debt"]
     shares, amounts = [], []
     for end in ("ahead", "through"):
-        shares.append(xp.where(by_amounts, x[f"debt_{end}"] / total, x[f"share_{end}"]))
-        amounts.append(xp.where(in_amounts, x[f"debt_{end}"], x[f"share_{end}"] * total))
+        shares.append(
+            xp.where(by_amounts, filled[f"debt_{end}"] / total_debt, filled[f"share_{end}"])
+        )
+        amounts.append(
+            xp.where(in_amounts, filled[f"debt_{end}"], filled[f"share_{end}"] * total_debt)
+        )
     has_amounts = in_amounts | (in_shares & has["total_debt"])
-    has_value, earns = has["ebitda"] & has["ev_multiple"], ebitda > 0
-    value = x["ev_multiple"] * xp.where(earns, ebitda, 0)
+    has_value, has_earnings = has["ebitda"] & has["ev_multiple"], ebitda > 0
+    enterprise_value = filled["ev_multiple"] * xp.where(has_earnings, ebitda, 0)
     # No EBITDA at all is as bad as a loss, and a tape writes a loss as a negative leverage.
-    leverage = xp.where(ebitda == 0, -RATIOS[1], total / xp.where(ebitda == 0, 1, ebitda))
-    through = xp.where(has["debt_through"], x["debt_through"], amounts[1])
+    leverage = xp.where(ebitda == 0, -RATIOS[1], total_debt / xp.where(ebitda == 0, 1, ebitda))
+    through = xp.where(has["debt_through"], filled["debt_through"], amounts[1])
 
+    # Each result is paired with the rows that have all the figures that it needs.
     results = {
         "current": (has["ebitda"] & has["total_debt"], leverage),
         "default_level": (
             has["ev_multiple"] & has["default_ltv"],
-            x["ev_multiple"] * x["default_ltv"],
+            filled["ev_multiple"] * filled["default_ltv"],
         ),
         "recovery": (
             (by_amounts | in_shares) & has["firm_recovery"],
-            layer_recovery(shares[0], shares[1], x["firm_recovery"], x["recovery_volatility"]),
+            layer_recovery(
+                shares[0], shares[1], filled["firm_recovery"], filled["recovery_volatility"]
+            ),
         ),
-        "covered": (has_amounts & has_value, covered_share(value, *amounts)),
+        "covered": (has_amounts & has_value, covered_share(enterprise_value, *amounts)),
         "ltv": (
-            (has_amounts | has["debt_through"]) & has_value & earns,
-            through / xp.where(earns, value, 1),
+            (has_amounts | has["debt_through"]) & has_value & has_earnings,
+            through / xp.where(has_earnings, enterprise_value, 1),
         ),
     }
     return {name: xp.where(is_known, y, xp.nan) for name, (is_known, y) in results.items()}
 
 
 def worked_out_on_host(financials: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return `worked_out` for a table, whose faulty rows may hold anything."""
+    """Return `worked_out` in NumPy, with no warnings, since an invalid row may hold anything."""
     with np.errstate(all="ignore"):
         results = worked_out(financials)
     # The difference of two calls that are both worthless can round to just below 0.
@@ -71,6 +85,7 @@ def worked_out_on_host(financials: Mapping[str, np.ndarray]) -> dict[str, np.nda
 
 
 def financials_of(loans: Loans) -> dict[str, np.ndarray]:
+    """Return the columns of `loans` that `worked_out` takes."""
     return {name: loans[name] for name in STRUCTURE_INPUTS}
 
 

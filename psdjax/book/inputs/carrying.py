@@ -1,6 +1,11 @@
 """Give each loan that has no market price the spread and the credit of an earlier result.
 
-`origination.py` does the same from each loan's own closing, and shares the statuses and the shifts.
+This is `--carry`. Each loan is paired with its row in the earlier result. It takes the spread that
+was matched there, plus the market's move since. If that run matched the credit too (the ratio, the
+hazard or the recovery), the loan takes that as well.
+
+`origination.py` does the same from each loan's own closing. It shares this module's statuses and
+its shifts of the spread.
 """
 
 import numpy as np
@@ -19,6 +24,7 @@ from psdjax.loans.market.curve import WIDEST_SPREAD
 from psdjax.loans.market.dates import NO_DATE
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 
+# These are the values of the result's column `carry_status`. `Loans.carry` holds indices into them.
 STATUSES = (
     *("carried", "has_price", "no_partner", "ambiguous", "no_oas"),
     *("no_closing", "no_history", "not_calibrated", "in_default"),
@@ -26,6 +32,7 @@ STATUSES = (
 CARRIED, HAS_PRICE, _NO_PARTNER, _AMBIGUOUS, _NO_OAS, *_OF_ORIGINATION = range(len(STATUSES))
 NO_CLOSING, NO_HISTORY, NOT_CALIBRATED, IN_DEFAULT = _OF_ORIGINATION
 
+# This explains each status that leaves a loan with neither a mark nor a carried spread.
 CAUSES = {
     _NO_PARTNER: "it is not in the earlier result",
     _AMBIGUOUS: "it cannot be told from another loan",
@@ -35,7 +42,7 @@ CAUSES = {
     NOT_CALIBRATED: "no spread gives its issue price at its closing",
 }
 OUT_OF_RANGE = "the spread that is carried and shifted is outside -100% to 1,000%"
-_MOST_NAMED = 10
+_MOST_NAMED = 10  # the most loans that one warning names
 
 
 def is_carried(loans: Loans) -> np.ndarray:
@@ -46,57 +53,69 @@ def is_carried(loans: Loans) -> np.ndarray:
 def carried(columns: Columns, loans: Loans, setting: Setting) -> Loans:
     """Give the loans their earlier spreads, and each a `carry` that says whether it got one."""
     assert setting.carry is not None
-    dates, carry, assumptions = loans.maturity_date, setting.carry.earlier, setting.assumptions
-    assert carry is not None
-    now = pairing.keys_of(columns, dates, np.full(len(dates), np.nan), None)
-    then = _earlier_keys(columns, carry)
-    (partners, faults), _ = pairing.pair(now, then)
-    spreads, codes = np.full(len(dates), np.nan), np.full(len(dates), _NO_PARTNER)
-    rows, has_partner = now["place"].to_numpy(), partners != pairing.NOBODY
-    spreads[rows[has_partner]] = carry.spreads[partners[has_partner]]
-    codes[rows[has_partner]] = np.where(np.isnan(spreads[rows[has_partner]]), _NO_OAS, CARRIED)
-    codes[rows[faults > 0]] = _AMBIGUOUS
-    codes[columns.peek("market_price") >= LEAST_PRICE] = HAS_PRICE
+    maturity_dates, earlier_result, assumptions = (
+        loans.maturity_date,
+        setting.carry.earlier,
+        setting.assumptions,
+    )
+    assert earlier_result is not None
+    keys_now = pairing.keys_of(columns, maturity_dates, np.full(len(maturity_dates), np.nan), None)
+    keys_then = _earlier_keys(columns, earlier_result)
+    # The pairing has a row only for each loan, so `rows` below maps those back to the tape's rows.
+    (partners, faults), _ = pairing.pair(keys_now, keys_then)
+    spreads, statuses = (
+        np.full(len(maturity_dates), np.nan),
+        np.full(len(maturity_dates), _NO_PARTNER),
+    )
+    rows, has_partner = keys_now["place"].to_numpy(), partners != pairing.NOBODY
+    spreads[rows[has_partner]] = earlier_result.spreads[partners[has_partner]]
+    statuses[rows[has_partner]] = np.where(np.isnan(spreads[rows[has_partner]]), _NO_OAS, CARRIED)
+    statuses[rows[faults > 0]] = _AMBIGUOUS
+    statuses[columns.peek("market_price") >= LEAST_PRICE] = HAS_PRICE
 
-    starts = np.full(len(dates), setting.carry.date or NO_DATE)
-    shifts = shifts_since(columns, setting, starts, (codes == CARRIED) & columns.sound)
-    codes[(codes == CARRIED) & np.isnan(shifts)] = NO_HISTORY
-    takes_it, spreads = codes == CARRIED, (spreads + shifts) / BASIS_POINTS
-    beyond = takes_it & is_out_of_range(spreads)
-    columns.problems.add_rows(dict.fromkeys(np.flatnonzero(beyond).tolist(), OUT_OF_RANGE))
-    partner_of = np.zeros(len(dates), int)
+    start_dates = np.full(len(maturity_dates), setting.carry.date or NO_DATE)
+    shifts = shifts_since(columns, setting, start_dates, (statuses == CARRIED) & columns.sound)
+    statuses[(statuses == CARRIED) & np.isnan(shifts)] = NO_HISTORY
+    takes_spread, spreads = statuses == CARRIED, (spreads + shifts) / BASIS_POINTS
+    out_of_range = takes_spread & is_out_of_range(spreads)
+    columns.problems.add_rows(dict.fromkeys(np.flatnonzero(out_of_range).tolist(), OUT_OF_RANGE))
+    # A row with no partner points at the earlier result's first row, and is masked wherever that is
+    # used. The 0 that is appended below keeps the index valid if the earlier result is empty.
+    partner_of = np.zeros(len(maturity_dates), int)
     partner_of[rows[has_partner]] = partners[has_partner]
-    if assumptions.typical and takes_it.any():
-        keep_prepayment(columns, carry.table, assumptions, partner_of, takes_it)
-        loans = keep_credit(columns, loans, carry.table, assumptions, partner_of, takes_it)
-    is_paired = np.isin(codes, (CARRIED, _NO_OAS))
-    prices = np.where(is_paired, np.append(carry.prices_in_default, 0)[partner_of], np.nan)
-    margins = (np.append(carry.discount_margins, 0)[partner_of] + shifts) / BASIS_POINTS
+    if assumptions.typical and takes_spread.any():
+        keep_prepayment(columns, earlier_result.table, assumptions, partner_of, takes_spread)
+        loans = keep_credit(
+            columns, loans, earlier_result.table, assumptions, partner_of, takes_spread
+        )
+    is_paired = np.isin(statuses, (CARRIED, _NO_OAS))
+    prices = np.where(is_paired, np.append(earlier_result.prices_in_default, 0)[partner_of], np.nan)
+    margins = (np.append(earlier_result.discount_margins, 0)[partner_of] + shifts) / BASIS_POINTS
     loans = loans.with_(
         carried_price=prices,
-        spread_shift=np.where(takes_it, shifts / BASIS_POINTS, np.nan),
-        yield_margin=np.where(takes_it, margins, np.nan),
+        spread_shift=np.where(takes_spread, shifts / BASIS_POINTS, np.nan),
+        yield_margin=np.where(takes_spread, margins, np.nan),
     )
-    if carry.is_to_maturity:
-        loans = _with_margins_to_maturity(loans, takes_it & columns.sound)
-    if carry.credit:
+    if earlier_result.is_to_maturity:
+        loans = _with_margins_to_maturity(loans, takes_spread & columns.sound)
+    if earlier_result.credit:
         credit = {
-            k: np.where(takes_it, np.append(x, 0)[partner_of], np.nan)
-            for k, x in carry.credit.items()
+            k: np.where(takes_spread, np.append(x, 0)[partner_of], np.nan)
+            for k, x in earlier_result.credit.items()
         }
-        markets = (credit.pop("market_spread_bp") + shifts) / BASIS_POINTS
-        if takes_it.any():
-            credit = with_news(columns, carry.table, partner_of, credit)
-        loans = loans.having(market_spread=markets).with_(**credit)
-    spreads = np.where(takes_it, spreads, loans.liquidity_spread)
-    return loans.having(liquidity_spread=spreads).with_(carry=codes)
+        market_spreads = (credit.pop("market_spread_bp") + shifts) / BASIS_POINTS
+        if takes_spread.any():
+            credit = with_news(columns, earlier_result.table, partner_of, credit)
+        loans = loans.having(market_spread=market_spreads).with_(**credit)
+    spreads = np.where(takes_spread, spreads, loans.liquidity_spread)
+    return loans.having(liquidity_spread=spreads).with_(carry=statuses)
 
 
 def _with_margins_to_maturity(loans: Loans, rows: np.ndarray) -> Loans:
-    """Fit the yield method to the only margins that these loans' earlier result has.
+    """Adapt the yield method to an earlier result that has only discount margins to maturity.
 
-    Those are to maturity, so any assumed life is passed over. And that of a fixed-rate loan is over
-    its own base rate and not over the market's, so it cannot be carried at all.
+    Such a margin does not suit a shorter life, so any assumed life is ignored. A fixed-rate loan's
+    margin is over its own base rate and not over the market's, so it cannot be carried at all.
     """
     remedy = "To put that right, run the earlier date again with --cross-check."
     if count := (rows & loans.floating & (loans.assumed_life < loans.maturity)).sum():
@@ -118,6 +137,7 @@ def _with_margins_to_maturity(loans: Loans, rows: np.ndarray) -> Loans:
 
 
 def is_out_of_range(spreads: np.ndarray) -> np.ndarray:
+    """Return where a spread, as a decimal, is outside the range that can be priced."""
     return np.asarray((spreads < -1) | (spreads > WIDEST_SPREAD))
 
 
@@ -132,6 +152,10 @@ def with_carried_credit(loans: Loans) -> Loans:
     _, borrowers = np.unique(loans.borrower_numbers, return_inverse=True)
 
     def of_borrower(figures: np.ndarray, applies: np.ndarray) -> np.ndarray:
+        """Return each row's carried figure, or else that of another loan to its borrower.
+
+        The result is NaN in the rows that are to keep the tape's own figure.
+        """
         shared, has_one = np.full(len(loans), np.nan), ~np.isnan(figures)
         shared[borrowers[has_one]] = figures[has_one]
         figures = np.where(has_one, figures, shared[borrowers])
@@ -160,38 +184,45 @@ def with_carried_prices(columns: Columns, loans: Loans) -> Loans:
     """Give each loan that is still in default its earlier mark, since no spread can carry that."""
     assert loans.carry is not None
     keeps_price = loans.in_default & (loans.carried_price <= PAR)
-    codes = np.where(keeps_price, CARRIED, loans.carry)
-    name_the_rest(columns, codes)
+    statuses = np.where(keeps_price, CARRIED, loans.carry)
+    name_the_rest(columns, statuses)
     recovery = np.where(keeps_price, loans.carried_price / PAR, loans.recovery)
     return loans.with_(
         recovery=recovery,
-        carry=codes,
+        carry=statuses,
         carried_price=np.where(keeps_price, loans.carried_price, np.nan),
     )
 
 
 def _earlier_keys(columns: Columns, carry: earlier.EarlierResult) -> pl.DataFrame:
-    """A result has its tape's own columns, so this tape's headers are looked for first."""
+    """Return the keys by which the rows of the earlier result are paired with today's.
+
+    A result keeps its tape's own columns, so the headers of today's tape are looked for first.
+    """
     shared = {k: x for k, x in columns.headers.items() if x.text in carry.table.columns}
     wanted = {*earlier.KEYS, *tie_breaks.FIELDS} & shared.keys()
     headers = {**(carry.style.headers or {}), **{name: shared[name] for name in wanted}}
     if not any(x in headers and x in columns for x in ("loan_id", "borrower")):
         raise TapeError("--carry needs a loan_id, or else a borrower, in both tables.")
     with held_warnings():
-        then = Columns(carry.table, fields.TAPE, carry.style._replace(headers=headers))
-        dates, _ = then.dates("maturity", among=then.filled("maturity"), months=True)
-    return pairing.keys_of(then, dates, np.full(len(dates), np.nan), None)
+        earlier_columns = Columns(carry.table, fields.TAPE, carry.style._replace(headers=headers))
+        dates, _ = earlier_columns.dates(
+            "maturity", among=earlier_columns.filled("maturity"), months=True
+        )
+    return pairing.keys_of(earlier_columns, dates, np.full(len(dates), np.nan), None)
 
 
 def shifts_since(
     columns: Columns, setting: Setting, starts: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """Return the market's move for each loan since its start, in basis points.
+    """Return the market's move in spreads for each loan since its start, in basis points.
 
-    It is 0 for a loan that no row is for, and NaN for one whose history begins after its start.
+    `starts` has the date that each loan is carried from, and only the `wanted` rows are worked out.
+    The move is 0 for a loan that no row of `--spread-shift` applies to. It is NaN for a loan whose
+    history of spreads begins after its start.
     """
     shifts, title = setting.carry.shifts if setting.carry else [], spread_shifts.SCHEMA.title
-    picks, counts = groups.first_that_applies(
+    shift_of_row, counts = groups.first_that_applies(
         title,
         [x.where for x in shifts],
         groups.Groups(columns.other),
@@ -199,16 +230,16 @@ def shifts_since(
         "the shift (a history by date has the index's own spread in its place)",
     )
     moves, is_stale = np.zeros(len(wanted)), np.zeros(len(wanted), bool)
-    for place in np.unique(picks[wanted & (picks >= 0)]):
-        shift, rows = shifts[place], wanted & (picks == place)
+    for index in np.unique(shift_of_row[wanted & (shift_of_row >= 0)]):
+        shift, rows = shifts[index], wanted & (shift_of_row == index)
         moves[rows] = shift.between(starts[rows], setting.today)
         is_stale[rows] = shift.is_stale_on(starts[rows]) | shift.is_stale_on(
             np.asarray(setting.today)
         )
-    idle = [(x.row, x.where) for x, count in zip(shifts, counts, strict=True) if not count]
-    if idle and not columns.is_part:  # a part cannot tell what the others hold
-        groups.warn_of_idle_rows(title, sorted(idle, key=lambda x: x[0]))
-    if shifts and (count := (wanted & (picks < 0)).sum()):
+    unused_shifts = [(x.row, x.where) for x, count in zip(shifts, counts, strict=True) if not count]
+    if unused_shifts and not columns.is_part:  # another part of the tape may use them
+        groups.warn_of_idle_rows(title, sorted(unused_shifts, key=lambda x: x[0]))
+    if shifts and (count := (wanted & (shift_of_row < 0)).sum()):
         warn(f"No row of the {title} is for {{count}} of the carried loans.", count)
     if count := (is_stale & ~np.isnan(moves)).sum():
         warn(
@@ -221,7 +252,7 @@ def shifts_since(
 
 
 def name_the_rest(columns: Columns, codes: np.ndarray) -> None:
-    """Say of each loan that has neither a mark nor a carried spread why it has none."""
+    """Remark on each loan that has neither a mark nor a carried spread, and say why it has none."""
     ids, first_row = as_text(columns["loan_id"]), columns.problems.first_row
     for code, cause in CAUSES.items():
         rows = np.flatnonzero((codes == code) & columns.sound)
@@ -230,6 +261,7 @@ def name_the_rest(columns: Columns, codes: np.ndarray) -> None:
 
 
 def warn_of_uncarried_rows(cause: str, rows: np.ndarray, ids: pl.Series, first_row: int) -> None:
+    """Give one warning for the rows that carry no spread for this cause, and name the first few."""
     if not len(rows):
         return
     first = rows[:_MOST_NAMED]

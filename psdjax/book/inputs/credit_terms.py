@@ -1,4 +1,4 @@
-"""How a row's borrower moves and fails, and the terms that make sense only beside another."""
+"""Read the law of each borrower's ratio, and check the terms that depend on one another."""
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from psdjax.loans.borrowers.jumping import ROOMS, TOO_CALM, room_needed
 
 DIFFUSES, REVERTS, JUMPS = range(3)
 JUMP_COLUMNS = ("jump_rate", "jump_size", "jump_volatility")
+# This gives the law that each of these columns is an input of.
 LAW_OF = dict.fromkeys(("reversion", "target"), REVERTS) | dict.fromkeys(JUMP_COLUMNS, JUMPS)
+# These terms say what follows a breach of covenant. The last two are paid only after a waiver.
 OF_A_BREACH = ("waiver_probability", "breach_recovery", "waiver_fee_bp", "breach_margin_bp")
 
 
@@ -18,6 +20,7 @@ def check_together(columns: Columns, loans: Loans) -> None:
     rated = loans.rated
 
     def has(name: str) -> np.ndarray:
+        """Return the scheduled loans in which this term is given and is not 0."""
         return loans.on_dates & (np.nan_to_num(loans[name]) != 0)
 
     for name in fields.TERMS:
@@ -26,8 +29,10 @@ def check_together(columns: Columns, loans: Loans) -> None:
             columns.refuse(name, has(name) & ~columns.filled(needed), cause)
     for name in OF_A_BREACH:
         # A rating's default stands in for its covenant, and may be waived as one.
-        stray = has(name) & ~columns.filled("covenant") & ~(rated & (name == OF_A_BREACH[0]))
-        columns.refuse(name, stray, "{} applies only to a loan with a covenant")
+        lacks_covenant = (
+            has(name) & ~columns.filled("covenant") & ~(rated & (name == OF_A_BREACH[0]))
+        )
+        columns.refuse(name, lacks_covenant, "{} applies only to a loan with a covenant")
     for name in OF_A_BREACH[2:]:
         columns.remark(
             name,
@@ -37,8 +42,10 @@ def check_together(columns: Columns, loans: Loans) -> None:
         )
     cause = "{} applies only to a floating rate"
     columns.refuse("rate_volatility_bp", has("rate_volatility_bp") & ~loans.floating, cause)
-    sizeless = has("jump_rate") & ~columns.filled("jump_size") & ~columns.filled("jump_volatility")
-    columns.refuse("jump_rate", sizeless, "{} needs a jump_size")
+    lacks_size = (
+        has("jump_rate") & ~columns.filled("jump_size") & ~columns.filled("jump_volatility")
+    )
+    columns.refuse("jump_rate", lacks_size, "{} needs a jump_size")
     cause = "{} cannot be used with reversion: a ratio may jump or revert, and not both"
     columns.refuse("jump_rate", has("jump_rate") & has("reversion"), cause)
     for name in ("reversion", "jump_rate"):
@@ -46,7 +53,11 @@ def check_together(columns: Columns, loans: Loans) -> None:
 
 
 def read_laws(columns: Columns, loans: Loans) -> np.ndarray:
-    """Return `DIFFUSES`, `REVERTS` or `JUMPS` for each row. A rate of 0 keeps its law and greek."""
+    """Return the law of each row's ratio: `DIFFUSES`, `REVERTS` or `JUMPS`.
+
+    A row whose rate of reversion or of jumps is 0 still has that law, so that it gets a greek for
+    the rate. A row is refused if its volatility is too low beside its jumps to be priced.
+    """
     terms, rated = loans.terms, loans.rated
     reverts = ~np.isnan(terms["reversion"] + terms["target"]) & ~(terms["jump_rate"] > 0)
     has_size = ~np.isnan(terms["jump_size"]) | ~np.isnan(terms["jump_volatility"])

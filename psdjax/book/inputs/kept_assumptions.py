@@ -1,7 +1,8 @@
 """Let a loan whose spread is carried keep the assumptions that the spread was matched with.
 
-A spread gives a loan its mark only together with those, and the typical assumptions are not the
-same in every release. `partners` has each row's place in the `earlier` result.
+A spread reproduces a loan's mark only together with those assumptions, and the typical assumptions
+are not the same in every release of psdjax. In each function here, `earlier` is the table of the
+earlier result, and `partners` has the index in it of each of today's rows.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ from psdjax.book.tables.cells import Origin
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import warn
 
-# Each has the fields by which `--set` can change it.
+# For each input of credit, these are the fields through which `--set` can change it.
 _OF_CREDIT = {
     "current": ("current",),
     "hazard": ("hazard",),
@@ -36,19 +37,20 @@ def keep_prepayment(
     """Put the earlier result's assumptions about prepayment in place of today's typical ones."""
     # A result that was given no terms of prepayment, and had none, was not priced as typical.
     is_filled_now = is_assumed_now(columns, *OF_PREPAYMENT)
-    had_own = recorded(earlier).is_not_null().to_numpy()[partners] & ~is_filled_now
-    keeps = is_carried & (had_own | was_assumed(earlier, *OF_PREPAYMENT)[partners])
+    had_no_assumption = recorded(earlier).is_not_null().to_numpy()[partners] & ~is_filled_now
+    keeps = is_carried & (had_no_assumption | was_assumed(earlier, *OF_PREPAYMENT)[partners])
     differs = columns.nowhere
     for name in sorted({*OF_RESPONSE, *OF_PREPAYMENT}):
         if assumptions.sets(name) or name not in columns.assumed:
             continue
         has_column = name in earlier.columns
-        then = columns.any_numbers(earlier[name])[partners] if has_column else np.nan
-        if not has_column and name not in OF_RESPONSE:  # the result has it under another header
+        earlier_values = columns.any_numbers(earlier[name])[partners] if has_column else np.nan
+        # The result has this field under another header.
+        if not has_column and name not in OF_RESPONSE:
             continue
-        then = np.nan_to_num(then)
-        rows = keeps & columns.assumed[name] & (then != columns.peek(name))
-        columns.derive(name, np.where(rows, then, np.nan), Origin.ASSUMED)
+        earlier_values = np.nan_to_num(earlier_values)
+        rows = keeps & columns.assumed[name] & (earlier_values != columns.peek(name))
+        columns.derive(name, np.where(rows, earlier_values, np.nan), Origin.ASSUMED)
         differs = differs | rows
     if differs.any():
         warn(
@@ -76,18 +78,18 @@ def keep_credit(
             now, then = labels(columns.table[header]), labels(earlier[header]).gather(partners)
             keeps = keeps & (now == then).to_numpy()
     for name in [*columns.assumed]:
-        place, header = fields.TAPE.place(name), columns[name].name
-        if place not in _OF_CREDIT or assumptions.sets(*_OF_CREDIT[place]):
+        input_name, header = fields.TAPE.place(name), columns[name].name
+        if input_name not in _OF_CREDIT or assumptions.sets(*_OF_CREDIT[input_name]):
             continue
         if header not in earlier.columns:
             continue
         figures = columns.any_numbers(earlier[header])[partners]
-        rows = keeps & columns.assumed[name] & was_assumed(earlier, place)[partners]
+        rows = keeps & columns.assumed[name] & was_assumed(earlier, input_name)[partners]
         rows &= abs(figures - columns.peek(name)) > 1e-12
         columns.derive(name, np.where(rows, figures, np.nan), Origin.ASSUMED)
-        if place != "hazard":  # which is read later, with a scheduled loan's other terms
+        if input_name != "hazard":  # the hazard is read later, with a scheduled loan's other terms
             figures = 1 - figures if name == "lgd" else figures
-            loans = loans.with_(**{place: np.where(rows, figures, loans[place])})
+            loans = loans.with_(**{input_name: np.where(rows, figures, loans[input_name])})
         differs = differs | rows
     if differs.any():
         warn(
@@ -109,15 +111,15 @@ def with_news(
     """
     moved, has_news = dict(matched), columns.nowhere
     for name in [*columns.headers]:
-        place, header = fields.TAPE.place(name), columns[name].name
-        if place not in _OF_CREDIT or header not in earlier.columns:
+        input_name, header = fields.TAPE.place(name), columns[name].name
+        if input_name not in _OF_CREDIT or header not in earlier.columns:
             continue
         then, now = columns.any_numbers(earlier[header])[partners], columns.peek(name)
         then, now = (1 - then, 1 - now) if name == "lgd" else (then, now)
-        figures = matched[f"matched_{place}"]
-        is_passed = (abs(now - then) > 1e-9) & ((now - figures) * (now - then) > 0)
-        moved[f"matched_{place}"] = np.where(is_passed, now, figures)
-        has_news = has_news | is_passed
+        figures = matched[f"matched_{input_name}"]
+        has_moved_past = (abs(now - then) > 1e-9) & ((now - figures) * (now - then) > 0)
+        moved[f"matched_{input_name}"] = np.where(has_moved_past, now, figures)
+        has_news = has_news | has_moved_past
     if has_news.any():
         warn(
             "The ratio, hazard or recovery of {count} of the loans has moved past the one that the "

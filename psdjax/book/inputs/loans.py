@@ -1,4 +1,4 @@
-"""The typed table that a tape becomes: a column for each input, and a place in it for each row.
+"""The typed table that a tape becomes: a column for each input, and an entry in it for each row.
 
 Everything after the reader works on this table alone. It holds numbers, flags and dates in the
 tape's own units, and no text. A table is never changed: each step returns a new one, which shares
@@ -22,6 +22,7 @@ from psdjax.loans.market.units import PAR
 
 Column = np.ndarray | Lists
 
+# These fields of `Loans` have one value for the whole table, and not one for each row.
 _SHARED = ("curves", "reporting_currency", "law", "has_real_world", "used")
 
 
@@ -32,48 +33,62 @@ def _column(if_absent: object) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Loans:
-    """Checked loans. The columns mean nothing in a row that is not `priced`."""
+    """A table of checked loans. Its columns mean nothing in a row that is not `priced`.
 
-    invalid: np.ndarray
-    not_loans: np.ndarray = _column(False)  # such as equity
+    Most columns are NumPy arrays. A `Lists` column has a list of numbers for each row. To read a
+    column or a term by its name, index the table, as in `loans["hazard"]`.
+    """
+
+    invalid: np.ndarray  # the row has a fault
+    # The row holds something other than a loan, such as equity.
+    not_loans: np.ndarray = _column(False)
 
     # The position.
-    face: np.ndarray = _column(PAR)
+    face: np.ndarray = _column(PAR)  # the drawn balance, in the loan's currency
     mark: np.ndarray = _column(np.nan)  # the market price per 100
     written_off: np.ndarray = _column(False)  # the price or the fair value is next to nothing
     marked_value: np.ndarray = _column(np.nan)  # what the mark makes the position worth
-    # A fund may give the next two in its own currency, whatever that of the principal.
+    # A fund may give the fair value and the cost in its own currency, whatever the principal's is.
     fair_value: np.ndarray = _column(np.nan)
     cost: np.ndarray = _column(np.nan)
-    mark_rate: np.ndarray = _column(1.0)  # what 1 of the principal is in their currency, or NaN
-    fx_rate: np.ndarray = _column(np.nan)  # and what it is in the reporting currency
+    # One unit of the principal in the currency of the fair value, or NaN if that is not known.
+    mark_rate: np.ndarray = _column(1.0)
+    fx_rate: np.ndarray = _column(np.nan)  # one unit of the principal in the reporting currency
     own_cost: np.ndarray = _column(np.nan)  # the cost in the principal's currency, at today's rate
     undrawn: np.ndarray = _column(0.0)
+    # The share of `undrawn` that is drawn before default.
     drawn_at_default: np.ndarray = _column(0.0)
-    fees: Lists | None = None  # on the undrawn amount; None if the tape has no revolvers
+    # The commitment fees on the undrawn amount, in basis points, or None if the tape has no
+    # revolvers.
+    fees: Lists | None = None
 
     # The borrower.
-    borrower: np.ndarray = _column(0)  # the number of its first row; 0 if the tape names none
-    borrower_tests_per_year: np.ndarray = _column(np.nan)  # those of its most closely tested loan
+    # The number of the borrower's first row, or 0 if the tape names no borrowers.
+    borrower: np.ndarray = _column(0)
+    # The tests a year of the borrower's most often tested loan.
+    borrower_tests_per_year: np.ndarray = _column(np.nan)
     has_own_ratio: np.ndarray = _column(True)  # `current` is the tape's, and not an assumption
     measure: np.ndarray = _column(LOWER)  # `LOWER`, `HIGHER` or `RATING`
     current: np.ndarray = _column(np.nan)  # today's ratio, in that measure
-    shortfall: np.ndarray = _column(0.0)  # cash flow to debt, where that is negative
+    shortfall: np.ndarray = _column(0.0)  # cash flow to debt if that is negative, and otherwise 0
     drift: np.ndarray = _column(np.nan)
     volatility: np.ndarray = _column(np.nan)
     recovery: np.ndarray = _column(np.nan)
     default_level: np.ndarray = _column(np.nan)
     laws: np.ndarray = _column(0)  # whether the ratio diffuses, reverts or jumps
-    law_inputs: Any = None  # with `law`: a row for each loan, and a column for each of its inputs
+    # The inputs of a user's own `law`, with a row for each loan and a column for each input.
+    law_inputs: Any = None
     certificate_age: np.ndarray = _column(np.nan)  # the years since the ratio was measured
     in_default: np.ndarray = _column(False)  # the loan is worth its recovery
-    on_non_accrual: np.ndarray = _column(False)  # which is one reason for that
-    accelerated: np.ndarray = _column(False)  # it is in default, though its terms would let it run
-    # Only a rating whose law was fitted to several horizons has the next two.
+    on_non_accrual: np.ndarray = _column(False)  # the loan is in default, and is on non-accrual
+    # The loan is in default, though its terms would let it run.
+    accelerated: np.ndarray = _column(False)
+    # Only a rated loan whose law was fitted to several horizons has the next two columns.
     risk_premium: np.ndarray = _column(np.nan)
     real_world_default_probability: np.ndarray = _column(np.nan)
 
-    # The borrower's financials. They reach the price through the three inputs that may follow them.
+    # The borrower's financials. They affect the price only through `current`, `default_level` and
+    # `recovery`. The flags that end in `_follows` say which of those three follow from them.
     ebitda: np.ndarray = _column(np.nan)
     total_debt: np.ndarray = _column(np.nan)
     ev_multiple: np.ndarray = _column(np.nan)
@@ -88,15 +103,17 @@ class Loans:
     current_follows: np.ndarray = _column(False)
     default_level_follows: np.ndarray = _column(False)
     recovery_follows: np.ndarray = _column(False)
-    is_worth_its_cover: np.ndarray = _column(False)  # in default, at today's enterprise value
+    # The loan is in default, and is worth the share of it that today's enterprise value covers.
+    is_worth_its_cover: np.ndarray = _column(False)
 
-    # What a match of credit found, in this run or in the one that is carried.
-    market_spread: np.ndarray = _column(np.nan)  # the part of the spread that any such loan has
+    # The results of `--match credit`, in this run or in the earlier one that is carried.
+    # The part of the spread that all loans of the same group share.
+    market_spread: np.ndarray = _column(np.nan)
     matched_current: np.ndarray = _column(np.nan)
     matched_hazard: np.ndarray = _column(np.nan)
     matched_recovery: np.ndarray = _column(np.nan)
     carried_price: np.ndarray = _column(np.nan)  # the earlier mark of a loan in default
-    model_price: np.ndarray = _column(np.nan)  # the clean price before that match
+    model_price: np.ndarray = _column(np.nan)  # the clean price before the credit was matched
 
     # What a loan with no mark was calibrated to: at its closing, or in the result that is carried.
     closing_date: np.ndarray = _column(NO_DATE)
@@ -104,29 +121,33 @@ class Loans:
     closing_ratio: np.ndarray = _column(np.nan)
     closing_spread: np.ndarray = _column(np.nan)
     closing_discount_margin: np.ndarray = _column(np.nan)
-    spread_shift: np.ndarray = _column(np.nan)  # the market's move since
-    yield_margin: np.ndarray = _column(np.nan)  # the yield method's discount margin, with that move
-    assumed_life: np.ndarray = _column(np.inf)  # the years after which that method repays the loan
+    spread_shift: np.ndarray = _column(np.nan)  # the market's move in spreads since then
+    # The yield method's discount margin, with `spread_shift` added.
+    yield_margin: np.ndarray = _column(np.nan)
+    # The years after which the yield method takes the loan to be repaid.
+    assumed_life: np.ndarray = _column(np.inf)
 
     # The contract.
     maturity: np.ndarray = _column(np.nan)  # the years that are left
     floating: np.ndarray = _column(True)
     base_rate: np.ndarray = _column(np.nan)
-    thresholds: Lists = _column(Lists)
-    margins: Lists = _column(Lists)
-    covenants: Lists = _column(Lists)  # one for each date, of which the last carries on
+    thresholds: Lists = _column(Lists)  # the ratios between the grid's tiers, best tier first
+    margins: Lists = _column(Lists)  # each tier's margin, in basis points
+    covenants: Lists = _column(Lists)  # a level for each date; the last one carries on
     lite: np.ndarray = _column(False)  # there is no covenant, and `covenants` has the default level
-    calls: Lists = _column(Lists)  # a price for each date, of which the last carries on
+    calls: Lists = _column(Lists)  # a call price for each date; the last one carries on
     soft_call: np.ndarray = _column(False)  # only a refinancing pays the call's premium
-    instalments: Lists = _column(Lists)
-    terms: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # those of `TERMS`
+    instalments: Lists = _column(Lists)  # the share that is repaid on each date
+    # A column for each of `TERMS`.
+    terms: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
-    # The dates of a scheduled loan. The last three columns have places in lists of names.
+    # The dates of a scheduled loan. The last three columns are indices into `DAY_COUNTS`,
+    # `CONVENTIONS` and `CALENDARS`.
     on_dates: np.ndarray = _column(False)  # the loan is scheduled, and not continuous
     tests_per_year: np.ndarray = _column(np.nan)
     dates_left: np.ndarray = _column(0)
     valuation_date: np.ndarray = _column(NO_DATE)
-    maturity_date: np.ndarray = _column(NO_DATE)  # no date where the maturity is given in years
+    maturity_date: np.ndarray = _column(NO_DATE)  # `NO_DATE` if the maturity is given in years
     start_date: np.ndarray = _column(LONG_AGO)
     first_payment_date: np.ndarray = _column(NO_DATE)
     end_of_month: np.ndarray = _column(True)
@@ -137,19 +158,20 @@ class Loans:
     # The market.
     rate: np.ndarray = _column(np.nan)
     liquidity_spread: np.ndarray = _column(0.0)
-    has_own_spread: np.ndarray = _column(False)  # that spread is the tape's, and not an assumption
-    carry: np.ndarray | None = None  # with `--carry`, a place in `carrying.STATUSES`
-    which_curve: np.ndarray = _column(NO_CURVE)  # a place in `curves`
+    # The spread is the tape's, and is not an assumption.
+    has_own_spread: np.ndarray = _column(False)
+    carry: np.ndarray | None = None  # with `--carry`, an index into `carrying.STATUSES`
+    which_curve: np.ndarray = _column(NO_CURVE)  # an index into `curves`
 
     # What all the rows share.
     curves: Curves | None = None
     reporting_currency: str | None = None
-    law: Any = None  # a borrower of the user's own, or its class
+    law: Any = None  # a borrower of the user's own, or such a borrower's class
     has_real_world: bool = False  # ratings are fitted to several horizons
     used: frozenset[str] = frozenset()  # the optional inputs that the model is given
 
     def __post_init__(self) -> None:
-        # An absent column is one value seen many times, so it takes no memory.
+        # An absent column is one value that is broadcast to every row, so it takes no memory.
         size = len(self.invalid)
         for field in dataclasses.fields(self):
             if "if_absent" in field.metadata and getattr(self, field.name) is None:
@@ -169,20 +191,22 @@ class Loans:
 
     @property
     def priced(self) -> np.ndarray:
+        """The rows that are valid loans, and so are to be priced."""
         return ~(self.invalid | self.not_loans)
 
     @property
     def on_curve(self) -> np.ndarray:
-        """Where a loan is discounted on a curve, and not at its `rate`."""
+        """The loans that are discounted on a curve, and not at their own `rate`."""
         return np.asarray(self.on_dates & (self.which_curve != NO_CURVE))
 
     @functools.cached_property
     def inverted(self) -> np.ndarray:
-        """Where a lower ratio is better, so that the model sees one over it."""
+        """The loans for which a lower ratio is better, so that the model is given its inverse."""
         return np.asarray(self.measure == LOWER)
 
     @functools.cached_property
     def rated(self) -> np.ndarray:
+        """The loans whose measure is a credit rating."""
         return np.asarray(self.measure == RATING)
 
     @functools.cached_property
@@ -192,7 +216,7 @@ class Loans:
 
     @functools.cached_property
     def covenant_is_idle(self) -> np.ndarray:
-        """Where there is no covenant, or the borrower would default before it met today's."""
+        """The loans that have no covenant, or would default before they breached today's."""
         is_beyond = np.where(
             self.inverted, self.covenant > self.default_level, self.covenant < self.default_level
         )
@@ -206,7 +230,7 @@ class Loans:
 
     @property
     def borrower_numbers(self) -> np.ndarray:
-        """A number for each row, which is the same for the loans of one borrower alone."""
+        """A number for each row, which two rows share only if they have the same borrower."""
         return np.where(self.borrower > 0, self.borrower, -np.arange(len(self)))
 
     def valued_at(self, clean_price: np.ndarray) -> np.ndarray:
@@ -228,9 +252,9 @@ class Loans:
         )
 
     def columns(self) -> dict[str, Column]:
-        """Return all that has a place for each row, by name."""
-        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Loans)}
-        return {name: x for name, x in own.items() if isinstance(x, Column)} | self.terms
+        """Return, by name, every column and term that has an entry for each row."""
+        attributes = {field.name: getattr(self, field.name) for field in dataclasses.fields(Loans)}
+        return {name: x for name, x in attributes.items() if isinstance(x, Column)} | self.terms
 
     def with_(self, **changes: Any) -> Self:
         """Return the table with other values for some of its columns or terms."""
@@ -238,21 +262,27 @@ class Loans:
         return dataclasses.replace(self, terms=self.terms | terms, **changes)
 
     def having(self, **columns: np.ndarray) -> Self:
-        """Return `with_` these optional inputs, which the model is then given even if all are 0."""
+        """Return the table with these optional inputs set, and marked as `used`.
+
+        The model is then given those inputs, even if they are 0 in every row.
+        """
         return self.with_(used=self.used | {*columns}, **columns)
 
     def _rebuilt(self, column_for: Callable[[str, Any], Column]) -> "Loans":
+        """Return a table in which each column is replaced by `column_for(name, column)`."""
         columns: dict[str, Any] = {k: column_for(k, x) for k, x in self.columns().items()}
         terms = {name: columns.pop(name) for name in TERMS}
         shared: dict[str, Any] = {name: self[name] for name in _SHARED}
         return Loans(terms=terms, **columns, **shared)
 
     def cut(self, start: int, stop: int) -> "Loans":
+        """Return the rows from `start` up to `stop`."""
         return self._rebuilt(
             lambda _, x: x.cut(start, stop) if isinstance(x, Lists) else x[start:stop]
         )
 
     def taken(self, rows: np.ndarray) -> "Loans":
+        """Return the rows with these indices, in that order."""
         return self._rebuilt(lambda _, x: x.sliced(rows) if isinstance(x, Lists) else x[rows])
 
     def followed_by(self, others: Sequence["Loans"]) -> "Loans":
@@ -272,11 +302,12 @@ class Loans:
         for mine, theirs in ((self[name], other[name]) for name in names):
             if isinstance(mine, Lists):
                 differs |= mine.lengths != theirs.lengths
-                most = np.where(differs, 0, np.inf)  # so that the two lists are equally long
-                mine, theirs = (x.sliced(every_row, 0, most) for x in (mine, theirs))
-                differs |= mine.any(_apart(mine.values, theirs.values))
+                # Rows that are known to differ are emptied, so that the other entries line up.
+                longest = np.where(differs, 0, np.inf)
+                mine, theirs = (x.sliced(every_row, 0, longest) for x in (mine, theirs))
+                differs |= mine.any(_differ(mine.values, theirs.values))
             else:
-                differs |= _apart(mine, theirs)
+                differs |= _differ(mine, theirs)
         return differs
 
     def taking_from(self, other: "Loans", names: Iterable[str], where: np.ndarray) -> Self:
@@ -291,7 +322,8 @@ class Loans:
         return self.with_(**{name: mixed(self[name], other[name]) for name in names})
 
 
-def _apart(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return where two columns differ by more than rounding. Two missing values are equal."""
     if one.dtype.kind == "f":
         return ~np.isclose(one, other, 1e-11, 1e-14, equal_nan=True)
     # Compared as integers, two missing dates are equal. As dates they would not be.

@@ -1,4 +1,4 @@
-"""How each of a tape's loans responds to the market, which decides the program that prices it."""
+"""Classify how each loan responds to the market, which decides the program that prices it."""
 
 import enum
 
@@ -20,6 +20,8 @@ OF_PREPAYMENT = "refinancing_cost", "prepayment_rate"
 
 
 class Response(enum.IntEnum):
+    """The ways in which a loan's prepayment can depend on the market's spread."""
+
     NONE = 0  # the spread stands still, and any call is all or nothing
     BY_CHANCE = 1  # the spread stands still, and prepayment is a smooth function of the loan's cost
     TO_SPREAD = 2  # the spread moves, and prepayment follows it
@@ -32,7 +34,10 @@ TERMS_LEFT_OUT = {
     Response.TO_SPREAD: frozenset(),
     Response.AT_HORIZON_ONLY: _OF_CHANCE,
 }
-"""The model is not given these, so that a loan costs no more time than its own terms need."""
+"""The terms that the model is not given for each `Response`.
+
+Leaving them out means that a loan takes no more time to price than its own terms need.
+"""
 
 
 def responses(loans: Loans) -> np.ndarray:
@@ -40,19 +45,22 @@ def responses(loans: Loans) -> np.ndarray:
     if not loans.used & OF_RESPONSE:
         return np.broadcast_to(np.int64(Response.NONE), len(loans))
     terms, is_callable = loans.terms, ~np.isnan(loans.terms["call_price"])
-    slows = (terms["prepayment_sensitivity"] > 0) & ~np.isnan(terms["prepayment_rate"])
-    by_chance = slows | (is_callable & (terms["refinancing_dispersion"] > 0))
-    moves = terms["spread_volatility_bp"] > 0
+    has_sensitive_rate = (terms["prepayment_sensitivity"] > 0) & ~np.isnan(terms["prepayment_rate"])
+    by_chance = has_sensitive_rate | (is_callable & (terms["refinancing_dispersion"] > 0))
+    spread_moves = terms["spread_volatility_bp"] > 0
     return np.select(
-        [moves & (is_callable | slows), moves, by_chance],
+        [spread_moves & (is_callable | has_sensitive_rate), spread_moves, by_chance],
         [Response.TO_SPREAD, Response.AT_HORIZON_ONLY, Response.BY_CHANCE],
         Response.NONE,
     )
 
 
 def spread_nodes(loans: Loans) -> np.ndarray:
-    """Return how many nodes of the spread each row needs. It is 1 unless prepayment follows it."""
-    if not (follows := responses(loans) == Response.TO_SPREAD).any():
+    """Return how many nodes each row needs for the market's spread.
+
+    A row needs only 1 unless its prepayment follows the spread.
+    """
+    if not (follows_spread := responses(loans) == Response.TO_SPREAD).any():
         return np.broadcast_to(np.int64(1), len(loans))
     terms = {name: np.nan_to_num(loans[name]) for name in OF_RESPONSE}
     needed = spread_nodes_needed(
@@ -62,4 +70,4 @@ def spread_nodes(loans: Loans) -> np.ndarray:
         terms["prepayment_sensitivity"],
         loans.maturity,
     )
-    return np.where(follows, needed, 1)
+    return np.where(follows_spread, needed, 1)

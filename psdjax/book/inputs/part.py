@@ -1,4 +1,4 @@
-"""Some checked rows of a tape, which can be priced by themselves, here or on another machine."""
+"""Define `Part`: checked rows of a tape that can be priced alone, here or on another machine."""
 
 import dataclasses
 import re
@@ -25,23 +25,25 @@ _NAMES = ("loan_id", "borrower", "description", "lien", "credit_rating", "grid",
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """Some rows of a tape, checked."""
+    """Some consecutive checked rows of a tape, with all that their output needs."""
 
     loans: Loans
-    table: pl.DataFrame  # as it is to be written
-    headers: dict[str, Header]
-    messages: pl.Series  # of faults
-    remarks: pl.Series  # of doubts
-    currencies: pl.Series  # null where the tape does not say
+    table: pl.DataFrame  # the tape's own columns, as they are to be written
+    headers: dict[str, Header]  # the header of each field that the tape has
+    messages: pl.Series  # each row's faults, or null
+    remarks: pl.Series  # what is doubtful in each row, or null
+    currencies: pl.Series  # each loan's currency, or null where the tape does not say
     foreign: pl.Series  # the currency of each fair value that is not in its principal's
-    first_row: int
-    unread_prices: str | None  # the header of a column that looks like them
+    first_row: int  # the number of the first row in the whole tape, counted from 1
+    unread_prices: str | None  # the header of a column that looks like prices but was not read
     today: np.datetime64 | None
-    at_closing: Loans | None  # the loans as they were made, until they have been calibrated there
-    spelling: Spelling  # of the numbers and dates that the table has as text
+    # The loans as they stood at closing, which are kept only until they have been calibrated.
+    at_closing: Loans | None
+    spelling: Spelling  # how the numbers and dates that `table` has as text are written
 
     @classmethod
     def of(cls, tape: Tape) -> "Part":
+        """Return all the rows of a checked tape as one part."""
         columns = tape.columns
         return cls(
             tape.loans,
@@ -72,18 +74,20 @@ class Part:
         )
 
     def checked(self) -> "Part":
+        """Return this part. Unchecked rows have a method of this name too, which checks them."""
         return self
 
     def column(self, name: str) -> pl.Series:
+        """Return the column that the user means by this name, or raise `TapeError`."""
         return named_column(self.table, self.headers, name, "tape")
 
     def industry(self) -> str | None:
-        """The header of the first column that looks like one."""
-        found = (x.name for x in self.table if re.search(r"(?i)industry|sector", x.name))
-        return next((x for x in found if not self.table[x].dtype.is_float()), None)
+        """Return the header of the first column that seems to name industries, if there is one."""
+        headers = (x.name for x in self.table if re.search(r"(?i)industry|sector", x.name))
+        return next((x for x in headers if not self.table[x].dtype.is_float()), None)
 
     def names(self) -> pl.DataFrame:
-        """Each loan's `row` and `loan_id`."""
+        """Return a table of each loan's `row` number and `loan_id`."""
         ids = self.table[self.headers["loan_id"].text] if "loan_id" in self.headers else None
         row = pl.int_range(self.first_row, self.first_row + self.table.height)
         return pl.select(row=row).with_columns(loan_id=pl.lit(ids, pl.String))
@@ -98,7 +102,7 @@ class Part:
         return borrower_keys(self.table["borrower"])
 
     def labels(self) -> pl.DataFrame:
-        """`names` for a reader: a loan with no id goes by its borrower and its row."""
+        """Return `names` for display, in which a loan with no id goes by its row and borrower."""
         if "borrower" not in self.headers:
             return self.names()
         borrower = pl.lit(as_text(self.table["borrower"]))
@@ -107,7 +111,7 @@ class Part:
 
 
 def table_of(tape: Tape) -> pl.DataFrame:
-    """The tape's own columns, without the results of an earlier run."""
+    """Return the tape's own columns, without the results of an earlier run."""
     table = tape.columns.plain()
     if "loan_id" in tape.columns:
         table = table.with_columns(as_text(tape.columns["loan_id"]))

@@ -1,4 +1,4 @@
-"""The columns that say on which days a loan pays, and how it counts them."""
+"""Read the columns that say on which days a loan pays, and how it counts the days between."""
 
 import numpy as np
 import polars as pl
@@ -14,9 +14,13 @@ from psdjax.loans.market.day_counts import DAY_COUNTS
 
 
 def _spellings(names: tuple[str, ...], others: dict[str, str]) -> dict[str, int]:
+    """Return the index in `names` for each name, and for each of its other spellings.
+
+    `others` has the other spellings of some names, separated by commas.
+    """
     return {
-        spelling.strip(): place
-        for place, name in enumerate(names)
+        spelling.strip(): index
+        for index, name in enumerate(names)
         for spelling in (name, *filter(None, others.get(name, "").split(",")))
     }
 
@@ -33,7 +37,7 @@ _DAY_COUNTS = _spellings(
         "30/360 US": "30u/360, 30us/360, us 30/360, 30/360 usa, 30/360 sia",
     },
 )
-_ON_ACT_365 = ["GBP", "AUD"]
+_ON_ACT_365 = ["GBP", "AUD"]  # the currencies whose usual day count is ACT/365F, not ACT/360
 _CONVENTIONS = _spellings(
     CONVENTIONS,
     {
@@ -56,7 +60,10 @@ _CALENDARS = _spellings(
 
 
 def pass_over_where_undated(columns: Columns, undated: np.ndarray) -> None:
-    """Many tapes have these columns as a matter of course, so they are no fault there."""
+    """Ignore the columns about dates in the `undated` rows, with a warning.
+
+    Many tapes have these columns as a matter of course, so a cell that cannot be used is no fault.
+    """
     columns.ignore("calendar", undated)
     for name in OF_DATES:
         if count := (columns.filled(name) & undated & ~columns.exempt).sum():
@@ -75,26 +82,29 @@ def read_payment_dates(
     maturities = loans.maturity_date
     in_years = loans.on_dates & ~np.isnan(loans.maturity) & np.isnat(maturities)
     day_counts = columns.words("day_count", _DAY_COUNTS, one_of(DAY_COUNTS))
+    # An empty cell reads as -1, so it counts as yes.
     to_month_ends = columns.words("end_of_month", YES_OR_NO, "yes or no") != 0
-    starts, firsts = (columns.dates(name)[0] for name in ("start_date", "first_payment_date"))
+    start_dates, first_dates = (
+        columns.dates(name)[0] for name in ("start_date", "first_payment_date")
+    )
     for name in ("day_count", "start_date", "end_of_month"):
-        stray = in_years & columns.filled(name)
-        columns.refuse(name, stray, "{} applies only where the maturity is a date")
+        is_misplaced = in_years & columns.filled(name)
+        columns.refuse(name, is_misplaced, "{} applies only where the maturity is a date")
     if today is not None:
-        columns.refuse("start_date", starts > today, "{} is after the valuation date")
-        starts = np.where(starts <= today, starts, LONG_AGO)
-    columns.refuse("first_payment_date", firsts > maturities, "{} is after the maturity")
-    firsts = np.where(firsts <= maturities, firsts, NO_DATE)
+        columns.refuse("start_date", start_dates > today, "{} is after the valuation date")
+        start_dates = np.where(start_dates <= today, start_dates, LONG_AGO)
+    columns.refuse("first_payment_date", first_dates > maturities, "{} is after the maturity")
+    first_dates = np.where(first_dates <= maturities, first_dates, NO_DATE)
 
     conventions = columns.words("business_day_convention", _CONVENTIONS, one_of(CONVENTIONS))
-    counts_365 = currencies.is_in(_ON_ACT_365).fill_null(False).to_numpy()
+    uses_act_365 = currencies.is_in(_ON_ACT_365).fill_null(False).to_numpy()
     usual_day_counts = np.where(
-        counts_365, DAY_COUNTS.index("ACT/365F"), DAY_COUNTS.index("ACT/360")
+        uses_act_365, DAY_COUNTS.index("ACT/365F"), DAY_COUNTS.index("ACT/360")
     )
-    if not np.isnat(firsts).all():
-        loans = loans.having(first_payment_date=firsts)
+    if not np.isnat(first_dates).all():
+        loans = loans.having(first_payment_date=first_dates)
     return loans.with_(
-        start_date=starts,
+        start_date=start_dates,
         end_of_month=to_month_ends,
         day_count=np.where(day_counts < 0, usual_day_counts, day_counts),
         business_day_convention=np.maximum(conventions, 0),
@@ -102,8 +112,12 @@ def read_payment_dates(
     )
 
 
-def _calendars(columns: Columns, moves: np.ndarray) -> np.ndarray:
-    """An empty one is that of the loan's currency, or the US's if it has none."""
+def _calendars(columns: Columns, moves_dates: np.ndarray) -> np.ndarray:
+    """Return each loan's calendar, as an index into `CALENDARS`.
+
+    `moves_dates` marks the loans whose dates are moved to business days. An empty cell stands for
+    the calendar of the loan's currency, or for that of the US if the tape gives no currency.
+    """
     columns.remark(
         "calendar",
         (columns.meanings("calendar", _CALENDARS) >= 0)
@@ -112,17 +126,19 @@ def _calendars(columns: Columns, moves: np.ndarray) -> np.ndarray:
         warning="A calendar moves no date without a business_day_convention, in {count} of the "
         "loans.",
     )
-    columns.ignore("calendar", ~moves)
-    found = columns.words("calendar", _CALENDARS, one_of(CALENDARS))
-    if not moves.any() or (codes := codes_of(columns)) is None:
-        return np.maximum(found, 0)
-    own = {code: _CALENDARS[code.lower()] for code in ("USD", "GBP", "EUR")}
-    usual = codes.fill_null("USD").replace_strict(own, default=-1).to_numpy()
+    columns.ignore("calendar", ~moves_dates)
+    stated = columns.words("calendar", _CALENDARS, one_of(CALENDARS))
+    if not moves_dates.any() or (codes := codes_of(columns)) is None:
+        return np.maximum(stated, 0)
+    calendar_of_currency = {code: _CALENDARS[code.lower()] for code in ("USD", "GBP", "EUR")}
+    by_currency = codes.fill_null("USD").replace_strict(calendar_of_currency, default=-1).to_numpy()
     columns.remark(
         "currency",
-        moves & (found < 0) & (usual < 0),
+        moves_dates & (stated < 0) & (by_currency < 0),
         "{} has no calendar here, so dates move off weekends only",
         warning="The currency's holidays are not known for {count} of the loans, and dates "
         "move off weekends only. To choose, give a calendar.",
     )
-    return np.where(found >= 0, found, np.where(usual >= 0, usual, CALENDARS.index("weekends")))
+    return np.where(
+        stated >= 0, stated, np.where(by_currency >= 0, by_currency, CALENDARS.index("weekends"))
+    )

@@ -1,4 +1,10 @@
-"""Ratings as ratios of assets to the default barrier (Manso, Strulovici and Tchistyi 2010)."""
+"""Turn ratings into ratios of assets to the default barrier, so that the model can price them.
+
+This follows Manso, Strulovici and Tchistyi (2010). A rating is read as a score, which is 1 for
+default and one more for each notch above. It becomes the ratio at which the model's probability of
+default within a year is the one in the table of ratings. If that table has several horizons, each
+rating also gets a law of its own, which `rating_laws.py` fits.
+"""
 
 from typing import Any
 
@@ -18,11 +24,15 @@ from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import warn
 from psdjax.numerics import blockwise
 
-_CLOSE = 0.2  # of a fitted chance to the table's
+# A fit gets a warning if one of its probabilities is further than this share from the table's.
+_FIT_TOLERANCE = 0.2
 
 
 def as_ratios(columns: Columns, loans: Loans, table: DefaultRates | None) -> Loans:
-    """Put ratios in place of the scores of the valid rated rows. Without a table, use our own."""
+    """Replace the scores by ratios in the valid rated rows.
+
+    `table` has the default rates by rating. If it is None, psdjax's illustrative table is used.
+    """
     rated = loans.rated
     for name in OF_RATINGS:
         cause = "{} applies only where measure is rating"
@@ -33,54 +43,75 @@ def as_ratios(columns: Columns, loans: Loans, table: DefaultRates | None) -> Loa
 
     table, scores = table or illustrative(), loans.current
     is_fitted, motion = len(table.horizons) > 1, (loans.drift, loans.volatility)
-    if is_fitted:  # the fit stretches these ratios, so any one law will do to space them
+    if is_fitted:
+        # The fit stretches these ratios afterwards, so any one law will do to space them.
         motion = np.full(len(rated), 0.02), np.full(len(rated), 0.2)
     loans = _at_first_horizon(columns, loans, table.chances[0], motion)
     if is_fitted:
         rows = np.flatnonzero(rated & columns.sound & (scores > 1))
         loans = _with_fitted_laws(loans, table, rows, scores)
 
-    # Default lies at a ratio of 1. In a row with one horizon and none of the credit model's own
-    # terms it is a covenant like any other, which a waiver excuses.
+    # Default lies at a ratio of 1, which becomes the row's default level. The exception is a row
+    # that has a waiver, a table of one horizon and none of the credit model's own terms. There the
+    # ratio of 1 stays a covenant like any other, which the waiver can excuse.
     is_waived = loans.terms["waiver_probability"] > 0
     has_credit_terms = np.any([columns.filled(name) for name in OF_CREDIT], 0)
-    defaults = rated & (is_fitted | has_credit_terms | ~is_waived)
+    has_default_level = rated & (is_fitted | has_credit_terms | ~is_waived)
     return loans.with_(
-        default_level=np.where(defaults, 1.0, loans.default_level),
-        lite=np.where(rated, defaults & ~columns.filled("covenant"), loans.lite),
+        default_level=np.where(has_default_level, 1.0, loans.default_level),
+        lite=np.where(rated, has_default_level & ~columns.filled("covenant"), loans.lite),
     )
 
 
 def _with_fitted_laws(
     loans: Loans, table: DefaultRates, rows: np.ndarray, scores: np.ndarray
 ) -> Loans:
-    """The pricing measure has the real world's law, with the risk premium taken off its drift."""
+    """Give these rows the law that fits their rating's default rates at every horizon.
+
+    The law is fitted in the real world. The pricing measure has the same law, with the rating's
+    risk premium taken off its drift. Each loan's ratio, covenants and thresholds are raised to the
+    power that puts the borrower at the fitted distance from default. That stretches all their
+    logarithms alike, and leaves default at a ratio of 1.
+    """
+    # One law is fitted for each pair of a score and a frequency of tests. A frequency of 0 stands
+    # for continuous tests.
     kinds = np.stack([scores, np.nan_to_num(loans.tests_per_year)], 1)[rows].astype(int)
     volatility, years, drift = loans.volatility, np.maximum(loans.maturity, 0), loans.drift.copy()
     hazard, real_world, risk_premium = np.full((3, len(scores)), np.nan)
-    stretch = np.ones(len(scores))
+    exponent = np.ones(len(scores))
     for score, frequency in np.unique(kinds, axis=0):
-        alike, wanted = rows[(kinds == (score, frequency)).all(1)], table.chances[:, score]
-        law = rating_laws.fitted(tuple(table.horizons), tuple(wanted), frequency)
-        stretch[alike] = law.distance * volatility[alike] / np.log(loans.current[alike])
-        growth = law.trend * volatility[alike] + volatility[alike] ** 2 / 2
-        drift[alike], hazard[alike] = growth - table.risk_premiums[score], law.hazard
-        risk_premium[alike] = table.risk_premiums[score]
-        real_world[alike] = law.default_probability(years[alike], frequency)
-        fitted = law.default_probability(table.horizons, frequency)
-        if abs(fitted / wanted - 1)[worst := abs(fitted / wanted - 1).argmax()] > _CLOSE:
+        rows_alike, table_chances = (
+            rows[(kinds == (score, frequency)).all(1)],
+            table.chances[:, score],
+        )
+        law = rating_laws.fitted(tuple(table.horizons), tuple(table_chances), frequency)
+        exponent[rows_alike] = (
+            law.distance * volatility[rows_alike] / np.log(loans.current[rows_alike])
+        )
+        # The trend is the drift of the ratio's logarithm, in units of the volatility.
+        growth = law.trend * volatility[rows_alike] + volatility[rows_alike] ** 2 / 2
+        drift[rows_alike], hazard[rows_alike] = growth - table.risk_premiums[score], law.hazard
+        risk_premium[rows_alike] = table.risk_premiums[score]
+        real_world[rows_alike] = law.default_probability(years[rows_alike], frequency)
+        fitted_chances = law.default_probability(table.horizons, frequency)
+        if (
+            abs(fitted_chances / table_chances - 1)[
+                worst := abs(fitted_chances / table_chances - 1).argmax()
+            ]
+            > _FIT_TOLERANCE
+        ):
             warn(
                 f"No law fits every horizon of the rating {name_of(score)}: by "
-                f"{table.horizons[worst]:g} years it gives {fitted[worst]:.3%}, against "
-                f"{wanted[worst]:.3%} in the table."
+                f"{table.horizons[worst]:g} years it gives {fitted_chances[worst]:.3%}, against "
+                f"{table_chances[worst]:.3%} in the table."
             )
-    stretch = np.nan_to_num(stretch, nan=1)
+    exponent = np.nan_to_num(exponent, nan=1)
     covenants, thresholds = (
-        x._replace(values=x.values ** stretch[x.rows()])
+        x._replace(values=x.values ** exponent[x.rows()])
         for x in (loans.covenants, loans.thresholds)
     )
     loans = loans.with_(
-        current=loans.current**stretch,
+        current=loans.current**exponent,
         covenants=covenants,
         thresholds=thresholds,
         drift=drift,
@@ -89,12 +120,17 @@ def _with_fitted_laws(
     )
     if not (hazard > 0).any():
         return loans
-    stated = loans.terms["hazard"]
-    return loans.having(hazard=np.where(hazard > 0, hazard + np.nan_to_num(stated), stated))
+    stated_hazard = loans.terms["hazard"]
+    return loans.having(
+        hazard=np.where(hazard > 0, hazard + np.nan_to_num(stated_hazard), stated_hazard)
+    )
 
 
-def _edge_above(chances: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """The default probability at which a rating gives way to the next better one."""
+def _chance_at_upper_boundary(chances: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """Return the default probability at which a rating gives way to the next better one.
+
+    It is the geometric mean of the two ratings' probabilities. For the rating of default it is 1.
+    """
     index = score.astype(int)
     return np.where(
         index == 1, 1, np.sqrt(chances[index] * chances[np.minimum(index + 1, len(chances) - 1)])
@@ -102,12 +138,13 @@ def _edge_above(chances: np.ndarray, score: np.ndarray) -> np.ndarray:
 
 
 def _ratios(chances: np.ndarray, drift: np.ndarray, volatility: np.ndarray) -> np.ndarray:
-    """The ratios to the barrier at which default within a year has these probabilities."""
+    """Return the ratios to the barrier at which default within a year has these probabilities."""
     if not len(chances):
         return chances
+    # A probability of 1 is the barrier itself. The search is given 0.5 there, and is overruled.
     with jax.enable_x64(True):
-        found = blockwise(_ratio)(np.where(chances < 1, chances, 0.5), drift, volatility)
-    return np.where(chances < 1, found, 1)
+        ratios = blockwise(_ratio)(np.where(chances < 1, chances, 0.5), drift, volatility)
+    return np.where(chances < 1, ratios, 1)
 
 
 def _ratio(chance: Any, drift: Any, volatility: Any) -> Array:
@@ -117,10 +154,11 @@ def _ratio(chance: Any, drift: Any, volatility: Any) -> Array:
 def _at_first_horizon(
     columns: Columns, loans: Loans, chances: np.ndarray, motion: tuple[np.ndarray, np.ndarray]
 ) -> Loans:
-    """Put each rating where default within a year has its probability.
+    """Turn each score into the ratio that gives its probability of default within a year.
 
-    A rating that is a covenant is a breach, and one that is a threshold belongs to the tier with
-    the higher margin.
+    `chances` has that probability for each score, and `motion` has each row's drift and volatility.
+    A covenant or a threshold lies on the boundary between two ratings. A borrower whose rating is
+    the covenant's is in breach, and one whose rating is a threshold's is in the dearer tier.
     """
     rated, margins = loans.rated, loans.margins
     sound = rated & columns.sound
@@ -128,19 +166,21 @@ def _at_first_horizon(
         x._replace(values=x.values.copy())
         for x in (Lists(loans.current, np.ones(len(rated), int)), loans.covenants, loans.thresholds)
     )
-    for name, found in (("current", current), ("covenant", covenants), ("thresholds", thresholds)):
-        at = np.flatnonzero(sound[found.rows()])
-        rows, score = found.rows()[at], found.values[at].astype(int)
-        if name == "thresholds":  # those of a named grid lie between two scores already
-            better = at + (margins.starts() - found.starts())[rows]
-            dearer = margins.values[better] > margins.values[better + 1]
-            score -= dearer & (score > 1) & (score == found.values[at])
-        chance = chances[score] if name == "current" else _edge_above(chances, score)
-        unknown = np.isin(np.arange(len(rated)), rows[np.isnan(chance)])
-        named = columns.filled("grid") & (name == "thresholds")
-        for column, where in ((name, ~named), ("grid", named)):
+    for name, lists in (("current", current), ("covenant", covenants), ("thresholds", thresholds)):
+        entries = np.flatnonzero(sound[lists.rows()])
+        rows, score = lists.rows()[entries], lists.values[entries].astype(int)
+        if name == "thresholds":
+            # If the better tier is the dearer one, the boundary is below the rating, not above it.
+            # The thresholds of a named grid lie between two scores already, and are not moved.
+            better_tier = entries + (margins.starts() - lists.starts())[rows]
+            better_is_dearer = margins.values[better_tier] > margins.values[better_tier + 1]
+            score -= better_is_dearer & (score > 1) & (score == lists.values[entries])
+        chance = chances[score] if name == "current" else _chance_at_upper_boundary(chances, score)
+        is_off_table = np.isin(np.arange(len(rated)), rows[np.isnan(chance)])
+        is_named_grid = columns.filled("grid") & (name == "thresholds")
+        for column, where in ((name, ~is_named_grid), ("grid", is_named_grid)):
             columns.refuse(
-                column, unknown & where, "{} is at or beyond an end of the table of ratings"
+                column, is_off_table & where, "{} is at or beyond an end of the table of ratings"
             )
-        found.values[at] = _ratios(np.nan_to_num(chance, nan=1), *(x[rows] for x in motion))
+        lists.values[entries] = _ratios(np.nan_to_num(chance, nan=1), *(x[rows] for x in motion))
     return loans.with_(current=current.values, covenants=covenants, thresholds=thresholds)

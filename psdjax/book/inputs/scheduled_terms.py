@@ -1,4 +1,7 @@
-"""The tape's columns for scheduled loans, checked against each other."""
+"""Read the columns that only a scheduled loan has, and check them against each other.
+
+A scheduled loan is one that pays and is tested on dates, as a row with `tests_per_year` does.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -24,7 +27,9 @@ from psdjax.loans.market.dates import DAYS_A_YEAR, years_between
 
 MOST_DATES = SIZES[-1]
 
+# These terms have readers of their own. Every other term is read as one number a row.
 _READ_ELSEWHERE = ("amortisation", "call_price", "make_whole_bp", *OF_ANY_LOAN)
+# These are the words that `tests_per_year` may hold in place of a number.
 _FREQUENCIES = {"annual": 1, "annually": 1, "yearly": 1, "quarterly": 4, "monthly": 12}
 _FREQUENCIES |= {"semiannual": 2, "semiannually": 2, "halfyearly": 2}
 _FREQUENCIES |= {"a": 1, "12m": 1, "s": 2, "6m": 2, "q": 4, "3m": 4, "m": 12, "1m": 12}
@@ -33,7 +38,7 @@ _FREQUENCIES |= {"a": 1, "12m": 1, "s": 2, "6m": 2, "q": 4, "3m": 4, "m": 12, "1
 class Steps(NamedTuple):
     """A covenant or a call price as the tape states it, with any steps that are already past."""
 
-    entries: Lists
+    entries: Lists  # the level or the price of each step
     ends: Lists  # the years from today at which each entry but the last ends, if the tape says
 
 
@@ -46,7 +51,9 @@ def read_scheduled(
 ) -> tuple[Loans, dict[str, Steps]]:
     """Add the terms that only a scheduled loan has, and give its lists an entry for each date.
 
-    The second result has the `covenants` and the `calls` as they were stated.
+    `covenant_ends` has the time at which each step of a covenant ends, in years from today. The
+    second result has the `covenants` and the `calls` as they were stated, before they were laid
+    out by date.
     """
     scheduled = loans.on_dates
     _refuse_on_continuous_loans(columns, scheduled)
@@ -56,8 +63,8 @@ def read_scheduled(
     if not scheduled.any():
         return loans, {}
 
-    single = {x: columns.numbers(x) for x in TERMS if x not in _READ_ELSEWHERE}
-    loans = loans.with_(**single, tests_per_year=_frequencies(columns))
+    single_numbers = {x: columns.numbers(x) for x in TERMS if x not in _READ_ELSEWHERE}
+    loans = loans.with_(**single_numbers, tests_per_year=_frequencies(columns))
     loans = call_protection.read_protection(columns, loans)
     calls, call_ends = stepping_terms.read_calls(columns, scheduled, today)
     credit_terms.check_together(columns, loans)
@@ -74,29 +81,35 @@ def read_scheduled(
 
 
 def _refuse_on_continuous_loans(columns: Columns, scheduled: np.ndarray) -> None:
+    """Refuse each term of a scheduled loan that a continuous loan has been given.
+
+    If the column was only guessed to hold that term, it gets a warning and is not used. A 0 is
+    allowed where it means the same as an empty cell.
+    """
     for name in (x for x in {**OF_SCHEDULED_LOANS, **TERMS} if x not in OF_ANY_LOAN):
-        stray = columns.filled(name) & ~scheduled & ~columns.exempt
-        if stray.any() and name in TERMS and TERMS[name].absent == 0:
-            stray &= columns.peek(name) != 0
-        if stray.any() and not _is_named_for(columns, name):
+        is_misplaced = columns.filled(name) & ~scheduled & ~columns.exempt
+        if is_misplaced.any() and name in TERMS and TERMS[name].absent == 0:
+            is_misplaced &= columns.peek(name) != 0
+        if is_misplaced.any() and not _is_named_for(columns, name):
             warn(
                 f"The {name} of {{count}} of the loans is not used, since it needs a loan that is "
                 "tested on dates. Set tests_per_year to use it.",
-                stray.sum(),
+                is_misplaced.sum(),
             )
             continue
         cause = (
             "{} applies only to a loan that is tested on dates. Set tests_per_year, or empty this"
         )
-        columns.refuse(name, stray, cause)
+        columns.refuse(name, is_misplaced, cause)
 
 
 def _is_named_for(columns: Columns, name: str) -> bool:
-    """Whether the user surely meant this term: it was not guessed from a header, or from text."""
-    text = columns.headers[name].text
-    if name in OF_CREDIT | OF_MARKET and text != name:  # a lender's own Prepayment Rate, say
+    """Return whether the user surely meant this term, and it was not guessed from the tape."""
+    header = columns.headers[name].text
+    # A lender may have a column such as Prepayment Rate for a purpose of its own.
+    if name in OF_CREDIT | OF_MARKET and header != name:
         return False
-    return text in columns.page.table.columns and columns.schema.meaning(text) is not None
+    return header in columns.page.table.columns and columns.schema.meaning(header) is not None
 
 
 def _frequency(loans: Loans) -> np.ndarray:
@@ -105,6 +118,7 @@ def _frequency(loans: Loans) -> np.ndarray:
 
 
 def _has_dates(loans: Loans) -> np.ndarray:
+    """Return the scheduled loans whose dates could be counted, and that have some left."""
     return (
         loans.on_dates & ~np.isnan(loans.maturity + loans.tests_per_year) & (loans.dates_left > 0)
     )
@@ -113,7 +127,7 @@ def _has_dates(loans: Loans) -> np.ndarray:
 def _with_dates_counted(
     columns: Columns, loans: Loans, today: np.datetime64 | None
 ) -> tuple[Loans, np.ndarray]:
-    """Add `dates_left`. Also return the years that the periods up to those dates add up to."""
+    """Add `dates_left`, and also return the total length of those periods in years."""
     counts = count_regular(np.nan_to_num(loans.maturity), _frequency(loans))
     years, dated = np.maximum(loans.maturity, 0), ~np.isnat(loans.maturity_date)
     if today is not None:
@@ -146,14 +160,15 @@ def with_steps_by_date(loans: Loans, stated: Mapping[str, Steps], among: np.ndar
     """Repeat each covenant and call price that has an end for all the dates on which it holds."""
 
     def dates_up_to(rows: np.ndarray, years: np.ndarray) -> np.ndarray:
-        later = count_regular(loans.maturity[rows] - years, _frequency(loans)[rows])
+        """Return how many of each row's payment dates fall within so many years from today."""
+        dates_after = count_regular(loans.maturity[rows] - years, _frequency(loans)[rows])
         if (dated := ~np.isnat(loans.maturity_date[rows])).any():
             # An agreement's steps go by its own dates, before any is moved to a business day.
             cycle = loans.cycle(rows[dated])
             days = np.floor(years[dated] * DAYS_A_YEAR + 1e-6).astype("timedelta64[D]")
             ends = loans.valuation_date[rows[dated]] + days
-            later[dated] = cycle._replace(convention=0 * cycle.convention).count_after(ends)
-        return np.maximum(loans.dates_left[rows] - later, 0)
+            dates_after[dated] = cycle._replace(convention=0 * cycle.convention).count_after(ends)
+        return np.maximum(loans.dates_left[rows] - dates_after, 0)
 
     covenants, calls = (
         stepping_terms.by_date(*stated[name], among, loans.dates_left, dates_up_to)
@@ -167,7 +182,7 @@ def with_steps_by_date(loans: Loans, stated: Mapping[str, Steps], among: np.ndar
 
 
 def _terms_in_use(loans: Loans) -> set[str]:
-    """Return the terms that some row has. The model is spared the work of the others."""
+    """Return the terms that some row has, so that the model can skip the work of the others."""
     in_use = {name: _is_used(loans[name], term) for name, term in TERMS.items()}
     in_use["certificate_age"] = not np.isnan(loans.certificate_age).all()
     in_use["instalments"] = len(loans.instalments.values) > 0
@@ -176,11 +191,16 @@ def _terms_in_use(loans: Loans) -> set[str]:
 
 
 def _is_used(values: np.ndarray, term: Term) -> bool:
-    """A term that is 0 in every row does nothing, but may still have a greek."""
+    """Return whether any row has this term.
+
+    A term that has its `absent` value in every row does nothing. It is still used if it has a
+    greek.
+    """
     return bool((~np.isnan(values) & (term.has_greek | (values != term.absent))).any())
 
 
 def _frequencies(columns: Columns) -> np.ndarray:
+    """Return each row's tests a year, from a number or from a word such as "quarterly"."""
     text = as_text(columns["tests_per_year"])
     meanings = {x: _FREQUENCIES.get(key(x), np.nan) for x in text.drop_nulls().unique()}
     in_words = text.replace_strict(meanings, default=None, return_dtype=pl.Float64).to_numpy()
@@ -191,24 +211,29 @@ def _frequencies(columns: Columns) -> np.ndarray:
 
 
 def _with_amortisation(columns: Columns, loans: Loans, years: np.ndarray) -> Loans:
-    """Read one number as a share a year, and a list as a share for each date."""
-    sound = _has_dates(loans)
+    """Add the amortisation. One number is a share a year, and a list is a share for each date.
+
+    `years` has the length of each loan's remaining periods, by which a yearly share is multiplied
+    to check that no more than the whole balance is repaid.
+    """
+    has_dates = _has_dates(loans)
     if columns.has_lists("amortisation"):
-        found, _ = columns.lists("amortisation", longest=MOST_DATES)
+        shares, _ = columns.lists("amortisation", longest=MOST_DATES)
     else:
-        found = Lists.singles(columns.numbers("amortisation"))
-    single = found.lengths == 1
-    yearly = np.where(single, found.first(), np.nan)
-    listed = Lists(found.values[~single[found.rows()]], np.where(single, 0, found.lengths))
+        shares = Lists.singles(columns.numbers("amortisation"))
+    is_single = shares.lengths == 1
+    yearly = np.where(is_single, shares.first(), np.nan)
+    listed = Lists(shares.values[~is_single[shares.rows()]], np.where(is_single, 0, shares.lengths))
     total = np.nan_to_num(yearly) * years + np.bincount(listed.rows(), listed.values, len(years))
     cause = "{} repays {}% of the balance by maturity, which is more than all of it"
-    columns.refuse("amortisation", sound & (total > 1 + 1e-9), cause, (100 * total).round(4))
+    columns.refuse("amortisation", has_dates & (total > 1 + 1e-9), cause, (100 * total).round(4))
     # A loan that has matured has no dates left to repay on.
-    instalments = listed._replace(values=np.where(sound[listed.rows()], listed.values, 0))
-    return loans.with_(amortisation=np.where(sound, yearly, 0), instalments=instalments)
+    instalments = listed._replace(values=np.where(has_dates[listed.rows()], listed.values, 0))
+    return loans.with_(amortisation=np.where(has_dates, yearly, 0), instalments=instalments)
 
 
 def _certificate_age(columns: Columns, loans: Loans, today: np.datetime64 | None) -> np.ndarray:
+    """Return the years since each compliance certificate's date, or NaN if the row has none."""
     dates, _ = columns.dates("certificate_date")
     given = ~np.isnat(dates)
     if today is None:

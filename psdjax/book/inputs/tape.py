@@ -32,6 +32,7 @@ from psdjax.book.tables.sources import Source
 
 NOT_A_LOAN = "it is not a loan"
 
+# This advice ends the message about a missing column.
 _OFFER = (
     " If it has none, fill a column with --set FIELD=VALUE, or by group with --assumptions TABLE. "
     "--assumptions typical is an illustrative table."
@@ -45,11 +46,11 @@ class Tape:
 
     loans: Loans
     columns: Columns
-    grids: dict[str, Named]
+    grids: dict[str, Named]  # the grids that rows may name
     today: np.datetime64 | None
-    currencies: pl.Series  # of each loan's amounts; null where that is not known
+    currencies: pl.Series  # the currency of each loan's amounts, or null if it is not known
     foreign: pl.Series  # the currency of each fair value that is not in its principal's
-    subtotals: Subtotals
+    subtotals: Subtotals  # how many of the file's own subtotals were checked, and how many tied
     at_closing: Loans | None  # with `--carry origination`, the loans as they were made
 
     @property
@@ -58,23 +59,24 @@ class Tape:
 
     def left_out(self, where: np.ndarray, reasons: pl.Series) -> pl.DataFrame:
         """Return a table of the rows that an analysis does without, each with its reason."""
-        found = {
+        table = {
             "loan_id": as_text(self.columns["loan_id"]),
             "reason": reasons.clone().scatter(np.flatnonzero(self.loans.not_loans), NOT_A_LOAN),
             "invalid": self.loans.invalid,
         }
-        return pl.DataFrame(found).with_row_index("row", 1).filter(where)
+        return pl.DataFrame(table).with_row_index("row", 1).filter(where)
 
 
 def read_tape(source: Source, *, unknown: Mapping[str, float] = _NONE, **options: Any) -> Tape:
-    """The options are those of `price` for reading.
+    """Read and check a whole tape. The options are those that `price` has for reading.
 
-    `unknown` has the fields that are to be fitted, with a value for cells that are empty.
+    `unknown` has the fields that are to be fitted, each with a value for its empty cells.
     """
     return check_whole(*read_setting(source, **options), unknown)
 
 
 def check_whole(source: Source, setting: Setting, unknown: Mapping[str, float] = _NONE) -> Tape:
+    """Check every row of a tape, and warn of repeated ids, which only the whole tape can show."""
     tape = check_rows(source, setting, unknown=unknown)
     warn_of_repeated_ids(as_text(tape.columns["loan_id"]).to_frame().lazy())
     return tape
@@ -83,10 +85,14 @@ def check_whole(source: Source, setting: Setting, unknown: Mapping[str, float] =
 def check_rows(
     source: Source, setting: Setting, first_row: int = 1, unknown: Mapping[str, float] = _NONE
 ) -> Tape:
-    """Check a whole tape, or those of its rows that begin at `first_row`."""
+    """Check a whole tape, or a part of one whose rows are numbered from `first_row`.
+
+    The order of the steps matters, since each may use the columns that earlier steps have added. A
+    faulty row does not stop them. Its fault is noted, and it is marked as invalid at the end.
+    """
     published = read_columns(source, setting, first_row)
     columns, today = published.columns, setting.today
-    for name in unknown.keys() & fields.TERMS:  # a term that is to be fitted starts somewhere
+    for name in unknown.keys() & fields.TERMS:  # a term that is to be fitted needs a first guess
         is_empty = columns.filled("tests_per_year") & ~columns.filled(name)
         columns.derive(name, np.where(is_empty, unknown[name], np.nan), Origin.TRIAL)
     unknown = {**unknown, "drift": 0.0} if own_law.lacks_drift(setting.law) else unknown
@@ -146,6 +152,7 @@ def check_rows(
 
 
 def _require_columns(columns: Columns, setting: Setting, unknown: Mapping[str, float]) -> None:
+    """Raise `TapeError` if the tape lacks a column that it needs, and has nothing in its place."""
     columns.require(
         *["measure"] * ("leverage" not in columns and "coverage" not in columns),
         "current",

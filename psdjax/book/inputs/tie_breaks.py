@@ -19,8 +19,10 @@ from psdjax.book.tables.problems import as_text, only_where
 FIELDS = ("description", "currency", "margins_bp", "face", "undrawn")
 """The fields of a tape that `traits_of` reads."""
 
+# This matches the header of a column that has the date on which each loan was bought or made.
 _BOUGHT = r"(?i)(?:invest\w*|acq\w*|purchase|originat\w*|closing)\W*_?date|date of (?:invest|acq)"
-# Rows are paired where they alone agree in each of these sets of traits, taken in turn.
+# These sets of traits are tried in turn, surest first. Two rows are paired if they agree in all the
+# traits of a set, and no third row of their group does.
 _EVIDENCE = (
     ("name",),
     ("bought", "spread", "size"),
@@ -28,9 +30,13 @@ _EVIDENCE = (
     ("bought", "spread"),
     ("bought",),
 )
-_NEAR_IN_SIZE = 0.25  # in logarithms: instalments and interest in kind move a balance far less
-_MOST = 200  # rows in a group, past which their sizes are not compared each with each
-_CLEARLY = 2  # times as near as any rival
+# Two sizes are near if their logarithms differ by less than this. Instalments and interest in kind
+# move a balance far less.
+_NEAR_IN_SIZE = 0.25
+# In a group with more rows than this, the sizes are not compared, since that takes every pair.
+_LARGEST_GROUP = 200
+# A row is clearly the nearest in size if it is this many times as near as any rival.
+_CLEAR_LEAD = 2
 
 
 def traits_of(columns: Columns) -> dict[str, pl.Series]:
@@ -38,12 +44,14 @@ def traits_of(columns: Columns) -> dict[str, pl.Series]:
     described = as_text(columns["description"]).str.to_lowercase()
     is_delayed = described.str.contains(r"delay|ddtl").fill_null(False).to_numpy()
     codes, spreads = codes_of(columns), columns.nothing()
-    if "margins_bp" in columns:  # as it is written, since an earlier result is not read again
+    if "margins_bp" in columns:
+        # The margin is taken as it is written, since an earlier result is not read in full again.
         cells = columns.written_out("margins_bp")
         figures = pl.Series(columns.any_numbers(cells), nan_to_null=True)
         spreads = as_text(figures).fill_null(as_text(cells))
     size = np.nan_to_num(columns.peek("face")) + np.nan_to_num(columns.peek("undrawn"))
     return {
+        # The kind is 2 for a delayed-draw loan, 1 for any other line of credit, and 0 otherwise.
         "kind": pl.Series(np.where(is_delayed, 2, lines(columns))),
         "currency": columns.nothing() if codes is None else codes,
         "name": described,
@@ -54,6 +62,7 @@ def traits_of(columns: Columns) -> dict[str, pl.Series]:
 
 
 def _dates_of_investment(columns: Columns) -> pl.Series:
+    """Return each loan's date of investment as text in one format, or null if it has none."""
     cells = next((x for x in columns.table if re.search(_BOUGHT, x.name)), None)
     if cells is None:
         return columns.nothing()
@@ -65,37 +74,41 @@ def _dates_of_investment(columns: Columns) -> pl.Series:
 def break_ties(rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
     """Return the pairs, as `row` and `partner`; and the rows that are still in doubt.
 
-    `rows` has each row's traits, its `row`, whether it is on the `second` tape, and a `group` that
-    it shares with the rows that it may be. A row that is left with no rival has come or gone.
+    `rows` has each row's traits, its index as `row`, whether it is on the `second` tape, and a
+    `group` that it shares with the rows that may be the same loan. A row that is left with no
+    candidate on the other tape is not in doubt: it is a loan that is new or has gone.
     """
     if not all(rows.filter(second=x)["currency"].count() for x in (False, True)):
-        rows = rows.with_columns(currency=None)  # which only one of the tapes gives
+        rows = rows.with_columns(currency=None)  # one tape gives no currency, so it is no evidence
     rows = rows.with_columns(group=pl.struct("group", "kind", "currency").rank("dense"))
     pairs = []
 
-    def take(found: pl.DataFrame) -> pl.DataFrame:
-        pairs.append(found.select("row", "partner"))
+    def take(new_pairs: pl.DataFrame) -> pl.DataFrame:
+        """Record these pairs, and return the rows that are still unpaired."""
+        pairs.append(new_pairs.select("row", "partner"))
         return rows.filter(
-            ~pl.col("row").is_in(pl.concat([found["row"], found["partner"]]).implode())
+            ~pl.col("row").is_in(pl.concat([new_pairs["row"], new_pairs["partner"]]).implode())
         )
 
     traits: tuple[str, ...]
     for traits in _EVIDENCE:
-        rows = take(_alone_in(rows, traits))
-    for same in (["group", "bought", "spread"], ["group"]):
-        while (nearest := _nearest_in_size(rows, same)).height:
+        rows = take(_unique_matches(rows, traits))
+    for shared_traits in (["group", "bought", "spread"], ["group"]):
+        while (nearest := _nearest_in_size(rows, shared_traits)).height:
             rows = take(nearest)
     for traits in (("spread",), ()):
-        rows = take(_alone_in(rows, traits))
+        rows = take(_unique_matches(rows, traits))
     # Where loans were merged or split, no row is near another in size, and none is the same loan.
     has_rival = pl.col("second").n_unique().over("group") > 1
-    is_unjudged = pl.col("size").is_null().any().over("group") | (pl.len().over("group") > _MOST)
+    cannot_compare = pl.col("size").is_null().any().over("group") | (
+        pl.len().over("group") > _LARGEST_GROUP
+    )
     near = _gaps_in_size(rows, ["group"]).filter(pl.col("gap") < _NEAR_IN_SIZE)
     is_near = pl.col("row").is_in(pl.concat([near["row"], near["partner"]]).implode())
-    return pl.concat(pairs), rows.filter(has_rival & (is_unjudged | is_near))["row"]
+    return pl.concat(pairs), rows.filter(has_rival & (cannot_compare | is_near))["row"]
 
 
-def _alone_in(rows: pl.DataFrame, traits: tuple[str, ...]) -> pl.DataFrame:
+def _unique_matches(rows: pl.DataFrame, traits: tuple[str, ...]) -> pl.DataFrame:
     """Return the pairs of rows that have these traits, and share them with no third row."""
     row, second = pl.col("row"), pl.col("second")
     alike = rows.group_by("group", *traits).agg(
@@ -104,17 +117,17 @@ def _alone_in(rows: pl.DataFrame, traits: tuple[str, ...]) -> pl.DataFrame:
     return alike.filter(count=2).drop_nulls(["row", "partner"])
 
 
-def _gaps_in_size(rows: pl.DataFrame, same: list[str]) -> pl.DataFrame:
+def _gaps_in_size(rows: pl.DataFrame, shared_traits: list[str]) -> pl.DataFrame:
     """Return the `gap` between each `row` of the first tape and each `partner` that it may have."""
-    rows = rows.drop_nulls("size").filter(pl.len().over(same) <= _MOST)
-    later = rows.filter("second").select(*same, partner="row", later="size")
-    both = rows.filter(~pl.col("second")).join(later, same, nulls_equal=True)
+    rows = rows.drop_nulls("size").filter(pl.len().over(shared_traits) <= _LARGEST_GROUP)
+    later = rows.filter("second").select(*shared_traits, partner="row", later="size")
+    both = rows.filter(~pl.col("second")).join(later, shared_traits, nulls_equal=True)
     return both.with_columns(gap=(pl.col("later") / pl.col("size")).log().abs())
 
 
-def _nearest_in_size(rows: pl.DataFrame, same: list[str]) -> pl.DataFrame:
+def _nearest_in_size(rows: pl.DataFrame, shared_traits: list[str]) -> pl.DataFrame:
     """Return the pairs of rows each of which is clearly the nearest in size to the other."""
     gap = pl.col("gap")
     next_best = gap.sort().slice(1, 1).first().fill_null(np.inf)
-    is_clear = [_CLEARLY * gap < next_best.over(side) for side in ("row", "partner")]
-    return _gaps_in_size(rows, same).filter(gap < _NEAR_IN_SIZE, *is_clear)
+    is_clear = [_CLEAR_LEAD * gap < next_best.over(side) for side in ("row", "partner")]
+    return _gaps_in_size(rows, shared_traits).filter(gap < _NEAR_IN_SIZE, *is_clear)

@@ -1,1 +1,1 @@
-"""What is asked of a whole book: its prices, totals, losses, a fit, a study."""
+"""The public functions on a whole book: its prices, totals, losses, calibration and studies."""

@@ -1,4 +1,4 @@
-"""The table that takes each loan from one value to the next, and its totals."""
+"""Lay out the results of `explain`: the bridge from each loan's earlier value to its later one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,14 +17,18 @@ from psdjax.loans.market.units import PAR
 
 MONEY = ("value_before", *CHANGES, FX_CHANGE, "value_after", "change", "interest_received")
 CLEAN = ("clean_value_before", "to_clean_value", "clean_value_after")
-"""The first, with `change` and the second added, is the third."""
+"""The columns for clean values: `clean_value_before + change + to_clean_value` is the later one."""
 GAINS = (
     *("cost_before", "cost_after", "unrealised_gain_before", "unrealised_gain_after"),
     *("unrealised_gain_change", "unrealised_gain_change_held"),
 )
-"""The last has only the loans that are still held, as the notes to a fund's accounts ask."""
+"""The columns for costs and unrealised gains.
 
-_OWN = {
+The last counts only the loans that are still held, as the notes to a fund's accounts require.
+"""
+
+# The results use these names, so a group's column that has one of them is renamed.
+_RESULT_COLUMNS = {
     *MONEY,
     *CLEAN,
     *GAINS,
@@ -35,11 +39,17 @@ _OWN = {
     "left_out_before",
     "left_out_after",
 }
-_OWN |= {f"{x}_{when}" for x in ("face", "price", "row", "fx_rate") for when in ("before", "after")}
+_RESULT_COLUMNS |= {
+    f"{x}_{when}" for x in ("face", "price", "row", "fx_rate") for when in ("before", "after")
+}
 
 
 class PairedRows(NamedTuple):
-    """Each loan's row on either tape, or `NOBODY`: the later tape's, then those that have left."""
+    """The index of each loan's row on each of the two tapes, or `NOBODY` if it is not on one.
+
+    The loans of the later tape come first, in its order, and then those that have left. `faults`
+    has an index into `pairing.FAULTS` for each loan.
+    """
 
     before: np.ndarray
     after: np.ndarray
@@ -47,35 +57,41 @@ class PairedRows(NamedTuple):
 
     @classmethod
     def of(cls, before: pl.DataFrame, after: pl.DataFrame) -> "PairedRows":
-        then, now = pairing.pair(before, after)
-        places, gone = before["place"].to_numpy().astype(int), then.partners == NOBODY
+        """Pair the loans of two tapes, given the table of `pairing.keys_of` for each."""
+        earlier, later = pairing.pair(before, after)
+        earlier_rows, gone = before["place"].to_numpy().astype(int), earlier.partners == NOBODY
+        # A partner of `NOBODY` is -1, so it picks the `NOBODY` that is appended to the earlier
+        # rows.
         return cls(
-            np.append(np.append(places, NOBODY)[now.partners], places[gone]),
+            np.append(np.append(earlier_rows, NOBODY)[later.partners], earlier_rows[gone]),
             np.append(after["place"].to_numpy().astype(int), np.full(gone.sum(), NOBODY)),
-            np.append(now.faults, then.faults[gone]),
+            np.append(later.faults, earlier.faults[gone]),
         )
 
 
 class TapeOfDate(NamedTuple):
-    """One tape, and each loan's row on it."""
+    """One of the two tapes, with the row on it of each loan of `PairedRows`."""
 
     part: Part
-    notes: pl.Series
-    rows: np.ndarray
-    is_valid: np.ndarray
+    notes: pl.Series  # the remarks on each of the tape's own rows
+    rows: np.ndarray  # each loan's row on this tape, or `NOBODY`
+    is_valid: np.ndarray  # whether each loan is on this tape, and is priced there
 
 
 def at(cells: pl.Series, rows: np.ndarray) -> pl.Series:
+    """Return the cells of these rows, with null where the row is `NOBODY`."""
     return cells.gather(only_where(rows != NOBODY, pl.Series(rows)))
 
 
 def check_groups(by: Sequence[str], *parts: Part) -> None:
+    """Raise `TapeError` if a column of `by` is on neither tape."""
     for name in by:
         if all(_labels(part, name) is None for part in parts):
             raise TapeError(f"Neither tape has a column {name!r:.60}.")
 
 
 def _labels(part: Part, name: str | None) -> pl.Series | None:
+    """Return a column as trimmed text, or None if the tape does not have it."""
     try:
         return (
             None if name is None else as_text(part.column(name)).str.strip_chars().replace("", None)
@@ -85,7 +101,7 @@ def _labels(part: Part, name: str | None) -> pl.Series | None:
 
 
 def _group_name(name: str) -> str:
-    return name + "_group" * (name in _OWN)
+    return name + "_group" * (name in _RESULT_COLUMNS)
 
 
 def table(
@@ -93,15 +109,21 @@ def table(
     after: TapeOfDate,
     faults: np.ndarray,
     pairs: changes.Pairs,
-    found: Sequence[changes.Changes],
+    priced_changes: Sequence[changes.Changes],
     elapsed: float,
     by: Sequence[str],
     is_matched: bool,
 ) -> pl.DataFrame:
-    """`pairs` and `found` have the loans that are valid on either tape."""
+    """Return a row for each loan, with its two values and the parts of the change between them.
+
+    `pairs` has only the loans that are valid on at least one tape, and `priced_changes` has their
+    results, a part at a time. `faults` says why each loan could not be paired, and `elapsed` is the
+    time between the tapes in years.
+    """
     sides, is_priced = {"before": before, "after": after}, before.is_valid | after.is_valid
 
     def for_all(*parts: np.ndarray) -> np.ndarray:
+        """Spread arrays for the priced loans over all the loans, with 0 for the others."""
         whole = np.zeros(len(faults), parts[0].dtype)
         whole[is_priced] = np.concatenate(parts)
         return whole
@@ -109,13 +131,16 @@ def table(
     is_converted = pairs.after.reporting_currency is not None
     figures, values, clean, rates, costs = (dict[str, np.ndarray]() for _ in range(5))
     for k, (when, side) in enumerate(sides.items()):
-        own = for_all(getattr(pairs, when).face), for_all(*(x.prices[k] for x in found))
-        face, price = (np.where(side.is_valid, x, np.nan) for x in own)
+        face_and_price = (
+            for_all(getattr(pairs, when).face),
+            for_all(*(x.prices[k] for x in priced_changes)),
+        )
+        face, price = (np.where(side.is_valid, x, np.nan) for x in face_and_price)
         figures |= {f"face_{when}": face, f"price_{when}": price}
         loans = getattr(pairs, when)
         rates[when] = rate = for_all(loans.fx_rate) if is_converted else np.ones(len(faults))
         values[f"value_{when}"] = np.where(side.rows == NOBODY, 0, rate * price * face / PAR)
-        clean_prices = np.concatenate([x.prices[k] - x.accrued[k] for x in found])
+        clean_prices = np.concatenate([x.prices[k] - x.accrued[k] for x in priced_changes])
         worth = rate * for_all(clean_values(loans, clean_prices, is_matched=is_matched))
         costs[when] = np.where(side.rows == NOBODY, 0, rate * for_all(loans.own_cost))
         clean[when] = np.where(side.rows == NOBODY, 0, np.where(side.is_valid, worth, np.nan))
@@ -124,22 +149,27 @@ def table(
     parts["exited"] = np.where(is_gone, -values["value_before"], 0)
     # Each step is converted at the earlier rate, and then the rate itself moves, as the last step.
     parts |= {
-        name: rates["before"] * for_all(*(x.parts[name] for x in found)) for name in CHANGES[2:]
+        name: rates["before"] * for_all(*(x.parts[name] for x in priced_changes))
+        for name in CHANGES[2:]
     }
     if is_converted:
-        moved = values["value_after"] * (1 - rates["before"] / rates["after"])
-        parts[FX_CHANGE] = np.where(is_new | is_gone, 0, moved)
+        fx_change = values["value_after"] * (1 - rates["before"] / rates["after"])
+        parts[FX_CHANGE] = np.where(is_new | is_gone, 0, fx_change)
     parts["change"] = values["value_after"] - values["value_before"]
 
-    # A tape does not say when a loan came, left early or stopped paying.
-    ran_out = for_all(pairs.before.maturity <= elapsed)
-    stopped = for_all(pairs.after.in_default & ~pairs.before.in_default)
-    is_unknown = is_new | (is_gone & ~ran_out) | stopped
-    interest = for_all(*(x.interest for x in found)) * (rates["before"] + rates["after"]) / 2
+    # A tape does not say when a loan came, left early or stopped paying, so the interest that such
+    # a loan paid is unknown.
+    has_matured = for_all(pairs.before.maturity <= elapsed)
+    has_defaulted = for_all(pairs.after.in_default & ~pairs.before.in_default)
+    is_unknown = is_new | (is_gone & ~has_matured) | has_defaulted
+    interest = (
+        for_all(*(x.interest for x in priced_changes)) * (rates["before"] + rates["after"]) / 2
+    )
     parts["interest_received"] = np.where(is_unknown, np.nan, interest)
 
-    wrong = _faults(before, after, faults, np.isnan(parts["change"]))
-    is_ok = wrong.is_null().to_numpy()
+    fault_messages = _faults(before, after, faults, np.isnan(parts["change"]))
+    is_ok = fault_messages.is_null().to_numpy()
+    # Adding 0 turns a negative zero into a plain one.
     parts = {name: np.where(is_ok, x, np.nan) + 0 for name, x in parts.items()}
     for when, side in sides.items():
         values[f"value_{when}"][~is_ok & (side.rows == NOBODY)] = np.nan
@@ -150,15 +180,22 @@ def table(
     )
     names = _names(before, after, by)
     columns = {"loan_id": names.pop("loan_id"), **values, **parts}
-    columns |= {"status": np.where(is_ok, "ok", "invalid"), "message": wrong.fill_null(notes)}
+    columns |= {
+        "status": np.where(is_ok, "ok", "invalid"),
+        "message": fault_messages.fill_null(notes),
+    }
     columns |= names | figures
     columns |= {f"row_{k}": at(x.part.names()["row"], x.rows) for k, x in sides.items()}
     # This is the change in undrawn amounts' values, in accrued interest, and in marks not matched.
     to_clean_value = clean["after"] - clean["before"] - parts["change"]
-    then, now = (np.where(np.isnan(values[f"value_{x}"]), np.nan, clean[x]) for x in sides)
-    columns |= zip(CLEAN, (then, to_clean_value, now), strict=True)
+    clean_before, clean_after = (
+        np.where(np.isnan(values[f"value_{x}"]), np.nan, clean[x]) for x in sides
+    )
+    columns |= zip(CLEAN, (clean_before, to_clean_value, clean_after), strict=True)
     if all("cost" in x.part.headers for x in sides.values()):
-        columns |= _gains(costs["before"], costs["after"], then, now, is_held=~is_gone)
+        columns |= _gains(
+            costs["before"], costs["after"], clean_before, clean_after, is_held=~is_gone
+        )
     if is_converted:
         columns |= {
             f"fx_rate_{k}": np.where(x.is_valid, rates[k], np.nan) for k, x in sides.items()
@@ -183,8 +220,13 @@ def _gains(
 def _faults(
     before: TapeOfDate, after: TapeOfDate, faults: np.ndarray, is_lost: np.ndarray
 ) -> pl.Series:
+    """Return why each loan's change cannot be explained, or null where it can.
+
+    `is_lost` marks the loans whose change is NaN. If nothing else accounts for that, the model is
+    blamed.
+    """
     then, now = (at(x.part.currencies, x.rows) for x in (before, after))
-    found = joined(
+    messages = joined(
         "earlier tape, " + at(before.part.messages, before.rows),
         "later tape, " + at(after.part.messages, after.rows),
         *(_lacking_rate(side, which) for side, which in ((before, "earlier"), (after, "later"))),
@@ -193,10 +235,11 @@ def _faults(
             (then != now).fill_null(False), "its currency changed from " + then + " to " + now
         ),
     )
-    return found.fill_null(said_of(is_lost, "the model cannot price it"))
+    return messages.fill_null(said_of(is_lost, "the model cannot price it"))
 
 
 def _lacking_rate(side: TapeOfDate, which: str) -> pl.Series:
+    """Return a message for each loan that has no rate to the reporting currency on this tape."""
     loans, codes = side.part.loans, side.part.currencies.fill_null("a loan with no currency")
     lacks_rate = np.isnan(loans.fx_rate) & loans.priced & (loans.reporting_currency is not None)
     return at(
@@ -205,6 +248,10 @@ def _lacking_rate(side: TapeOfDate, which: str) -> pl.Series:
 
 
 def _oddities(pairs: changes.Pairs) -> dict[str, np.ndarray]:
+    """Return some notes, each with the loans that it applies to.
+
+    This also warns of any maturity in years that has not fallen since the earlier tape.
+    """
     before, after, _ = pairs
     other_kind, other_measure = changes.is_remade(before, after)
     stands_still = np.isnat(before.maturity_date) & ~before.differs_from(after, ["maturity"])
@@ -221,22 +268,24 @@ def _oddities(pairs: changes.Pairs) -> dict[str, np.ndarray]:
 
 
 def _names(before: TapeOfDate, after: TapeOfDate, by: Sequence[str]) -> dict[str, pl.Series]:
-    """From the later tape, or else the earlier."""
+    """Return the columns that name and group each loan, from the later tape or else the earlier."""
 
     def either(now: pl.Series | None, then: pl.Series | None) -> pl.Series | None:
-        found = [at(x, y.rows) for x, y in ((now, after), (then, before)) if x is not None]
-        return found[0].fill_null(found[-1]) if found else None
+        available = [at(x, y.rows) for x, y in ((now, after), (then, before)) if x is not None]
+        return available[0].fill_null(available[-1]) if available else None
 
     parts = after.part, before.part
-    found = {"loan_id": either(*(x.names()["loan_id"] for x in parts))}
-    found |= {name: either(*(_labels(x, name) for x in parts)) for name in ("borrower", "lien")}
-    found["industry"] = either(*(_labels(x, x.industry()) for x in parts))
+    labels_by_name = {"loan_id": either(*(x.names()["loan_id"] for x in parts))}
+    labels_by_name |= {
+        name: either(*(_labels(x, name) for x in parts)) for name in ("borrower", "lien")
+    }
+    labels_by_name["industry"] = either(*(_labels(x, x.industry()) for x in parts))
     if any("currency" in x.headers for x in parts):
-        found["currency"] = either(*(x.currencies for x in parts))
+        labels_by_name["currency"] = either(*(x.currencies for x in parts))
     for name in by:
-        if found.get(_group_name(name)) is None:
-            found[_group_name(name)] = either(*(_labels(x, name) for x in parts))
-    return {name: x for name, x in found.items() if x is not None}
+        if labels_by_name.get(_group_name(name)) is None:
+            labels_by_name[_group_name(name)] = either(*(_labels(x, name) for x in parts))
+    return {name: x for name, x in labels_by_name.items() if x is not None}
 
 
 def totals(loans: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
@@ -270,13 +319,13 @@ def parts_of(table: pl.DataFrame) -> list[str]:
 
 
 def labels(loans: pl.DataFrame) -> pl.Series:
-    """For a reader: each loan's id, or else its row, with its borrower."""
+    """Return a label for each loan: its id, or else its row, followed by its borrower."""
     row = pl.coalesce(pl.format("row {}", "row_after"), pl.format("earlier row {}", "row_before"))
     names = [pl.coalesce("loan_id", row)] + [pl.col("borrower")] * ("borrower" in loans.columns)
     return loans.select(pl.concat_str(names, separator=" ", ignore_nulls=True)).to_series()
 
 
 def movers(loans: pl.DataFrame, most: int) -> pl.DataFrame:
-    """Those whose value changed most, either way."""
+    """Return at most so many loans whose value changed most, whether up or down."""
     size = pl.col("change").abs()
     return loans.filter(size > 0).sort(size, descending=True, maintain_order=True).head(most)

@@ -21,9 +21,13 @@ from psdjax.book.tables.problems import TapeError, as_text, warn
 from psdjax.book.tables.sources import Source
 from psdjax.book.valuation.contracts import groups_of
 
+# These parameters can be fitted even where the tape has no value for them. The value here fills
+# such a cell, so that the row is valid.
 _STARTS = {"volatility": 0.25, "drift": 0.0, "recovery": 0.6, "liquidity_spread": 0.0}
 _STARTS |= {"hazard": 0.01, "prepayment_rate": 0.05}
+# This is the one fitted parameter that a tape has in basis points, and the model as a decimal.
 _IN_BASIS_POINTS = "spread_volatility_bp"
+# For each unit that a header may state, this is how many of it make 1.
 _PER_UNIT = {"": 1, "%": 100, "bp": 10_000}
 
 
@@ -32,10 +36,11 @@ class Calibration(Legible):
     """The result of `calibrate`.
 
     Attributes:
-        tape: With the fitted values in their columns, ready to price. It also has each fitted
-            loan's `model_price`, which is clean, and its `residual`: that less the market's.
+        tape: The tape with the fitted values in their columns, ready to price. It also has each
+            fitted loan's `model_price`, which is clean, and its `residual`, which is that less the
+            market's price.
         parameters: The `name`, `group`, `value`, `standard_error`, 95% interval (`low`, `high`),
-            number of `loans` and `status` of each, as in `psdjax.calibrate.Parameter`.
+            number of `loans` and `status` of each parameter, as in `psdjax.calibrate.Parameter`.
         left_out: The `row`, `loan_id` and `reason` of each loan that was not fitted, and whether it
             is `invalid`. One that only lacks a price still gets its group's values.
         converged: Whether the search came to rest.
@@ -65,9 +70,10 @@ def calibrate(
         fit: Any of "volatility", "drift", "recovery" and "liquidity_spread"; for scheduled loans,
             "hazard" and "prepayment_rate"; and for those that have them, "waiver_probability",
             "breach_recovery", "reversion", "jump_rate", "spread_volatility_bp", "spread_reversion",
-            "refinancing_dispersion" and "prepayment_sensitivity". Or each with the column whose
-            groups share it, or None for one value for the book.
-        by: That column, for names that are given without one.
+            "refinancing_dispersion" and "prepayment_sensitivity". It may also be a mapping from
+            each name to the column whose groups share a value, or to None for one value for the
+            whole book.
+        by: The column whose groups share a value, if `fit` is not a mapping.
         weights: A column of weights for the squared residuals.
         bounds: As for `psdjax.calibrate.fit`, and so are `loss` and `scale`.
         options: Those of `price` for reading.
@@ -85,12 +91,12 @@ def calibrate(
     """
     from psdjax.calibrate.fitting import Batch, Parameter, fit_parts  # optax is slow to import
 
-    shared = (
+    grouped_by = (
         dict(fit)
         if isinstance(fit, Mapping)
         else dict.fromkeys([fit] if isinstance(fit, str) else fit, by)
     )
-    unknown = {name: _STARTS[name] for name in shared if name in _STARTS}
+    unknown = {name: _STARTS[name] for name in grouped_by if name in _STARTS}
     refuse_own_law(options, "calibrate")
     if is_origination(options.get("carry")):
         raise TapeError("calibrate fits to marks, so --carry origination does not apply to it.")
@@ -100,17 +106,17 @@ def calibrate(
         raise TapeError("Missing column: market_price, to which the parameters are fitted.")
     groups = {
         name: None if header is None else _groups(checked, header)
-        for name, header in shared.items()
+        for name, header in grouped_by.items()
     }
-    sizes = np.ones(columns.table.height) if weights is None else _weights(checked, weights)
-    if {"volatility", "drift", "hazard"} & {*shared}:
+    row_weights = np.ones(columns.table.height) if weights is None else _weights(checked, weights)
+    if {"volatility", "drift", "hazard"} & {*grouped_by}:
         cause = (
             "{} ties the probability of default to the rating, so only recovery or a spread "
             "can be fitted"
         )
         columns.refuse("measure", checked.loans.rated, cause)
 
-    for name in shared.keys() & TERMS:
+    for name in grouped_by.keys() & TERMS:
         _leave_out_without(checked, name)
     checked = dataclasses.replace(
         checked, loans=checked.loans.with_(invalid=columns.problems.invalid)
@@ -121,36 +127,40 @@ def calibrate(
         with jax.enable_x64(True):
             parts = [Batch(*group) for group in groups_of(checked.loans)]
             unknowns, limits = _for_the_model(groups, bounds)
-            found = _for_the_tape(fit_parts(parts, prices, unknowns, sizes, limits, loss, scale))
+            solution = _for_the_tape(
+                fit_parts(parts, prices, unknowns, row_weights, limits, loss, scale)
+            )
     except ValueError as error:
-        first = checked.problems.messages().drop_nulls().first()
+        first_fault = checked.problems.messages().drop_nulls().first()
         raise TapeError(
-            str(error) + f" The first invalid row is {first!s}." * (not parts and first is not None)
+            str(error)
+            + f" The first invalid row is {first_fault!s}."
+            * (not parts and first_fault is not None)
         ) from None
 
     types = pl.String, pl.String, *[pl.Float64] * 4, pl.Int64, pl.String
     parameters = pl.DataFrame(
-        found.parameters, dict(zip(Parameter._fields, types, strict=True)), orient="row"
+        solution.parameters, dict(zip(Parameter._fields, types, strict=True)), orient="row"
     )
-    vague = [x for x in found.parameters if x.status == "unidentified"]
-    if vague:
+    unidentified = [x for x in solution.parameters if x.status == "unidentified"]
+    if unidentified:
         named = ", ".join(
-            x.name + f" of {x.group!r:.40}" * (x.group is not None) for x in vague[:5]
+            x.name + f" of {x.group!r:.40}" * (x.group is not None) for x in unidentified[:5]
         )
         warn(
-            f"The prices do not identify {named}{' and more' * (len(vague) > 5)}. Do not "
+            f"The prices do not identify {named}{' and more' * (len(unidentified) > 5)}. Do not "
             "rely on what is written for them."
         )
-    if not found.converged:
+    if not solution.converged:
         warn("The fit did not converge. Fit fewer parameters, or bound them more tightly.")
-    table = _with_values(checked, found.values).drop("model_price", "residual", strict=False)
-    fitted = {"model_price": prices + found.residuals, "residual": found.residuals}
+    table = _with_values(checked, solution.values).drop("model_price", "residual", strict=False)
+    fitted = {"model_price": prices + solution.residuals, "residual": solution.residuals}
     table = table.hstack(pl.DataFrame(fitted, nan_to_null=True))
     return Calibration(
         table,
         parameters.fill_nan(None),
-        _left_out(checked, prices, found.residuals),
-        found.converged,
+        _left_out(checked, prices, solution.residuals),
+        solution.converged,
     )
 
 
@@ -168,35 +178,37 @@ def _for_the_model(
     return named, limits or None
 
 
-def _for_the_tape(found: Any) -> Any:
-    """Return a `Fit` with that unknown under its column's name, and in its column's unit."""
+def _for_the_tape(solution: Any) -> Any:
+    """Return a `Fit` with the spread's volatility under its column's name, in basis points."""
     term, figures = TERMS[_IN_BASIS_POINTS], ("value", "standard_error", "low", "high")
-    if term.argument not in found.values:
-        return found
+    if term.argument not in solution.values:
+        return solution
     parameters = [
         x._replace(name=_IN_BASIS_POINTS, **{k: getattr(x, k) * term.per_unit for k in figures})
         if x.name == term.argument
         else x
-        for x in found.parameters
+        for x in solution.parameters
     ]
-    values = dict(found.values)
+    values = dict(solution.values)
     values[_IN_BASIS_POINTS] = values.pop(term.argument) * term.per_unit
-    return dataclasses.replace(found, parameters=parameters, values=values)
+    return dataclasses.replace(solution, parameters=parameters, values=values)
 
 
 def _leave_out_without(tape: Tape, name: str) -> None:
-    has = tape.loans.on_dates & tape.columns.filled(name)
+    """Mark as invalid each loan that does not have this term, so that the fit leaves it out."""
+    has_term = tape.loans.on_dates & tape.columns.filled(name)
     if name in LAW_OF:
-        has &= tape.loans.laws == LAW_OF[name]
-    if name in OF_RESPONSE:  # which a loan is not given where it would do nothing
-        acts = [x for x, left_out in TERMS_LEFT_OUT.items() if name not in left_out]
-        has &= np.isin(responses(tape.loans), acts)
-        has &= tape.columns.filled(TAPE.fields[name].needs or name)
+        has_term &= tape.loans.laws == LAW_OF[name]
+    if name in OF_RESPONSE:  # the model is not given such a term where it would do nothing
+        responses_with_term = [x for x, left_out in TERMS_LEFT_OUT.items() if name not in left_out]
+        has_term &= np.isin(responses(tape.loans), responses_with_term)
+        has_term &= tape.columns.filled(TAPE.fields[name].needs or name)
     cause = f"the loan has no {name} to fit" + ", as it is not tested on dates" * (name in _STARTS)
-    tape.columns.refuse(name, ~has, cause)
+    tape.columns.refuse(name, ~has_term, cause)
 
 
 def _groups(tape: Tape, header: str) -> np.ndarray:
+    """Return each row's group in this column, and mark a row whose cell is empty as invalid."""
     column = tape.columns.other(header)
     labels = as_text(column).str.strip_chars().fill_null("")
     tape.problems.add((labels == "").to_numpy(), column, "it is empty, so the loan is in no group")
@@ -204,6 +216,7 @@ def _groups(tape: Tape, header: str) -> np.ndarray:
 
 
 def _weights(tape: Tape, header: str) -> np.ndarray:
+    """Return each row's weight in this column, and mark a row that has none as invalid."""
     column = tape.columns.other(header)
     values = tape.columns.any_numbers(column)
     tape.problems.add(~(values >= 0), column, "{} is not a weight of 0 or more")
@@ -211,7 +224,10 @@ def _weights(tape: Tape, header: str) -> np.ndarray:
 
 
 def _with_values(tape: Tape, values: Mapping[str, np.ndarray]) -> pl.DataFrame:
-    """In the tape's own columns and units. An invalid row is left as it is."""
+    """Return the tape's table with the fitted values, in its own columns and units.
+
+    An invalid row is left as it is.
+    """
     table, headers = table_of(tape), tape.columns.headers
     for name, fitted in values.items():
         if name == "recovery" and "lgd" in headers:
@@ -235,5 +251,6 @@ def _with_values(tape: Tape, values: Mapping[str, np.ndarray]) -> pl.DataFrame:
 
 
 def _left_out(tape: Tape, prices: np.ndarray, residuals: np.ndarray) -> pl.DataFrame:
+    """Return a table of the loans that were not fitted, each with its reason."""
     otherwise = pl.Series(np.where(np.isnan(prices), "it has no market price", "its weight is 0"))
     return tape.left_out(np.isnan(residuals), tape.problems.messages().fill_null(otherwise))

@@ -1,4 +1,8 @@
-"""Why a book's value changed between two dates."""
+"""Explain why a book's value changed between two dates.
+
+This module reads the two tapes and pairs their loans. `valuation/changes.py` then moves each loan
+from its earlier inputs to its later ones a step at a time, and `bridge.py` lays out the results.
+"""
 
 import dataclasses
 import datetime
@@ -55,7 +59,8 @@ from psdjax.book.valuation.request import Precision, Request, as_names
 from psdjax.loans.market.dates import years_between
 from psdjax.numerics.arrays.conversion import in_precision
 
-_AT_A_TIME = 50_000  # loans, each of which is priced up to six times
+_AT_A_TIME = 50_000  # the most loans in a part; each of them is priced up to six times
+# These fields state a loan's covenant and its grid.
 _BARRIERS = ("covenant", "covenant_until", "thresholds", "grid", *OF_RATINGS)
 
 
@@ -65,9 +70,9 @@ class Explanation(Legible):
 
     Attributes:
         loans: A row for each loan on either tape: its two values, and the parts of the change.
-        totals: Their sums, in one row; or in one for each `currency`, if there are several and
-            they are not converted.
-        groups: The same for each group of `by`.
+        totals: The sums over the loans, in one row. If there are several currencies and they are
+            not converted, there is a row for each `currency`.
+        groups: The same sums for each group of `by`.
         run: The versions, the options, the files' hashes and the warnings.
         currency: The reporting currency that all the money is in, if one was given.
     """
@@ -79,12 +84,14 @@ class Explanation(Legible):
     currency: str | None = None
 
 
-class _Quarter(NamedTuple):
+class _DatedTape(NamedTuple):
+    """One of the two tapes, once it has been read. The dates need not be a quarter apart."""
+
     name: str
     tape: Tape
     part: Part
-    loans: Loans  # after any matching
-    notes: pl.Series
+    loans: Loans  # the loans after any matching
+    notes: pl.Series  # each row's remarks, with any reason why it was not matched
 
 
 @leaves_gpus_to_workers
@@ -115,14 +122,14 @@ def explain(
 
     Args:
         before: The earlier tape, in any form that `price` takes.
-        after: The later one.
+        after: The later tape.
         output: A file for the loans' rows. A workbook gets the totals and the run's record too.
         before_date: The valuation date of `before`.
-        valuation_date: That of `after`.
+        valuation_date: The valuation date of `after`.
         before_curve: The earlier curves, each in place of the one that `curve` has by its name. By
             default the same tables serve both dates, since they may have a row a day.
         before_fill: Values for the earlier tape, in place of those that `fill` has for a field.
-        before_assumptions: For the earlier tape, in place of `assumptions`.
+        before_assumptions: The earlier tape's assumptions, in place of `assumptions`.
         before_fx: The earlier exchange rates, each in place of that of `fx` for its currency.
         by: Columns of the tapes, whose groups are totalled.
         match: As for `price`, on both tapes; and so are `match_by`, `precision`, `client` and
@@ -147,10 +154,10 @@ def explain(
     request = Request(precision=precision, match=match, match_by=as_names(match_by))
     refuse_own_law(options, "explain")
     by = [*as_names(by)]
-    own = {"before_curve": before_curve, "before_assumptions": before_assumptions}
-    own |= {"before_fx": before_fx}
+    before_tables = {"before_curve": before_curve, "before_assumptions": before_assumptions}
+    before_tables |= {"before_fx": before_fx}
     if output is not None:
-        inputs = [before, after, *tables_among(own | options)]
+        inputs = [before, after, *tables_among(before_tables | options)]
         check_destination(Path(output).expanduser(), inputs=inputs)
     later = options | {"valuation_date": valuation_date}
     earlier = _earlier_options(options, before_curve, before_fx) | {"valuation_date": before_date}
@@ -158,7 +165,7 @@ def explain(
     if before_assumptions is not None:
         earlier["assumptions"] = before_assumptions
 
-    with told_warnings() as told, hashing() as hashes:
+    with told_warnings() as warnings_given, hashing() as hashes:
         both = _read(before, earlier, "earlier"), _read(after, later, "later", before_date)
         market = _market(*both, precision, {*by_capital_name(before_curve, "--before-curve")})
         _warn_of_one_exchange_rate(*both, has_own_rates=before_fx is not None)
@@ -166,40 +173,64 @@ def explain(
         bridge.check_groups(by, *(x.part for x in both))
         both = _matched(both[0], request), _matched(both[1], request)
         loans = _explained(*both, rows, market, by, match is not None, client, progress)
-    given = {"before": before, "after": after, "before_date": before_date, **own, **later}
-    given |= {"before_fill": before_fill, "by": by, "match": match, "precision": precision}
-    given["match_by"] = [*request.match_by]
+    recorded_options = {
+        "before": before,
+        "after": after,
+        "before_date": before_date,
+        **before_tables,
+        **later,
+    }
+    recorded_options |= {
+        "before_fill": before_fill,
+        "by": by,
+        "match": match,
+        "precision": precision,
+    }
+    recorded_options["match_by"] = [*request.match_by]
     currency = both[1].loans.reporting_currency
     sums = (bridge.totals(loans, names) for names in ([], by))
-    found = Explanation(loans, next(sums), next(sums), run_record(given, hashes, told), currency)
+    explanation = Explanation(
+        loans,
+        next(sums),
+        next(sums),
+        run_record(recorded_options, hashes, warnings_given),
+        currency,
+    )
     if output is not None:
-        groups = {"groups": found.groups} if by else {}
-        write_with(loans, output, {"totals": found.totals, **groups, "run": found.run})
-    return found
+        groups = {"groups": explanation.groups} if by else {}
+        write_with(loans, output, {"totals": explanation.totals, **groups, "run": explanation.run})
+    return explanation
 
 
 def _earlier_options(options: dict[str, Any], curve: Any, fx: Any) -> dict[str, Any]:
     """Return the options with the earlier date's own curves and rates in place of the later's."""
-    with held_warnings():  # which reading the later tape gives
+    with held_warnings():  # the same warnings are given when the later tape is read
         curves, rates = (
             by_capital_name(options.get("curve"), "--curve"),
             by_name(options.get("fx"), "--fx"),
         )
-    own_curves, own_rates = by_capital_name(curve, "--before-curve"), by_name(fx, "--before-fx")
-    for name in sorted(own_curves.keys() - curves.keys()):
+    before_curves, before_rates = (
+        by_capital_name(curve, "--before-curve"),
+        by_name(fx, "--before-fx"),
+    )
+    for name in sorted(before_curves.keys() - curves.keys()):
         whose = f" {name}=TABLE" * bool(name)
         raise TapeError(f"--before-curve{whose} needs --curve{whose}, for the later date.")
     # A rate that is given by name outranks any table, but must not outrank the other date's.
     named = functools.partial(currency_named, reporting=options.get("currency"))
-    replaced = {*map(named, own_rates)}
+    replaced = {*map(named, before_rates)}
     rates = {k: x for k, x in rates.items() if replaced.isdisjoint({named(k), UNNAMED})}
-    return options | {"curve": curves | own_curves, "fx": rates | own_rates}
+    return options | {"curve": curves | before_curves, "fx": rates | before_rates}
 
 
 def _read(
     source: Source, options: dict[str, Any], which: str, before_date: object = None
-) -> _Quarter:
-    """Read one tape. The later one is given the `before_date`, from which spreads count."""
+) -> _DatedTape:
+    """Read one of the tapes, and say in each warning and error `which` one it is.
+
+    Only the later tape is given the `before_date`. A shift of carried spreads counts from that
+    date, unless the earlier result has a date of its own.
+    """
     if options["valuation_date"] is None:
         raise TapeError(f"The {which} tape needs its date.")
     if (
@@ -213,7 +244,8 @@ def _read(
         with held_warnings() as held:
             source, setting = read_setting(source, **options)
             if before_date is None and setting.carry is not None:
-                # A move that has no dates is the one between the two tapes.
+                # A shift that has no dates is the move between the two tapes, so it does not apply
+                # to the earlier one.
                 histories = [x for x in setting.carry.shifts if x.days is not None]
                 setting = setting._replace(carry=setting.carry._replace(shifts=histories))
             tape = check_whole(source, setting)
@@ -225,34 +257,46 @@ def _read(
     part, name = Part.of(tape), name_of(source)
     if tape.loans.invalid.any() and not tape.loans.priced.any():
         raise TapeError(nothing_to_price(name, part.messages.drop_nulls(), len(tape.loans)))
-    return _Quarter(name, tape, part, tape.loans, part.remarks)
+    return _DatedTape(name, tape, part, tape.loans, part.remarks)
 
 
 def _market(
-    before: _Quarter, after: _Quarter, precision: Precision, given_twice: set[str]
+    before: _DatedTape, after: _DatedTape, precision: Precision, given_twice: set[str]
 ) -> changes.TwoDates:
-    """Return what all the loans share. The curves that were `given_twice` have a table a date."""
+    """Return what all the loans share: the time that has passed, and both dates' curves.
+
+    `given_twice` has the names of the curves for which the user gave a table for each date. Any
+    other curve gets a warning if its quotes are the same on both dates.
+    """
     days = np.array([before.tape.today, after.tape.today])
     if (elapsed := years_between(days[:1], days[1:]).item()) < 0:
         raise TapeError(f"The earlier tape's date, {days[0]}, is after the later's, {days[1]}.")
-    then, now = before.loans.curves, after.loans.curves
-    if then is None or now is None:
+    earlier_curves, later_curves = before.loans.curves, after.loans.curves
+    if earlier_curves is None or later_curves is None:
         return changes.TwoDates(elapsed, None, np.array([NO_CURVE]), precision)
-    is_same = np.array([*map(Pillars.is_quoted_as, then.each, now.each)])
-    for name in itertools.compress(then.names, is_same):
+    is_same = np.array([*map(Pillars.is_quoted_as, earlier_curves.each, later_curves.each)])
+    for name in itertools.compress(earlier_curves.names, is_same):
         if name not in given_twice and elapsed:
             whose = f" for {name}" * bool(name)
             warn(
                 f"One curve{whose} serves both dates, so it explains nothing. Give --before-curve."
             )
-    places = np.arange(len(is_same))
-    aged = [*(places + len(places) * is_same), *(places + len(places)), NO_CURVE]
-    return changes.TwoDates(elapsed, then.followed_by(now), np.array(aged), precision)
+    # The later curves stand after the earlier ones. As time passes, an earlier curve becomes the
+    # later one of its name if their quotes are the same, and any other curve stays as it is.
+    indices = np.arange(len(is_same))
+    aged = [*(indices + len(indices) * is_same), *(indices + len(indices)), NO_CURVE]
+    return changes.TwoDates(
+        elapsed, earlier_curves.followed_by(later_curves), np.array(aged), precision
+    )
 
 
-def _warn_of_one_exchange_rate(before: _Quarter, after: _Quarter, *, has_own_rates: bool) -> None:
-    def rates_of(quarter: _Quarter) -> set[tuple[str, float]]:
-        table = pl.DataFrame({"code": quarter.part.currencies, "rate": quarter.loans.fx_rate})
+def _warn_of_one_exchange_rate(
+    before: _DatedTape, after: _DatedTape, *, has_own_rates: bool
+) -> None:
+    """Warn of each currency that has the same exchange rate on both dates."""
+
+    def rates_of(dated: _DatedTape) -> set[tuple[str, float]]:
+        table = pl.DataFrame({"code": dated.part.currencies, "rate": dated.loans.fx_rate})
         return {*table.filter(pl.col("rate").is_not_nan()).unique().rows()}
 
     reporting = after.loans.reporting_currency
@@ -262,21 +306,23 @@ def _warn_of_one_exchange_rate(before: _Quarter, after: _Quarter, *, has_own_rat
         warn(f"The rate of {', '.join(codes)} is the same on both dates, so fx is nil.{remedy}")
 
 
-def _keys(quarter: _Quarter) -> pl.DataFrame:
-    tape, columns = quarter.tape, quarter.tape.columns
+def _keys(dated: _DatedTape) -> pl.DataFrame:
+    """Return the keys by which a tape's loans are paired with those of the other."""
+    tape, columns = dated.tape, dated.tape.columns
     if "loan_id" not in columns and "borrower" not in columns:
-        raise TapeError(f"Loans are paired by loan_id or by borrower. {quarter.name} has neither.")
+        raise TapeError(f"Loans are paired by loan_id or by borrower. {dated.name} has neither.")
     return pairing.keys_of(columns, tape.loans.maturity_date, tape.loans.maturity, tape.today)
 
 
-def _matched(quarter: _Quarter, request: Request) -> _Quarter:
-    warn_of_uncarried(quarter.loans, match := request.match)
-    part = calibrated_at_closing(quarter.part, request)
-    quarter = quarter._replace(part=part, loans=(loans := part.loans), notes=part.remarks)
+def _matched(dated: _DatedTape, request: Request) -> _DatedTape:
+    """Return the tape with its loans calibrated at closing, and matched to their marks if asked."""
+    warn_of_uncarried(dated.loans, match := request.match)
+    part = calibrated_at_closing(dated.part, request)
+    dated = dated._replace(part=part, loans=(loans := part.loans), notes=part.remarks)
     if match is None:
-        return quarter
+        return dated
     if match == "credit":
-        loans = with_implied_credit(quarter.part, request, will_be_priced=False).loans
+        loans = with_implied_credit(dated.part, request, will_be_priced=False).loans
     with in_precision(request.precision):
         loans = ready_to_match(loans, match)
         effort = Request(match=match, book_size=int(loans.priced.sum())).effort
@@ -284,16 +330,16 @@ def _matched(quarter: _Quarter, request: Request) -> _Quarter:
         loans, marks = matched(loans, groups, match, effort)
     if count := marks.numbers["unmatched"].sum():
         warn(
-            f"Not matched to a market price in {quarter.name}: {{count}} of the loans, which keep "
+            f"Not matched to a market price in {dated.name}: {{count}} of the loans, which keep "
             "the model's prices.",
             count,
         )
-    return quarter._replace(loans=loans, notes=joined(quarter.notes, marks.reasons))
+    return dated._replace(loans=loans, notes=joined(dated.notes, marks.reasons))
 
 
 def _explained(
-    before: _Quarter,
-    after: _Quarter,
+    before: _DatedTape,
+    after: _DatedTape,
     rows: bridge.PairedRows,
     market: changes.TwoDates,
     by: list[str],
@@ -301,45 +347,58 @@ def _explained(
     client: Cluster,
     progress: Progress,
 ) -> pl.DataFrame:
-    """A loan that is valid on one tape alone is paired with itself, which prices it once."""
+    """Price each loan on both dates and in between, and return the table of its changes.
+
+    A loan that is valid on only one tape is paired with itself, so that it is priced just once.
+    """
     sides = [(before, rows.before), (after, rows.after)]
-    is_valid = [np.append(x.loans.priced, False)[places] for x, places in sides]
+    # The row `NOBODY` is -1, so it picks the `False` that is appended.
+    is_valid = [np.append(x.loans.priced, False)[tape_rows] for x, tape_rows in sides]
     earlier, later = (
-        x.loans.taken(places[valid]).with_(fees=None, carry=None)
-        for (x, places), valid in zip(sides, is_valid, strict=True)
+        x.loans.taken(tape_rows[valid]).with_(fees=None, carry=None)
+        for (x, tape_rows), valid in zip(sides, is_valid, strict=True)
     )
     if earlier.curves is not None:  # in `market`, the later curves stand after the earlier ones
         moved = later.which_curve + len(earlier.curves.each)
         later = later.with_(which_curve=np.where(later.which_curve == NO_CURVE, NO_CURVE, moved))
-    then, now = np.cumsum(is_valid[0]) - 1, np.cumsum(is_valid[1]) - 1 + is_valid[0].sum()
+    # The valid loans of both tapes are pooled. These give each loan's index in that pool.
+    earlier_index, later_index = (
+        np.cumsum(is_valid[0]) - 1,
+        np.cumsum(is_valid[1]) - 1 + is_valid[0].sum(),
+    )
     wanted, pool = is_valid[0] | is_valid[1], earlier.followed_by([later])
     pairs = changes.Pairs(
-        pool.taken(np.where(is_valid[0], then, now)[wanted]),
-        pool.taken(np.where(is_valid[1], now, then)[wanted]),
+        pool.taken(np.where(is_valid[0], earlier_index, later_index)[wanted]),
+        pool.taken(np.where(is_valid[1], later_index, earlier_index)[wanted]),
         _has_same_barriers(before.tape, after.tape, rows)[wanted],
     )
-    found, size = [], int(wanted.sum())
+    changes_by_part, size = [], int(wanted.sum())
     if not size:
         raise TapeError("Neither tape has a loan.")
     with connected(client) as cluster:
-        step = min(_AT_A_TIME, math.ceil(size / width(cluster)))
-        parts = (pairs.cut(start, start + step) for start in range(0, size, step))
-        for done in each_part(functools.partial(changes.changes, market), parts, cluster):
-            found.append(done)
+        part_size = min(_AT_A_TIME, math.ceil(size / width(cluster)))
+        parts = (pairs.cut(start, start + part_size) for start in range(0, size, part_size))
+        for part_changes in each_part(functools.partial(changes.changes, market), parts, cluster):
+            changes_by_part.append(part_changes)
             if progress is not None:
-                progress(min(step * len(found), size), size)
+                progress(min(part_size * len(changes_by_part), size), size)
     tapes = (
         bridge.TapeOfDate(before.part, before.notes, rows.before, is_valid[0]),
         bridge.TapeOfDate(after.part, after.notes, rows.after, is_valid[1]),
     )
-    return bridge.table(*tapes, rows.faults, pairs, found, market.elapsed, by, is_matched)
+    return bridge.table(*tapes, rows.faults, pairs, changes_by_part, market.elapsed, by, is_matched)
 
 
 def _has_same_barriers(before: Tape, after: Tape, rows: bridge.PairedRows) -> np.ndarray:
-    found = np.ones(len(rows.before), bool)
+    """Return the loans whose covenants and grids are written the same on both tapes.
+
+    This matters only for ratings, whose barriers become ratios that may move though the terms have
+    not. So nothing is compared if the earlier tape has no rated loan.
+    """
+    is_same = np.ones(len(rows.before), bool)
     for name in _BARRIERS if before.loans.rated.any() else ():
         then = bridge.at(as_text(before.columns.shown(name)), rows.before)
-        found &= then.eq_missing(
+        is_same &= then.eq_missing(
             bridge.at(as_text(after.columns.shown(name)), rows.after)
         ).to_numpy()
-    return found
+    return is_same

@@ -1,4 +1,4 @@
-"""How a tape was read, without pricing it."""
+"""Report how a tape was read, without pricing it."""
 
 import dataclasses
 import warnings
@@ -17,6 +17,7 @@ from psdjax.book.tables.problems import RoutineWarning, as_text
 from psdjax.book.tables.sources import Source
 from psdjax.loans.contracts.scheduled_loan import NO_CALL
 
+# These fields stand in for another input, and are shown to the user with that explanation.
 _IMPLIES = {
     "leverage": "current, as debt_to_cash_flow",
     "coverage": "current, as cash_flow_to_debt",
@@ -76,23 +77,26 @@ def check(tape: Source, **options: Any) -> Findings:
         checked = read_tape(tape, **options)
     columns = checked.columns
     problems, remarks = (
-        found.messages().to_frame("message").with_row_index("row", 1).filter(rows).drop_nulls()
-        for found, rows in (
+        notes.messages().to_frame("message").with_row_index("row", 1).filter(rows).drop_nulls()
+        for notes, rows in (
             (columns.problems, checked.loans.invalid),
             (columns.remarks, checked.loans.priced),
         )
     )
-    how = columns.page.how + (f", with a decimal {columns.marks.usual}" * bool(columns.marks.usual))
-    said = [
+    source = columns.page.how + (
+        f", with a decimal {columns.marks.usual}" * bool(columns.marks.usual)
+    )
+    messages = [
         str(warning.message)
         for warning in caught
         if warning.category in (UserWarning, RoutineWarning)
     ]
     tables = columns_as_read(checked), _grids(checked), problems
-    return Findings(how, columns.table.height, *tables, said, _holdings(checked), remarks)
+    return Findings(source, columns.table.height, *tables, messages, _holdings(checked), remarks)
 
 
 def _holdings(tape: Tape) -> pl.DataFrame:
+    """Return each row's main terms as they were read. They are null in a row that is not priced."""
     part, loans = Part.of(tape), tape.loans
     figures = {
         "face": loans.face,
@@ -103,7 +107,7 @@ def _holdings(tape: Tape) -> pl.DataFrame:
         "years": loans.maturity.round(3),
         "market_price": loans.mark.round(4),
     }
-    # These stand last, and only on a tape that has them.
+    # These columns come last, and only if the tape has them.
     extras = {x: loans[x] for x in ("csa_bp", "undrawn", "cost") if x in tape.columns}
     return pl.DataFrame(
         {
@@ -123,7 +127,10 @@ def _holdings(tape: Tape) -> pl.DataFrame:
 
 
 def columns_as_read(tape: Tape, row: int | None = None) -> pl.DataFrame:
-    """Each column's cell in one row, or else its first."""
+    """Return a table of each column's field and unit, with one cell as written and as read.
+
+    The cell is the one in `row`. If that is None, it is the column's first filled cell.
+    """
     columns, rows = tape.columns, []
     names = {header.text: name for name, header in columns.headers.items()}
     for column in columns.table:
@@ -146,17 +153,19 @@ def columns_as_read(tape: Tape, row: int | None = None) -> pl.DataFrame:
     )
 
 
-def _shown(found: np.ndarray | Lists, row: int) -> str | None:
-    if isinstance(found, Lists):
-        values = found.values[found.starts()[row] :][: found.lengths[row]]
-    elif found.dtype.kind == "M":
-        return None if np.isnat(found[row]) else str(found[row])
+def _shown(parsed: np.ndarray | Lists, row: int) -> str | None:
+    """Return what one row of a field was read as, as text, or None if it could not be read."""
+    if isinstance(parsed, Lists):
+        values = parsed.values[parsed.starts()[row] :][: parsed.lengths[row]]
+    elif parsed.dtype.kind == "M":
+        return None if np.isnat(parsed[row]) else str(parsed[row])
     else:
-        values = found[row : row + 1]
+        values = parsed[row : row + 1]
     return None if np.isnan(values).any() else "|".join(f"{x:.12g}" for x in values)
 
 
 def _grids(tape: Tape) -> pl.DataFrame:
+    """Return a row for each tier of each named grid, and for each grid's fault."""
     rows: list[tuple[Any, ...]] = []
     for grid in tape.grids.values():
         rows += [(grid.name, None, None, grid.fault)] * bool(grid.fault)
@@ -167,26 +176,33 @@ def _grids(tape: Tape) -> pl.DataFrame:
     return pl.DataFrame(rows, schema, orient="row")
 
 
-def _bound(grid: Named, place: int) -> str:
-    """With each threshold given to the tier that includes it."""
-    interval, margin = grid.tiers[place]
+def _bound(grid: Named, tier: int) -> str:
+    """Return the range of one tier as text, such as ">= 3 and < 4".
 
-    def owns(own: bool, neighbour: int, side: str) -> bool:
+    Each threshold is shown as belonging to just one of the tiers that it separates.
+    """
+    interval, margin = grid.tiers[tier]
+
+    def includes_threshold(claims_it: bool, neighbour: int, neighbours_flag: str) -> bool:
+        """Return whether the tier includes the threshold that it shares with a neighbour.
+
+        If both tiers claim it, or neither does, it goes to the one with the higher margin.
+        """
         if interval.of_ratings or not 0 <= neighbour < len(grid.tiers):
-            return own or interval.of_ratings
+            return claims_it or interval.of_ratings
         other, other_margin = grid.tiers[neighbour]
-        return own if own != getattr(other, side) else margin >= other_margin
+        return claims_it if claims_it != getattr(other, neighbours_flag) else margin >= other_margin
 
     parts = []
     if np.isfinite(interval.low):
         parts.append(
-            (">=" if owns(interval.owns_low, place - 1, "owns_high") else ">")
+            (">=" if includes_threshold(interval.owns_low, tier - 1, "owns_high") else ">")
             + " "
             + grid.spell(interval.low)
         )
     if np.isfinite(interval.high):
         parts.append(
-            ("<=" if owns(interval.owns_high, place + 1, "owns_low") else "<")
+            ("<=" if includes_threshold(interval.owns_high, tier + 1, "owns_low") else "<")
             + " "
             + grid.spell(interval.high, upper=True)
         )

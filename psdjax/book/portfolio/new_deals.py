@@ -1,4 +1,4 @@
-"""A tape of candidate terms: what each would earn, and what it would take to meet a target."""
+"""Price a tape of candidate deals: what each would earn, and what terms would meet a target."""
 
 import dataclasses
 from typing import Any
@@ -26,7 +26,9 @@ from psdjax.book.valuation.request import Precision, Request
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics.arrays.conversion import in_precision
 
+# Each target's command-line option.
 _FLAGS = {"target_oas_bp": "--target-oas", "target_return": "--target-return"}
+# For each result that may be empty, this is the note that its row then gets.
 _WHY_EMPTY = {
     "oas_bp": "no spread gives its price",
     "expected_return": "it has no expected return: it is below -60%, or the premium is too large",
@@ -79,26 +81,35 @@ def deals_as_spelled(
     precision: Precision,
     options: dict[str, Any],
 ) -> tuple[pl.DataFrame, Spelling, pl.DataFrame]:
-    """Return `deals`; how the tape's own cells are spelled; and each row's names, for a reader."""
+    """Return the table that `deals` gives, with two more things that the command line needs.
+
+    They are how the tape's own cells are spelled, and a table of each row's names for display.
+    """
     request = Request(precision=precision, risk_premium=risk_premium, match="spread", implied=True)
     if options.get("carry") is not None:
         raise TapeError("A new deal has no earlier price, so --carry does not apply.")
-    checked, wanted = _read(tape, targets, options)
+    checked, row_targets = _read(tape, targets, options)
     part, loans = Part.of(checked), checked.loans
-    has_target = ~np.isnan(wanted).all(0) & loans.priced
-    asks = any(x is not None for x in targets.values()) or bool(_FLAGS.keys() & part.headers.keys())
-    results = {name: np.full(len(loans), np.nan) for name in DEAL_COLUMNS + REQUIRED_TERMS * asks}
+    has_target = ~np.isnan(row_targets).all(0) & loans.priced
+    has_any_target = any(x is not None for x in targets.values()) or bool(
+        _FLAGS.keys() & part.headers.keys()
+    )
+    results = {
+        name: np.full(len(loans), np.nan) for name in DEAL_COLUMNS + REQUIRED_TERMS * has_any_target
+    }
     results["deal_price"] = np.where(loans.priced, loans.mark, np.nan)
     effort = dataclasses.replace(request, book_size=int(loans.priced.sum())).effort
     with in_precision(precision):
         for group in contracts.groups_of(loans, separates_long_loans=effort.separates_long_loans):
-            for name, figures in deal_columns(loans, group, wanted, risk_premium, effort).items():
+            for name, figures in deal_columns(
+                loans, group, row_targets, risk_premium, effort
+            ).items():
                 if name in results:
                     results[name][group.rows] = figures
 
-    lacks = {x: loans.priced & np.isnan(results.get(x, 0)) for x in _WHY_EMPTY}
-    lacks["required_margin_bp"] = lacks["required_margin_bp"] & has_target
-    notes = joined(part.remarks, *(said_of(lacks[x], why) for x, why in _WHY_EMPTY.items()))
+    is_empty = {x: loans.priced & np.isnan(results.get(x, 0)) for x in _WHY_EMPTY}
+    is_empty["required_margin_bp"] = is_empty["required_margin_bp"] & has_target
+    notes = joined(part.remarks, *(said_of(is_empty[x], why) for x, why in _WHY_EMPTY.items()))
     notes = notes.scatter(np.flatnonzero(loans.not_loans), f"{NOT_A_LOAN}, and is not priced")
     outcome = {
         "status": np.select([loans.invalid, loans.not_loans], ["invalid", "not_a_loan"], "ok"),
@@ -110,19 +121,24 @@ def deals_as_spelled(
 
 def _read(tape: Source, targets: dict[str, Any], options: dict[str, Any]) -> tuple[Tape, Targets]:
     """Return the deals, each with the price that is paid as its mark; and their targets."""
-    for_all = {name: _of_option(name, x, options) for name, x in targets.items() if x is not None}
-    if len(for_all) > 1:
+    from_options = {
+        name: _of_option(name, x, options) for name, x in targets.items() if x is not None
+    }
+    if len(from_options) > 1:
         raise TapeError("Give one of --target-oas and --target-return.")
     checked = read_tape(tape, **options)
     columns, loans = checked.columns, checked.loans
     marks = np.where(loans.mark >= LEAST_PRICE, loans.mark, PAR)
     prices = issue_prices(columns, ~columns.exempt)
-    own = {name: columns.numbers(name) for name in _FLAGS}
-    has_own = ~np.isnan([*own.values()])
+    in_columns = {name: columns.numbers(name) for name in _FLAGS}
+    has_target = ~np.isnan([*in_columns.values()])
     columns.refuse(
-        "target_return", has_own[0] & has_own[1], "{} is given beside a target OAS. Keep one"
+        "target_return", has_target[0] & has_target[1], "{} is given beside a target OAS. Keep one"
     )
-    oas, returns = (np.where(has_own.any(0), x, for_all.get(k, np.nan)) for k, x in own.items())
+    # A row that has a target of either kind ignores the one that the options give.
+    oas, returns = (
+        np.where(has_target.any(0), x, from_options.get(k, np.nan)) for k, x in in_columns.items()
+    )
 
     is_sound = columns.sound
     for rows, cause in (
@@ -139,6 +155,7 @@ def _read(tape: Source, targets: dict[str, Any], options: dict[str, Any]) -> tup
 
 
 def _of_option(name: str, value: object, options: dict[str, Any]) -> float:
+    """Return a target that was given as an option, read and checked as a cell of its column is."""
     schema = Schema(_FLAGS[name], {name: fields.TAPE.fields[name]}, ())
     cell = Columns(
         pl.DataFrame({name: [str(value)]}), schema, Style(decimal=options.get("decimal"))
@@ -150,6 +167,7 @@ def _of_option(name: str, value: object, options: dict[str, Any]) -> float:
 
 
 def _warn_of_what_is_left_out(columns: Columns, loans: Loans) -> None:
+    """Warn of callable deals that have no market spread, and of deals with undrawn amounts."""
     has_no_spread = loans.priced & (loans.calls.lengths > 0) & ~columns.filled("liquidity_spread")
     if count := has_no_spread.sum():
         warn(

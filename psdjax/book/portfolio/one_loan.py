@@ -1,4 +1,4 @@
-"""One loan of a tape, in full."""
+"""Show one loan of a tape in full: its inputs, its value, its cash flows and its states."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ from psdjax.numerics.arrays.conversion import in_precision
 from psdjax.numerics.runtime.blocks import OverBook
 from psdjax.numerics.runtime.devices import Haste
 
-_MOST_ROWS = 10
+_MOST_ROWS = 10  # the most rows that a message lists
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -39,16 +39,16 @@ class LoanView(Legible):
     """The result of `show`.
 
     Attributes:
-        name: Its id, or else its row and its borrower.
+        name: The loan's id, or else its row and its borrower.
         inputs: For each cell of its row: the `header`, the `field` that it was taken for, how it
             was `written` and `read`, and whether it was `assumed`.
         value: Each `step` from par to the clean price, `per_100` and in `money`.
         results: One row, with the columns that `price` would add.
-        cash_flows: Its rows of `cash_flows`. A continuous loan has none.
+        cash_flows: The loan's rows of `psd.book.cash_flows`. A continuous loan has none.
         states: For each `time` and `date`, the chance of each tier (`tier_1` is the best), and of
             being `in_breach`, `repaid` or `in_default`; and the part of the last that was
             `accelerated` after a breach. Only a running scheduled loan has any.
-        margins_bp: Of those tiers.
+        margins_bp: The margin of each of those tiers, in basis points.
         run: The versions, the options, the files' hashes and the warnings.
         borrower: The borrower's name, if the tape has it.
     """
@@ -75,7 +75,7 @@ def show(
     precision: Precision = "float64",
     **options: Any,
 ) -> LoanView:
-    """One loan as it was read, with its value built up, its cash flows and its states.
+    """Return one loan as it was read, with its value built up, its cash flows and its states.
 
     Args:
         tape: As for `price`, and so are `greeks`, `match`, `match_by`, `risk_premium` and
@@ -95,7 +95,7 @@ def show(
     """
     request = Request(greeks, False, True, {}, precision, True, match, risk_premium, True)
     request = dataclasses.replace(request, match_by=as_names(match_by))
-    with told_warnings() as told, hashing() as hashes:
+    with told_warnings() as warnings_given, hashing() as hashes:
         checked = read_tape(tape, **options)
         whole = Part.of(checked)
         row = _row_of(whole, str(loan_id).strip())
@@ -103,11 +103,13 @@ def show(
         if not part.loans.priced[0]:
             cause = part.messages[0] or f"row {row + 1}: {NOT_A_LOAN}"
             raise TapeError(f"{loan_id!r:.60} cannot be priced: {cause}.")
-        if match == "credit":  # which reads the market's spread from all the other loans
+        if match == "credit":  # the market's spread is read from all the other loans
             part = with_implied_credit(whole, request, will_be_priced=False).cut(row, row + 1)
         priced = price_part(part, request)
     assumed = (recorded(part.table)[0] or "").split("|")
-    headers = [x.text for k, x in part.headers.items() if {k, fields.TAPE.place(k)} & {*assumed}]
+    assumed_headers = [
+        x.text for k, x in part.headers.items() if {k, fields.TAPE.place(k)} & {*assumed}
+    ]
     inputs = columns_as_read(checked, row).drop("unit")
     inputs = inputs.filter(
         pl.coalesce("written", "read").is_not_null(),
@@ -116,51 +118,67 @@ def show(
     given = {"tape": tape, "loan_id": loan_id, "match": match, "risk_premium": risk_premium}
     return LoanView(
         part.labels()["loan_id"][0] or f"row {row + 1}",
-        inputs.with_columns(assumed=pl.col("header").is_in(headers)),
+        inputs.with_columns(assumed=pl.col("header").is_in(assumed_headers)),
         _built_up(priced),
         priced.table.select("status", "message", *request.columns(part)),
         priced.flows,
         _states(priced.loans, priced.flows, precision),
         part.loans.margins.values.tolist(),
-        run_record(given | options | {"precision": precision, "match_by": match_by}, hashes, told),
+        run_record(
+            given | options | {"precision": precision, "match_by": match_by}, hashes, warnings_given
+        ),
         part.text_of("borrower")[0],
     )
 
 
 def _row_of(part: Part, name: str) -> int:
+    """Return the index of the one row that goes by this name, or raise `TapeError`.
+
+    The name is tried in turn as an id, an id in any case, "row 12", a label, and a borrower.
+    """
     ids, rows = part.names()["loan_id"].str.strip_chars(), part.names()["row"].cast(pl.String)
-    ways = [ids == name, ids.str.to_lowercase() == name.lower(), "row " + rows == name.lower()]
-    ways += [part.labels()["loan_id"] == name]
+    candidates = [
+        ids == name,
+        ids.str.to_lowercase() == name.lower(),
+        "row " + rows == name.lower(),
+    ]
+    candidates += [part.labels()["loan_id"] == name]
     if "borrower" in part.table.columns:
         is_named = part.borrower_keys() == borrower_keys(pl.Series([name]))
-        ways += [is_named & pl.Series(~part.loans.not_loans)]
-    found = next((x.arg_true() for x in ways if x.any()), None)
-    if found is None:
+        candidates += [is_named & pl.Series(~part.loans.not_loans)]
+    matches = next((x.arg_true() for x in candidates if x.any()), None)
+    if matches is None:
         raise TapeError(f'The tape has no loan {name!r:.60}. Give a loan_id, or as in "row 12".')
-    if len(found) > 1:
-        some = ", ".join(rows[found.head(_MOST_ROWS)]) + " and more" * (len(found) > _MOST_ROWS)
-        raise TapeError(f'{name!r:.60} is on rows {some}. Give one, as in "row {rows[found[0]]}".')
-    return int(found[0])
+    if len(matches) > 1:
+        listed = ", ".join(rows[matches.head(_MOST_ROWS)]) + " and more" * (
+            len(matches) > _MOST_ROWS
+        )
+        raise TapeError(
+            f'{name!r:.60} is on rows {listed}. Give one, as in "row {rows[matches[0]]}".'
+        )
+    return int(matches[0])
 
 
 def _built_up(priced: Priced) -> pl.DataFrame:
-    found = priced.numbers
-    steps = {"par": PAR, **dict(zip(SOURCES, sources_of_value(found)[:, 0], strict=True))}
-    steps |= {"price": found["price"][0], "accrued_interest": 0 - found["accrued_interest"][0]}
-    steps["clean_price"] = found["clean_price"][0]
+    """Return the steps from par to the loan's clean price, per 100 and in money."""
+    figures = priced.numbers
+    steps = {"par": PAR, **dict(zip(SOURCES, sources_of_value(figures)[:, 0], strict=True))}
+    steps |= {"price": figures["price"][0], "accrued_interest": 0 - figures["accrued_interest"][0]}
+    steps["clean_price"] = figures["clean_price"][0]
     per_100 = np.array([*steps.values()], float)
     money = per_100 * priced.loans.face[0] / PAR
     return pl.DataFrame({"step": [*steps], "per_100": per_100, "money": money})
 
 
 def _states(loans: Loans, flows: pl.DataFrame, precision: Precision) -> pl.DataFrame:
+    """Return the probability of each of the loan's states on each of its dates."""
     if not loans.on_dates[0]:
         return flows.select("time", "date").clear()
     with in_precision(precision):
         (group,) = contracts.groups_of(loans)
-        found = OverBook(states, group[1:], haste=Haste.MOST)()
-    count, tiers = flows.height, np.asarray(found.tiers, float)[0]
+        by_state = OverBook(states, group[1:], haste=Haste.MOST)()
+    count, tiers = flows.height, np.asarray(by_state.tiers, float)[0]
     chances = {f"tier_{k + 1}": tiers[:count, k] for k in range(loans.margins.lengths[0])}
     for name in ("in_breach", "repaid", "in_default", "accelerated"):
-        chances[name] = np.asarray(getattr(found, name), float)[0, :count]
+        chances[name] = np.asarray(getattr(by_state, name), float)[0, :count]
     return flows.select("time", "date").hstack(pl.DataFrame(chances))

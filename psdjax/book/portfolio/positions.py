@@ -1,4 +1,4 @@
-"""The schedule of positions that a valuation committee reads, on a page and in a workbook."""
+"""Build the schedule of positions that a valuation committee reads, for a page or a workbook."""
 
 from typing import NamedTuple
 
@@ -67,7 +67,7 @@ CALIBRATION = {
     "flags": Column("Flags"),
 }
 _FORMATS = {"date": "yyyy-mm-dd", "price": "0.00", "ratio": "0.00", "basis points": "#,##0"}
-_IN_WHOLE_UNITS = 1e5
+_IN_WHOLE_UNITS = 1e5  # a table that has an amount this large shows no cents
 
 
 def bases_of(priced: Priced) -> np.ndarray:
@@ -81,6 +81,7 @@ def bases_of(priced: Priced) -> np.ndarray:
         "closing": is_carried(loans) & ~np.isnat(loans.closing_date),
         "carried": is_carried(loans),
     }
+    # The first basis that applies to a loan is taken.
     return np.select([*bases.values()], [*bases], "model")
 
 
@@ -131,7 +132,7 @@ def largest(positions: pl.DataFrame, most: int) -> pl.DataFrame:
 
 
 class PositionTable(NamedTuple):
-    """A table that is ready to be shown."""
+    """A schedule that is ready to be shown, with the heading and the format of each column."""
 
     table: pl.DataFrame
     columns: dict[str, Column]
@@ -139,11 +140,12 @@ class PositionTable(NamedTuple):
 
     @property
     def is_in_whole_units(self) -> bool:
-        """Whether its money is so large that it is shown without cents."""
+        """Whether the table's amounts are so large that they are shown without cents."""
         money = (self.table[name] for name, x in self.columns.items() if x.kind == "money")
         return any((x.abs() >= _IN_WHOLE_UNITS).any() for x in money)
 
     def as_handout(self, title: str) -> Handout:
+        """Return the table as a sheet of a workbook that is formatted for printing."""
         in_money = "#,##0" if self.is_in_whole_units else "#,##0.00"
         formats = _FORMATS | {"money": f"{in_money}_);({in_money})"}
         return Handout(
@@ -195,5 +197,6 @@ def calibration_of(positions: pl.DataFrame) -> PositionTable | None:
 
 
 def _with_filled_columns(positions: pl.DataFrame, columns: dict[str, Column]) -> PositionTable:
+    """Return the schedule with only those of its columns that are not entirely empty."""
     filled = {name: x for name, x in columns.items() if positions[name].count()}
     return PositionTable(positions.select(*filled), filled)

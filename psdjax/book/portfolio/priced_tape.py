@@ -166,7 +166,7 @@ def cash_flows(
     progress: Callable[[int, int], object] | None = None,
     **options: Any,
 ) -> pl.DataFrame:
-    """Each scheduled loan's expected cash flows, in money and under the pricing measure.
+    """Return each scheduled loan's expected cash flows, in money and under the pricing measure.
 
     For a book that is too large for memory, give `summarise` a file as its `cash_flows`.
 

@@ -1,4 +1,4 @@
-"""Take a book through its parts, and gather what they give."""
+"""Price a book one part at a time, here or on a cluster, and gather what the parts give."""
 
 import dataclasses
 import functools
@@ -32,46 +32,55 @@ from psdjax.book.valuation.profits import check_groups, warn_of_idle_rows
 from psdjax.book.valuation.request import Request
 from psdjax.book.valuation.value_ranges import picks_of
 
+# This is called now and then with the number of loans that are done, and the number in all.
 Progress = Callable[[int, int], object] | None
 
-FIRST_ROWS = 50
-MOST_FAILURES = 100
-_MOST_RESULTS = 2**24  # numbers in one part, which bounds its memory whatever the scenarios
-_MOST_WITH_FLOWS = 40_000  # loans in one part, each of which then has a row for every date
+FIRST_ROWS = 50  # the rows of results that a summary keeps, to show
+MOST_FAILURES = 100  # the invalid rows that a summary keeps
+# A part has at most this many numbers, which bounds its memory however many scenarios there are.
+_MOST_RESULTS = 2**24
+# With cash flows a part has at most this many loans, since each then has a row for every date.
+_MOST_WITH_FLOWS = 40_000
 
 
 class Job(NamedTuple):
-    """All that a worker needs besides the rows."""
+    """Everything that a worker needs to price a part, apart from the part's rows."""
 
     request: Request
-    rows_wanted: bool
-    by: tuple[str, ...] | None  # None if no totals are wanted
-    flows_wanted: bool = False  # as rows; a report needs only their sums
-    most_positions: int = 0  # that a schedule can show; with any, the inputs are summed up too
+    rows_wanted: bool  # whether every row of results is returned, or only the first few
+    by: tuple[str, ...] | None  # the columns to total by, or None if no totals are wanted
+    # Whether cash flows are returned as rows; a report needs only their sums.
+    flows_wanted: bool = False
+    # This is the most positions that a schedule will list. If it is above 0, the unobservable
+    # inputs are summed up too.
+    most_positions: int = 0
 
 
 class Outcome(NamedTuple):
-    """Of one part."""
+    """The results of one part of a book, or of several consecutive parts together."""
 
-    table: pl.DataFrame  # all rows, or else the first few
-    names: pl.DataFrame  # of the first few, with their marks
-    failures: pl.DataFrame
-    sums: pl.DataFrame
+    table: pl.DataFrame  # all the rows of results, or else the first few
+    names: pl.DataFrame  # the labels and the marks of the first few rows
+    failures: pl.DataFrame  # the first invalid rows, with their messages
+    sums: pl.DataFrame  # the sums by group, from `totals.sums`
     reviews: dict[str | None, Review]  # by currency
+    # This counts the loans that each row of the scenarios applied to. The rows of the ranges are
+    # counted under minus their numbers.
     matches: Counter[int]
     rows: int
-    valid: int
+    valid: int  # the number of rows that were priced
     tie_out: pl.DataFrame
     unobservable: pl.DataFrame
     positions: pl.DataFrame = pl.DataFrame()
     flows: pl.DataFrame = pl.DataFrame()
 
     def summed(self) -> "Outcome":
+        """Return what a summary keeps of this outcome, which is its sums and its first rows."""
         first = self.table.head(FIRST_ROWS).rechunk()
         return self._replace(table=first, positions=pl.DataFrame(), flows=pl.DataFrame())
 
     def then(self, later: "Outcome") -> "Outcome":
-        """What is kept of both."""
+        """Return what a summary keeps of this outcome and of the one that follows it."""
 
         def joined(name: str, most: int) -> pl.DataFrame:
             earlier: pl.DataFrame = getattr(self, name)
@@ -105,22 +114,26 @@ def open_book(
     **options: Any,
 ) -> tuple[Book, Request]:
     """Return the book, and the request with its scenarios and its ranges."""
-    stated = by_name(ranges, "--ranges")
-    later = [(SCENARIOS, scenarios), (RANGES, stated.get(UNNAMED))]
-    is_whole = request.match == "credit"  # whose medians and borrowers need every row at once
-    book = Book(tape, stream=stream and not is_whole, later=later, **options)
+    stated_ranges = by_name(ranges, "--ranges")
+    side_tables = [(SCENARIOS, scenarios), (RANGES, stated_ranges.get(UNNAMED))]
+    # A match of credit takes medians and looks across a borrower's loans, so it needs every row at
+    # once, and the book cannot be streamed.
+    needs_every_row = request.match == "credit"
+    book = Book(tape, stream=stream and not needs_every_row, later=side_tables, **options)
     request = dataclasses.replace(request, book_size=book.work)
     if scenarios is not None:
         style = book.setting.others[SCENARIOS.title]
-        found = read_scenarios(located(scenarios, beside=book.source), style)
-        check_groups(found, book.head)
-        request = dataclasses.replace(request, scenarios=found)
-    if stated:
-        stated |= {k: located(x, beside=book.source) for k, x in stated.items() if k == UNNAMED}
-        input_ranges = read_ranges(stated, book.setting.others[RANGES.title])
-        picks_of(input_ranges, book.head)  # which refuses a column that the tape lacks
+        shocks = read_scenarios(located(scenarios, beside=book.source), style)
+        check_groups(shocks, book.head)
+        request = dataclasses.replace(request, scenarios=shocks)
+    if stated_ranges:
+        stated_ranges |= {
+            k: located(x, beside=book.source) for k, x in stated_ranges.items() if k == UNNAMED
+        }
+        input_ranges = read_ranges(stated_ranges, book.setting.others[RANGES.title])
+        picks_of(input_ranges, book.head)  # this refuses a column that the tape lacks
         request = dataclasses.replace(request, ranges=input_ranges)
-    if is_whole:
+    if needs_every_row:
         book.head = with_implied_credit(book.head, request)
     return book, request
 
@@ -128,9 +141,10 @@ def open_book(
 def outcomes(
     book: Book, job: Job, cluster: Cluster, progress: Progress
 ) -> Generator[Outcome, None, None]:
-    """One for each part, in order."""
-    results = ["status", "message", *job.request.columns(book.head)]
-    for name in {*(job.by or ())} - {*results}:
+    """Price the book, and yield an `Outcome` for each of its parts, in order."""
+    result_columns = ["status", "message", *job.request.columns(book.head)]
+    # A column of `by` that does not exist is refused here, before any pricing.
+    for name in {*(job.by or ())} - {*result_columns}:
         book.head.column(name)
     done, matches = 0, Counter[int]()
 
@@ -142,21 +156,27 @@ def outcomes(
 
     tick(0)
     with connected(cluster) as client:
-        most = min(on_a_worker(rows_at_a_time, client), _MOST_RESULTS // len(results))
-        most = min(most, _MOST_WITH_FLOWS) if job.request.needs_flows else most
+        part_size = min(on_a_worker(rows_at_a_time, client), _MOST_RESULTS // len(result_columns))
+        part_size = min(part_size, _MOST_WITH_FLOWS) if job.request.needs_flows else part_size
+        # A worker of a cluster cannot report progress here, so it gets `int`, which does nothing.
+        # Its loans are counted when its outcome arrives. A streamed book's total includes the rows
+        # that are not priced, so those are counted then too.
         fn = functools.partial(_outcome, job, tick if client is None else int)
-        for outcome in each_part(fn, book.parts(most, at_least=width(client)), client):
+        for outcome in each_part(fn, book.parts(part_size, at_least=width(client)), client):
             matches.update(outcome.matches)
             unticked = outcome.valid * (client is not None)
             if unticked := unticked + (outcome.rows - outcome.valid) * book.is_streamed:
                 tick(unticked)
             yield outcome
     warn_of_idle_rows(job.request.scenarios, matches)
-    if idle := [(x.row, x.where) for x in job.request.ranges if x.row and not matches[-x.row]]:
-        groups.warn_of_idle_rows(RANGES.title, sorted(idle, key=lambda x: x[0]))
+    if unused_ranges := [
+        (x.row, x.where) for x in job.request.ranges if x.row and not matches[-x.row]
+    ]:
+        groups.warn_of_idle_rows(RANGES.title, sorted(unused_ranges, key=lambda x: x[0]))
 
 
 def _outcome(job: Job, tick: Callable[[int], object], rows: Part | Unchecked) -> Outcome:
+    """Check and price one part, and return what the job asks for. This may run on a worker."""
     part = rows.checked()
     _warn_of_targets(part, job.request)
     warn_of_uncarried(part.loans, job.request.match)
@@ -201,6 +221,7 @@ def _for_a_reader(part: Part) -> pl.DataFrame:
 
 
 def warn_of_uncarried(loans: Loans, match: str | None) -> None:
+    """Warn of the loans that `--carry` skips for having a price, if nothing matches them to it."""
     has_price = loans.priced & (loans.carry == HAS_PRICE)
     if match is None and (count := has_price.sum()):
         warn(
@@ -211,7 +232,7 @@ def warn_of_uncarried(loans: Loans, match: str | None) -> None:
 
 
 def _warn_of_targets(part: Part, request: Request) -> None:
-    """Where a figure is solved for par, or for nothing, and the user may think otherwise."""
+    """Warn where a missing market price makes a search target par, or leaves nothing to match."""
     if part.unread_prices and (request.implied or request.match):
         effect = "the implied figures target par" if request.implied else "no loan is matched"
         warn(

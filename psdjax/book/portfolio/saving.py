@@ -23,6 +23,7 @@ from psdjax.numerics.runtime.devices import devices
 
 Target = str | os.PathLike[str]
 
+# These options may name a table to be read.
 _TABLES = (
     "curve",
     "ratings",
@@ -35,7 +36,8 @@ _TABLES = (
     "fx",
     "ranges",
 )
-_LONGEST = 30_000  # characters; a cell holds a few more
+# The most characters in a value of the record, which is a little less than a cell holds.
+_LONGEST = 30_000
 
 
 def write(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
@@ -56,8 +58,9 @@ def write(table: pl.DataFrame, path: str | os.PathLike[str]) -> None:
 
 
 def write_with(table: pl.DataFrame, path: Target, sheets: Mapping[str, pl.DataFrame]) -> None:
-    """`write`, with further sheets if it is a workbook."""
-    # Nothing says where this table's text came from, so only a tape's dates are turned back.
+    """Write a table as `write` does, with further `sheets` if the file is a workbook."""
+    # Nothing says where this table's text came from. So the only text that is turned back into
+    # typed cells is the dates, in the columns that a tape has dates in.
     dated = (x for x in table.columns if (name := TAPE.likely(x)) and TAPE.fields[name].dated)
     with saving(path, table.height, sheets, Spelling(frozenset(dated), mark=None)) as append:
         append(table)
@@ -66,6 +69,7 @@ def write_with(table: pl.DataFrame, path: Target, sheets: Mapping[str, pl.DataFr
 def saving(
     path: Target, rows: int, sheets: Mapping[str, Sheet], spelling: Spelling | None = None
 ) -> AbstractContextManager[Append]:
+    """Open an output of so many `rows`, as a context that gives a function to append a table."""
     return appending(path, rows, sheets, number_formats, spelling or Spelling())
 
 
@@ -74,7 +78,7 @@ def is_workbook(path: Target | None) -> bool:
 
 
 def tables_among(options: Mapping[str, Any]) -> list[Any]:
-    """The inputs that options name, which no output may replace."""
+    """Return the input tables that these options name, which no output may overwrite."""
     given = (x for name, x in options.items() if name.removeprefix("before_") in _TABLES)
     return [table for option in given for table in values_of(option)]
 
@@ -82,7 +86,11 @@ def tables_among(options: Mapping[str, Any]) -> list[Any]:
 def run_record(
     options: Mapping[str, Any], hashes: Mapping[str, str], warnings: list[str]
 ) -> pl.DataFrame:
-    """What it takes to repeat a run: the versions, the options, and the files that were read."""
+    """Return a table of what is needed to repeat a run.
+
+    It has the time, the device, the versions, the options, the `hashes` of the files that were
+    read, and the warnings.
+    """
     now = datetime.datetime.now(datetime.UTC).isoformat(" ", "seconds")
     libraries = ("jax", "jaxlib", "numpy", "polars", "holidays")
     rows = [("run", "time", now), ("run", "device", devices()[0].device_kind)]
@@ -99,7 +107,7 @@ def run_record(
 
 
 def _spelled(value: Any) -> str:
-    """Nothing for an option that is not set."""
+    """Return an option's value as text, which is empty if the option is not set."""
     if value is None or value is False:
         return ""
     if isinstance(value, list | tuple):

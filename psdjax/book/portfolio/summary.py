@@ -42,7 +42,7 @@ class Summary(Legible):
 
     Attributes:
         totals: One row for the whole book.
-        groups: The same for each group of `by`.
+        groups: The same totals for each group of `by`.
         scenarios: Each `scenario`, with its `pnl` in money and as a `share` of market value.
         failures: The `row`, `loan_id`, `message` and `borrower` of the first 100 invalid rows.
         currencies: The totals for each `currency`, if the loans have several. Unless they are
@@ -72,23 +72,26 @@ def is_by_currency(summary: Summary) -> bool:
 
 
 class Digest(NamedTuple):
-    """A summary, with what else the command line and the report show."""
+    """A `Summary`, with everything else that the command line and the report show."""
 
     summary: Summary
-    source: str
+    source: str  # the name of the tape
     setting: Setting
-    results: list[str]  # the columns that were added
-    first: pl.DataFrame  # some rows of results
-    names: pl.DataFrame
+    results: list[str]  # the columns that pricing added
+    first: pl.DataFrame  # the first few rows of results
+    names: pl.DataFrame  # the labels and the marks of those rows
     reviews: dict[str | None, Review]  # by currency
-    run: pl.DataFrame  # its record, with the files' hashes if a workbook or a page was to have them
-    subtotals: Subtotals  # the file's own
-    positions: pl.DataFrame  # as many as a workbook or a page is to list, if either was asked for
+    # The record of the run, which is empty unless it was asked for, or a workbook or a page needs
+    # it.
+    run: pl.DataFrame
+    subtotals: Subtotals  # how many of the file's own subtotals were checked, and how many tied
+    # The positions that a workbook or a page is to list, if either was asked for.
+    positions: pl.DataFrame
     title: str
 
     @property
     def review(self) -> Review:
-        """That of all the loans together, in the reporting currency if there is one."""
+        """The review of all the loans together, in the reporting currency if there is one."""
         fx = self.setting.fx
         if fx is None or self.summary.currency is None:
             return Review.merged([*self.reviews.values()])
@@ -131,7 +134,11 @@ def summarise(
 def digest(
     tape: Source, output: Target | None = None, *, is_recorded: bool = False, **options: Any
 ) -> Digest:
-    """`summarise`. With `review`, also what a report needs."""
+    """Do what `summarise` does, and return the fuller `Digest`.
+
+    The option `review` must be given, and says whether to gather what a report needs. With
+    `is_recorded`, the run's record is made even if no workbook or report needs it.
+    """
     paths = output, options.get("cash_flows")
     for path in filter(None, paths):
         check_destination(Path(path).expanduser(), inputs=[tape, *tables_among(options)])
@@ -139,35 +146,41 @@ def digest(
         raise TapeError("Two outputs have the same name.")
     is_recorded = is_recorded or options["review"] or any(map(is_workbook, paths))
     # The workbook of the loans' rows has every sheet that one of cash flows has, and some more.
-    sheets, of_the_rows = dict[str, Sheet](), dict[str, Sheet]()
+    # These two are handed to the files while they are still empty. They are filled below, once the
+    # book has been priced and before the files are closed.
+    sheets, loan_sheets = dict[str, Sheet](), dict[str, Sheet]()
     with all_or_none(), contextlib.ExitStack() as files:
 
-        def opened(path: Target, rows: int, spelling: Spelling) -> Append:
-            own = of_the_rows if path is output else sheets
-            return files.enter_context(saving(path, rows, own, spelling))
+        def open_output(path: Target, rows: int, spelling: Spelling) -> Append:
+            extra_sheets = loan_sheets if path is output else sheets
+            return files.enter_context(saving(path, rows, extra_sheets, spelling))
 
-        with told_warnings() as told, hashing(is_recorded) as hashes:
-            found = _digest(tape, output, opened, **options)
+        with told_warnings() as warnings_given, hashing(is_recorded) as hashes:
+            digested = _digest(tape, output, open_output, **options)
         given = {k: x for k, x in options.items() if k not in ("review", "progress", "client")}
-        record = run_record({"tape": tape, **given}, hashes, told) if is_recorded else found.run
-        summary = found.summary
+        record = (
+            run_record({"tape": tape, **given}, hashes, warnings_given)
+            if is_recorded
+            else digested.run
+        )
+        summary = digested.summary
         sheets["totals"] = summary.currencies if is_by_currency(summary) else summary.totals
         sheets |= {"groups": summary.groups} if options.get("by") else {}
         sheets["run"] = record
-        sheets |= {"tie_out": _with_subtotals(found)} if summary.tie_out.height else {}
+        sheets |= {"tie_out": _with_subtotals(digested)} if summary.tie_out.height else {}
         if summary.currency is not None and summary.currencies.height:
             sheets["currencies"] = summary.currencies
-        of_the_rows |= sheets | (_handouts(found) if is_workbook(output) else {})
-    return found._replace(run=record)
+        loan_sheets |= sheets | (_handouts(digested) if is_workbook(output) else {})
+    return digested._replace(run=record)
 
 
-def _handouts(found: Digest) -> dict[str, Handout]:
+def _handouts(digested: Digest) -> dict[str, Handout]:
     """Return the sheets that are to be read and printed."""
-    summary, today = found.summary, found.setting.today
-    title = found.title + ("" if today is None else f", as of {today}")
-    schedule = positions.schedule_of(found.positions, summary.currency)
+    summary, today = digested.summary, digested.setting.today
+    title = digested.title + ("" if today is None else f", as of {today}")
+    schedule = positions.schedule_of(digested.positions, summary.currency)
     sheets = {"positions": schedule.as_handout(f"{title}: positions")}
-    if (calibration := positions.calibration_of(found.positions)) is not None:
+    if (calibration := positions.calibration_of(digested.positions)) is not None:
         sheets["calibration"] = calibration.as_handout(f"{title}: calibration and cross-check")
     if (inputs := summary.unobservable_inputs).height:
         sheets["unobservable_inputs"] = unobservable.as_handout(inputs, f"{title}: Level 3 inputs")
@@ -196,6 +209,10 @@ def _digest(
     title: str | None = None,
     **reading: Any,
 ) -> Digest:
+    """Price the book a part at a time, write each part's rows, and add up the results.
+
+    `opened` takes a path, a number of rows and their spelling, and opens an output to append to.
+    """
     by = as_names(by)
     request = Request(greeks or review or bool(by), implied, details, {}, precision, review, match)
     request = dataclasses.replace(
@@ -212,8 +229,8 @@ def _digest(
     most_listed = SHEET_ROWS if is_workbook(output) else positions.MOST_ON_A_PAGE * review
     job = Job(request, append is not None, by, append_flows is not None, most_listed)
     whole, listed = None, pl.DataFrame()
-    with contextlib.closing(outcomes(book, job, client, progress)) as found:
-        for part in found:
+    with contextlib.closing(outcomes(book, job, client, progress)) as part_outcomes:
+        for part in part_outcomes:
             whole = part.summed() if whole is None else whole.then(part)
             if whole.rows == book.rows and not whole.valid:
                 raise TapeError(nothing_to_price(book.name, whole.failures["message"], book.rows))
@@ -253,25 +270,29 @@ def _digest(
     )
 
 
-def _with_subtotals(found: Digest) -> pl.DataFrame:
+def _with_subtotals(digested: Digest) -> pl.DataFrame:
     """Return the tie-out for a workbook, with two lines that count the file's own subtotals."""
-    if not (subtotals := found.subtotals).checked:
-        return found.summary.tie_out
+    if not (subtotals := digested.subtotals).checked:
+        return digested.summary.tie_out
     counts = pl.DataFrame({"line": ["subtotals_checked", "subtotals_tied"], "rows": [*subtotals]})
-    return pl.concat([found.summary.tie_out, counts], how="diagonal")
+    return pl.concat([digested.summary.tie_out, counts], how="diagonal")
 
 
 def _dates_in(book: Book) -> int:
-    """Of all its loans; or of the first, if it is streamed."""
+    """Return how many payment dates the book's loans have, which is its rows of cash flows.
+
+    If the book is streamed, only the loans at its head are counted.
+    """
     loans = book.head.loans
     return int(loans.dates_left[loans.priced & loans.on_dates].sum())
 
 
 def _profits(sums: pl.DataFrame, scenarios: list[str]) -> pl.DataFrame:
-    """Of the whole book, or of each currency."""
+    """Return each scenario's profit for each row of `sums`: the whole book, or one currency."""
+    # The last entry is the market value, which is turned into the profit's share of it below.
     rows = [
-        (name, own.get(totals.CURRENCY), own[PNL_PREFIX + name], own["market_value"] or None)
-        for own in sums.rows(named=True)
+        (name, row.get(totals.CURRENCY), row[PNL_PREFIX + name], row["market_value"] or None)
+        for row in sums.rows(named=True)
         for name in scenarios
     ]
     kinds = {
@@ -287,6 +308,7 @@ def _profits(sums: pl.DataFrame, scenarios: list[str]) -> pl.DataFrame:
 
 
 def nothing_to_price(name: str, messages: pl.Series, rows: int) -> str:
+    """Return the error message for a tape that has no valid loan, given its rows' faults."""
     if messages.is_empty():
         return f"{name} has no {'loans' if rows else 'rows'}."
     more = " psdjax check shows all." * (len(messages) > 1)

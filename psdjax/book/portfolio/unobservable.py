@@ -1,4 +1,4 @@
-"""The table of significant unobservable inputs, which ASC 820 and IFRS 13 ask for at Level 3.
+"""Build the table of significant unobservable inputs that ASC 820 and IFRS 13 ask for at Level 3.
 
 For each class of loan and each technique it gives every input's range, and its average weighted by
 fair value. The sums of a book's parts add up, so the book need never be in memory whole.
@@ -34,16 +34,20 @@ INPUTS = {
 }
 """Each input's label for a reader, and its unit. A percentage is held as a decimal."""
 
+# These are the only inputs that the value of a loan in default depends on.
 _OF_A_LOAN_IN_DEFAULT = ("ev_multiple", "ltv", "recovery")
+# This gives the technique for each basis of `positions.bases_of` that is not the usual one.
 _TECHNIQUES = {"mark": "calibrated to a mark", "recovery": "recovery", "earlier mark": "recovery"}
 _USUAL_TECHNIQUE = "discounted cash flow"
 _KEYS = ("currency", "class", "technique")
+# This matches Level 1 or 2 of the fair value hierarchy. Such loans are left out of the table.
 _OBSERVABLE = r"(?i)^(?:level|lvl|l)?\s*(?:[12](?:\.0)?|i{1,2})$"
 _SCHEMA: dict[str, Any] = dict.fromkeys((*_KEYS, "input"), pl.String) | {"positions": pl.Int64}
 _SCHEMA |= dict.fromkeys(("fair_value", "low", "high", "weight", "weighted"), pl.Float64)
 
 
 def nothing() -> pl.DataFrame:
+    """Return a table of sums that has no rows."""
     return pl.DataFrame(schema=_SCHEMA)
 
 
@@ -68,6 +72,7 @@ def of_part(part: Part, priced: Priced) -> pl.DataFrame:
     ).filter(loans.priced & ~is_observable.to_numpy())
 
     def sums(name: str) -> pl.DataFrame:
+        """Return one input's range and weighted sum, over the loans that have a weight."""
         figures = pl.when(pl.col("weight").is_not_null()).then(name)
         return table.group_by(_KEYS).agg(
             pl.lit(name).alias("input"),
@@ -105,6 +110,7 @@ def _inputs_of(priced: Priced) -> dict[str, np.ndarray]:
 
 
 def added(parts: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    """Combine the sums of several parts into those of all their loans."""
     sums = (
         pl.sum("positions", "fair_value"),
         pl.min("low"),
@@ -122,15 +128,18 @@ def finished(sums: pl.DataFrame, fx: ExchangeRates | None) -> pl.DataFrame:
         sums = added([sums.with_columns(converted, currency=pl.lit(fx.currency))])
     elif len(codes := sums["currency"].drop_nulls().unique()) == 1:
         sums = added([sums.with_columns(pl.col("currency").fill_null(codes[0]))])
-    place = pl.col("input").cast(pl.Enum([*INPUTS]))
-    size = (
+    input_order = pl.col("input").cast(pl.Enum([*INPUTS]))
+    # Each input's row has its class's whole fair value, so one input is picked to count it once.
+    class_value = (
         pl.col("fair_value").filter(pl.col("input") == "recovery").sum().over("currency", "class")
     )
     # A class of undrawn lines alone has no input to show, but its value must still be in the table.
     has_figures = pl.col("low").is_not_null()
     is_shown = has_figures | (~has_figures.any().over(_KEYS) & (pl.col("input") == "recovery"))
     return (
-        sums.sort("currency", -size.round(6), "class", "technique", place, nulls_last=True)
+        sums.sort(
+            "currency", -class_value.round(6), "class", "technique", input_order, nulls_last=True
+        )
         .filter(is_shown)
         .with_columns(weighted_average=(pl.col("weighted") / pl.col("weight")).fill_nan(None))
         .select(*_KEYS, "positions", "fair_value", "input", "low", "high", "weighted_average")
@@ -150,6 +159,7 @@ def for_a_reader(table: pl.DataFrame) -> pl.DataFrame:
 
 
 def as_handout(table: pl.DataFrame, title: str) -> Handout:
+    """Return the table as a sheet of a workbook that is formatted for printing."""
     shown = for_a_reader(table).drop(["currency"] * (not table["currency"].count()))
     shown = shown.rename(lambda name: name.replace("_", " ").capitalize())
     formats = dict.fromkeys(("Low", "High", "Weighted average"), "#,##0.00")

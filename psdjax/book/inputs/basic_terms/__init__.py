@@ -1,1 +1,1 @@
-"""The columns that any loan has, whether it is scheduled or continuous."""
+"""Read the columns that any loan has, whether it is scheduled or continuous."""

@@ -1,4 +1,4 @@
-"""Each loan's borrower and financials, and which of the model's inputs follow from those."""
+"""Read each loan's borrower and financials, and find which inputs follow from the financials."""
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from psdjax.book.tables.columns import Columns
 
 
 def with_borrowers(columns: Columns, loans: Loans, first_rows: np.ndarray) -> Loans:
-    """Add each row's `borrower`, and whether its ratio and its spread are the tape's own."""
+    """Add each row's `borrower`, and whether its ratio and its spread are the tape's own.
+
+    `first_rows` has, for each row, the index of the first row that has the same borrower.
+    """
     if "borrower" in columns:
         loans = loans.with_(borrower=first_rows + columns.problems.first_row)
-    is_guess = {
+    is_assumed = {
         name: is_assumed_now(columns, *spellings) | was_assumed(columns.table, name)
         for name, spellings in (
             ("current", ("current", "leverage", "coverage")),
@@ -25,11 +28,11 @@ def with_borrowers(columns: Columns, loans: Loans, first_rows: np.ndarray) -> Lo
     for name in columns.supplied.keys() & {"current", "leverage", "coverage"}:
         is_copied = is_copied | columns.supplied[name]
     if is_copied.any():
-        is_guess["current"] |= is_copied & np.isin(
+        is_assumed["current"] |= is_copied & np.isin(
             first_rows, first_rows[was_assumed(columns.table, "current")]
         )
-    has_spread = columns.filled("liquidity_spread") & ~is_guess["liquidity_spread"]
-    return loans.with_(has_own_ratio=~is_guess["current"], has_own_spread=has_spread)
+    has_spread = columns.filled("liquidity_spread") & ~is_assumed["liquidity_spread"]
+    return loans.with_(has_own_ratio=~is_assumed["current"], has_own_spread=has_spread)
 
 
 def read_structure(columns: Columns, loans: Loans) -> Loans:
@@ -72,22 +75,22 @@ def with_covered_shares(columns: Columns, loans: Loans) -> Loans:
 
 
 def with_borrowers_tests(loans: Loans) -> Loans:
-    """Add how often each borrower is looked at: as often as its most closely tested loan is."""
+    """Add how often each borrower is tested, which is as often as its most often tested loan."""
     if not loans.on_dates.any():
         return loans
-    _, places = np.unique(loans.borrower_numbers, return_inverse=True)
-    most = np.zeros(len(loans))
-    np.fmax.at(most, places, np.where(loans.on_dates, loans.tests_per_year, np.nan))
-    return loans.with_(borrower_tests_per_year=most[places])
+    _, borrowers = np.unique(loans.borrower_numbers, return_inverse=True)
+    most_tests = np.zeros(len(loans))
+    np.fmax.at(most_tests, borrowers, np.where(loans.on_dates, loans.tests_per_year, np.nan))
+    return loans.with_(borrower_tests_per_year=most_tests[borrowers])
 
 
 def remark_on_defaulted_siblings(columns: Columns, loans: Loans) -> None:
     """Name the loans that are taken to be running though another of their borrower's is not."""
-    stopped = loans.borrower[loans.in_default & (loans.borrower > 0)]
-    if len(stopped):
+    defaulted_borrowers = loans.borrower[loans.in_default & (loans.borrower > 0)]
+    if len(defaulted_borrowers):
         columns.remark(
             "borrower",
-            np.isin(loans.borrower, stopped) & ~loans.in_default & columns.sound,
+            np.isin(loans.borrower, defaulted_borrowers) & ~loans.in_default & columns.sound,
             "{} has another loan in default or on non-accrual, but this one is taken to pay",
             warning="Taken to be paying, though another loan of their borrower is in default or on "
             "non-accrual: {count} of the loans. Set defaulted to yes for any that is not.",

@@ -1,4 +1,4 @@
-"""Each loan's pricing grid: from its own cells, from a step-up clause, or from a named grid."""
+"""Read each loan's pricing grid from its own cells, from a step-up clause, or from a named grid."""
 
 import contextlib
 
@@ -18,7 +18,7 @@ from psdjax.book.tables.sources import File, Source
 
 
 def read_grids(columns: Columns, loans: Loans, by_name: dict[str, named.Named]) -> Loans:
-    """Add the thresholds and the margins."""
+    """Add each loan's thresholds and margins. `by_name` has the grids that rows may name."""
     grids = _own_grids(columns, loans.measure)
     if by_name and columns.filled("grid").any():
         measures, ratios = (loans.inverted, loans.rated), (loans.current, loans.covenants)
@@ -27,35 +27,44 @@ def read_grids(columns: Columns, loans: Loans, by_name: dict[str, named.Named]) 
 
 
 def _own_grids(columns: Columns, measure: np.ndarray) -> tuple[Lists, Lists]:
-    rated, most, by_name = measure == RATING, fields.WIDTHS[-1], columns.filled("grid")
-    thresholds, bad_thresholds = lists_of_ratios(columns, "thresholds", rated, most)
-    margins, bad_margins = columns.lists("margins_bp", longest=most + 1)
-    stepping = rated & (columns.filled("step_up_bp") | columns.filled("step_up_cap_bp"))
-    twice = by_name & ((thresholds.lengths > 0) | (margins.lengths > 0))
+    """Check and return the thresholds and the margins that the rows themselves give."""
+    rated, most_thresholds, names_a_grid = (
+        measure == RATING,
+        fields.WIDTHS[-1],
+        columns.filled("grid"),
+    )
+    thresholds, bad_thresholds = lists_of_ratios(columns, "thresholds", rated, most_thresholds)
+    margins, bad_margins = columns.lists("margins_bp", longest=most_thresholds + 1)
+    has_step_up = rated & (columns.filled("step_up_bp") | columns.filled("step_up_cap_bp"))
+    has_two_grids = names_a_grid & ((thresholds.lengths > 0) | (margins.lengths > 0))
     columns.refuse(
-        "grid", twice, "{} is named, but the row has its own thresholds or margins. Keep one"
+        "grid",
+        has_two_grids,
+        "{} is named, but the row has its own thresholds or margins. Keep one",
     )
 
+    # The best tier comes first, so thresholds must rise where a lower ratio is better, and must
+    # fall for any other measure.
     after, before = thresholds.values[1:], thresholds.values[:-1]
-    for rising, wrong in ((True, np.less_equal), (False, np.greater_equal)):
+    for rising, is_out_of_order in ((True, np.less_equal), (False, np.greater_equal)):
         if (rows := measure == LOWER if rising else measure > LOWER).any():
             cause = (
                 f"{{}} is out of order: best tier first, they must {'rise' if rising else 'fall'}"
             )
             columns.refuse(
                 "thresholds",
-                rows & thresholds.any_pair(wrong(after, before)),
+                rows & thresholds.any_pair(is_out_of_order(after, before)),
                 cause + " for this measure",
             )
     columns.refuse(
         "margins_bp",
         (margins.lengths != thresholds.lengths + 1)
-        & ~(bad_thresholds | bad_margins | by_name | stepping),
+        & ~(bad_thresholds | bad_margins | names_a_grid | has_step_up),
         "{} has {} margins, but needs {}: one more than there are thresholds",
         margins.lengths,
         thresholds.lengths + 1,
     )
-    if stepping.any():
+    if has_step_up.any():
         return ratings.with_step_ups(columns, rated, thresholds, margins)
     return thresholds, margins
 

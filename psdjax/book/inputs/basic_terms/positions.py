@@ -1,4 +1,4 @@
-"""What the lender holds of each loan: the balance, the undrawn amount, and the mark."""
+"""Read what the lender holds of each loan: the balance, the undrawn amount, and the mark."""
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import Routine, warn
 from psdjax.loans.market.units import PAR
 
-_LEAST_COST, _MOST_COST = 0.05, 3  # the median share of the principal that a cost in money can be
+# A column of costs is taken to be in money if its median share of the principal is between these.
+_LEAST_COST, _MOST_COST = 0.05, 3
+# Otherwise, it is taken to hold prices per 100 if its median is between these.
 _USUAL_PRICES = 50, 125
 
 
@@ -30,8 +32,8 @@ def read_position(columns: Columns, loans: Loans) -> Loans:
     at_mark = loans.valued_at(np.where(loans.mark >= LEAST_PRICE, loans.mark, np.nan))
     if "fair_value" not in columns or "face" not in columns:
         return loans.with_(marked_value=at_mark)
-    # A fair value is a mark even where it gives no price, as when it is nil or negative. Where it
-    # gave the price, it is the same figure without the rounding.
+    # A fair value is a mark even where it gives no price, as when it is nil or negative. Where the
+    # price was worked out from it, the fair value is the same figure without the price's rounding.
     fair_value = columns.amounts("fair_value")
     in_own_currency = fair_value / loans.mark_rate
     is_the_mark = np.isnan(at_mark) | np.isclose(at_mark, in_own_currency, rtol=1e-9, atol=0)
@@ -43,42 +45,54 @@ def read_position(columns: Columns, loans: Loans) -> Loans:
 
 
 def _believed_costs(columns: Columns, loans: Loans) -> np.ndarray:
-    """Return the costs in money. A column of them that is out of all proportion gives no gain."""
+    """Return the costs in money, after checking their size against the principals.
+
+    A column of prices per 100 is turned into money. Any other column that is out of all proportion
+    gives NaN, so that no unrealised gain is worked out from it.
+    """
     costs, is_drawn = loans.own_cost, (loans.face > 0) & (loans.own_cost > 0) & columns.sound
     if (
         not is_drawn.any()
         or _LEAST_COST < np.median(costs[is_drawn] / loans.face[is_drawn]) < _MOST_COST
     ):
         return costs
-    place, as_written = f"Column {columns['cost'].name!r:.60}", columns.amounts("cost")
+    column_label, as_written = f"Column {columns['cost'].name!r:.60}", columns.amounts("cost")
     if _USUAL_PRICES[0] < np.median(as_written[is_drawn]) < _USUAL_PRICES[1]:
-        warn(Routine(f"{place} is taken as a price per 100, by the size of its figures."))
+        warn(Routine(f"{column_label} is taken as a price per 100, by the size of its figures."))
         return loans.valued_at(as_written)
-    warn(Routine(f"{place} is far from the principals in size, so it gives no unrealised gain."))
+    warn(
+        Routine(
+            f"{column_label} is far from the principals in size, so it gives no unrealised gain."
+        )
+    )
     return np.full(len(loans), np.nan)
 
 
 def _with_revolvers(columns: Columns, loans: Loans) -> Loans:
+    """Add the undrawn amounts, the shares of them that are drawn at default, and their fees."""
     undrawn, margins = np.nan_to_num(columns.numbers("undrawn")), loans.margins
     drawn_at_default = columns.numbers("drawn_at_default", required=undrawn > 0)
-    fees, bad = columns.lists("commitment_fees_bp", longest=fields.WIDTHS[-1] + 1)
+    fees, is_unreadable = columns.lists("commitment_fees_bp", longest=fields.WIDTHS[-1] + 1)
     columns.refuse(
         "commitment_fees_bp", (undrawn > 0) & ~columns.filled("commitment_fees_bp"), "it is empty"
     )
     columns.refuse(
         "commitment_fees_bp",
-        (fees.lengths > 1) & (fees.lengths != margins.lengths) & ~bad,
+        (fees.lengths > 1) & (fees.lengths != margins.lengths) & ~is_unreadable,
         "{} has {} fees, but needs 1 or {}: one for each tier",
         fees.lengths,
         margins.lengths,
     )
     for name in ("commitment_fees_bp", "drawn_at_default"):
-        stray = columns.filled(name) & ~columns.filled("undrawn") & (columns.peek(name) != 0)
-        columns.refuse(name, stray, "{} applies only to a revolver. Set undrawn, if only to 0")
+        is_misplaced = columns.filled(name) & ~columns.filled("undrawn") & (columns.peek(name) != 0)
+        columns.refuse(
+            name, is_misplaced, "{} applies only to a revolver. Set undrawn, if only to 0"
+        )
     return loans.with_(undrawn=undrawn, drawn_at_default=np.nan_to_num(drawn_at_default), fees=fees)
 
 
 def _face(columns: Columns) -> np.ndarray:
+    """Return each loan's drawn balance, with 100 for a row that has none."""
     face = columns.numbers("face")
     empty = np.isnan(face)
     if "face" in columns and (count := (empty & columns.sound).sum()):

@@ -1,4 +1,4 @@
-"""How long a loan runs, the base rate that it pays, and the rate at which it is discounted."""
+"""Read how long a loan runs, the base rate that it pays, and the rate that discounts it."""
 
 import numpy as np
 
@@ -25,9 +25,11 @@ def read_maturity(columns: Columns, loans: Loans, today: np.datetime64 | None) -
             "maturity", ~np.isnat(last_dates), "{} is a date, which needs --valuation-date"
         )
     elif dated.any():
-        left = np.where(np.isnat(last_dates), np.nan, years_between(np.asarray(today), last_dates))
-        columns.refuse("maturity", abs(left) > 200, "{} is over 200 years away")
-        years = np.where(dated, np.where(abs(left) > 200, np.nan, left), years)
+        years_left = np.where(
+            np.isnat(last_dates), np.nan, years_between(np.asarray(today), last_dates)
+        )
+        columns.refuse("maturity", abs(years_left) > 200, "{} is over 200 years away")
+        years = np.where(dated, np.where(abs(years_left) > 200, np.nan, years_left), years)
     if today is not None:
         loans = loans.with_(valuation_date=np.broadcast_to(today, len(loans)))
     return loans.with_(maturity=years, maturity_date=last_dates)
@@ -58,6 +60,7 @@ def read_rates(columns: Columns, loans: Loans, *, has_unknown_spread: bool) -> L
 
 
 def _warn_of_what_the_curves_do(columns: Columns, loans: Loans, curves: Curves) -> None:
+    """Warn where a curve replaces a row's rate, does not apply to it, or ends before it matures."""
     on_dates = loans.on_dates
     if count := (loans.on_curve & columns.filled("rate") & ~columns.exempt).sum():
         warn(
@@ -71,9 +74,9 @@ def _warn_of_what_the_curves_do(columns: Columns, loans: Loans, curves: Curves) 
             "and base_rate. Set tests_per_year to price them on the curve.",
             count,
         )
-    for place, (curve, name) in enumerate(zip(*curves, strict=True)):
-        served = on_dates & (loans.which_curve == place)
-        if count := (served & (loans.maturity > curve.tenors[-1] + 0.05)).sum():
+    for index, (curve, name) in enumerate(zip(*curves, strict=True)):
+        uses_this_curve = on_dates & (loans.which_curve == index)
+        if count := (uses_this_curve & (loans.maturity > curve.tenors[-1] + 0.05)).sum():
             last = f"the {name}{' ' * bool(name)}curve's last tenor, {curve.labels[-1]}"
             warn(f"{{count}} loans mature after {last}, whose zero rate is carried on.", count)
 

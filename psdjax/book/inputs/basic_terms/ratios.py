@@ -1,4 +1,4 @@
-"""The borrower's ratio today, how it moves, and the barriers that it may reach."""
+"""Read the borrower's ratio today, how it moves, and the barriers that it may reach."""
 
 from collections.abc import Mapping
 
@@ -69,7 +69,11 @@ def _without_earnings(columns: Columns, name: str, loans: Loans) -> Loans:
 def lists_of_ratios(
     columns: Columns, name: str, rated: np.ndarray, longest: int
 ) -> tuple[Lists, np.ndarray]:
-    """Return a list in each row's measure, with ratings as their scores; and the unread rows."""
+    """Return a column of lists of ratios, and the rows that could not be read.
+
+    Each list is in its row's measure, and has at most `longest` entries. In the `rated` rows, the
+    ratings are read as their scores.
+    """
     return columns.lists(
         name, longest=longest, words=(rated, ratings.scores) if rated.any() else None
     )
@@ -89,37 +93,48 @@ def read_barriers(
 
 
 def _covenants(columns: Columns, rated: np.ndarray, on_dates: np.ndarray) -> Lists:
+    """Return each row's list of covenant levels, which may be empty.
+
+    A row needs a covenant unless it can default in another way: at a default level, or by a hazard.
+    """
     needed = ~columns.filled("default_level") & ~(on_dates & columns.filled("hazard"))
     if not rated.any() and not columns.has_lists("covenant"):
         return Lists.singles(columns.numbers("covenant", required=needed))
     empty = ~columns.filled("covenant")
     columns.refuse("covenant", empty & ~rated & needed, "it is empty")
-    found, _ = lists_of_ratios(columns, "covenant", rated, SIZES[-1])
+    covenants, _ = lists_of_ratios(columns, "covenant", rated, SIZES[-1])
     cause = "{} steps, which needs a loan that is tested on dates. Set tests_per_year"
-    columns.refuse("covenant", (found.lengths > 1) & ~on_dates, cause)
+    columns.refuse("covenant", (covenants.lengths > 1) & ~on_dates, cause)
+    # A rated loan with no covenant gets one at a score of 1, which is the rating of default.
     at_default = np.flatnonzero(empty & rated)
-    return found.replaced(at_default, Lists.of([[1.0]]), 0 * at_default)
+    return covenants.replaced(at_default, Lists.of([[1.0]]), 0 * at_default)
 
 
 def _with_default_levels(columns: Columns, loans: Loans) -> Loans:
-    """Give a loan with no covenant its default level in that place, or else the worst ratio."""
+    """Add the default levels, and mark the loans that have no covenant as `lite`.
+
+    Such a loan gets its default level as its covenant. If it has no default level either, it gets
+    the worst ratio that there can be, which is never reached.
+    """
     covenants, rated, is_lower = loans.covenants, loans.rated, loans.inverted
     is_given = columns.filled("default_level")
     columns.refuse("default_level", is_given & rated, "{} does not apply where measure is rating")
     levels = columns.numbers("default_level", others=rated)
     level = levels[covenants.rows()]
-    beyond = np.where(
+    is_past_default = np.where(
         is_lower[covenants.rows()], covenants.values > level, covenants.values < level
     )
-    is_early = covenants.any(beyond)
-    if is_early.any():
-        # A firm's value may well run out before its covenant. Such a level, typed in, is a slip.
+    defaults_first = covenants.any(is_past_default)
+    if defaults_first.any():
+        # A default level that comes before the covenant is a mistake if it was typed in. If it was
+        # worked out from the financials it only gets a remark, since a firm's value may well run
+        # out before its covenant is breached.
         is_typed = ~columns.supplied.get("default_level", columns.nowhere)
         is_typed &= ~was_derived(columns.table, "default_level")
         cause = "{} is reached before the covenant"
-        columns.refuse("default_level", is_early & is_typed, cause)
+        columns.refuse("default_level", defaults_first & is_typed, cause)
         cause += ", which then protects nothing"
-        columns.remark("default_level", is_early & ~is_typed, cause)
+        columns.remark("default_level", defaults_first & ~is_typed, cause)
     lite = ~columns.filled("covenant") & ~rated
     barriers = np.where(np.isnan(levels), np.where(is_lower, RATIOS[1], RATIOS[0]), levels)
     rows = np.flatnonzero(lite)

@@ -10,11 +10,12 @@ from psdjax.book.tables import numbers
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import warn
 
-_SAMPLE = 2000  # rows, by which a column's figures are judged
+_SAMPLE = 2000  # the number of rows by which a column's figures are judged
 _MOST_WARNINGS = 20
 _WORTH_READING = {*fields.OF_THE_CONTRACT, "base_rate", "commitment"}
 
-# What a header's words suggest, and the field that makes the column needless if the tape has it.
+# Each term of a loan is given with a pattern for the words of a header that suggest it, and with
+# the field, if any, that makes such a column needless when the tape has it.
 _TERMS: dict[str, tuple[str, str | None]] = {
     "a call or its protection": (
         r"call(?:able|s)?|noncall|nc\d?|make ?whole|prepay\w*|redemption|redeemable",
@@ -41,60 +42,70 @@ _TERMS: dict[str, tuple[str, str | None]] = {
     "a day count": (r"day ?count", "day_count"),
     "a waiver": (r"waivers?", "waiver_probability"),
 }
-# These have such a word, and are no term of a loan.
+# These phrases contain one of those words, but are not terms of a loan.
 _OTHER_SENSES = (
     r"(?:market|mkt|large|mid|small|total|debt(?: to)?) cap|cap (?:size|structure|table)|"
     r"(?:capital|earnings|margin) calls?|depreciation|headroom|cushion|compliance|"
     r"conversion factor|(?:call|prepayment) probability"
 )
+# The next three match the headers of amounts of money, of prices, and of numbers that are neither.
 _MONEY = (
     r"amount|amt|balance|bal|par|principal|face|notional|nominal|commitments?|committed|exposure|"
     r"ead|size|holdings?|position|outstanding|drawn|funded|cost|value|quantity|upb|usd|eur|gbp"
 )
 _PRICE = r"prices?|px|marks?|quotes?|quoted|bid|ask|offer|mid|valuation"
 _NO_FIGURE = r"id|no|number|code|date|year|zip|cusip|key|employees|rating|score|warf"
+# This matches a cell that says that the loan lacks the term, such as "0", "no" or "bullet".
 _SAYS_NOTHING = r"(?i)^(?:[0.,]+ ?(?:%|bps?)?|no?|false|f|bullet)$"
 
 
 def warn_of_unused(columns: Columns) -> None:
-    said = [x for cells in unused(columns) if (x := _advice(columns, cells))]
-    for message in said[:_MOST_WARNINGS]:
+    """Warn of each unread column that may hold a term of the loans, or their balances."""
+    messages = [x for cells in unused(columns) if (x := _advice(columns, cells))]
+    for message in messages[:_MOST_WARNINGS]:
         warn(message)
-    if len(said) > _MOST_WARNINGS:
-        warn(f"{len(said) - _MOST_WARNINGS} more columns that may hold terms are not used.")
-    if "face" not in columns and (money := _of_money(columns)):
+    if len(messages) > _MOST_WARNINGS:
+        warn(f"{len(messages) - _MOST_WARNINGS} more columns that may hold terms are not used.")
+    if "face" not in columns and (name := _header_of_money(columns)):
         warn(
-            f"The tape has no face, so each loan counts as 100, though column {money!r:.60} looks "
+            f"The tape has no face, so each loan counts as 100, though column {name!r:.60} looks "
             'like money. To say which column is the balance, give --map "face=HEADER".'
         )
 
 
 def unused(columns: Columns) -> list[pl.Series]:
-    """The user's columns that no field has."""
+    """Return the user's columns that were not taken for any field, apart from earlier results."""
     used = {header.text for header in columns.headers.values()} | columns.claimed
-    found = (x for x in columns.table if x.name not in used)
-    # A lender's own tape may have these names, and would have no other of a result.
-    shared = (
+    unread = (x for x in columns.table if x.name not in used)
+    # A lender's own tape may share these three names with a result, but no others. They count as
+    # results only if the table has `grid_kind`, which shows that psdjax wrote it.
+    users_own = (
         () if "grid_kind" in columns.table.columns else ("price", "clean_price", "market_value")
     )
-    return [x for x in found if x.name in shared or not outputs.is_result(x.name)]
+    return [x for x in unread if x.name in users_own or not outputs.is_result(x.name)]
 
 
 def has_words(header: str, pattern: str) -> bool:
-    """Whatever separates them, a change of case too."""
+    """Return whether a header has whole words that match a pattern.
+
+    The words may be separated by anything, even by a change of case, as in "MaturityDate".
+    """
     words = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|[\W_]+", " ", header[:200]).lower()
     return bool(re.search(rf"\b(?:{pattern})\b", words))
 
 
 def _advice(columns: Columns, cells: pl.Series) -> str | None:
+    """Return a warning about an unread column, or None if leaving it out seems harmless."""
     header, assumed = cells.name, {name for name, rows in columns.assumed.items() if rows.any()}
     # A field that has only been assumed still leaves the tape's own figures unread.
     added = {x for x in assumed if columns.headers[x].text not in columns.page.table.columns}
-    there = {fields.TAPE.place(name) for name in columns.headers.keys() - added}
-    terms = [k for k, (x, name) in _TERMS.items() if name not in there and has_words(header, x)]
+    fields_present = {fields.TAPE.place(name) for name in columns.headers.keys() - added}
+    terms = [
+        k for k, (x, name) in _TERMS.items() if name not in fields_present and has_words(header, x)
+    ]
     guesses = (x.field for x in fields.TAPE.guesses(header))
     field = next(
-        (x for x in guesses if fields.TAPE.place(x) not in there and x in _WORTH_READING),
+        (x for x in guesses if fields.TAPE.place(x) not in fields_present and x in _WORTH_READING),
         None,
     )
     if not (field or terms) or has_words(header, _OTHER_SENSES):
@@ -111,19 +122,20 @@ def _advice(columns: Columns, cells: pl.Series) -> str | None:
 
 
 def _typical_figures(columns: Columns) -> dict[str, float]:
-    """The median of each unused column that is mostly numbers, zeros apart."""
-    found = {}
+    """Return the median, leaving out zeros, of each unused column that is mostly numbers."""
+    medians = {}
     for cells in unused(columns):
-        some = cells.drop_nulls().head(_SAMPLE)
-        is_text = some.dtype == pl.String and any(map(numbers.parse, some.head(20)))
-        if (is_text or some.dtype.is_numeric()) and not has_words(cells.name, _NO_FIGURE):
-            values = np.nan_to_num(columns.any_numbers(some))
-            if 2 * np.count_nonzero(values) > len(some):
-                found[cells.name] = float(np.median(values[values != 0]))
-    return found
+        sample = cells.drop_nulls().head(_SAMPLE)
+        is_text = sample.dtype == pl.String and any(map(numbers.parse, sample.head(20)))
+        if (is_text or sample.dtype.is_numeric()) and not has_words(cells.name, _NO_FIGURE):
+            values = np.nan_to_num(columns.any_numbers(sample))
+            if 2 * np.count_nonzero(values) > len(sample):
+                medians[cells.name] = float(np.median(values[values != 0]))
+    return medians
 
 
-def _of_money(columns: Columns) -> str | None:
+def _header_of_money(columns: Columns) -> str | None:
+    """Return the header of a column that looks like money, by its name or else by its size."""
     if known := [name for name in ("fair_value", "undrawn") if columns.filled(name).any()]:
         return columns[known[0]].name
     sizes = _typical_figures(columns)
@@ -133,7 +145,7 @@ def _of_money(columns: Columns) -> str | None:
 
 
 def of_prices(columns: Columns) -> str | None:
-    """A column that looks like market prices, on a tape that is read as having none."""
+    """Return the header of a column that looks like prices, if the tape is read as having none."""
     if "market_price" in columns:
         return None
     if marks := [name for name in ("quote", "fair_value") if columns.filled(name).any()]:

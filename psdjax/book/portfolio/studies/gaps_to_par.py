@@ -1,4 +1,7 @@
-"""Tables 10, 11, 18 and 19 of Mjøs, Myklebust and Persson (2011), for any book."""
+"""Compare any book's model prices with par, as Mjøs, Myklebust and Persson (2011) do.
+
+The results are that paper's Tables 10, 11, 18 and 19.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -31,8 +34,8 @@ class Study(Legible):
 
     Attributes:
         prices: Table 10. The model's clean prices, with a t-test against par.
-        volatilities: Table 11. The tape's, and those that give par, in the loans that have one;
-            with Welch's t-test of the difference.
+        volatilities: Table 11. The tape's volatilities and those that give par, in the loans for
+            which one does, with Welch's t-test of the difference.
         fixed_rates: Table 18. The fixed rate that gives par, less the rate in force, as a decimal.
         regression: Table 19. Least squares of the price on each `term`. A term that is constant in
             a sample, or that the others already give, has no coefficient.
@@ -66,43 +69,44 @@ def study(
     """
     statsmodels("api")
     checked = read_tape(tape, **options)
-    own = regressors(checked.columns, controls, factors)
-    # The implied figures then target par.
+    extra_terms = regressors(checked.columns, controls, factors)
+    # With the marks removed, the implied figures target par.
     checked = dataclasses.replace(checked, loans=checked.loans.with_(mark=None))
     details = bool(checked.loans.on_dates.any())
-    book = price_part(Part.of(checked), Request(implied=True, details=details)).table
-    live = (book["status"] == "ok").to_numpy()
+    results = price_part(Part.of(checked), Request(implied=True, details=details)).table
+    live = (results["status"] == "ok").to_numpy()
     if not live.any():
         raise TapeError("The tape has no valid loan that is still running.")
     kinds = {
-        kind: live & (book["grid_kind"] == kind).fill_null(False).to_numpy() for kind in _KINDS
+        kind: live & (results["grid_kind"] == kind).fill_null(False).to_numpy() for kind in _KINDS
     }
     samples = {"all": live} | {kind: rows for kind, rows in kinds.items() if rows.any()}
 
     price, implied = (
-        book["clean_price" if details else "price"].to_numpy(),
-        book["implied_volatility"].to_numpy(),
+        results["clean_price" if details else "price"].to_numpy(),
+        results["implied_volatility"].to_numpy(),
     )
-    excess = book["fair_fixed_rate"].to_numpy() - _rates_in_force(checked)
+    excess = results["fair_fixed_rate"].to_numpy() - _rates_in_force(checked)
     volatilities = []
     for sample, rows in samples.items():
-        both = rows & ~np.isnan(implied)
-        estimated = checked.loans.volatility[both]
+        has_implied = rows & ~np.isnan(implied)
+        estimated = checked.loans.volatility[has_implied]
         volatilities += [
             (sample, "estimated", *_summary(estimated)),
-            (sample, "implied", *_summary(implied[both], estimated)),
+            (sample, "implied", *_summary(implied[has_implied], estimated)),
         ]
-    terms = _terms(checked, book["distance_to_default"].to_numpy(), kinds) | own
+    terms = _terms(checked, results["distance_to_default"].to_numpy(), kinds) | extra_terms
     return Study(
         _table([(name, *_summary(price[rows], PAR)) for name, rows in samples.items()], "sample"),
         _table(volatilities, "sample", "volatility"),
         _table([(name, *_summary(excess[rows], 0.0)) for name, rows in samples.items()], "sample"),
         _regressions(price, terms, samples),
-        checked.left_out(~live, book["message"]),
+        checked.left_out(~live, results["message"]),
     )
 
 
 def _rates_in_force(tape: Tape) -> np.ndarray:
+    """Return the rate of interest that each loan pays today, as a decimal."""
     rates = np.full(len(tape.loans.rated), np.nan)
     with jax.enable_x64(True):
         for rows, loan, borrower, rate in groups_of(tape.loans):
@@ -111,23 +115,33 @@ def _rates_in_force(tape: Tape) -> np.ndarray:
 
 
 def _summary(values: np.ndarray, against: np.ndarray | float | None = None) -> tuple[Any, ...]:
+    """Return the statistics of `_SUMMARY` for the values that are not NaN.
+
+    The t-test is Welch's if `against` is another sample, and a test of the mean if it is a number.
+    If it is None, there is no test.
+    """
     values, tests = values[~np.isnan(values)], statsmodels("stats.weightstats")
     if not len(values):
         return 0, *[None] * (len(_SUMMARY) - 1)
-    spread, test = values.std(ddof=1) if len(values) > 1 else None, (None, None)
-    if spread and isinstance(against, np.ndarray):
+    deviation, test = values.std(ddof=1) if len(values) > 1 else None, (None, None)
+    if deviation and isinstance(against, np.ndarray):
         test = tests.ttest_ind(values, against, usevar="unequal")[:2]
-    elif spread and against is not None:
+    elif deviation and against is not None:
         test = tests.DescrStatsW(values).ttest_mean(against)[:2]
-    return len(values), values.mean(), spread, *np.quantile(values, np.linspace(0, 1, 5)), *test
+    return len(values), values.mean(), deviation, *np.quantile(values, np.linspace(0, 1, 5)), *test
 
 
 def _table(rows: list[tuple[Any, ...]], *labels: str) -> pl.DataFrame:
+    """Return a table from rows that have these labels and then the statistics of `_SUMMARY`."""
     schema: dict[str, Any] = dict.fromkeys(labels, pl.String) | dict.fromkeys(_SUMMARY, pl.Float64)
     return pl.DataFrame(rows, schema | {"n": pl.Int64}, orient="row")
 
 
 def _terms(tape: Tape, distance: np.ndarray, kinds: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the explanatory variables of Table 19.
+
+    The grids of the kind "both" are the base case, and so have no dummy.
+    """
     face = tape.loans.face
     terms = {
         "volatility": tape.loans.volatility,
@@ -147,23 +161,37 @@ def _terms(tape: Tape, distance: np.ndarray, kinds: dict[str, np.ndarray]) -> di
 def _regressions(
     price: np.ndarray, terms: dict[str, np.ndarray], samples: dict[str, np.ndarray]
 ) -> pl.DataFrame:
+    """Regress the price on the terms in each sample that has enough loans and whose prices vary."""
     usable, lines = complete(terms, samples["all"]), []
     for sample, among in samples.items():
-        kept, y = independent(terms, among & usable), price[among & usable]
-        if len(y) <= len(kept) + 1 or not y.std():
+        kept, prices = independent(terms, among & usable), price[among & usable]
+        if len(prices) <= len(kept) + 1 or not prices.std():
             continue
-        found = statsmodels("api").OLS(y, np.column_stack([*kept.values(), np.ones(len(y))])).fit()
+        fit = (
+            statsmodels("api")
+            .OLS(prices, np.column_stack([*kept.values(), np.ones(len(prices))]))
+            .fit()
+        )
         figures = dict(
             zip(
                 [*kept, "constant"],
-                zip(found.params, found.bse, found.pvalues, strict=True),
+                zip(fit.params, fit.bse, fit.pvalues, strict=True),
                 strict=True,
             )
         )
         for term in [*(x for x in terms if x in kept or sample == "all"), "constant"]:
-            beta = figures[term][0] * kept[term].std() / y.std() if term in kept else None
+            standardised = (
+                figures[term][0] * kept[term].std() / prices.std() if term in kept else None
+            )
             lines.append(
-                (sample, term, *figures.get(term, [None] * 3), beta, len(y), found.rsquared)
+                (
+                    sample,
+                    term,
+                    *figures.get(term, [None] * 3),
+                    standardised,
+                    len(prices),
+                    fit.rsquared,
+                )
             )
     numbers = dict.fromkeys(("coefficient", "standard_error", "p", "standardised"), pl.Float64)
     schema: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""The explanatory variables of a regression, from a table's columns."""
+"""Build the explanatory variables of a regression from a table's columns."""
 
 import importlib
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ _MOST_DUMMIES = 500
 
 
 def statsmodels(module: str) -> Any:
+    """Import a module of statsmodels, which is optional, or say how to install it."""
     try:
         return importlib.import_module(f"statsmodels.{module}")
     except ImportError:
@@ -22,10 +23,13 @@ def statsmodels(module: str) -> Any:
 def regressors(
     columns: Columns, controls: Sequence[str], factors: Sequence[str]
 ) -> dict[str, np.ndarray]:
-    """Each control, and a dummy for each value of each factor but its first. NaN is missing."""
+    """Return the controls as numbers and the factors as dummies, with NaN for missing values.
+
+    A factor gets a dummy for each of its values but the first.
+    """
     if isinstance(controls, str) or isinstance(factors, str):
         raise TypeError("controls and factors must be lists of columns.")
-    found = {column.name: columns.any_numbers(column) for column in map(columns.other, controls)}
+    terms = {column.name: columns.any_numbers(column) for column in map(columns.other, controls)}
     for column in map(columns.other, factors):
         labels = as_text(column).str.strip_chars().replace("", None)
         values = labels.drop_nulls().unique().sort()
@@ -34,12 +38,12 @@ def regressors(
                 f"Column {column.name!r} has {len(values):,} values, and a factor may have "
                 f"{_MOST_DUMMIES}."
             )
-        found |= {f"{column.name}={x}": (labels == x).cast(float).to_numpy() for x in values[1:]}
-    return found
+        terms |= {f"{column.name}={x}": (labels == x).cast(float).to_numpy() for x in values[1:]}
+    return terms
 
 
 def complete(terms: Mapping[str, np.ndarray], among: np.ndarray) -> np.ndarray:
-    """Those of these rows that have a number for every term."""
+    """Return the rows of `among` that have a number for every term, and warn of the others."""
     rows = among.copy()
     for name, values in terms.items():
         if (lacking := rows & ~np.isfinite(values)).any():
@@ -50,10 +54,14 @@ def complete(terms: Mapping[str, np.ndarray], among: np.ndarray) -> np.ndarray:
 
 
 def independent(terms: Mapping[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
-    """In these rows, the terms that a constant and those before them do not already give."""
+    """Return the terms in these rows, without any that is collinear with those before it.
+
+    This is the Gram-Schmidt process, starting from a constant. A term is kept if something is left
+    of it once it has been projected off the terms that are already kept.
+    """
     basis, kept = np.full((rows.sum(), 1), max(rows.sum(), 1) ** -0.5), {}
     for name, values in terms.items():
-        rest = values[rows] - basis @ (basis.T @ values[rows])
-        if (size := np.linalg.norm(rest)) > 1e-8 * np.linalg.norm(values[rows]):
-            basis, kept[name] = np.column_stack([basis, rest / size]), values[rows]
+        residual = values[rows] - basis @ (basis.T @ values[rows])
+        if (size := np.linalg.norm(residual)) > 1e-8 * np.linalg.norm(values[rows]):
+            basis, kept[name] = np.column_stack([basis, residual / size]), values[rows]
     return kept

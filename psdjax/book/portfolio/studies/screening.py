@@ -1,4 +1,7 @@
-"""Do borrowers with performance pricing go on to do better? (Manso et al. 2010, section 7)"""
+"""Test whether borrowers with performance pricing go on to do better.
+
+This is the test of screening in Manso et al. (2010), section 7.
+"""
 
 import dataclasses
 import math
@@ -32,7 +35,8 @@ _OUTCOMES = {
     "rating_change": {-1: "downgrade", 0: "no change", 1: "upgrade"},
     "roa_change": {0: "no rise", 1: "rise"},
 }
-_LARGEST = 8.0  # a standardised coefficient, past which the outcomes are perfectly separated
+# A standardised coefficient above this shows that the outcomes are perfectly separated.
+_LARGEST = 8.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -40,8 +44,8 @@ class Probits(Legible):
     """An ordered probit of rating changes and a probit of return on assets, by `outcome`.
 
     Attributes:
-        coefficients: For each `term`, with its `standard_error` clustered by borrower and its `p`;
-            and the model's `n`, `borrowers` and `pseudo_r_squared`.
+        coefficients: Each `term`'s coefficient, its `standard_error` clustered by borrower and its
+            `p`; and the model's `n`, `borrowers` and `pseudo_r_squared`.
         effects: For each `event`, its mean probability `without` performance pricing, the `effect`
             of having it, that effect's `standard_error`, and its size `relative` to the first.
     """
@@ -58,11 +62,12 @@ def probits(
     headers: Mapping[str, str] | None = None,
     decimal: str | None = None,
 ) -> Probits:
-    """Equation 19 and Table 5, for a panel with a row for each deal.
+    """Estimate equation 19 and Table 5 of Manso et al. (2010), on a panel of deals.
 
     Args:
-        panel: With `borrower`; `psd`, yes or no; and either or both of `rating_change`, which is
-            positive for an upgrade, and `roa_change`. Only their signs count.
+        panel: A table with a row for each deal. It has `borrower`; `psd`, yes or no; and either or
+            both of `rating_change`, which is positive for an upgrade, and `roa_change`. Only the
+            signs of those two count.
         controls: Columns of numbers to hold fixed.
         factors: Columns to hold fixed as dummies, such as the year and the industry.
         headers: As for `price`, and so is `decimal`.
@@ -93,6 +98,7 @@ def probits(
     tables = []
     for name, signs in outcomes.items():
         rows = complete({name: signs} | terms, ~columns.nowhere)
+        # Return on assets has only two events, so a fall in it counts as "no rise".
         events = np.maximum(signs[rows], min(_OUTCOMES[name])).astype(int)
         kept = independent(terms, rows)
         if dropped := [term for term in terms if term not in kept]:
@@ -107,7 +113,11 @@ def probits(
 def _probit(
     name: str, events: np.ndarray, terms: dict[str, np.ndarray], borrowers: np.ndarray
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """With two events, an ordered probit is a probit."""
+    """Fit an ordered probit of the events, and return its coefficients and its effects.
+
+    An ordered probit with two events is a plain probit, so this serves both outcomes. The terms are
+    standardised for the fit, and the coefficients are scaled back afterwards. `psd` is the first.
+    """
     labels, clusters = np.unique(events), len(np.unique(borrowers))
     if "psd" not in terms or len(labels) < 2 or clusters <= len(terms) + 1:
         raise TapeError(
@@ -120,9 +130,11 @@ def _probit(
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # convergence is judged below
-        found = model.fit(method="bfgs", gtol=1e-8, maxiter=2000, disp=False)
-        covariance = statsmodels("stats.sandwich_covariance").cov_cluster(found, borrowers)
-    slopes = found.params[: len(terms)]
+        fit = model.fit(method="bfgs", gtol=1e-8, maxiter=2000, disp=False)
+        covariance = statsmodels("stats.sandwich_covariance").cov_cluster(fit, borrowers)
+    slopes = fit.params[: len(terms)]
+    # If all the deals with performance pricing, or all those without, have the best event or all
+    # have the worst, then no finite coefficient fits best.
     unbounded = any(
         len({*events[terms["psd"] == side]} - {end}) == 0
         for side in (0, 1)
@@ -130,22 +142,23 @@ def _probit(
     )
     if (
         unbounded
-        or abs(model.score(found.params)).max() > 1e-5 * len(events)
+        or abs(model.score(fit.params)).max() > 1e-5 * len(events)
         or abs(slopes).max() > _LARGEST
     ):
         raise TapeError(f"The probit of {name} has no best fit. A term may predict it perfectly.")
 
     def chances(params: np.ndarray) -> np.ndarray:
-        """Of each event, on average, without performance pricing and with it."""
+        """Return each event's mean probability, without performance pricing and with it."""
         sides = [
             np.column_stack([np.full(len(raw), (x - centres[0]) / scales[0]), model.exog[:, 1:]])
             for x in (0, 1)
         ]
         return np.array([model.predict(params, side).mean(0) for side in sides])
 
-    without, with_it = chances(found.params)
-    change = statsmodels("tools.numdiff").approx_fprime(
-        found.params, lambda x: np.diff(chances(x), axis=0)[0], centered=True
+    without, with_psd = chances(fit.params)
+    # The effects' standard errors come from the delta method, which needs this Jacobian.
+    jacobian = statsmodels("tools.numdiff").approx_fprime(
+        fit.params, lambda x: np.diff(chances(x), axis=0)[0], centered=True
     )
     errors = np.sqrt(np.diag(covariance))[: len(terms)]
     coefficients: dict[str, Any] = {
@@ -155,13 +168,13 @@ def _probit(
         "p": [math.erfc(abs(z) / math.sqrt(2)) for z in slopes / errors],
         "n": len(events),
         "borrowers": clusters,
-        "pseudo_r_squared": found.prsquared,
+        "pseudo_r_squared": fit.prsquared,
     }
     effects: dict[str, Any] = {
         "event": [_OUTCOMES[name][label] for label in labels],
         "without": without,
-        "effect": with_it - without,
-        "standard_error": np.sqrt(np.diag(change @ covariance @ change.T)),
-        "relative": with_it / without - 1,
+        "effect": with_psd - without,
+        "standard_error": np.sqrt(np.diag(jacobian @ covariance @ jacobian.T)),
+        "relative": with_psd / without - 1,
     }
     return pl.DataFrame({"outcome": name} | coefficients), pl.DataFrame({"outcome": name} | effects)
