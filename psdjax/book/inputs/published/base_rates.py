@@ -1,8 +1,8 @@
-"""The base rate that each floating loan should have, by which its stated rate is tied out.
+"""Find the base rate that each floating loan should have, so that its stated rate can be checked.
 
-A stated rate ties if, less its spread, its adjustment and its PIK rate, it leaves a base rate that
-is near the market's, or near that of the other loans on the same index, or on the loan's own floor.
-All rates here are in basis points.
+A stated rate is said to tie if, less its spread, its credit spread adjustment and its PIK (payment
+in kind) rate, it leaves a plausible base rate. That is one near the market's, or near that of the
+other loans on the same index, or on the loan's own floor. All rates here are in basis points.
 """
 
 from typing import NamedTuple
@@ -18,19 +18,21 @@ from psdjax.loans.market.units import BASIS_POINTS
 NEAR = 150
 """A fixing may be six months old, and rates have moved by this much in that time."""
 
+# A base rate counts as the loan's floor, or as the prime rate, if it is within these distances.
 ON_THE_FLOOR, _NEAR_PRIME = 10, 35
 _PRIME_OVER_MARKET = 300  # the US prime rate has stood this far above Fed funds since 1994
 _FEWEST_PEERS = 3  # with fewer on an index, a wrong rate would vouch for itself
 
 
 class Benchmarks(NamedTuple):
-    """The base rates that each row's may be compared with, or NaN where there is none."""
+    """The rates that each row's base rate may be compared with. Each is NaN where there is none."""
 
     market: np.ndarray  # the curve's short rate, or else the risk-free rate
     peers: np.ndarray  # the median of the loans on the same index, if there are enough
-    likeliest: np.ndarray  # the best guess, however little there is to go on
-    floor: np.ndarray
-    is_firm: np.ndarray  # `usual` is surely for this loan's index, and so may replace its own
+    likeliest: np.ndarray  # the best guess at the base rate, however little there is to go on
+    floor: np.ndarray  # the loan's own floor
+    # Whether `usual` is surely for this loan's index, and so may replace the loan's own base rate.
+    is_firm: np.ndarray
 
     @property
     def usual(self) -> np.ndarray:
@@ -38,7 +40,7 @@ class Benchmarks(NamedTuple):
         return first(self.peers, self.market)
 
     def repeats_spread(self, base: np.ndarray) -> np.ndarray:
-        """Return the rows whose stated rate is only their spread again, so that `base` is nil."""
+        """Return the rows whose stated rate only repeats their spread, so that `base` is 0."""
         return _is_nil(base, self.market)
 
     def are_prime(self, base: np.ndarray) -> np.ndarray:
@@ -53,6 +55,7 @@ class Benchmarks(NamedTuple):
 
 
 def _is_nil(base: np.ndarray, market: np.ndarray) -> np.ndarray:
+    """Return where a base rate is about 0 although the market's rate is well above that."""
     return np.asarray((abs(base) < 1) & (market > NEAR))
 
 
@@ -63,18 +66,19 @@ def benchmarks(
     short_rate: float,
     own_short_rates: np.ndarray | float,
 ) -> Benchmarks:
-    """Return each row's benchmarks.
+    """Return the rates that each row's base rate may be compared with.
 
     Args:
         columns: The tape.
-        rates: What it says of its rates.
+        rates: What the tape says of its rates.
         implied: The base rate of each loan whose cells have only one reading, and NaN elsewhere.
         short_rate: The market's rate as a decimal, if the user's options give one, or else NaN.
-        own_short_rates: That of each loan whose currency or index has its own curve, or else NaN.
+        own_short_rates: The short rate, as a decimal, of each loan whose currency or index has a
+            curve of its own, and NaN for the others.
     """
     currencies = rates.currencies
-    if (stated := codes_of(columns)) is not None:
-        currencies = stated.fill_null(currencies)
+    if (stated_currencies := codes_of(columns)) is not None:
+        currencies = stated_currencies.fill_null(currencies)
     # A plain curve or rate is taken to be for the commonest currency.
     home = currencies.drop_nulls().mode().min()
     is_abroad = (currencies.is_not_null() & currencies.ne_missing(home)).to_numpy()
@@ -85,10 +89,13 @@ def benchmarks(
     market = BASIS_POINTS * market + _PRIME_OVER_MARKET * is_prime
 
     # A rate that is only the spread again is a common slip, and may run through a whole column.
+    # Neither such a loan nor one on its floor shows the index's level, so neither counts as a peer.
     is_spread_again = _is_nil(implied, market)
-    is_floored = abs(implied - rates.said.floor) <= ON_THE_FLOOR
-    sound = pl.Series(np.where(is_spread_again | is_floored, np.nan, implied), nan_to_null=True)
-    table = pl.DataFrame({"base": sound, "index": rates.indices, "currency": currencies})
+    is_floored = abs(implied - rates.stated.floor) <= ON_THE_FLOOR
+    credible_bases = pl.Series(
+        np.where(is_spread_again | is_floored, np.nan, implied), nan_to_null=True
+    )
+    table = pl.DataFrame({"base": credible_bases, "index": rates.indices, "currency": currencies})
     base, on_index = pl.col("base"), ("index", "currency")
     peers, any_peers, whole_book = table.select(
         peers=pl.when(base.count().over(on_index) >= _FEWEST_PEERS).then(
@@ -98,7 +105,7 @@ def benchmarks(
         whole_book=base.median(),
     )
     likeliest = first(any_peers.to_numpy(), market, whole_book.to_numpy())
-    floor = np.where(is_spread_again, np.nan, rates.said.floor)
+    floor = np.where(is_spread_again, np.nan, rates.stated.floor)
     # A euro loan is often valued, for want of another, at the rate that serves the dollar ones. And
     # a loan that is labelled prime is often on SOFR, with that spread.
     in_dollars = rates.indices.is_in(["sofr", "libor", "bsby"]) & (

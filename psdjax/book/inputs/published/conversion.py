@@ -1,4 +1,4 @@
-"""Each loan's exchange rates: to the reporting currency, and to the currency of its fair value."""
+"""Find each loan's exchange rates: to the reporting currency, and to that of its fair value."""
 
 import numpy as np
 import polars as pl
@@ -8,7 +8,9 @@ from psdjax.book.inputs.side_tables.exchange_rates import ExchangeRates
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import Routine, only_where, warn
 
-_FEWEST_TO_JUDGE = 3  # marks in one currency, since one or two loans may well be distressed
+# An exchange rate is doubted only if its currency has this many marks, since one or two loans may
+# well be distressed, and if their median price per 100 is outside the usual range.
+_FEWEST_TO_JUDGE = 3
 _USUAL_PRICES = 85, 105
 
 
@@ -18,27 +20,30 @@ def currencies_of(columns: Columns, fx: ExchangeRates | None, of_indices: pl.Ser
     A header such as Par (USD) says that the fund has converted every principal. A tape that names
     no currency at all is taken to be in the reporting currency. A loan of it that pays another
     currency's index may or may not have been converted, and so stays unknown.
+
+    `of_indices` has the currency of each loan's index.
     """
     codes = codes_of(columns)
     if fx is None:
         return columns.nothing() if codes is None else codes
     sign = sign_of_header(columns["face"], fx.currency)
-    if sign is None and codes is not None and not _is_silent(columns, codes):
+    if sign is None and codes is not None and not _is_placeholder(columns, codes):
         return codes
     sign = only_sign(columns["face"], fx.currency)
     whole_tape = pl.repeat(sign or fx.currency, len(columns.nowhere), eager=True)
     return only_where((of_indices == fx.currency).fill_null(True) | bool(sign), whole_tape)
 
 
-def _is_silent(columns: Columns, codes: pl.Series) -> bool:
+def _is_placeholder(columns: Columns, codes: pl.Series) -> bool:
     """Return whether the column of currencies is only the empty one that a streamed part gains."""
     return not codes.count() and codes.name not in columns.page.table.columns
 
 
 def rates_across(fx: ExchangeRates | None, currencies: pl.Series, foreign: pl.Series) -> np.ndarray:
-    """Return what 1 of each loan's currency is in a `foreign` one, or NaN if that is not known.
+    """Return what one unit of each loan's currency is worth in its `foreign` currency.
 
-    `foreign` is null where it is the loan's own.
+    `foreign` is null where no conversion is needed, and the rate is then 1. The result is NaN where
+    `fx` lacks a rate.
     """
     if not foreign.count():
         return np.broadcast_to(1.0, len(foreign))
@@ -65,9 +70,9 @@ def costs_in_own_currencies(
 
 
 def reporting_rates(columns: Columns, fx: ExchangeRates, currencies: pl.Series) -> np.ndarray:
-    """Return each loan's rate to the reporting currency. Those that have none are named."""
+    """Return each loan's rate to the reporting currency, and warn of those that have none (NaN)."""
     rates = fx.of(currencies)
-    if (codes := codes_of(columns)) is None or _is_silent(columns, codes):
+    if (codes := codes_of(columns)) is None or _is_placeholder(columns, codes):
         taken = currencies.drop_nulls().first() or fx.currency
         note = f"The tape has no column of currencies, so its money is taken to be in {taken!s}."
         warn(

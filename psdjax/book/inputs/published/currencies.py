@@ -1,6 +1,11 @@
-"""Each loan's currency: from its own column, its principal's sign, its description or its index.
+"""Find the currency of each loan's principal, and that of its mark (its fair value).
 
-A filing puts a sign only where it changes, and gives every mark in the fund's own currency.
+A principal's currency comes from the tape's column of currencies, from the sign on the principal,
+or from the loan's description or index. A filing puts a sign only where the currency changes, and
+gives every mark in the fund's own currency, which is called `home` here.
+
+Where nothing is stated, the sizes are the evidence. Most loans are worth about par, so if one
+currency's values are typically far from their principals, the two are in different currencies.
 """
 
 from typing import Any
@@ -20,13 +25,20 @@ _IN_WORDS = "EUR|GBP|CAD|AUD|NZD|CHF|JPY|SEK|NOK|DKK|HKD|SGD|USD"
 _IN_WORDS += "|(?i:euro|sterling|canadian dollar|australian dollar)"
 # One of these must follow, since a borrower's name may have such a word too.
 _OF_A_LOAN = "denom|term|loan|revolv|tranche|facility|note|bond|tl|delayed|first|second|senior|uni"
-_USUAL_PRICE = 0.975  # so that 91.5 to 103.5 is a price, and not an exchange rate
+# This is a typical value as a share of the principal. With `_OFF_PAR`, it makes anything from about
+# 91.5 to 103.5 a price, and not the effect of an exchange rate.
+_USUAL_PRICE = 0.975
+# This stands for the fund's currency when nothing says what that is.
 _UNSTATED = "unstated"
-_OFF_PAR = 0.06  # by which marks in another currency stand out from the rest
+# Marks that differ from the usual price by more than this share are taken as in another currency.
+_OFF_PAR = 0.06
 
 
 def codes_of(columns: Columns) -> pl.Series | None:
-    """In capitals, with a sign as its code; None if the tape says nothing of currencies."""
+    """Return the tape's column of currencies as codes in capitals, or None if it has none.
+
+    A sign or a name, such as £ or Sterling, is replaced by its code.
+    """
     if "currency" not in columns:
         return None
     text = as_text(columns["currency"])
@@ -36,6 +48,7 @@ def codes_of(columns: Columns) -> pl.Series | None:
 
 
 def _signs(cells: pl.Series) -> pl.Series:
+    """Return the code of the currency that each cell of money shows, or null if it shows none."""
     if cells.dtype != pl.String:
         return pl.Series(dtype=pl.String).clear(len(cells))
     sign = cells.str.extract(rf"(?i)(?:^|[^a-z])({numbers.CURRENCY})(?:[^a-z]|$)")
@@ -68,7 +81,9 @@ def supply_currency(
     modelled: bool,
     fx: ExchangeRates | None,
 ) -> pl.Series | None:
-    """Return the currency of each mark in money that is not the principal's, and null elsewhere.
+    """Find the principals' currencies, and return the currency of each mark that is in another.
+
+    The result is null where a mark is in its principal's currency, and may be None if all are.
 
     Args:
         columns: The tape, which gains a column of currencies if it shows several and has none.
@@ -78,46 +93,62 @@ def supply_currency(
         fx: The exchange rates, if any. Money whose currency nothing shows is in their currency.
     """
     unstated = _UNSTATED if fx is None else fx.currency
-    named = None if modelled or columns.is_part or "currency" in columns else _named(columns)
+    named = (
+        None
+        if modelled or columns.is_part or "currency" in columns
+        else _named_in_descriptions(columns)
+    )
     has_hints = named is not None and bool(named.count() or of_indices.count())
     if "currency" not in columns and columns["face"].dtype != pl.String and not has_hints:
         return None
-    stated, own = codes_of(columns), _signs(columns["face"])
+    stated, of_principals = codes_of(columns), _signs(columns["face"])
     mark = columns["fair_value"]
     of_marks = _signs(mark)
+    # The fund's currency is the commonest sign on the marks, or else the one in their header.
     home = of_marks.drop_nulls().mode().min() or _signs(pl.Series([mark.name]))[0]
-    share = columns.peek("fair_value") / np.where((face := columns.peek("face")) > 0, face, np.nan)
-    # Distress moves a value and not a cost, and a line is seldom fully drawn.
-    cost = columns.peek("cost") / np.where(face > 0, face, np.nan)
-    of_term_loans = np.where(is_line, np.nan, np.where(cost > 0, cost, share))
+    value_share = columns.peek("fair_value") / np.where(
+        (face := columns.peek("face")) > 0, face, np.nan
+    )
+    # `of_term_loans` is the best evidence of a conversion. It is the cost where there is one, since
+    # distress moves a value and not a cost. Lines are left out, since they are seldom fully drawn.
+    cost_share = columns.peek("cost") / np.where(face > 0, face, np.nan)
+    of_term_loans = np.where(is_line, np.nan, np.where(cost_share > 0, cost_share, value_share))
 
     if stated is None:
-        if own.count() and not columns.is_part:  # a part cannot see the rest
-            home = home or ("USD" if "USD" in own else own[int(np.argmax(~columns.exempt))])
-        if named is not None and has_hints and own.drop_nulls().n_unique() < 2:
-            own, home = _from_words(columns, own, named, of_indices, of_term_loans, home)
-        if own.count() and not columns.is_part:
-            own = _carried(columns, own, home or unstated, share)
+        # A part of a streamed tape cannot see the other rows, so it infers nothing from them.
+        if of_principals.count() and not columns.is_part:
+            home = home or (
+                "USD" if "USD" in of_principals else of_principals[int(np.argmax(~columns.exempt))]
+            )
+        if named is not None and has_hints and of_principals.drop_nulls().n_unique() < 2:
+            of_principals, home = _from_words(
+                columns, of_principals, named, of_indices, of_term_loans, home
+            )
+        if of_principals.count() and not columns.is_part:
+            of_principals = _carried_from_above(
+                columns, of_principals, home or unstated, value_share
+            )
         # A dollar sign alone does not say which dollar, and one currency needs no column.
-        if own.drop_nulls().n_unique() > 1 or columns.is_part:
-            columns.supply("currency", own)
+        if of_principals.drop_nulls().n_unique() > 1 or columns.is_part:
+            columns.supply("currency", of_principals)
     else:
-        columns.supply("currency", only_where(stated.is_null(), own))
-        own = stated.fill_null(own)
-        if home == "USD" and "USD" not in own and own.str.ends_with("D").all():
-            return None  # the marks' $ is the tape's own dollar
+        columns.supply("currency", only_where(stated.is_null(), of_principals))
+        of_principals = stated.fill_null(of_principals)
+        if home == "USD" and "USD" not in of_principals and of_principals.str.ends_with("D").all():
+            # The $ on the marks is the tape's own dollar, such as the Australian one.
+            return None
         if home is None:
             if fx is not None and _are_converted(
-                own, np.where(is_line | columns.exempt, np.nan, share), fx
+                of_principals, np.where(is_line | columns.exempt, np.nan, value_share), fx
             ):
-                is_abroad = (own != fx.currency).fill_null(False)
-                return only_where(is_abroad, pl.repeat(fx.currency, len(own), eager=True))
-            return _by_size(columns, own, of_term_loans, unstated)
+                is_abroad = (of_principals != fx.currency).fill_null(False)
+                return only_where(is_abroad, pl.repeat(fx.currency, len(of_principals), eager=True))
+            return _mark_currencies_by_size(columns, of_principals, of_term_loans, unstated)
     of_marks = of_marks.fill_null(home or unstated)
-    return only_where((of_marks != own).fill_null(False), of_marks)
+    return only_where((of_marks != of_principals).fill_null(False), of_marks)
 
 
-def _named(columns: Columns) -> pl.Series:
+def _named_in_descriptions(columns: Columns) -> pl.Series:
     """Return the currency that each description names, as "AUD term loan" does."""
     cells = columns["description" if "description" in columns else "borrower"]
     if cells.dtype != pl.String:
@@ -137,26 +168,34 @@ def _from_words(
     share: np.ndarray,
     home: Any,
 ) -> tuple[pl.Series, Any]:
-    """Return each row's currency and the tape's own, given what descriptions and indices say.
+    """Return each principal's currency and the fund's own, given what descriptions and indices say.
 
-    Many funds convert a foreign loan's principal, and its value is then near that principal. So
-    words count only where a currency's values are not.
+    Many funds convert a foreign loan's principal, and its value is then near that principal. So the
+    words count only for a currency whose values are far from their principals.
+
+    Args:
+        columns: The tape.
+        signs: The currency that each principal's sign shows, or null.
+        named: The currency that each description names, or null.
+        of_indices: The currency of each row's index, or null.
+        share: Each term loan's cost, or else its value, as a share of its principal.
+        home: The fund's currency, or None if that is not known yet.
     """
     hinted = only_where(~columns.exempt, named.fill_null(of_indices))
     is_off = _is_off_par(hinted, share, _USUAL_PRICE)
     at_par = only_where(~is_off.fill_null(False), hinted).drop_nulls()
     has_unhinted = (hinted.is_null() & pl.Series(~columns.exempt)).any()
-    found = home or ("USD" if has_unhinted or "USD" in at_par else at_par.mode().min())
-    if found is None:
+    fund_currency = home or ("USD" if has_unhinted or "USD" in at_par else at_par.mode().min())
+    if fund_currency is None:
         return signs, home
     # With no value to go by, a description is believed and an index is not.
-    is_abroad = (is_off.fill_null(named.is_not_null()) & (hinted != found)).fill_null(False)
+    is_abroad = (is_off.fill_null(named.is_not_null()) & (hinted != fund_currency)).fill_null(False)
     # If most of a book is on one index and marked down, that is the market and no exchange rate.
-    by_index = (is_abroad & named.is_null()).to_numpy() & (share < 1)
-    if not is_abroad.any() or 2 * by_index.sum() > (share > 0).sum():
+    is_low_on_index = (is_abroad & named.is_null()).to_numpy() & (share < 1)
+    if not is_abroad.any() or 2 * is_low_on_index.sum() > (share > 0).sum():
         return signs, home
     # A row that names an index or a currency does not take the currency of the row above.
-    at_home = only_where(hinted.is_not_null(), pl.repeat(found, len(signs), eager=True))
+    at_home = only_where(hinted.is_not_null(), pl.repeat(fund_currency, len(signs), eager=True))
     columns.remark(
         "face",
         (is_abroad & signs.is_null()).to_numpy(),
@@ -165,98 +204,124 @@ def _from_words(
         warning="A principal takes its currency from the loan's description or its index, in "
         "{count} of the loans. To say otherwise, add a column named currency.",
     )
-    return signs.fill_null(hinted.zip_with(is_abroad, at_home)), found
+    return signs.fill_null(hinted.zip_with(is_abroad, at_home)), fund_currency
 
 
 def _is_off_par(currencies: pl.Series, share: np.ndarray, usual: float) -> pl.Series:
-    """Return whether the values in each row's currency are far from `usual`, or null for none."""
+    """Return, for each row, whether the median `share` in its currency is far from `usual`.
+
+    `share` has each value as a share of its principal. The result is null for a currency that has
+    no positive value.
+    """
     rows = pl.DataFrame({"currency": currencies, "share": pl.Series(share, nan_to_null=True)})
     median = pl.col("share").filter(pl.col("share") > 0).median().over("currency")
     return rows.select((median / usual - 1).abs() > _OFF_PAR).to_series()
 
 
 def check_signs(columns: Columns) -> None:
-    """A loan's balance and its undrawn amount are in its one currency, whatever their signs."""
-    own = codes_of(columns)
+    """Warn where a face or an undrawn amount has the sign of another currency than its loan's.
+
+    Both amounts are counted in the loan's one currency, whatever their signs.
+    """
+    currencies = codes_of(columns)
     for name in ("face", "undrawn"):
         signs = _signs(columns[name])
-        if own is None:
+        if currencies is None:
             usual = signs.drop_nulls().mode().min()
-            own = None if usual is None else pl.repeat(str(usual), len(signs), eager=True)
-        if own is None or not signs.count():
+            currencies = None if usual is None else pl.repeat(str(usual), len(signs), eager=True)
+        if currencies is None or not signs.count():
             continue
-        is_dollar = as_text(columns[name]).str.contains(r"(?:^|[^A-Za-z])\$") & own.str.ends_with(
-            "D"
-        )
+        # A bare $ suits any currency whose code ends in D.
+        is_dollar = as_text(columns[name]).str.contains(
+            r"(?:^|[^A-Za-z])\$"
+        ) & currencies.str.ends_with("D")
         columns.remark(
             name,
-            ((signs != own) & ~is_dollar).fill_null(False).to_numpy(),
+            ((signs != currencies) & ~is_dollar).fill_null(False).to_numpy(),
             "{} is counted in {} with no conversion",
-            own,
+            currencies,
             warning=f"Column {columns[name].name!r:.60} has the sign of another currency than the "
             "loan's in {count} of the loans, and is not converted.",
         )
 
 
-def _carried(columns: Columns, signs: pl.Series, home: object, share: np.ndarray) -> pl.Series:
-    """A principal with no sign has that of the same borrower's row above, if its mark agrees."""
+def _carried_from_above(
+    columns: Columns, signs: pl.Series, home: object, share: np.ndarray
+) -> pl.Series:
+    """Return each principal's currency, with one filled in where the principal has no sign.
+
+    Such a principal takes the last sign above it if that row has the same borrower, unless its mark
+    disagrees. Otherwise it is in the `home` currency. `share` has each value as a share of its
+    principal.
+    """
     names = as_text(columns.table.get_column("borrower", default=columns.nothing()))
     rows = pl.DataFrame({"sign": signs, "name": names, "share": pl.Series(share, nan_to_null=True)})
 
     def above(name: str) -> pl.Expr:
         return pl.when(pl.col("sign").is_not_null()).then(name).forward_fill()
 
+    # A loan that is valued within 3% of its principal, when the row with the sign is over 10% away
+    # from its own, has not been converted as that row has.
     at_home = ((pl.col("share") - 1).abs() < 0.03) & ((above("share") - 1).abs() > 0.1)
     follows = pl.col("name").eq_missing(above("name")) & ~at_home.fill_null(False)
     carried = pl.coalesce("sign", pl.when(follows).then(above("sign")), pl.lit(home))
-    found = rows.select(carried).to_series().zip_with(pl.Series(~columns.exempt), signs)
+    currencies = rows.select(carried).to_series().zip_with(pl.Series(~columns.exempt), signs)
     columns.remark(
         "face",
-        (signs.is_null() & (found != home)).fill_null(False).to_numpy(),
+        (signs.is_null() & (currencies != home)).fill_null(False).to_numpy(),
         "{} has no sign, and is taken to be in {} like the row above",
-        found,
+        currencies,
         warning="A principal with no sign takes the currency of the same borrower's row above, in "
         "{count} of the loans. To say otherwise, add a column named currency.",
     )
-    return found
+    return currencies
 
 
-def _by_size(
-    columns: Columns, own: pl.Series, share: np.ndarray, likeliest: str
+def _mark_currencies_by_size(
+    columns: Columns, of_principals: pl.Series, share: np.ndarray, likeliest: str
 ) -> pl.Series | None:
-    """Marks with no sign are in each loan's own currency, unless a whole currency's are off.
+    """Judge by their sizes which marks with no sign are in another currency than their principal.
 
-    They are then taken to be in a currency whose own marks are near par, the `likeliest` first.
+    A mark is in its loan's own currency unless the marks of that whole currency are far from par.
+    They are then taken to be in a currency whose own marks are near par, which is `likeliest` if
+    that is one. The result is as for `supply_currency`.
     """
-    if "fair_value" not in columns or own.drop_nulls().n_unique() < 2:
+    if "fair_value" not in columns or of_principals.drop_nulls().n_unique() < 2:
         return None
-    at_par = only_where(~_is_off_par(own, share, 1.0).fill_null(True), own).drop_nulls()
-    home: Any = (at_par if len(at_par) else own.drop_nulls()).mode().min()
+    at_par = only_where(
+        ~_is_off_par(of_principals, share, 1.0).fill_null(True), of_principals
+    ).drop_nulls()
+    home: Any = (at_par if len(at_par) else of_principals.drop_nulls()).mode().min()
     home = likeliest if likeliest in at_par else home
-    at_home = share[own.eq_missing(home).to_numpy() & (share > 0)]
-    is_off = _is_off_par(own, share, float(np.median(at_home)) if len(at_home) else np.nan)
-    is_abroad = (own != home).fill_null(False)
+    at_home = share[of_principals.eq_missing(home).to_numpy() & (share > 0)]
+    is_off = _is_off_par(
+        of_principals, share, float(np.median(at_home)) if len(at_home) else np.nan
+    )
+    is_abroad = (of_principals != home).fill_null(False)
     is_off = is_off & is_abroad & bool(len(at_home))
     # One currency may stand near par by chance, but a tape does not convert some and not others.
-    if 2 * own.filter(is_off).n_unique() > own.filter(is_abroad & is_off.is_not_null()).n_unique():
+    if (
+        2 * of_principals.filter(is_off).n_unique()
+        > of_principals.filter(is_abroad & is_off.is_not_null()).n_unique()
+    ):
         is_off = is_abroad
-    found = only_where(is_off.fill_null(False), pl.repeat(home, len(own), eager=True))
-    if count := ((own != home) & found.is_null()).sum():
+    foreign = only_where(is_off.fill_null(False), pl.repeat(home, len(of_principals), eager=True))
+    if count := ((of_principals != home) & foreign.is_null()).sum():
         warn(
             f"Column {columns['fair_value'].name!r:.60} is taken to be in each loan's own "
             f"currency. If it is all in {home!s:.20}, give the other {{count}} a market_price.",
             int(count),
         )
-    return found
+    return foreign
 
 
-def _are_converted(own: pl.Series, share: np.ndarray, fx: ExchangeRates) -> bool:
+def _are_converted(of_principals: pl.Series, share: np.ndarray, fx: ExchangeRates) -> bool:
     """Return whether the other currencies' marks are plainly in the reporting currency.
 
     They are if most of them are then nearer par than they are as they stand, and if that is not
     only because the loans are marked down. `share` has each value as a share of its principal.
     """
-    rates = fx.of(own)
+    rates = fx.of(of_principals)
     is_judged = (share > 0) & (rates != 1) & ~np.isnan(rates)
     if not is_judged.any():
         return False

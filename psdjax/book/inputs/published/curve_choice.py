@@ -14,7 +14,7 @@ from psdjax.book.tables.problems import as_text, warn
 def choose_curves(
     columns: Columns, curves: Curves | None, rates: StatedRates, currencies: pl.Series
 ) -> np.ndarray:
-    """Return the place of each loan's curve, or `NO_CURVE`. It is the first of these that there is.
+    """Return the index of each loan's curve, which is the first of these, or else `NO_CURVE`.
 
     1. The curve that is named for the loan's index.
     2. That of its currency, or else that of its index's currency.
@@ -27,7 +27,7 @@ def choose_curves(
     # The name of a currency is no index, though "CAD" begins like the letters that stand for one.
     indices = {name: index_named(name) for name in places if name not in CURRENCY_OF_INDEX.values()}
     by_index = {index: places[name] for name, index in indices.items() if index}
-    by_its_currency = {
+    by_index_currency = {
         CURRENCY_OF_INDEX[k]: x for k, x in by_index.items() if k in CURRENCY_OF_INDEX
     }
 
@@ -40,16 +40,17 @@ def choose_curves(
         place_of(rates.indices, by_index),
         place_of(currencies, places),
         place_of(rates.currencies, places),
-        pl.when(rates.indices.is_null()).then(place_of(currencies, by_its_currency)),
+        pl.when(rates.indices.is_null()).then(place_of(currencies, by_index_currency)),
         curves.names.index(UNNAMED) if curves.plain else NO_CURVE,
     )
     return pl.select(choices).to_series().to_numpy()
 
 
 def short_rates(curves: Curves, places: np.ndarray) -> np.ndarray:
-    """Return the first rate of each loan's curve if that has a name, and otherwise NaN."""
-    firsts = [x.zero_rates[0] if name else np.nan for x, name in zip(*curves, strict=True)]
-    return np.append(firsts, np.nan)[places]
+    """Return the first zero rate of each loan's curve if that has a name, and otherwise NaN."""
+    first_rates = [x.zero_rates[0] if name else np.nan for x, name in zip(*curves, strict=True)]
+    # `NO_CURVE` is −1, and so picks the NaN that is appended.
+    return np.append(first_rates, np.nan)[places]
 
 
 def warn_of_doubtful_curves(

@@ -1,7 +1,12 @@
 """Fill a tape's empty cells, and keep a record of each.
 
-A cell takes the first of these that it can get: its borrower's figure from another row or from the
-table of borrowers, what follows from the borrower's financials, and an assumption.
+An empty cell takes the first of these that is available: its borrower's figure from another row or
+from the table of borrowers; the figure that follows from the borrower's financials; and an
+assumption, from `--set` or from a table of assumptions.
+
+The fields are filled one at a time in a fixed order, since whether a field applies to a loan often
+depends on others. For example, a waiver fee applies only once the loan has a covenant and a
+probability of waiver, and either of those may itself have been assumed.
 """
 
 from collections.abc import Iterable, Sequence
@@ -45,20 +50,26 @@ from psdjax.book.tables.headers import key
 from psdjax.book.tables.lists import Lists
 from psdjax.book.tables.problems import TapeError, only_where, warn
 
+# These fields are levels of the borrower's ratio, so a figure for one of them has a meaning only
+# together with its measure: leverage, coverage or a rating.
 _RATIOS = ("current", "covenant", "default_level", "thresholds", "target")
-# Whether a later field applies to a loan may depend on these.
-_FIRST = (
+# These fields are filled first, in this order, because they may decide whether a later field
+# applies to a loan.
+_FILLED_FIRST = (
     *("currency", "lien", "credit_rating", "rate_type", "maturity", "tests_per_year", "measure"),
     *("current", "covenant", "default_level", "rate", "call_price", "undrawn"),
     *("floor", "waiver_probability", "reversion", "jump_rate"),
 )
-_ORDER = [*dict.fromkeys([*_FIRST, *fields.TAPE.fields])]
+_ORDER = [*dict.fromkeys([*_FILLED_FIRST, *fields.TAPE.fields])]
 # The financials give each of these only with one more input, which is assumed only where needed.
 _ASSUMED_INPUT_TO = {"default_level": "default_ltv", "recovery": "firm_recovery"}
+# These fields are assumed only in the rows that `Filling._needs` picks out.
 _ONLY_IF_NEEDED = {*_ASSUMED_INPUT_TO.values(), *FIRM_RECOVERY, *LAYER_AS_SHARES}
+# This gives the word for each ratio in the column `measure`.
 _MEASURE_OF = {"leverage": "debt_to_cash_flow", "coverage": "cash_flow_to_debt"}
 _ALWAYS_NEEDED = ("current", "drift", "volatility")
-# A row that has the second of each pair has no use for the first.
+# Each value here takes the place of its key, so a row that has the value's field is not given the
+# key's.
 _IN_PLACE_OF = {
     "covenant": "default_level",
     "margins_bp": "grid",
@@ -68,7 +79,19 @@ _IN_PLACE_OF = {
 
 
 class Filling:
-    """A cell is filled only if it is empty and the field can apply to its loan."""
+    """The filler of one tape's empty cells, which changes the tape's `columns` in place.
+
+    A cell is filled only if it is empty and the field can apply to its loan. Call `fill` for any
+    field that is needed early, and then `fill_the_rest` once. A set of rows is a boolean mask.
+
+    Attributes:
+        columns: The tape.
+        assumptions: The rules of `--set` and of any table of assumptions.
+        has_curve: The rows that have a curve to be discounted on.
+        liens: Each row's lien, as `holdings.sort_rows` found it, or None if it did not look.
+        sharing: The tape's rows grouped by borrower.
+        structure: The borrowers' financials.
+    """
 
     def __init__(
         self,
@@ -78,32 +101,44 @@ class Filling:
         sharing: Sharing,
     ) -> None:
         self.columns, self.assumptions, self.has_curve = columns, assumptions, columns.nowhere
-        self.liens, self._tried = liens, set[str]()
+        self.liens, self._fields_tried = liens, set[str]()
         self.sharing, self.structure = sharing, Structure(columns, sharing)
-        self._as_written, self._as_read = groups.Groups(self._written), groups.Groups(self._read)
-        self._reached = {rule.row for rule in assumptions.rules if not rule.where}
+        # A rule can pick out loans by a cell as it is written or by what it means, so that a rule
+        # for the rating B+ also picks out a loan that is rated B1.
+        self._as_written, self._as_understood = (
+            groups.Groups(self._cells_as_written),
+            groups.Groups(self._cells_as_understood),
+        )
+        # This gains the row number of each rule that picks out a loan. A rule with no conditions is
+        # for every loan.
+        self._rules_with_loans = {rule.row for rule in assumptions.rules if not rule.where}
 
     @property
     def filled(self) -> dict[str, np.ndarray]:
-        """The rows that have been filled so far, by field."""
+        """The rows that have been given an assumption so far, by field."""
         return {fields.TAPE.place(name): rows for name, rows in self.columns.assumed.items()}
 
     def fill(self, names: Iterable[str]) -> None:
+        """Fill the empty cells of these fields from the assumptions, in the order given."""
         for name in names:
             if rules := [rule for rule in self.assumptions.rules if name in rule.values]:
                 self._fill(name, rules)
 
     def fill_the_rest(self, has_curve: np.ndarray) -> None:
-        """Fill every other field. A scheduled loan that `has_curve` needs no rate."""
+        """Fill every field that `fill` has not, and record and warn of what was filled.
+
+        `has_curve` marks the rows that have a curve. A scheduled loan among them needs no `rate`.
+        """
         self.has_curve = has_curve
         for name in _ORDER:
-            if name == "current":  # by now each loan has its lien, which gives its layer
+            # By now each loan has its lien, which gives its layer of the borrower's debt.
+            if name == "current":
                 self._gather_financials()
             if name in fields.OF_THE_BORROWER:
                 self._share(name)
             if name in FOLLOWS_FROM:
                 self._fill_through_financials(name)
-            elif name not in self._tried and name not in OF_STRUCTURE:
+            elif name not in self._fields_tried and name not in OF_STRUCTURE:
                 self.fill([name])
         if self.structure.can_work_out("ltv"):
             self.structure.work_out("ltv", "ltv", ~self.columns.exempt)
@@ -111,44 +146,48 @@ class Filling:
             # If every row's financials are wrong, nothing has been worked out. The fault is then
             # in those rows, and is not that a column is missing.
             for name in ("leverage", "default_level", "recovery"):
-                if self._target(fields.TAPE.place(name)) not in self.columns:
+                if self._tape_field(fields.TAPE.place(name)) not in self.columns:
                     self.columns.derive(
                         name, np.full(len(self.columns.nowhere), np.nan), Origin.TRIAL
                     )
-        self._name_conflicts()
+        self._remark_on_conflicts()
         self._record()
         if self.assumptions.rules:
             self._warn_of_gaps(self.assumptions.rules)
 
-    def _target(self, name: str) -> str:
+    def _tape_field(self, name: str) -> str:
         """Return the field that the tape has for an input, such as `leverage` for `current`."""
         return next((x for x in self.columns.headers if fields.TAPE.place(x) == name), name)
 
     def _gather_financials(self) -> None:
-        lacking = {name: ~self.columns.filled(self._target(name)) for name in FOLLOWS_FROM}
+        """Complete the borrowers' financials, and find each loan's layer of its borrower's debt."""
+        lacking = {name: ~self.columns.filled(self._tape_field(name)) for name in FOLLOWS_FROM}
         lacking["default_level"] &= self.assumptions.fills("default_ltv")
         self.structure.gather(lacking)
         self.fill(name for name in OF_STRUCTURE if name not in _ONLY_IF_NEEDED)
         if any(name in self.columns for name in OF_STRUCTURE):
-            self.structure.find_layers(self._read("lien"))
+            self.structure.find_layers(self._cells_as_understood("lien"))
 
     def _share(self, name: str) -> None:
         """Give an empty cell its borrower's figure: from another row, or else from the table."""
-        columns, sharing, target = self.columns, self.sharing, self._target(name)
+        columns, sharing, target = self.columns, self.sharing, self._tape_field(name)
         has_gaps = target in columns and not (columns.filled(target) | columns.exempt).all()
         sharing.warn_if_in_parts(
             has_gaps or (self.assumptions.typical and "credit_rating" in columns)
         )
         if sharing.has_siblings and has_gaps:
             # An empty cell may also mean that the loan has no such term, and be priced as it is.
+            # So it is filled only if the row is priced from its financials, if every loan needs the
+            # input, or if an assumption would otherwise fill the cell.
             is_wanted = self.structure.in_use | (name in _ALWAYS_NEEDED)
             is_wanted |= self.assumptions.fills(name)
             if name == "default_level":
                 is_wanted |= ~self._has_covenant() & ~columns.filled("hazard")
             rows = is_wanted & self._may_share(name)
+            # A ratio passes only between rows that have the same measure.
             for measure in _MEASURE_OF.values() if name in _RATIOS else ():
-                may_take = rows & self._may_be_in(measure, sets_it=name == "current")
-                taken = sharing.take_from_siblings(target, may_take, self._is_in(measure))
+                may_take = rows & self._may_have_measure(measure, sets_measure=name == "current")
+                taken = sharing.take_from_siblings(target, may_take, self._has_measure(measure))
                 self._give_measure(taken, measure)
             if name not in _RATIOS:
                 sharing.take_from_siblings(target, rows, ~columns.exempt)
@@ -156,37 +195,47 @@ class Filling:
             return
         if name != "current":
             rows = self._may_share(name)
-            if name in _RATIOS:  # which is in the table's measure
-                rows = rows & self._is_in(
+            # The table's ratios are in the table's measure, and suit only the loans that have it.
+            if name in _RATIOS:
+                rows = rows & self._has_measure(
                     "coverage" if "coverage" in sharing.table.values else "leverage"
                 )
             sharing.take_from_table(name, name, rows)
         for ratio, measure in _MEASURE_OF.items() if name == "current" else ():
             if ratio in sharing.table.values:
-                rows = self._may_be_in(measure, sets_it=True) & ~columns.exempt
+                rows = self._may_have_measure(measure, sets_measure=True) & ~columns.exempt
                 self._give_measure(sharing.take_from_table(ratio, target, rows), measure)
 
     def _may_share(self, name: str) -> np.ndarray:
         """Return the rows that can take their borrower's figure for one of its inputs."""
-        if name == "default_level":  # which beside a continuous loan's covenant still has a use
-            return ~self._is_in("rating") & ~self.columns.exempt
+        # `_applies` denies a default level to a continuous loan that has a covenant. But its
+        # borrower's own level still has a use there, so that test is not made.
+        if name == "default_level":
+            return ~self._has_measure("rating") & ~self.columns.exempt
         return self._applies(name)
 
     def _give_measure(self, rows: np.ndarray, measure: str) -> None:
-        """Say what a ratio that was supplied to these rows measures, if its column does not."""
-        if self._target("current") == "current":
+        """Fill `measure` in rows that were just given a ratio, unless its header says it."""
+        if self._tape_field("current") == "current":
             words = pl.repeat(measure, len(rows), eager=True)
             lacking = rows & ~self.columns.filled("measure")
             if lacking.any() or self.sharing.table is not None or "ebitda" in self.columns:
                 self.columns.supply("measure", only_where(lacking, words), Origin.SUPPLIED)
 
     def _fill_through_financials(self, name: str) -> None:
-        """Fill an input that may follow from the financials, preferring the least assumption."""
+        """Fill an input that may follow from the financials, assuming as little as possible.
+
+        The input is first worked out from what the tape has. Next it is worked out with one assumed
+        figure, such as `default_ltv`, and only then is it assumed outright. A recovery that is
+        still missing is finally worked out from an assumed layer of the debt.
+        """
         self._work_out(name, checks_stored=True)
-        if (its_input := _ASSUMED_INPUT_TO.get(name)) and self.assumptions.fills(its_input):
+        if (extra_input := _ASSUMED_INPUT_TO.get(name)) and self.assumptions.fills(extra_input):
+            # A value for the input itself in `--set`, which is the first rule, takes precedence
+            # over one that would be worked out from an assumed figure.
             if self.assumptions.sets(name):
                 self._fill(name, [self.assumptions.rules[0]])
-            self.fill([its_input])
+            self.fill([extra_input])
             self._work_out(name)
         self.fill([name])
         if name == "recovery" and any(map(self.assumptions.fills, LAYER_AS_SHARES)):
@@ -194,14 +243,20 @@ class Filling:
             self._work_out(name)
 
     def _work_out(self, name: str, *, checks_stored: bool = False) -> None:
-        columns, target = self.columns, self._target(name)
+        """Work out an input from the financials, in the rows that lack it.
+
+        With `checks_stored`, first warn where the tape is an earlier result whose figure for the
+        input no longer follows from the financials.
+        """
+        columns, target = self.columns, self._tape_field(name)
         if not self.structure.can_work_out(name):
             return
         rows = ~columns.exempt
         if name == "recovery":
             self.fill(["recovery_volatility"])
         else:
-            rows &= self._may_be_in("leverage", sets_it=name == "current")
+            # The financials give the ratio and the default level only as leverages.
+            rows &= self._may_have_measure("leverage", sets_measure=name == "current")
         if name == "current" and not any(x in columns for x in (target, "measure")):
             target = "leverage"
         if checks_stored:
@@ -218,58 +273,69 @@ class Filling:
                 "is not leverage.",
             )
 
-    def _name_conflicts(self) -> None:
+    def _remark_on_conflicts(self) -> None:
+        """Remark on the loans whose borrower's inputs differ from those on its other rows."""
         columns = self.columns
         for name in fields.OF_THE_BORROWER if self.sharing.has_siblings else ():
-            if (target := self._target(name)) not in columns:
+            if (target := self._tape_field(name)) not in columns:
                 continue
-            among = columns.filled(target)
+            compared = columns.filled(target)
+            # An empty cell of these fields means a rate of 0, so it is compared too.
             if name in (
                 "hazard",
                 "reversion",
                 "jump_rate",
-            ):  # where an empty cell means a rate of 0
-                among = among | self._applies(name)
+            ):
+                compared = compared | self._applies(name)
             for measure in _MEASURE_OF if name in _RATIOS else ():
-                self.sharing.remark_on_conflicts(target, among & self._is_in(measure))
+                self.sharing.remark_on_conflicts(target, compared & self._has_measure(measure))
             if name not in _RATIOS:
-                self.sharing.remark_on_conflicts(target, among)
+                self.sharing.remark_on_conflicts(target, compared)
 
     def _warn_of_gaps(self, rules: tuple[Rule, ...]) -> None:
+        """Warn of assumptions that fill nothing, and of loans that are taken as first liens."""
         unused = [x for x in rules[0].values if not np.any(self.filled.get(x, False))]
         if rules[0].row == 0 and unused and not self.columns.is_part:
             warn(f"--set {unused[0]} fills no cell: each loan has its own, or cannot have one.")
-        idle = [x for x in rules if x.row not in self._reached]
+        unmatched = [x for x in rules if x.row not in self._rules_with_loans]
         # A table may serve many tapes, so some of its groups may well be empty.
-        all_idle = 0 < len(idle) == sum(bool(x.where) for x in rules)
+        none_matches = 0 < len(unmatched) == sum(bool(x.where) for x in rules)
         if self.assumptions.typical and self.liens is not None:
-            unknown = self.liens.is_null().to_numpy() & self.filled.get("recovery", False)
+            lacks_lien = self.liens.is_null().to_numpy() & self.filled.get("recovery", False)
             is_set = self.assumptions.sets("recovery", "lien")
-            if count := 0 if is_set else unknown.sum():
+            if count := 0 if is_set else lacks_lien.sum():
                 warn(
                     "No lien is stated for {count} of the loans, and it is taken to be a first "
                     "lien. To say otherwise, add a column named lien, or give --set lien=second.",
                     count,
                 )
-        elif all_idle and not self.columns.is_part:
-            said = " and ".join(f"{k} {'|'.join(x)!r:.40}" for k, x in idle[0].where.items())
-            warn(f"No loan is in any group of the {SCHEMA.title}, such as {said}.")
+        elif none_matches and not self.columns.is_part:
+            conditions = " and ".join(
+                f"{k} {'|'.join(x)!r:.40}" for k, x in unmatched[0].where.items()
+            )
+            warn(f"No loan is in any group of the {SCHEMA.title}, such as {conditions}.")
 
     def _fill(self, name: str, rules: list[Rule]) -> None:
+        """Fill one field's empty cells, each from the first of `rules` that applies to its loan."""
         columns = self.columns
         if name in fields.OF_REVOLVERS and name != "undrawn" and "undrawn" not in columns:
             return
-        target = self._target(name)
-        wanting = ~columns.filled(target) & self._applies(name)
-        picks = np.full(len(wanting), len(rules))
-        for place, rule in enumerate(rules):
-            rows = wanting & (picks == len(rules)) & self._selected(rule)
+        target = self._tape_field(name)
+        is_unfilled = ~columns.filled(target) & self._applies(name)
+        # `picks` holds the index of each row's rule, and `len(rules)` stands for no rule.
+        picks = np.full(len(is_unfilled), len(rules))
+        for rule_index, rule in enumerate(rules):
+            rows = is_unfilled & (picks == len(rules)) & self._selected(rule)
             if name in _RATIOS and rule.measure is not None:
-                rows &= self._may_be_in(rule.measure, sets_it=name == "current")
-            if rule.values[name] == SAME_AS_RATE:  # on a curve, the forwards are used
+                rows &= self._may_have_measure(rule.measure, sets_measure=name == "current")
+            # The base rate is to be a copy of `rate`. A scheduled loan on a curve is left out,
+            # since it uses the curve's forward rates.
+            if rule.values[name] == SAME_AS_RATE:
                 rows &= columns.filled("rate") & ~(
                     columns.filled("tests_per_year") & self.has_curve
                 )
+            # A covenant is breached before default, so an assumed default level must not come
+            # first.
             if name == "default_level" and isinstance(level := rule.values[name], tuple):
                 rows &= ~self._has_covenant_beyond(level[0])
             if self.assumptions.typical and rule.row and name in ("hazard", OF_A_BREACH[0]):
@@ -280,21 +346,27 @@ class Filling:
                 )
             if self.assumptions.typical and rule.row and name in OF_RESPONSE:
                 rows &= ~self._has_own_prepayment(name)
-            picks[rows] = place
+            picks[rows] = rule_index
         if self.assumptions.typical and name in fields.OF_THE_BORROWER:
-            # Its rules go from the best rating to the worst, and then to loans that have none.
+            # The typical table's rules go from the best rating to the worst, and then to loans that
+            # have none. All the loans of a borrower take the earliest rule that any of them picked.
             picks = np.where(picks < len(rules), self.sharing.first_pick(picks), picks)
 
         values = [rule.values[name] for rule in rules]
         self._assume(target, values, picks)
-        self._tried.add(name)
+        self._fields_tried.add(name)
+        # An assumed ratio brings its rule's measure with it, where the row states none.
         if target == "current":
             picks = np.where(columns.filled("measure"), len(rules), picks)
             self._assume("measure", [rule.measure for rule in rules], picks)
-            self._tried.add("measure")
+            self._fields_tried.add("measure")
 
     def _assume(self, target: str, values: Sequence[Value | None], picks: np.ndarray) -> None:
-        """Give each row the value that it picks. A pick past the last value stands for none."""
+        """Write `values[picks]` into the field `target`, as assumptions.
+
+        A pick past the last value stands for none. A value may be words, numbers or `SAME_AS_RATE`,
+        and each of those is written in its own way.
+        """
         columns = self.columns
         words = [x if isinstance(x, str) and x != SAME_AS_RATE else None for x in values]
         if any(words) or fields.TAPE.fields[target].kind is None:
@@ -303,7 +375,8 @@ class Filling:
         if fields.TAPE.fields[target].kind is None:
             return
         figures = Lists.of([[*x] if isinstance(x, tuple) else [] for x in (*values, None)])
-        if target == "lgd":  # a rule holds the recovery
+        # A rule always holds the recovery, but this tape has the loss given default.
+        if target == "lgd":
             figures = figures._replace(values=1 - figures.values)
         columns.derive(target, figures.sliced(picks), Origin.ASSUMED)
         if SAME_AS_RATE in values:
@@ -322,51 +395,61 @@ class Filling:
         if field.needs and _ORDER.index(field.needs) < _ORDER.index(name):
             rows = rows & filled(field.needs)
 
-        on_dates = filled("tests_per_year")
+        is_scheduled = filled("tests_per_year")
         if name in _ONLY_IF_NEEDED:
             return rows & self._needs(name)
         if name == "default_level":
-            return rows & (on_dates | ~self._has_covenant()) & ~self._is_in("rating")
+            return rows & (is_scheduled | ~self._has_covenant()) & ~self._has_measure("rating")
+        # The terms of a breach need a covenant, and the waiver's fee and margin also need a
+        # probability of waiver. A rated loan may have that probability with no covenant.
         if name in OF_A_BREACH:
             is_waived = filled("waiver_probability") if name in OF_A_BREACH[2:] else True
-            is_rated = self._is_in("rating") & (name == OF_A_BREACH[0])
+            is_rated = self._has_measure("rating") & (name == OF_A_BREACH[0])
             return rows & (self._has_covenant() | is_rated) & is_waived
-        if name in ("hazard", "reversion", "jump_rate"):  # a rating settles how its borrower fails
-            other = {"reversion": "jump_rate", "jump_rate": "reversion"}.get(name, name)
-            return rows & ~self._is_in("rating") & ~(columns.peek(other) > 0)
+        # A rating already settles how its borrower fails, so a rated loan takes none of these. Nor
+        # is mean reversion given to a row that has jumps, or jumps to one that reverts.
+        if name in ("hazard", "reversion", "jump_rate"):
+            rival_field = {"reversion": "jump_rate", "jump_rate": "reversion"}.get(name, name)
+            return rows & ~self._has_measure("rating") & ~(columns.peek(rival_field) > 0)
         if name == "rate":
-            return rows & ~(on_dates & self.has_curve)
+            return rows & ~(is_scheduled & self.has_curve)
         return rows & ~filled(_IN_PLACE_OF[name]) if name in _IN_PLACE_OF else rows
 
     def _needs(self, name: str) -> np.ndarray:
         """Return the rows that would have a use for one of `_ONLY_IF_NEEDED`."""
         filled = self.columns.filled
         if name == "default_ltv":
-            return filled("ev_multiple") & ~filled("default_level") & self._is_in("leverage")
-        lacks_recovery, has_layer = ~filled(self._target("recovery")), self.structure.has_layer()
+            return filled("ev_multiple") & ~filled("default_level") & self._has_measure("leverage")
+        lacks_recovery, has_layer = (
+            ~filled(self._tape_field("recovery")),
+            self.structure.has_layer(),
+        )
         if name in LAYER_AS_SHARES:
             return lacks_recovery & ~has_layer
         return lacks_recovery & has_layer & (filled("firm_recovery") | (name == "firm_recovery"))
 
     def _in_scope(self, scope: Scope) -> np.ndarray:
+        """Return the rows that are of the kind of loan that `scope` names."""
         columns = self.columns
         match scope:
             case Scope.SCHEDULED:
                 return columns.filled("tests_per_year")
             case Scope.DATED:
+                # A maturity that is not a number of years is taken to be a date.
                 return ~fields.YEARS.holds(columns.peek("maturity"))
             case Scope.FLOATING:
                 return np.asarray(columns.meanings("rate_type", fields.RATE_TYPES) != 0)
             case Scope.RATED:
-                return self._is_in("rating")
+                return self._has_measure("rating")
             case Scope.UNDRAWN:
                 return columns.peek("undrawn") > 0
 
     def _has_own_prepayment(self, name: str) -> np.ndarray:
-        """Return the rows with which the typical figure for a term of the market does not go.
+        """Return the rows that must not take the typical figure for `name`, one of `OF_RESPONSE`.
 
-        A stored result keeps the assumptions that it was priced with, and so its prices. And the
-        typical dispersion suits the typical cost of refinancing, which is higher than most.
+        A stored result keeps the assumptions that it was priced with, so that its prices do not
+        change. And the typical `refinancing_dispersion` suits only the typical cost of refinancing,
+        which is higher than most, so a loan with any other cost does not take it.
         """
         is_filled_now = is_assumed_now(self.columns, *OF_PREPAYMENT)
         was_assumed = recorded(self.columns.table).is_not_null().to_numpy() & ~is_filled_now
@@ -376,49 +459,68 @@ class Filling:
         return was_assumed | is_set | ~is_assumed_now(self.columns, "refinancing_cost")
 
     def _has_covenant(self) -> np.ndarray:
+        """Return the rows that have a covenant, which a cell such as "cov lite" is not."""
         is_lite = self.columns.meanings("covenant", fields.NO_COVENANT) == 0
         return self.columns.filled("covenant") & ~is_lite
 
     def _has_covenant_beyond(self, level: float) -> np.ndarray:
+        """Return the rows in which some step of the covenant is at a worse ratio than `level`."""
         cells = self.columns["covenant"]
+        # A covenant that steps down in words is first reduced to a plain list of its levels.
         if cells.dtype == pl.String:
             steps = {x: step_text.parse(x, is_call=False) for x in cells.drop_nulls().unique()}
             cells = cells.replace({k: "|".join(y.entry for y in x) for k, x in steps.items() if x})
         items, lengths = lists.split(cells)
-        own = lists.Lists(self.columns.parse("covenant", items).values, lengths)
+        covenants = lists.Lists(self.columns.parse("covenant", items).values, lengths)
         if (assumed := self.columns.derived.get("covenant")) is not None:
-            own = own.overlaid(assumed)
-        is_lower = self._is_in("leverage")[own.rows()]
-        return own.any(np.where(is_lower, own.values > level, own.values < level))
+            covenants = covenants.overlaid(assumed)
+        lower_is_better = self._has_measure("leverage")[covenants.rows()]
+        return covenants.any(
+            np.where(lower_is_better, covenants.values > level, covenants.values < level)
+        )
 
-    def _is_in(self, measure: str) -> np.ndarray:
+    def _has_measure(self, measure: str) -> np.ndarray:
+        """Return the rows whose ratio is in this measure, such as "leverage" or "rating"."""
         wanted = {key(word): code for word, code in fields.MEASURES.items()}.get(key(measure))
         codes = self.columns.meanings("measure", fields.MEASURES)
+        # A ratio whose column is headed leverage or coverage has that measure in every row.
         for name, code in (("leverage", fields.LOWER), ("coverage", fields.HIGHER)):
             codes = np.full_like(codes, code) if name in self.columns else codes
         return codes == wanted
 
-    def _may_be_in(self, measure: str, *, sets_it: bool) -> np.ndarray:
-        """A leverage is no use to a loan that is measured by its coverage."""
-        unstated = not any(x in self.columns for x in ("leverage", "coverage")) and sets_it
-        return self._is_in(measure) | (~self.columns.filled("measure") & unstated)
+    def _may_have_measure(self, measure: str, *, sets_measure: bool) -> np.ndarray:
+        """Return the rows that can take a ratio in this measure.
+
+        A leverage is no use to a loan that is measured by its coverage. `sets_measure` says that
+        the ratio will bring its measure with it, so a row that has no measure yet can take it too.
+        """
+        may_be_unstated = (
+            not any(x in self.columns for x in ("leverage", "coverage")) and sets_measure
+        )
+        return self._has_measure(measure) | (~self.columns.filled("measure") & may_be_unstated)
 
     def _selected(self, rule: Rule) -> np.ndarray:
+        """Return the loans that meet all of a rule's conditions, and note the rule if any does."""
         rows = ~self.columns.exempt
         for header, wanted in rule.where.items():
-            found = self._as_written.among(header, wanted)
+            matches = self._as_written.among(header, wanted)
             if (kind := _kind_of(header)) is not None:
-                own = _in_one_spelling(kind, pl.Series(wanted))
-                # A tape's own words for its liens may be finer than psdjax's four.
+                standard_values = _in_one_spelling(kind, pl.Series(wanted))
+                # A tape's own words for its liens may be finer than psdjax's four. A rule for "last
+                # out" must then not pick out every first lien, so only one of the four is matched
+                # by meaning.
                 if kind == "lien" and "lien" in self.columns.page.table.columns:
-                    own = own.filter(own == pl.Series(wanted))
-                found = found | self._as_read.among(header, tuple(groups.labels(own.drop_nulls())))
-            rows = rows & found
+                    standard_values = standard_values.filter(standard_values == pl.Series(wanted))
+                matches = matches | self._as_understood.among(
+                    header, tuple(groups.labels(standard_values.drop_nulls()))
+                )
+            rows = rows & matches
         if rows.any():
-            self._reached.add(rule.row)
+            self._rules_with_loans.add(rule.row)
         return rows
 
-    def _written(self, header: str) -> pl.Series:
+    def _cells_as_written(self, header: str) -> pl.Series:
+        """Return the tape's column that a rule's condition names, by its header or by its field."""
         try:
             return self.columns.other(header)
         except TapeError:
@@ -429,9 +531,12 @@ class Filling:
                 "fill nor a column of the tape that picks out loans."
             ) from None
 
-    def _read(self, header: str) -> pl.Series:
-        """The lien wherever the tape says it; a rating on either agency's scale."""
-        kind, cells = _kind_of(header), numbers.blanked(self._written(header))
+    def _cells_as_understood(self, header: str) -> pl.Series:
+        """Return the tape's liens, ratings or rate types, in one spelling.
+
+        A lien is taken from wherever the tape states it, and a rating from either agency's scale.
+        """
+        kind, cells = _kind_of(header), numbers.blanked(self._cells_as_written(header))
         assert kind is not None
         if kind == "lien" and self.liens is not None:
             return self.liens.fill_null(lien_of(cells, ranks=True))
@@ -440,9 +545,12 @@ class Filling:
         return _in_one_spelling(kind, cells)
 
     def _record(self) -> None:
-        shown = self.columns.supplied
-        if shown:
-            in_order = {fields.TAPE.place(x): shown[x] for x in fields.TAPE.fields if x in shown}
+        """Write the columns `derived` and `assumed`, and warn of what was assumed."""
+        supplied = self.columns.supplied
+        if supplied:
+            in_order = {
+                fields.TAPE.place(x): supplied[x] for x in fields.TAPE.fields if x in supplied
+            }
             add_to_record(self.columns, in_order, DERIVED)
         if not self.assumptions.rules:
             return
@@ -460,16 +568,18 @@ class Filling:
 
 
 def _kind_of(header: str) -> str | None:
+    """Return a header's field if its cells can be matched by meaning, and otherwise None."""
     name = (fields.TAPE.usual(header) or [None])[0]
     return name if name in ("lien", "credit_rating", "rate_type") else None
 
 
 def _in_one_spelling(kind: str, cells: pl.Series) -> pl.Series:
+    """Return cells as their meanings: a lien's standard name, a rate type's code, or a score."""
     if kind == "lien":
         return lien_of(cells, ranks=True)
     if kind == "rate_type":
-        known: dict[str, object] = {
+        codes: dict[str, object] = {
             x: fields.RATE_TYPES.get(key(x)) for x in cells.drop_nulls().unique()
         }
-        return cells.replace_strict(known, default=None, return_dtype=pl.Int64)
+        return cells.replace_strict(codes, default=None, return_dtype=pl.Int64)
     return pl.Series(ratings.by_agency(cells)[0].first(), nan_to_null=True)

@@ -1,4 +1,4 @@
-"""The market price, from a quote or from a value in money."""
+"""Work out each loan's market price per 100, from a quote or from a fair value in money."""
 
 import numpy as np
 import polars as pl
@@ -10,8 +10,10 @@ from psdjax.loans.market.units import PAR
 LEAST_PRICE = 0.1
 """Systems put 0 or 0.01 where they have no price."""
 
+# A mark that gives a higher price than this is probably in the wrong unit, and is not used.
 _HIGHEST_PRICE = 200.0
-_DOUBTFUL = 1.0  # per 100: the most that rounding may move a price without a remark
+# A remark is made if rounding could move a price by more than this, per 100.
+_DOUBTFUL = 1.0
 
 
 def source_of_marks(columns: Columns) -> str | None:
@@ -20,10 +22,15 @@ def source_of_marks(columns: Columns) -> str | None:
 
 
 def supply_price(columns: Columns, foreign: pl.Series, mark_rates: np.ndarray) -> None:
-    """Derive `market_price`.
+    """Derive `market_price` from the tape's quotes or fair values, if it has no such column.
 
-    `foreign` has each fair value's currency, if its principal has another. `mark_rates` has what 1
-    of the principal is in that currency, or NaN where there is no exchange rate.
+    A mark that cannot be used leaves its loan with no price, and with a remark that says why.
+
+    Args:
+        columns: The tape.
+        foreign: The currency of each fair value whose principal is in another, and null elsewhere.
+        mark_rates: What one unit of the principal's currency is worth in that of the fair value, or
+            NaN where there is no exchange rate.
     """
     name = source_of_marks(columns)
     if name not in ("quote", "fair_value") or (name == "fair_value" and "face" not in columns):
@@ -31,26 +38,30 @@ def supply_price(columns: Columns, foreign: pl.Series, mark_rates: np.ndarray) -
     prices = columns.peek(name)
     columns.found[name].append(prices)
 
-    def no_price(where: np.ndarray, cause: str, *details: pl.Series, why: str) -> np.ndarray:
+    def drop_prices(where: np.ndarray, cause: str, *details: pl.Series, why: str) -> np.ndarray:
+        """Return `prices` with NaN in the rows `where`, and remark on those rows.
+
+        `cause` completes each row's remark, and `why` completes the warning for the whole tape.
+        """
         column = f"column {columns[name].name!r:.60}"
-        said = f"There is no market price for {{count}} of the loans, since {column} {why}."
+        warning = f"There is no market price for {{count}} of the loans, since {column} {why}."
         # A mark in another currency is no mistake, and the tie-out shows what it comes to.
         is_routine = bool(details)
         cause = f"{{}} {cause}, so there is no price"
-        columns.remark(name, where, cause, *details, warning=said, is_routine=is_routine)
+        columns.remark(name, where, cause, *details, warning=warning, is_routine=is_routine)
         return np.where(where, np.nan, prices)
 
     unread = columns.filled(name) & np.isnan(prices) & ~columns.dashes(name)
-    prices = no_price(unread, "is not a number", why="is not a number there")
+    prices = drop_prices(unread, "is not a number", why="is not a number there")
     if name == "fair_value":
         prices = _prices_of_values(columns, np.nan_to_num(mark_rates, nan=1))
         is_abroad = np.isnan(mark_rates) & ~np.isnan(prices)
         cause = "is in {}, and the principal is not"
         why = "is not in their principal's currency. To convert it, give --fx and --currency"
-        prices = no_price(is_abroad, cause, foreign, why=why)
-    prices = no_price(prices < LEAST_PRICE, "is next to nothing", why="is 0 or nearly so")
+        prices = drop_prices(is_abroad, cause, foreign, why=why)
+    prices = drop_prices(prices < LEAST_PRICE, "is next to nothing", why="is 0 or nearly so")
     cause = f"gives over {_HIGHEST_PRICE:g} per 100"
-    prices = no_price(prices > _HIGHEST_PRICE, cause, why=f"{cause}. Check its unit")
+    prices = drop_prices(prices > _HIGHEST_PRICE, cause, why=f"{cause}. Check its unit")
     if name == "fair_value":
         _remark_on_rounding(columns, prices, mark_rates)
     columns.derive("market_price", np.where(columns.exempt, np.nan, prices))
@@ -68,9 +79,15 @@ def _prices_of_values(columns: Columns, mark_rates: np.ndarray) -> np.ndarray:
 
 
 def _remark_on_rounding(columns: Columns, prices: np.ndarray, mark_rates: np.ndarray) -> None:
+    """Remark on the prices that are imprecise because the fair value and principal are rounded.
+
+    A small position that is reported in thousands may have only one or two digits.
+    """
+
     def half_a_digit(name: str) -> np.ndarray:
         """Return how far a column's figures may have been rounded, in money."""
         digits = as_text(columns[name]).str.replace_all(r"\D", "").cast(pl.Float64, strict=False)
+        # A figure divided by its digits, read as a whole number, is the value of its last digit.
         return 0.5 * abs(columns.peek(name)) / np.maximum(digits.to_numpy(), 1)
 
     principal = "commitment" if "commitment" in columns and not columns["face"].count() else "face"

@@ -1,4 +1,4 @@
-"""Settle which column holds which field, and in what unit, by its header and by its cells."""
+"""Decide which column holds which field, and in what unit, by its header and by its cells."""
 
 import numpy as np
 import polars as pl
@@ -14,13 +14,18 @@ from psdjax.book.tables.headers import Guess, Header, key
 from psdjax.book.tables.problems import warn
 from psdjax.loans.market.units import BASIS_POINTS
 
-_SAMPLE = 2000  # rows, by which a column is judged
+# A column is judged by this many of its first rows.
+_SAMPLE = 2000
+# A column for one of these numeric fields may have no digits, as with "Quarterly".
 _MAY_BE_TEXT = ("margins_bp", "coupon", "cash_coupon", "tests_per_year", "maturity")
+# A column is guessed for these fields even on a tape that was made for psdjax.
 _NEEDED = ("margins_bp", "drift", "volatility", "recovery", "maturity")
-_NEAR = 0.0015  # of base rate plus margin to a coupon, given how both are rounded
+# A coupon may be this far from its base rate plus its margin, as a decimal, through rounding.
+_NEAR = 0.0015
 _RESULTS = {*outputs.PRICE_COLUMNS, *outputs.DETAIL_COLUMNS}
 
-# A column of bare numbers is in the first unit whose range has most of them, zeros apart.
+# For each field, this has the range of figures that is usual in each unit. A column of bare numbers
+# is in the first unit whose range has most of them, zeros apart. "" is the field's own unit.
 _UNITS: dict[str, dict[str, tuple[float, float]]] = {
     "margins_bp": {"decimals": (1e-4, 0.3), "%": (0.3, 25)},
     "pik_bp": {"decimals": (1e-4, 0.3), "%": (0.1, 25)},
@@ -38,20 +43,28 @@ _UNITS: dict[str, dict[str, tuple[float, float]]] = {
 
 
 def is_modelled(columns: Columns) -> bool:
-    """Whether the tape was made for psdjax: it has a ratio and a covenant, and not by assumption.
+    """Return whether the tape was made for psdjax, and is not just a lender's published schedule.
 
-    Its other columns are then more likely to be notes than terms, so fewer are guessed at.
+    It was if it has a ratio and a covenant that an earlier run did not fill in. Its other columns
+    are then more likely to be notes than terms, so fewer are guessed at. The answer is passed round
+    this package under the name `modelled`.
     """
-    own = {
+    given = {
         fields.TAPE.place(name)
         for name in ("current", "leverage", "coverage", "covenant")
         if name in columns and not is_wholly_filled(columns, name)
     }
-    return own == {"current", "covenant"}
+    return given == {"current", "covenant"}
 
 
 def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
-    """`Columns` has matched the names that can mean only one thing."""
+    """Assign the columns whose meaning is in doubt to their fields, and settle their units.
+
+    `Columns` has already matched the headers that can mean only one thing. This function guesses at
+    the rest, and undoes a match that the cells contradict.
+    """
+    # Cells such as "SOFR" or "S+575" under Base Rate name the index, and under Rate give the
+    # coupon.
     for name, other in (("base_rate", "reference_index"), ("rate", "coupon")):
         if name in columns and not columns.is_mapped(name) and _is_rate_text(columns[name]):
             _move(columns, name, other)
@@ -59,10 +72,12 @@ def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
     needed -= {"margins_bp"} if "grid" in columns else set()
 
     def fits(guess: Guess) -> bool:
+        """Return whether a guess at a column's field should be accepted."""
         name, field = guess.field, fields.TAPE.fields[guess.field]
         if modelled and not (field.gentle or name in (*needed, "face", "floor")):
             return False
-        if modelled and name in ("csa_bp", "commitment"):  # which may be in its margin or its face
+        # The tape's margin may include the adjustment already, and its face the commitment.
+        if modelled and name in ("csa_bp", "commitment"):
             return False
         if _is_result(columns, guess.header.text) or guess.header.text in columns.claimed:
             return False
@@ -75,7 +90,7 @@ def settle(columns: Columns, modelled: bool, setting: Setting) -> None:
     for name, header in columns.schema.guess(columns.table.columns, columns.headers, fits).items():
         columns.assign(name, header)
     _settle_current_spread(columns, setting)
-    _pass_over_namesakes(columns, setting.assumptions.fills("reversion"))
+    _drop_false_matches(columns, setting.assumptions.fills("reversion"))
     for name in _UNITS:
         if not modelled or name not in ("floor", "recovery"):
             _settle_unit(columns, name)
@@ -114,17 +129,23 @@ def _settle_current_spread(columns: Columns, setting: Setting) -> None:
         _move(columns, "current_margin_bp", "margins_bp")
 
 
-def _pass_over_namesakes(columns: Columns, is_reverting: bool) -> None:
-    """A tape may well have a Target or a Hazard that is no input of the model's."""
-    figures = (k for k, x in (fields.OF_CREDIT | fields.OF_MARKET).items() if x.kind)
-    for name in [x for x in figures if x in columns and not columns.is_mapped(x)]:
+def _drop_false_matches(columns: Columns, is_reverting: bool) -> None:
+    """Unassign the columns that only share a name with one of the model's inputs.
+
+    A tape may well have a Target or a Hazard that means something else. Such a column shows itself
+    by having words in place of numbers, or figures that are outside the field's range.
+    `is_reverting` says whether the assumptions give a reversion, which a target needs.
+    """
+    numeric_fields = (k for k, x in (fields.OF_CREDIT | fields.OF_MARKET).items() if x.kind)
+    for name in [x for x in numeric_fields if x in columns and not columns.is_mapped(x)]:
         cells = _sample(columns[name]) if columns[name].dtype == pl.String else None
         is_words = cells is not None and len(cells) and not cells.str.contains(r"\d").any()
         if is_words and columns.headers[name].text != name:
             columns.assign(name, None)
     for name in [x for x in fields.OF_MARKET if x in columns and not columns.is_mapped(x)]:
         field = fields.TAPE.fields[name]
-        if field.kind and columns.headers[name].text != name:  # such as an Exit Fee in money
+        # An Exit Fee, for example, may be a sum of money and not a rate.
+        if field.kind and columns.headers[name].text != name:
             values = columns.peek(name)[columns.peek(name) > 0]
             if len(values) and not field.allowed.holds(np.median(values)):
                 columns.assign(name, None)
@@ -135,7 +156,7 @@ def _pass_over_namesakes(columns: Columns, is_reverting: bool) -> None:
 
 
 def _is_result(columns: Columns, header: str) -> bool:
-    """Whether this is psdjax's own status, price or market value, and so nobody's input."""
+    """Return whether a column is psdjax's own status, price or the like, and so is no input."""
     others = {*columns.table.columns} - {"price", "market_value"}
     if header == "status":
         return {"message", "price"} <= {*columns.table.columns}
@@ -143,17 +164,21 @@ def _is_result(columns: Columns, header: str) -> bool:
 
 
 def _sample(cells: pl.Series) -> pl.Series:
+    """Return the distinct cells, other than empty ones, in a column's first rows."""
     return numbers.blanked(cells.head(_SAMPLE)).drop_nulls().unique()
 
 
 def _is_rate_text(cells: pl.Series) -> bool:
-    """Whether it names indices, as in SOFR or S+575, more than now and then."""
-    if cells.dtype != pl.String or (some := _sample(cells)).is_empty():
+    """Return whether over a quarter of a column's distinct cells are like "SOFR" or "S+575"."""
+    if cells.dtype != pl.String or (sample := _sample(cells)).is_empty():
         return False
-    return 4 * sum(map(_names_an_index, some.filter(some.str.contains("[A-Za-z]")))) > len(some)
+    return 4 * sum(map(_names_an_index, sample.filter(sample.str.contains("[A-Za-z]")))) > len(
+        sample
+    )
 
 
 def _names_an_index(text: str) -> bool:
+    """Return whether a text is a rate that names an index, says "fixed" or has a PIK rate."""
     try:
         quote = rate_text.parse(text)
     except rate_text.NotARateError:
@@ -162,6 +187,7 @@ def _names_an_index(text: str) -> bool:
 
 
 def _move(columns: Columns, name: str, other: str) -> None:
+    """Take a column away from the field `name`, and give it to `other` if that has none."""
     header = columns.headers[name]
     columns.assign(name, None)
     if other not in columns:
@@ -169,31 +195,41 @@ def _move(columns: Columns, name: str, other: str) -> None:
 
 
 def _settle_unit(columns: Columns, name: str) -> None:
+    """Infer the unit of a field's column from the sizes of its figures, if its header has none."""
     header = columns.headers.get(name)
     if header is None or header.unit or (header.text == name and name != "coupon"):
         return
     values, bare, *_ = columns.parse(name, columns[name].head(_SAMPLE))
     sizes = abs(values[np.broadcast_to(bare, values.shape) & (values != 0) & ~np.isnan(values)])
+    # Margins whose median is 10 or more are in basis points, which is their own unit.
     if not len(sizes) or (name == "margins_bp" and np.median(sizes) >= 10):
         return
-    # One slip must cost its own row, and not change the unit of the rest.
+    # A unit need fit only 70% of the figures, so that one slip costs its own row and does not
+    # change the unit of the rest.
     fitting = (
-        x for x, (a, b) in _UNITS[name].items() if ((a <= sizes) & (sizes <= b)).mean() > 0.7
+        x
+        for x, (low, high) in _UNITS[name].items()
+        if ((low <= sizes) & (sizes <= high)).mean() > 0.7
     )
     unit = next(fitting, "")
     if not unit:
         return
     least, most = _UNITS[name][unit]
     columns.assign(name, Header(header.text, unit, (least, most)))
-    written = {"%": "percent", "bp": "basis points"}.get(unit, unit)
+    unit_in_words = {"%": "percent", "bp": "basis points"}.get(unit, unit)
     warn(
-        f"Column {header.text!r:.60} has no unit, and is taken to be in {written}. To say "
+        f"Column {header.text!r:.60} has no unit, and is taken to be in {unit_in_words}. To say "
         "otherwise, put (bp) or (%) in its header."
     )
 
 
 def _rate_is_the_coupon(columns: Columns, modelled: bool) -> bool:
-    """To a lender, a column headed Rate is what the loan pays."""
+    """Return whether the column that was matched to `rate` is really the all-in coupon.
+
+    To psdjax `rate` is the risk-free rate, but to a lender a column headed Rate is what the loan
+    pays. It is taken as the coupon if it is mostly the base rate plus the margin; or, with no base
+    rates, if it is nearly always at least the margin.
+    """
     header = columns.headers.get("rate")
     if header is None or columns.is_mapped("rate"):
         return False
@@ -204,17 +240,25 @@ def _rate_is_the_coupon(columns: Columns, modelled: bool) -> bool:
     if "margins_bp" not in columns:
         return "grid" not in columns and "coupon" not in columns
     rate, margin = columns.peek("rate"), columns.peek("margins_bp") / BASIS_POINTS
-    if not (both := ~np.isnan(rate) & (margin > 2 * _NEAR)).any():
+    if not (has_both := ~np.isnan(rate) & (margin > 2 * _NEAR)).any():
         return False
-    rate, margin = rate[both] / (100 if np.median(rate[both]) > 0.5 else 1), margin[both]
+    rate, margin = (
+        rate[has_both] / (100 if np.median(rate[has_both]) > 0.5 else 1),
+        margin[has_both],
+    )
     if "base_rate" in columns:
-        return bool((abs(rate - margin - columns.peek("base_rate")[both]) < _NEAR).mean() > 0.5)
+        return bool((abs(rate - margin - columns.peek("base_rate")[has_both]) < _NEAR).mean() > 0.5)
+    # One rate for every loan, beside margins that differ, is a risk-free rate.
     is_flat = np.ptp(rate) == 0 < np.ptp(margin)
     return not (modelled or is_flat) and bool((rate >= margin).mean() > 0.8)
 
 
 def _settle_mark(columns: Columns) -> None:
-    """Market Value is money on most tapes and a price on some, and Mark the other way round."""
+    """Decide by their sizes whether the marks are money, prices per 100, or shares of par.
+
+    The header cannot be trusted. Market Value is money on most tapes and a price on some, and Mark
+    is the other way round.
+    """
     name = source_of_marks(columns)
     if name not in ("quote", "fair_value") or columns.is_mapped(name):
         return
@@ -226,21 +270,21 @@ def _settle_mark(columns: Columns) -> None:
     like_money = len(shares) > 0 and 0.5 <= np.median(shares) <= 1.25
     like_price = 50 <= np.median(values[marked]) <= 125 and not header.unit
     # A distressed loan's value can be a small share of its principal too, and near 100 by chance.
-    no_money = not len(shares) or not 0.005 < np.median(shares) < 2
+    cannot_be_money = not len(shares) or not 0.005 < np.median(shares) < 2
     near_par = np.median(values[marked]) > 75 and "fair" not in key(header.text)
-    if name == "fair_value" and like_price and not like_money and (no_money or near_par):
+    if name == "fair_value" and like_price and not like_money and (cannot_be_money or near_par):
         _move(columns, name, "quote")
-        taken, other = "a price per 100", "fair_value"
+        reading, other_field = "a price per 100", "fair_value"
     elif name == "quote" and like_money and not like_price and "price" not in key(header.text):
         columns.assign(name, None)
         columns.assign("fair_value", Header(header.text))
-        taken, other = "money", "market_price"
+        reading, other_field = "money", "market_price"
     elif name == "quote" and values[marked].max() < 1.5 and np.median(values[marked]) > 0.5:
         columns.assign(name, Header(header.text, "decimals"))
-        taken, other = "a share of par", "market_price"
+        reading, other_field = "a share of par", "market_price"
     else:
         return
     warn(
-        f"Column {header.text!r:.60} is taken as {taken}, by the size of its figures. To say "
-        f'otherwise, give --map "{other}={header.text}".'
+        f"Column {header.text!r:.60} is taken as {reading}, by the size of its figures. To say "
+        f'otherwise, give --map "{other_field}={header.text}".'
     )

@@ -13,11 +13,17 @@ from typing import Any, NamedTuple
 
 from psdjax.book.inputs.published.rate_tokens import Token, tokens_of
 
-_LONGEST = 400  # characters, of which the last are read
-_LEAST_IN_BASIS_POINTS = 25  # so S+575 is in basis points, and S+5.75 in percent
-_LARGEST_ADJUSTMENT = 75  # basis points. The largest in common use is 42.826, for six months.
-LEAST_SHARE = 2000  # basis points. A PIK "rate" from here up may be a share of the interest.
-_WHOLE = 10_000
+# Only this many characters are read, from the end of the text.
+_LONGEST = 400
+# A figure with no unit is in basis points from here up, and in percent below. So S+575 and S+5.75
+# are the same spread.
+_LEAST_IN_BASIS_POINTS = 25
+# No credit spread adjustment is above this many basis points. The largest in common use is 42.826,
+# for six months.
+_LARGEST_ADJUSTMENT = 75
+# A PIK "rate" of this many basis points or more may be a share of the interest, and not a rate.
+LEAST_SHARE = 2000
+_WHOLE = 10_000  # 100%, in basis points
 
 
 class NotARateError(ValueError):
@@ -29,35 +35,41 @@ class Quote(NamedTuple):
 
     margin: float = math.nan  # the spread over the index, as it is stated
     csa: float = math.nan  # the credit spread adjustment
-    total: float = math.nan
-    cash: float = math.nan
-    pik: float = math.nan
+    total: float = math.nan  # the all-in rate
+    cash: float = math.nan  # the rate that is paid in cash
+    pik: float = math.nan  # the rate that is paid in kind
     floor: float = math.nan
     cap: float = math.nan
     pik_included: float = math.nan  # 1 if the PIK is part of the rate beside it, and 0 if on top
-    all_in_kind: bool = False  # it says that all of the interest is
-    names_csa: bool = False  # with or without its size
-    names_pik: bool = False  # without a size beside the word
-    floats: bool = False  # it names an index
-    fixed: bool = False  # it says so
+    all_in_kind: bool = False  # whether all of the interest is paid in kind
+    names_csa: bool = False  # whether it mentions an adjustment, with or without its size
+    names_pik: bool = False  # whether it mentions PIK with no size beside the word
+    floats: bool = False  # whether it names an index
+    fixed: bool = False  # whether it says "fixed", and names no index
     index_name: str = ""
 
 
 class _RateReader:
-    """The clauses of one text, as they are found. Each public method takes a clause's tokens."""
+    """A collector of the terms of one rate, with a method for each kind of clause.
+
+    Each public method takes a clause's tokens, and puts what they say into `terms_read`, mostly
+    under the names of `Quote`'s fields. `in_prose` says that the text is a description, which may
+    be about other things too.
+    """
 
     def __init__(self, in_prose: bool) -> None:
-        self.in_prose, self.said = in_prose, dict[str, Any]()
+        self.in_prose, self.terms_read = in_prose, dict[str, Any]()
 
-    def _say(self, name: str, value: Any) -> None:
+    def _record(self, name: str, value: Any) -> None:
+        """Keep a figure under `name`, and refuse a text that has already given a different one."""
         # Prose may go on to speak of something else, so there the first figure counts.
-        if self.said.setdefault(name, value) != value and not self.in_prose:
+        if self.terms_read.setdefault(name, value) != value and not self.in_prose:
             raise NotARateError(f"has two different figures for its {_NOUNS[name]}")
 
     def spread(self, tokens: list[Token]) -> None:
         """Read an index and the terms that are added to it, as in SOFR + 0.10% CSA + 5.00%."""
         index, *rest = tokens
-        self.said.setdefault("index_name", index.text)
+        self.terms_read.setdefault("index_name", index.text)
         kinds = "".join(token.kind for token in rest)
         terms = [rest[x.start() : x.end()] for x in re.finditer("[-+][^-+]*", kinds)]
         figures = [x for term in terms for x in term if x.kind in "nb"]
@@ -66,20 +78,28 @@ class _RateReader:
             figure = next((x for x in term if x.kind in "nb"), None)
             size = 0.0 if figure is None else _size_among(figure, figures)
             is_named = any(x.kind == "A" for x in term)
-            self.said |= {"names_csa": True} if is_named else {}
+            self.terms_read |= {"names_csa": True} if is_named else {}
             if figure is None:
                 continue
             if is_named and size <= _LARGEST_ADJUSTMENT:  # "SOFR + CSA 5.50%" gives the margin
-                self._say("csa", size)
+                self._record("csa", size)
             else:
                 sizes.append(size if term[0].kind == "+" else -size)
-        if len(sizes) == 2 and "csa" not in self.said and 0 < min(sizes) <= _LARGEST_ADJUSTMENT:
-            self._say("csa", min(sizes))  # the loan market writes SOFR+10+250
+        # Of two unlabelled terms, a small one is the adjustment: the loan market writes
+        # SOFR+10+250.
+        if (
+            len(sizes) == 2
+            and "csa" not in self.terms_read
+            and 0 < min(sizes) <= _LARGEST_ADJUSTMENT
+        ):
+            self._record("csa", min(sizes))
             sizes = [max(sizes)]
         if sizes:
-            self._say("margin", sum(sizes))
+            self._record("margin", sum(sizes))
+        # The word PIK straight after a spread, as in L+10% PIK, says that the spread is paid in
+        # kind.
         if "P" in kinds:
-            self.said |= {"pik": sum(sizes), "pik_included": 1.0}
+            self.terms_read |= {"pik": sum(sizes), "pik_included": 1.0}
 
     def spread_first(self, tokens: list[Token]) -> None:
         """Read a spread that stands before its index, as in 5.00% + SOFR."""
@@ -88,72 +108,79 @@ class _RateReader:
     def index_and_fixing(self, tokens: list[Token]) -> None:
         """Read an index with its level, as in SOFR (4.30%) + 5.75%."""
         self.index(tokens)
-        self.said["fixing"] = _only_size(tokens)
+        self.terms_read["fixing"] = _only_size(tokens)
 
     def late_term(self, tokens: list[Token]) -> None:
         """Read a term that a bracket has parted from its index, as in SOFR (1% floor) + 5.75%."""
-        if "index_name" in self.said and "margin" not in self.said:
-            self.spread([Token("I", self.said["index_name"]), *tokens[1:]])
+        if "index_name" in self.terms_read and "margin" not in self.terms_read:
+            self.spread([Token("I", self.terms_read["index_name"]), *tokens[1:]])
         elif tokens[2].kind == "n":
             self.total(tokens[2:3])
         elif not self.in_prose:
             raise NotARateError(NOT_A_RATE)
 
     def index(self, tokens: list[Token]) -> None:
-        self.said.setdefault("index_name", tokens[0].text)
+        self.terms_read.setdefault("index_name", tokens[0].text)
 
     def adjustment(self, tokens: list[Token]) -> None:
-        self.said["names_csa"] = True
+        """Read a credit spread adjustment. After "including", take it out of the margin."""
+        self.terms_read["names_csa"] = True
         if (figure := next((x for x in tokens if x.kind in "nb"), None)) is None:
             return
         size = figure.figure if figure.kind == "b" and figure.figure >= 1 else _size(figure)
-        self._say("csa", size)
-        if tokens[0].kind == "i" and "margin" in self.said:
-            self.said["margin"] -= size
+        self._record("csa", size)
+        if tokens[0].kind == "i" and "margin" in self.terms_read:
+            self.terms_read["margin"] -= size
 
     def pik(self, tokens: list[Token]) -> None:
-        self._say("pik", _only_size(tokens))
-        self.said.setdefault("pik_included", float(tokens[0].kind in "(i"))
+        """Read a PIK rate. After a bracket or "including", it is part of the rate beside it."""
+        self._record("pik", _only_size(tokens))
+        self.terms_read.setdefault("pik_included", float(tokens[0].kind in "(i"))
 
     def unsized_pik(self, _: list[Token]) -> None:
-        self.said["names_pik"] = True
+        self.terms_read["names_pik"] = True
 
     def cash_and_pik(self, tokens: list[Token]) -> None:
-        self._say("cash", _size(tokens[0]))
+        """Read a pair such as 8%/2%, which is the cash rate and then the PIK rate."""
+        self._record("cash", _size(tokens[0]))
         self.pik(tokens[-1:])
 
     def cash(self, tokens: list[Token]) -> None:
-        self._say("cash", _only_size(tokens))
+        self._record("cash", _only_size(tokens))
 
     def floor(self, tokens: list[Token]) -> None:
-        self._say("floor", _only_size(tokens))
+        self._record("floor", _only_size(tokens))
 
     def cap(self, tokens: list[Token]) -> None:
-        self._say("cap", _only_size(tokens))
+        self._record("cap", _only_size(tokens))
 
     def total(self, tokens: list[Token]) -> None:
-        self._say("total", _only_size(tokens))
+        self._record("total", _only_size(tokens))
 
     def fixed(self, _: list[Token]) -> None:
-        self.said["fixed"] = True
+        self.terms_read["fixed"] = True
 
     def range(self, _: list[Token]) -> None:
+        """Refuse a range of rates, such as S+500-550."""
         raise NotARateError("is a range, and a loan has one rate. Give the one in force, or a grid")
 
     def nothing(self, _: list[Token]) -> None:
         """Pass over what changes no payment."""
 
 
+# These are the figures that a text can give, each with the words that a message uses for it.
 _NOUNS = {"margin": "spread", "csa": "spread adjustment", "total": "rate", "cash": "cash rate"}
 _NOUNS |= {"pik": "PIK rate", "floor": "floor", "cap": "cap"}
 
+# The patterns below match a string of token kinds, one character for each token. `rate_tokens.py`
+# has the key to the letters. For example, `[nb]` is a figure with or without its unit.
 _FIGURE = "[nb]"
 _LABEL = "[PCFKAM]"  # a word that says what the figure before it is
 _ALONE = f"(?!I?{_LABEL}(?!{_FIGURE}))"  # the figure is not labelled by the word after it
 _FIRST_TERM = rf"[-+](?:A\(?{_FIGURE}\)?|A|{_FIGURE}(?:A|\(A\))?(?!I?F(?!{_FIGURE})))"
 _NEXT_TERM = rf"(?:\+(?:A\(?{_FIGURE}\)?|A|{_FIGURE}(?:A|\(A\)|{_ALONE})))"
 _SPREAD = rf"(?:[IL]|\?(?=\+n)){_FIRST_TERM}{_NEXT_TERM}*"
-# The first pattern that fits at a place is taken.
+# Each pattern comes with the method that reads its clause. The first that fits at a place is taken.
 _GRAMMAR: list[tuple[str, Callable[[_RateReader, list[Token]], None]]] = [
     (rf"{_SPREAD}(?:[-t]{_FIGURE}|/b){_ALONE}|{_FIGURE}[-t]n{_ALONE}", _RateReader.range),
     (rf"{_SPREAD}(?:P(?!{_FIGURE})|\(P\))?", _RateReader.spread),
@@ -163,7 +190,7 @@ _GRAMMAR: list[tuple[str, Callable[[_RateReader, list[Token]], None]]] = [
     (
         rf"\(?(?:{_FIGURE}MP|MP{_FIGURE}|M{_FIGURE}P)",
         _RateReader.nothing,
-    ),  # the most that may be PIK
+    ),  # the most that may be paid in kind, which says nothing of what is
     (rf"I?F{_FIGURE}(?![PC])|{_FIGURE}I?F(?!{_FIGURE}(?![PC]))", _RateReader.floor),
     (rf"I?K{_FIGURE}(?![PC])|{_FIGURE}I?K", _RateReader.cap),
     (rf"i?(?:{_FIGURE}A|A{_FIGURE}|A)", _RateReader.adjustment),
@@ -180,7 +207,7 @@ _CLAUSES = [(re.compile(pattern), read) for pattern, read in _GRAMMAR]
 
 
 def parse(text: str, *, in_prose: bool = False) -> Quote:
-    """Return what a text says of a rate. With `in_prose`, words that are no part of it pass.
+    """Return what a text says of a rate. With `in_prose`, any unrelated words are skipped.
 
     Raises:
         NotARateError: It has no rate, or a token that no clause can place, or contradicts itself.
@@ -190,41 +217,59 @@ def parse(text: str, *, in_prose: bool = False) -> Quote:
     if in_prose:
         # "Term Loan B-2" has no spread, and "Series 2 PIK Notes" no PIK rate.
         kinds = re.sub(r"(?<=[IL])-|(?<![-+/t])b", "?", kinds)
-    reading, place = _RateReader(in_prose), 0
+    reader, place = _RateReader(in_prose), 0
     while place < len(kinds):
         for pattern, read in _CLAUSES:
             if clause := pattern.match(kinds, place):
-                read(reading, tokens[place : clause.end()])
+                read(reader, tokens[place : clause.end()])
                 place = clause.end()
                 break
         else:
             if not in_prose:
                 raise NotARateError(f"{NOT_A_RATE}: {tokens[place].text!r:.20} has no place in one")
             place += 1
-    return _quote(reading.said, in_prose)
+    return _quote(reader.terms_read, in_prose)
 
 
 NOT_A_RATE = "is not a rate such as 9.75%, S+575 or 9.75% (3.00% PIK)"
 
 
-def _quote(said: dict[str, Any], in_prose: bool) -> Quote:
-    if not said.keys() & {*_NOUNS, *(() if in_prose else ("index_name", "fixed"))}:
+def _quote(terms_read: dict[str, Any], in_prose: bool) -> Quote:
+    """Return the `Quote` that a text's clauses add up to.
+
+    This is where clauses are read together. For example, a large PIK figure is taken as a share of
+    the rate, and an index's stated level gives the all-in rate.
+    """
+    if not terms_read.keys() & {*_NOUNS, *(() if in_prose else ("index_name", "fixed"))}:
         raise NotARateError(NOT_A_RATE)
-    if (fixing := said.pop("fixing", None)) is not None and "margin" in said and "pik" not in said:
-        said.setdefault("total", fixing + said.get("csa", 0) + said["margin"])
-    whole, pik = said.get("margin", said.get("total", math.inf)), said.get("pik", 0)
-    if pik == _WHOLE and "cash" not in said:
-        said |= {"pik": 0.0, "all_in_kind": True}
+    if (
+        (fixing := terms_read.pop("fixing", None)) is not None
+        and "margin" in terms_read
+        and "pik" not in terms_read
+    ):
+        terms_read.setdefault("total", fixing + terms_read.get("csa", 0) + terms_read["margin"])
+    whole, pik = (
+        terms_read.get("margin", terms_read.get("total", math.inf)),
+        terms_read.get("pik", 0),
+    )
+    if pik == _WHOLE and "cash" not in terms_read:
+        terms_read |= {"pik": 0.0, "all_in_kind": True}
     elif pik >= LEAST_SHARE and pik > whole:  # as in S+650 (50% PIK)
-        said |= {"pik": whole * pik / _WHOLE, "pik_included": 1.0}
-        if said.get("cash") == _WHOLE - pik:  # which is the other share
-            del said["cash"]
-    elif "margin" in said and math.isclose(said.get("cash", math.nan) + pik, whole) and pik:
-        said["pik_included"] = 1.0  # as in S+650 (3.25% cash, 3.25% PIK), which splits the spread
-        del said["cash"]
-    said["floats"] = "index_name" in said
-    said["fixed"] = "fixed" in said and not said["floats"]
-    return Quote(**said)
+        terms_read |= {"pik": whole * pik / _WHOLE, "pik_included": 1.0}
+        # In "50% cash, 50% PIK" the cash figure is the other share, and is no rate.
+        if terms_read.get("cash") == _WHOLE - pik:
+            del terms_read["cash"]
+    elif (
+        "margin" in terms_read
+        and math.isclose(terms_read.get("cash", math.nan) + pik, whole)
+        and pik
+    ):
+        # In S+650 (3.25% cash, 3.25% PIK) the two figures split the spread between them.
+        terms_read["pik_included"] = 1.0
+        del terms_read["cash"]
+    terms_read["floats"] = "index_name" in terms_read
+    terms_read["fixed"] = "fixed" in terms_read and not terms_read["floats"]
+    return Quote(**terms_read)
 
 
 def _size(figure: Token) -> float:
@@ -236,6 +281,7 @@ def _size(figure: Token) -> float:
 
 
 def _only_size(tokens: list[Token]) -> float:
+    """Return the first figure among a clause's tokens, in basis points."""
     return _size(next(token for token in tokens if token.kind in "nb"))
 
 

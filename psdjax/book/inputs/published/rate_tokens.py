@@ -20,19 +20,23 @@ from psdjax.book.tables.dates import IN_TEXT
 from psdjax.book.tables.numbers import tidy
 
 _NAMES = "|".join([*" ".join(INDICES.values()).split(), "base rate", "fed funds"])
+# These are the abbreviations that filings use for an index, as in S+575 or L+600.
 _LETTERS = "sf|sr|so|sa|sn|st|eu|bb|ca|cd|s|l|e|b|c|p|n|t"
 _ENDS = "(?![a-z])"
 _TENOR = (
     rf"\d{{1,2}} ?-?(?:months?|mth|mos?|m|days?|d)(?:{_ENDS}|(?=(?:{_NAMES}|{_LETTERS}){_ENDS}))"
 )
+# These words change no rate, and are dropped.
 _FILLERS = (
     "usd|us|gbp|eur|ice|cme|term|daily|simple|compounded|adjusted|adj|rate|floating|float|variable|"
     "all|and|with|of|subject to|a|total|coupon|per annum|interest|due|maturity|matures|"
     "maturing"
 )
+# This has the pattern of each kind of token, in order of precedence. Tokens of the kinds " " and
+# "_" are dropped.
 _KINDS = {
     "d": rf"(?:{IN_TEXT})(?![.,]\d| ?%)",
-    # Tenors, footnotes, how often the rate is paid, and spaces.
+    # This skips tenors, footnotes, letters for how often the rate is paid, and spaces.
     " ": rf"\({_TENOR}\)|{_TENOR}|"
     r"\((?:[a-z]{1,2}|\d\d?)\)|/[qms]\b(?! ?\+)|[ :]|\.(?!\d)",
     "n": r"(?:\d+(?:\.\d+|,\d+(?= ?%))?|\.\d+) ?(?:%|bps?\b)",
@@ -58,11 +62,14 @@ _TOKEN = re.compile("|".join(f"({x})" for x in _KINDS.values()))
 
 
 class Token(NamedTuple):
+    """One piece of a rate's text, with the character that stands for its kind."""
+
     kind: str
     text: str
 
     @property
     def figure(self) -> float:
+        """The number in the token as it is written, without regard to its unit."""
         return float(re.sub("[^0-9.]", "", self.text.replace(",", ".")))
 
 

@@ -1,7 +1,9 @@
-"""The columns `assumed` and `derived`: the fields that were filled in each row, separated by |.
+"""Read and write the columns `assumed` and `derived`, which record what was filled in each row.
 
-A field is `derived` if it follows from the borrower's financials, or comes from the table of
-borrowers or from another row of the same borrower.
+Each cell lists the names of fields, separated by |. A field is `assumed` if it comes from the
+user's assumptions. It is `derived` if it follows from the borrower's financials, or comes from the
+table of borrowers or from another row of the same borrower. A result can be read back as a tape, so
+a tape may have these columns already, from an earlier run.
 """
 
 import numpy as np
@@ -18,7 +20,11 @@ _FIELD = "|".join(fields.TAPE.fields)
 
 
 def recorded(table: pl.DataFrame, by: str = ASSUMED) -> pl.Series:
-    """Return a record's cells: null where nothing was filled, or where a cell is a user's note."""
+    """Return the cells of the record whose column is named `by`.
+
+    A cell is null if nothing was filled in its row, or if it is not a list of fields and so must be
+    a user's own note.
+    """
     nothing = pl.Series(dtype=pl.String).clear(table.height)
     if by not in table.columns:
         return nothing
@@ -45,6 +51,7 @@ def was_derived(table: pl.DataFrame, *names: str) -> np.ndarray:
 
 
 def _lists_any(table: pl.DataFrame, record: str, names: tuple[str, ...]) -> np.ndarray:
+    """Return the rows in which the column `record` lists any of these fields."""
     if record not in table.columns:
         return np.zeros(table.height, bool)
     pattern = rf"\b(?:{'|'.join(names)})\b"
@@ -57,8 +64,12 @@ def is_assumed_now(columns: Columns, *names: str) -> np.ndarray:
 
 
 def add_to_record(columns: Columns, filled: dict[str, np.ndarray], by: str = ASSUMED) -> None:
-    """Add these fields to a record, after whatever an earlier run put there."""
+    """Add these fields to a record, after whatever an earlier run put there.
+
+    `filled` marks the rows that were filled, by field, and `by` is the name of the record's column.
+    """
     table, earlier = columns.table, recorded(columns.table, by)
+    # If a column of this name has cells that are no record, it is the user's own, and is kept.
     if by in table.columns and earlier.null_count() > blanked(table[by]).null_count():
         warn(f"Column {by} is a result; yours is kept as {by}_input.")
         table = table.rename({by: f"{by}_input"})

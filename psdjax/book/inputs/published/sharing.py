@@ -1,4 +1,4 @@
-"""Give all the loans of one borrower the same figures for it, and name those that conflict."""
+"""Give all the loans of one borrower the same figures for it, and report those that conflict."""
 
 import functools
 
@@ -11,17 +11,24 @@ from psdjax.book.tables.cells import Origin
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import TapeError, as_text, warn
 
+# This stands in place of a row's index where there is no such row.
 _NOBODY = -1
+# Two figures are the same if they differ by no more than this share.
 _ROUNDING = 1e-9
+# Financials that are older than this, which is 18 months, get a remark.
 _OLD = np.timedelta64(548, "D")
 
 
 class Sharing:
-    """The rows of a tape by their borrower. A row that names none is a borrower by itself.
+    """The rows of a tape grouped by borrower, with ways to pass figures between them.
+
+    A row that names no borrower is a borrower by itself. Rows that have the same borrower are
+    called siblings. A set of rows is a boolean mask.
 
     Attributes:
-        first_rows: For each row, the first that has its borrower.
-        in_table: Whether the table of borrowers has a row for its borrower.
+        table: The table of borrowers, if the user gave one.
+        first_rows: For each row, the index of the first row that has the same borrower.
+        in_table: For each row, whether the table of borrowers has a row for its borrower.
     """
 
     def __init__(
@@ -41,7 +48,7 @@ class Sharing:
         if table is not None:
             self._look_up(rows["key"], table)
         if table is not None and today is not None:
-            dates = np.append(table.dates, np.datetime64("NaT", "D"))[self._places]
+            dates = np.append(table.dates, np.datetime64("NaT", "D"))[self._table_rows]
             columns.remark(
                 "borrower",
                 self.in_table & (dates < today - _OLD),
@@ -51,11 +58,12 @@ class Sharing:
             )
 
     def _look_up(self, keys: pl.Series, table: BorrowerTable) -> None:
+        """Find each loan's borrower in the table, and give the loan any fault of that row."""
         columns, places = self.columns, pl.Series(np.arange(len(table.keys)))
-        found = keys.replace_strict(table.keys, places, default=None, return_dtype=pl.Int64)
-        self._places = found.fill_null(_NOBODY).to_numpy()
-        self.in_table = (self._places != _NOBODY) & ~columns.exempt
-        faults = table.faults.gather(found)
+        table_rows = keys.replace_strict(table.keys, places, default=None, return_dtype=pl.Int64)
+        self._table_rows = table_rows.fill_null(_NOBODY).to_numpy()
+        self.in_table = (self._table_rows != _NOBODY) & ~columns.exempt
+        faults = table.faults.gather(table_rows)
         rows = np.flatnonzero(faults.is_not_null().to_numpy() & self.in_table)
         columns.problems.add_rows(dict(zip(rows.tolist(), faults[rows], strict=True)))
         columns.problems.close(np.isin(np.arange(len(keys)), rows))
@@ -78,7 +86,8 @@ class Sharing:
         return ~(self.columns.exempt | self.columns.problems.closed)
 
     def first_among(self, rows: np.ndarray) -> np.ndarray:
-        """Return for each row the first of `rows` that has its borrower, or else −1."""
+        """Return, for each row, the index of its borrower's first row among `rows`, or else −1."""
+        # The rows are written last to first, so each borrower's earliest is the one that stays.
         first, places = np.full(len(rows), _NOBODY), np.flatnonzero(rows)[::-1]
         first[self.first_rows[places]] = places
         return first[self.first_rows]
@@ -88,7 +97,10 @@ class Sharing:
         return np.asarray(self.first_among(rows) != _NOBODY)
 
     def first_pick(self, picks: np.ndarray) -> np.ndarray:
-        """Return for each row the first rule of assumptions that any row of its borrower picks."""
+        """Return, for each row, the least of `picks` over all the rows of its borrower.
+
+        `picks` has the index of the rule of assumptions that each row would take.
+        """
         least = picks.copy()
         np.minimum.at(least, self.first_rows, picks)
         return least[self.first_rows]
@@ -97,11 +109,15 @@ class Sharing:
         """Return each row's figure from the table of borrowers; None if that has no such column."""
         if self.table is None or name not in self.table.values:
             return None
-        figures = np.append(self.table.values[name], np.nan)[self._places]
+        figures = np.append(self.table.values[name], np.nan)[self._table_rows]
         return np.where(self.usable, figures, np.nan)
 
     def take_from_table(self, name: str, target: str, rows: np.ndarray) -> np.ndarray:
-        """Fill the empty cells of `target` in these rows, and return those that were filled."""
+        """Fill the empty cells of `target` in these rows, and return those that were filled.
+
+        The figures come from the field `name` of the table of borrowers. Where the tape has a
+        different figure, that is kept, with a remark.
+        """
         columns, figures = self.columns, self.in_the_table(name)
         if figures is None:
             return columns.nowhere
@@ -115,21 +131,24 @@ class Sharing:
             warning=f"The tape's own {name} differs from the {SCHEMA.title} in {{count}} of the "
             "loans, and the tape's is used.",
         )
-        takes_it = rows & ~columns.filled(target) & ~np.isnan(figures)
-        columns.derive(target, np.where(takes_it, figures, np.nan), Origin.SUPPLIED)
-        return takes_it
+        is_taken = rows & ~columns.filled(target) & ~np.isnan(figures)
+        columns.derive(target, np.where(is_taken, figures, np.nan), Origin.SUPPLIED)
+        return is_taken
 
     def take_from_siblings(self, name: str, rows: np.ndarray, among: np.ndarray) -> np.ndarray:
-        """Fill the empty cells of these rows from the borrower's first row `among` some others."""
+        """Fill a field's empty cells in `rows` from siblings, and return the rows that took one.
+
+        Each takes the figure of its borrower's first row that is in `among` and has a figure.
+        """
         columns = self.columns
-        if name not in columns or not (wanting := rows & ~columns.filled(name)).any():
+        if name not in columns or not (is_empty := rows & ~columns.filled(name)).any():
             return columns.nowhere
-        givers = self.first_among(among & ~np.isnan(figures := columns.peek(name)))
-        takes_it = wanting & (givers != _NOBODY)
+        source_rows = self.first_among(among & ~np.isnan(figures := columns.peek(name)))
+        is_taken = is_empty & (source_rows != _NOBODY)
         # All parts of a streamed tape must write a column in one way, whatever their rows hold.
         origin = Origin.DERIVED if columns.is_part else Origin.SUPPLIED
-        columns.derive(name, np.where(takes_it, figures[givers], np.nan), origin)
-        return takes_it
+        columns.derive(name, np.where(is_taken, figures[source_rows], np.nan), origin)
+        return is_taken
 
     def warn_if_in_parts(self, would_share: bool) -> None:
         """Warn if these rows are one part of a streamed tape, and so cannot see all the others."""
@@ -140,15 +159,20 @@ class Sharing:
             )
 
     def conflicts(self, name: str, among: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the rows that differ from their borrower's first, with its figure and its row."""
+        """Find the rows in `among` whose figure differs from that of their borrower's first.
+
+        Returns:
+            The rows that differ; each row's borrower's first figure; and the number of the row that
+                has that figure, as a message gives it.
+        """
         figures = self.columns.peek(name)
-        firsts = self.first_among(among & ~np.isnan(figures))
-        differs = among & (firsts != _NOBODY) & _differ(figures, figures[firsts])
-        return differs, figures[firsts], firsts + self.columns.problems.first_row
+        first_rows = self.first_among(among & ~np.isnan(figures))
+        differs = among & (first_rows != _NOBODY) & _differ(figures, figures[first_rows])
+        return differs, figures[first_rows], first_rows + self.columns.problems.first_row
 
     def remark_on_conflicts(self, name: str, among: np.ndarray) -> None:
-        """Name a conflict that leaves every row valid, since each can be priced with its own."""
-        differs, *theirs = self.conflicts(name, among & self.columns.sound)
+        """Remark where siblings differ in a field. They stay valid, and each keeps its figure."""
+        differs, *first_figure_and_row = self.conflicts(name, among & self.columns.sound)
         if not differs.any():
             return
         header = self.columns[name].name[:60]
@@ -159,19 +183,19 @@ class Sharing:
             name,
             differs,
             "{} is used, though the same borrower has {} in row {}",
-            *theirs,
+            *first_figure_and_row,
             warning=f"The loans of one borrower should share its {header}, but {{count}} differ "
             f"from their borrower's first{example}. Each is priced with its own.",
         )
 
     def refuse_borrowers(self, faulty: np.ndarray) -> None:
         """Make every row of a borrower invalid, if one of them has a fault in its financials."""
-        problems, firsts = self.columns.problems, self.first_among(faulty)
-        if len(others := np.flatnonzero((firsts != _NOBODY) & ~problems.invalid)):
-            causes = problems.messages().gather(firsts[others])
+        problems, first_faulty = self.columns.problems, self.first_among(faulty)
+        if len(others := np.flatnonzero((first_faulty != _NOBODY) & ~problems.invalid)):
+            causes = problems.messages().gather(first_faulty[others])
             causes = "its borrower's financials are wrong in " + causes
             problems.add_rows(dict(zip(others.tolist(), causes, strict=True)))
-        problems.close(firsts != _NOBODY)
+        problems.close(first_faulty != _NOBODY)
 
 
 def _differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -47,12 +47,14 @@ class Published(NamedTuple):
         currencies: The currency of each loan's amounts; null where that is not known.
         markets: Each loan's stated currency, or else that of its index; null if neither is known.
         foreign: The currency of each fair value that is not in its principal's; null elsewhere.
-        mark_rates: What 1 of each principal is in that currency; NaN if that is not known.
-        fx_rates: What it is in the reporting currency, if there is one.
+        mark_rates: What one unit of each principal is worth in the currency of its fair value; NaN
+            if that is not known.
+        fx_rates: What one unit of each principal is worth in the reporting currency, or None if
+            there is no reporting currency.
         costs: Each cost in the currency of the loan's amounts, if the tape has costs.
-        which_curve: The place of each loan's curve.
+        which_curve: The index of each loan's curve among those of the run, or `NO_CURVE`.
         subtotals: How many of the file's own totals were checked, and how many tied.
-        first_rows: For each row, the first that has its borrower, counted from 0.
+        first_rows: For each row, the first row that has the same borrower, counted from 0.
     """
 
     columns: Columns
@@ -68,6 +70,12 @@ class Published(NamedTuple):
 
 
 def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Published:
+    """Read a tape, and supply each of the model's columns that can be worked out or assumed.
+
+    `first_row` is the number that messages give to the first row, which is not 1 for a later part
+    of a streamed tape.
+    """
+    # First decide what each column holds, and which rows are loans.
     columns = Columns(source, fields.TAPE, setting.style, first_row)
     claim_columns(columns, setting.law)
     modelled = meanings.is_modelled(columns)
@@ -75,61 +83,66 @@ def read_columns(source: Source, setting: Setting, first_row: int = 1) -> Publis
         meanings.settle(columns, modelled, setting)
     if not modelled:
         supply_embedded_terms(columns)
-    _without_footnotes(columns)
+    _remove_footnotes(columns)
     liens, subtotals = holdings.sort_rows(columns, modelled, setting)
     if not columns.is_part:
         _require_loans(columns, modelled)
-    _nothing_drawn(columns, modelled)
+    _supply_zero_principals(columns, modelled)
 
+    # Next come the currencies, the drawn amounts and the prices. The rates are gathered before
+    # them, since an index hints at a currency, and a very low rate at an undrawn line.
     rates = stated_rates.read(columns, modelled)
     is_line = commitments.lines(columns) if "fair_value" in columns else columns.nowhere
     fx, curves = setting.fx, setting.curves
     foreign = currencies.supply_currency(columns, rates.currencies, is_line, modelled, fx)
     foreign = columns.nothing() if foreign is None else foreign
     currencies.check_signs(columns)
-    of_amounts = conversion.currencies_of(columns, fx, rates.currencies)
-    mark_rates = conversion.rates_across(fx, of_amounts, foreign)
+    amount_currencies = conversion.currencies_of(columns, fx, rates.currencies)
+    mark_rates = conversion.rates_across(fx, amount_currencies, foreign)
     is_abroad = foreign.is_not_null().to_numpy()
-    is_fee = commitments.supply_commitments(columns, rates.said, is_abroad, mark_rates)
+    is_fee = commitments.supply_commitments(columns, rates.stated, is_abroad, mark_rates)
     marks.supply_price(columns, foreign, mark_rates)
 
+    # Then the coupons are worked out and the empty cells are filled. `pik_included` is filled
+    # early, because it decides how a coupon is split.
     _supply_calls_of_make_wholes(columns)
     sharing = Sharing(columns, setting.borrowers, setting.today)
     filling = Filling(columns, setting.assumptions, liens, sharing)
     filling.fill(["pik_included"])
     if curves is not None and any(curves.names):  # a currency that is assumed chooses a curve too
         filling.fill(["currency"])
-        of_amounts = conversion.currencies_of(columns, fx, rates.currencies)
+        amount_currencies = conversion.currencies_of(columns, fx, rates.currencies)
     which_curve = curve_choice.choose_curves(
-        columns, curves, rates, _stated_or(columns, of_amounts)
+        columns, curves, rates, _stated_or(columns, amount_currencies)
     )
     coupons.supply_rates(
-        columns, rates.without_coupons(is_fee), modelled, _market(setting, which_curve)
+        columns, rates.without_coupons(is_fee), modelled, _known_rates(setting, which_curve)
     )
     if not modelled and not setting.assumptions.fills("margins_bp"):
         commitments.supply_terms_of_undrawn_lines(columns, is_fee)
     filling.fill_the_rest(has_curve=which_curve != NO_CURVE)
     commitments.complete_inferred_lines(columns)
 
-    of_amounts = conversion.currencies_of(columns, fx, rates.currencies)
-    fx_rates = None if fx is None else conversion.reporting_rates(columns, fx, of_amounts)
+    amount_currencies = conversion.currencies_of(columns, fx, rates.currencies)
+    # The currencies were found again just above, since the filling may have assumed some.
+    fx_rates = None if fx is None else conversion.reporting_rates(columns, fx, amount_currencies)
     if fx is not None and "fair_value" in columns:
-        conversion.warn_of_doubtful_rates(columns, of_amounts, is_abroad)
+        conversion.warn_of_doubtful_rates(columns, amount_currencies, is_abroad)
     if curves is not None:
         curve_choice.warn_of_doubtful_curves(
-            columns, curves, which_curve, _stated_or(columns, of_amounts)
+            columns, curves, which_curve, _stated_or(columns, amount_currencies)
         )
     if scale := re.search(_SCALE, columns.page.title):
         unit = scale[1].lower()
         warn(Routine(f"The title says that money is in {unit}, and so it stays in the results."))
     return Published(
         columns,
-        of_amounts,
+        amount_currencies,
         _stated_or(columns, rates.currencies),
         foreign,
         mark_rates,
         fx_rates,
-        conversion.costs_in_own_currencies(columns, fx, of_amounts, mark_rates)
+        conversion.costs_in_own_currencies(columns, fx, amount_currencies, mark_rates)
         if "cost" in columns
         else None,
         which_curve,
@@ -145,7 +158,11 @@ def _stated_or(columns: Columns, others: pl.Series) -> pl.Series:
 
 
 def _supply_calls_of_make_wholes(columns: Columns) -> None:
-    """Give a call to each loan that has only a make-whole, which lasts up to any next call date."""
+    """Give a call price to each loan that has a make-whole and no call price.
+
+    The make-whole lasts until the next call date, if there is one, and the call is then at par.
+    Otherwise the loan's whole life is a non-call period, in which the make-whole holds.
+    """
     rows = columns.filled("make_whole_bp") & ~columns.filled("call_price")
     # All parts of a streamed tape must gain the column, whether or not they have such a loan.
     if rows.any() or ("make_whole_bp" in columns and "call_price" not in columns):
@@ -154,6 +171,7 @@ def _supply_calls_of_make_wholes(columns: Columns) -> None:
 
 
 def _require_loans(columns: Columns, modelled: bool) -> None:
+    """Raise a `TapeError` if the tape has no loans in it."""
     if len(columns.exempt) and columns.exempt.all():
         raise TapeError("The tape has no loans: every row is equity, a heading or a subtotal.")
     # An empty table in psdjax's own terms has an empty result, which a program may rely on.
@@ -161,7 +179,7 @@ def _require_loans(columns: Columns, modelled: bool) -> None:
         raise TapeError("The tape has no loans: there are no holdings below its header.")
 
 
-def _market(setting: Setting, which_curve: np.ndarray) -> coupons.KnownRates:
+def _known_rates(setting: Setting, which_curve: np.ndarray) -> coupons.KnownRates:
     """Return the rates near which the loans' base rates should be, if the options say."""
     curves, has_curve = setting.curves, which_curve != NO_CURVE
     usual = setting.assumptions.for_all("base_rate", "rate")
@@ -171,40 +189,46 @@ def _market(setting: Setting, which_curve: np.ndarray) -> coupons.KnownRates:
     return coupons.KnownRates(usual, curve_choice.short_rates(curves, which_curve), has_curve)
 
 
-def _without_footnotes(columns: Columns) -> None:
+def _remove_footnotes(columns: Columns) -> None:
+    """Read each number and date without any mark of a footnote after it, as in "9.75% (3)"."""
     for name in [*columns.headers]:
         field, cells = fields.TAPE.fields[name], columns[name]
         if (field.kind or field.dated) and cells.dtype == pl.String and not field.in_lists:
-            columns.supply(name, _marked(cells))
+            columns.supply(name, _strip_footnote_marks(cells))
     if "margins_bp" in columns and columns.headers["margins_bp"].text != "margins_bp":
-        columns.supply("margins_bp", _marked(as_text(columns["margins_bp"])))
+        columns.supply("margins_bp", _strip_footnote_marks(as_text(columns["margins_bp"])))
 
 
-def _marked(cells: pl.Series) -> pl.Series:
-    """The cells that have a mark after a number, without it; and null for the rest."""
+def _strip_footnote_marks(cells: pl.Series) -> pl.Series:
+    """Return the cells that have a footnote's mark after a number, without it; null elsewhere."""
     if not cells.str.contains_any([")", "*", "†"]).any():
         return cells.clear(len(cells))
     return cells.str.extract(r"^(.*?\d[^(]*?)" + FOOTNOTES)
 
 
-def _nothing_drawn(columns: Columns, modelled: bool) -> None:
-    """In a filing, a dash for the principal is 0. On psdjax's own tapes a bare one is no entry."""
+def _supply_zero_principals(columns: Columns, modelled: bool) -> None:
+    """Take a principal as 0 where the tape shows that nothing is drawn.
+
+    In a filing, a dash for the principal is 0. On a tape that was made for psdjax, a dash is 0 only
+    after a currency's sign, and a bare one is an empty cell.
+    """
     if "face" not in columns:
         return
     if columns["face"].dtype == pl.String:
         sign = r"(?:[A-Z]{0,2}[$£€¥]\s*)" + "?" * (not modelled)
         dashes = columns["face"].str.contains(rf"^\s*{sign}[-–—]+\s*$").fill_null(False)
         columns.derive("face", np.where(dashes, 0.0, np.nan))
-    if "fair_value" in columns and not modelled:  # beside money, the usual 100 would be absurd
+    # An empty face is usually taken as 100, which would be absurd beside a fair value in money.
+    if "fair_value" in columns and not modelled:
         empty = ~columns.filled("face") & ~columns.exempt
         warning = (
             "The principal is empty in {count} of the loans, and nothing is taken to be drawn."
         )
         columns.remark("face", empty, "it is empty, and is taken as 0", warning=warning)
         columns.derive("face", np.where(empty, 0.0, np.nan))
-    first = columns["face"].head(1)
-    if not modelled and len(first) and (columns.peek("face")[~columns.exempt] == 0).all():
+    first_cell = columns["face"].head(1)
+    if not modelled and len(first_cell) and (columns.peek("face")[~columns.exempt] == 0).all():
         warn(
-            f"Column {first.name!r:.60} is 0 for every loan, and so is each market value. If "
+            f"Column {first_cell.name!r:.60} is 0 for every loan, and so is each market value. If "
             'another has the holding, give --map "face=HEADER".'
         )

@@ -1,4 +1,9 @@
-"""Gather each row's financials, find its layer of the debt, and work out the model's inputs."""
+"""Gather each row's financials, find its layer of the debt, and work out the model's inputs.
+
+A loan's layer is its place in its borrower's capital structure. It runs from `debt_ahead`, the debt
+that is paid before the loan, to `debt_through`, which adds the debt of the loan's own rank. The
+financials give the leverage and the default level, and with the layer they give the recovery.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -23,15 +28,20 @@ from psdjax.book.tables.cells import Origin
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.numbers import blanked
 
+# These fields may differ between the loans of one borrower. The other financials must not.
 _OF_ONE_LOAN = ("debt_ahead", "debt_through", *LAYER_AS_SHARES, "ltv")
 _OF_THE_BORROWER = [name for name in OF_STRUCTURE if name not in _OF_ONE_LOAN]
-_ON_MANY_TAPES = ("ebitda", "total_debt", "ltv")  # so these names do not show a wish to use them
+# Many tapes have these columns anyway, so they do not show a wish to price from the financials.
+_ON_MANY_TAPES = ("ebitda", "total_debt", "ltv")
+# A leverage outside this range suggests that the debt and the EBITDA are in different units.
 _LIKELY_LEVERAGE = 0.05, 200
+# These patterns find the finer ranks that a first-lien loan may be described by.
 _WITHIN_A_LIEN = {
     "super senior": r"super[ -]?(?:senior|priority)",
     "last out": r"(?:last|second)[ -]?out\b",
     "first out": r"first[ -]?out\b",
 }
+# A stored input is out of date if the financials now give one that differs by more than this share.
 _STALE = 1e-6
 
 
@@ -50,20 +60,22 @@ class Structure:
         """Check the tape's own financials, and fill their gaps from the table and other rows.
 
         `lacking` has the rows that lack each of `FOLLOWS_FROM`, and could work it out.
+
+        A fault in the financials makes all the loans of that borrower invalid.
         """
         columns, sharing = self.columns, self.sharing
         if sharing.table is None and not any(name in columns for name in OF_STRUCTURE):
             return
         self.in_use = self._rows_in_use(lacking)
         for name in [x for x in OF_STRUCTURE if x in columns]:
-            self._ignore_if_idle(name)
+            self._ignore_harmless_faults(name)
         with self._faults_cost_the_borrower():
             financials.read_financials(columns, self.in_use)
             for name in [x for x in _OF_THE_BORROWER if x in columns and sharing.has_siblings]:
-                has_it = ~np.isnan(columns.peek(name)) & columns.sound
-                differs, *theirs = sharing.conflicts(name, has_it & self.in_use)
+                has_figure = ~np.isnan(columns.peek(name)) & columns.sound
+                differs, *first_figure_and_row = sharing.conflicts(name, has_figure & self.in_use)
                 cause = "{} conflicts with {} in row {}, which has the same borrower"
-                columns.refuse(name, differs, cause, *theirs)
+                columns.refuse(name, differs, cause, *first_figure_and_row)
         for name in OF_STRUCTURE:
             if name in _OF_THE_BORROWER and name in columns:
                 sharing.warn_if_in_parts(not (columns.filled(name) | columns.exempt).all())
@@ -71,21 +83,27 @@ class Structure:
             sharing.take_from_table(name, name, ~columns.exempt)
 
     def _rows_in_use(self, lacking: dict[str, np.ndarray]) -> np.ndarray:
-        """Return the borrowers that need their financials, or give them by psdjax's own names."""
+        """Return the rows of each borrower whose financials are to be used.
+
+        They are used if they can supply an input that is lacking, if they are given under psdjax's
+        own headers, or if the borrower is in the table of borrowers.
+        """
         columns, any_of_borrower = self.columns, self.sharing.any_of_borrower
 
         def has(*names: str) -> np.ndarray:
             return any_of_borrower(np.any([columns.nowhere, *map(columns.filled, names)], 0))
 
-        named = [x for x in OF_STRUCTURE if columns[x].name == x and x not in _ON_MANY_TAPES]
+        standard_headers = [
+            x for x in OF_STRUCTURE if columns[x].name == x and x not in _ON_MANY_TAPES
+        ]
         needs = [
             lacking["current"] & has("ebitda") & has("total_debt", *DEBT_BY_RANK),
             (lacking["default_level"] | has("default_ltv")) & has("ev_multiple"),
             lacking["recovery"] & has("debt_ahead", "debt_through", *DEBT_BY_RANK, *FIRM_RECOVERY),
         ]
-        return any_of_borrower(np.any([*needs, has(*named), self.sharing.in_table], 0))
+        return any_of_borrower(np.any([*needs, has(*standard_headers), self.sharing.in_table], 0))
 
-    def _ignore_if_idle(self, name: str) -> None:
+    def _ignore_harmless_faults(self, name: str) -> None:
         """Take a wrong cell as empty, if no price depends on it or it is a lender's own wording.
 
         A lender's column headed EV/EBITDA may well say "NM", for a figure that is not meaningful.
@@ -107,7 +125,7 @@ class Structure:
         self.sharing.refuse_borrowers(self.columns.problems.invalid & ~was_invalid)
 
     def find_layers(self, liens: pl.Series) -> None:
-        """Supply the debt ahead of each loan and through it, once all the amounts are there."""
+        """Supply each loan's `debt_ahead` and `debt_through`, once all the amounts are there."""
         columns = self.columns
         if not any(x in columns for x in ("debt_ahead", "debt_through", *DEBT_BY_RANK)):
             return
@@ -117,6 +135,8 @@ class Structure:
             financials.refuse_contradictions(columns, self._figures(), self.in_use)
             if any(name in columns for name in DEBT_BY_RANK):
                 self._layers_by_rank(ranks)
+            # If only one end of the layer is given, a senior loan's layer starts at 0, and any
+            # loan's runs up to the total debt.
             is_senior = ranks.is_in(RANKS[:2]).fill_null(True) | (ranks == "first lien")
             has_none_ahead = columns.filled("debt_through") & is_senior.to_numpy() & self.in_use
             self._supply("debt_ahead", np.where(has_none_ahead, 0.0, np.nan))
@@ -127,70 +147,79 @@ class Structure:
             financials.refuse_contradictions(columns, self._figures(), self.in_use)
 
     def _ranks(self, liens: pl.Series) -> pl.Series:
-        """Return one of `RANKS` for each row; or "first lien", if it has the whole of that."""
+        """Return each row's rank: one of `RANKS`, or null if its lien is not known.
+
+        The rank is "first lien" for a loan that spans both the first out and the last out.
+        """
         texts = [blanked(self.columns[x]) for x in ("lien", "description", "loan_id")]
         text = pl.concat_str(texts, separator="; ", ignore_nulls=True)
-        found = {k: text.str.contains(f"(?i){x}") for k, x in _WITHIN_A_LIEN.items()}
+        mentions = {k: text.str.contains(f"(?i){x}") for k, x in _WITHIN_A_LIEN.items()}
         # A loan that is described as both "first out" and "last out" is a strip of the two.
-        is_strip = found["first out"] & found["last out"]
-        finer = pl.coalesce(pl.when(x & ~is_strip).then(pl.lit(k)) for k, x in found.items())
+        is_strip = mentions["first out"] & mentions["last out"]
+        finer = pl.coalesce(pl.when(x & ~is_strip).then(pl.lit(k)) for k, x in mentions.items())
         is_first_lien = pl.lit((liens == "first lien").fill_null(True))
         return pl.select(pl.coalesce(pl.when(is_first_lien).then(finer), liens)).to_series()
 
     def _layers_by_rank(self, ranks: pl.Series) -> None:
+        """Supply each loan's layer, and the total debt, from its borrower's debts by rank."""
         columns, figures = self.columns, self._figures()
         by_rank = financials.debt_by_rank(figures)
-        ends, rows = np.vstack([0 * by_rank[0], by_rank.cumsum(0)]), np.arange(len(ranks))
-        named = ranks.fill_null("first lien")
+        # `boundaries[k]` is the debt ahead of rank k, and its last row is the debt of all the
+        # ranks.
+        boundaries, rows = np.vstack([0 * by_rank[0], by_rank.cumsum(0)]), np.arange(len(ranks))
+        rank_names = ranks.fill_null("first lien")
         places = {x: k for k, x in enumerate(RANKS)}
-        lowest = named.replace_strict(places | {"first lien": 1}).to_numpy()
-        highest = named.replace_strict(places | {"first lien": 2}).to_numpy()
-        ahead, through = ends[lowest, rows], ends[highest + 1, rows]
+        # A whole first lien spans two ranks: the first out (1) and the last out (2).
+        first_rank = rank_names.replace_strict(places | {"first lien": 1}).to_numpy()
+        last_rank = rank_names.replace_strict(places | {"first lien": 2}).to_numpy()
+        ahead, through = boundaries[first_rank, rows], boundaries[last_rank + 1, rows]
 
-        has_ranks = (ends[-1] > 0) & self.in_use
-        self._supply("total_debt", np.where(has_ranks, ends[-1], np.nan))
-        wanting = has_ranks & ~(columns.filled("debt_ahead") & columns.filled("debt_through"))
-        wanting &= self.sharing.usable
+        has_ranks = (boundaries[-1] > 0) & self.in_use
+        self._supply("total_debt", np.where(has_ranks, boundaries[-1], np.nan))
+        needs_layer = has_ranks & ~(columns.filled("debt_ahead") & columns.filled("debt_through"))
+        needs_layer &= self.sharing.usable
         # With the first lien not split, a first out cannot be told from the rest of it.
         is_unsplit = np.isnan(figures["first_out_debt"]) & np.isnan(figures["last_out_debt"])
-        is_lost = wanting & is_unsplit & named.is_in(RANKS[1:3]).to_numpy()
-        is_lost |= wanting & (through <= ahead)
+        lacks_its_rank = needs_layer & is_unsplit & rank_names.is_in(RANKS[1:3]).to_numpy()
+        lacks_its_rank |= needs_layer & (through <= ahead)
         cause = "the loan is {}, but its borrower's debts by rank have none of that rank"
-        lost = np.flatnonzero(is_lost)
-        columns.problems.add_rows({int(k): cause.format(named[int(k)]) for k in lost})
-        has_others = ends[-1] > through - ahead
+        faulty_rows = np.flatnonzero(lacks_its_rank)
+        columns.problems.add_rows({int(k): cause.format(rank_names[int(k)]) for k in faulty_rows})
+        has_other_debt = boundaries[-1] > through - ahead
         columns.remark(
             "lien",
-            wanting & ranks.is_null().to_numpy() & has_others & ~is_lost,
+            needs_layer & ranks.is_null().to_numpy() & has_other_debt & ~lacks_its_rank,
             "no lien is stated, and the loan is taken to be a first lien",
             warning="No lien is stated for {count} of the loans whose borrowers have debt of "
             "several ranks, and it is taken to be a first lien.",
         )
-        # A rank ahead of the loan whose cell is empty may be where the rest of the debt belongs.
+        # A rank ahead of the loan whose cell is empty may be where the rest of the debt belongs. In
+        # `RANKS`, the second lien is at 3 and the unsecured debt at 4.
         is_unstated = np.isnan([figures["second_lien_debt"], figures["unsecured_debt"]])
-        is_in_doubt = (is_unstated & (np.array([[3], [4]]) < lowest[None])).any(0)
-        is_short = figures["total_debt"] > ends[-1] * (1 + financials.ROUNDING)
+        is_in_doubt = (is_unstated & (np.array([[3], [4]]) < first_rank[None])).any(0)
+        is_short = figures["total_debt"] > boundaries[-1] * (1 + financials.ROUNDING)
         columns.remark(
             "total_debt",
-            wanting & is_in_doubt & is_short,
+            needs_layer & is_in_doubt & is_short,
             "{} is more than the debts by rank, and the rest is taken to rank last",
             warning="The debts by rank fall short of the total in {count} of the junior loans. The "
             "rest is taken to rank behind them: if it does not, give its rank.",
         )
         for name, amounts in (("debt_ahead", ahead), ("debt_through", through)):
             self._warn_of_change(name, has_ranks & was_derived(columns.table, name), amounts)
-            self._supply(name, np.where(wanting & ~is_lost, amounts, np.nan))
+            self._supply(name, np.where(needs_layer & ~lacks_its_rank, amounts, np.nan))
 
     def _figures(self) -> dict[str, np.ndarray]:
+        """Return every row's financials by field, unchecked, with NaN where a cell is empty."""
         return {name: self.columns.peek(name) for name in OF_STRUCTURE}
 
     def _supply(
         self, name: str, figures: np.ndarray, origin: Origin = Origin.SUPPLIED
     ) -> np.ndarray:
         """Put figures into the empty cells of usable rows, and return the rows that took one."""
-        takes_it = ~self.columns.filled(name) & self.sharing.usable & ~np.isnan(figures)
-        self.columns.derive(name, np.where(takes_it, figures, np.nan), origin)
-        return takes_it
+        is_taken = ~self.columns.filled(name) & self.sharing.usable & ~np.isnan(figures)
+        self.columns.derive(name, np.where(is_taken, figures, np.nan), origin)
+        return is_taken
 
     def has_layer(self) -> np.ndarray:
         """Return the rows whose layer is known as shares of the total debt."""
@@ -209,7 +238,7 @@ class Structure:
         `target` is the field that the tape has for that input, such as `lgd` for the recovery.
         """
         columns = self.columns
-        figures = np.where(rows, self._results()[name], np.nan)
+        figures = np.where(rows, self._worked_out()[name], np.nan)
         figures = 1 - figures if target == "lgd" else figures
         if name == "current":
             self._warn_of_unlikely_leverage(np.where(columns.filled(target), np.nan, figures))
@@ -231,7 +260,8 @@ class Structure:
             f"above {most}. Check that the debt and EBITDA are in one unit.",
         )
 
-    def _results(self) -> dict[str, np.ndarray]:
+    def _worked_out(self) -> dict[str, np.ndarray]:
+        """Return the inputs that follow from each row's financials as they now stand, by name."""
         return worked_out_on_host({x: self.columns.peek(x) for x in STRUCTURE_INPUTS})
 
     def warn_if_stale(self, name: str, target: str, rows: np.ndarray) -> None:
@@ -240,11 +270,12 @@ class Structure:
         is_stored = was_assumed(columns.table, name) | was_derived(columns.table, name)
         if not is_stored.any():
             return
-        figures = self._results()[name]
+        figures = self._worked_out()[name]
         figures = 1 - figures if target == "lgd" else figures
         self._warn_of_change(target, rows & is_stored, figures)
 
     def _warn_of_change(self, name: str, rows: np.ndarray, figures: np.ndarray) -> None:
+        """Remark on those of `rows` whose stored figure for a field differs from `figures`."""
         self.columns.remark(
             name,
             rows & (abs(self.columns.peek(name) - figures) > _STALE * abs(figures) + 1e-12),

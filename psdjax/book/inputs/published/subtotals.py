@@ -12,40 +12,49 @@ import polars as pl
 from psdjax.book.tables.columns import Columns
 from psdjax.book.tables.problems import as_text, warn
 
-_MOST_CHECKED = 5000  # each costs a pass over the rows
+# No more totals than this are checked, since each costs a pass over the rows.
+_MOST_CHECKED = 5000
 
 
 class Subtotals(NamedTuple):
+    """How many of a file's own totals were checked, and how many of those tied to their rows."""
+
     checked: int = 0
     tied: int = 0
 
 
 def check_subtotals(columns: Columns, headings: np.ndarray, subtotals: np.ndarray) -> Subtotals:
-    """Check the rows `subtotals`, and the totals that were left out when the page was read."""
+    """Check the rows `subtotals`, and the totals that were left out when the page was read.
+
+    `headings` and `subtotals` are masks of the table's rows. A total that does not tie gives a
+    warning.
+    """
     page = columns.page
     if "fair_value" not in columns or columns.is_part or not (subtotals.any() or page.totals):
         return Subtotals()
     cells, height = as_text(columns["fair_value"]), page.table.height
-    place = page.table.columns.index(cells.name)
-    texts = [*cells.filter(subtotals), *(total.cells[place] for total in page.totals)]
+    column_index = page.table.columns.index(cells.name)
+    texts = [*cells.filter(subtotals), *(total.cells[column_index] for total in page.totals)]
     rows_above = [*np.flatnonzero(subtotals), *(height - x.rows_below for x in page.totals)]
     sums = columns.parse("fair_value", pl.Series(texts, dtype=pl.String)).values
 
     values = np.where(headings | subtotals, 0, np.nan_to_num(columns.peek("fair_value")))
     # A total of debt, or of equity, may be of rows that lie among those of the other.
     is_dated = columns.filled("maturity")
-    kinds = np.pad([values, values * is_dated, values * ~is_dated], ((0, 0), (1, 0)))
-    running, counts = kinds.cumsum(1), (kinds != 0).cumsum(1)
+    by_kind = np.pad([values, values * is_dated, values * ~is_dated], ((0, 0), (1, 0)))
+    running, counts = by_kind.cumsum(1), (by_kind != 0).cumsum(1)
     digit = _last_digit(np.append(values, np.nan_to_num(sums)))
-    wrong, checked = (
+    wrong, to_check = (
         [],
         [x for x in zip(rows_above, sums, texts, strict=True) if not np.isnan(x[1])],
     )
-    for row, total, text in checked[:_MOST_CHECKED]:
-        runs = np.sign(row - np.arange(height + 1)) * (running[:, [row]] - running)
+    for row, total, text in to_check[:_MOST_CHECKED]:
+        # These are the sums of every run of rows that ends just above the total or begins just
+        # below.
+        run_sums = np.sign(row - np.arange(height + 1)) * (running[:, [row]] - running)
         # Each figure is rounded by up to half a digit, and those errors mostly cancel.
         rounding = digit * np.sqrt(abs(counts[:, [row]] - counts)) + 1e-12 * abs(total)
-        if not (abs(runs - total) <= rounding).any():
+        if not (abs(run_sums - total) <= rounding).any():
             wrong.append(text)
     if wrong:
         warn(
@@ -53,7 +62,7 @@ def check_subtotals(columns: Columns, headings: np.ndarray, subtotals: np.ndarra
             f"of the rows beside them, from {wrong[0]!r:.30}. A row may be missing or misread.",
             len(wrong),
         )
-    count = min(len(checked), _MOST_CHECKED)
+    count = min(len(to_check), _MOST_CHECKED)
     return Subtotals(count, count - len(wrong))
 
 
