@@ -1,4 +1,8 @@
-"""Values for the cells that a tape leaves empty: `--set`, and tables of assumptions."""
+"""Read the values for the cells that a tape leaves empty: `--set`, and tables of assumptions.
+
+Each becomes a `Rule`. In a table, a column for a field of the tape gives values, and any other
+column picks out the loans that a row is for. `published/filling.py` applies the rules.
+"""
 
 import importlib.resources
 import math
@@ -23,18 +27,30 @@ SAME_AS_RATE = "rate"
 """As a base rate: the loan's own risk-free rate."""
 
 _MOST_ROWS = 20_000
-_PICK_OUT = {"loan_id", "borrower", "description", "lien", "credit_rating", "currency", "rate_type"}
-_PICK_OUT |= {"defaulted", "non_accrual", "loan_status", "asset_class", "fair_value_level"}
-_PICK_OUT |= {"closing_date"}
+# In a table of assumptions these fields pick out loans, and so are not filled. `--set` can fill
+# them.
+_SELECTORS = {
+    "loan_id",
+    "borrower",
+    "description",
+    "lien",
+    "credit_rating",
+    "currency",
+    "rate_type",
+}
+_SELECTORS |= {"defaulted", "non_accrual", "loan_status", "asset_class", "fair_value_level"}
+_SELECTORS |= {"closing_date"}
+# These fields can come only from the tape, and are never assumed.
 _ONLY_READ = {"shares", "reference_index", "coupon", "cash_coupon", "quote", "fair_value"}
 _ONLY_READ |= {"cost", "commitment"}
+# An assumption for one of these numeric fields may be words, which are passed on as they are.
 _MAY_BE_WORDS = {"current", "covenant", "thresholds", "tests_per_year", "maturity"}
 _MAY_BE_WORDS |= {"call_price", "call_until", "covenant_until", "assumed_life"}
 _MAY_BE_LISTS = {"covenant", "amortisation", "call_price", "call_until", "covenant_until"}
 _MEASURES = {"leverage": "debt_to_cash_flow", "coverage": "cash_flow_to_debt"}
 SCHEMA = Schema(
     "table of assumptions",
-    {k: x for k, x in fields.TAPE.fields.items() if k not in _PICK_OUT | _ONLY_READ},
+    {k: x for k, x in fields.TAPE.fields.items() if k not in _SELECTORS | _ONLY_READ},
     core=(),
 )
 _OF_SET = Schema(
@@ -46,21 +62,25 @@ Value = tuple[float, ...] | str
 
 
 class Rule(NamedTuple):
-    """One row of a table, or all of `--set`."""
+    """The values that one row of a table of assumptions gives, or that all of `--set` gives."""
 
-    row: int  # 0 for --set
-    where: groups.Where
-    values: dict[str, Value]
-    measure: str | None  # of its ratios, if it says
+    row: int  # the row's number in its table, from 1; or 0 for --set
+    where: groups.Where  # the conditions that a loan must meet; empty if the rule is for every loan
+    values: dict[str, Value]  # by the name of the field
+    measure: str | None  # the measure that the rule's ratios are in, if it says
 
 
 class Assumptions(NamedTuple):
-    """For each field, the first rule that has it and applies to a loan fills that loan's cell."""
+    """The rules of a run, in their order of precedence.
+
+    A loan's empty cell is filled by the first rule that has that field and applies to the loan.
+    """
 
     rules: tuple[Rule, ...] = ()
-    typical: bool = False
+    typical: bool = False  # whether the table is psdjax's own, that of `typical_assumptions`
 
     def fills(self, name: str) -> bool:
+        """Return whether any rule has a value for this field."""
         return any(name in rule.values for rule in self.rules)
 
     def sets(self, *names: str) -> bool:
@@ -68,13 +88,16 @@ class Assumptions(NamedTuple):
         return any(name in rule.values for rule in self.rules if rule.row == 0 for name in names)
 
     def for_all(self, *names: str) -> float:
-        """The number that every loan is given for the first of these fields that has one."""
+        """Return the number that is assumed for every loan, or NaN if there is none.
+
+        It is that of the first of these fields to have a number in a rule with no conditions.
+        """
         given = (x.values.get(name) for name in names for x in self.rules if not x.where)
         return next((x[0] for x in given if isinstance(x, tuple)), math.nan)
 
 
 def typical_assumptions() -> pl.DataFrame:
-    """The illustrative table that `assumptions="typical"` uses, with a source for each figure.
+    """Return the illustrative table of `assumptions="typical"`, with a source for each figure.
 
     Returns:
         A polars DataFrame, which you may edit and pass as `assumptions`.
@@ -90,16 +113,21 @@ def typical_assumptions() -> pl.DataFrame:
 def read_assumptions(
     fill: Mapping[str, object] | None, table: Source | None, style: Style
 ) -> Assumptions:
-    """`--set` comes first; then the rows that name most groups, in their order."""
-    rules = [_of_set(fill, style)] if fill else []
+    """Return the rules of `--set`, which is `fill`, and of a table of assumptions.
+
+    `--set` takes precedence. The table's rows follow, those with the most conditions first, and
+    otherwise in their own order.
+    """
+    rules = [_read_set_option(fill, style)] if fill else []
     if typical := isinstance(table, str) and table == TYPICAL:
         table, style = typical_assumptions(), Style()
     if table is not None:
-        rules += sorted(_of_table(table, style), key=lambda rule: -len(rule.where))
+        rules += sorted(_read_table(table, style), key=lambda rule: -len(rule.where))
     return Assumptions(tuple(rules), typical)
 
 
-def _of_set(fill: Mapping[str, object], style: Style) -> Rule:
+def _read_set_option(fill: Mapping[str, object], style: Style) -> Rule:
+    """Return the rule that `--set` gives. It is read as a table of one row, for the same checks."""
     cells = {}
     for name, value in fill.items():
         if not _OF_SET.usual(name):
@@ -114,7 +142,8 @@ def _of_set(fill: Mapping[str, object], style: Style) -> Rule:
     return rule._replace(row=0)
 
 
-def _of_table(source: Source, style: Style) -> list[Rule]:
+def _read_table(source: Source, style: Style) -> list[Rule]:
+    """Return a rule for each row, and refuse two that give the same loans different values."""
     columns = Columns(source, SCHEMA, style)
     if not columns.headers:
         raise TapeError(
@@ -128,10 +157,10 @@ def _of_table(source: Source, style: Style) -> list[Rule]:
     others = [x for x in columns.table if x.name not in used and key(x.name) not in remarks]
     rules = _rules(columns, groups.conditions(others, height))
     columns.refuse_all_if_any()
-    first: dict[object, Rule] = {}
+    first_rules: dict[object, Rule] = {}
     for rule in rules:
         for name, value in rule.values.items():
-            earlier = first.setdefault((name, *rule.where.items()), rule)
+            earlier = first_rules.setdefault((name, *rule.where.items()), rule)
             if earlier.values[name] != value:
                 raise TapeError(
                     f"In the {SCHEMA.title}, rows {earlier.row} and {rule.row} both give {name} "
@@ -141,20 +170,27 @@ def _of_table(source: Source, style: Style) -> list[Rule]:
 
 
 def _rules(columns: Columns, wheres: Sequence[groups.Where]) -> list[Rule]:
+    """Return a rule for each row of a table, given each row's conditions.
+
+    A loss given default is stored as the recovery, and a leverage or a coverage as `current`.
+    """
     by_field = {name: _values(columns, name) for name in [*columns.headers]}
     measure = next((x for name, x in _MEASURES.items() if name in columns), None)
     rules = []
     for row, where in enumerate(wheres):
-        values = {name: x for name, some in by_field.items() if (x := some[row]) is not None}
+        values = {name: x for name, by_row in by_field.items() if (x := by_row[row]) is not None}
         if isinstance(lgd := values.pop("lgd", None), tuple):
             values["recovery"] = (round(1 - lgd[0], 15),)
-        own = measure or values.get("measure")
+        row_measure = measure or values.get("measure")
         values = {fields.TAPE.place(name): x for name, x in values.items()}
-        rules.append(Rule(row + 1, where, values, None if own is None else str(own)))
+        rules.append(
+            Rule(row + 1, where, values, None if row_measure is None else str(row_measure))
+        )
     return rules
 
 
 def _values(columns: Columns, name: str) -> list[Value | None]:
+    """Return a field's value in each row: its numbers, its words, or None for an empty cell."""
     field, text = columns.schema.fields[name], numbers.blanked(columns[name])
     if field.kind is None:
         return text.to_list()
@@ -165,8 +201,8 @@ def _values(columns: Columns, name: str) -> list[Value | None]:
         text = text.str.to_lowercase()
     columns.ignore(name, is_words)
     if field.in_lists or name in _MAY_BE_LISTS:
-        found, _ = columns.lists(name, longest=SIZES[-1])
-        parts = np.split(found.values, np.cumsum(found.lengths)[:-1])
+        entries, _ = columns.lists(name, longest=SIZES[-1])
+        parts = np.split(entries.values, np.cumsum(entries.lengths)[:-1])
     else:
         parts = [x[~np.isnan(x)] for x in columns.numbers(name)[:, None]]
     return [

@@ -1,4 +1,4 @@
-"""`--borrowers`: a table with a row for each borrower, or for each borrower and date."""
+"""Read the table of `--borrowers`, which has a row for each borrower, or each borrower and date."""
 
 from typing import NamedTuple
 
@@ -15,14 +15,23 @@ from psdjax.book.tables.problems import Routine, TapeError, warn
 from psdjax.book.tables.sources import Source
 from psdjax.book.tables.style import Style
 
+# The table may give these inputs of the model. The slice leaves out `current`. The table has no
+# column for the measure, so its ratio must be headed `leverage` or `coverage`.
 _OF_THE_MODEL = ("leverage", "coverage", *fields.OF_THE_BORROWER[1:])
 
 
 def _in_this_table(name: str) -> Field:
-    """Return a tape's field with more names. Here, a column headed Second Lien is an amount."""
+    """Return a tape's field with the further headers that it may have in a table of borrowers.
+
+    Here, for example, a column headed Second Lien is an amount of debt.
+    """
     field = fields.TAPE.fields[name]
-    more = {"total_debt": "debt", "ev_multiple": "multiple", "subordinated_debt": "mezzanine"}
-    names = [field.aliases, field.hints, more.get(name, "")]
+    extra_names = {
+        "total_debt": "debt",
+        "ev_multiple": "multiple",
+        "subordinated_debt": "mezzanine",
+    }
+    names = [field.aliases, field.hints, extra_names.get(name, "")]
     names += [name.removesuffix("_debt")] * (name in DEBT_BY_RANK)
     return field._replace(aliases=",".join(filter(None, names)), hints="", gentle=False)
 
@@ -39,16 +48,19 @@ SCHEMA = Schema(
 
 
 class BorrowerTable(NamedTuple):
-    """The one row that holds for each borrower on the valuation date."""
+    """Each borrower's figures as they stand on the valuation date, with one row a borrower."""
 
-    keys: pl.Series  # as `groups.borrower_keys` gives them
+    keys: pl.Series  # each borrower's name, as `groups.borrower_keys` gives it
     values: dict[str, np.ndarray]  # by the tape's field; NaN where a cell is empty
-    dates: np.ndarray
-    faults: pl.Series  # null where the borrower's row is sound
+    dates: np.ndarray  # the date of each borrower's row; not-a-time if it has none
+    faults: pl.Series  # what is wrong with each borrower's row; null where it is sound
 
 
 def read_borrowers(source: Source, style: Style, today: np.datetime64 | None) -> BorrowerTable:
-    """Read the table. A fault in a row is kept, since it costs only that borrower's loans."""
+    """Read the table, and return the figures that are in force for each borrower on `today`.
+
+    A fault in a row is kept and not raised, since it invalidates only that borrower's loans.
+    """
     columns = Columns(source, SCHEMA, style)
     columns.require("borrower")
     if not (names := [x for x in columns.headers if x not in ("borrower", "date")]):
@@ -78,20 +90,26 @@ def read_borrowers(source: Source, style: Style, today: np.datetime64 | None) ->
 def _with_earlier_figures(
     keys: pl.Series, days: np.ndarray, values: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """Let a figure stand until a later row of its borrower gives another.
+    """Return `values` with each empty cell filled from an earlier row of the same borrower.
 
-    A row that gives any debt replaces all the debts, since an empty rank then means that there is
-    none of it. An older ratio never stands, because it would override the newer financials.
+    A figure stands until a later row gives another. A row that gives any debt replaces all the
+    debts, since an empty rank then means that there is none of it. An older ratio does not stand
+    once a later row gives any figure, because it would override the newer financials.
     """
     order = np.argsort(np.where(np.isnat(days), -np.inf, days.astype(float)), kind="stable")
     is_given = {name: ~np.isnan(x) for name, x in values.items()}
     debts = [*DEBTS, *DEBT_BY_RANK]
-    rivals = dict.fromkeys(debts, debts) | {x: [*values] for x in ("leverage", "coverage", "ltv")}
-    rivals["default_level"] = ["default_level", "ev_multiple", "default_ltv"]
+    # For each field, this lists the fields that end its earlier figure if a later row gives one.
+    superseded_by = dict.fromkeys(debts, debts) | {
+        x: [*values] for x in ("leverage", "coverage", "ltv")
+    }
+    superseded_by["default_level"] = ["default_level", "ev_multiple", "default_ltv"]
     standing = {}
     for name, figures in values.items():
-        speaks = np.any([is_given[x] for x in rivals.get(name, [name]) if x in values], 0)
-        rows = pl.DataFrame({"key": keys[order], "row": order, "speaks": speaks[order]})
+        supersedes = np.any(
+            [is_given[x] for x in superseded_by.get(name, [name]) if x in values], 0
+        )
+        rows = pl.DataFrame({"key": keys[order], "row": order, "speaks": supersedes[order]})
         latest = pl.when("speaks").then("row").forward_fill().over("key").fill_null(pl.col("row"))
         standing[name] = np.empty_like(figures)
         standing[name][order] = figures[rows.select(latest).to_series().to_numpy()]
@@ -105,11 +123,15 @@ def _rows_in_force(
     values: dict[str, np.ndarray],
     today: np.datetime64 | None,
 ) -> np.ndarray:
-    """Return each borrower's latest row that is not after today. One with no date is the oldest."""
+    """Return the index of each borrower's latest row that is not after today.
+
+    A row with no date counts as the oldest. If a borrower has different rows for its latest date,
+    the first is returned, and is given a fault.
+    """
     # A row whose date cannot be read may be the latest, so it is taken, and with it its fault.
     is_unread = np.isnat(days) & columns.filled("date")
-    age = np.where(np.isnat(days), np.where(is_unread, np.inf, -np.inf), days.astype(float))
-    table = pl.DataFrame({"key": keys, "day": age, **values}).with_row_index("row")
+    day_numbers = np.where(np.isnat(days), np.where(is_unread, np.inf, -np.inf), days.astype(float))
+    table = pl.DataFrame({"key": keys, "day": day_numbers, **values}).with_row_index("row")
     is_future = columns.nowhere if today is None else days > today
     table = table.filter(pl.col("key").is_not_null(), ~is_future)
     if today is None and table.select(pl.col("day").n_unique().over("key").gt(1).any()).item():
@@ -119,8 +141,10 @@ def _rows_in_force(
     latest = latest.unique(["key", *values], keep="first", maintain_order=True)
     latest = latest.with_columns(rival=pl.col("row").last().over("key"))
     latest = latest.unique("key", keep="first", maintain_order=True)
-    rows, rivals = latest["row"].to_numpy(), np.arange(len(keys))
-    rivals[rows] = latest["rival"].to_numpy()
+    rows, conflicting_rows = latest["row"].to_numpy(), np.arange(len(keys))
+    conflicting_rows[rows] = latest["rival"].to_numpy()
     cause = "{} has other figures for the same date in row {}. Keep one"
-    columns.refuse("borrower", rivals != np.arange(len(keys)), cause, rivals + 1)
+    columns.refuse(
+        "borrower", conflicting_rows != np.arange(len(keys)), cause, conflicting_rows + 1
+    )
     return rows

@@ -1,4 +1,4 @@
-"""Curves that are not published with a row for each tenor, turned into ones that are.
+"""Convert curves in other layouts to the standard one, which has a row for each tenor.
 
 A wide curve has a column for each tenor, and perhaps a row for each day. A forward curve has the
 index's expected fixing on each of some dates.
@@ -17,11 +17,13 @@ from psdjax.book.tables.problems import Routine, TapeError, as_text, warn
 from psdjax.loans.market.dates import months_after, years_between
 
 TENORS = numbers.Kind({"years": 0}, {"months": 12, "weeks": 365 / 7, "days": 365})
+# A pillar is one tenor of a curve, with its rate.
 MOST_PILLARS = 200
 
 _A_TENOR = r"(?i)(\d+(?:\.\d+)?)[ -]?(d|w|m|y)(?:ays?|k|ks|eeks?|o|os|onths?|th|r|rs|ears?)?\.?"
 _INDEX = r"(?i)sofr|libor|euribor|sonia|estr|saron|corra|bbs[wy]|forward|fwd|fixing"
 _RESET = r"(?i)\b(?:reset|fixing|forward|start)\b"
+# These indices accrue on actual/365. Any other is taken to accrue on actual/360.
 _ON_ACT_365 = r"(?i)sonia|corra|bbs[wy]|gbp|aud"
 
 
@@ -42,7 +44,7 @@ def tenors_across(headers: Sequence[str]) -> dict[str, str]:
                 f"{float(f'{figure.point or figure.comma}e{figure.power}'):.10g}{unit[1]}"
             )
     return {
-        k: found[1] + found[2] for k, x in texts.items() if (found := re.fullmatch(_A_TENOR, x))
+        k: match[1] + match[2] for k, x in texts.items() if (match := re.fullmatch(_A_TENOR, x))
     }
 
 
@@ -63,7 +65,7 @@ def from_fixings(columns: Columns, today: np.datetime64 | None) -> pl.DataFrame:
     The periods run end to end from today, and a fixing between two dates lies on the line between
     theirs. The one curve then both discounts and gives the forwards.
     """
-    dated, *headers = columns_of_fixings(columns.table.columns)
+    date_header, *headers = columns_of_fixings(columns.table.columns)
     if today is None:
         raise TapeError(
             "The curve has a forward fixing for each date, which needs --valuation-date."
@@ -73,12 +75,14 @@ def from_fixings(columns: Columns, today: np.datetime64 | None) -> pl.DataFrame:
         warn(f"The curve has fixings for several indices, and column {header!r:.60} is used.")
     if not (is_quoted := ~numbers.is_empty(columns.table[header])).any():
         raise TapeError(f"The curve has no fixings in column {header!r:.60}.")
-    days = days_in(columns.table[dated], is_quoted, columns.style.date_order, "curve")[is_quoted]
+    days = days_in(columns.table[date_header], is_quoted, columns.style.date_order, "curve")[
+        is_quoted
+    ]
     fixings = _fixings(columns, header, is_quoted)
     if not (days > today).any():
         raise TapeError(f"The curve has no forward fixing after the valuation date, {today}.")
     if len(np.unique(days)) < len(days):
-        raise TapeError(f"The curve has a date twice in column {dated!r:.60}. Keep one.")
+        raise TapeError(f"The curve has a date twice in column {date_header!r:.60}. Keep one.")
 
     months, order, start = _months_of(header), np.argsort(days), np.asarray(today)
     years = min(float(years_between(start, days.max()[None])[0]), 99)
@@ -88,6 +92,7 @@ def from_fixings(columns: Columns, today: np.datetime64 | None) -> pl.DataFrame:
     tenors = years_between(start, ends[1:])
     zero_rates = np.cumsum(np.log1p(forwards * accruals)) / tenors
     warn(Routine(f"The curve is taken as forward fixings of a {months}-month index, by date."))
+    # A long curve of a short index has too many periods, so evenly spaced ones are kept.
     kept = np.unique(np.linspace(0, len(tenors) - 1, MOST_PILLARS).round().astype(int))
     in_days = [f"{x}d" for x in (ends[1:] - start).astype(int)[kept]]
     return pl.DataFrame({"tenor": in_days, "zero_rate": zero_rates[kept]})
@@ -100,10 +105,12 @@ def _months_of(header: str) -> int:
 
 
 def _fixings(columns: Columns, header: str, is_quoted: np.ndarray) -> np.ndarray:
+    """Return the fixings in the quoted rows of a column, as decimals, and refuse any bad one."""
     cells = columns.table[header]
     unit = "%" if "%" in header else ""
     marks = columns.marks if columns.marks.stated else numbers.Marks(None)
     rates, bare, *_ = numbers.read(cells, numbers.DECIMAL, unit, marks)
+    # No fixing is above 30%, so a larger bare figure shows that the column is in percent.
     if (abs(rates[bare & is_quoted]) > 0.3).any():
         warn("The curve's rates have no unit, and are taken to be in percent.")
         rates = np.where(bare, rates / 100, rates)
@@ -117,22 +124,28 @@ def _fixings(columns: Columns, header: str, is_quoted: np.ndarray) -> np.ndarray
 
 
 def quoted_days(columns: Columns, across: dict[str, str]) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return each row's day in a wide curve, and whether the row has rates; or None if undated."""
+    """Return each row's day in a wide curve, and whether the row has rates; or None if undated.
+
+    `across` has the columns of rates, as `tenors_across` gives them. The first other has the dates.
+    """
     table = columns.table
-    dated = next((x for x in table if x.name not in across), None)
-    if dated is None or not table.height:
+    date_cells = next((x for x in table if x.name not in across), None)
+    if date_cells is None or not table.height:
         return None
     is_quoted = np.any([~numbers.is_empty(table[x]) for x in across], 0)
     # A second row of tenors, in the other unit, is no day's rates.
-    is_unit = as_text(dated).str.contains(r"(?i)^\s*(?:years|months):?\s*$").fill_null(False)
+    is_unit = as_text(date_cells).str.contains(r"(?i)^\s*(?:years|months):?\s*$").fill_null(False)
     is_quoted &= ~is_unit.to_numpy()
-    return days_in(dated, is_quoted, columns.style.date_order, "curve"), is_quoted
+    return days_in(date_cells, is_quoted, columns.style.date_order, "curve"), is_quoted
 
 
 def todays_row(
     columns: Columns, across: dict[str, str], today: np.datetime64 | None
 ) -> pl.DataFrame:
-    """Return the valuation date's row of a wide curve, as a table with a row for each tenor."""
+    """Return the valuation date's row of a wide curve, as a table with a row for each tenor.
+
+    If there is no row for that date, the last one before it is used, with a warning.
+    """
     table, row = columns.table, 0
     if today is None and table.height and table.width > len(across):
         raise TapeError("The curve has a row for each day, which needs --valuation-date.")
@@ -158,5 +171,5 @@ def todays_row(
             place = f"row {row + 1}, column {header}"
             raise TapeError(f"In the curve, {place}: {cell!r:.60} is not a number.")
     order = np.argsort(numbers.read(tenors, TENORS, "", numbers.Marks()).values)
-    found = pl.DataFrame({"tenor": tenors, "rate": rates})[order]
-    return found.filter(~numbers.is_empty(found["rate"]))
+    by_tenor = pl.DataFrame({"tenor": tenors, "rate": rates})[order]
+    return by_tenor.filter(~numbers.is_empty(by_tenor["rate"]))

@@ -1,4 +1,7 @@
-"""The curves of one run: a plain one, and any that are named for a currency or for an index."""
+"""Hold the curves of one run: a plain one, and any that are named for a currency or an index.
+
+The plain curve is the one given with no name. A curve's "place" is its index in `Curves.each`.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -19,10 +22,10 @@ MOST_CURVES = 50
 
 
 class Curves(NamedTuple):
-    """Several curves. Each loan has the place of its own in `Loans.which_curve`."""
+    """The curves of a run. `Loans.which_curve` has the index of each loan's curve among them."""
 
     each: tuple[Pillars, ...]
-    names: tuple[str, ...]  # in capitals; `UNNAMED` for the plain curve
+    names: tuple[str, ...]  # each curve's currency or index, in capitals; `UNNAMED` if it is plain
 
     @property
     def plain(self) -> Pillars | None:
@@ -30,6 +33,7 @@ class Curves(NamedTuple):
         return self.each[self.names.index(UNNAMED)] if UNNAMED in self.names else None
 
     def followed_by(self, others: "Curves") -> "Curves":
+        """Return these curves and then the others, whose indices therefore move up."""
         return Curves(self.each + others.each, self.names + others.names)
 
     def for_loans(self, places: np.ndarray, spread: np.ndarray | None) -> Curve:
@@ -64,7 +68,9 @@ class Curves(NamedTuple):
     def _greek_columns_of(self, place: int) -> list[str]:
         curve, name = self.each[place], self.names[place]
         rates = curve.zero_rates, curve.index_rates, curve.in_quotes
-        prefixes = [x for x, some in zip(PILLAR_PREFIXES, rates, strict=True) if some is not None]
+        prefixes = [
+            x for x, values in zip(PILLAR_PREFIXES, rates, strict=True) if values is not None
+        ]
         infix = name.replace(" ", "_") + "_" * bool(name)
         return [prefix + infix + label for prefix in prefixes for label in curve.labels]
 
@@ -74,15 +80,22 @@ class Curves(NamedTuple):
         in_zero_rates: np.ndarray,
         in_index_rates: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
-        """Return `rho` and `greek_columns`, given the derivatives in the rates of `for_loans`."""
+        """Return the column `rho` and those of `greek_columns`, by name.
+
+        `places` has each loan's curve. `in_zero_rates` and `in_index_rates` are the derivatives of
+        each price in the rates of the curve that `for_loans` gave, with a row for each loan. A
+        loan's greeks in any curve but its own are 0.
+        """
         columns = {"rho": np.zeros(len(places))}
         for place, curve in enumerate(self.each):
             slopes = [in_zero_rates] if in_index_rates is None else [in_zero_rates, in_index_rates]
-            if curve.index_rates is None:  # so that its zero rates gave the forwards too
+            # This curve's zero rates gave the forwards too, so both derivatives belong to them.
+            if curve.index_rates is None:
                 slopes = [np.sum(slopes, 0)]
             # The padding repeats the last rate, so its derivatives belong to that rate.
             slopes = [np.add.reduceat(x, np.arange(len(curve.tenors)), 1) for x in slopes]
             columns["rho"][places == place] = slopes[0][places == place].sum(1)
+            # The chain rule gives the derivatives in the par rates, if the curve was quoted so.
             slopes += [] if curve.in_quotes is None else [slopes[0] @ curve.in_quotes]
             on_this_curve = np.where(places == place, np.hstack(slopes).T, 0)
             columns |= zip(self._greek_columns_of(place), on_this_curve, strict=True)
@@ -106,7 +119,11 @@ def read_curves(
     *,
     keeps_history: bool,
 ) -> Curves | None:
-    """Read each curve. A kind that has no name serves every curve that has no kind of its own."""
+    """Read the curves of `--curve`, given by name, or return None if there are none.
+
+    A `curve_kind` that has no name serves every curve that has no kind of its own. With
+    `keeps_history`, a table that has a row for each day keeps all its days.
+    """
     kinds = by_capital_name(curve_kind, "--curve-kind")
     if kinds and not sources:
         raise TapeError("--curve-kind applies only with --curve.")
@@ -116,16 +133,19 @@ def read_curves(
         raise TapeError(f"There are {len(sources):,} curves; the limit is {MOST_CURVES}.")
     if len(sources) > 1:  # a header that --map names need be in only one of them
         style = style._replace(optional=frozenset(style.renames))
-    names, each = sorted(sources), []
+    names, curves = sorted(sources), []
     for name in names:
         kind = kinds.get(name, None if _is_built(sources[name], sources) else kinds.get(UNNAMED))
         with about(name and f"For {name}"):
-            each.append(
+            curves.append(
                 read_curve(sources[name], style, kind, today, name, keeps_history=keeps_history)
             )
-    return Curves(tuple(each), tuple(names)) if each else None
+    return Curves(tuple(curves), tuple(names)) if curves else None
 
 
 def _is_built(source: Any, sources: Mapping[str, Any]) -> bool:
-    """Return whether this is a `Curve` among tables, whose kind is then not meant for it."""
+    """Return whether `source` is a ready-made `Curve`, and some other source is a table.
+
+    A `curve_kind` with no name is then meant for the tables, and not for this curve.
+    """
     return isinstance(source, Curve) and not all(isinstance(x, Curve) for x in sources.values())

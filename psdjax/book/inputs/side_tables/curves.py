@@ -1,4 +1,9 @@
-"""A curve as it is published: zero rates, par swap rates or Treasury yields, long or wide."""
+"""Read a curve as it is published: zero rates, par swap rates or Treasury yields.
+
+A long table has a row for each tenor. A wide one has a column for each tenor, and is first made
+long by `curve_layouts.py`, as a table of forward fixings is. Par rates are bootstrapped, so the
+result always has zero rates.
+"""
 
 import itertools
 import re
@@ -30,6 +35,7 @@ _TENOR = Field(
     curve_layouts.TENORS,
     Range(lambda x: (x > 0) & (x <= 100), "in years, above 0 and up to 100, or like 1W, 3M or 5Y"),
 )
+# This is the range in which a rate that has no unit is believed to be a decimal.
 _BARE = Range(
     lambda x: abs(x) <= 0.3,
     "be a rate and not a discount factor, and say its unit if it is above 0.3 (write 5% as 0.05)",
@@ -60,15 +66,17 @@ _OTHER_SWAPS = bootstrap.SwapRules("weekends", "ACT/360", 2)
 
 
 class Pillars(NamedTuple):
-    """A curve's numbers, and each tenor as it was written."""
+    """A curve's tenors and its rates at them. Rates are decimals."""
 
-    labels: list[str]
-    tenors: np.ndarray
+    labels: list[str]  # each tenor as it was written, such as 3M
+    tenors: np.ndarray  # in years
     zero_rates: np.ndarray
-    index_rates: np.ndarray | None
+    index_rates: np.ndarray | None  # the zero rates that give the forwards, if those differ
     in_quotes: np.ndarray | None = None  # the derivative of each zero rate in each par rate
-    quotes: np.ndarray | None = None  # the par rates
-    history: "CurveHistory | None" = None  # if it was asked for, and the table has a row a day
+    quotes: np.ndarray | None = None  # the par rates, if the curve was bootstrapped
+    history: "CurveHistory | None" = (
+        None  # every day's curve, if the table has those and they are wanted
+    )
 
     def is_quoted_as(self, other: "Pillars") -> bool:
         """Return whether the two curves have the same tenors, and the same rates as written."""
@@ -81,14 +89,14 @@ class Pillars(NamedTuple):
 
 
 class CurveHistory(NamedTuple):
-    """Every row of a wide curve, by rising day."""
+    """The rates on every day of a wide curve, in order of date."""
 
     days: np.ndarray
     labels: list[str]
     tenors: np.ndarray
     rates: np.ndarray  # a row for each day; NaN where a tenor was not quoted
-    kind: str | None
-    name: str
+    kind: str | None  # one of `CurveKind`, or None for zero rates
+    name: str  # the currency or index that the curve is for; empty for the plain curve
 
     def pillars(self, row: int) -> Pillars:
         """Return the curve of one of its days."""
@@ -110,32 +118,43 @@ def read_curve(
     *,
     keeps_history: bool = False,
 ) -> Pillars:
-    """Return today's curve. Its `name`, a currency or an index, says which swaps it may quote."""
+    """Return the curve on the valuation date, from a table in any layout or from a `Curve`.
+
+    Args:
+        source: The table, or a curve that is already built.
+        style: How the table's headers, numbers and dates are written.
+        kind: One of `CurveKind`, or None if the user has not said, which is taken as zero rates.
+        today: The valuation date.
+        name: The curve's currency or index, which decides the conventions of its swaps.
+        keeps_history: Whether to keep the other days of a table that has a row for each day.
+    """
     if kind not in (None, *get_args(CurveKind)):
         raise TapeError(f'curve_kind must be "zero", "swap" or "treasury", not {kind!r:.40}.')
     is_par = kind in _PAR_KINDS
     if isinstance(source, Curve):
         if is_par:
             raise TapeError("A Curve holds zero rates. Give par rates as a table.")
-        return _of_curve(source)
-    columns = whole = Columns(source, SCHEMA, style)
+        return _pillars_of_curve(source)
+    columns = original = Columns(source, SCHEMA, style)
     title, headers = columns.page.title, columns.table.columns
-    across = curve_layouts.tenors_across(headers)
+    tenor_headers = curve_layouts.tenors_across(headers)
     # A first cell of "years" may say the unit of the figures that head the other columns.
-    has_tenors = "tenor" in columns and not (len(across) > 1 and numbers.parse(headers[1]))
-    as_long = columns.style._replace(renames={}, marks=numbers.Marks(None))
-    if is_wide := len(across) > 1 and not has_tenors:
+    has_tenors = "tenor" in columns and not (len(tenor_headers) > 1 and numbers.parse(headers[1]))
+    long_style = columns.style._replace(renames={}, marks=numbers.Marks(None))
+    if is_wide := len(tenor_headers) > 1 and not has_tenors:
         if re.search("(?i)forward", title):
             raise TapeError(
                 "The curve's title says that it has forward rates. Give the spot curve."
             )
-        columns = Columns(curve_layouts.todays_row(columns, across, today), SCHEMA, as_long)
+        columns = Columns(
+            curve_layouts.todays_row(columns, tenor_headers, today), SCHEMA, long_style
+        )
     elif not has_tenors and curve_layouts.columns_of_fixings(headers):
         if is_par:
             raise TapeError(
                 f"The curve has forward fixings, so --curve-kind {kind} does not apply."
             )
-        columns = Columns(curve_layouts.from_fixings(columns, today), SCHEMA, as_long)
+        columns = Columns(curve_layouts.from_fixings(columns, today), SCHEMA, long_style)
     for field, header in SCHEMA.guess(columns.table.columns, columns.headers, bool).items():
         columns.assign(field, header)
     columns.require(*SCHEMA.core)
@@ -143,11 +162,11 @@ def read_curve(
     if (
         (is_par or is_wide)
         and not header.unit
-        and not _BARE.holds(np.nan_to_num(_bare(columns))).all()
+        and not _BARE.holds(np.nan_to_num(_bare_rates(columns))).all()
     ):
         columns.assign("zero_rate", Header(header.text, "%"))
         warn("The curve's rates have no unit, and are taken to be in percent.")
-    pillars = _as_written(columns)
+    pillars = _read_pillars(columns)
     _warn_if_in_percent(columns)
     if kind is None and not re.search("(?i)zero|spot", header.text + title * is_wide):
         warn(
@@ -158,17 +177,18 @@ def read_curve(
     if not (keeps_history and is_wide):
         return pillars
     unit = columns.headers["zero_rate"].unit  # today's row has settled it for every day
-    return pillars._replace(history=_history(whole, across, unit, kind, name))
+    return pillars._replace(history=_history(original, tenor_headers, unit, kind, name))
 
 
 def _history(
-    columns: Columns, across: dict[str, str], unit: str, kind: str | None, name: str
+    columns: Columns, tenor_headers: dict[str, str], unit: str, kind: str | None, name: str
 ) -> CurveHistory | None:
-    if (quoted := curve_layouts.quoted_days(columns, across)) is None:
+    """Return every day of a wide curve, or None if it has no dates. A bad rate is refused."""
+    if (quoted := curve_layouts.quoted_days(columns, tenor_headers)) is None:
         return None
     days, is_quoted = quoted
     by_tenor = []
-    for header in across:
+    for header in tenor_headers:
         cells = columns.table[header]
         rates, bare, *_ = numbers.read(cells, numbers.DECIMAL, unit, numbers.Marks(None))
         is_wrong = ~numbers.is_empty(cells) & ~(abs(rates) <= 1) | (bare & (abs(rates) > 0.3))
@@ -178,7 +198,7 @@ def _history(
             cause = columns.page.broken.get(row, f"{as_text(cells)[row]!r:.60} is not a rate")
             raise TapeError(f"In the curve, row {row + 1}, column {header:.60}: {cause}.")
         by_tenor.append(rates)
-    labels = pl.Series([*across.values()])
+    labels = pl.Series([*tenor_headers.values()])
     tenors = numbers.read(labels, curve_layouts.TENORS, "", numbers.Marks()).values
     order = np.argsort(tenors)
     table = np.stack(by_tenor, 1)[:, order]
@@ -188,9 +208,13 @@ def _history(
 
 
 def _warn_if_in_percent(columns: Columns) -> None:
-    """When rates are near 0, percentages such as 0.09 and -0.25 can pass for decimals."""
+    """Warn if rates that were read as decimals are more likely to be percentages.
+
+    When rates are near 0, percentages such as 0.09 and -0.25 can pass for decimals. As decimals
+    they make a curve that is unusually high, negative or steep.
+    """
     for name in columns.headers.keys() - {"tenor"}:
-        rates = _bare(columns, name)
+        rates = _bare_rates(columns, name)
         if not len(rates := rates[~np.isnan(rates)]):
             continue
         if rates.max() >= 0.15 or rates.min() <= -0.02 or np.ptp(rates) >= 0.07:
@@ -201,7 +225,8 @@ def _warn_if_in_percent(columns: Columns) -> None:
             )
 
 
-def _bare(columns: Columns, name: str = "zero_rate") -> np.ndarray:
+def _bare_rates(columns: Columns, name: str = "zero_rate") -> np.ndarray:
+    """Return the rates in a column that were written with no unit, and NaN for the others."""
     parsed = columns.parsed(name)
     return np.where(parsed.bare, parsed.values, np.nan)
 
@@ -209,6 +234,11 @@ def _bare(columns: Columns, name: str = "zero_rate") -> np.ndarray:
 def _bootstrapped(
     quoted: Pillars, kind: str | None, today: np.datetime64 | None, name: str
 ) -> Pillars:
+    """Return the curve of zero rates that gives these par rates.
+
+    `quoted` holds the par rates in its field `zero_rates`. The result's tenors are the instruments'
+    actual times to maturity.
+    """
     if today is None:
         raise TapeError(f"--curve-kind {kind} needs --valuation-date.")
     if quoted.index_rates is not None:
@@ -222,24 +252,31 @@ def _bootstrapped(
             instruments = bootstrap.treasuries(today, quoted.tenors)
     except ValueError as error:
         raise TapeError(f"In the curve, {str(error).lower()}") from None
-    with jax.enable_x64(True):  # as a book of one, so that the compiled code is kept
-        one = jax.tree.map(lambda x: x[None], (instruments, quoted.zero_rates))
-        zeros, slopes = (np.asarray(x[0]) for x in blockwise(_with_slopes, block_size=1)(*one))
+    # The curve goes through `blockwise` as a batch of one, so that the compiled code is kept.
+    with jax.enable_x64(True):
+        batch_of_one = jax.tree.map(lambda x: x[None], (instruments, quoted.zero_rates))
+        zeros, jacobian = (
+            np.asarray(x[0])
+            for x in blockwise(_zero_rates_and_jacobian, block_size=1)(*batch_of_one)
+        )
     if (absurd := ~(abs(zeros) <= 1)).any():
         tenor = quoted.labels[absurd.argmax()]
         raise TapeError(f"In the curve, no zero rate gives the par rate at {tenor}. Check it.")
-    return Pillars(quoted.labels, instruments.times[:, 0], zeros, None, slopes, quoted.zero_rates)
+    return Pillars(quoted.labels, instruments.times[:, 0], zeros, None, jacobian, quoted.zero_rates)
 
 
-def _with_slopes(instruments: bootstrap.ParInstruments, quotes: Any) -> tuple[Any, Any]:
-    def twice(quotes: Any) -> tuple[Any, Any]:
+def _zero_rates_and_jacobian(instruments: bootstrap.ParInstruments, quotes: Any) -> tuple[Any, Any]:
+    """Return the zero rates, and the derivative of each in each par rate."""
+
+    def zeros_and_aux(quotes: Any) -> tuple[Any, Any]:
         return (zeros := bootstrap.zero_rates(instruments, quotes)), zeros
 
-    slopes, zeros = jax.jacfwd(twice, has_aux=True)(quotes)
-    return zeros, slopes
+    jacobian, zeros = jax.jacfwd(zeros_and_aux, has_aux=True)(quotes)
+    return zeros, jacobian
 
 
-def _as_written(columns: Columns) -> Pillars:
+def _read_pillars(columns: Columns) -> Pillars:
+    """Return the tenors and rates of a long table as they stand, and refuse any fault in them."""
     if columns.table.height > MOST_PILLARS:
         raise TapeError(
             f"The curve has {columns.table.height:,} rows; the limit is {MOST_PILLARS}."
@@ -259,16 +296,18 @@ def _as_written(columns: Columns) -> Pillars:
             )
 
     labels = as_text(columns["tenor"]).str.replace_all(r"\s|\.0$", "").str.to_uppercase()
-    late, bare = (
+    long_tenors, has_no_unit = (
         tenors[tenors > 2],
         not columns.headers["tenor"].unit and not labels.str.contains("[A-Z]").any(),
     )
-    if bare and 12 in late and 24 in late and (late % 3 == 0).all():
+    # Tenors such as 3, 6, 12 and 24 would be read as years, but are surely months.
+    if has_no_unit and 12 in long_tenors and 24 in long_tenors and (long_tenors % 3 == 0).all():
         raise TapeError("The curve's tenors look like months. Write them as 3M or 3Y to say which.")
     return Pillars(labels.to_list(), tenors, zero_rates, index_rates)
 
 
-def _of_curve(curve: Curve) -> Pillars:
+def _pillars_of_curve(curve: Curve) -> Pillars:
+    """Return the pillars of a `Curve` that the user has built."""
     if curve.spread is not None:
         raise TapeError(
             "Give a spread in the tape's column liquidity_spread, and not in the Curve."

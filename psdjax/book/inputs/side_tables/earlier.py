@@ -1,4 +1,4 @@
-"""An earlier result, whose spreads and credit are to be carried."""
+"""Read the earlier result of `--carry`, whose spreads and credit are carried to today's tape."""
 
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from psdjax.book.tables.style import Style
 from psdjax.loans.market.curve import WIDEST_SPREAD
 from psdjax.loans.market.units import BASIS_POINTS
 
+# These are the fields by which a loan of the earlier result is paired with one of today's tape.
 KEYS = ("loan_id", "borrower", "lien", "maturity")
 _OF_CREDIT = {
     "market_spread_bp": Field(kind=numbers.BASIS_POINTS),
@@ -37,17 +38,19 @@ _RUN = Schema("record of the run", dict.fromkeys(("kind", "name", "value"), Fiel
 class EarlierResult(NamedTuple):
     """What is carried from each loan of an earlier result."""
 
-    table: pl.DataFrame  # its columns that may name a loan
-    style: Style
+    table: pl.DataFrame  # the result without psdjax's own outputs, from which loans are identified
+    style: Style  # how to read `table`
     spreads: np.ndarray  # the OAS in basis points; NaN where there is none
     credit: dict[str, np.ndarray]  # each of `MATCHED_CREDIT`, if the result has those
     prices_in_default: np.ndarray  # the marks that loans in default were matched to; else NaN
     discount_margins: np.ndarray  # in basis points, for the yield method
-    is_to_maturity: bool  # whether those are all to maturity, since it had no yield method
+    is_to_maturity: bool  # whether the margins are all to maturity, as with no yield method
 
 
 def read_result(source: Source, style: Style) -> EarlierResult:
-    with held_warnings():  # which were given when it was priced
+    """Return what can be carried from a stored result, without its rows that are not loans."""
+    # Any warnings about this table were given when it was priced, so they are not repeated.
+    with held_warnings():
         columns = Columns(source, SCHEMA, style)
     if "oas_bp" not in columns:
         raise TapeError(
@@ -82,7 +85,10 @@ def read_result(source: Source, style: Style) -> EarlierResult:
 
 
 def _prices_in_default(columns: Columns) -> np.ndarray:
-    """Return the clean price of each loan that had stopped paying, and was matched or carried."""
+    """Return the clean price of each loan that had stopped paying, and was matched or carried.
+
+    The result is NaN for every other loan.
+    """
 
     def cells(name: str) -> pl.Series:
         return as_text(columns.table.get_column(name, default=columns.nothing())).fill_null("")

@@ -1,4 +1,4 @@
-"""`--fx` and `--currency`: what one unit of each currency is worth in the reporting currency."""
+"""Read `--fx` and `--currency`: what one unit of each currency is worth in the reporting one."""
 
 import math
 import re
@@ -19,6 +19,7 @@ from psdjax.book.tables.style import Style
 from psdjax.loans.market.dates import LONG_AGO
 from psdjax.numerics.arrays.declarations import Range
 
+# This matches a currency's code or a pair of codes, as in EUR, EURUSD, EUR/USD or USD PER EUR.
 _PAIR = re.compile(r"([A-Z]{3})(?:([/ _-]?| PER )([A-Z]{3}))?")
 _PLAIN = numbers.Kind({}, money=True)
 _RATE = Field(
@@ -26,12 +27,15 @@ _RATE = Field(
     _PLAIN,
     Range(lambda x: (x >= 1e-9) & (x <= 1e9), "positive"),
 )
-_LONG_WEEKEND = 4  # days
+# A rate that is no more than this many days old gets only a routine warning.
+_LONG_WEEKEND = 4
 
-# Roughly what each has been worth in dollars. It serves only to notice a mistake.
+# This is roughly what each currency has been worth in dollars. It serves only to notice a mistake.
 _IN_DOLLARS = {"USD": 1, "EUR": 1.1, "GBP": 1.3, "CHF": 1.1, "CAD": 0.75, "AUD": 0.68, "NZD": 0.62}
 _IN_DOLLARS |= {"JPY": 0.008, "SEK": 0.1, "NOK": 0.1, "DKK": 0.15, "HKD": 0.13, "SGD": 0.75}
-_OFF_THE_USUAL, _FAR_OFF_THE_USUAL = 0.15, 1.0  # in logarithms
+# These are distances from the usual rate, in logarithms. Beyond the first a rate is doubted if it
+# looks inverted, and beyond the second it is doubted anyway.
+_OFF_THE_USUAL, _FAR_OFF_THE_USUAL = 0.15, 1.0
 
 
 def _is_wide(cells: Sequence[str]) -> bool:
@@ -56,7 +60,7 @@ SCHEMA = Schema(
 
 
 class ExchangeRates(NamedTuple):
-    """The rates on the valuation date."""
+    """The exchange rates on the valuation date."""
 
     currency: str  # the reporting currency
     rates: dict[str, float]  # what one unit of each currency is worth in that one
@@ -69,7 +73,11 @@ class ExchangeRates(NamedTuple):
 def read_exchange_rates(
     entries: Mapping[str, Any], currency: object, style: Style, today: np.datetime64 | None
 ) -> ExchangeRates | None:
-    """Read the entries of `--fx`. A rate that is given by name replaces that of the table."""
+    """Return the rates that `--fx` gives, or None if there is no reporting `currency`.
+
+    `entries` has rates by currency or pair, and perhaps a table under `UNNAMED`. A rate that is
+    given by name replaces that of the table.
+    """
     if currency is None:
         if entries:
             raise TapeError(
@@ -79,10 +87,10 @@ def read_exchange_rates(
     reporting = str(currency).strip().upper()
     if not re.fullmatch("[A-Z]{3}", reporting):
         raise TapeError(f"--currency must be a code such as USD, not {currency!r:.40}.")
-    rates = _of_table(entries[UNNAMED], reporting, style, today) if UNNAMED in entries else {}
+    rates = _read_table(entries[UNNAMED], reporting, style, today) if UNNAMED in entries else {}
     named: dict[str, float] = {}
     for code, rate in (
-        _of_option(*x, reporting, style) for x in entries.items() if x[0] != UNNAMED
+        _read_option(*x, reporting, style) for x in entries.items() if x[0] != UNNAMED
     ):
         if named.setdefault(code, rate) != rate:
             raise TapeError(f"--fx gives {code} twice. Keep one.")
@@ -96,9 +104,10 @@ def read_exchange_rates(
     return ExchangeRates(reporting, rates)
 
 
-def _quoted(name: str, reporting: str) -> tuple[str, int] | None:
-    """Return the currency that a code or a pair is for, and the power that gives its rate.
+def _currency_and_power(name: str, reporting: str) -> tuple[str, int] | None:
+    """Return the currency that a code or a pair is for, and the power, 1 or −1, for its figure.
 
+    The figure raised to that power is what one unit of the currency is worth in the reporting one.
     The pair EURUSD is in dollars for a euro, as the market quotes it, and so is "USD per EUR". The
     result is None if the name is no currency, or is a pair without the reporting currency in it.
     """
@@ -110,11 +119,12 @@ def _quoted(name: str, reporting: str) -> tuple[str, int] | None:
 
 def currency_named(name: str, reporting: object) -> str:
     """Return the currency that a name of `--fx` is for, or else the name as it is."""
-    return (_quoted(name, str(reporting).strip().upper()) or [name])[0]
+    return (_currency_and_power(name, str(reporting).strip().upper()) or [name])[0]
 
 
-def _of_option(name: str, value: object, reporting: str, style: Style) -> tuple[str, float]:
-    if (quoted := _quoted(name, reporting)) is None:
+def _read_option(name: str, value: object, reporting: str, style: Style) -> tuple[str, float]:
+    """Return the currency and the rate that an entry such as EUR=1.08 gives."""
+    if (quoted := _currency_and_power(name, reporting)) is None:
         raise TapeError(
             f"--fx names {name!r:.40}, which is neither a code such as EUR nor a pair with "
             f"{reporting} in it."
@@ -126,9 +136,10 @@ def _of_option(name: str, value: object, reporting: str, style: Style) -> tuple[
     return quoted[0], float(rate) ** quoted[1]
 
 
-def _of_table(
+def _read_table(
     source: Source, reporting: str, style: Style, today: np.datetime64 | None
 ) -> dict[str, float]:
+    """Return each currency's latest rate in a table, on or before `today`."""
     columns = Columns(source, SCHEMA, style)
     _settle_other_columns(columns)
     series = [*_series_in(columns, reporting)]
@@ -142,7 +153,7 @@ def _of_table(
         days = histories.days_in(columns["date"], has_rate, style.date_order, SCHEMA.title)
     rates, stale = dict[str, float](), dict[str, Any]()
     for name, figures in series:
-        if (quoted := _quoted(name, reporting)) is None:
+        if (quoted := _currency_and_power(name, reporting)) is None:
             continue  # it is a pair of two other currencies
         rows = _in_order(days, figures, name, is_dated="date" in columns)
         latest = histories.in_force_on(days[rows], today)
@@ -159,7 +170,11 @@ def _of_table(
 
 
 def _settle_other_columns(columns: Columns) -> None:
-    """Heed any other column that would change what a rate means: its date, or its other side."""
+    """Look for any other column that would change what a rate means.
+
+    A column with "date" in its header is taken as the dates, if there are none yet. A second column
+    of currencies is refused, since it could be either side of each rate.
+    """
     used = {header.text for header in columns.headers.values()}
     for cells in (x for x in columns.table if x.name not in used):
         if "date" not in columns and re.search("(?i)date", cells.name):
@@ -185,7 +200,9 @@ def _series_in(columns: Columns, reporting: str) -> Iterator[tuple[str, np.ndarr
             yield name, np.where((names == name).to_numpy(), figures, np.nan)
         return
     date_header = columns["date"].name if "date" in columns else None
-    headers = [x for x in columns.table.columns if x != date_header and _quoted(x, reporting)]
+    headers = [
+        x for x in columns.table.columns if x != date_header and _currency_and_power(x, reporting)
+    ]
     if not headers:
         raise TapeError(
             f"The {SCHEMA.title} needs the columns currency and rate, or else a column for each "
@@ -200,6 +217,7 @@ def _series_in(columns: Columns, reporting: str) -> Iterator[tuple[str, np.ndarr
 
 
 def _in_order(days: np.ndarray, figures: np.ndarray, name: str, *, is_dated: bool) -> np.ndarray:
+    """Return the rows that have a rate for one currency, in order of date."""
     rows = np.flatnonzero(~np.isnan(figures))
     if not is_dated and len(np.unique(figures[rows])) > 1:
         raise TapeError(f"The {SCHEMA.title} has several rates for {name}, and no column date.")
@@ -207,6 +225,7 @@ def _in_order(days: np.ndarray, figures: np.ndarray, name: str, *, is_dated: boo
 
 
 def _warn_if_stale(days: Mapping[str, np.datetime64], today: Any) -> None:
+    """Warn of the currencies whose rates are from before today. `days` has the date of each."""
     if not days:
         return
     oldest = min(days.values())
@@ -218,9 +237,12 @@ def _warn_if_stale(days: Mapping[str, np.datetime64], today: Any) -> None:
 
 
 def _warn_if_unlikely(rates: Mapping[str, float], reporting: str) -> None:
+    """Warn of a rate that looks inverted, or that is far from its currency's usual worth."""
     for code in sorted(rates.keys() & _IN_DOLLARS) if reporting in _IN_DOLLARS else ():
         usual = math.log(_IN_DOLLARS[code] / _IN_DOLLARS[reporting])
         given = math.log(rates[code])
+        # Inverting a rate negates its logarithm. So this asks whether the inverse is over twice as
+        # near the usual rate.
         if abs(given - usual) > max(2 * abs(given + usual), _OFF_THE_USUAL):
             warn(
                 f"One {code} is taken to be worth {rates[code]:g} {reporting}, which looks upside "

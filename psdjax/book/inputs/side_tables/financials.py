@@ -15,7 +15,10 @@ Figures = dict[str, np.ndarray]
 
 
 def read_financials(columns: Columns, rows: np.ndarray) -> Figures:
-    """Return those of `OF_STRUCTURE` that the table has, and look for contradictions in `rows`."""
+    """Return a table's financials by field, and give a fault to any of `rows` that conflict.
+
+    The result has only those fields of `OF_STRUCTURE` that the table has.
+    """
     for name in columns.headers.keys() & DEBT_BY_RANK:  # in accounts, a dash stands for nil
         columns.derive(name, np.where(columns.dashes(name), 0.0, np.nan))
     given = {name: columns.numbers(name) for name in OF_STRUCTURE if name in columns}
@@ -32,12 +35,14 @@ def refuse_contradictions(columns: Columns, figures: Figures, rows: np.ndarray) 
 
     total, ahead, through = (figures[x] for x in ("total_debt", "debt_ahead", "debt_through"))
     refuse("debt_ahead", ahead >= total, "must be less than the total debt", total)
-    beyond = (through > total * (1 + ROUNDING)) & ~(ahead >= total)
-    refuse("debt_through", beyond, "is more than the total debt", total)
-    is_thin = (through <= ahead) & ~(ahead >= total)
-    refuse("debt_through", is_thin, "must be more than the debt ahead", ahead)
-    is_thin = figures["share_through"] <= figures["share_ahead"]
-    refuse("share_through", is_thin, "must be more than the share ahead", figures["share_ahead"])
+    exceeds_total = (through > total * (1 + ROUNDING)) & ~(ahead >= total)
+    refuse("debt_through", exceeds_total, "is more than the total debt", total)
+    is_empty_layer = (through <= ahead) & ~(ahead >= total)
+    refuse("debt_through", is_empty_layer, "must be more than the debt ahead", ahead)
+    is_empty_layer = figures["share_through"] <= figures["share_ahead"]
+    refuse(
+        "share_through", is_empty_layer, "must be more than the share ahead", figures["share_ahead"]
+    )
     if not columns.headers.keys() & DEBT_BY_RANK:
         return
 
@@ -56,12 +61,16 @@ def debt_by_rank(figures: Figures) -> np.ndarray:
     not split counts as all first out. If neither the first lien nor the first out is stated, the
     first out is whatever the total debt has beyond the other ranks.
     """
-    whole, first, last = (figures[f"{x}_debt"] for x in ("first_lien", "first_out", "last_out"))
-    first = np.where(np.isnan(first), np.maximum(whole - np.nan_to_num(last), 0), first)
-    last = np.where(np.isnan(last), np.maximum(whole - first, 0), last)
+    first_lien, first_out, last_out = (
+        figures[f"{x}_debt"] for x in ("first_lien", "first_out", "last_out")
+    )
+    first_out = np.where(
+        np.isnan(first_out), np.maximum(first_lien - np.nan_to_num(last_out), 0), first_out
+    )
+    last_out = np.where(np.isnan(last_out), np.maximum(first_lien - first_out, 0), last_out)
     junior = (figures[f"{x}_debt"] for x in ("second_lien", "unsecured", "subordinated"))
-    by_rank = np.nan_to_num(np.stack([figures["super_senior_debt"], first, last, *junior]))
+    by_rank = np.nan_to_num(np.stack([figures["super_senior_debt"], first_out, last_out, *junior]))
     rest = np.nan_to_num(figures["total_debt"] - by_rank.sum(0))
     has_ranks = by_rank.any(0) & (rest > ROUNDING * by_rank.sum(0))
-    by_rank[1] += np.where(np.isnan(first) & has_ranks, rest, 0)
+    by_rank[1] += np.where(np.isnan(first_out) & has_ranks, rest, 0)
     return by_rank

@@ -1,4 +1,9 @@
-"""The bounds of a grid's tier, as credit agreements spell them."""
+"""Read the bounds of a pricing grid's tier, as credit agreements spell them.
+
+An example is "greater than or equal to 2.50:1.00 but less than 3.00:1.00". The text is cut into
+tokens, each of which becomes one character, so that this example becomes "≥N<N". That string is
+then matched clause by clause, and each clause gives one end of the range, or both.
+"""
 
 import math
 import re
@@ -9,13 +14,13 @@ from psdjax.book.tables import numbers
 
 
 class TierRange(NamedTuple):
-    """Of a ratio, or of ratings' scores."""
+    """The range of a ratio, or of ratings' scores, that one tier of a grid covers."""
 
     low: float = -math.inf
     high: float = math.inf
-    owns_low: bool = False
-    owns_high: bool = False
-    of_ratings: bool = False
+    owns_low: bool = False  # whether the range includes `low` itself
+    owns_high: bool = False  # whether the range includes `high` itself
+    of_ratings: bool = False  # whether the ends are scores of ratings, and not ratios
 
 
 _MORE, _LESS = "(?:greater|more|higher|better)", "(?:less|lower|worse)"
@@ -26,6 +31,7 @@ _ENDS_CLAUSE = rf"(?! (?:than|or )| ?\d(?!.* (?:or|and) (?:{_LESS}|{_UNDER}|{_MO
 
 
 def _or_equal(sign: str, comparative: str, preposition: str) -> str:
+    """Return a pattern for the spellings of "less than or equal to", or of its opposite."""
     return (
         f"{sign} ?(?:/|or)? ?=|= ?(?:/|or)? ?{sign}|at or {preposition}"
         f"|(?:{comparative}(?: than)?|{preposition}) or {_EQUAL}"
@@ -33,7 +39,10 @@ def _or_equal(sign: str, comparative: str, preposition: str) -> str:
     )
 
 
-# In order of precedence. £ and ³ are what the Symbol font's ≤ and ≥ become when they are pasted.
+# This has the pattern of each kind of token, in order of precedence. Besides the comparisons, ↓ and
+# ↑ are "or less" and "or more" after a figure, R is a rating, N a number, ~ the "to" of a range, B
+# "between", and V a word of the variable's name. The tokens under "" are dropped. £ and ³ are what
+# the Symbol font's ≤ and ≥ become when they are pasted.
 _TOKENS = {
     "≤": "[≤⩽≦£]|at most|up to(?: and including)?|not to exceed|"
     + _or_equal("<", _LESS, _UNDER)
@@ -54,13 +63,17 @@ _TOKENS = {
 }
 _TO_ONE = r" ?(?::|to) ?1(?:[.,]0+)?(?![\d.,]*\d)x?"
 _LABEL = r"^(?:pricing )?(?:level|tier|category) (?:[ivx]+|\d+) ?[:.)] +"
+# The first lexer takes "to 1.00" as the end of a ratio. The second leaves it to be the end of a
+# range.
 _LEXERS = [
     re.compile("|".join(f"({x.replace('{ratio}', ratio)})" for x in _TOKENS.values()), re.ASCII)
     for ratio in (_TO_ONE, _TO_ONE.replace("(?::|to)", ":"))
 ]
+# A clause is one of "2 < ratio", "ratio < 3", "3 or less", and "2 to 3" or "between 2 and 3".
 _CLAUSE = re.compile(
     r"(?P<left>N[≤≥<>](?=V))|V*(?P<right>[≤≥<>]N)|V*(?P<after>N[↓↑])|V*(?P<range>N~N|BN~?N)"
 )
+# If a clause's figure comes before its sign, this gives the sign as it is read from the variable.
 _MIRRORED = dict(zip("≤≥<>↓↑", "≥≤><≤≥", strict=True))
 _LONGEST = 300
 
@@ -75,7 +88,7 @@ _THE_REST = re.compile(
 
 
 def catch_all(text: str) -> str | None:
-    """`OTHERWISE` or `UNRATED`, for a tier that has no bound of its own."""
+    """Return `OTHERWISE` or `UNRATED` for a tier that has no bound of its own, or else None."""
     text = re.sub(_LABEL, "", numbers.tidy(text[: _LONGEST + 1]))
     if _THE_REST.fullmatch(_OR_UNRATED.sub("", text)):
         return OTHERWISE
@@ -83,34 +96,43 @@ def catch_all(text: str) -> str | None:
 
 
 def parse(text: str, decimal: numbers.Mark | None = "point") -> TierRange | None:
-    """None for all that is not plainly one interval. No word is ever passed over unread."""
+    """Return the range that a tier's text gives, or None if it is not plainly one interval.
+
+    No word is ever skipped unread, since it might change the meaning. `decimal` is the table's
+    decimal mark, if that is known.
+    """
     text = re.sub(_LABEL, "", numbers.tidy(text[: _LONGEST + 1]))
-    if (rated := _OR_UNRATED.sub("", text)) != text:  # no loan that is priced can be unrated
-        found = parse(rated, decimal)
-        return found if found and found.of_ratings else None
+    # No loan that is priced can be unrated, so the words "or unrated" add nothing to a tier.
+    if (rated_part := _OR_UNRATED.sub("", text)) != text:
+        reading = parse(rated_part, decimal)
+        return reading if reading and reading.of_ratings else None
     if (unrated_first := re.sub(rf"^(?:{_NO_RATING})(?: or |, ?| ?/ ?)", "", text)) != text:
         return parse(f"{unrated_first} or unrated", decimal)
     # "0.5 to 1.00" is a ratio after a comparison, and a range where it stands alone.
     attempts = (_tokens(lexer, text, decimal) for lexer in _LEXERS if len(text) <= _LONGEST)
-    return next(filter(None, (_interval(*found) for found in attempts if found)), None)
+    return next(filter(None, (_interval(*reading) for reading in attempts if reading)), None)
 
 
 def _tokens(
     lexer: re.Pattern[str], text: str, decimal: numbers.Mark | None
 ) -> tuple[str, list[float], bool] | None:
-    """A letter for each token, the values of its numbers, and whether those are ratings."""
+    """Return a letter for each token, the values of its numbers, and whether those are ratings.
+
+    The result is None if some text is no token, or unless there is just one of numbers and ratings.
+    """
     values: list[float] = []
     letters, kinds, place = "", set(), 0
     while place < len(text):
-        if (found := lexer.match(text, place)) is None:
+        if (match := lexer.match(text, place)) is None:
             return None
-        letter, place = [*_TOKENS][(found.lastindex or 0) - 1], found.end()
+        letter, place = [*_TOKENS][(match.lastindex or 0) - 1], match.end()
         if letter in ("N", "R"):
-            value = _value(found[0], decimal) if letter == "N" else ratings.score(found[0])
+            value = _value(match[0], decimal) if letter == "N" else ratings.score(match[0])
             if value is None:
                 return None
             kinds.add(letter)
-            if letter == "R" and letters.endswith("N/") and values[-1] == value:  # BBB-/Baa3
+            # One rating on both agencies' scales, as in BBB-/Baa3, counts once.
+            if letter == "R" and letters.endswith("N/") and values[-1] == value:
                 letters = letters[:-1]
                 continue
             values.append(value)
@@ -119,6 +141,7 @@ def _tokens(
 
 
 def _value(text: str, decimal: numbers.Mark | None) -> float | None:
+    """Return a bound's number, or None if it is unreadable or ambiguous, as 1,500 may be."""
     number = numbers.parse(text.removesuffix("×"))
     if number is None or (decimal == "point" and re.match(r"[1-9]\d{0,2},\d{3}\b", text)):
         return None
@@ -127,6 +150,8 @@ def _value(text: str, decimal: numbers.Mark | None) -> float | None:
 
 
 def _interval(letters: str, values: list[float], of_ratings: bool) -> TierRange | None:
+    """Return the range that the result of `_tokens` describes, or None if it is not one range."""
+    # A rating by itself is the range from that rating to itself.
     if of_ratings and letters == "N":
         letters, values = "N~N", values * 2
     limits: list[tuple[str, float]] = []
@@ -135,28 +160,30 @@ def _interval(letters: str, values: list[float], of_ratings: bool) -> TierRange 
         if (clause := _CLAUSE.match(letters, place)) is None:
             return None
         first = letters[:place].count("N")
-        own, place, sign = (
+        figures, place, sign = (
             values[first : first + clause[0].count("N")],
             clause.end(),
             clause[0].strip("VN"),
         )
         if clause["range"]:
-            if own[0] > own[1] == 1 and not of_ratings:  # a lone ratio
+            # "3.5 to 1" by itself is a lone ratio, and not a range.
+            if figures[0] > figures[1] == 1 and not of_ratings:
                 return None
-            limits += zip("≥≤", sorted(own), strict=True)
+            limits += zip("≥≤", sorted(figures), strict=True)
         else:
-            limits.append((sign if clause["right"] else _MIRRORED[sign], own[0]))
+            limits.append((sign if clause["right"] else _MIRRORED[sign], figures[0]))
 
-    found = TierRange(of_ratings=of_ratings)
+    tier = TierRange(of_ratings=of_ratings)
     for sign, value in limits:
-        owns = sign in "≤≥"
+        is_inclusive = sign in "≤≥"
         if of_ratings:  # a rating takes up the half notch on each side of its score
-            value, owns = value + (0.5 if sign in "≤>" else -0.5), False
-        if math.isfinite(found.low if sign in "≥>" else found.high):
+            value, is_inclusive = value + (0.5 if sign in "≤>" else -0.5), False
+        # Two clauses must not both set the same end.
+        if math.isfinite(tier.low if sign in "≥>" else tier.high):
             return None
-        found = (
-            found._replace(low=value, owns_low=owns)
+        tier = (
+            tier._replace(low=value, owns_low=is_inclusive)
             if sign in "≥>"
-            else found._replace(high=value, owns_high=owns)
+            else tier._replace(high=value, owns_high=is_inclusive)
         )
-    return found if limits and found.low < found.high else None
+    return tier if limits and tier.low < tier.high else None

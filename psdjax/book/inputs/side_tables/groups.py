@@ -1,4 +1,8 @@
-"""The loans that a row of scenarios, of assumptions or of borrowers applies to."""
+"""Find the loans that a row of a side table, such as one of scenarios, applies to.
+
+Such a table may have columns that the tape has too, such as a sector. A row is for the loans that
+match it in all of those columns.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -16,13 +20,16 @@ REMARKS = {"description", "note", "notes", "comment", "comments", "remark", "rem
 
 
 def labels(cells: pl.Series) -> pl.Series:
-    """As they are compared: without case, outer spaces, or the ".0" of a whole number."""
+    """Return cells as they are compared: without case, outer spaces, or a whole number's ".0"."""
     text = as_text(cells).str.normalize("NFKC").str.strip_chars().str.to_lowercase()
     return text.str.replace(r"^(-?\d+)\.0$", "$1").fill_null("")
 
 
 def borrower_keys(names: pl.Series) -> pl.Series:
-    """Equal where two names differ only in case, spacing or punctuation; null for no name."""
+    """Return a hash of each borrower's name, or null where there is no name.
+
+    Two names have the same key if they differ only in case, spacing or punctuation.
+    """
     names = blanked(names).str.to_lowercase()
     # In an id such as 1.10, a point between digits matters.
     names = names.str.replace_all(r"(\d)[\W_]+(\d)", "${1}_${2}").str.replace_all(r"\W", "")
@@ -30,31 +37,36 @@ def borrower_keys(names: pl.Series) -> pl.Series:
 
 
 def conditions(columns: list[pl.Series], rows: int) -> list[Where]:
-    """For each row of a table. A cell may have several values, and an empty one means all."""
+    """Return the conditions of each row of a table, given its columns that pick out loans.
+
+    A cell may have several values, separated by |. An empty cell sets no condition.
+    """
     cells = {column.name: labels(column).to_list() for column in columns}
     return [
         {
-            header: tuple(sorted(x.strip() for x in some[row].split("|")))
-            for header, some in cells.items()
-            if some[row]
+            header: tuple(sorted(x.strip() for x in by_row[row].split("|")))
+            for header, by_row in cells.items()
+            if by_row[row]
         }
         for row in range(rows)
     ]
 
 
 class Groups:
-    """The rows of a tape by their values, given a way to get its columns."""
+    """A look-up of a tape's rows by their values. `column` returns the cells under a header."""
 
     def __init__(self, column: Callable[[str], pl.Series]) -> None:
         self._column = column
         self._codes: dict[str, tuple[dict[str, int], np.ndarray]] = {}
 
     def among(self, header: str, wanted: tuple[str, ...]) -> np.ndarray:
+        """Return the rows whose cell under `header` is one of the `wanted` labels."""
+        # Each column is turned into integer codes once, since a table may ask about it many times.
         if header not in self._codes:
-            found = labels(self._column(header))
-            known = found.unique()
-            places = found.cast(pl.Enum(known)).to_physical().to_numpy()
-            self._codes[header] = {x: k for k, x in enumerate(known)}, places
+            cells = labels(self._column(header))
+            distinct = cells.unique()
+            places = cells.cast(pl.Enum(distinct)).to_physical().to_numpy()
+            self._codes[header] = {x: k for k, x in enumerate(distinct)}, places
         codes, places = self._codes[header]
         return np.isin(places, [codes.get(x, -1) for x in wanted])
 
@@ -62,9 +74,9 @@ class Groups:
 def warn_of_idle_rows(title: str, idle: Sequence[tuple[int, Where]]) -> None:
     """Warn that these rows of a table, each with its number, pick out no loan."""
     row, where = idle[0]
-    said = " and ".join(f"{header} {'|'.join(x)!r:.40}" for header, x in where.items())
+    described = " and ".join(f"{header} {'|'.join(x)!r:.40}" for header, x in where.items())
     others = f" Nor do {len(idle) - 1:,} other rows apply to any." * (len(idle) > 1)
-    warn(f"Row {row} of the {title} is for {said}, which no loan has.{others}")
+    warn(f"Row {row} of the {title} is for {described}, which no loan has.{others}")
 
 
 def refuse_repeats(title: str, rows: Sequence[tuple[int, Where]]) -> None:

@@ -1,4 +1,4 @@
-"""Tables that have a row for each day: curves, exchange rates and the spreads of an index."""
+"""Read tables that have a row for each day: curves, exchange rates and the spreads of an index."""
 
 import numpy as np
 import polars as pl
@@ -15,22 +15,27 @@ BEFORE_THE_FIRST = -1
 def days_in(
     cells: pl.Series, wanted: np.ndarray, order: dates.Order | None, title: str
 ) -> np.ndarray:
-    """Return a column's dates. In the `wanted` rows, a cell that is no date is refused."""
+    """Return a column's dates. In the `wanted` rows, a cell that is no date is refused.
+
+    Whether the day or the month comes first is decided by the dates themselves if they can show it,
+    and otherwise by `order`. `title` is what a message calls the table.
+    """
     texts = as_text(cells).fill_null("").to_list()
 
     def read(order: dates.Order | None) -> np.ndarray:
         return np.array([dates.meaning(x, order)[0] for x in texts], "datetime64[D]")
 
-    days = read(shown := dates.order_shown(texts))
+    days = read(order_shown := dates.order_shown(texts))
     is_date = wanted & np.array([bool(dates.readings(x)) for x in texts], bool)
-    if shown is None and np.isnat(days[is_date]).any():
-        # Days in a row are months apart if they are read the wrong way round.
-        both = read("dmy"), read("mdy")
-        spans = [np.ptp(x[is_date].astype(float)) for x in both]
-        days = both[int(np.argmin(spans))] if 3 * min(spans) < max(spans) else read(order)
+    if order_shown is None and np.isnat(days[is_date]).any():
+        # Consecutive days are months apart if they are read the wrong way round. So a reading is
+        # taken if its dates span less than a third of the other's.
+        readings = read("dmy"), read("mdy")
+        spans = [np.ptp(x[is_date].astype(float)) for x in readings]
+        days = readings[int(np.argmin(spans))] if 3 * min(spans) < max(spans) else read(order)
     if (unread := wanted & np.isnat(days)).any():
         text = texts[unread.argmax()]
-        cause = dates.meaning(text, shown)[1] or "is not a date such as 2031-06-30"
+        cause = dates.meaning(text, order_shown)[1] or "is not a date such as 2031-06-30"
         place = f"row {unread.argmax() + 1}, column {cells.name:.60}"
         raise TapeError(f"In the {title}, {place}: {text!r:.60} {cause}.")
     return days
@@ -45,7 +50,7 @@ def in_force_on(days: np.ndarray, wanted: np.ndarray | np.datetime64) -> np.ndar
 
 
 def in_order(days: np.ndarray, figures: np.ndarray, rows: np.ndarray, title: str) -> np.ndarray:
-    """Return some rows by rising day. Two that give other figures for one day are refused."""
+    """Return `rows` sorted by day, and refuse two that give different figures for one day."""
     rows = rows[np.argsort(days[rows], kind="stable")]
     differs = ~np.isclose(figures[rows[1:]], figures[rows[:-1]], 1e-12, 0, equal_nan=True)
     differs = differs.any(tuple(range(1, differs.ndim)))

@@ -1,4 +1,4 @@
-"""`--ranges`: how far each input may be from today's, for low and high values."""
+"""Read `--ranges`, which says how far each input may be from today's, for low and high values."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -38,11 +38,11 @@ _INPUTS["leverage"] = Field(kind=numbers.Kind({"x": 0}), allowed=between(-100, 1
 class InputRange(NamedTuple):
     """The least and the most that one input of some loans may differ from today's."""
 
-    row: int  # of the table; 0 for one that is given by name
+    row: int  # the row's number in the table; 0 for a range that is given by name
     input: str
-    where: groups.Where
-    low: float
-    high: float
+    where: groups.Where  # the conditions that a loan must meet
+    low: float  # the change at the low end, which is at most 0
+    high: float  # the change at the high end, which is at least 0
     is_relative: bool  # whether a debt changes by a share of itself, and not by an amount
 
     @property
@@ -52,20 +52,23 @@ class InputRange(NamedTuple):
 
 
 def read_ranges(entries: Mapping[str, Any], style: Style) -> tuple[InputRange, ...]:
-    """Read the entries of `--ranges`. For each input, the first that applies to a loan counts."""
-    ranges = _of_table(entries[UNNAMED], style) if UNNAMED in entries else []
+    """Return the ranges that the entries of `--ranges` give, those with most conditions first.
+
+    For each input, the first range that applies to a loan is the one that counts.
+    """
+    ranges = _read_table(entries[UNNAMED], style) if UNNAMED in entries else []
     for name, value in entries.items():
         if name != UNNAMED:
-            ranges.append(_of_option(name, value, style))
+            ranges.append(_read_option(name, value, style))
     for name in {x.input for x in ranges}:
-        own = [(x.row, x.where) for x in ranges if x.input == name]
-        if sum(row == 0 for row, _ in own) > 1:
+        of_input = [(x.row, x.where) for x in ranges if x.input == name]
+        if sum(row == 0 for row, _ in of_input) > 1:
             raise TapeError(f"--ranges gives {name} twice. Keep one.")
-        groups.refuse_repeats(SCHEMA.title, [x for x in own if x[0]])
+        groups.refuse_repeats(SCHEMA.title, [x for x in of_input if x[0]])
     return tuple(sorted(ranges, key=lambda x: (-len(x.where), x.row)))
 
 
-def _of_option(name: str, value: Any, style: Style) -> InputRange:
+def _read_option(name: str, value: Any, style: Style) -> InputRange:
     """Read `50bp` as that much either way, and `-25bp:50bp` or a pair as the two ends."""
     ends = [*map(str, value)] if isinstance(value, list | tuple) else str(value).split(":")
     if len(ends) == 1:
@@ -75,14 +78,15 @@ def _of_option(name: str, value: Any, style: Style) -> InputRange:
         raise TapeError(f"--ranges takes {name}=SIZE or {name}=LOW:HIGH, not {value!r:.40}.")
     table = pl.DataFrame([dict(zip(SCHEMA.core, (name, *ends), strict=True))])
     try:
-        (only,) = _of_table(table, Style(decimal=style.decimal))
+        (only,) = _read_table(table, Style(decimal=style.decimal))
     except TapeError as error:
         cause = str(error).partition(": ")[2]
         raise TapeError(f"In --ranges {name}: {cause}") from None
     return only._replace(row=0)
 
 
-def _of_table(source: Source, style: Style) -> list[InputRange]:
+def _read_table(source: Source, style: Style) -> list[InputRange]:
+    """Return a range for each row of a table, and refuse the table if any row has a fault."""
     columns = Columns(source, SCHEMA, style)
     columns.require(*SCHEMA.core)
     if (count := columns.table.height) > MOST_ROWS:
@@ -112,12 +116,13 @@ def _of_table(source: Source, style: Style) -> list[InputRange]:
 def _changes(columns: Columns, end: str, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return one end of each row's range in its own input's unit, and where it is a share."""
     sizes, is_relative = np.zeros(len(names)), np.zeros(len(names), bool)
+    # One column holds inputs of several units, so each input's rows are read as a table apart.
     for name in np.unique(names).tolist():
         rows, header = names == name, columns.headers[end]
         cells = only_where(rows, as_text(columns[end])).to_frame(header.text)
         style = Style(decimal=columns.style.decimal, headers={name: header})
-        own = Columns(cells, Schema(SCHEMA.title, {name: _INPUTS[name]}, ()), style)
-        sizes[rows] = own.numbers(name, required=rows)[rows]
-        is_relative |= rows & (name in DEBTS and scenarios.is_relative_shock(own, name))
-        own.refuse_all_if_any()
+        of_input = Columns(cells, Schema(SCHEMA.title, {name: _INPUTS[name]}, ()), style)
+        sizes[rows] = of_input.numbers(name, required=rows)[rows]
+        is_relative |= rows & (name in DEBTS and scenarios.is_relative_shock(of_input, name))
+        of_input.refuse_all_if_any()
     return sizes, is_relative

@@ -1,7 +1,8 @@
-"""Ratings as the agencies write them.
+"""Read credit ratings as the agencies write them.
 
-A rating is read as its score, which is 1 for default and one more for each notch above, so that
-the checks on ratios apply. Once a row is known to be sound, `rated_rows.py` makes ratios of those.
+A rating is read as its score, which is 1 for default and one more for each notch above. It is then
+a number like any ratio, and the checks on ratios apply to it. Once a row is known to be sound,
+`rated_rows.py` converts its scores to the ratios that the model uses.
 """
 
 import re
@@ -35,75 +36,97 @@ _OUTLOOK = re.compile(
     r"rur[-+]?|(?:under |on )?review(?: for (?:possible )?(?:up|down)grade)?"
     r")(?![a-z])\.?[ :,]*)+\)?"
 )
+# This matches the marks that do not change a rating, such as (P) before it or (sf) after it.
 _MARKED = re.compile(r"^\(p\) ?|(?<=[a-d123+-])(?: ?\(?(?:sf|u|pi)\)?|-pd)$")
 _SHORT_TERM = re.compile(r"a-[123]\+?|f[123]\+?|p-[123]|np")
+# This is the score of the best rating below investment grade, where a step-up begins.
 _HIGHEST_JUNK = int(_SCORES["BB+"])
 _LONGEST = 200
+# A step-up bond that states no step has this one, in basis points for each notch.
 _USUAL_STEP = 25.0
+# These are the rules that `split_rating` can name, for two agencies that disagree.
 _SPLITS = ("higher", "lower", "one_below_higher", "one_below_if_wide")
 
 
 def score(text: str) -> float | None:
-    """None for all that is not a rating of S&P, Fitch or Moody's."""
+    """Return a rating's score, or None if the text is no rating of S&P, Fitch or Moody's."""
     plain = _MARKED.sub("", _OUTLOOK.sub("", numbers.tidy(text[:_LONGEST])).strip(" /"))
     return _SCORES.get(plain.replace(" ", "").upper())
 
 
 def agencies_scores(text: str) -> list[float] | None:
-    """The score from each agency that rates, in a cell such as BB-/Ba3, B/NR or CCC-/Developing."""
+    """Return each agency's score in a cell such as BB-/Ba3, B/NR or CCC-/Developing.
+
+    Outlooks, short-term ratings and marks such as NR are skipped, so the list may be empty. The
+    result is None if some part of the cell is not understood.
+    """
     parts = re.split(r"\s*[/|]\s*", numbers.tidy(text[:_LONGEST]).replace("n/a", "na"))
-    found: list[float] = []
+    all_scores: list[float] = []
     for place, part in enumerate(parts):
         bare = _OUTLOOK.sub("", part).strip()
         # S&P writes its short-term rating after the outlook, as in BB-/Stable/B.
-        is_third = place == 2 and len(found) == 1 and not _OUTLOOK.sub("", parts[1]).strip()
+        is_third = place == 2 and len(all_scores) == 1 and not _OUTLOOK.sub("", parts[1]).strip()
         is_short = _SHORT_TERM.fullmatch(bare) or (is_third and bare == _short_term(parts[0]))
-        if not bare or re.fullmatch(_NO_RATING, bare) or (found and (is_short or bare == "ld")):
+        if (
+            not bare
+            or re.fullmatch(_NO_RATING, bare)
+            or (all_scores and (is_short or bare == "ld"))
+        ):
             continue
-        if (own := score(bare)) is None:
+        if (part_score := score(bare)) is None:
             return None
-        found.append(own)
-    return found
+        all_scores.append(part_score)
+    return all_scores
 
 
 def _short_term(long_term: str) -> str | None:
-    """That which S&P gives with a rating of its own below investment grade."""
+    """Return the short-term rating that S&P pairs with a rating from BB+ to C, or else None."""
     return long_term[0] if re.fullmatch(r"(?:bb?|cc?c?)[-+]?", long_term) else None
 
 
 def by_agency(cells: pl.Series) -> tuple[Lists, np.ndarray]:
-    """`agencies_scores` of each cell, and which cells could not be read."""
+    """Return the `agencies_scores` of each cell, and a mask of the cells that could not be read."""
     text = as_text(cells).fill_null("")
     distinct = text.unique()
-    found = [agencies_scores(x) for x in distinct]
+    parsed = [agencies_scores(x) for x in distinct]
     picks = text.replace_strict(distinct, range(len(distinct)), return_dtype=pl.Int64).to_numpy()
-    none = Lists(np.zeros(0), np.zeros(len(text), int))
-    scored = none.replaced(np.arange(len(text)), Lists.of([x or [] for x in found]), picks)
-    return scored, np.array([x is None for x in found], bool)[picks]
+    empty = Lists(np.zeros(0), np.zeros(len(text), int))
+    scored = empty.replaced(np.arange(len(text)), Lists.of([x or [] for x in parsed]), picks)
+    return scored, np.array([x is None for x in parsed], bool)[picks]
 
 
 def scores(cells: pl.Series) -> np.ndarray:
+    """Return the score of the one rating in each cell, or NaN where there is none."""
     text = as_text(cells)
     known = {x: score(x) for x in text.filter(text.str.contains("[A-Da-d]")).unique()}
     return text.replace_strict(known, default=None, return_dtype=pl.Float64).to_numpy()
 
 
 def name_of(score: float) -> str:
+    """Return the rating on S&P's scale that is nearest to a score."""
     return _LETTERS[min(max(round(score), 1), BEST) - 1]
 
 
 def current_scores(columns: Columns, rated: np.ndarray) -> np.ndarray:
-    """Today's rating, where the agencies that differ are separated by / or |."""
+    """Return the score of today's rating in each of the `rated` rows.
+
+    A cell may have two agencies' ratings, separated by / or |. If they differ, the row's
+    `split_rating` says which counts. A row whose rating cannot be settled is given a fault.
+    """
     text = only_where(rated, as_text(columns["current"]))
-    found, unread = by_agency(text)
-    too_many, in_default = found.lengths > 2, found.any(found.values == DEFAULT)
-    both = found.padded(np.arange(len(rated)), 2)
-    both[found.lengths == 0] = np.nan
-    both[in_default] = DEFAULT  # which is a fact, and no agency's opinion
+    agency_scores, unread = by_agency(text)
+    too_many, in_default = (
+        agency_scores.lengths > 2,
+        agency_scores.any(agency_scores.values == DEFAULT),
+    )
+    both = agency_scores.padded(np.arange(len(rated)), 2)
+    both[agency_scores.lengths == 0] = np.nan
+    # Default is a fact and not an opinion, so one agency's D overrides any other rating.
+    both[in_default] = DEFAULT
     higher, lower = both.max(1), both.min(1)
     cause = "{} has more than two ratings. Give the two that count"
     columns.refuse("current", too_many & ~in_default, cause)
-    unrated = rated & (found.lengths == 0) & ~unread & columns.filled("current")
+    unrated = rated & (agency_scores.lengths == 0) & ~unread & columns.filled("current")
     cause = "{} is not a rating, and so gives no chance of default. Give the one that you expect"
     columns.refuse("current", unrated, cause)
     cause = "{} is not a rating of S&P, Fitch or Moody's, or two such as BBB-/Ba1"
@@ -121,7 +144,11 @@ def current_scores(columns: Columns, rated: np.ndarray) -> np.ndarray:
 def with_step_ups(
     columns: Columns, rated: np.ndarray, thresholds: Lists, margins: Lists
 ) -> tuple[Lists, Lists]:
-    """The thresholds and margins, with each step-up bond's written out."""
+    """Return the thresholds and margins of every row, with each step-up bond's grid written out.
+
+    Such a bond's margin rises by `step_up_bp` for each notch below investment grade, until the rise
+    reaches `step_up_cap_bp`.
+    """
     step, cap = columns.numbers("step_up_bp"), columns.numbers("step_up_cap_bp")
     stepping = rated & ~(np.isnan(step) & np.isnan(cap))
     own_grid = stepping & ((thresholds.lengths > 0) | (margins.lengths != 1))
@@ -130,6 +157,8 @@ def with_step_ups(
 
     rows = np.flatnonzero(stepping & ~own_grid)
     step, cap = np.nan_to_num(step[rows], nan=_USUAL_STEP), np.nan_to_num(cap[rows], nan=np.inf)
+    # This is the number of steps. The 1e-9 keeps rounding from adding one when the cap is a whole
+    # number of steps.
     counts = np.minimum(np.ceil(cap / step - 1e-9), _HIGHEST_JUNK - 1).astype(int)
     notches, picks = np.arange(_HIGHEST_JUNK, dtype=float), np.arange(len(rows))
     levels = margins.first()[rows, None] + np.minimum(step[:, None] * notches, cap[:, None])

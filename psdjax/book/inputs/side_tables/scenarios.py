@@ -1,4 +1,4 @@
-"""A table of named shocks, and the loans to which each applies."""
+"""Read the table of `--scenarios`, which has named shocks and the loans to which each applies."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -30,19 +30,26 @@ SHOCKS |= fields.SHOCKS
 
 
 def _as_field(column: str, shock: Shock) -> Field:
-    own = fields.TAPE.fields.get(column, Field(kind=numbers.DECIMAL))
+    """Return the field for a column of shocks, which has the units of the input that it moves."""
+    tape_field = fields.TAPE.fields.get(column, Field(kind=numbers.DECIMAL))
     endings = ("", " shock", " change", " shift")
     names = filter(None, (column, *shock.names.split(",")))
     aliases = ",".join(name + ending for name in names for ending in endings)
-    if column in DEBTS and own.kind:  # an amount, or a share of the debt itself
-        return Field(aliases, own.kind._replace(powers={**own.kind.powers, "%": -2}), shock.allowed)
+    # A shock to a debt may be an amount, or a percentage of the debt itself.
+    if column in DEBTS and tape_field.kind:
+        return Field(
+            aliases,
+            tape_field.kind._replace(powers={**tape_field.kind.powers, "%": -2}),
+            shock.allowed,
+        )
     wording = (
         f"be within ±{shock.bare:g} unless it says its unit (it is a change: write {shock.example})"
     )
     bare = Range(lambda x: abs(x) <= shock.bare, wording)
-    if own.kind is numbers.BASIS_POINTS:  # where 0.01 is more likely a decimal
+    # In a column of basis points, a bare figure such as 0.01 is more likely meant as a decimal.
+    if tape_field.kind is numbers.BASIS_POINTS:
         bare = Range(lambda x: (x == 0) | (abs(x) >= 1), f"say its unit (write {shock.example})")
-    return Field(aliases, own.kind, shock.allowed, bare, shock.bare / 5)
+    return Field(aliases, tape_field.kind, shock.allowed, bare, shock.bare / 5)
 
 
 SCHEMA = Schema(
@@ -54,11 +61,11 @@ SCHEMA = Schema(
 
 
 class ScenarioRow(NamedTuple):
-    """One row of the table."""
+    """The shocks that one row of the table gives to one group of loans."""
 
-    row: int
-    where: groups.Where
-    sizes: dict[str, float]  # of the shocks whose cells are filled
+    row: int  # the row's number in the table, from 1
+    where: groups.Where  # the conditions that a loan must meet
+    sizes: dict[str, float]  # the size of each shock whose cell is filled, by its field
     relative: frozenset[str]  # the debts whose size is a share of the debt, and not an amount
 
 
@@ -66,11 +73,13 @@ Scenarios = dict[str, list[ScenarioRow]]
 
 
 def read_scenarios(source: Source, style: Style) -> Scenarios:
+    """Return the rows of each scenario, by its name. Any fault refuses the whole table."""
     columns = Columns(source, SCHEMA, style)
     columns.require("scenario")
     for name in [x for x in fields.OF_CREDIT if x in columns and columns[x].dtype == pl.String]:
         if columns.filled(name).any() and not columns[name].str.contains(r"\d").any():
-            columns.assign(name, None)  # words under Target pick out loans
+            # A column such as Target that holds only words is no shock, and picks out loans.
+            columns.assign(name, None)
     if not any(name in columns for name in SHOCKS):
         raise TapeError(f"The {SCHEMA.title} needs one of the columns {', '.join(SHOCKS)}.")
     if columns.table.height > _MOST_ROWS:
@@ -80,12 +89,14 @@ def read_scenarios(source: Source, style: Style) -> Scenarios:
     names = as_text(columns["scenario"]).str.strip_chars().fill_null("")
     columns.refuse("scenario", (names == "").to_numpy(), "it is empty")
     spellings = groups.labels(names).str.strip_chars_end(".")
-    total = spellings.is_in(["total", "totals", "sum"]).to_numpy()
-    columns.refuse("scenario", total, "{} looks like a row of totals. Remove it, or rename it")
+    is_total = spellings.is_in(["total", "totals", "sum"]).to_numpy()
+    columns.refuse("scenario", is_total, "{} looks like a row of totals. Remove it, or rename it")
+    # Names that differ only in case or a final full stop are one scenario, under the first
+    # spelling.
     both = pl.DataFrame({"name": names, "spelling": spellings})
     names = both.select(pl.col("name").first().over("spelling")).to_series()
-    long = (names.str.len_chars() > _LONGEST_NAME).to_numpy()
-    columns.refuse("scenario", long, f"{{}} is longer than {_LONGEST_NAME} characters")
+    is_too_long = (names.str.len_chars() > _LONGEST_NAME).to_numpy()
+    columns.refuse("scenario", is_too_long, f"{{}} is longer than {_LONGEST_NAME} characters")
     if names.n_unique() > MOST_SCENARIOS:
         raise TapeError(
             f"There are {names.n_unique():,} scenarios; the limit is {MOST_SCENARIOS:,}."
@@ -96,11 +107,11 @@ def read_scenarios(source: Source, style: Style) -> Scenarios:
     columns.refuse_all_if_any()
 
     scenarios: Scenarios = {}
-    first: dict[object, int] = {}
+    first_rows: dict[object, int] = {}
     for row, (name, where) in enumerate(zip(names, wheres, strict=True)):
         sizes = {k: x for k, x in zip(SHOCKS, shocks[row], strict=True) if not np.isnan(x)}
         for field in sizes:
-            if (earlier := first.setdefault((name, field, *where.items()), row)) != row:
+            if (earlier := first_rows.setdefault((name, field, *where.items()), row)) != row:
                 raise TapeError(
                     f"In the {SCHEMA.title}, rows {earlier + 1} and {row + 1} both shock {field} "
                     f"in the same loans of {name!r}. Keep one."
@@ -122,14 +133,19 @@ def is_relative_shock(columns: Columns, name: str) -> np.ndarray:
 
 
 def _groupings(columns: Columns) -> Iterator[pl.Series]:
-    """The columns that say to which loans a row applies."""
+    """Yield the columns that say to which loans a row applies.
+
+    A column for a numeric input of the tape is refused, since it was probably meant as a shock.
+    """
     used = {header.text for header in columns.headers.values()}
     for column in columns.table:
         if column.name in used or key(column.name) in groups.REMARKS:
             continue
+        # A header that is no field of the tape is treated like `measure`, which is words and so
+        # passes.
         field, _ = fields.TAPE.usual(column.name) or ("measure", "")
-        known = fields.TAPE.fields[field]
-        if known.kind not in (None, numbers.COUNT) and not known.gentle:
+        tape_field = fields.TAPE.fields[field]
+        if tape_field.kind not in (None, numbers.COUNT) and not tape_field.gentle:
             raise TapeError(
                 f"The {SCHEMA.title} has the column {column.name!r}, which cannot be shocked. "
                 f"These can: {', '.join(SHOCKS)}."

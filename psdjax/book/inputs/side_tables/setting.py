@@ -1,4 +1,4 @@
-"""All that a tape is read with: the user's options, and the tables that go with it."""
+"""Read all that goes with a tape: the user's options, and the side tables that they name."""
 
 import datetime
 import os
@@ -34,16 +34,16 @@ class Carry(NamedTuple):
     """Where the loans that have no mark get their spreads from, and the market's move since."""
 
     earlier: earlier.EarlierResult | None  # None if each loan is calibrated at its own closing
-    shifts: list[spread_shifts.Shift]  # the first that applies to a loan counts
-    date: np.datetime64 | None  # of the earlier result, which only a history of spreads needs
+    shifts: list[spread_shifts.Shift]  # the market's moves; the first that applies to a loan counts
+    date: np.datetime64 | None  # the earlier result's date, which only a history of spreads needs
 
 
 class Setting(NamedTuple):
-    """It is read once, and serves every part of the tape."""
+    """The options and side tables of a run. They are read once, for all parts of the tape."""
 
-    style: Style
-    others: dict[str, Style]  # of the other tables, by their titles
-    today: np.datetime64 | None
+    style: Style  # how the tape's headers, numbers and dates are written
+    others: dict[str, Style]  # the style of each side table, by its title
+    today: np.datetime64 | None  # the valuation date
     curves: curve_sets.Curves | None
     grids: dict[str, named.Named] | None
     ratings: default_rates.DefaultRates | None
@@ -51,7 +51,7 @@ class Setting(NamedTuple):
     carry: Carry | None
     borrowers: borrower_table.BorrowerTable | None
     fx: exchange_rates.ExchangeRates | None
-    law: Any  # a borrower of the user's own, or its class; or None
+    law: Any  # a model of the borrower that the user wrote, or its class; or None
     borrower_above: str | None = None  # for a part of a streamed tape: the last name before it
 
 
@@ -85,6 +85,7 @@ def read_setting(
     tape = located(tape, sheet)
 
     def beside_tape(source: Any) -> Any:
+        """Return where a side table is, which may be another sheet of the tape's workbook."""
         return located(source, beside=tape)
 
     curve_tables = curve_sets.by_capital_name(curve, "--curve")
@@ -112,6 +113,7 @@ def read_setting(
         (exchange_rates.SCHEMA, fx_entries.get(UNNAMED)),
         *((schema, beside_tape(source)) for schema, source in later),
     ]
+    # The user gives one mapping of headers for all the tables, so it is shared out among them.
     style = checked_style(headers, decimal, date_order, [fields.TAPE, *(x for x, _ in tables)])
     style, styles = shared_out(style, fields.TAPE, tables)
     today = _date(valuation_date, style, "The valuation date")
@@ -120,9 +122,11 @@ def read_setting(
         return None if source is None else reader(source, styles[schema.title], *others)
 
     def read_carry() -> Carry:
-        stored = read(earlier.read_result, earlier.SCHEMA, result)
+        earlier_result = read(earlier.read_result, earlier.SCHEMA, result)
         shifts = read(spread_shifts.read_shifts, spread_shifts.SCHEMA, spread_shift, today) or []
-        return Carry(stored, shifts, _date_carried_from(result, shifts, carry_date, today, style))
+        return Carry(
+            earlier_result, shifts, _date_carried_from(result, shifts, carry_date, today, style)
+        )
 
     return tape, Setting(
         style,
@@ -149,6 +153,7 @@ def is_origination(carry: object) -> bool:
 
 
 def _table_of_rates(source: object) -> object:
+    """Return the entry of `--fx` that has no name, which must be a table and not a number."""
     if spread_shifts.is_one_shift(source):
         raise TapeError(f"--fx must say which currency its rate is for, as in EUR={source}.")
     return source
@@ -181,6 +186,7 @@ def _date_carried_from(
 
 
 def _date(given: object, style: Style, subject: str) -> np.datetime64 | None:
+    """Return an option's date, or None if it is not given. `subject` names it in a message."""
     if given is None:
         return None
     date, fault = dates.meaning(str(given), style.date_order)

@@ -1,4 +1,8 @@
-"""`--spread-shift`: the market's move in spreads, as one figure, by group, or by date."""
+"""Read `--spread-shift`, which is the market's move in spreads.
+
+It may be one figure, a table with a move for each group of loans, or the history of an index's
+spread, from which the move between any two dates follows.
+"""
 
 import numbers as python_numbers
 from typing import NamedTuple
@@ -38,29 +42,33 @@ STALE_AFTER = 100
 """The days for which a row of a history may stand without a warning: a quarter, and a little."""
 
 _MOST_ROWS, _MOST_ROWS_OF_HISTORY = 20_000, 1_000_000
+# A bare move up to this size is a decimal. Between this and 1, it must state its unit.
 _MOST_AS_DECIMAL = 0.1
-_LEVELS_AS_DECIMALS, _LEVELS_IN_PERCENT = 0.3, 30  # the medians below which bare figures are so
+# An index's bare spreads are decimals if their median is below the first of these, and otherwise
+# percentages if it is below the second. Larger ones are basis points.
+_LEVELS_AS_DECIMALS, _LEVELS_IN_PERCENT = 0.3, 30
 
 
 class Shift(NamedTuple):
     """The move in the spreads of one group of loans."""
 
-    row: int  # the first of the table that is for this group
-    where: groups.Where
+    row: int  # the number of the table's first row that is for this group
+    where: groups.Where  # the conditions that a loan must meet
     sizes: np.ndarray  # in basis points: the move itself, or else the index on each of `days`
-    days: np.ndarray | None = None
+    days: np.ndarray | None = None  # the dates of a history, rising; None for a single move
 
     def between(self, starts: np.ndarray, today: np.datetime64 | None) -> np.ndarray:
         """Return the move from each start to today, or NaN where the history does not go back."""
         if self.days is None:
             return np.broadcast_to(self.sizes, starts.shape)
         assert today is not None
-        levels = np.append(self.sizes, np.nan)  # which is the level before the first day
+        # Before the first day, `in_force_on` gives −1, which picks the NaN that is appended here.
+        levels = np.append(self.sizes, np.nan)
         then, now = (levels[histories.in_force_on(self.days, x)] for x in (starts, today))
         return np.where(np.isnat(starts), np.nan, now - then)
 
     def is_stale_on(self, days: np.ndarray) -> np.ndarray:
-        """Return whether the row that stands for each of these days is long before it."""
+        """Return, for each day, whether the row in force is over `STALE_AFTER` days old."""
         if self.days is None:
             return np.zeros(days.shape, bool)
         return np.asarray(
@@ -75,7 +83,7 @@ def is_one_shift(shift: object) -> bool:
 
 
 def read_shifts(source: Source, style: Style, today: np.datetime64 | None) -> list[Shift]:
-    """Return the shift of each group. Those that name most columns come first."""
+    """Return the shift of each group of loans, those with the most conditions first."""
     schema = SCHEMA
     if is_one_shift(source):
         source = pl.DataFrame({"spread_shift": [str(source)]})
@@ -86,11 +94,12 @@ def read_shifts(source: Source, style: Style, today: np.datetime64 | None) -> li
     most = _MOST_ROWS_OF_HISTORY if is_history else _MOST_ROWS
     if (count := columns.table.height) > most:
         raise TapeError(f"The {schema.title} has {count:,} rows; the limit is {most:,}.")
-    shifts = _of_history(columns, today) if is_history else _of_groups(columns)
+    shifts = _shifts_from_history(columns, today) if is_history else _shifts_by_group(columns)
     return sorted(shifts, key=lambda x: -len(x.where))
 
 
 def _moves(columns: Columns) -> np.ndarray:
+    """Return the move in each row of the table, in basis points."""
     sizes = columns.numbers("spread_shift", required=True)
     # Nobody means a tenth of a basis point, so a bare number that small is a decimal.
     is_small = columns.parsed("spread_shift").bare & (abs(sizes) < 1)
@@ -106,7 +115,8 @@ def _conditions(columns: Columns, *fields: str) -> list[groups.Where]:
     return groups.conditions(others, columns.table.height)
 
 
-def _of_groups(columns: Columns) -> list[Shift]:
+def _shifts_by_group(columns: Columns) -> list[Shift]:
+    """Return a shift for each row of a table that gives the moves themselves."""
     columns.require("spread_shift")
     sizes = _moves(columns)
     columns.refuse_all_if_any()
@@ -115,8 +125,11 @@ def _of_groups(columns: Columns) -> list[Shift]:
     return [*map(Shift, range(1, len(wheres) + 1), wheres, sizes)]
 
 
-def _of_history(columns: Columns, today: np.datetime64 | None) -> list[Shift]:
-    """Read a table with dates. Only the differences between its figures are ever used."""
+def _shifts_from_history(columns: Columns, today: np.datetime64 | None) -> list[Shift]:
+    """Return a shift for each group in a table of an index's spreads by date.
+
+    Only the differences between its figures are ever used.
+    """
     if today is None:
         raise TapeError(f"The {SCHEMA.title} has dates, which needs --valuation-date.")
     levels = _levels(columns)
@@ -156,8 +169,8 @@ def _levels(columns: Columns) -> np.ndarray:
         columns.assign("index_spread", Header(numeric[0], stated_unit(numeric[0])))
     header, parsed = columns.headers["index_spread"], columns.parsed("index_spread")
     bare = abs(parsed.values[parsed.bare & ~np.isnan(parsed.values)])
-    if len(bare) and (usual := np.median(bare)) < _LEVELS_IN_PERCENT:
-        unit = "decimals" if usual < _LEVELS_AS_DECIMALS else "%"
+    if len(bare) and (median := np.median(bare)) < _LEVELS_IN_PERCENT:
+        unit = "decimals" if median < _LEVELS_AS_DECIMALS else "%"
         columns.assign("index_spread", Header(header.text, unit))
         warn(
             f"In the {SCHEMA.title}, column {header.text!r:.60} has no unit, and is taken to be in "
