@@ -1,4 +1,9 @@
-"""Where the firm defaults, under each variant of the model."""
+"""Choose a solver, and find where the firm defaults under each variant of the model.
+
+The default boundary may be given outright, may be where the cash flow first fails to cover the
+coupon, or may be the one that is best for the shareholders. At the best one, equity "pastes
+smoothly": its value and its slope both fall to zero there.
+"""
 
 import functools
 from typing import Literal, NamedTuple, cast, get_args
@@ -31,7 +36,12 @@ from psdjax.perpetual.solver import AbstractOneRegimeSolver, AbstractSolver
 
 
 class Departures(Checked):
-    """How a valuation departs from perpetual debt with optimal default."""
+    """The options by which a valuation departs from perpetual debt with optimal default.
+
+    `perpetual.value` describes the arguments. Its `default` is held here as two fields: `boundary`
+    is the state at default if that was given as a number, and `on_shortfall` says whether the firm
+    defaults as soon as its cash flow fails to cover the coupon after tax.
+    """
 
     boundary: Float[Array, "..."] | None = checked_field(FINITE)
     maturity: Float[Array, "..."] | None = checked_field(POSITIVE)
@@ -59,17 +69,20 @@ class Departures(Checked):
             raise ValueError("principal is repaid only by debt that has a maturity.")
         if not isinstance(method, FiniteDifference | None):
             raise TypeError("method must be None or psd.FiniteDifference().")
-        named = isinstance(default, str)
-        self.on_shortfall, self.method = named and default == "cash_flow", method
+        is_named_rule = isinstance(default, str)
+        self.on_shortfall, self.method = is_named_rule and default == "cash_flow", method
         if self.on_shortfall and maturity is not None:
             raise ValueError('default="cash_flow" is defined for perpetual debt only.')
         set_fields(
-            self, boundary=None if named else default, maturity=maturity, principal=principal
+            self,
+            boundary=None if is_named_rule else default,
+            maturity=maturity,
+            principal=principal,
         )
 
 
 def model_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Departures) -> AbstractSolver:
-    """Return the method that solves this problem, or refuse a variant that none of them can."""
+    """Return the solver for this problem, or refuse a variant that no solver can handle."""
     cells = (variant.method or FiniteDifference()).cells
     if variant.method is None and isinstance(firm, Firm) and debt.has_formula:
         return Geometric(debt, firm, rate)
@@ -90,27 +103,29 @@ def model_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Departures) 
     return Switching.meshed(debt, firm, rate, cells or 72)
 
 
-def standing(model: AbstractSolver, variant: Departures) -> Array:
-    """Whether the inputs describe a problem at all."""
+def input_status(model: AbstractSolver, variant: Departures) -> Array:
+    """Return a status that says whether the inputs are valid and the assets have a finite value."""
     valid = all_valid((model.debt, model.firm, variant)) & FINITE.holds(model.rate)
     return first_status({Status.INVALID: ~valid}, model.status)
 
 
-class Split(NamedTuple):
+class DebtAndCosts(NamedTuple):
+    """The value of the debt, its tax benefit and its bankruptcy cost, for a given boundary."""
+
     debt: Array
     tax_benefit: Array
     bankruptcy_cost: Array
-    repayment: Array  # principal retired a year, less what the debt that replaces it raises
-    error: Array
+    repayment: Array  # the principal retired a year, less what the debt that replaces it raises
+    error: Array  # the estimated error in the values, as a share of the assets
     status: Array
 
 
 def recovered_in_default(firm: AnyFirm, assets: Array) -> Array:
-    """Return what is left of these assets for the lenders."""
+    """Return what is left of these assets for the lenders, after the costs of bankruptcy."""
     return assets - lost_in_default(firm, assets)
 
 
-def split_at(model: AbstractSolver, variant: Departures, boundary: Array) -> Split:
+def split_at(model: AbstractSolver, variant: Departures, boundary: Array) -> DebtAndCosts:
     """Return the claims if the firm defaults at `boundary`, and outsiders know it."""
     if variant.maturity is not None:
         assert isinstance(model, AbstractOneRegimeSolver)
@@ -118,18 +133,25 @@ def split_at(model: AbstractSolver, variant: Departures, boundary: Array) -> Spl
     streams = model.streams(boundary, [model.debt], [recovered_in_default, lost_in_default])
     (coupons,), (recovered, lost) = streams.coupons, streams.payoffs
     tax_benefit, repayment = model.firm.tax * coupons, jnp.zeros_like(coupons)
-    return Split(coupons + recovered, tax_benefit, lost, repayment, streams.error, streams.status)
+    return DebtAndCosts(
+        coupons + recovered, tax_benefit, lost, repayment, streams.error, streams.status
+    )
 
 
 def _split_and_pasting(
     model: AbstractOneRegimeSolver, variant: Departures, boundary: Array
-) -> tuple[Split, Array]:
-    """Return the claims, and the slope of equity at the boundary over that of the assets."""
+) -> tuple[DebtAndCosts, Array]:
+    """Return the claims, and the residual of the smooth-pasting condition at this boundary.
+
+    The residual is the slope of equity at the boundary divided by that of the assets. It is zero at
+    the boundary that is best for the shareholders.
+    """
     firm, legs = model.firm, model.legs(boundary, model.rate)
     assets_at = functools.partial(model.measure, "assets")
-    at_boundary, assets_slope = jax.jvp(assets_at, (boundary,), (jnp.ones_like(boundary),))
-    # The first of each pair is for the value today, and the second for the slope at the boundary.
-    assets = jnp.stack([model.assets_at_default(boundary), at_boundary])
+    assets_at_boundary, assets_slope = jax.jvp(assets_at, (boundary,), (jnp.ones_like(boundary),))
+    # From here on, most arrays are pairs. The first entry is for the value today, and the second is
+    # for the slope at the boundary.
+    assets = jnp.stack([model.assets_at_default(boundary), assets_at_boundary])
     lost = jax.vmap(functools.partial(lost_in_default, firm))(assets)
     perpetual, zero = Bonds.at_discount(legs, model.rate), jnp.zeros_like(boundary)
 
@@ -137,36 +159,46 @@ def _split_and_pasting(
     error, status = legs.error, legs.status
     if variant.maturity is not None:
         rolling = rolled_over(model, boundary, variant.maturity, variant.retirement)
-        new, principal = rolling.newly_issued, variant.principal
-        if principal is None:  # so that new bonds are issued at par
-            principal = new.value(assets - lost, zero)[0] / (1 - new.principal[0])
+        new_bonds, principal = rolling.newly_issued, variant.principal
+        # With no principal given, new bonds sell at par. Their value is linear in the principal, so
+        # the principal that equals that value can be solved for directly.
+        if principal is None:
+            principal = new_bonds.value(assets - lost, zero)[0] / (1 - new_bonds.principal[0])
         debt = rolling.outstanding.value(assets - lost, principal)
-        repayment = (principal - new.value(assets - lost, principal)[0]) / variant.maturity
+        repayment = (principal - new_bonds.value(assets - lost, principal)[0]) / variant.maturity
         error, status = jnp.maximum(error, rolling.error), first_failure(status, rolling.status)
 
+    # Retired debt is always replaced, so the tax benefit and the bankruptcy cost are those of
+    # perpetual debt, whatever the maturity.
     tax_benefit, bankruptcy_cost = firm.tax * perpetual.coupons, lost * perpetual.default
     equity_slope = assets_slope + (tax_benefit - bankruptcy_cost - debt)[1]
-    split = Split(debt[0], tax_benefit[0], bankruptcy_cost[0], repayment, error, status)
+    split = DebtAndCosts(debt[0], tax_benefit[0], bankruptcy_cost[0], repayment, error, status)
     return split, equity_slope / assets_slope
 
 
 def find_boundary(model: AbstractSolver, variant: Departures) -> Solution:
-    """Return where the firm defaults. For a firm with regimes that may be a list."""
+    """Return the state at which the firm defaults. A firm with regimes may have one for each."""
     if variant.boundary is not None:
-        reached = variant.boundary > model.lowest
-        return Solution(jnp.int32(Status.OK), jnp.where(reached, variant.boundary, model.lowest))
+        is_reachable = variant.boundary > model.lowest
+        return Solution(
+            jnp.int32(Status.OK), jnp.where(is_reachable, variant.boundary, model.lowest)
+        )
     if variant.on_shortfall and isinstance(model, Switching):
         regimes = jnp.arange(len(model.multiples))
-        each = jax.vmap(lambda regime: _shortfall_in(model.in_regime(regime)))(regimes)
-        return Solution(first_failure(*each.status), each.value)
+        by_regime = jax.vmap(lambda regime: _shortfall_in(model.in_regime(regime)))(regimes)
+        return Solution(first_failure(*by_regime.status), by_regime.value)
     if variant.on_shortfall:
         return _first_shortfall(model, model.today)
     if variant.maturity is None and (isinstance(model, Geometric) or not model.debt.is_circular):
         return model.optimal_boundary()
-    # The flow depends on the boundary: find the one at which equity then pastes smoothly
-    # (Manso et al. 2004, equation 22). The asinh tames the slope at very low boundaries.
+    # With a maturity or a circular coupon, the shareholders' cash flow itself depends on the
+    # boundary. So search for the boundary at which equity then pastes smoothly (Manso et al. 2004,
+    # equation 22). The slope is huge at very low boundaries, and arcsinh tames it without moving
+    # the root.
     assert isinstance(model, AbstractOneRegimeSolver)
-    rounding = 1e6 * float(jnp.finfo(model.rate.dtype).eps)  # of inverting a Laplace transform
+    # Even retirement inverts a Laplace transform, which magnifies rounding error. The root finder
+    # is told of that noise, so that it does not ask for more accuracy than there is.
+    rounding = 1e6 * float(jnp.finfo(model.rate.dtype).eps)
     return find_root(
         lambda x: jnp.arcsinh(_split_and_pasting(model, variant, x)[1]),
         model.span,
@@ -176,31 +208,44 @@ def find_boundary(model: AbstractSolver, variant: Departures) -> Solution:
 
 
 def _shortfall_in(model: Switching) -> Solution:
-    """Return one regime's boundary. If it is above today's state, it still affects the others."""
+    """Return the boundary at which the cash flow fails to cover the coupon, in one regime.
+
+    If there is a shortfall today, the search starts from the top node rather than from today's
+    state. A boundary above today's state still matters, since it affects the other regimes.
+    """
     is_short = model.net_flow(model.today, model.today) <= 0
     return _first_shortfall(model, jnp.where(is_short, model.nodes[-1], model.today))
 
 
 def _first_shortfall(model: AbstractSolver, top: Array) -> Solution:
-    """Return the highest state, up to `top`, at which the net flow is not positive."""
+    """Return the highest state, up to `top`, at which the shareholders' net flow is not positive.
+
+    The net flow is smooth between the states at which the coupon jumps or bends, so each of those
+    intervals is searched separately. The result is `model.lowest` if there is no shortfall.
+    """
     lowest = model.lowest
     breaks = model.debt.breaks(model, model.today)
-    inner = jnp.where(breaks > lowest, jnp.where(breaks < top, breaks, top), lowest)
-    edges = jnp.sort(jnp.concatenate([lowest[None], inner, top[None]]))
+    inner_breaks = jnp.where(breaks > lowest, jnp.where(breaks < top, breaks, top), lowest)
+    interval_ends = jnp.sort(jnp.concatenate([lowest[None], inner_breaks, top[None]]))
     scale = jax.lax.stop_gradient(model.rate * jnp.abs(model.measure("assets", model.today)))
 
     def highest_between(low: Array, high: Array) -> tuple[Array, Array]:
+        """Return an interval's highest state with a shortfall, and whether the search failed."""
+        # Stay just inside the interval, since the coupon may jump at either end.
         inset = jax.lax.stop_gradient((high - low) * jnp.finfo(high.dtype).eps ** 0.7)
 
-        def down(share: Array) -> Array:
+        def downward_from_top(share: Array) -> Array:
             return high - inset - share * (high - low - 2 * inset)
 
-        root = find_root(lambda x: model.net_flow(x, x) / scale, down, cells=4, skip=low >= high)
+        root = find_root(
+            lambda x: model.net_flow(x, x) / scale, downward_from_top, cells=4, skip=low >= high
+        )
         short_at_top = (low < high) & (model.net_flow(high - inset, high - inset) <= 0)
-        found = jnp.where(short_at_top, high, jnp.where(failed(root.status), lowest, root.value))
-        return found, ~short_at_top & (root.status == Status.NOT_CONVERGED)
+        highest = jnp.where(short_at_top, high, jnp.where(failed(root.status), lowest, root.value))
+        return highest, ~short_at_top & (root.status == Status.NOT_CONVERGED)
 
-    found, stuck = jax.vmap(highest_between)(edges[:-1], edges[1:])
-    boundary = found[jnp.argmax(found)]
-    doubt = (stuck & (edges[1:] > boundary)).any()
-    return Solution(first_status({Status.NOT_CONVERGED: doubt}), boundary)
+    candidates, unconverged = jax.vmap(highest_between)(interval_ends[:-1], interval_ends[1:])
+    boundary = candidates[jnp.argmax(candidates)]
+    # A search that failed matters only if its interval reaches above the boundary that was found.
+    is_in_doubt = (unconverged & (interval_ends[1:] > boundary)).any()
+    return Solution(first_status({Status.NOT_CONVERGED: is_in_doubt}), boundary)

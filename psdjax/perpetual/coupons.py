@@ -22,24 +22,34 @@ from psdjax.numerics.arrays.declarations import (
 from psdjax.numerics.solvers.user_functions import as_formula, find_breaks
 
 Measure = Literal["assets", "cash_flow"] | None
-"""What a coupon reads. None is the firm's own state: a `Firm`'s assets, or else the cash flow."""
+"""The measure of performance on which a coupon depends.
+
+None means the firm's own state: the assets of a `Firm`, or the cash flow of any other firm.
+"""
 
 
 @runtime_checkable
 class Scales(Protocol):
-    """How a firm's state and its measures correspond."""
+    """The conversions between a firm's state and its measures, which a solver gives a coupon."""
 
     @property
     def survey(self) -> Array:
-        """Rising states that span all that matter."""
+        """An increasing sequence of states that spans every state that affects the values."""
 
-    def measure(self, on: Measure, state: Array) -> Array: ...
+    def measure(self, on: Measure, state: Array) -> Array:
+        """Return the level of the measure `on` in this state."""
 
-    def state(self, on: Measure, level: Array) -> Array: ...
+    def state(self, on: Measure, level: Array) -> Array:
+        """Return the state in which the measure `on` has this level."""
 
 
 class Pieces(NamedTuple):
-    """intercept + slope x + Σ steps [x ≤ knots] + Σ bends max(x − knots, 0), for assets x."""
+    """A coupon that is piecewise linear in the assets x, which is what the closed form needs.
+
+    The coupon is intercept + slope x + Σ steps [x ≤ knots] + Σ bends max(x − knots, 0). So at each
+    knot, `steps` is how much it rises as the assets fall through the knot, and `bends` is how much
+    its slope rises as they rise through it.
+    """
 
     intercept: Array
     slope: Array
@@ -49,12 +59,13 @@ class Pieces(NamedTuple):
 
     @classmethod
     def stepped(cls, knots: Array, coupons: Array) -> "Pieces":
+        """Return the pieces of a step coupon, given its falling knots and its coupons by tier."""
         steps = jnp.diff(coupons)
         return cls(coupons[0], jnp.zeros_like(coupons[0]), knots, steps, jnp.zeros_like(steps))
 
 
 class Obligation(Checked):
-    """The base of all coupons. Obligations add: `first + second` is the firm's whole debt.
+    """The base class of all coupons. Obligations add: `first + second` is the firm's whole debt.
 
     The methods are for solvers, and see one obligation of one firm. `boundary` is the state at
     which outsiders believe that the firm will default.
@@ -62,18 +73,19 @@ class Obligation(Checked):
 
     @abc.abstractmethod
     def payment(self, scales: Scales, state: Array, boundary: Array) -> Array:
-        """The coupon a year in one state."""
+        """Return the coupon in this state, in money a year."""
 
     def breaks(self, scales: Scales, boundary: Array) -> Array:
-        """The states at which the payment jumps or bends."""
+        """Return the states at which the payment jumps or bends."""
         return jnp.zeros(0)
 
     def pieces(self, scales: Scales, boundary: Array) -> Pieces:
-        """The payment in the form that has a closed form, where `has_formula`."""
+        """Return the payment as a piecewise linear function. This needs `has_formula`."""
         raise NotImplementedError
 
     @property
     def has_formula(self) -> bool:
+        """Whether the payment is piecewise linear, so that a `Firm`'s debt has a closed form."""
         return True
 
     @property
@@ -88,7 +100,7 @@ class Obligation(Checked):
         return self if other == 0 else NotImplemented  # so that sum() works
 
     def shifted(self, shift: Numbers) -> "Obligation":
-        """This obligation with `shift` added to its coupon in every state."""
+        """Return this obligation with `shift` added to its coupon in every state."""
         return self + LinearCoupon(shift, 0.0)
 
 
@@ -99,6 +111,7 @@ def _checked_measure(on: Measure) -> Measure:
 
 
 def _check_levels(coupons: Array, bounds: Array, name: str) -> None:
+    """Refuse coupons that do not number one more than the bounds between them."""
     if coupons.shape[-1] != bounds.shape[-1] + 1:
         count = bounds.shape[-1]
         raise ValueError(f"{count} {name} need {count + 1} coupons, not {coupons.shape[-1]}.")
@@ -109,10 +122,10 @@ def _step_payment(level: Array, thresholds: Array, coupons: Array) -> Array:
 
 
 class FixedCoupon(Obligation):
-    """The same coupon for ever: the consol of Leland (1994).
+    """A coupon that stays the same for ever: the consol of Leland (1994).
 
     Attributes:
-        coupon: In money a year.
+        coupon: The coupon, in money a year.
 
     Example:
         >>> print(f"{psd.perpetual.value(psd.perpetual.FixedCoupon(5.0), firm, 0.06).debt:.2f}")
@@ -135,9 +148,13 @@ class StepCoupon(Obligation):
     """A coupon that steps, in both directions, as a measure crosses thresholds.
 
     Attributes:
-        thresholds: Shape `(..., K)`, best level first, so falling. The worse level owns each.
-        coupons: Shape `(..., K + 1)`, best level first. They may rise or fall.
-        on: The measure of the thresholds.
+        thresholds: The levels of the measure at which the coupon steps, with shape `(..., K)`. The
+            best comes first, so they fall. A measure that is exactly on a threshold is in the worse
+            tier.
+        coupons: The coupon in each tier, in money a year, with shape `(..., K + 1)`. The best tier
+            comes first. They may rise or fall.
+        on: The measure in which the thresholds are given: `"assets"`, `"cash_flow"`, or None for
+            the firm's own state.
 
     Example:
         >>> debt = psd.perpetual.StepCoupon(thresholds=[120.0, 80.0], coupons=[4.0, 5.0, 6.0])
@@ -165,13 +182,15 @@ class StepCoupon(Obligation):
 
 
 class LinearCoupon(Obligation):
-    """`intercept − slope × measure`, as in Manso et al.: a positive slope pays more in bad times.
+    """A coupon of `intercept − slope × measure`, as in Manso et al.
+
+    With a positive slope it pays more in bad times.
 
     Attributes:
         intercept: The coupon where the measure is zero.
         slope: How much the coupon falls for each unit that the measure rises.
         floor: The least coupon. With None, as in the papers, the coupon can turn negative.
-        on: The measure.
+        on: The measure: `"assets"`, `"cash_flow"`, or None for the firm's own state.
 
     Example:
         >>> debt = psd.perpetual.LinearCoupon(intercept=7.0, slope=0.02, floor=2.0)
@@ -198,15 +217,16 @@ class LinearCoupon(Obligation):
         if self.floor is None:
             return jnp.zeros(0)
         flat = self.slope == 0
-        meeting = (self.intercept - self.floor) / jnp.where(flat, 1, self.slope)
-        return scales.state(self.on, jnp.where(flat, 0, meeting)[None])
+        level_at_floor = (self.intercept - self.floor) / jnp.where(flat, 1, self.slope)
+        return scales.state(self.on, jnp.where(flat, 0, level_at_floor)[None])
 
     def pieces(self, scales: Scales, boundary: Array) -> Pieces:
         slope = -self.slope * scales.measure(self.on, jnp.ones_like(self.slope))
         knots = self.breaks(scales, boundary)
         if self.floor is None:
             return Pieces(self.intercept, slope, knots, knots, knots)
-        # It starts at zero assets on the line or on the floor, and changes to the other at a knot.
+        # At zero assets the coupon is either on the line or on the floor. It changes to the other
+        # at the knot, if that is at positive assets.
         on_line = (self.intercept > self.floor) | ((self.intercept == self.floor) & (slope > 0))
         bends = jnp.where(knots > 0, jnp.where(on_line, -slope, slope), 0)
         start = jnp.where(on_line, self.intercept, self.floor), jnp.where(on_line, slope, 0)
@@ -217,9 +237,11 @@ class RatingCoupon(Obligation):
     """A coupon that steps with the rating of an accurate agency (Manso et al. 2010, section 5).
 
     Attributes:
-        ratios: Shape `(..., K)`, best rating first, so falling. The rating changes where assets
-            are this many times their value at default. `rating_ratios` finds them.
-        coupons: Shape `(..., K + 1)`, best rating first. They do not fall.
+        ratios: The rating changes where the assets are this many times their value at default. The
+            shape is `(..., K)`, and the best rating comes first, so they fall. `rating_ratios`
+            finds them.
+        coupons: The coupon at each rating, in money a year, with shape `(..., K + 1)`. The best
+            rating comes first, and they do not fall.
 
     Example:
         >>> debt = psd.perpetual.RatingCoupon(ratios=[3.0, 2.0], coupons=[4.0, 5.0, 6.0])
@@ -239,7 +261,7 @@ class RatingCoupon(Obligation):
         _check_levels(self.coupons, self.ratios, "ratios")
 
     def frozen(self, default_assets: Numbers) -> StepCoupon:
-        """What this pays under an unresponsive agency, which expects default at these assets."""
+        """Return the coupon under an unresponsive agency, which expects default at these assets."""
         ratios, level = jnp.broadcast_arrays(
             self.ratios, jnp.asarray(default_assets, float)[..., None]
         )
@@ -261,16 +283,17 @@ class RatingCoupon(Obligation):
 
 
 class Coupon(Obligation):
-    """Any coupon, as a function of a measure, written with `jax.numpy`.
+    """A coupon that is any function of a measure, written with `jax.numpy`.
 
     Jumps and kinks made by comparisons, `where`, `minimum`, `maximum`, `clip` and `abs` are found
     and differentiated, where each first occurs. List any others in `jumps`.
 
     Attributes:
-        fn: `fn(level)`; or, if `circular`, `fn(level, level_at_default)`: the general performance
-            measure of Manso et al. (2004, section 6.1), whose boundary is a fixed point.
-        jumps: Shape `(..., K)`. Further levels at which `fn` jumps or bends.
-        on: The measure.
+        fn: The coupon in money a year, as `fn(level)`. If `circular`, it is `fn(level,
+            level_at_default)`: the general performance measure of Manso et al. (2004, section 6.1),
+            whose boundary is a fixed point.
+        jumps: Further levels at which `fn` jumps or bends, with shape `(..., K)`.
+        on: The measure: `"assets"`, `"cash_flow"`, or None for the firm's own state.
         circular: Whether `fn` takes the level at default.
 
     Example:
@@ -295,6 +318,7 @@ class Coupon(Obligation):
         set_fields(self, jumps=jumps)
 
     def _at(self, scales: Scales, level: Array, boundary: Array) -> Array:
+        """Call `fn` at this level, passing the level at default too if the coupon is circular."""
         return self.fn(level, *[scales.measure(self.on, boundary)] * self.circular)
 
     def payment(self, scales: Scales, state: Array, boundary: Array) -> Array:
@@ -302,8 +326,8 @@ class Coupon(Obligation):
 
     def breaks(self, scales: Scales, boundary: Array) -> Array:
         levels = jax.lax.stop_gradient(scales.measure(self.on, scales.survey))
-        found = find_breaks(lambda level: self._at(scales, level, boundary), levels)
-        return scales.state(self.on, jnp.concatenate([self.jumps, found]))
+        detected = find_breaks(lambda level: self._at(scales, level, boundary), levels)
+        return scales.state(self.on, jnp.concatenate([self.jumps, detected]))
 
     @property
     def has_formula(self) -> bool:
@@ -326,11 +350,11 @@ class _Sum(Obligation):
         return jnp.concatenate([part.breaks(scales, boundary) for part in self.parts])
 
     def pieces(self, scales: Scales, boundary: Array) -> Pieces:
-        intercepts, slopes, *lists = zip(
+        intercepts, slopes, *by_knot = zip(
             *(p.pieces(scales, boundary) for p in self.parts), strict=True
         )
         return Pieces(
-            jnp.stack(intercepts).sum(), jnp.stack(slopes).sum(), *map(jnp.concatenate, lists)
+            jnp.stack(intercepts).sum(), jnp.stack(slopes).sum(), *map(jnp.concatenate, by_knot)
         )
 
     @property

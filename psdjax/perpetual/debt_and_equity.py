@@ -1,4 +1,4 @@
-"""The value of a firm's debt and equity, and where it defaults."""
+"""Value a firm's debt and equity, and find where and how probably it defaults."""
 
 from typing import Literal
 
@@ -11,7 +11,7 @@ from psdjax.numerics import FiniteDifference
 from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.arrays.declarations import FINITE, NON_NEGATIVE, checked
 from psdjax.numerics.solvers.batches import for_batches_of_any_size
-from psdjax.perpetual.boundary import Departures, find_boundary, model_of, split_at, standing
+from psdjax.perpetual.boundary import Departures, find_boundary, input_status, model_of, split_at
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm, DiffusionFirm
 from psdjax.perpetual.regimes import solve_each_firm
@@ -20,7 +20,7 @@ from psdjax.perpetual.solver import AbstractSolver
 
 
 class Claims(Result):
-    """Who owns how much of a firm. Values are in the firm's money.
+    """The values of the claims on a firm, in the firm's money.
 
     `firm = debt + equity = assets + tax_benefit − bankruptcy_cost`. A firm at or below its
     boundary defaults today: its equity is 0 and its debt is the assets less the loss.
@@ -70,11 +70,13 @@ def value(
         debt: All that the firm owes. Add obligations with `+`.
         firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
         rate: The risk-free rate. It must be positive, and above the firm's growth.
-        default: `"optimal"`: when it suits the shareholders. `"cash_flow"`: when cash flow no
-            longer covers the coupon after tax. A number: at that state.
-        maturity: In years. 1 / maturity of the debt is retired at par each year, and replaced by
-            more of the same. None is perpetual.
-        principal: The par amount of debt with a maturity. None: new bonds sell at par today.
+        default: When the firm defaults. With `"optimal"` it does so when that suits the
+            shareholders, and with `"cash_flow"` when the cash flow no longer covers the coupon
+            after tax. A number is the state at which it defaults.
+        maturity: The maturity in years. Each year, 1 / maturity of the debt is retired at par, and
+            replaced by more of the same. With None the debt is perpetual.
+        principal: The par amount of debt that has a maturity. With None it is such that new bonds
+            sell at par today.
         retirement: Which bonds are retired. `"proportional"`: the same share of each, so that
             `maturity` is their average life (Leland 1998). `"even"`: the oldest, so that each lasts
             for `maturity` years, and their lives are spread evenly (Leland and Toft 1996).
@@ -109,13 +111,15 @@ def default_probability(
     retirement: Retirement = "proportional",
     method: FiniteDifference | None = None,
 ) -> Solution:
-    """The probability of default within `horizon` years, under the measure of the firm's drift.
+    """Return the probability of default within `horizon` years.
+
+    It is under the measure in which the firm has the drift that it was given.
 
     Args:
         debt: All that the firm owes, as coupons in money a year.
         firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
         rate: The risk-free rate: a decimal a year, continuously compounded.
-        horizon: In years.
+        horizon: The length of the period, in years from today.
         default: As for `value`, and so are `maturity`, `principal`, `retirement` and `method`.
 
     Returns:
@@ -134,6 +138,7 @@ def default_probability(
 
 
 def check_kinds(debt: object, firm: object) -> None:
+    """Raise a `TypeError` unless the arguments are a coupon and a firm, in that order."""
     if not isinstance(debt, Obligation) or not isinstance(firm, AnyFirm):
         kinds = f"{type(debt).__name__} and {type(firm).__name__}"
         raise TypeError(f"Expected a coupon and a firm, in that order, not {kinds}.")
@@ -157,14 +162,19 @@ def _default_probability(
         boundary = find_boundary(model, variant)
         chance = model.default_probability(boundary.value, horizon)
         invalid = first_status({Status.INVALID: ~NON_NEGATIVE.holds(horizon)})
-        status = first_failure(invalid, standing(model, variant), boundary.status, chance.status)
+        status = first_failure(
+            invalid, input_status(model, variant), boundary.status, chance.status
+        )
         return Solution(status, chance.value)
 
     return solve_each_firm(solve, debt=debt, firm=firm, rate=rate, variant=variant, horizon=horizon)
 
 
 def claims_of(debt: Obligation, firm: AnyFirm, rate: Array, variant: Departures) -> Claims:
-    """`value` for one firm. Only the status shows a failure."""
+    """Do what `value` does, for a single firm rather than a batch.
+
+    A failure shows only in the status: the figures are not yet replaced by NaN.
+    """
     model = model_of(debt, firm, rate, variant)
     return claims_at(model, variant, find_boundary(model, variant))
 
@@ -177,27 +187,35 @@ def is_too_rough(error: Array, variant: Departures) -> Array:
 
 def claims_at(model: AbstractSolver, variant: Departures, boundary: Solution) -> Claims:
     """Return the claims on one firm, once its default boundary has been found."""
-    split, state = split_at(model, variant, boundary.value), model.in_force(boundary.value)
+    split, boundary_today = split_at(model, variant, boundary.value), model.in_force(boundary.value)
     assets = model.measure("assets", model.today)
-    whole = assets + split.tax_benefit - split.bankruptcy_cost
-    payments = model.payment(model.today, state) + split.repayment
+    firm_value = assets + split.tax_benefit - split.bankruptcy_cost
+    payments = model.payment(model.today, boundary_today) + split.repayment
     worthless = split.debt == 0
 
-    is_rough = is_too_rough(split.error, variant) | ~FINITE.holds(whole)
-    rough = first_status({Status.INACCURATE: is_rough})
-    status = first_failure(standing(model, variant), boundary.status, split.status, rough)
-    never = state <= model.lowest
-    level = jnp.where(never, -jnp.inf if isinstance(model.firm, DiffusionFirm) else 0, state)
+    is_rough = is_too_rough(split.error, variant) | ~FINITE.holds(firm_value)
+    accuracy_status = first_status({Status.INACCURATE: is_rough})
+    status = first_failure(
+        input_status(model, variant), boundary.status, split.status, accuracy_status
+    )
+    never_defaults = boundary_today <= model.lowest
+    reported_boundary = jnp.where(
+        never_defaults, -jnp.inf if isinstance(model.firm, DiffusionFirm) else 0, boundary_today
+    )
+    # A status that is not a failure may still carry news, such as `SEVERAL_ROOTS`. `first_failure`
+    # drops that, so the boundary's own status is passed on if nothing has failed.
     return Claims(
         status=jnp.where(failed(status), status, boundary.status),
         debt=split.debt,
-        equity=jnp.where(model.today > state, whole - split.debt, 0),
-        firm=whole,
-        default_boundary=level,
+        equity=jnp.where(model.today > boundary_today, firm_value - split.debt, 0),
+        firm=firm_value,
+        default_boundary=reported_boundary,
         tax_benefit=split.tax_benefit,
         bankruptcy_cost=split.bankruptcy_cost,
         assets=assets,
-        default_assets=jnp.where(never, level, model.measure("assets", state)),
+        default_assets=jnp.where(
+            never_defaults, reported_boundary, model.measure("assets", boundary_today)
+        ),
         credit_spread=jnp.where(
             worthless, 0, payments / jnp.where(worthless, 1, split.debt) - model.rate
         ),

@@ -1,4 +1,9 @@
-"""Performance-sensitive debt as a screening device (Manso et al. 2010, section 6)."""
+"""Performance-sensitive debt as a screening device (Manso et al. 2010, section 6).
+
+Lenders cannot see whether a firm's growth is low or high. They offer two contracts: a fixed coupon,
+and one that rises as the cash flow falls. The menu separates the two types of firm if each prefers
+the contract that was priced for it.
+"""
 
 import functools
 from typing import Literal
@@ -24,9 +29,10 @@ class Screening(Result):
 
     Attributes:
         fixed: The contract that the low-growth firm takes.
-        sensitive: The one that the high-growth firm takes, on the assets of such a firm.
+        sensitive: The contract that the high-growth firm takes. Its coupon is stated in terms of
+            the assets of such a firm.
         low_slack: What the low-growth manager would lose by taking the other: equation (16).
-        high_slack: The same for the high-growth manager: equation (17).
+        high_slack: What the high-growth manager would lose by taking the other: equation (17).
         status: A `Status` code; `NO_EQUILIBRIUM` if either would gain.
     """
 
@@ -48,13 +54,13 @@ def screening(
     market_weight: Numbers = 0.0,
     contract: Literal["flattest", "deterrent"] = "flattest",
 ) -> Screening:
-    """The separating equilibrium between two firms that differ only in their hidden growth.
+    """Find the separating equilibrium between two firms that differ only in their hidden growth.
 
     As in the paper there is no tax, and the linear coupon has no floor.
 
     Args:
         cash_flow: Each firm's cash flow today.
-        volatility: Its volatility.
+        volatility: The volatility of that cash flow.
         low_drift: The growth of the low type.
         high_drift: The growth of the high type: above the low type's and below the rate.
         rate: The risk-free rate.
@@ -109,30 +115,35 @@ def _screen(
     loss: Array,
     weight: Array,
 ) -> Screening:
+    """Do what `screening` does, for a single pair of firms rather than a batch."""
     low, high = (
         Firm(cash_flow / (rate - drift), drift, volatility, 0.0, loss)
         for drift in (low_drift, high_drift)
     )
-    low_power, power = low.powers(rate)[0], high.powers(rate)[0]
+    low_power, high_power = low.powers(rate)[0], high.powers(rate)[0]
 
     def equity(debt: Obligation, firm: Firm) -> Array:
         return claims_of(debt, firm, rate, Departures()).equity
 
-    raised = [shift_to_raise(FixedCoupon(0.0), firm, rate, amount) for firm in (low, high)]
-    fixed = FixedCoupon(raised[0].value)
+    # Find the fixed coupon that raises the amount from each type, when its type is known.
+    fixed_coupons = [shift_to_raise(FixedCoupon(0.0), firm, rate, amount) for firm in (low, high)]
+    fixed = FixedCoupon(fixed_coupons[0].value)
     low_equity = equity(fixed, low)
 
     def sensitive(boundary: Array) -> LinearCoupon:
-        """The linear contract that raises the amount from a high type that defaults here."""
-        default = (boundary / high.assets) ** power
-        owed = boundary * (1 + power) / power
-        # Equation (10): equity is λ times that of a fixed coupon with the same boundary.
+        """Return the linear contract that raises the amount from a high type that defaults here."""
+        default = (boundary / high.assets) ** high_power
+        # This is the value, with no default, of the fixed coupon that has the same boundary.
+        perpetuity = boundary * (1 + high_power) / high_power
+        # By equation (10), equity is λ times that under the fixed coupon with the same boundary. It
+        # must also be the assets less the amount and the cost of bankruptcy, which gives λ.
         multiple = (high.assets - amount - loss * boundary * default) / (
-            high.assets - boundary * default - owed * (1 - default)
+            high.assets - boundary * default - perpetuity * (1 - default)
         )
-        return LinearCoupon(multiple * owed * rate, (multiple - 1) * (rate - high_drift))
+        return LinearCoupon(multiple * perpetuity * rate, (multiple - 1) * (rate - high_drift))
 
     def slacks(debt: LinearCoupon) -> tuple[Array, Array]:
+        """Return what the low and the high type's managers would lose by swapping contracts."""
         high_equity = equity(debt, high)
         # Equation (15): the low type is charged as if its cash flow came from the high type.
         mimicking = equity(LinearCoupon(debt.intercept, debt.slope * high.assets / low.assets), low)
@@ -142,26 +153,33 @@ def _screen(
         )
 
     if contract == "deterrent":
-        boundary = low.assets * power * (1 + low_power) / (low_power * (1 + power))
-        found = jnp.int32(Status.OK)
+        # With this boundary for the high type, the low type's would be at its assets today.
+        boundary = low.assets * high_power * (1 + low_power) / (low_power * (1 + high_power))
+        search_status = jnp.int32(Status.OK)
     else:
-        flat = raised[1].value * power / ((1 + power) * rate)
+        # Start from the high type's boundary under a fixed coupon, where the slope is 0. Raise it,
+        # and so the slope, until the low type no longer gains by mimicking.
+        flat_boundary = fixed_coupons[1].value * high_power / ((1 + high_power) * rate)
         root = find_root(
             lambda boundary: slacks(sensitive(boundary))[0] / amount,
-            lambda share: flat + 0.999 * share * (high.assets - flat),
+            lambda share: flat_boundary + 0.999 * share * (high.assets - flat_boundary),
             cells=8,
-            skip=failed(raised[1].status),
+            skip=failed(fixed_coupons[1].status),
         )
-        boundary, found = root.value, root.status
+        boundary, search_status = root.value, root.status
 
     debt = sensitive(boundary)
     low_slack, high_slack = slacks(debt)
     rounding = 1e3 * jnp.finfo(amount.dtype).eps * high.assets
     separates = (jnp.minimum(low_slack, high_slack) >= -rounding) & (debt.slope >= 0)
-    standing = {
+    input_faults = {
         Status.ILL_POSED: rate <= high_drift,
         Status.INVALID: ~(SHARE.holds(weight) & (high_drift > low_drift)),
     }
-    outcome = first_status({Status.NO_EQUILIBRIUM: (found == Status.NO_ROOT) | ~separates}, found)
-    status = first_failure(first_status(standing), raised[0].status, raised[1].status, outcome)
+    outcome = first_status(
+        {Status.NO_EQUILIBRIUM: (search_status == Status.NO_ROOT) | ~separates}, search_status
+    )
+    status = first_failure(
+        first_status(input_faults), fixed_coupons[0].status, fixed_coupons[1].status, outcome
+    )
     return Screening(status, fixed, debt, low_slack, high_slack)

@@ -12,7 +12,7 @@ from psdjax.numerics.runtime.jaxprs import held
 from psdjax.numerics.solvers.batches import for_batches_of_any_size
 from psdjax.numerics.solvers.programmes import maximise
 from psdjax.numerics.solvers.roots import find_root
-from psdjax.perpetual.boundary import Departures, model_of, standing
+from psdjax.perpetual.boundary import Departures, input_status, model_of
 from psdjax.perpetual.coupons import FixedCoupon, Obligation
 from psdjax.perpetual.debt_and_equity import Claims, check_kinds, claims_of
 from psdjax.perpetual.firm import AnyFirm, Firm
@@ -37,7 +37,7 @@ class Comparison(Result):
 
 
 def optimal_coupon(firm: AnyFirm, rate: Numbers) -> Solution:
-    """The fixed coupon that makes the firm worth most (Leland 1994). Without tax it is 0.
+    """Return the fixed coupon that makes the firm worth most (Leland 1994). Without tax it is 0.
 
     The optimal leverage is `value(FixedCoupon(coupon), firm, rate).leverage`. Where
     there is no formula, it is sought between 0.05 and 5 times rate × assets. `psd.design` finds
@@ -59,12 +59,13 @@ def optimal_coupon(firm: AnyFirm, rate: Numbers) -> Solution:
 
 
 def leland_coupon(firm: Firm, rate: Array) -> Array:
-    """Leland (1994), equation 21."""
+    """Return the optimal fixed coupon in closed form (Leland 1994, equation 21)."""
     taxed, (power, _) = firm.tax > 0, firm.powers(rate)
+    # The formula divides by the tax. Where that is 0, any other value keeps the derivatives finite.
     tax = jnp.where(taxed, firm.tax, 0.5)
-    defaulting = firm.assets * rate * (1 + power) / ((1 - tax) * power)
+    coupon_at_default = firm.assets * rate * (1 + power) / ((1 - tax) * power)
     cost = 1 + power + firm.bankruptcy_loss * (1 - tax) * power / tax
-    return jnp.where(taxed, defaulting * cost ** (-1 / power), 0)
+    return jnp.where(taxed, coupon_at_default * cost ** (-1 / power), 0)
 
 
 @for_batches_of_any_size
@@ -72,24 +73,31 @@ def leland_coupon(firm: Firm, rate: Array) -> Array:
 def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
     def solve(firm: AnyFirm, rate: Array) -> Solution:
         model = model_of(FixedCoupon(0.0), firm, rate, Departures())
-        taxed, status = firm.tax > 0, standing(model, Departures())
+        taxed, status = firm.tax > 0, input_status(model, Departures())
         if isinstance(firm, Firm) and firm.bankruptcy_cost is None:
             return Solution(status, leland_coupon(firm, rate))
 
+        # The search is over a share from 0 to 1, which spans 0.05 to 5 times this scale in
+        # logarithms.
         scale = lax.stop_gradient(rate * model.measure("assets", model.today))
 
         def claims_at(shares: Array) -> Claims:
             return claims_of(FixedCoupon(scale * 0.05 * 100 ** shares[0]), firm, rate, Departures())
 
         def firm_value(shares: Array) -> Array:
-            claims = claims_at(shares)  # whose figures mean nothing if it has failed
+            # The figures of a failed valuation mean nothing, and NaN makes the search step less
+            # far. Figures that are merely inaccurate are good enough to guide it.
+            claims = claims_at(shares)
             is_unsolved = failed(claims.status) & (claims.status != Status.INACCURATE)
             return (claims.firm + jnp.where(is_unsolved, jnp.nan, 0))[None]
 
         best = maximise(firm_value, jnp.zeros((1, 1)), 0, max_iterations=60)
-        (share,), sound = best.point, held(lambda: claims_at(best.point).status)
-        searched = first_status({Status.NO_ROOT: (share <= 0) | (share >= 1)}, best.status)
-        outcome = jnp.where(taxed, first_failure(searched, sound), jnp.int32(Status.OK))
+        (share,), valuation_status = best.point, held(lambda: claims_at(best.point).status)
+        # A maximum at either end of the range is not a true one.
+        search_status = first_status({Status.NO_ROOT: (share <= 0) | (share >= 1)}, best.status)
+        outcome = jnp.where(
+            taxed, first_failure(search_status, valuation_status), jnp.int32(Status.OK)
+        )
         return Solution(
             first_failure(status, outcome), jnp.where(taxed, scale * 0.05 * 100**share, 0)
         )
@@ -98,11 +106,12 @@ def _optimal_coupon(firm: AnyFirm, rate: Array) -> Solution:
 
 
 def coupon_shift(debt: Obligation, firm: AnyFirm, rate: Numbers, amount: Numbers) -> Solution:
-    """What to add to the coupon, in every state, for the debt to be worth `amount`.
+    """Return what to add to the coupon, in every state, for the debt to be worth `amount`.
 
-    Debt value is humped in the coupon. This is the lower root, and an amount above the peak has
-    the status `PAST_CAPACITY`. `debt.shifted(shift)` is the contract, and the shift of
-    `FixedCoupon(0)` is the fixed coupon that raises the amount.
+    As the coupon rises, the debt's value first rises and then falls, since default comes nearer.
+    This is the lower of the two roots, and an amount above the peak has the status
+    `PAST_CAPACITY`. `debt.shifted(shift)` is the contract, and the shift of `FixedCoupon(0)` is the
+    fixed coupon that raises the amount.
 
     Args:
         debt: All that the firm owes, as coupons in money a year.
@@ -128,14 +137,20 @@ def _coupon_shift(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) -
 
 
 def shift_to_raise(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) -> Solution:
-    """`coupon_shift` for one firm. Only the status shows a failure."""
+    """Do what `coupon_shift` does, for a single firm rather than a batch.
+
+    A failure shows only in the status: the value is not yet replaced by NaN.
+    """
     model = model_of(debt, firm, rate, Departures())
-    status = first_status({Status.INVALID: ~POSITIVE.holds(amount)}, standing(model, Departures()))
+    status = first_status(
+        {Status.INVALID: ~POSITIVE.holds(amount)}, input_status(model, Departures())
+    )
     # Debt is worth no more than its coupons would be without default, so start where those are
-    # worth a little less than the amount.
-    safe = model.streams(model.lowest, [debt], []).coupons[0]
+    # worth a little less than the amount. A circular coupon depends on the boundary, so for that
+    # start from the shift that cancels the coupon paid at the boundary.
+    risk_free_value = model.streams(model.lowest, [debt], []).coupons[0]
     start = (
-        rate * (0.9 * amount - safe)
+        rate * (0.9 * amount - risk_free_value)
         if not debt.is_circular
         else -model.payment(model.today, model.today)
     )
@@ -143,15 +158,18 @@ def shift_to_raise(debt: Obligation, firm: AnyFirm, rate: Array, amount: Array) 
     def excess(shift: Array) -> Array:
         return claims_of(debt.shifted(shift), firm, rate, Departures()).debt / amount - 1
 
+    # The scan takes growing steps, up to about 100 times the risk-free coupon on the amount.
     root = find_root(
         excess,
         lambda share: start + rate * amount * jnp.expm1(6 * share) / 4,
         cells=10,
         skip=failed(status),
     )
-    reached = first_status({Status.PAST_CAPACITY: root.status == Status.NO_ROOT}, root.status)
-    sound = claims_of(debt.shifted(lax.stop_gradient(root.value)), firm, rate, Departures()).status
-    return Solution(first_failure(status, reached, sound), root.value)
+    search_status = first_status({Status.PAST_CAPACITY: root.status == Status.NO_ROOT}, root.status)
+    valuation_status = claims_of(
+        debt.shifted(lax.stop_gradient(root.value)), firm, rate, Departures()
+    ).status
+    return Solution(first_failure(status, search_status, valuation_status), root.value)
 
 
 def compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Numbers) -> Comparison:
@@ -159,7 +177,7 @@ def compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Numbers)
 
     Args:
         first: One contract, as coupons in money a year.
-        second: The other.
+        second: The other contract, whose coupon is shifted.
         firm: A `Firm`, a `DiffusionFirm` or a `RegimeFirm`.
         rate: The risk-free rate: a decimal a year, continuously compounded.
 
@@ -180,11 +198,19 @@ def compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Numbers)
 @jax.jit
 def _compare(first: Obligation, second: Obligation, firm: AnyFirm, rate: Array) -> Comparison:
     def solve(first: Obligation, second: Obligation, firm: AnyFirm, rate: Array) -> Comparison:
-        one = claims_of(first, firm, rate, Departures())
-        shift = shift_to_raise(second, firm, rate, one.debt)
-        other = claims_of(second.shifted(shift.value), firm, rate, Departures())
-        status = first_failure(one.status, shift.status)
-        one, other = (replaced(x, status=status) for x in (one, other))
-        return Comparison(status, one, other, shift.value, other.equity - one.equity)
+        first_claims = claims_of(first, firm, rate, Departures())
+        shift = shift_to_raise(second, firm, rate, first_claims.debt)
+        second_claims = claims_of(second.shifted(shift.value), firm, rate, Departures())
+        status = first_failure(first_claims.status, shift.status)
+        first_claims, second_claims = (
+            replaced(x, status=status) for x in (first_claims, second_claims)
+        )
+        return Comparison(
+            status,
+            first_claims,
+            second_claims,
+            shift.value,
+            second_claims.equity - first_claims.equity,
+        )
 
     return solve_each_firm(solve, first=first, second=second, firm=firm, rate=rate)

@@ -1,4 +1,4 @@
-"""The firm: what it earns, how that moves, and what tax and bankruptcy take."""
+"""The kinds of firm: what each earns, how that moves, and what tax and bankruptcy take."""
 
 from collections.abc import Callable
 
@@ -21,6 +21,7 @@ from psdjax.numerics.arrays.declarations import (
 from psdjax.numerics.solvers.user_functions import as_formula
 
 _TAX = Range(lambda x: (x >= 0) & (x < 1), "at least 0 and below 1")
+# The diagonal of a matrix of switching rates is ignored, so it may be negative.
 _RATES = Range(
     lambda x: (x >= 0) | np.broadcast_to(np.eye(x.shape[-1], dtype=bool), x.shape), "zero or more"
 )
@@ -34,9 +35,10 @@ class Firm(Checked):
     """A firm whose assets follow a geometric Brownian motion (Leland 1994).
 
     Attributes:
-        assets: Their value today: that of all future cash flow, after tax, with no debt.
-        drift: Their growth rate under the pricing measure. They pay out rate − drift a year.
-        volatility: Their volatility.
+        assets: The value of the assets today: that of all future cash flow, after tax, with no
+            debt.
+        drift: The assets' growth rate under the pricing measure. They pay out rate − drift a year.
+        volatility: The assets' volatility, as a decimal a year.
         tax: The share of each coupon that is saved in tax.
         bankruptcy_loss: The share of the assets that is lost at default.
         bankruptcy_cost: Money that is lost as well, as a function of the assets at default that
@@ -70,15 +72,23 @@ class Firm(Checked):
         warn_if_percent(self.volatility, "volatility", above=5.0)
 
     def powers(self, discount: Array) -> tuple[Array, Array]:
-        """γ₁ and −γ₂ of Manso et al.: claims with no flow are assets^−γ₁ and assets^−γ₂."""
+        """Return γ₁ and −γ₂ of Manso et al., at this discount rate.
+
+        A claim that pays no flow is a combination of assets^−γ₁ and assets^−γ₂. So 1 paid when the
+        assets first fall to a share s of today's is worth s^γ₁.
+        """
         variance = self.volatility**2
         trend = self.drift - variance / 2
+        # The powers are the sizes of the roots of a quadratic. The larger is found by adding terms
+        # of one sign, and the smaller from their product, so that neither suffers cancellation.
         larger = jnp.sqrt(trend**2 + 2 * discount * variance) + jnp.where(trend > 0, trend, -trend)
         pair = larger / variance, 2 * discount / larger  # their product is 2 r / σ²
         return jnp.where(trend > 0, *pair), jnp.where(trend > 0, *pair[::-1])
 
 
 class _Elastic(Checked):
+    """The volatility function of `DiffusionFirm.constant_elasticity`."""
+
     volatility: Float[Array, "..."] = checked_field(POSITIVE)
     elasticity: Float[Array, "..."] = checked_field(
         Range(lambda x: (x >= 0.5) & (x <= 1), "between 0.5 and 1")
@@ -92,6 +102,8 @@ class _Elastic(Checked):
 
 
 class _Constant(Checked):
+    """The volatility function of `DiffusionFirm.mean_reverting`."""
+
     volatility: Float[Array, "..."] = checked_field(POSITIVE)
 
     def __init__(self, volatility: Numbers) -> None:
@@ -102,6 +114,8 @@ class _Constant(Checked):
 
 
 class _Growth(Checked):
+    """The drift function of `DiffusionFirm.constant_elasticity`."""
+
     drift: Float[Array, "..."] = checked_field(FINITE)
 
     def __init__(self, drift: Numbers) -> None:
@@ -112,6 +126,8 @@ class _Growth(Checked):
 
 
 class _Reversion(Checked):
+    """The drift function of `DiffusionFirm.mean_reverting`."""
+
     mean: Float[Array, "..."] = checked_field(FINITE)
     speed: Float[Array, "..."] = checked_field(NON_NEGATIVE)
 
@@ -130,8 +146,10 @@ class DiffusionFirm(Checked):
 
     Attributes:
         cash_flow: A year's cash flow at today's pace, after tax.
-        drift: In money a year, under the pricing measure.
-        volatility: In money.
+        drift: The function that gives the cash flow's drift, in money a year, under the pricing
+            measure.
+        volatility: The function that gives the cash flow's volatility, in money rather than as a
+            share.
         tax: The share of each coupon that is saved in tax.
         bankruptcy_loss: The share of the assets that is lost at default.
         bankruptcy_cost: Money that is lost as well, as for a `Firm`.
@@ -176,7 +194,10 @@ class DiffusionFirm(Checked):
         tax: Numbers,
         bankruptcy_loss: Numbers,
     ) -> "DiffusionFirm":
-        """dx = speed (mean − x) dt + volatility dB. The cash flow can turn negative."""
+        """Return a firm whose cash flow follows dx = speed (mean − x) dt + volatility dB.
+
+        The cash flow can turn negative.
+        """
         return cls(cash_flow, _Reversion(mean, speed), _Constant(volatility), tax, bankruptcy_loss)
 
     @classmethod
@@ -190,9 +211,12 @@ class DiffusionFirm(Checked):
         tax: Numbers,
         bankruptcy_loss: Numbers,
     ) -> "DiffusionFirm":
-        """dx = drift x dt + volatility x^elasticity dB, absorbed at zero; elasticity ½ to 1."""
-        spread = _Elastic(volatility, elasticity)
-        return cls(cash_flow, _Growth(drift), spread, tax, bankruptcy_loss)
+        """Return a firm whose cash flow follows dx = drift x dt + volatility x^elasticity dB.
+
+        The cash flow is absorbed at zero. The elasticity must be from ½ to 1.
+        """
+        volatility_function = _Elastic(volatility, elasticity)
+        return cls(cash_flow, _Growth(drift), volatility_function, tax, bankruptcy_loss)
 
 
 class RegimeFirm(Checked):
@@ -205,12 +229,15 @@ class RegimeFirm(Checked):
 
     Attributes:
         cash_flow: A year's cash flow at today's pace, after tax.
-        drifts: Shape `(..., regimes)`. Its growth rates under the pricing measure.
-        volatilities: Shape `(..., regimes)`. Its volatilities, in proportion.
-        switching: Shape `(..., regimes, regimes)`. Row i and column j is the rate a year, under the
-            pricing measure, at which regime i gives way to regime j. The diagonal is ignored.
+        drifts: The cash flow's growth rates under the pricing measure, with shape `(..., regimes)`.
+        volatilities: The cash flow's volatilities, as shares of itself, with shape `(...,
+            regimes)`.
+        switching: The rates of switching, with shape `(..., regimes, regimes)`. Row i and column j
+            is the rate a year, under the pricing measure, at which regime i gives way to regime j.
+            The diagonal is ignored.
         tax: The share of each coupon that is saved in tax.
-        bankruptcy_losses: Shape `(..., regimes)`. The share of the assets that is lost at default.
+        bankruptcy_losses: The share of the assets that is lost at default in each regime, with
+            shape `(..., regimes)`.
         bankruptcy_cost: Money that is lost as well, as for a `Firm`.
 
     Example:
@@ -243,10 +270,10 @@ class RegimeFirm(Checked):
         bankruptcy_cost: Callable[[Array], Numbers] | None = None,
     ) -> None:
         self.bankruptcy_cost, self._regime = _as_cost(bankruptcy_cost), None
-        lists = {"volatilities": volatilities, "bankruptcy_losses": bankruptcy_losses}
-        set_fields(self, cash_flow=cash_flow, drifts=drifts, tax=tax, **lists)
+        by_regime = {"volatilities": volatilities, "bankruptcy_losses": bankruptcy_losses}
+        set_fields(self, cash_flow=cash_flow, drifts=drifts, tax=tax, **by_regime)
         count = self.drifts.shape[-1]
-        for name in lists:
+        for name in by_regime:
             if (length := getattr(self, name).shape[-1]) != count:
                 raise ValueError(f"There are {count} drifts, but {length} {name}.")
         if (shape := as_floats(switching, "switching").shape)[-2:] != (count, count):
@@ -266,5 +293,6 @@ def lost_in_default(firm: AnyFirm, assets: Array) -> Array:
         lost = firm.bankruptcy_loss * assets
     if firm.bankruptcy_cost is None:
         return lost
+    # The further cost can take no more than the proportional loss has left.
     cost, left = firm.bankruptcy_cost(assets), jnp.where(assets > lost, assets - lost, 0)
     return lost + jnp.where(cost > left, left, cost)

@@ -22,16 +22,16 @@ _PROBABILITY = Range(lambda x: (x >= 1e-30) & (x < 1), "above 0 and below 1")
 
 
 def rating_ratios(default_probabilities: Numbers, firm: Firm, horizon: Numbers = 1.0) -> Solution:
-    """The ratios of assets to the default boundary at which default has these probabilities.
+    """Return the ratios of assets to the default boundary that give these default probabilities.
 
     An agency that rates by the probability of default within `horizon` changes its rating at
     them, so they are a `RatingCoupon`'s `ratios`. The probabilities broadcast against the firm:
     for a batch of firms, give the firm's fields a last axis of length 1.
 
     Args:
-        default_probabilities: From 0 to 1.
+        default_probabilities: The probabilities at which the rating changes, from 0 to 1.
         firm: A `Firm`.
-        horizon: In years.
+        horizon: The period over which default is counted, in years.
 
     Returns:
         A `Solution`, with a ratio for each probability.
@@ -49,14 +49,16 @@ def rating_ratios(default_probabilities: Numbers, firm: Firm, horizon: Numbers =
 @jax.jit
 def _rating_ratios(chances: Array, firm: Firm, horizon: Array) -> Solution:
     def solve(chance: Array, firm: Firm, horizon: Array) -> Solution:
-        def miss(distance: Array) -> Array:
-            found = chance_of_reaching(jnp.exp(distance), firm, horizon)
-            return jnp.log(jnp.maximum(found, 1e-36) / chance)
+        def log_error(distance: Array) -> Array:
+            """Return the log of the probability over its target, at this log of the ratio."""
+            probability = chance_of_reaching(jnp.exp(distance), firm, horizon)
+            return jnp.log(jnp.maximum(probability, 1e-36) / chance)
 
         trend = (firm.drift - firm.volatility**2 / 2) * horizon
+        # Twelve standard deviations beyond any downward trend cover the least probability allowed.
         furthest = 12 * firm.volatility * jnp.sqrt(horizon) + jnp.maximum(-trend, 0)
         valid = all_valid(firm) & _PROBABILITY.holds(chance) & POSITIVE.holds(horizon)
-        root = find_root(miss, lambda share: share * furthest, cells=4, skip=~valid)
+        root = find_root(log_error, lambda share: share * furthest, cells=4, skip=~valid)
         return Solution(root.status, jnp.exp(root.value))
 
     return solve_each(solve, chance=chances, firm=firm, horizon=horizon)
@@ -70,7 +72,10 @@ def credit_cliff(
     before: Obligation | None = None,
     rounds: int = 8,
 ) -> Solution:
-    """The assets at default as an agency and the shareholders answer each other in turn.
+    """Return the assets at default as a rating agency and the shareholders respond to each other.
+
+    In each round the agency sets its thresholds from the last default boundary, and the
+    shareholders choose their best boundary given those thresholds.
 
     Args:
         debt: A `RatingCoupon`.
@@ -103,14 +108,18 @@ def _credit_cliff(
     debt: RatingCoupon, firm: AnyFirm, rate: Array, before: Obligation, rounds: int
 ) -> Solution:
     def solve(debt: RatingCoupon, firm: AnyFirm, rate: Array, before: Obligation) -> Solution:
-        def answer(believed: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        def one_round(believed: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            """Play one round, given the assets at default that the agency expects, and a status."""
             claims = claims_of(debt.frozen(believed[0]), firm, rate, Departures())
             status = first_failure(believed[1], claims.status)
             return (claims.default_assets, status), claims.default_assets
 
-        old = claims_of(before, firm, rate, Departures())
-        start = old.default_assets, first_status({Status.INVALID: ~all_valid(debt)}, old.status)
-        (_, status), path = lax.scan(answer, start, length=rounds)
-        return Solution(status, jnp.append(old.default_assets, path))
+        claims_before = claims_of(before, firm, rate, Departures())
+        start = (
+            claims_before.default_assets,
+            first_status({Status.INVALID: ~all_valid(debt)}, claims_before.status),
+        )
+        (_, status), path = lax.scan(one_round, start, length=rounds)
+        return Solution(status, jnp.append(claims_before.default_assets, path))
 
     return solve_each(solve, debt=debt, firm=firm, rate=rate, before=before)

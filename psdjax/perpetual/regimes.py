@@ -1,4 +1,8 @@
-"""Any coupon of a `RegimeFirm`, as a system on the finite-difference engine."""
+"""Value any coupon of a `RegimeFirm`, as a system of equations on the finite-difference engine.
+
+Each claim has one value function for each regime, and the rates of switching couple their
+equations. All the regimes share one set of nodes, but each has its own default boundary.
+"""
 
 import dataclasses
 import functools
@@ -33,11 +37,13 @@ _Result = TypeVar("_Result", bound=Result)
 
 # Where regimes switch often, each round of policy iteration moves the boundaries only a little.
 _MOST_ITERATIONS = 100
-_MOST_CROWDING = 3.0  # how much closer than a single regime needs the nodes may crowd
+_MOST_CROWDING = 3.0  # the nodes are at most this many times closer than a single regime needs
 
 
 def solve_each_firm(solve: Callable[..., _Result], firm: AnyFirm, **inputs: Any) -> _Result:
-    """Do as `solve_each` does. A `RegimeFirm`'s results get a last axis, for today's regime.
+    """Call `solve` for each element of a batch, as `solve_each` does, and for each regime.
+
+    The results for a `RegimeFirm` get a last axis, which says in which regime the economy is today.
 
     Whatever does not depend on today's regime, such as the boundaries, is worked out only once.
     """
@@ -52,7 +58,7 @@ def solve_each_firm(solve: Callable[..., _Result], firm: AnyFirm, **inputs: Any)
 
 @dataclasses.dataclass(frozen=True)
 class Switching(AbstractSolver):
-    """Solves a `RegimeFirm`, whose state is its cash flow.
+    """The finite-difference solver for a `RegimeFirm`, whose state is its cash flow.
 
     Where a method takes a `boundary`, that may be a list by regime, or one number for all regimes.
     """
@@ -63,13 +69,16 @@ class Switching(AbstractSolver):
 
     @classmethod
     def meshed(cls, debt: Obligation, firm: RegimeFirm, rate: Array, cells: int) -> "Switching":
+        """Return a solver with nodes that are fine near today's state and the likely boundary."""
         rates = _rates_of(firm)
+        # The multiples v solve (rate − drifts[i]) v[i] = 1 + Σ rates[i, j] (v[j] − v[i]).
         matrix = jnp.diag(rate - firm.drifts + rates.sum(1)) - rates
         draft = cls(debt, firm, rate, solve_small(matrix, jnp.ones_like(firm.drifts)), jnp.zeros(0))
 
         def choose_nodes() -> Array:
             surveyed = draft._surveyed(rate)
             sketch = dataclasses.replace(draft, nodes=surveyed.states)
+            # The likely boundary is judged in the regime in which the firm is worth least.
             return nodes_for(sketch.in_regime(draft.multiples.argmin()), surveyed, cells)
 
         return dataclasses.replace(draft, nodes=held(choose_nodes))
@@ -81,8 +90,8 @@ class Switching(AbstractSolver):
         # In a regime, the solution changes by a factor e as the logarithm of the state moves by
         # about variance / root. The nodes crowd by the ratio of the survey's own such length to
         # the shortest of those. The 1 is the survey's allowance for the changing volatility.
-        variances, leaving = firm.volatilities**2, _rates_of(firm).sum(1)
-        roots = jnp.sqrt(firm.drifts**2 + 2 * (discount + leaving) * variances)
+        variances, leaving_rates = firm.volatilities**2, _rates_of(firm).sum(1)
+        roots = jnp.sqrt(firm.drifts**2 + 2 * (discount + leaving_rates) * variances)
         crowding = ((roots / variances).max() + 1) / (jnp.sqrt(2 * discount) / volatility + 1)
         # The survey has no drift. With growth, the effect of the upper end fades more slowly,
         # so the nodes go on for longer there. The factor was found by trial.
@@ -118,9 +127,10 @@ class Switching(AbstractSolver):
         return jnp.broadcast_to(boundary, self.multiples.shape)[self.firm._regime]
 
     def _system(self, kinks: Sequence[Array] = ()) -> Regimes:
-        """Return the shareholders' problem. `kinks` are further states that need a node."""
+        """Return the shareholders' stopping problem. `kinks` are more states that need a node."""
         firm, breaks = self.firm, [x.debt.breaks(x, x.today) for x in self._each_regime]
-        # A threshold of assets is at another cash flow in each regime.
+        # A threshold that is set in assets lies at a different cash flow in each regime, so every
+        # equation is told of the breaks of every regime.
         jumps = jnp.concatenate([*breaks, *kinks])
         equations = (
             fd.Equation(
@@ -136,11 +146,18 @@ class Switching(AbstractSolver):
         return Regimes(problems, rates_between(firm.switching, len(problems)))
 
     def _defaulting_at(self, boundary: Array, nodes: Array) -> Policy:
+        """Return the engine's policy that stops at these boundaries, and has no other choices.
+
+        A regime whose boundary is not above the lowest node never stops.
+        """
         boundaries = jnp.broadcast_to(boundary, self.multiples.shape)
-        lower, none = clamp(boundaries, nodes[0], nodes[-1]), jnp.zeros((len(boundaries), 1), int)
+        lower, no_choices = (
+            clamp(boundaries, nodes[0], nodes[-1]),
+            jnp.zeros((len(boundaries), 1), int),
+        )
         ends = jnp.stack([lower, jnp.full_like(lower, nodes[-1])], 1)
         stops = jnp.stack([boundaries > nodes[0], jnp.zeros_like(lower, bool)], 1)
-        return Policy(ends, stops, ends[:, :0], none)
+        return Policy(ends, stops, ends[:, :0], no_choices)
 
     def optimal_boundary(self) -> Solution:
         policies, _, status = systems.best_policies(self._system(), 0, _MOST_ITERATIONS)
@@ -153,15 +170,15 @@ class Switching(AbstractSolver):
     def streams(
         self, boundary: Array, coupons: Sequence[Obligation], payoffs: Sequence[Payoff]
     ) -> Streams:
-        def paying(coupon: Obligation, model: Switching) -> fd.Claim:
+        def coupon_claim(coupon: Obligation, model: Switching) -> fd.Claim:
             return fd.Claim(flow=lambda x: coupon.payment(model, x, x))
 
-        def at_default(payoff: Payoff, model: Switching) -> fd.Claim:
+        def default_claim(payoff: Payoff, model: Switching) -> fd.Claim:
             return fd.Claim(stop=lambda x: payoff(model.firm, model.measure("assets", x)))
 
         models = self._each_regime
-        claims = [[paying(coupon, model) for model in models] for coupon in coupons]
-        claims += [[at_default(payoff, model) for model in models] for payoff in payoffs]
+        claims = [[coupon_claim(coupon, model) for model in models] for coupon in coupons]
+        claims += [[default_claim(payoff, model) for model in models] for payoff in payoffs]
 
         # After a switch the assets at default may be anywhere below the boundary, and so the
         # payoffs' own kinks need nodes. Payoffs that are cut from one sum share most of them.
@@ -171,23 +188,28 @@ class Switching(AbstractSolver):
 
         kinks = [find_breaks(functools.partial(all_payoffs, x), self.nodes) for x in models]
         system = self._system(kinks)
-        parties = [systems.claimants(system, by_regime) for by_regime in claims]
-        curves = systems.with_errors(system, self._defaulting_at(boundary, self.nodes), parties)
+        claimants = [systems.claimants(system, by_regime) for by_regime in claims]
+        curves = systems.with_errors(system, self._defaulting_at(boundary, self.nodes), claimants)
         curves = [curve[self.firm._regime] for curve in curves]
 
         values = jnp.stack([curve(self.today) for curve in curves])
         error = jnp.stack([worst_error_near(curve, self.today) for curve in curves]).max()
-        is_outside = (boundary >= self.nodes[-4]).any()
+        # A boundary among the top four nodes leaves too few above it for the values to be trusted.
+        has_too_few_nodes = (boundary >= self.nodes[-4]).any()
         return Streams(
             values[: len(coupons)],
             values[len(coupons) :],
             error / self.measure("assets", self.today),
-            first_status({Status.INACCURATE: is_outside}),
+            first_status({Status.INACCURATE: has_too_few_nodes}),
         )
 
     def default_probability(self, boundary: Array, horizon: Array) -> Solution:
-        """Invert the Laplace transform, which is the value of 1 at default over the discount."""
-        is_over = self.today <= self.in_force(boundary)
+        """Return the probability of default within `horizon` years, from its Laplace transform.
+
+        The transform at a discount rate s is the value at that rate of 1 paid at default, divided
+        by s. Stehfest's rule inverts it, and needs only real discount rates.
+        """
+        has_defaulted = self.today <= self.in_force(boundary)
         years, rule = jnp.where(horizon > 0, horizon, 1), stehfest_rule(7)
 
         def choose_nodes() -> Array:
@@ -202,16 +224,22 @@ class Switching(AbstractSolver):
         def transform(discount: Array) -> Array:
             flat = fd.Slope(0.0)
             claim = fd.Claim(stop=1.0, discount=discount, lower=flat, upper=flat)
-            party = systems.claimants(system, [claim] * len(self.multiples))
-            (values,) = values_of(system, policies, [party], nodes)
+            claimant = systems.claimants(system, [claim] * len(self.multiples))
+            (values,) = values_of(system, policies, [claimant], nodes)
             return jax.vmap(lambda curve: curve(self.today))(values.curves) / discount
 
         points, weights = (jnp.asarray(x, years.dtype) / years for x in rule)
         transforms = lax.map(transform, points)[:, self.firm._regime]
+        # The rule has a second, rougher row of weights. The gap between the two estimates the
+        # error.
         chance, rougher = (weights * transforms[None]).sum(1)
-        is_live = ~is_over & (horizon > 0)
-        status = first_status({Status.INACCURATE: is_live & ~(jnp.abs(chance - rougher) <= 1e-3)})
-        return Solution(status, jnp.where(is_live, jnp.clip(chance, 0, 1), is_over.astype(float)))
+        may_default = ~has_defaulted & (horizon > 0)
+        status = first_status(
+            {Status.INACCURATE: may_default & ~(jnp.abs(chance - rougher) <= 1e-3)}
+        )
+        return Solution(
+            status, jnp.where(may_default, jnp.clip(chance, 0, 1), has_defaulted.astype(float))
+        )
 
 
 def _rates_of(firm: RegimeFirm) -> Array:

@@ -1,4 +1,4 @@
-"""Several issues of debt on one firm, each with its own value, by seniority."""
+"""Value each of several issues of debt on one firm, which share the recovery by seniority."""
 
 import functools
 import operator
@@ -33,10 +33,10 @@ class Tranche(Checked):
     """One of a firm's issues of perpetual debt.
 
     Attributes:
-        coupon: What it pays, such as a `StepCoupon`.
-        principal: Its claim in default, in money.
-        rank: Its place in the queue in default: 1 is paid first. Tranches of one rank share in
-            proportion to their principal.
+        coupon: The coupon that the issue pays, such as a `StepCoupon`.
+        principal: The issue's claim in default, in money.
+        rank: The issue's place in the queue in default: 1 is paid first. Tranches of one rank share
+            in proportion to their principal.
 
     Example:
         >>> senior = psd.perpetual.Tranche(psd.perpetual.FixedCoupon(3.0), principal=45.0, rank=1)
@@ -125,6 +125,8 @@ def _paid_in_default(
     ahead = sum(x.principal for x in tranches if x.rank < tranche.rank)
     alongside = sum(x.principal for x in tranches if x.rank == tranche.rank)
     paid = recovered_in_default(firm, assets) - ahead
+    # The most senior rank has no floor and the most junior no cap, so that the parts always add up
+    # to the whole recovery.
     if tranche.rank > min(x.rank for x in tranches):
         paid = jnp.where(paid > 0, paid, 0)
     if tranche.rank < max(x.rank for x in tranches):
@@ -135,6 +137,7 @@ def _paid_in_default(
 def _of_one_firm(
     tranches: tuple[Tranche, ...], firm: AnyFirm, rate: Array, variant: Departures
 ) -> TrancheClaims:
+    """Do what `value_tranches` does, for a single firm rather than a batch."""
     coupons = [tranche.coupon for tranche in tranches]
     model = model_of(functools.reduce(operator.add, coupons), firm, rate, variant)
     boundary = find_boundary(model, variant)
@@ -142,8 +145,8 @@ def _of_one_firm(
     payoffs = [functools.partial(_paid_in_default, tranches, tranche) for tranche in tranches]
     streams = model.streams(boundary.value, coupons, payoffs)
 
-    values, state = streams.coupons + streams.payoffs, model.in_force(boundary.value)
-    payments = jnp.stack([coupon.payment(model, model.today, state) for coupon in coupons])
+    values, boundary_today = streams.coupons + streams.payoffs, model.in_force(boundary.value)
+    payments = jnp.stack([coupon.payment(model, model.today, boundary_today) for coupon in coupons])
     spreads = jnp.where(values == 0, 0, payments / jnp.where(values == 0, 1, values) - rate)
     status = first_failure(
         first_status({Status.INVALID: ~all_valid(tranches)}),
