@@ -13,16 +13,16 @@ from psdjax.numerics.solvers.batches import for_batches_of_any_size, solve_each
 from psdjax.perpetual import Claims, Firm
 from psdjax.perpetual.closed_form import chance_of_reaching
 from psdjax.triggers.bonds import Bond, with_terms
-from psdjax.triggers.par import Repayment, is_floating, par_of, raising
-from psdjax.triggers.stages import Market, as_claims, lay_out, outlook
+from psdjax.triggers.par import Repayment, bond_that_raises, is_floating, par_of
+from psdjax.triggers.stages import Market, as_claims, stages_of, value_stages
 
 
 class Issue(Result):
     """A bond as it is sold.
 
     Attributes:
-        bond: With its coupon and its par set, to value later or at another volatility.
-        claims: On the day of issue.
+        bond: The bond with its coupon and its par set, to value later or at another volatility.
+        claims: The claims on the firm on the day of issue.
         status: A `Status` code.
     """
 
@@ -35,7 +35,8 @@ class TriggerEvent(Result):
 
     Attributes:
         before: The claims just before.
-        after: Just after. If the trigger is not honoured, both are those of a firm in default.
+        after: The claims just after. If the trigger is not honoured, both are those of a firm in
+            default.
         payment: The principal repaid.
         honoured: Whether the shareholders honour it. A cash crunch is weighed in `before` only.
         status: A `Status` code.
@@ -51,7 +52,7 @@ class TriggerOdds(Result):
     """How likely the assets are to fall to a level, and how soon, under the firm's drift.
 
     Attributes:
-        probability: That they ever do, or do within the horizon if one is given.
+        probability: The probability that they ever do, or do within the horizon if one is given.
         expected_years: The mean wait, given that they ever do (footnote 5).
         status: A `Status` code.
     """
@@ -70,7 +71,8 @@ def value(
 
     Args:
         bond: A `Prepayment`, an `AssetSale` or a `CouponStep`.
-        firm: The paper's payout δ is rate − drift, and its α is 1 − bankruptcy_loss.
+        firm: A `perpetual.Firm`. The paper's payout δ is rate − drift, and its α is 1 −
+            bankruptcy_loss.
         rate: The risk-free rate. It must be positive, and at least the drift.
         repayment: `"fixed"` repays a share of par. `"floating"` is the paper's rule: it repays a
             share of the bond's value today, whatever its par.
@@ -123,7 +125,7 @@ def issue(
 
 
 def at_trigger(bond: Bond, firm: Firm, rate: Numbers, *, index: int = 0) -> TriggerEvent:
-    """The claims just before and just after a trigger fires (Table 5).
+    """Return the claims just before and just after a trigger fires (Table 5).
 
     The firm's assets today matter only to a bond with no par, which is issued at them.
 
@@ -149,12 +151,12 @@ def at_trigger(bond: Bond, firm: Firm, rate: Numbers, *, index: int = 0) -> Trig
 
 
 def trigger_odds(firm: Firm, trigger: Numbers, horizon: Numbers | None = None) -> TriggerOdds:
-    """The chance that the assets fall to a level, and the wait until they do.
+    """Return the chance that the assets fall to a level, and the mean wait until they do.
 
     Args:
         firm: A `perpetual.Firm`. Give it its real-world drift for real-world odds.
-        trigger: That level, in money.
-        horizon: In years. By default, for ever.
+        trigger: The level of the assets, in money.
+        horizon: The period in which they must reach it, in years. By default it has no end.
 
     Returns:
         `TriggerOdds`. The wait is infinite where the drift is exactly half the variance.
@@ -170,7 +172,7 @@ def trigger_odds(firm: Firm, trigger: Numbers, horizon: Numbers | None = None) -
 
 
 def check_terms(bond: object, firm: object, repayment: str) -> bool:
-    """Refuse arguments of the wrong kind. Returns whether the repayment floats."""
+    """Refuse arguments of the wrong kind, and return whether the repayment floats."""
     if not isinstance(bond, Bond) or not isinstance(firm, Firm):
         kinds = f"{type(bond).__name__} and {type(firm).__name__}"
         raise TypeError(f"Expected a bond with a trigger and a perpetual.Firm, not {kinds}.")
@@ -190,8 +192,8 @@ def optional_amount(amount: Numbers | None) -> Array | None:
     return None if amount is None else checked(amount, "amount", POSITIVE)
 
 
-def standing(market: Market, bond: Bond | None = None, amount: Array | None = None) -> Array:
-    """Whether the inputs describe a problem at all."""
+def input_status(market: Market, bond: Bond | None = None, amount: Array | None = None) -> Array:
+    """Return a status that says whether the inputs are valid and the problem is well posed."""
     firm, rate, _ = market
     valid = all_valid((bond, firm)) & FINITE.holds(rate)
     if bond is not None:
@@ -203,30 +205,35 @@ def standing(market: Market, bond: Bond | None = None, amount: Array | None = No
     )
 
 
-def _ahead(bond: Bond, firm: Firm, fired: int = 0) -> Array:
+def _trigger_status(bond: Bond, firm: Firm, fired: int = 0) -> Array:
+    """Return `PAST_TRIGGER` if the next trigger is above today's assets, or else `OK`."""
     past = fired < len(bond.clauses) and bond.clauses[fired].trigger > firm.assets
     return first_status({Status.PAST_TRIGGER: jnp.asarray(past)})
 
 
 def claims_at(bond: Bond, market: Market, par: Solution, fired: int = 0) -> Claims:
-    """`value` for one bond, given its par. Only the status shows a failure."""
-    stages = lay_out(bond, market.firm.assets, par.value, fired)
-    found = outlook(stages, market)
-    ahead = _ahead(bond, market.firm, fired)
-    status = first_failure(standing(market, bond), ahead, par.status, found.status)
-    return as_claims(found, stages[0], market, jnp.where(failed(status), status, par.status))
+    """Do what `value` does, for a single bond whose par has been found.
+
+    A failure shows only in the status: the figures are not yet replaced by NaN.
+    """
+    stages = stages_of(bond, market.firm.assets, par.value, fired)
+    values = value_stages(stages, market)
+    trigger_status = _trigger_status(bond, market.firm, fired)
+    status = first_failure(input_status(market, bond), trigger_status, par.status, values.status)
+    return as_claims(values, stages[0], market, jnp.where(failed(status), status, par.status))
 
 
 def claims_of(bond: Bond, market: Market, floating: bool) -> Claims:
+    """Return the claims for a single bond, finding its par first if need be."""
     return claims_at(bond, market, par_of(bond, market, floating))
 
 
 def issue_of(bond: Bond, market: Market, amount: Array | None, floating: bool) -> Issue:
-    """`issue` for one bond. One that has a par keeps it."""
-    status = first_failure(standing(market, bond, amount), _ahead(bond, market.firm))
+    """Do what `issue` does, for a single bond. A bond that already has a par keeps it."""
+    status = first_failure(input_status(market, bond, amount), _trigger_status(bond, market.firm))
     if amount is not None:
-        bond, raised = raising(bond, market, floating, amount)
-        status = first_failure(status, raised)
+        bond, coupon_status = bond_that_raises(bond, market, floating, amount)
+        status = first_failure(status, coupon_status)
     claims = claims_of(bond, market, floating)
     status = jnp.where(failed(status), status, claims.status)
     sold = with_terms(bond, bond.coupon, claims.debt if bond.par is None else bond.par)
@@ -258,18 +265,27 @@ def _at_trigger(bond: Bond, firm: Firm, rate: Array, index: int) -> TriggerEvent
     def solve(bond: Bond, firm: Firm, rate: Array) -> TriggerEvent:
         market = Market.of(firm, rate)
         par = par_of(bond, market, floating=False)
-        stage, *rest = lay_out(bond, bond.trigger, par.value)[index:]
+        stage, *later_stages = stages_of(bond, bond.trigger, par.value)[index:]
+        # Start the stage at its own trigger, which is the moment just before that fires.
         stage = stage._replace(start=stage.end)
-        before, after = outlook([stage, *rest], market), outlook(rest, market)
-        issued = [_ahead(bond, firm)] if bond.par is None else []
-        status = first_failure(standing(market, bond), *issued, par.status, before.status)
-        first, second = (
+        before, after = (
+            value_stages([stage, *later_stages], market),
+            value_stages(later_stages, market),
+        )
+        # Today's assets matter only to a bond that is issued today.
+        issue_statuses = [_trigger_status(bond, firm)] if bond.par is None else []
+        status = first_failure(
+            input_status(market, bond), *issue_statuses, par.status, before.status
+        )
+        claims_before, claims_after = (
             as_claims(before, stage, market, status),
-            as_claims(after, rest[0], market, status),
+            as_claims(after, later_stages[0], market, status),
         )
         honoured = before.honoured > 0
         payment = jnp.where(honoured, stage.payment, 0)
-        return TriggerEvent(status, first, select(honoured, second, first), payment, honoured)
+        return TriggerEvent(
+            status, claims_before, select(honoured, claims_after, claims_before), payment, honoured
+        )
 
     return solve_each(solve, bond=bond, firm=firm, rate=rate)
 

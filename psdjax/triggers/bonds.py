@@ -17,11 +17,16 @@ from psdjax.numerics.arrays.declarations import (
 )
 
 Funding = Literal["equity", "assets"] | None
-"""Where the money for a prepayment comes from. None is a trigger that only steps the coupon."""
+"""The source of the money for a prepayment. None marks a trigger that only steps the coupon."""
 
 
 class Clause(Checked):
-    """One trigger. It fires once, when the assets first fall to `trigger`."""
+    """One trigger of a bond. It fires once, when the assets first fall to `trigger`.
+
+    The `fraction` is held as `repaid`, the share of par that is repaid, if the clause has a source
+    of funding. Otherwise it is held as `step`, the share by which the coupon rises. The other of
+    the two is 0, so that one formula serves every kind of clause.
+    """
 
     trigger: Float[Array, "..."] = checked_field(NON_NEGATIVE)
     repaid: Float[Array, "..."] = checked_field(SHARE)
@@ -48,13 +53,13 @@ class Clause(Checked):
 
 
 class Bond(Checked):
-    """The base of all bonds with triggers. `then` adds more triggers, of any kind.
+    """The base class of all bonds with triggers. `then` adds more triggers, of any kind.
 
     Attributes:
-        coupon: In money a year, until the first trigger fires.
+        coupon: The coupon until the first trigger fires, in money a year.
         trigger: The assets at which the first trigger fires. At 0 it never does.
-        fraction: The share that it repays, or by which it raises the coupon.
-        par: The principal. None: the bond is issued today, and par is its value.
+        fraction: The share of par that the first trigger repays, or by which it raises the coupon.
+        par: The principal. With None the bond is issued today, and par is its value.
     """
 
     coupon: Float[Array, "..."] = checked_field(NON_NEGATIVE)
@@ -64,12 +69,12 @@ class Bond(Checked):
 
     @property
     def trigger(self) -> Float[Array, "..."]:
-        """That of the first clause."""
+        """The assets at which the first trigger fires."""
         return self.clauses[0].trigger
 
     @property
     def fraction(self) -> Float[Array, "..."]:
-        """That of the first clause."""
+        """The share of par that the first trigger repays, or by which it raises the coupon."""
         return self.clauses[0].repaid if self._funding else self.clauses[0].step
 
     def then(
@@ -80,7 +85,7 @@ class Bond(Checked):
         kind: "type[Bond] | None" = None,
         crunch_probability: Numbers | None = None,
     ) -> "Bond":
-        """This bond with one more trigger, no higher than its last.
+        """Return this bond with one more trigger, which must be no higher than its last.
 
         Args:
             trigger: The assets at which it fires.
@@ -105,11 +110,12 @@ class Prepayment(Bond):
     With `crunch_probability` they cannot raise the cash, and the firm defaults there (section 5.5).
 
     Attributes:
-        coupon: In money a year.
+        coupon: The coupon until the clause fires, in money a year.
         trigger: The assets at which the clause fires.
         fraction: The share of par that is repaid.
-        par: In money. With None the bond is sold today, at its value.
-        crunch_probability: From 0 to 1.
+        par: The principal, in money. With None the bond is sold today, at its value.
+        crunch_probability: The probability, from 0 to 1, that the shareholders cannot raise the
+            cash.
 
     Example:
         >>> debt = psd.triggers.Prepayment(coupon=5.0, trigger=80.0, fraction=0.2)
@@ -136,10 +142,10 @@ class AssetSale(Bond):
     """At the trigger, the firm sells assets at their value to repay `fraction` of par.
 
     Attributes:
-        coupon: In money a year.
+        coupon: The coupon until the clause fires, in money a year.
         trigger: The assets at which the clause fires.
         fraction: The share of par that is repaid.
-        par: In money. With None the bond is sold today, at its value.
+        par: The principal, in money. With None the bond is sold today, at its value.
 
     Example:
         >>> debt = psd.triggers.AssetSale(coupon=5.0, trigger=80.0, fraction=0.2)
@@ -160,10 +166,10 @@ class CouponStep(Bond):
     """At the trigger, the coupon rises for good by `fraction` of itself.
 
     Attributes:
-        coupon: In money a year.
+        coupon: The coupon until the clause fires, in money a year.
         trigger: The assets at which the clause fires.
         fraction: The share of itself by which the coupon rises.
-        par: In money. With None the bond is sold today, at its value.
+        par: The principal, in money. With None the bond is sold today, at its value.
 
     Example:
         >>> debt = psd.triggers.CouponStep(coupon=5.0, trigger=80.0, fraction=0.2)
@@ -181,12 +187,15 @@ class CouponStep(Bond):
 
 
 def with_terms(bond: Bond, coupon: Array, par: Array | None) -> Bond:
+    """Return the bond with this coupon and par, and the same triggers."""
     return eqx.tree_at(
         lambda b: (b.coupon, b.par), bond, (coupon, par), is_leaf=lambda x: x is None
     )
 
 
 def without_crunch(bond: Bond) -> Bond:
+    """Return the bond with no chance of a cash crunch at any trigger."""
+
     def chances(bond: Bond) -> list[object]:
         return [clause.crunch_probability for clause in bond.clauses]
 

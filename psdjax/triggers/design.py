@@ -1,4 +1,9 @@
-"""The prepayment trigger that is best for the shareholders (section 5.4 and Table 3)."""
+"""Find the prepayment trigger that is best for the shareholders.
+
+This is section 5.4 and Table 3 of Bhanot and Mello (2006). Once straight debt has been sold, the
+shareholders gain by taking more risk, and the lenders charge for that. A trigger can commit them to
+the low risk. The search is for the cheapest trigger that does so, and that they would honour.
+"""
 
 import dataclasses
 import functools
@@ -18,29 +23,30 @@ from psdjax.numerics.solvers.optimum import best_start, minimise
 from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual import Firm
 from psdjax.perpetual.financing import leland_coupon
-from psdjax.triggers.bond_values import check_bankruptcy, standing
+from psdjax.triggers.bond_values import check_bankruptcy, input_status
 from psdjax.triggers.bonds import Prepayment
 from psdjax.triggers.par import Repayment, is_floating
-from psdjax.triggers.risk import at_volatility, checked_risks, ordered
+from psdjax.triggers.risk import at_volatility, checked_risks, status_of_risks
 from psdjax.triggers.stages import Market
 
 _COUPONS = np.array([-7, -4, -2, -1, 0, 1, 2, 3.5, 5.5])
 _LEVELS = np.array([-4.5, -3, -2, -1, 0, 1, 2.5])
-"""The coarse grid, in the logits that `TriggerProblem.terms` takes."""
+"""The two axes of the coarse grid of starting points, as the logits x and y of `TriggerProblem`."""
 
 
 class Design(Result):
-    """The best trigger. Where straight debt is better, the fraction and the trigger are 0.
+    """The terms of the best trigger. Where straight debt is better, fraction and trigger are 0.
 
     Attributes:
         fraction: The share of par to repay: the paper's Δ.
-        trigger: The assets at which to repay it: its V_T.
+        trigger: The assets at which to repay it: the paper's V_T.
         coupon: The coupon that then raises `amount`.
         amount: The cash raised: the value of the best straight debt at the high risk.
         equity: The shareholders' value, on top of that cash.
-        straight_equity: What it would be with straight debt, under which they take the high risk.
-        reply_binds: Whether they are left indifferent between the two risks.
-        payment_binds: Whether they are left indifferent between paying and defaulting.
+        straight_equity: The shareholders' value with straight debt, under which they take the high
+            risk.
+        reply_binds: Whether the shareholders are left indifferent between the two risks.
+        payment_binds: Whether the shareholders are left indifferent between paying and defaulting.
         status: A `Status` code.
     """
 
@@ -67,17 +73,17 @@ class Design(Result):
 def optimal_trigger(
     firm: Firm, rate: Numbers, low: Numbers, high: Numbers, *, repayment: Repayment = "fixed"
 ) -> Design:
-    """The `Prepayment` that leaves the most equity, or the answer that straight debt does.
+    """Return the `Prepayment` that leaves the most equity, or the answer that straight debt does.
 
     The bond raises as much as the best straight debt would at the `high` volatility, and is priced
     at the `low` one. The shareholders must then prefer the low risk, and be willing to pay.
-    Derivatives hold the binding constraints.
+    Derivatives are taken with the binding constraints kept binding.
 
     Args:
         firm: A `perpetual.Firm`. Its own volatility plays no part.
         rate: The risk-free rate: a decimal a year, continuously compounded.
         low: The lower of the two volatilities, as a decimal a year.
-        high: The higher.
+        high: The higher of the two volatilities.
         repayment: As for `value`. It decides what is repaid if they take the high risk after all.
 
     Returns:
@@ -97,120 +103,179 @@ def optimal_trigger(
 
 @dataclasses.dataclass(frozen=True)
 class TriggerProblem:
-    """The problem in two unbounded numbers, with the coupon eliminated in closed form.
+    """The search for the best trigger, as a problem in two unbounded numbers, x and y.
 
-    Given the coupon after the trigger, equation 3 is a quadratic in the fraction. So that coupon,
-    as a share of the straight one that raises the amount, is the first number's logistic. The
-    second's is the trigger's place between the default boundary and today's assets.
+    The bond has three terms, and must raise a given amount. Given the trigger and the coupon after
+    it, that condition (equation 3) is a quadratic in the fraction, so one term is eliminated in
+    closed form. The logistic function of x is the coupon after the trigger, as a share of the
+    straight coupon that raises the amount. The logistic function of y is the trigger's place
+    between the default boundary and today's assets.
     """
 
-    calm: Market
-    wild: Market
+    low_risk: Market
+    high_risk: Market
     amount: Array
-    straight: Array  # at the low risk, or the coupon that raises most if none raises the amount
-    floating: bool
+    # The straight coupon that raises the amount at the low risk. If none does, it is the coupon
+    # that raises most.
+    straight: Array
+    floating: bool  # whether the sum repaid floats with the bond's value
 
     @classmethod
-    def of(cls, calm: Market, wild: Market, amount: Array, floating: bool) -> "TriggerProblem":
-        def straight() -> Array:
-            power, firm = calm.power, calm.firm
-            recovered = (1 - firm.bankruptcy_loss) * calm.boundary(calm.rate)
+    def of(
+        cls, low_risk: Market, high_risk: Market, amount: Array, floating: bool
+    ) -> "TriggerProblem":
+        def straight_coupon() -> Array:
+            power, firm = low_risk.power, low_risk.firm
+            # The value of straight debt is humped in the coupon. Find the coupon at the peak in
+            # closed form, and search for the root below it.
+            recovered = (1 - firm.bankruptcy_loss) * low_risk.boundary(low_risk.rate)
             peak = ((1 + power) * (1 - recovered)) ** (-1 / power)
-            peak *= firm.assets / calm.boundary(jnp.ones_like(power))
-            root = find_root(lambda c: _consol(calm, c) / amount - 1, lambda share: share * peak)
+            peak *= firm.assets / low_risk.boundary(jnp.ones_like(power))
+            root = find_root(
+                lambda c: _consol(low_risk, c) / amount - 1, lambda share: share * peak
+            )
             return jnp.where(failed(root.status), peak, root.value)
 
-        return cls(calm, wild, amount, held(straight), floating)
+        return cls(low_risk, high_risk, amount, held(straight_coupon), floating)
 
     def terms(self, x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
-        """The fraction, the trigger, and the coupons before and after it."""
-        market, assets = self.calm, self.calm.firm.assets
-        after = self.straight * jax.nn.sigmoid(x)
-        boundary = market.boundary(after)
+        """Return the fraction, the trigger, and the coupons before and after it, at this point."""
+        market, assets = self.low_risk, self.low_risk.firm.assets
+        coupon_after = self.straight * jax.nn.sigmoid(x)
+        boundary = market.boundary(coupon_after)
         trigger = boundary + (assets - boundary) * jax.nn.sigmoid(y)
-        fires = market.reach(assets, trigger)
-        short, repaid = self.amount - _consol(market, after), self.amount * fires
-        early = after / market.rate * (1 - fires)
-        # The fraction and its complement, each free of cancellation where it is small.
-        middle = short - repaid + early
-        root = jnp.sqrt(middle**2 + 4 * repaid * early)
-        fraction = 2 * short / (short + repaid + early + root)
-        left = jnp.where(middle > 0, 2 * early / (jnp.abs(middle) + root), 1 - fraction)
-        return fraction, trigger, after / left, after
+        at_trigger = market.hitting_value(assets, trigger)
+        shortfall, repaid = self.amount - _consol(market, coupon_after), self.amount * at_trigger
+        early_coupons = coupon_after / market.rate * (1 - at_trigger)
+        # The bond raises the amount if shortfall = fraction × repaid + early_coupons × fraction /
+        # (1 − fraction). Solve that for the fraction and for its complement, each in a form that is
+        # free of cancellation where it is small.
+        middle = shortfall - repaid + early_coupons
+        root = jnp.sqrt(middle**2 + 4 * repaid * early_coupons)
+        fraction = 2 * shortfall / (shortfall + repaid + early_coupons + root)
+        share_left = jnp.where(
+            middle > 0, 2 * early_coupons / (jnp.abs(middle) + root), 1 - fraction
+        )
+        return fraction, trigger, coupon_after / share_left, coupon_after
 
     def log_cost(self, x: Array, y: Array) -> Array:
-        """Of what the firm loses, beside debt that is never repaid and never defaults.
+        """Return the logarithm of what the firm loses to the trigger and to default.
 
-        At a low volatility it is tiny, so it is summed from its parts rather than subtracted.
+        The loss is measured against debt that is never repaid and never defaults. At a low
+        volatility it is tiny, so it is summed from its parts rather than found by subtraction.
         """
-        (fraction, trigger, _, after), market = self.terms(x, y), self.calm
-        tax, loss, boundary = market.firm.tax, market.firm.bankruptcy_loss, market.boundary(after)
-        at_default = (tax * (1 - loss) + loss) * boundary * market.reach(trigger, boundary)
+        (fraction, trigger, _, coupon_after), market = self.terms(x, y), self.low_risk
+        tax, loss, boundary = (
+            market.firm.tax,
+            market.firm.bankruptcy_loss,
+            market.boundary(coupon_after),
+        )
+        at_default = (tax * (1 - loss) + loss) * boundary * market.hitting_value(trigger, boundary)
         at_trigger = tax * fraction * self.amount + at_default
         return jnp.log(at_trigger) + market.power * jnp.log(trigger / market.firm.assets)
 
     def programme(self, x: Array, y: Array) -> list[Array]:
-        """The cost; then the gains from paying, and from the low risk over each other course."""
-        calm, wild, assets = self.calm, self.wild, self.calm.firm.assets
-        fraction, trigger, coupon, after = self.terms(x, y)
-        par = self.amount
-        if self.floating:  # equation 3, at the high risk
-            fires = wild.reach(assets, trigger)
-            unpaid = _consol(wild, after) + fraction * coupon / wild.rate * (1 - fires)
-            par = unpaid / (1 - fraction * fires)
+        """Return the objective to minimise, and then three constraints that must not be negative.
 
-        # Today's equity is assets − burden + (its value at the trigger, less the same) × reach.
-        riskless = trigger - calm.burden(coupon)
-        kept = _equity(calm, after, trigger) - fraction * self.amount
-        odds = (trigger / assets) ** (calm.power - wild.power)
-        staying = (kept - riskless) * odds + riskless
+        Each constraint is a gain to the shareholders, as a share of the amount. The first is the
+        gain from paying at the trigger rather than defaulting, at the low risk. The second is the
+        gain from the low risk over taking the high risk and paying. The third is that over taking
+        the high risk and defaulting.
+        """
+        low_risk, high_risk, assets = self.low_risk, self.high_risk, self.low_risk.firm.assets
+        fraction, trigger, coupon, coupon_after = self.terms(x, y)
+        par = self.amount
+        # A floating repayment is a share of the bond's value at the high risk (equation 3).
+        if self.floating:
+            at_trigger = high_risk.hitting_value(assets, trigger)
+            without_repayment = _consol(
+                high_risk, coupon_after
+            ) + fraction * coupon / high_risk.rate * (1 - at_trigger)
+            par = without_repayment / (1 - fraction * at_trigger)
+
+        # Today's equity is assets − P + (equity at the trigger − (trigger − P)) × the value of 1
+        # paid at the trigger, where P is the coupon's perpetuity after tax. So the two risks can be
+        # compared at the trigger: `equivalent_equity` is the equity there that, at the high risk,
+        # would be worth as much today as keeping to the low risk.
+        riskless = trigger - low_risk.after_tax_perpetuity(coupon)
+        net_equity = _equity(low_risk, coupon_after, trigger) - fraction * self.amount
+        hitting_ratio = (trigger / assets) ** (low_risk.power - high_risk.power)
+        equivalent_equity = (net_equity - riskless) * hitting_ratio + riskless
         gains = (
-            kept - calm.head_start(coupon, trigger),
-            staying - (_equity(wild, after, trigger) - fraction * par),
-            staying - wild.head_start(coupon, trigger),
+            net_equity - low_risk.equity_to_hold_on(coupon, trigger),
+            equivalent_equity - (_equity(high_risk, coupon_after, trigger) - fraction * par),
+            equivalent_equity - high_risk.equity_to_hold_on(coupon, trigger),
         )
         scale = lax.stop_gradient(self.amount)
-        return [self.log_cost(x, y) / (1 + calm.power), *(gain / scale for gain in gains)]
+        return [self.log_cost(x, y) / (1 + low_risk.power), *(gain / scale for gain in gains)]
 
     def start(self) -> tuple[Array, Array]:
+        """Return the best point (x, y) of the coarse grid, from which the search starts."""
         grid = (jnp.asarray(axis, self.amount.dtype) for axis in (_COUPONS, _LEVELS))
         return best_start(self.programme, *grid)
 
 
 def _consol(market: Market, coupon: Array) -> Array:
-    """The value of straight debt, for a firm that is above its boundary."""
+    """Return the value of straight debt, for a firm that is above its default boundary."""
     boundary, perpetuity = market.boundary(coupon), coupon / market.rate
     lost = perpetuity - (1 - market.firm.bankruptcy_loss) * boundary
-    return perpetuity - lost * market.reach(market.firm.assets, boundary)
+    return perpetuity - lost * market.hitting_value(market.firm.assets, boundary)
 
 
 def _equity(market: Market, coupon: Array, assets: Array) -> Array:
-    """The value of equity under straight debt, likewise."""
-    boundary, burden = market.boundary(coupon), market.burden(coupon)
-    return assets - burden + (burden - boundary) * market.reach(assets, boundary)
+    """Return the value of equity under straight debt, at assets above the default boundary."""
+    boundary, after_tax_perpetuity = market.boundary(coupon), market.after_tax_perpetuity(coupon)
+    return (
+        assets
+        - after_tax_perpetuity
+        + (after_tax_perpetuity - boundary) * market.hitting_value(assets, boundary)
+    )
 
 
 @for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=4)
 def _optimal_trigger(firm: Firm, rate: Array, low: Array, high: Array, floating: bool) -> Design:
     def solve(firm: Firm, rate: Array, low: Array, high: Array) -> Design:
-        calm, wild = at_volatility(firm, rate, low), at_volatility(firm, rate, high)
-        status = first_failure(ordered(low, high), standing(calm))
-        coupon = leland_coupon(wild.firm, rate)
-        amount, straight = _consol(wild, coupon), _equity(wild, coupon, firm.assets)
-        no = jnp.array(False)
-        plain = Design(status, 0 * coupon, 0 * coupon, coupon, amount, straight, straight, no, no)
+        low_risk, high_risk = at_volatility(firm, rate, low), at_volatility(firm, rate, high)
+        status = first_failure(status_of_risks(low, high), input_status(low_risk))
+        coupon = leland_coupon(high_risk.firm, rate)
+        amount, straight_equity = (
+            _consol(high_risk, coupon),
+            _equity(high_risk, coupon, firm.assets),
+        )
+        unbound = jnp.array(False)
+        straight_debt = Design(
+            status,
+            0 * coupon,
+            0 * coupon,
+            coupon,
+            amount,
+            straight_equity,
+            straight_equity,
+            unbound,
+            unbound,
+        )
 
-        def designed() -> Design:
-            search = TriggerProblem.of(calm, wild, amount, floating)
+        def with_trigger() -> Design:
+            search = TriggerProblem.of(low_risk, high_risk, amount, floating)
             best = minimise(search.programme, *search.start(), skip=failed(status) | (amount == 0))
             cost = jnp.exp(search.log_cost(best.x, best.y))
             equity = firm.assets - (1 - firm.tax) * amount - cost
-            found = first_failure(best.status, first_status({Status.NO_ROOT: equity <= straight}))
-            terms = *search.terms(best.x, best.y)[:3], amount, equity, straight
-            return Design(found, *terms, (best.multipliers[1:] > 0).any(), best.multipliers[0] > 0)
+            search_status = first_failure(
+                best.status, first_status({Status.NO_ROOT: equity <= straight_equity})
+            )
+            terms = *search.terms(best.x, best.y)[:3], amount, equity, straight_equity
+            # A constraint binds where its Lagrange multiplier is positive.
+            return Design(
+                search_status, *terms, (best.multipliers[1:] > 0).any(), best.multipliers[0] > 0
+            )
 
-        best = guarded_solve(designed)  # so that a failed search spoils no derivative of `plain`
-        return select(failed(best.status) & (best.status != Status.NOT_CONVERGED), plain, best)
+        # The guard keeps a failed search from spoiling the derivatives of the straight debt. That
+        # is the answer wherever no trigger is feasible or better, but not if the search did not
+        # converge.
+        best = guarded_solve(with_trigger)
+        return select(
+            failed(best.status) & (best.status != Status.NOT_CONVERGED), straight_debt, best
+        )
 
     return solve_each(solve, firm=firm, rate=rate, low=low, high=high)

@@ -1,4 +1,9 @@
-"""The shareholders' choice of risk once the bond is sold (sections 4 and 5, Appendix C)."""
+"""The shareholders' choice of risk once the bond is sold.
+
+This is sections 4 and 5 and Appendix C of Bhanot and Mello (2006). The lenders price the bond at
+the volatility that they expect, and the shareholders then choose the one that gives them more
+equity. A volatility is an equilibrium if the shareholders keep to it when it is expected.
+"""
 
 import functools
 
@@ -22,22 +27,22 @@ from psdjax.triggers.bond_values import (
     optional_amount,
 )
 from psdjax.triggers.bonds import Bond
-from psdjax.triggers.par import Repayment, par_of, today
-from psdjax.triggers.stages import Market, tie
+from psdjax.triggers.par import Repayment, par_of, values_today
+from psdjax.triggers.stages import Market, indifference_gap
 
 _SCANNED = np.geomspace(0.005, 3, 96)
 """The volatilities among which the lowest equity is first sought."""
 
 
 class Expectation(Result):
-    """What follows if the lenders price the bond at one of the two volatilities.
+    """The outcome if the lenders price the bond at one of the two volatilities.
 
     Attributes:
-        volatility: The one that they expect.
-        bond: As it is sold, with its coupon and par.
-        claims: If the shareholders then keep to that volatility.
+        volatility: The volatility that the lenders expect.
+        bond: The bond as it is sold, with its coupon and par.
+        claims: The claims if the shareholders then keep to that volatility.
         deviation: The claims if they switch to the other.
-        is_equilibrium: Whether they keep to it.
+        is_equilibrium: Whether the shareholders keep to the expected volatility.
         status: A `Status` code.
     """
 
@@ -53,7 +58,7 @@ class RiskChoice(Result):
 
     Attributes:
         low: What follows if lenders expect the low risk. It has a status of its own.
-        high: The same for the high risk.
+        high: What follows if lenders expect the high risk. It too has its own status.
         volatility: The equilibrium; the lower if both are, with the status `SEVERAL_ROOTS`.
         agency_cost: The value that the firm would gain over that equilibrium, if it could bind
             itself to either risk before it sold the bond.
@@ -82,11 +87,11 @@ def choose_risk(
     equilibrium is simply the shareholders' best reply.
 
     Args:
-        bond: With a fraction of 0, it is straight debt.
+        bond: A bond with a trigger. With a fraction of 0, it is straight debt.
         firm: A `perpetual.Firm`.
         rate: The risk-free rate.
         low: The lower of the two volatilities.
-        high: The higher.
+        high: The higher of the two volatilities.
         amount: If given, the coupon is set to raise it, at whichever risk the lenders expect.
         repayment: As for `value`.
 
@@ -109,7 +114,9 @@ def choose_risk(
 def worst_volatility(
     bond: Bond, firm: Firm, rate: Numbers, *, repayment: Repayment = "fixed"
 ) -> Solution:
-    """The volatility at which equity is lowest: σ* of Appendix C. Below it, less risk pays.
+    """Return the volatility at which equity is lowest: σ* of Appendix C.
+
+    Below that volatility, the shareholders gain by taking less risk.
 
     A bond with no par is first issued at the firm's own volatility. The status is `NO_ROOT` where
     equity has no lowest point between 0.5% and 300%, as under straight debt.
@@ -132,15 +139,20 @@ def worst_volatility(
 
 
 def checked_risks(low: Numbers, high: Numbers) -> tuple[Array, Array]:
+    """Return the two volatilities as arrays, having checked their range and that they broadcast."""
     low, high = checked(low, "low", POSITIVE), checked(high, "high", POSITIVE)
     batch_shape(low=low, high=high)
     return low, high
 
 
-def ordered(low: Array, high: Array) -> Array:
-    """The status of a pair of volatilities. A table of pairs has cells that make no sense."""
-    sound = POSITIVE.holds(low) & POSITIVE.holds(high)
-    return first_status({Status.INVALID: ~sound, Status.UNORDERED: low >= high})
+def status_of_risks(low: Array, high: Array) -> Array:
+    """Return the status of a pair of volatilities.
+
+    A pair that is out of order gets a status rather than an error, because a table of every low
+    against every high volatility is bound to have such cells.
+    """
+    is_valid = POSITIVE.holds(low) & POSITIVE.holds(high)
+    return first_status({Status.INVALID: ~is_valid, Status.UNORDERED: low >= high})
 
 
 def at_volatility(firm: Firm, rate: Array, volatility: Array) -> Market:
@@ -165,32 +177,35 @@ def _choose_risk(
             expected, other = select(is_low, (low, high), (high, low))
             sold = issue_of(bond, at_volatility(firm, rate, expected), amount, floating)
             deviation = claims_of(sold.bond, at_volatility(firm, rate, other), floating)
-            status = first_failure(ordered(low, high), sold.status, deviation.status)
-            keeps = sold.claims.equity >= deviation.equity - tie(firm.assets)
-            kept, left = (replaced(x, status=status) for x in (sold.claims, deviation))
-            return Expectation(status, expected, sold.bond, kept, left, keeps & ~failed(status))
+            status = first_failure(status_of_risks(low, high), sold.status, deviation.status)
+            keeps = sold.claims.equity >= deviation.equity - indifference_gap(firm.assets)
+            if_kept, if_switched = (replaced(x, status=status) for x in (sold.claims, deviation))
+            return Expectation(
+                status, expected, sold.bond, if_kept, if_switched, keeps & ~failed(status)
+            )
 
         return solve_each(solve, bond=bond, firm=firm, rate=rate, low=low, high=high, amount=amount)
 
     both = jax.vmap(expecting)(jnp.array([True, False]))
-    calm, wild = (jax.tree.map(lambda x, side=side: x[side], both) for side in (0, 1))
+    low_risk, high_risk = (jax.tree.map(lambda x, side=side: x[side], both) for side in (0, 1))
 
     # An amount that cannot be raised at one risk only rules that equilibrium out.
-    known = jnp.where(both.status == Status.PAST_CAPACITY, jnp.int32(Status.OK), both.status)
+    statuses = jnp.where(both.status == Status.PAST_CAPACITY, jnp.int32(Status.OK), both.status)
     outcomes = {
         Status.PAST_CAPACITY: (both.status == Status.PAST_CAPACITY).all(0),
         Status.NO_EQUILIBRIUM: ~both.is_equilibrium.any(0),
         Status.SEVERAL_ROOTS: both.is_equilibrium.all(0),
     }
-    status = first_failure(*known)
+    status = first_failure(*statuses)
     status = jnp.where(failed(status), status, first_status(outcomes))
 
     def verdict(both: tuple[Array, Array]) -> tuple[Array, Array]:
-        volatility, worth = (jnp.where(calm.is_equilibrium, x[0], x[1]) for x in both)
-        return volatility, jnp.where(jnp.isnan(both[1]), -jnp.inf, both[1]).max(0) - worth
+        """Return the equilibrium and its agency cost, given both volatilities and firm values."""
+        volatility, firm_value = (jnp.where(low_risk.is_equilibrium, x[0], x[1]) for x in both)
+        return volatility, jnp.where(jnp.isnan(both[1]), -jnp.inf, both[1]).max(0) - firm_value
 
-    found = guarded(verdict, (both.volatility, both.claims.firm), failed(status))
-    return RiskChoice(status, calm, wild, *found)
+    equilibrium = guarded(verdict, (both.volatility, both.claims.firm), failed(status))
+    return RiskChoice(status, low_risk, high_risk, *equilibrium)
 
 
 @for_batches_of_any_size
@@ -198,40 +213,58 @@ def _choose_risk(
 def _worst_volatility(bond: Bond, firm: Firm, rate: Array, floating: bool) -> Solution:
     def solve(bond: Bond, firm: Firm, rate: Array) -> Solution:
         sold = issue_of(bond, Market.of(firm, rate), None, floating)
-        found = _lowest_equity(sold.bond, firm, rate, floating)
-        return Solution(first_failure(sold.status, found.status), found.value)
+        worst = _lowest_equity(sold.bond, firm, rate, floating)
+        return Solution(first_failure(sold.status, worst.status), worst.value)
 
     return solve_each(solve, bond=bond, firm=firm, rate=rate)
 
 
 def _lowest_equity(bond: Bond, firm: Firm, rate: Array, floating: bool) -> Solution:
+    """Return the volatility at which equity is lowest, for a bond that is already sold.
+
+    A scan of volatilities brackets the lowest point, and a search then finds where the slope of
+    equity changes sign.
+    """
+
     def equity(volatility: Array, honoured: Array | None = None) -> tuple[Array, Array, Array]:
+        """Return equity as a share of the assets, the number of triggers honoured, and a status."""
         market = at_volatility(firm, rate, volatility)
         par = par_of(bond, market, floating)
-        found = today(bond, market, par.value, honoured)
-        share = found.equity(firm, firm.assets) / firm.assets
-        return share, found.honoured, first_failure(par.status, found.status)
+        values = values_today(bond, market, par.value, honoured)
+        share = values.equity(firm, firm.assets) / firm.assets
+        return share, values.honoured, first_failure(par.status, values.status)
 
     def slope(volatility: Array) -> Array:
+        """Return the derivative of that share in the logarithm of the volatility."""
         return jax.jvp(lambda x: equity(x)[0], (volatility,), (volatility,))[1]
 
     scanned = jnp.asarray(_SCANNED, rate.dtype)
     shares, _, statuses = held(lambda: jax.vmap(equity)(scanned))
     shares = jnp.where(failed(statuses), jnp.inf, shares)
     lowest = jnp.clip(jnp.argmin(shares), 1, scanned.size - 2)
-    dips = shares[lowest] < jnp.minimum(shares[0], shares[-1]) - tie(jnp.ones_like(rate))
+    has_minimum = shares[lowest] < jnp.minimum(shares[0], shares[-1]) - indifference_gap(
+        jnp.ones_like(rate)
+    )
     left, right = scanned[lowest - 1], scanned[lowest + 1]
-    root = held(lambda: find_root(slope, lambda share: left + share * (right - left), skip=~dips))
+    root = held(
+        lambda: find_root(slope, lambda share: left + share * (right - left), skip=~has_minimum)
+    )
 
-    # The lowest point may be a corner, at which the shareholders start to honour a trigger.
-    _, sides, sound = held(
-        lambda: jax.vmap(equity)(root.value + tie(root.value) * jnp.array([-1, 1.0]))
+    # The lowest point may be a corner, at which the shareholders start to honour a trigger. So
+    # count the triggers that are honoured just to either side of it. If the counts differ, the
+    # root's derivatives come from the equality of the two courses, rather than from a zero slope.
+    _, honoured_by_side, side_statuses = held(
+        lambda: jax.vmap(equity)(root.value + indifference_gap(root.value) * jnp.array([-1, 1.0]))
     )
 
     def condition(volatility: Array) -> Array:
-        shares = jax.vmap(equity, (None, 0))(volatility, sides)[0]
-        return jnp.where(sides[0] == sides[1], slope(volatility), shares[0] - shares[1])
+        shares = jax.vmap(equity, (None, 0))(volatility, honoured_by_side)[0]
+        return jnp.where(
+            honoured_by_side[0] == honoured_by_side[1], slope(volatility), shares[0] - shares[1]
+        )
 
     pure, arrays = hoist(condition, root.value)
-    status = first_failure(first_status({Status.NO_ROOT: ~dips}), root.status, *sound)
+    status = first_failure(
+        first_status({Status.NO_ROOT: ~has_minimum}), root.status, *side_statuses
+    )
     return Solution(status, implicit_root(pure, root.value, arrays))

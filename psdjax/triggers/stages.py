@@ -1,8 +1,9 @@
-"""One bond of known par, valued backwards from its last trigger to today.
+"""Value one bond of known par, backwards from its last trigger to today.
 
-Between triggers the bond is Leland's consol, so equations 3-8, D.1-3, E.1-3 and F.1-3 of Bhanot and
-Mello (2006) are all this one recursion. The paper assumes that every trigger is honoured; here the
-shareholders choose.
+The triggers cut the bond's life into stages. Within a stage the bond is Leland's consol, so
+equations 3-8, D.1-3, E.1-3 and F.1-3 of Bhanot and Mello (2006) are all this one recursion. The
+paper assumes that every trigger is honoured. Here the shareholders choose, in each stage, between
+honouring the next trigger and defaulting at or before it.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from psdjax.triggers.bonds import Bond
 
 
 class Market(NamedTuple):
-    """A firm and a rate."""
+    """A firm and a risk-free rate, with the formulas for a consol that follow from them."""
 
     firm: Firm
     rate: Array
@@ -27,47 +28,62 @@ class Market(NamedTuple):
     def of(cls, firm: Firm, rate: Array) -> "Market":
         return cls(firm, rate, firm.powers(rate)[0])
 
-    def burden(self, coupon: Array) -> Array:
-        """What a coupon paid for ever costs the shareholders."""
+    def after_tax_perpetuity(self, coupon: Array) -> Array:
+        """Return what a coupon paid for ever costs the shareholders, after tax."""
         return (1 - self.firm.tax) * coupon / self.rate
 
     def boundary(self, coupon: Array) -> Array:
-        """Where the shareholders default on a consol (footnote 4, corrected)."""
-        return self.burden(coupon) * self.power / (1 + self.power)
+        """Return the assets at which shareholders default on a consol (footnote 4, corrected)."""
+        return self.after_tax_perpetuity(coupon) * self.power / (1 + self.power)
 
-    def reach(self, start: Array, end: Array) -> Array:
-        """The value of 1 paid when the assets fall from `start` to `end`, no higher."""
+    def hitting_value(self, start: Array, end: Array) -> Array:
+        """Return the value of 1 paid when the assets first fall from `start` to `end`.
+
+        `end` must be no higher than `start`. An `end` of 0 is never reached, and gives 0.
+        """
         falls = (end > 0) & (start > 0)
         ratio = jnp.where(falls, end, 1) / jnp.where(falls, start, 1)
         return jnp.where(falls, ratio**self.power, 0)
 
-    def head_start(self, coupon: Array, level: Array) -> Array:
-        """What equity at `level` must be worth for it to pay not to default on the way there."""
+    def equity_to_hold_on(self, coupon: Array, level: Array) -> Array:
+        """Return the least equity at assets of `level` that is worth holding on for.
+
+        With any less, the shareholders do better to default on the way down, at the boundary of a
+        consol with this coupon. The result is 0 if that boundary is not above `level`.
+        """
         boundary = self.boundary(coupon)
-        sooner = (boundary > level) & (level > 0)
-        distance = jnp.log(jnp.where(sooner, boundary, 1) / jnp.where(sooner, level, 1))
+        boundary_comes_first = (boundary > level) & (level > 0)
+        distance = jnp.log(
+            jnp.where(boundary_comes_first, boundary, 1) / jnp.where(boundary_comes_first, level, 1)
+        )
+        # This is the consol's formula for equity, continued below its boundary. The cap on the
+        # exponent prevents overflow at a very low volatility.
         growth = jnp.expm1(jnp.minimum(self.power * distance, 40)) / self.power
-        return jnp.where(sooner, boundary * growth + level - boundary, 0)
+        return jnp.where(boundary_comes_first, boundary * growth + level - boundary, 0)
 
 
 class Stage(NamedTuple):
-    """The life of a bond from one trigger to the next."""
+    """The part of a bond's life from one trigger, or from today, to the next trigger."""
 
     coupon: Array
     par: Array
-    start: Array  # the assets at its start
-    end: Array  # and where the next trigger fires; 0 if there is none
-    payment: Array  # due then
+    start: Array  # the assets at the start of the stage
+    end: Array  # the assets at which the next trigger fires; 0 if there is none
+    payment: Array  # the principal that is due when that trigger fires
     injection: Array  # the part of the payment that is the shareholders' own money
-    crunch: Array
+    crunch: Array  # the probability that they cannot raise that money
 
 
-def lay_out(bond: Bond, assets: Array, par: Array, fired: int = 0) -> list[Stage]:
-    """The stages that remain, once the first `fired` triggers are past."""
+def stages_of(bond: Bond, assets: Array, par: Array, fired: int = 0) -> list[Stage]:
+    """Return the stages that remain, once the first `fired` triggers are past.
+
+    `assets` are those at the start of the first stage that remains. `par` is the principal at
+    issue. The last stage is a plain consol, with no trigger ahead of it.
+    """
     stages, coupon, zero = [], bond.coupon, jnp.zeros_like(assets)
-    for place, clause in enumerate(bond.clauses):
+    for index, clause in enumerate(bond.clauses):
         payment = clause.repaid * par
-        if place >= fired:
+        if index >= fired:
             # A sale can take the assets straight past the next trigger.
             end = jnp.where(clause.trigger < assets, clause.trigger, assets)
             injection = payment if clause.funding == "equity" else zero
@@ -78,14 +94,14 @@ def lay_out(bond: Bond, assets: Array, par: Array, fired: int = 0) -> list[Stage
     return [*stages, Stage(coupon, par, assets, zero, zero, zero, zero)]
 
 
-class Prospects(NamedTuple):
-    """The values at the start of a stage, from which every claim follows."""
+class StageValues(NamedTuple):
+    """The values at the start of a stage, from which every claim on the firm follows."""
 
-    coupons: Array
-    repayments: Array
-    forfeit: Array  # the assets that the shareholders give up at default
-    boundary: Array  # the assets then, if no crunch comes first
-    honoured: Array  # the number of triggers that are honoured before it
+    coupons: Array  # the value of all the coupons that will be paid
+    repayments: Array  # the value of the principal that will be repaid at triggers
+    forfeit: Array  # the value of the assets that the shareholders give up at default
+    boundary: Array  # the assets at default, if no cash crunch comes first
+    honoured: Array  # the number of triggers that are honoured before default
     status: Array
 
     def debt(self, firm: Firm) -> Array:
@@ -95,57 +111,84 @@ class Prospects(NamedTuple):
         return assets - (1 - firm.tax) * self.coupons - self.repayments - self.forfeit
 
 
-def tie(size: Array) -> Array:
-    """The difference within which the shareholders are indifferent, and do as they promised."""
+def indifference_gap(size: Array) -> Array:
+    """Return the gap within which two amounts of about this `size` count as equal.
+
+    Shareholders who are indifferent to within this gap do as they promised, so that rounding does
+    not decide their choice.
+    """
     return jnp.finfo(size.dtype).eps ** 0.6 * size
 
 
-def outlook(stages: list[Stage], market: Market, honoured: Array | None = None) -> Prospects:
-    """The values if the shareholders honour that many triggers, or else as many as suits them."""
+def value_stages(stages: list[Stage], market: Market, honoured: Array | None = None) -> StageValues:
+    """Return the values at the start of the first of these stages.
+
+    If `honoured` is given, the shareholders honour exactly that many triggers. Otherwise they
+    honour as many as suits them.
+    """
     firm, stage = market.firm, stages[0]
-    due = market.boundary(stage.coupon)
-    boundary = jnp.where(due > stage.end, due, stage.end)
-    left = jnp.where(boundary < stage.start, boundary, stage.start)
-    default = market.reach(stage.start, left)
-    perpetuity, none = stage.coupon / market.rate, jnp.int32(0)
-    refusing = Prospects(
-        perpetuity * (1 - default), 0 * default, left * default, boundary, none, none
+    # First value the course in which they do not honour the next trigger. They default at the
+    # consol's boundary or at the trigger, whichever comes first, or at once if that is behind them.
+    consol_boundary = market.boundary(stage.coupon)
+    boundary = jnp.where(consol_boundary > stage.end, consol_boundary, stage.end)
+    assets_at_default = jnp.where(boundary < stage.start, boundary, stage.start)
+    default = market.hitting_value(stage.start, assets_at_default)
+    perpetuity, zero_count = stage.coupon / market.rate, jnp.int32(0)
+    refusing = StageValues(
+        perpetuity * (1 - default),
+        0 * default,
+        assets_at_default * default,
+        boundary,
+        zero_count,
+        zero_count,
     )
     if len(stages) == 1:
         return refusing
 
-    after = outlook(stages[1:], market, None if honoured is None else honoured - 1)
-    fires = market.reach(stage.start, stage.end)
-    goes_on = fires * (1 - stage.crunch)
-    overpaid = (stage.crunch > 0) & ((1 - firm.bankruptcy_loss) * stage.end > stage.par)
-    paying = Prospects(
-        coupons=perpetuity * (1 - fires) + goes_on * after.coupons,
-        repayments=goes_on * (stage.payment + after.repayments),
-        forfeit=fires * stage.crunch * stage.end + goes_on * after.forfeit,
+    # Then value the course in which they honour it. A cash crunch forces default at the trigger all
+    # the same, and it is reported if the lenders would then recover more than par.
+    after = value_stages(stages[1:], market, None if honoured is None else honoured - 1)
+    at_trigger = market.hitting_value(stage.start, stage.end)
+    past_trigger = at_trigger * (1 - stage.crunch)
+    recovers_above_par = (stage.crunch > 0) & ((1 - firm.bankruptcy_loss) * stage.end > stage.par)
+    paying = StageValues(
+        coupons=perpetuity * (1 - at_trigger) + past_trigger * after.coupons,
+        repayments=past_trigger * (stage.payment + after.repayments),
+        forfeit=at_trigger * stage.crunch * stage.end + past_trigger * after.forfeit,
         boundary=after.boundary,
         honoured=after.honoured + 1,
-        status=first_status({Status.ABOVE_PAR: overpaid}, after.status),
+        status=first_status({Status.ABOVE_PAR: recovers_above_par}, after.status),
     )
     if honoured is not None:
         return select(honoured > 0, paying, refusing)
 
-    rest = stages[1].start
-    kept = after.equity(firm, rest) - stage.injection
-    survives = (stage.end > 0) & ((after.honoured > 0) | (rest > after.boundary))
-    willing = survives & (kept >= -tie(stage.end))
-    needed = jnp.where(stage.start > stage.end, market.head_start(stage.coupon, stage.end), 0)
-    pays = willing & ((1 - stage.crunch) * kept >= needed - tie(stage.end))
-    # Under its boundary but near the trigger, a firm might hold on for the relief that it brings.
-    hopeful = willing & (kept > tie(stage.end)) & (stage.start <= due)
-    doubt = hopeful | (after.status == Status.SEVERAL_REGIONS)
-    refusing = refusing._replace(status=first_status({Status.SEVERAL_REGIONS: doubt}))
+    # They honour the trigger if the firm survives it, if their equity after it covers what they
+    # must put in, and if what is left makes it worth holding on until the trigger.
+    assets_after = stages[1].start
+    net_equity = after.equity(firm, assets_after) - stage.injection
+    survives = (stage.end > 0) & ((after.honoured > 0) | (assets_after > after.boundary))
+    willing = survives & (net_equity >= -indifference_gap(stage.end))
+    equity_needed = jnp.where(
+        stage.start > stage.end, market.equity_to_hold_on(stage.coupon, stage.end), 0
+    )
+    pays = willing & (
+        (1 - stage.crunch) * net_equity >= equity_needed - indifference_gap(stage.end)
+    )
+    # A firm that is under its boundary but near the trigger might hold on for the relief that the
+    # trigger brings. One boundary cannot describe that, so the status reports it.
+    might_hold_on = (
+        willing & (net_equity > indifference_gap(stage.end)) & (stage.start <= consol_boundary)
+    )
+    is_in_doubt = might_hold_on | (after.status == Status.SEVERAL_REGIONS)
+    refusing = refusing._replace(status=first_status({Status.SEVERAL_REGIONS: is_in_doubt}))
     return select(pays, paying, refusing)
 
 
-def as_claims(found: Prospects, stage: Stage, market: Market, status: Array) -> Claims:
+def as_claims(values: StageValues, stage: Stage, market: Market, status: Array) -> Claims:
+    """Return the claims on the firm, given the values at the start of this stage."""
     firm, assets = market.firm, stage.start
-    debt, alive = found.debt(firm), (found.honoured > 0) | (assets > found.boundary)
-    equity = jnp.where(alive, found.equity(firm, assets), 0)
+    debt, alive = values.debt(firm), (values.honoured > 0) | (assets > values.boundary)
+    equity = jnp.where(alive, values.equity(firm, assets), 0)
     worthless = debt == 0
     spread = stage.coupon / jnp.where(worthless, 1, debt) - market.rate
     return Claims(
@@ -153,11 +196,11 @@ def as_claims(found: Prospects, stage: Stage, market: Market, status: Array) -> 
         debt=debt,
         equity=equity,
         firm=debt + equity,
-        default_boundary=found.boundary,
-        tax_benefit=firm.tax * found.coupons,
-        bankruptcy_cost=firm.bankruptcy_loss * found.forfeit,
+        default_boundary=values.boundary,
+        tax_benefit=firm.tax * values.coupons,
+        bankruptcy_cost=firm.bankruptcy_loss * values.forfeit,
         assets=assets,
-        default_assets=found.boundary,
+        default_assets=values.boundary,
         credit_spread=jnp.where(worthless, 0, spread),
         error=jnp.zeros_like(debt),
     )
