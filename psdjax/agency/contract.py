@@ -14,21 +14,22 @@ from psdjax.numerics.arrays.conversion import Numbers, as_floats
 from psdjax.numerics.fd.problem import clamp
 from psdjax.numerics.solvers.batches import solve_each
 
+# This is the default number of cells between the outside option and the payout boundary.
 _CELLS = 32
 
 
 class Contract(Result):
-    """The contract, in terms of the value W that the manager has been promised.
+    """The optimal contract, in terms of the value W that the manager has been promised.
 
     W moves with the cash flow. The firm is liquidated when W falls to the outside option.
 
     Attributes:
-        payout_boundary: W¹, at which the manager is paid.
-        distress_boundary: W̃, below which the firm searches for a reorganisation. It is the outside
-            option if the firm never does.
+        payout_boundary: W¹, the promise at which the manager is paid.
+        distress_boundary: W̃, the promise below which the firm searches for a reorganisation. It is
+            the outside option if the firm never does.
         initial_promise: W₀, the promise to a new manager that is best for investors.
-        initial_value: b₀, their value then.
-        monitoring_value: M, their value on entering reorganisation.
+        initial_value: b₀, the investors' value at that promise.
+        monitoring_value: M, the investors' value on entering reorganisation.
         error: An estimate of the error in the investors' value, at any promise.
         iterations: The number of policies tried.
         model: The model that was solved.
@@ -52,7 +53,7 @@ class Contract(Result):
         return regions_of(self).searches
 
     def value(self, promise: Numbers) -> Float[Array, "..."]:
-        """b(W), the investors' value. It is NaN for a promise below the outside option.
+        """Return b(W), the investors' value. It is NaN for a promise below the outside option.
 
         Any promise above the payout boundary is paid down to it at once.
         """
@@ -66,7 +67,7 @@ def solve(model: Model, *, method: FiniteDifference | None = None) -> Contract:
     Sannikov (2006). Models of both kinds may share a batch.
 
     Args:
-        model: Its fields' leading axes broadcast.
+        model: A `Model`. The leading axes of its fields broadcast.
         method: `FiniteDifference(cells=32, tolerance=1e-6)` by default. The tolerance is a share
             of the first-best value, cash_flow / rate.
 
@@ -81,6 +82,7 @@ def solve(model: Model, *, method: FiniteDifference | None = None) -> Contract:
 
 
 def checked_method(model: object, method: object) -> FiniteDifference:
+    """Refuse a model or a method of the wrong type, and return the method or its default."""
     if not isinstance(model, Model):
         raise TypeError(f"Expected an agency.Model, not {type(model).__name__}.")
     if not isinstance(method, FiniteDifference | None):
@@ -102,7 +104,7 @@ def cells_of(method: FiniteDifference) -> int:
 
 
 def accuracy(method: FiniteDifference, share: Array) -> Array:
-    """The status of an error of this relative size."""
+    """Return `INACCURATE` if the relative error `share` is past the tolerance, or else `OK`."""
     tolerance = method.tolerance or (1e-6 if share.dtype.itemsize == 8 else 1e-3)
     return first_status({Status.INACCURATE: ~(share <= tolerance)})
 
@@ -113,13 +115,16 @@ def _solve(model: Model, method: FiniteDifference) -> Contract:
 
 
 def contract_of(model: Model, method: FiniteDifference) -> Contract:
-    """`solve` for one model. Only the status shows a failure."""
+    """Do what `solve` does, for a single model rather than a batch.
+
+    A failure shows only in the status: the figures are not yet replaced by NaN.
+    """
     invalid = ~is_admissible(model)
     policy, worth, count, status = best_policy(model, cells_of(method), skip=invalid)
     error = jax.lax.stop_gradient(worth.curve.errors.max())
-    rough = accuracy(method, error * model.rate / model.cash_flow)
+    accuracy_status = accuracy(method, error * model.rate / model.cash_flow)
     return Contract(
-        status=first_failure(first_status({Status.INVALID: invalid}), status, rough),
+        status=first_failure(first_status({Status.INVALID: invalid}), status, accuracy_status),
         payout_boundary=policy.payout,
         distress_boundary=policy.distress,
         initial_promise=policy.start,
@@ -135,24 +140,30 @@ def contract_of(model: Model, method: FiniteDifference) -> Contract:
 
 @jax.jit
 def _value(contract: Contract, promise: Array) -> Array:
-    def one(contract: Contract, promise: Array) -> Solution:
-        top = contract.payout_boundary
-        within = jnp.where(promise > top, top, promise)
+    def solve_one(contract: Contract, promise: Array) -> Solution:
+        payout_boundary = contract.payout_boundary
+        after_payout = jnp.where(promise > payout_boundary, payout_boundary, promise)
         invalid = first_status({Status.INVALID: ~(promise >= contract.model.outside_option)})
         return Solution(
-            first_failure(contract.status, invalid), contract.curve(within) - (promise - within)
+            first_failure(contract.status, invalid),
+            contract.curve(after_payout) - (promise - after_payout),
         )
 
-    return solve_each(one, contract=contract, promise=promise).value
+    return solve_each(solve_one, contract=contract, promise=promise).value
 
 
 def promise_at(contract: Contract, balance: Array | None) -> tuple[Array, Array]:
-    """The promise at this draw on the credit line, or else the initial one; and a status."""
+    """Return the promise at this draw on the credit line, and a status.
+
+    With no `balance` it is the initial promise. A draw that is outside the credit line by more than
+    rounding has the status `OFF_THE_LINE`.
+    """
     if balance is None:
         return contract.initial_promise, contract.status
     regions, floor = regions_of(contract), contract.model.outside_option
     promise, slack = regions.promise(balance), 8 * jnp.finfo(balance.dtype).eps * regions.payout
     inside = (promise >= floor - slack) & (promise <= regions.payout + slack)
-    # Only rounding is taken off, so that the derivatives at either end are kept.
+    # The clamp changes the value but not the derivative. It is there to take off rounding, and an
+    # ordinary clamp would lose the derivatives at either end of the line.
     promise += jax.lax.stop_gradient(clamp(promise, floor, regions.payout) - promise)
     return promise, first_failure(contract.status, first_status({Status.OFF_THE_LINE: ~inside}))

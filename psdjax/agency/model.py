@@ -28,17 +28,18 @@ class Model(Checked):
     after that play no part.
 
     Attributes:
-        cash_flow: μ, the mean in money a year.
-        volatility: σ, in money.
-        rate: r, at which investors discount.
-        manager_rate: γ, at which the manager does. It is above the rate.
+        cash_flow: μ, the mean cash flow, in money a year.
+        volatility: σ, the volatility of the cash flow, in money.
+        rate: r, the rate at which investors discount.
+        manager_rate: γ, the rate at which the manager discounts. It is above the investors' rate.
         diversion: λ, the share of what is diverted that the manager keeps.
         liquidation: L, what investors get if the firm is wound up.
         outside_option: R, what the manager gets on dismissal.
         search_rate: ρ, how often a year a search for reorganisation succeeds.
-        search_cost: κ, in money a year while searching.
+        search_cost: κ, the cost of searching, in money a year.
         exit_rate: φ, how often a year a reorganising firm finds a new manager.
-        monitoring_cost: κ_B, in money a year while reorganising. It is at least the cash flow.
+        monitoring_cost: κ_B, the cost of monitoring while the firm reorganises, in money a year. It
+            is at least the cash flow.
 
     Example:
         >>> model = psd.agency.Model(10.0, 5.0, 0.1, 0.15, diversion=1.0, liquidation=25.0)
@@ -80,6 +81,7 @@ class Model(Checked):
 
     def __check_init__(self) -> None:
         shape = batch_shape(Model=self)
+        # Traced values cannot be checked here. `is_admissible` gives them a status instead.
         if is_traced(self):
             return
         host = jax.tree.map(lambda x: np.broadcast_to(x, shape), self)
@@ -92,7 +94,7 @@ class Model(Checked):
 
     @property
     def preferred_block(self) -> int:
-        """For `blockwise`."""
+        """The number of models that `blockwise` should solve together on a CPU core."""
         return 125
 
     @property
@@ -101,31 +103,42 @@ class Model(Checked):
         return self.diversion * self.volatility
 
 
-def _conditions(m: Model) -> dict[str, tuple[Any, Any, Any]]:
-    """Each condition that ties fields together: where it holds, and its two sides."""
-    ended, idle = m.rate * m.liquidation + m.manager_rate * m.outside_option, m.search_rate == 0
+def _conditions(model: Model) -> dict[str, tuple[Any, Any, Any]]:
+    """Return the conditions that tie the model's fields together, keyed by their error messages.
+
+    Each has a mask of where it holds, and then the two quantities that the message quotes.
+    """
+    flow_if_ended, never_searches = (
+        model.rate * model.liquidation + model.manager_rate * model.outside_option,
+        model.search_rate == 0,
+    )
     return {
         "manager_rate must be above rate, or the manager is never paid": (
-            m.manager_rate > m.rate,
-            m.manager_rate,
-            m.rate,
+            model.manager_rate > model.rate,
+            model.manager_rate,
+            model.rate,
         ),
         "rate × liquidation + manager_rate × outside_option must be below cash_flow, or the firm "
-        "is best wound up at once": (ended < m.cash_flow, ended, m.cash_flow),
+        "is best wound up at once": (
+            flow_if_ended < model.cash_flow,
+            flow_if_ended,
+            model.cash_flow,
+        ),
         "monitoring_cost must be at least cash_flow, so that monitoring for ever does not pay": (
-            idle | (m.monitoring_cost >= m.cash_flow),
-            m.monitoring_cost,
-            m.cash_flow,
+            never_searches | (model.monitoring_cost >= model.cash_flow),
+            model.monitoring_cost,
+            model.cash_flow,
         ),
         "exit_rate must be positive where search_rate is, or reorganisation never ends": (
-            idle | (m.exit_rate > 0),
-            m.exit_rate,
-            m.search_rate,
+            never_searches | (model.exit_rate > 0),
+            model.exit_rate,
+            model.search_rate,
         ),
     }
 
 
 def is_admissible(model: Model) -> Array:
+    """Return whether one model's fields are in range, and meet the conditions that tie them."""
     return (
         all_valid(model) & jnp.stack([holds for holds, _, _ in _conditions(model).values()]).all()
     )

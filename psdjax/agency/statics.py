@@ -18,7 +18,9 @@ Slopes = dict[str, Float[Array, "*batch"]]
 
 
 class Statics(Result):
-    """Derivatives in every field of the model: `statics.credit_limit["search_rate"]`.
+    """The derivatives of each figure in every field of the model.
+
+    Each is a dictionary by field, as in `statics.credit_limit["search_rate"]`.
 
     The capital structure is that with contingent debt. `long_term_debt` is net of any deposit, and
     `total_debt` adds the contingent debt to it.
@@ -37,7 +39,7 @@ class Statics(Result):
 
 
 def comparative_statics(model: Model, *, method: FiniteDifference | None = None) -> Statics:
-    """The whole Jacobian, by the implicit function theorem.
+    """Return the derivative of each figure in each parameter, by the implicit function theorem.
 
     Args:
         model: As for `solve`, and so is `method`.
@@ -57,7 +59,7 @@ def _comparative_statics(model: Model, method: FiniteDifference) -> Statics:
     def figures(model: Model) -> tuple[dict[str, Array], Array]:
         contract = contract_of(model, method)
         structure = structure_of(contract, "contingent")
-        net = structure.long_term_coupon / model.rate
+        net_long_term_debt = structure.long_term_coupon / model.rate
         return {
             "payout_boundary": contract.payout_boundary,
             "distress_boundary": contract.distress_boundary,
@@ -66,15 +68,15 @@ def _comparative_statics(model: Model, method: FiniteDifference) -> Statics:
             "monitoring_value": contract.monitoring_value,
             "credit_limit": structure.credit_limit,
             "distress_threshold": structure.distress_threshold,
-            "long_term_debt": net,
+            "long_term_debt": net_long_term_debt,
             "contingent_debt": structure.contingent_debt,
-            "total_debt": net + structure.contingent_debt,
+            "total_debt": net_long_term_debt + structure.contingent_debt,
         }, contract.status
 
-    def one(model: Model) -> Statics:
+    def solve_one(model: Model) -> Statics:
         slopes, status = jax.jacfwd(figures, has_aux=True)(model)
         names = [field.name for field in dataclasses.fields(Model)]
         tables = {k: {name: getattr(slope, name) for name in names} for k, slope in slopes.items()}
         return Statics(jnp.asarray(status), **tables)
 
-    return solve_each(one, model=model)
+    return solve_each(solve_one, model=model)

@@ -23,19 +23,25 @@ class CapitalStructure(Result):
     and is liquidated at `credit_limit`. Amounts are faces, at a coupon rate of `model.rate`.
 
     Attributes:
-        credit_limit: With preferred stock, that of both credit lines together.
-        distress_threshold: With preferred stock, also the limit of the primary line.
+        credit_limit: The most that may be drawn. With preferred stock, it is the limit of both
+            credit lines together.
+        distress_threshold: The draw at which distress begins. With preferred stock, it is also the
+            limit of the primary line.
         initial_balance: The draw when a new manager starts.
-        interest_rate: On the credit line, outside distress.
-        distress_rate: In distress: on the whole draw or, with preferred stock, on the secondary
-            line only. A firm that never seeks reorganisation has no step.
-        long_term_debt: Whose coupon is always due.
-        cash_deposit: Held, and earning the rate, where the formula for that debt is negative.
-        long_term_coupon: Paid on that debt; negative if it is earned on the deposit.
-        contingent_debt: Whose coupon is skipped in distress, for good. 0 with preferred stock.
-        contingent_coupon: That coupon.
-        preferred_stock: Whose dividend is skipped likewise. 0 with contingent debt.
-        preferred_dividend: That dividend.
+        interest_rate: The rate on the credit line, outside distress.
+        distress_rate: The rate in distress, which is charged on the whole draw or, with preferred
+            stock, on the secondary line only. A firm that never seeks reorganisation has no step.
+        long_term_debt: The debt whose coupon is always due.
+        cash_deposit: The deposit that the firm holds, and that earns the rate, where the formula
+            for long-term debt is negative.
+        long_term_coupon: The coupon on long-term debt, in money a year. It is negative if it is
+            earned on the deposit.
+        contingent_debt: The debt whose coupon is skipped in distress, and never made up. It is 0
+            with preferred stock.
+        contingent_coupon: The coupon on contingent debt, in money a year.
+        preferred_stock: The stock whose dividend is skipped in distress, and never made up. It is 0
+            with contingent debt.
+        preferred_dividend: The dividend on preferred stock, in money a year.
         status: A `Status` code.
     """
 
@@ -59,15 +65,18 @@ class CapitalStructure(Result):
         return self.credit_limit - self.distress_threshold
 
     def debt_service(self, balance: Numbers) -> Float[Array, "..."]:
-        """All that the firm pays a year at this draw (Figure 2). It is NaN off the credit line."""
+        """Return all that the firm pays a year at this draw on the credit line (Figure 2).
+
+        It is NaN for a draw that is below 0 or above the limit.
+        """
         return _debt_service(self, as_floats(balance, "balance"))
 
 
 def capital_structure(contract: Contract, kind: Kind = "contingent") -> CapitalStructure:
-    """The securities that carry out a contract.
+    """Return the securities that carry out a contract.
 
     Args:
-        contract: From `solve`.
+        contract: The result of `solve`.
         kind: `"contingent"` for contingent debt and a step-up (Proposition 1), or `"preferred"` for
             preferred stock and two credit lines (Proposition 2).
 
@@ -94,21 +103,24 @@ def _capital_structure(contract: Contract, kind: Kind) -> CapitalStructure:
 
 
 def structure_of(contract: Contract, kind: Kind) -> CapitalStructure:
+    """Do what `capital_structure` does, for a single contract rather than a batch."""
     model, regions = contract.model, regions_of(contract)
     limit, threshold = regions.balance(model.outside_option), regions.balance(regions.distress)
-    step, zero = jnp.where(regions.searches, model.search_rate, 0), jnp.zeros_like(limit)
-    contingent, preferred = step * limit, zero
+    step_up, zero = jnp.where(regions.searches, model.search_rate, 0), jnp.zeros_like(limit)
+    contingent, preferred = step_up * limit, zero
     if kind == "preferred":
-        contingent, preferred = zero, step * (limit - threshold)
-    fixed = model.cash_flow - model.manager_rate * regions.payout / model.diversion
-    coupon = fixed - contingent - preferred
+        contingent, preferred = zero, step_up * (limit - threshold)
+    # For the draw to track the manager's promise, the coupons outside distress must add up to this.
+    # Long-term debt takes what the contingent coupon or the preferred dividend leaves.
+    total_coupon = model.cash_flow - model.manager_rate * regions.payout / model.diversion
+    coupon = total_coupon - contingent - preferred
     return CapitalStructure(
         status=contract.status,
         credit_limit=limit,
         distress_threshold=threshold,
         initial_balance=regions.balance(contract.initial_promise),
         interest_rate=model.manager_rate,
-        distress_rate=model.manager_rate + step,
+        distress_rate=model.manager_rate + step_up,
         long_term_debt=jnp.maximum(coupon, 0) / model.rate,
         cash_deposit=jnp.maximum(-coupon, 0) / model.rate,
         long_term_coupon=coupon,
@@ -122,15 +134,17 @@ def structure_of(contract: Contract, kind: Kind) -> CapitalStructure:
 
 @jax.jit
 def _debt_service(structure: CapitalStructure, balance: Array) -> Array:
-    def one(s: CapitalStructure, balance: Array) -> Solution:
-        stepped = balance - s.distress_threshold if s.kind == "preferred" else balance
+    def solve_one(s: CapitalStructure, balance: Array) -> Solution:
+        stepped_up_balance = balance - s.distress_threshold if s.kind == "preferred" else balance
+        # Outside distress the firm pays the contingent coupon or the preferred dividend. In
+        # distress it skips them, and pays the step-up on the credit line instead.
         varying = jnp.where(
             balance < s.distress_threshold,
             s.contingent_coupon + s.preferred_dividend,
-            (s.distress_rate - s.interest_rate) * stepped,
+            (s.distress_rate - s.interest_rate) * stepped_up_balance,
         )
         inside = (balance >= 0) & (balance <= s.credit_limit)
         status = first_failure(s.status, first_status({Status.OFF_THE_LINE: ~inside}))
         return Solution(status, s.long_term_coupon + s.interest_rate * balance + varying)
 
-    return solve_each(one, s=structure, balance=balance).value
+    return solve_each(solve_one, s=structure, balance=balance).value
