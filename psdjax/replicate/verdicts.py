@@ -1,7 +1,8 @@
 """Set each recomputed figure beside the printed one, and judge it.
 
-A paper is a table in printed/, which has only what the paper says, and a module whose `recompute`
-gives our figure for each of the table's places and quantities.
+Each paper has a table in printed/, which lists what the paper prints, and a module of the same
+name. The module's `recompute` returns psdjax's figures in a dictionary. Its keys are pairs of the
+table's `where` and `quantity` columns.
 """
 
 import decimal
@@ -47,30 +48,40 @@ def figures(paper: str | None = None) -> pl.DataFrame:
     for name in named(paper):
         module = name.replace("-", "_")
         with in_precision("float64"):
-            found = importlib.import_module(f"psdjax.replicate.{module}").recompute()
+            recomputed = importlib.import_module(f"psdjax.replicate.{module}").recompute()
         table = importlib.resources.files("psdjax.replicate") / "printed" / f"{module}.csv"
         for row in pl.read_csv(table.read_bytes(), infer_schema=False).rows(named=True):
             place = row["where"], row["quantity"]
-            rows.append((name, *place, row["printed"], *_judged(row, found.get(place))))
-    others = {"value": pl.Float64, "verdict": pl.String, "reason": pl.String}
-    return pl.DataFrame(rows, _SCHEMA | others, orient="row")
+            rows.append((name, *place, row["printed"], *_judged(row, recomputed.get(place))))
+    other_columns = {"value": pl.Float64, "verdict": pl.String, "reason": pl.String}
+    return pl.DataFrame(rows, _SCHEMA | other_columns, orient="row")
 
 
 def named(paper: str | None) -> list[str]:
+    """Return the names of the papers that begin with `paper`, or all of them if it is None."""
     start = (paper or "").casefold().replace("ø", "o").replace("_", "-")
     if not (names := [name for name in PAPERS if name.startswith(start)]):
         raise ValueError(f"No paper is named {paper!r:.40}. There are: {', '.join(PAPERS)}.")
     return names
 
 
-def _judged(row: dict[str, Any], found: Any) -> tuple[str | None, float | None, str, str | None]:
-    """`row` has the `expected` verdict, and the widest gap that is near, if not one unit."""
+def _judged(
+    row: dict[str, Any], recomputed: Any
+) -> tuple[str | None, float | None, str, str | None]:
+    """Return a recomputed figure as text and as a number, with its verdict and the reason.
+
+    `row` is the figure's row in the printed table. Its `expected` column has the verdict that the
+    figure should get. Its `within` column has the widest gap that counts as near, which is by
+    default one unit of the last printed digit. `recomputed` is None if the paper's module gives no
+    such figure.
+    """
     printed, expected, value = row["printed"], row["expected"], None
-    if found is None or isinstance(found, str):  # a sign, or every volatility that is an answer
-        text, agrees = found, printed in (found or "").split(" or ")
-        explained = expected == ("differs" if found else "unreproducible")
+    # A figure that is text is a sign, or a list of every volatility that is an answer.
+    if recomputed is None or isinstance(recomputed, str):
+        text, agrees = recomputed, printed in (recomputed or "").split(" or ")
+        explained = expected == ("differs" if recomputed else "unreproducible")
     else:
-        value, places = float(found), -int(decimal.Decimal(printed).as_tuple().exponent)
+        value, places = float(recomputed), -int(decimal.Decimal(printed).as_tuple().exponent)
         text, gap, unit = f"{value:.{places + 2}f}", abs(value - float(printed)), 10.0**-places
         within = float(row["within"] or unit)
         agrees = gap <= min(unit / 2, within) and expected != "unreproducible"
