@@ -14,21 +14,27 @@ from psdjax.numerics.runtime.compile_cache import before_compiling
 
 @contextlib.contextmanager
 def compilation_cache(scheduler: str | None = None) -> Iterator[None]:
-    """A command runs inside this. With no folder to write to, it compiles everything."""
-    if scheduler is not None:  # the workers price, so this process need not even open a GPU
+    """Keep the code that is compiled inside this context on disk, for later runs.
+
+    If there is no folder to write to, everything is compiled afresh. The user is told once that
+    compiling has begun. `scheduler` is the Dask cluster that does the pricing, if there is one.
+    """
+    # The cluster's workers do the pricing, so this process need not even open a GPU.
+    if scheduler is not None:
         jax.config.update("jax_platforms", "cpu")
-    jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads them
-    tell = functools.cache(_say_compiling)  # once
+    # Leave Python's tracebacks out of the compiled programs, since only a profiler reads them.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    announce = functools.cache(_say_compiling)  # the cache makes it speak only once
     if cache_folder.enable_cache() is None:
-        tell()
+        announce()
         yield
         return
-    before_compiling.append(tell)
+    before_compiling.append(announce)
     try:
         with cache_folder.mending():
             yield
     finally:
-        before_compiling.remove(tell)
+        before_compiling.remove(announce)
         cache_folder.prune()
 
 

@@ -1,4 +1,4 @@
-"""What every command says beside its results: warnings, errors and progress."""
+"""The messages that every command prints beside its results: warnings, errors and progress."""
 
 import contextlib
 import time
@@ -10,21 +10,26 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-_MOST_LINES = 20
+_MOST_LINES = 20  # the most messages of one kind that are printed
 _PATIENCE = 1.0  # seconds before a progress bar appears
 
 
 def printable(text: str) -> str:
-    """Users' text with control characters spelled out, so that it cannot drive the terminal."""
+    """Return text with its control characters escaped, so that it cannot drive the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def say(text: str) -> None:
+    """Print a line on standard error, which keeps standard output free for results."""
     typer.echo(printable(text), err=True)
 
 
 def say_some(lines: Sequence[str], what: str, count: int = 0) -> None:
-    """`count` is how many there are, if these are only the first."""
+    """Print the first few of these lines, and then say how many more there are.
+
+    `what` is the plural noun for them. If `lines` are themselves only the first of more, `count` is
+    how many there are in all.
+    """
     for line in lines[:_MOST_LINES]:
         say(line)
     if (count := count or len(lines)) > _MOST_LINES:
@@ -32,7 +37,7 @@ def say_some(lines: Sequence[str], what: str, count: int = 0) -> None:
 
 
 def fail(text: str) -> NoReturn:
-    """Stop with status 2: nothing usable, and nothing written."""
+    """Print an error and exit with status 2, which means that nothing was usable or written."""
     say(f"error: {text}")
     raise typer.Exit(2)
 
@@ -68,7 +73,10 @@ def plain_messages(*, is_brief: bool = False) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A function to report progress to. A bar shows only on a terminal, and on a long run."""
+    """Yield a function that takes the work done and the total, and shows them as a bar.
+
+    The bar shows only on a terminal, and only on a long run.
+    """
     console, began = Console(stderr=True), time.monotonic()
     bar = Progress(console=console, transient=True, disable=not console.file.isatty())
     task = bar.add_task(label)

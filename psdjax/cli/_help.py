@@ -1,4 +1,4 @@
-"""Typer's help, without the Python type that it prints beside each flag."""
+"""Typer's commands, changed so that their help shows no Python type beside a flag."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ from typer.core import TyperCommand, TyperGroup
 
 
 def _with_bare_flags(params: list[Any]) -> list[Any]:
+    """Blank the placeholder of each option that takes no value, and return the parameters."""
     for param in params:
         if getattr(param, "is_flag", False):
             param.metavar = ""

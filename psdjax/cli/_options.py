@@ -12,6 +12,7 @@ from psdjax.cli._console import fail
 
 
 def _option(*names: str, metavar: str | None = None, help: str) -> Any:
+    """Return an option that the help lists under "Reading the tape"."""
     return typer.Option(*names, metavar=metavar, help=help, rich_help_panel="Reading the tape")
 
 
@@ -24,13 +25,15 @@ Map = Annotated[
 ]
 Decimal = Annotated[
     Literal["point", "comma"] | None,
-    _option(metavar="point|comma", help="Where 1,250 could be either."),
+    _option(metavar="point|comma", help="The decimal mark, where 1,250 could be read either way."),
 ]
 
-# These say how a tape is read. Each has the name that `psdjax.book` gives it.
+# These options say how a tape is read. Each key is the name of the argument of `psdjax.book`'s
+# functions that the option sets.
 _FOR_READING = {
     "valuation_date": Annotated[
-        str | None, _option(metavar="YYYY-MM-DD", help="Today. Dates on the tape need it.")
+        str | None,
+        _option(metavar="YYYY-MM-DD", help="The date to value at. Dates on the tape need it."),
     ],
     "curve": Annotated[
         list[str] | None,
@@ -90,7 +93,7 @@ _FOR_READING = {
     "decimal": Decimal,
     "date_order": Annotated[
         Literal["dmy", "mdy"] | None,
-        _option(metavar="dmy|mdy", help="Where 03/04/2030 could be either."),
+        _option(metavar="dmy|mdy", help="The order of dates, where 03/04/2030 could be either."),
     ],
     "carry": Annotated[
         str | None,
@@ -183,7 +186,9 @@ Controls = Annotated[
 ]
 Factors = Annotated[
     list[str] | None,
-    typer.Option("--factor", metavar="COLUMN", help="Groups to hold fixed, as dummies. Likewise."),
+    typer.Option(
+        "--factor", metavar="COLUMN", help="Groups to hold fixed, as dummies. Repeat it for each."
+    ),
 ]
 Folder = Annotated[
     Path | None,
@@ -215,7 +220,7 @@ def reads_tapes(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def for_reading(context: typer.Context) -> dict[str, Any]:
-    """Return a command's options for reading, as `psdjax.book` takes them."""
+    """Return a command's options for reading a tape, as keyword arguments for `psdjax.book`."""
     # An option that may be repeated is an empty tuple if it is not given.
     return {name: None if (x := context.params[name]) == () else x for name in _FOR_READING} | {
         "headers": parsed_pairs(context.params["headers"], "--map", "HEADER"),
@@ -224,14 +229,18 @@ def for_reading(context: typer.Context) -> dict[str, Any]:
 
 
 def inputs_of(context: typer.Context) -> list[Any]:
-    """Return the tables that a command reads."""
+    """Return the tapes and other tables that a command reads, so that no output replaces one."""
     from psdjax.book.portfolio.saving import tables_among
 
     return [*map(context.params.get, ("tape", "before", "after")), *tables_among(context.params)]
 
 
 def check_outputs(context: typer.Context, *tables: Path | None, page: Path | None = None) -> None:
-    """Before any work: that each can be written, and is neither an input nor another output."""
+    """Check that each output can be written, and is neither an input nor another output.
+
+    A command calls this before any work, so that a long run does not fail at its end. `tables` and
+    `page` are the paths of its tables and of its report, each None if it was not asked for.
+    """
     from psdjax.book.tables.writing import PAGES, check_destination
 
     inputs = inputs_of(context)
@@ -246,11 +255,15 @@ def check_outputs(context: typer.Context, *tables: Path | None, page: Path | Non
 
 
 def parsed_pairs(pairs: Sequence[str] | None, option: str, what: str) -> dict[str, str]:
-    found: dict[str, str] = {}
+    """Return the values of a repeated FIELD=VALUE option as a dictionary.
+
+    `option` is the flag and `what` is the word for the right-hand side, both for error messages.
+    """
+    by_field: dict[str, str] = {}
     for pair in pairs or []:
         field, _, value = (part.strip() for part in pair.partition("="))
         if not field or not value:
             fail(f"{option} takes FIELD={what}, not {pair!r}.")
-        if found.setdefault(field, value) != value:
+        if by_field.setdefault(field, value) != value:
             fail(f"{option} gives {field!r} twice.")
-    return found
+    return by_field

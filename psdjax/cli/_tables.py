@@ -1,4 +1,4 @@
-"""Tables, laid out for a terminal."""
+"""Print tables in a terminal, and write a result's tables to a folder."""
 
 from pathlib import Path
 
@@ -18,33 +18,42 @@ from psdjax.cli._console import fail, printable, say_some
 _LONGEST_NAME, _MOST_HOLDINGS = 32, 50
 
 
-def show_findings(found: Findings) -> None:
-    typer.echo(printable(f" {found.rows:,} rows of {found.source}."))
-    columns = found.columns.with_columns(pl.col("field").fill_null("(passes through)"))
-    for frame in [columns] + [found.grids] * bool(found.grids.height):
+def show_findings(findings: Findings) -> None:
+    """Print the result of `psdjax check`: how the tape was read, and its warnings and problems."""
+    typer.echo(printable(f" {findings.rows:,} rows of {findings.source}."))
+    columns = findings.columns.with_columns(pl.col("field").fill_null("(passes through)"))
+    for frame in [columns] + [findings.grids] * bool(findings.grids.height):
         shown = [column for column in frame if column.null_count() < len(column)]
         table = Table(*(x.name for x in shown), box=box.SIMPLE_HEAD, pad_edge=False)
         for row in zip(*(as_text(column).fill_null("") for column in shown), strict=True):
             table.add_row(*(Text(short(x, 40 if frame is columns else 200)) for x in row))
         print_table(table)
-    holdings = found.holdings.head(_MOST_HOLDINGS)
+    holdings = findings.holdings.head(_MOST_HOLDINGS)
     holdings = holdings.select(
         x for x in holdings if x.null_count() < len(x) and x.name != "assumed"
     )
     if holdings.height:
-        first = f"first {holdings.height} " * (holdings.height < found.rows)
-        show_table(holdings, f"The {first}rows, as they are read", figures=9)
-    remarks = ("remark: " + found.remarks["message"]).to_list()
-    for line in [*(f"warning: {x}" for x in found.warnings), *remarks, *found.problems["message"]]:
+        first_phrase = f"first {holdings.height} " * (holdings.height < findings.rows)
+        show_table(holdings, f"The {first_phrase}rows, as they are read", figures=9)
+    remarks = ("remark: " + findings.remarks["message"]).to_list()
+    for line in [
+        *(f"warning: {x}" for x in findings.warnings),
+        *remarks,
+        *findings.problems["message"],
+    ]:
         typer.echo(printable(line))
-    others = (found.holdings["status"] == "not_a_loan").sum()
-    valid = f" {found.rows - found.problems.height:,} of {found.rows:,} rows are valid."
-    typer.echo(valid + f" Of those, not loans: {others:,}." * bool(others))
+    non_loans = (findings.holdings["status"] == "not_a_loan").sum()
+    valid = f" {findings.rows - findings.problems.height:,} of {findings.rows:,} rows are valid."
+    typer.echo(valid + f" Of those, not loans: {non_loans:,}." * bool(non_loans))
 
 
 def show_table(
     frame: pl.DataFrame, title: str, longest: int = _LONGEST_NAME, figures: int = 5
 ) -> None:
+    """Print every column of a table under a title.
+
+    Floats get `figures` significant figures, and other cells are cut to `longest` characters.
+    """
     typer.echo(f" {title}")
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for column in frame:
@@ -63,9 +72,13 @@ def show_table(
 
 
 def show_and_write(
-    found: object, titles: dict[str, str], folder: Path | None, inputs: list[str | None]
+    result: object, titles: dict[str, str], folder: Path | None, inputs: list[str | None]
 ) -> None:
-    """Each of a result's tables, by the name of its attribute."""
+    """Print each of a result's tables, and write each as CSV if there is a `folder`.
+
+    `titles` maps the name of each attribute of `result` that is a table to its title. `inputs` are
+    the files that the command read, which must not be overwritten.
+    """
     if folder is not None:
         try:
             folder.expanduser().mkdir(parents=True, exist_ok=True)
@@ -75,12 +88,13 @@ def show_and_write(
             check_destination(folder.expanduser() / f"{name}.csv", inputs=inputs)
         with all_or_none():
             for name in titles:
-                write(getattr(found, name), folder / f"{name}.csv")
+                write(getattr(result, name), folder / f"{name}.csv")
     for name, title in titles.items():
-        show_table(getattr(found, name), title)
+        show_table(getattr(result, name), title)
 
 
 def name_left_out(loans: pl.DataFrame) -> None:
+    """Print the names of the first few loans that were left out, each with the reason."""
     name = pl.col("loan_id").fill_null(pl.format("row {}", "row"))
     say_some(
         loans.select(pl.format("left out {}: {}", name, "reason")).to_series().to_list(), "left out"
@@ -88,20 +102,27 @@ def name_left_out(loans: pl.DataFrame) -> None:
 
 
 def short(name: str, longest: int = _LONGEST_NAME) -> str:
+    """Return a name that is safe to print, cut to `longest` characters if it is longer."""
     return printable(name if len(name) <= longest else name[: longest - 3] + "...")
 
 
 def print_table(table: Table) -> None:
-    """At the table's own width: a line that wraps is better than a number cut short."""
+    """Print a table at its own width, since a line that wraps is better than a number cut short."""
     Console(width=1000).print(table)
 
 
 def show_columns(frame: pl.DataFrame, names: pl.DataFrame, formats: dict[str, str]) -> None:
-    """Each row's names, and then these columns in these formats. Text has none."""
+    """Print each row's `names`, and then the columns of `frame` that are listed in `formats`.
+
+    `formats` maps each column to its format. An empty format marks text, which is aligned left.
+    """
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for column, spec in [*((x, "") for x in names.columns), *formats.items()]:
-        own = column in names.columns or column.startswith(("d_", "pnl_"))
-        label = column if own else column.replace("_", "\n", 1).replace("_", " ")
+        # A heading is split over two lines at its first underscore, to keep the table narrow. The
+        # columns of names, of greeks such as `d_margin`, and of scenarios keep their headings
+        # whole.
+        keeps_heading = column in names.columns or column.startswith(("d_", "pnl_"))
+        label = column if keeps_heading else column.replace("_", "\n", 1).replace("_", " ")
         label = "borrower's\n1y default" if column == BORROWER_DEFAULT else label
         table.add_column(
             Text("\n".join(map(short, label.split("\n")))), justify="right" if spec else "left"

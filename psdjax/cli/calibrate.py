@@ -1,4 +1,4 @@
-"""psdjax calibrate"""
+"""The command `psdjax calibrate`, which fits parameters to a tape's market prices."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -27,10 +27,12 @@ def calibrate(
     ] = None,
     bounds: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=LOW:HIGH", help="As decimals. Repeat it for each."),
+        typer.Option(
+            metavar="NAME=LOW:HIGH", help="A parameter's bounds, as decimals. Repeat it for each."
+        ),
     ] = None,
     weights: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Of the squared residuals.")
+        str | None, typer.Option(metavar="COLUMN", help="The weights of the squared residuals.")
     ] = None,
     loss: Annotated[
         Literal["squares", "huber"],
@@ -53,6 +55,7 @@ def calibrate(
     from psdjax.cli._cache import compilation_cache
     from psdjax.cli._tables import name_left_out, show_table
 
+    # Each --fit may list several names, with commas. A name with no column of its own takes --by.
     names = (
         part.strip().partition(":")
         for option in fit or ["volatility"]
@@ -61,7 +64,7 @@ def calibrate(
     shared = {name: column or by for name, _, column in names}
     with plain_messages(), compilation_cache():
         _options.check_outputs(context, output, parameters)
-        found = book.calibrate(
+        calibration = book.calibrate(
             tape,
             shared,
             weights=weights,
@@ -70,28 +73,30 @@ def calibrate(
             scale=scale,
             **_options.for_reading(context),
         )
-        name_left_out(found.left_out)
+        name_left_out(calibration.left_out)
         with all_or_none():
-            for target, table in ((output, found.tape), (parameters, found.parameters)):
+            for target, table in ((output, calibration.tape), (parameters, calibration.parameters)):
                 if target is not None:
                     book.write(table, target)
-        residuals = found.tape["residual"].drop_nulls().to_numpy()
+        residuals = calibration.tape["residual"].drop_nulls().to_numpy()
         summary = f"{len(residuals):,} loans fitted. Residuals per 100: root mean square "
         summary += f"{(residuals**2).mean() ** 0.5:.4f}, largest {abs(residuals).max():.4f}."
+        # If a table went to standard output, the summary must go to standard error.
         if "-" in (str(output), str(parameters)):
             say(summary)
         else:
-            show_table(found.parameters, summary)
-    raise typer.Exit(1 if found.left_out["invalid"].any() or not found.converged else 0)
+            show_table(calibration.parameters, summary)
+    raise typer.Exit(1 if calibration.left_out["invalid"].any() or not calibration.converged else 0)
 
 
 def _bounds(options: list[str]) -> dict[str, tuple[float, float]]:
-    found = {}
+    """Return the low and high bound of each parameter, from options of the form NAME=LOW:HIGH."""
+    bounds = {}
     for option in options:
         try:
             name, span = option.split("=")
             low, high = map(float, span.split(":"))
         except ValueError:
             fail(f"--bounds takes NAME=LOW:HIGH, as in volatility=0.05:0.6, not {option!r}.")
-        found[name.strip()] = low, high
-    return found
+        bounds[name.strip()] = low, high
+    return bounds

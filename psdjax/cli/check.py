@@ -1,4 +1,4 @@
-"""psdjax check"""
+"""The command `psdjax check`, which shows how a tape is read without pricing it."""
 
 import typer
 
@@ -19,7 +19,7 @@ def check(
     from psdjax.cli._tables import show_findings
 
     with plain_messages():
-        found = book.check(tape, **_options.for_reading(context))
-        show_findings(found)
-    invalid = found.problems.height
-    raise typer.Exit(2 if "ok" not in found.holdings["status"] else 1 if invalid else 0)
+        findings = book.check(tape, **_options.for_reading(context))
+        show_findings(findings)
+    invalid = findings.problems.height
+    raise typer.Exit(2 if "ok" not in findings.holdings["status"] else 1 if invalid else 0)

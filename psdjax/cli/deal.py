@@ -1,4 +1,4 @@
-"""psdjax deal"""
+"""The command `psdjax deal`, which works out the returns and required terms of new deals."""
 
 from typing import Annotated
 
@@ -8,6 +8,7 @@ from psdjax.cli import _options
 from psdjax.cli._console import fail, plain_messages, say_some
 
 _MOST_SHOWN = 50
+# These two tables map each column to its format. A table is shown if the result has its columns.
 _RETURNS = {
     "deal_price": ".2f",
     "oas_bp": ",.0f",

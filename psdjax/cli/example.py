@@ -1,4 +1,4 @@
-"""psdjax example"""
+"""The command `psdjax example`, which writes sample tapes and assumptions."""
 
 import os
 from pathlib import Path
@@ -39,7 +39,8 @@ def example(
     with plain_messages(), all_or_none():
         book.write(book.paper_loan(), paper)
         book.write(book.synthetic_book(loans, seed=seed), synthetic)
-        # These are the same on every run, so one that is there may have been edited, and is kept.
+        # These two files are the same on every run. So one that already exists is kept, unless
+        # --force is given, since the user may have edited it.
         wanted = [path for path in (schedule, typical) if force or not os.path.exists(path)]
         if typical in wanted:
             book.write(book.typical_assumptions(), typical)

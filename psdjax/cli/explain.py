@@ -1,4 +1,4 @@
-"""psdjax explain"""
+"""The command `psdjax explain`, which splits the change in value between two tapes into parts."""
 
 from typing import Annotated, Any
 
@@ -8,7 +8,8 @@ from psdjax.cli import _options
 from psdjax.cli._console import plain_messages, progress_bar, say_some
 
 
-def _of_earlier(*names: str, metavar: str, help: str) -> Any:
+def _date_option(*names: str, metavar: str, help: str) -> Any:
+    """Return an option that the help lists under "The two dates"."""
     return typer.Option(*names, metavar=metavar, help=help, rich_help_panel="The two dates")
 
 
@@ -17,23 +18,25 @@ def explain(
     context: typer.Context,
     before: Annotated[str, typer.Argument(help="The earlier tape.")],
     after: Annotated[str, typer.Argument(help="The later tape.")],
-    before_date: Annotated[str, _of_earlier(metavar="YYYY-MM-DD", help="The date of BEFORE.")],
-    valuation_date: Annotated[str, _of_earlier(metavar="YYYY-MM-DD", help="The date of AFTER.")],
+    before_date: Annotated[str, _date_option(metavar="YYYY-MM-DD", help="The date of BEFORE.")],
+    valuation_date: Annotated[str, _date_option(metavar="YYYY-MM-DD", help="The date of AFTER.")],
     before_curve: Annotated[
         list[str] | None,
-        _of_earlier(metavar="[EUR=]TABLE", help="For BEFORE, in place of a --curve."),
+        _date_option(metavar="[EUR=]TABLE", help="For BEFORE, in place of a --curve."),
     ] = None,
     before_values: Annotated[
         list[str] | None,
-        _of_earlier("--before-set", metavar="FIELD=VALUE", help="For BEFORE, in place of a --set."),
+        _date_option(
+            "--before-set", metavar="FIELD=VALUE", help="For BEFORE, in place of a --set."
+        ),
     ] = None,
     before_assumptions: Annotated[
         str | None,
-        _of_earlier(metavar="TABLE|typical", help="For BEFORE, in place of --assumptions."),
+        _date_option(metavar="TABLE|typical", help="For BEFORE, in place of --assumptions."),
     ] = None,
     before_fx: Annotated[
         list[str] | None,
-        _of_earlier(metavar="EUR=1.08|TABLE", help="For BEFORE, in place of a rate of --fx."),
+        _date_option(metavar="EUR=1.08|TABLE", help="For BEFORE, in place of a rate of --fx."),
     ] = None,
     output: _options.Output = None,
     match: _options.Match = None,
@@ -64,7 +67,7 @@ def explain(
     with plain_messages(is_brief=True), compilation_cache(scheduler):
         _options.check_outputs(context, output, totals, page=report)
         with all_or_none(), progress_bar("Explaining") as progress:
-            found = book.explain(
+            explanation = book.explain(
                 before,
                 after,
                 output,
@@ -82,14 +85,14 @@ def explain(
                 **_options.for_reading(context),
             )
             if totals is not None:
-                write_with(found.groups, totals, {"run": found.run})
+                write_with(explanation.groups, totals, {"run": explanation.run})
             if report is not None:
                 from psdjax.report import save
 
-                save(found, report, title=title)
-        say_some(faults := faults_of(found), "invalid rows. -o FILE writes all")
+                save(explanation, report, title=title)
+        say_some(faults := faults_of(explanation), "invalid rows. -o FILE writes all")
         written = [str(path) for path in (output, totals, report) if path is not None]
         if "-" not in written:
             typer.echo("".join(f"Wrote {path}\n" for path in written), nl=False)
-            show_explanation(found, loans=output is None)
+            show_explanation(explanation, loans=output is None)
     raise typer.Exit(1 if faults else 0)

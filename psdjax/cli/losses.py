@@ -1,4 +1,4 @@
-"""psdjax losses"""
+"""The command `psdjax losses`, which simulates the distribution of a book's loss."""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +8,7 @@ import typer
 from psdjax.cli import _options
 from psdjax.cli._console import plain_messages, progress_bar, say_some
 
-_LARGEST = 10
+_LARGEST = 10  # the number of loans whose contributions are shown
 _MEANINGS = """\
  The first three are of the change in value, before interest: expected_loss includes the spread
  that is earned over the horizon. The last is the loss from defaults alone, PD x LGD x exposure.
@@ -19,10 +19,16 @@ _MEANINGS = """\
 def losses(
     context: typer.Context,
     tape: _options.Tape,
-    correlation: Annotated[float, typer.Option(help="Between any two borrowers' cash flows.")],
-    horizon: Annotated[float, typer.Option(help="In years.")] = 1.0,
-    confidence: Annotated[float, typer.Option(help="Of value at risk and shortfall.")] = 0.99,
-    paths: Annotated[int, typer.Option(help="Errors fall as their square root.")] = 10_000,
+    correlation: Annotated[
+        float, typer.Option(help="The correlation between any two borrowers' cash flows.")
+    ],
+    horizon: Annotated[float, typer.Option(help="The horizon, in years.")] = 1.0,
+    confidence: Annotated[
+        float, typer.Option(help="The confidence level of value at risk and shortfall.")
+    ] = 0.99,
+    paths: Annotated[
+        int, typer.Option(help="The number of paths. Errors fall as its square root.")
+    ] = 10_000,
     seed: Annotated[int, typer.Option(help="The same seed gives the same result.")] = 0,
     risk_premium: Annotated[
         float,
@@ -31,12 +37,14 @@ def losses(
             "horizon, less any reporting lag."
         ),
     ] = 0.0,
-    steps: Annotated[int, typer.Option(help="In which the common factor moves.")] = 12,
+    steps: Annotated[
+        int, typer.Option(help="The number of steps in which the common factor moves.")
+    ] = 12,
     spread_correlation: Annotated[
         float | None,
         typer.Option(
-            help="Between the common factor and the market's spread: negative if spreads widen as "
-            "cash flows fall."
+            help="The correlation between the common factor and the market's spread: negative if "
+            "spreads widen as cash flows fall."
         ),
     ] = None,
     output: Annotated[
@@ -57,7 +65,7 @@ def losses(
     with plain_messages(), compilation_cache(scheduler):
         _options.check_outputs(context, output)
         with progress_bar("Simulating") as progress:
-            found = book.losses(
+            simulation = book.losses(
                 tape,
                 correlation=correlation,
                 horizon=horizon,
@@ -72,19 +80,19 @@ def losses(
                 progress=progress,
                 **_options.for_reading(context),
             )
-        messages = found.contributions["message"].drop_nulls()
+        messages = simulation.contributions["message"].drop_nulls()
         say_some(messages.head(100).to_list(), "invalid rows", len(messages))
         if output is not None:
-            book.write(found.contributions, output)
+            book.write(simulation.contributions, output)
     if str(output) != "-":
         typer.echo(f"Wrote {output}\n" * (output is not None), nl=False)
         typer.echo(
             f" Loss at a {horizon:g}-year horizon and {100 * confidence:g}%, on {paths:,} paths"
         )
-        measures = found.measures.vstack(found.defaults)
+        measures = simulation.measures.vstack(simulation.defaults)
         show_columns(measures, measures[["measure"]], {"value": ",.2f", "standard_error": ",.2f"})
         typer.echo(_MEANINGS)
-        largest = found.contributions.drop_nulls("expected_shortfall")
+        largest = simulation.contributions.drop_nulls("expected_shortfall")
         largest = largest.sort("expected_shortfall", descending=True).head(_LARGEST)
         typer.echo(" The largest contributions")
         show_columns(largest, named(largest), dict.fromkeys(measures["measure"], ",.2f"))

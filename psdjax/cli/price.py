@@ -1,4 +1,4 @@
-"""psdjax price"""
+"""The command `psdjax price`, which prices a tape of loans."""
 
 from pathlib import Path
 from typing import Annotated
@@ -75,7 +75,7 @@ def price(
     with plain_messages(is_brief=not details), compilation_cache(scheduler):
         _options.check_outputs(context, output, totals, cash_flows, page=report)
         with all_or_none(), progress_bar("Pricing") as progress:
-            found = digest(
+            priced = digest(
                 tape,
                 output,
                 review=report is not None,
@@ -98,21 +98,22 @@ def price(
                 **_options.for_reading(context),
             )
             if totals is not None:
-                write_with(found.summary.groups, totals, {"run": found.run})
+                write_with(priced.summary.groups, totals, {"run": priced.run})
             if report is not None:
                 from psdjax.report.page import write_page
 
-                write_page(found, report)
-        invalid = found.summary.totals["invalid"].item()
-        messages = found.summary.failures["message"].to_list()
+                write_page(priced, report)
+        invalid = priced.summary.totals["invalid"].item()
+        messages = priced.summary.failures["message"].to_list()
         say_some(messages, "invalid rows. psdjax check shows all", invalid)
-        if unmatched := found.summary.totals.row(0, named=True).get("unmatched"):
+        if unmatched := priced.summary.totals.row(0, named=True).get("unmatched"):
             say(
                 f"warning: Not matched to a market price: {unmatched:,} of the loans, which keep "
                 "the model's prices. Their match_status and message say why."
             )
         written = [str(path) for path in (output, totals, cash_flows, report) if path is not None]
+        # If a table went to standard output, nothing else may be printed there.
         if "-" not in written:
             typer.echo("".join(f"Wrote {path}\n" for path in written), nl=False)
-            show_book(found, loans=output is None, details=details, greeks=greeks)
+            show_book(priced, loans=output is None, details=details, greeks=greeks)
     raise typer.Exit(1 if invalid else 0)

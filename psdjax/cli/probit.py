@@ -1,4 +1,4 @@
-"""psdjax probit"""
+"""The command `psdjax probit`, which tests whether performance pricing predicts improvement."""
 
 from typing import Annotated
 
@@ -28,11 +28,11 @@ def probit(
     from psdjax.cli._tables import show_and_write
 
     with plain_messages():
-        found = book.probits(
+        probits = book.probits(
             panel,
             controls=controls or [],
             factors=factors or [],
             headers=_options.parsed_pairs(pairs, "--map", "HEADER"),
             decimal=decimal,
         )
-        show_and_write(found, _TITLES, output, inputs=[panel])
+        show_and_write(probits, _TITLES, output, inputs=[panel])

@@ -1,4 +1,4 @@
-"""psdjax replicate"""
+"""The command `psdjax replicate`, which recomputes the figures that the papers print."""
 
 import textwrap
 from pathlib import Path
@@ -43,6 +43,7 @@ def replicate(
             tables.append(table := figures(name))
             if str(output) == "-":
                 continue
+            # Reasons are long and often shared, so each becomes a numbered note under the table.
             notes = {
                 x: str(k)
                 for k, x in enumerate(table["reason"].drop_nulls().unique(maintain_order=True), 1)
@@ -57,7 +58,7 @@ def replicate(
                 )
             counts = table["verdict"].value_counts().sort("verdict").rows()
             typer.echo(f"\n {name}: {', '.join(f'{n} {verdict}' for verdict, n in counts)}\n")
-        found = pl.concat(tables)
+        all_figures = pl.concat(tables)
         if output is not None:
-            write(found, output)
-    raise typer.Exit(int("fails" in found["verdict"]))
+            write(all_figures, output)
+    raise typer.Exit(int("fails" in all_figures["verdict"]))

@@ -1,4 +1,4 @@
-"""psdjax show"""
+"""The command `psdjax show`, which shows one loan of a tape in full."""
 
 from pathlib import Path
 from typing import Annotated
@@ -36,7 +36,7 @@ def show(
 
     with plain_messages(), compilation_cache():
         _options.check_outputs(context, page=report)
-        found = book.show(
+        view = book.show(
             tape,
             loan_id,
             greeks=greeks,
@@ -49,6 +49,6 @@ def show(
         if report is not None:
             from psdjax.report import save
 
-            save(found, report, title=title)
+            save(view, report, title=title)
             typer.echo(f"Wrote {report}")
-        show_loan(found)
+        show_loan(view)

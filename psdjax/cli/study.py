@@ -1,4 +1,4 @@
-"""psdjax study"""
+"""The command `psdjax study`, which compares a book's model prices with par."""
 
 import typer
 
@@ -27,9 +27,9 @@ def study(
     from psdjax.cli._tables import name_left_out, show_and_write
 
     with plain_messages(), compilation_cache():
-        found = book.study(
+        results = book.study(
             tape, controls=controls or [], factors=factors or [], **_options.for_reading(context)
         )
-        name_left_out(found.left_out)
-        show_and_write(found, _TITLES, output, inputs=_options.inputs_of(context))
-    raise typer.Exit(1 if found.left_out["invalid"].any() else 0)
+        name_left_out(results.left_out)
+        show_and_write(results, _TITLES, output, inputs=_options.inputs_of(context))
+    raise typer.Exit(1 if results.left_out["invalid"].any() else 0)
