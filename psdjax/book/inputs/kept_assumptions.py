@@ -35,10 +35,12 @@ def keep_prepayment(
     is_carried: np.ndarray,
 ) -> None:
     """Put the earlier result's assumptions about prepayment in place of today's typical ones."""
-    # A result that was given no terms of prepayment, and had none, was not priced as typical.
+    # A loan keeps the earlier terms if they were assumed then. It also does if it has terms of
+    # prepayment of its own, and something else was assumed for it then. A loan that had no such
+    # terms at all was not priced as typical, and so has nothing to keep.
     is_filled_now = is_assumed_now(columns, *OF_PREPAYMENT)
-    had_no_assumption = recorded(earlier).is_not_null().to_numpy()[partners] & ~is_filled_now
-    keeps = is_carried & (had_no_assumption | was_assumed(earlier, *OF_PREPAYMENT)[partners])
+    has_own_terms = recorded(earlier).is_not_null().to_numpy()[partners] & ~is_filled_now
+    keeps = is_carried & (has_own_terms | was_assumed(earlier, *OF_PREPAYMENT)[partners])
     differs = columns.nowhere
     for name in sorted({*OF_RESPONSE, *OF_PREPAYMENT}):
         if assumptions.sets(name) or name not in columns.assumed:

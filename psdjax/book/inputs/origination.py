@@ -47,16 +47,13 @@ def read_closings(
     for name in ("closing_date", "closing_ev_multiple", "closing_recovery", *_CLOSING_RATIOS):
         # A mistake in a cell that is not needed must not make its row invalid.
         columns.ignore(name, ~wanted)
-    closing_dates, prices = (
-        _closing_dates(columns, loans, setting.today),
-        issue_prices(columns, wanted),
-    )
+    days, prices = _closing_dates(columns, loans, setting.today), issue_prices(columns, wanted)
     ratios, multiples = _closing_ratios(columns, loans), columns.numbers("closing_ev_multiple")
     recoveries = columns.numbers("closing_recovery")
 
-    has_closing = ~np.isnat(closing_dates) & ~np.isnan(prices) & columns.sound
-    shifts = carrying.shifts_since(columns, setting, closing_dates, has_closing)
-    curves, which_curve = _curves_at_closing(loans, closing_dates, has_closing)
+    has_closing = ~np.isnat(days) & ~np.isnan(prices) & columns.sound
+    shifts = carrying.shifts_since(columns, setting, days, has_closing)
+    curves, which_curve = _curves_at_closing(loans, days, has_closing)
     has_history = ~np.isnan(shifts) & ~(loans.on_curve & (which_curve == NO_CURVE))
     statuses = np.select(
         [has_mark, loans.in_default, ~has_closing, ~has_history],
@@ -65,13 +62,13 @@ def read_closings(
     )
     carrying.name_the_rest(columns, statuses)
     can_calibrate = statuses == carrying.CARRIED
-    closed_earlier = can_calibrate & (closing_dates < setting.today)
+    closed_earlier = can_calibrate & (days < setting.today)
     _warn_of_the_borrowers_moves(loans, closed_earlier, ratios, multiples, recoveries)
     _warn_of_the_markets_moves(loans, closed_earlier, setting)
 
-    closing_dates = np.where(can_calibrate, closing_dates, setting.today)
+    days = np.where(can_calibrate, days, setting.today)
     ratios = np.where(np.isnan(ratios), loans.current, ratios)
-    at_closing = _turned_back(loans, closing_dates, stated, can_calibrate)
+    at_closing = _turned_back(loans, days, stated, can_calibrate)
     at_closing = at_closing.with_(
         invalid=~can_calibrate | (at_closing.dates_left > MOST_DATES),
         mark=prices,
@@ -85,7 +82,7 @@ def read_closings(
     )
     loans_today = loans.with_(
         carry=statuses,
-        closing_date=np.where(can_calibrate, closing_dates, np.datetime64("NaT", "D")),
+        closing_date=np.where(can_calibrate, days, np.datetime64("NaT", "D")),
         closing_ratio=np.where(can_calibrate & ~loans.rated, ratios, np.nan),
         spread_shift=np.where(can_calibrate, shifts / BASIS_POINTS, np.nan),
     )
@@ -223,28 +220,26 @@ def _turned_back(
     if not (scheduled := rows & loans.on_dates).any():
         return at_closing
     at_closing = _with_dates_counted(at_closing, scheduled)
-    dates_passed, yearly_share = at_closing.dates_left - loans.dates_left, loans["amortisation"]
+    passed, yearly = at_closing.dates_left - loans.dates_left, loans["amortisation"]
     has_grid = loans.margins.lengths > 1
     # A loan that has matured may still have entries for dates that it lacks, so each list is cut to
     # the number of dates that are left.
     every_row = np.arange(len(loans))
     at_closing = at_closing.with_(
         # An instalment is the same sum now as then, but was a share of a larger balance.
-        amortisation=yearly_share
-        / (1 + yearly_share * dates_passed / np.nan_to_num(loans.tests_per_year, nan=1)),
+        amortisation=yearly / (1 + yearly * passed / np.nan_to_num(loans.tests_per_year, nan=1)),
         instalments=_with_earlier_entries(
-            loans.instalments, dates_passed, np.zeros(len(loans)), 1
+            loans.instalments, passed, np.zeros(len(loans)), 1
         ).sliced(every_row, 0, at_closing.dates_left),
         current_margin_bp=np.where(has_grid, np.nan, loans["current_margin_bp"]),
     )
     steps = {}
     for name, (entries, ends) in stated.items():
         # Steps that have stated ends are laid out afresh from the closing. Any other list by date
-        # gets its first entry repeated for the dates that have passed. A rated loan is always
-        # treated in the second way, since its covenant has been turned from a rating into a ratio
-        # since it was stated.
+        # gets its first entry repeated for the dates that have passed. A rated loan's covenant is
+        # always treated in the second way, because it was stated in ratings and has become ratios.
         rows_with_ends = np.flatnonzero((ends.lengths > 0) & ~(loans.rated & (name == "covenants")))
-        by_date = _with_earlier_entries(loans[name], dates_passed, loans[name].first(), 2)
+        by_date = _with_earlier_entries(loans[name], passed, loans[name].first(), 2)
         by_date = by_date.sliced(every_row, 0, np.maximum(at_closing.dates_left, 1))
         ends = Lists.none(len(loans)).replaced(rows_with_ends, ends, rows_with_ends)
         steps[name] = Steps(

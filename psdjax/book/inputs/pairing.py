@@ -154,7 +154,5 @@ def _pair_by_name(
 
     # A row whose maturity is unknown could be any of its borrower's that are left over.
     for side in (False, True):
-        names_without_maturity = names[(second == side) & is_unpaired & has_name & ~has_day]
-        faults[
-            can_pair & ~is_paired & (second != side) & np.isin(names, names_without_maturity)
-        ] = _AMBIGUOUS
+        undated = names[(second == side) & is_unpaired & has_name & ~has_day]
+        faults[can_pair & ~is_paired & (second != side) & np.isin(names, undated)] = _AMBIGUOUS

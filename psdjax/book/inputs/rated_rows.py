@@ -25,7 +25,7 @@ from psdjax.book.tables.problems import warn
 from psdjax.numerics import blockwise
 
 # A fit gets a warning if one of its probabilities is further than this share from the table's.
-_FIT_TOLERANCE = 0.2
+_TOLERANCE = 0.2
 
 
 def as_ratios(columns: Columns, loans: Loans, table: DefaultRates | None) -> Loans:
@@ -80,30 +80,20 @@ def _with_fitted_laws(
     hazard, real_world, risk_premium = np.full((3, len(scores)), np.nan)
     exponent = np.ones(len(scores))
     for score, frequency in np.unique(kinds, axis=0):
-        rows_alike, table_chances = (
-            rows[(kinds == (score, frequency)).all(1)],
-            table.chances[:, score],
-        )
-        law = rating_laws.fitted(tuple(table.horizons), tuple(table_chances), frequency)
-        exponent[rows_alike] = (
-            law.distance * volatility[rows_alike] / np.log(loans.current[rows_alike])
-        )
+        alike, wanted = rows[(kinds == (score, frequency)).all(1)], table.chances[:, score]
+        law = rating_laws.fitted(tuple(table.horizons), tuple(wanted), frequency)
+        exponent[alike] = law.distance * volatility[alike] / np.log(loans.current[alike])
         # The trend is the drift of the ratio's logarithm, in units of the volatility.
-        growth = law.trend * volatility[rows_alike] + volatility[rows_alike] ** 2 / 2
-        drift[rows_alike], hazard[rows_alike] = growth - table.risk_premiums[score], law.hazard
-        risk_premium[rows_alike] = table.risk_premiums[score]
-        real_world[rows_alike] = law.default_probability(years[rows_alike], frequency)
-        fitted_chances = law.default_probability(table.horizons, frequency)
-        if (
-            abs(fitted_chances / table_chances - 1)[
-                worst := abs(fitted_chances / table_chances - 1).argmax()
-            ]
-            > _FIT_TOLERANCE
-        ):
+        growth = law.trend * volatility[alike] + volatility[alike] ** 2 / 2
+        drift[alike], hazard[alike] = growth - table.risk_premiums[score], law.hazard
+        risk_premium[alike] = table.risk_premiums[score]
+        real_world[alike] = law.default_probability(years[alike], frequency)
+        fitted = law.default_probability(table.horizons, frequency)
+        if abs(fitted / wanted - 1)[worst := abs(fitted / wanted - 1).argmax()] > _TOLERANCE:
             warn(
                 f"No law fits every horizon of the rating {name_of(score)}: by "
-                f"{table.horizons[worst]:g} years it gives {fitted_chances[worst]:.3%}, against "
-                f"{table_chances[worst]:.3%} in the table."
+                f"{table.horizons[worst]:g} years it gives {fitted[worst]:.3%}, against "
+                f"{wanted[worst]:.3%} in the table."
             )
     exponent = np.nan_to_num(exponent, nan=1)
     covenants, thresholds = (

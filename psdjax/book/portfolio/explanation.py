@@ -295,8 +295,8 @@ def _warn_of_one_exchange_rate(
 ) -> None:
     """Warn of each currency that has the same exchange rate on both dates."""
 
-    def rates_of(dated: _DatedTape) -> set[tuple[str, float]]:
-        table = pl.DataFrame({"code": dated.part.currencies, "rate": dated.loans.fx_rate})
+    def rates_of(side: _DatedTape) -> set[tuple[str, float]]:
+        table = pl.DataFrame({"code": side.part.currencies, "rate": side.loans.fx_rate})
         return {*table.filter(pl.col("rate").is_not_nan()).unique().rows()}
 
     reporting = after.loans.reporting_currency
@@ -306,23 +306,23 @@ def _warn_of_one_exchange_rate(
         warn(f"The rate of {', '.join(codes)} is the same on both dates, so fx is nil.{remedy}")
 
 
-def _keys(dated: _DatedTape) -> pl.DataFrame:
+def _keys(side: _DatedTape) -> pl.DataFrame:
     """Return the keys by which a tape's loans are paired with those of the other."""
-    tape, columns = dated.tape, dated.tape.columns
+    tape, columns = side.tape, side.tape.columns
     if "loan_id" not in columns and "borrower" not in columns:
-        raise TapeError(f"Loans are paired by loan_id or by borrower. {dated.name} has neither.")
+        raise TapeError(f"Loans are paired by loan_id or by borrower. {side.name} has neither.")
     return pairing.keys_of(columns, tape.loans.maturity_date, tape.loans.maturity, tape.today)
 
 
-def _matched(dated: _DatedTape, request: Request) -> _DatedTape:
+def _matched(side: _DatedTape, request: Request) -> _DatedTape:
     """Return the tape with its loans calibrated at closing, and matched to their marks if asked."""
-    warn_of_uncarried(dated.loans, match := request.match)
-    part = calibrated_at_closing(dated.part, request)
-    dated = dated._replace(part=part, loans=(loans := part.loans), notes=part.remarks)
+    warn_of_uncarried(side.loans, match := request.match)
+    part = calibrated_at_closing(side.part, request)
+    side = side._replace(part=part, loans=(loans := part.loans), notes=part.remarks)
     if match is None:
-        return dated
+        return side
     if match == "credit":
-        loans = with_implied_credit(dated.part, request, will_be_priced=False).loans
+        loans = with_implied_credit(side.part, request, will_be_priced=False).loans
     with in_precision(request.precision):
         loans = ready_to_match(loans, match)
         effort = Request(match=match, book_size=int(loans.priced.sum())).effort
@@ -330,11 +330,11 @@ def _matched(dated: _DatedTape, request: Request) -> _DatedTape:
         loans, marks = matched(loans, groups, match, effort)
     if count := marks.numbers["unmatched"].sum():
         warn(
-            f"Not matched to a market price in {dated.name}: {{count}} of the loans, which keep "
+            f"Not matched to a market price in {side.name}: {{count}} of the loans, which keep "
             "the model's prices.",
             count,
         )
-    return dated._replace(loans=loans, notes=joined(dated.notes, marks.reasons))
+    return side._replace(loans=loans, notes=joined(side.notes, marks.reasons))
 
 
 def _explained(

@@ -39,7 +39,7 @@ _NOT_AN_AGENCYS = r"(?i)recovery|internal|risk|esg|prior|previous|initial|origin
 
 
 def with_defaults(columns: Columns, loans: Loans, today: np.datetime64 | None) -> Loans:
-    """Mark the loans that are `in_default`. A rating must still be its score, and not a ratio.
+    """Mark the loans that are `in_default`. This must run before ratings become ratios.
 
     Those that the model would otherwise take to be running or repaid are marked as `accelerated`
     too. That is every loan in default, except a continuously tested one that is in breach already.
