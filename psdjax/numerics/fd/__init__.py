@@ -22,7 +22,8 @@ from psdjax.numerics.fd.solving import solve
 from psdjax.numerics.fd.stationary import Stationary
 from psdjax.numerics.fd.stepping import step_back
 
-Curve = Interpolant  # its name in the first release
+# `Curve` is another public name for `Interpolant`, which is kept for code that uses it.
+Curve = Interpolant
 
 __all__ = [
     "Claim",

@@ -1,8 +1,10 @@
 """One implicit step back in time, by policy iteration (Howard 1960; Forsyth and Labahn 2007).
 
-Choose what is best at each node against the current values, value that policy, and repeat. The
-iterations are never differentiated. At the best policy a small change of policy is worth nothing
-(the envelope theorem), so the values' derivatives are those of one linear solve.
+The step chooses what is best at each node against the current values, values that policy, and
+repeats. The iterations are never differentiated. At the best policy a small change of policy is
+worth nothing (the envelope theorem), so the values' derivatives are those of one linear solve.
+
+As in `barriers.py`, the unknown is the excess: the value less the payoff of stopping.
 """
 
 import dataclasses
@@ -22,41 +24,49 @@ from psdjax.numerics.fd.stencil import Chain, Stencil
 from psdjax.numerics.runtime.derivatives import partial_jvp, with_derivative
 from psdjax.numerics.runtime.jaxprs import held, hoist
 
-_SETTLED = 3e-7  # a share of the values. Each iteration squares the error, so far less is left.
-_SPARE_ITERATIONS = 50  # beyond one for each node, by which a barrier may have to creep
+# The iteration ends when no value moves by more than about this share of its size. Each iteration
+# squares the error, so the error that is left is far smaller.
+_SETTLED = 3e-7
+# A barrier may have to creep by one node in each iteration. So the limit on the iterations is the
+# number of nodes, plus this many.
+_SPARE_ITERATIONS = 50
 
 
 class Moment(NamedTuple):
-    """What one claim's equation is at one time, as far as that is known before any choice."""
+    """One claim's equation at one time, as far as it is known before the holder chooses."""
 
     time: Array
-    payoff: Array  # of stopping; 0 if nobody stops in this step
-    pinned: Array  # at the ends whose value is given
-    chains: Chain | None  # with a row for each control, if there is a list of them
+    payoff: Array  # the payoff of stopping at each node; 0 if nobody may stop in this step
+    pinned: Array  # the given value at each `Value` end; it means nothing at other nodes
+    # The Markov chain. For a list of controls it has a row for each control. For an `Interval` it
+    # is None, since it cannot be built until the controls are chosen.
+    chains: Chain | None
 
 
 def moment_of(stencil: Stencil, time: Array, may_stop: bool) -> Moment:
+    """Return a claim's equation at this time, in years from today."""
     controls, chains = stencil.equation.controls, None
     if controls is None:
         chains = stencil.chain(time)
     elif not isinstance(controls, Interval):
         listed = jnp.asarray(controls, stencil.nodes.dtype)
         everywhere = jnp.broadcast_to(listed, (len(stencil.nodes), *listed.shape))
-        chains = jax.vmap(lambda own: stencil.chain(time, own), 1)(everywhere)
+        chains = jax.vmap(lambda at_nodes: stencil.chain(time, at_nodes), 1)(everywhere)
     payoff = stencil.sampled(stencil.claim.stop if may_stop else 0.0, time)
     return Moment(time, payoff, stencil.given(Value, time), chains)
 
 
 class StepPolicy(NamedTuple):
-    choices: (
-        Array | None
-    )  # at each node: a place in the list of controls, or a share of the interval
-    arms: Arms | None
+    """The holder's policy over one step: a control and a stopping decision at each node."""
+
+    # The control is an index into the list of controls, or a share of the way up the interval.
+    choices: Array | None
+    arms: Arms | None  # None if the holder may not stop in this step
 
 
 @dataclasses.dataclass(frozen=True)
 class ClaimOverStep:
-    """One claim over one step."""
+    """One claim over one time step, from its known value at the later time back to `now`."""
 
     stencil: Stencil
     now: Moment
@@ -66,6 +76,7 @@ class ClaimOverStep:
     may_stop: bool
 
     def chain(self, choices: Array | None) -> Chain:
+        """Return the Markov chain under the control that is chosen at each node."""
         controls, chains = self.stencil.equation.controls, self.now.chains
         if isinstance(controls, Interval):
             assert choices is not None
@@ -77,6 +88,8 @@ class ClaimOverStep:
         return Chain(*(jnp.where(is_chosen, x, 0).sum(0) for x in chains))
 
     def step(self, chain: Chain) -> BackwardStep:
+        """Return the step for the excess, under this chain."""
+        # A step may have no length, as it does between two dates that coincide.
         years = jnp.where(self.years > 0, self.years, 1)
         earning = chain.change(self.now.payoff) + (self.later_payoff - self.now.payoff) / years
         return BackwardStep(
@@ -84,6 +97,7 @@ class ClaimOverStep:
         )
 
     def rows(self, policy: StepPolicy) -> ExcessStencil:
+        """Return the step's equations under a policy, with the given value at any `Value` end."""
         rows = self.step(self.chain(policy.choices)).rows(policy.arms)
         if not (is_pinned := self.stencil.at_ends(Value)).any():
             return rows
@@ -93,15 +107,19 @@ class ClaimOverStep:
         return select(jnp.asarray(is_pinned), ExcessStencil(zero, zero, excess), rows)
 
     def best(self, excess: Array) -> StepPolicy:
+        """Return the holder's best policy against this estimate of the excess."""
         choices = self._choices(excess)
         if not self.may_stop:
             return StepPolicy(choices, None)
         step = self.step(self.chain(choices))
+        # Every condition is an `object`, so this marks all the ends. An end gets no barrier.
         arms, is_end = step.best(excess)[0], self.stencil.at_ends(object)
         at_end = Arms.none(excess)._replace(stops=self._stops_at_ends(step, excess))
         return StepPolicy(choices, select(jnp.asarray(is_end), at_end, arms))
 
     def _choices(self, excess: Array) -> Array | None:
+        """Return the best control at each node, or None if there are no controls."""
+
         def score(chain: Chain) -> Array:
             return self.step(chain).best(excess)[1] if self.may_stop else chain.change(excess)
 
@@ -111,27 +129,36 @@ class ClaimOverStep:
             choices = best_shares(lambda shares: score(self.chain(shares)), excess)
         else:
             choices = jax.vmap(score)(self.now.chains).argmax(0).astype(jnp.int32)  # type: ignore[arg-type]
-        # An end that is taken to be straight would take on any risk, so it follows its neighbour.
+        # The value is taken to be straight at a far end, so any risk would look free there. Such an
+        # end copies its neighbour's control instead, as does an end whose value is given.
         follows = self.stencil.at_ends(Far | Value)
         return jnp.where(follows, self.stencil.meshes.inwards(choices), choices)
 
     def _stops_at_ends(self, step: BackwardStep, excess: Array) -> Array:
+        """Return whether the holder stops at each end. The entries at other nodes mean nothing."""
         stops = (self.years * step.earning < 0) & (step.rows().applied(excess) <= 0)
-        # Where the state drifts out through a far end, its row is no chain and cannot be trusted.
+        # Where the state drifts out through a far end, that end's rate of moving is negative. Its
+        # equation is then not a Markov chain's, and is not trusted by itself to say stop.
         stops &= (step.chain.down + step.chain.up >= 0) | (excess <= 0)
         return jnp.where(self.stencil.at_ends(Value), self.now.pinned < self.now.payoff, stops)
 
     def solved(self, guess: Array) -> tuple[Array, Array]:
-        """The holder's excess under the best policy, and whether that was found."""
+        """Return the holder's excess under the best policy, and whether the search converged."""
         if not self.may_stop and self.stencil.equation.controls is None:
             return self.rows(StepPolicy(None, None)).solved(), jnp.array(True)
-        excess, is_done = held(lambda: self._iterated(guess))
-        like = jax.eval_shape(self.best, excess)
-        (best, of_best), (rows, of_rows) = hoist(self.best, excess), hoist(self.rows, like)
-        return with_derivative(_envelope(best, rows), excess, (of_best, of_rows)), is_done
+        excess, has_converged = held(lambda: self._iterated(guess))
+        policy_shape = jax.eval_shape(self.best, excess)
+        (best, best_arrays), (rows, rows_arrays) = (
+            hoist(self.best, excess),
+            hoist(self.rows, policy_shape),
+        )
+        return with_derivative(
+            _envelope_tangent(best, rows), excess, (best_arrays, rows_arrays)
+        ), has_converged
 
     def _iterated(self, guess: Array) -> tuple[Array, Array]:
-        tolerance, most = (
+        """Run policy iteration from `guess`. Return the excess, and whether it converged."""
+        tolerance, max_iterations = (
             2 * jnp.finfo(guess.dtype).eps ** 0.5 + _SETTLED,
             len(guess) + _SPARE_ITERATIONS,
         )
@@ -140,25 +167,35 @@ class ClaimOverStep:
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             excess, count, _ = state
-            found = self.rows(self.best(excess)).solved()
-            moves = abs(found - excess) > tolerance * (sizes + abs(found))  # which NaN never does
-            return found, count + 1, ~moves.any()
+            improved = self.rows(self.best(excess)).solved()
+            # A NaN never counts as having moved, so it ends the loop.
+            has_moved = abs(improved - excess) > tolerance * (sizes + abs(improved))
+            return improved, count + 1, ~has_moved.any()
 
         first = guess, jnp.int32(0), jnp.array(False)
-        found, _, is_done = lax.while_loop(lambda x: ~x[2] & (x[1] < most), improve, first)
-        return found, is_done
+        improved, _, has_converged = lax.while_loop(
+            lambda x: ~x[2] & (x[1] < max_iterations), improve, first
+        )
+        return improved, has_converged
 
 
-def _envelope(
+def _envelope_tangent(
     best: Callable[..., StepPolicy], rows: Callable[..., ExcessStencil]
 ) -> Callable[..., Array]:
+    """Return the rule that gives the excess its derivative, with the best policy held fixed.
+
+    `best` and `rows` are the methods of `ClaimOverStep`, each taking as a last argument the arrays
+    that it would close over. The change in the excess solves the step's own equations, with the
+    change in their right sides as the source.
+    """
+
     def tangent(excess: Array, arrays: Any, dots: Any) -> Array:
         policy = best(excess, arrays[0])
 
-        def applied(own: list[Array]) -> tuple[Array, ExcessStencil]:
-            return (found := rows(policy, own)).applied(excess), found
+        def applied(rows_arrays: list[Array]) -> tuple[Array, ExcessStencil]:
+            return (stencil := rows(policy, rows_arrays)).applied(excess), stencil
 
-        (_, found), (change, _) = partial_jvp(applied, arrays[1], dots[1])
-        return found._replace(source=change).solved()
+        (_, stencil), (change, _) = partial_jvp(applied, arrays[1], dots[1])
+        return stencil._replace(source=change).solved()
 
     return tangent

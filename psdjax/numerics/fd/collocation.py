@@ -2,14 +2,18 @@
 
 Both tie the value at one place to its value elsewhere: in another regime, or at the state after a
 shock. So the equation cannot be swept from end to end, as `sweep.py` does, and all the unknowns are
-solved for together. Regimes tie each cell only to its neighbours, but shocks make the matrix dense.
+solved for together. With regimes alone each cell is tied only to its neighbours, but shocks make
+the matrix dense.
 
-In each cell the value is a quintic, which joins its neighbours with a continuous slope and meets
-the equation at four Gauss points (de Boor and Swartz 1973). That is accurate to eighth order at the
-nodes. The unknowns are the value and the slope at each node, and the sizes of two bubbles in each
-cell: polynomials that vanish with their slopes at both its ends. No formula divides by a cell's
-width, so a cell may have none. A cell in which the holder has stopped is given none, and the
-condition at a free boundary is thereby carried out to the end of the nodes.
+The method is collocation. In each cell the value is a quintic, which joins its neighbours with a
+continuous slope and meets the equation at four Gauss points (de Boor and Swartz 1973). That is
+accurate to eighth order at the nodes. The unknowns are the value and the slope at each node, and
+the sizes of two bubbles in each cell. A bubble is a polynomial that vanishes, with its slope, at
+both ends of the cell.
+
+No formula divides by a cell's width, so a cell may have zero width. Every cell in which the holder
+has stopped is given zero width. The value and the slope then pass through those cells unchanged, so
+the condition at an exercise boundary can be imposed at the end of the nodes.
 """
 
 import functools
@@ -45,7 +49,8 @@ _GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _SAMPLES = np.concatenate([[0], (_GAUSS + 1) / 2, [1]])
 # These turn four samples into the four coefficients of the Legendre series through them.
 _TO_LEGENDRE = np.polynomial.legendre.legvander(_GAUSS, 3) * np.outer(_WEIGHTS, np.arange(4) + 0.5)
-# Nodes are added at these distances inside a free boundary, in units of `_layer_length`.
+# The value can change fast just inside an exercise boundary. So nodes are added at these distances
+# from it, in units of `_layer_length`.
 _LAYER = (0.6, 1.4, 2.6, 4.5, 7.5, 12.0)
 
 
@@ -53,7 +58,9 @@ class Regimes(NamedTuple):
     """The holder's problem in each regime, all on the same nodes, and how regimes switch."""
 
     problems: tuple[Problem, ...]
-    switching: Callable[[Array], Array]  # at one state: the rates from each row to each column
+    # A function of one state. Row i and column j of its result is the rate a year at which regime i
+    # gives way to regime j.
+    switching: Callable[[Array], Array]
 
 
 class Receipts(NamedTuple):
@@ -61,7 +68,8 @@ class Receipts(NamedTuple):
 
     flow: Coefficient
     discount: Coefficient
-    payoffs: tuple[Coefficient, Coefficient]  # where the holder has stopped, below and above
+    # The payoff where the holder has stopped, on the lower side and on the upper.
+    payoffs: tuple[Coefficient, Coefficient]
     ends: tuple[Fixed, Fixed]  # the conditions at an end towards which the holder does not stop
 
 
@@ -69,7 +77,9 @@ class Values(NamedTuple):
     """A party's value in each regime. Its errors are not estimated, and are zero."""
 
     curves: Interpolant
-    end_slopes: Float[Array, "regimes 2"]  # at each free boundary, on the side that goes on
+    # The slope at the lower and the upper exercise boundary, on the side where the holder
+    # continues. Where there is no boundary it is the slope at the end node.
+    end_slopes: Float[Array, "regimes 2"]
 
 
 def policy_in(policies: Policy, regime: int | Array) -> Policy:
@@ -84,7 +94,13 @@ def listed_jumps(regimes: Regimes) -> list[Array]:
 
 
 def added_nodes(regimes: Regimes, policies: Policy, *, is_coarse: bool = False) -> Array:
-    """Return the states, other than free boundaries, where the value has a kink or turns fast."""
+    """Return the states that need a node because the value has a kink or bends sharply there.
+
+    They are the coefficients' jumps, the switches of control, a layer inside each exercise
+    boundary, and the states from which a shock lands exactly on a boundary or on an end that is not
+    far. The boundaries themselves are not included. With `is_coarse` the layers have half as many
+    nodes.
+    """
     kinks = [*listed_jumps(regimes), policies.switches.ravel()]
     depths = jnp.asarray(_LAYER[1::2] if is_coarse else _LAYER, policies.ends.dtype)
     for regime, problem in enumerate(regimes.problems):
@@ -99,32 +115,35 @@ def added_nodes(regimes: Regimes, policies: Policy, *, is_coarse: bool = False) 
     for problem, ends in zip(regimes.problems, policies.ends, strict=True):
         sides = [x for x in (LOWER, UPPER) if not isinstance(problem.conditions[x], Far)]
         for shock in problem.equation.shocks:
-            kinks += [_origins(shock, ends[side], problem.nodes) for side in sides]
+            kinks += [_states_landing_on(shock, ends[side], problem.nodes) for side in sides]
     return jnp.concatenate(kinks)
 
 
 def _layer_length(regimes: Regimes, regime: int, policy: Policy, side: int) -> Array:
-    """Return the signed distance from a free boundary over which its effect falls by a factor e.
+    """Return the signed distance from an exercise boundary over which its effect falls by e.
 
-    In a calm regime that soon ends, this is far shorter than the cells that the user will give.
+    In a regime of low volatility that soon ends, this is far shorter than the cells that the user
+    will give. It is 0 if the holder does not stop on that side.
     """
     problem, x, inwards = regimes.problems[regime], policy.ends[side], 1 - 2 * side
     control = problem.control(chosen(policy, x))
     drift, volatility, discount, _ = problem.equation.at(x, *control)
     discount += regimes.switching(x)[regime].sum()
     discount += sum(evaluate(shock.rate, x, *control) for shock in problem.equation.shocks)
-    pace = (jnp.sqrt(drift**2 + 2 * discount * volatility**2) + inwards * drift) / volatility**2
-    return jnp.where(policy.stops[side] & (pace > 0), inwards / pace, 0)
+    decay_rate = (
+        jnp.sqrt(drift**2 + 2 * discount * volatility**2) + inwards * drift
+    ) / volatility**2
+    return jnp.where(policy.stops[side] & (decay_rate > 0), inwards / decay_rate, 0)
 
 
-def _origins(shock: Poisson, target: Array, nodes: Array) -> Array:
+def _states_landing_on(shock: Poisson, target: Array, nodes: Array) -> Array:
     """Return, for each size of a shock, the state from which it lands exactly on `target`."""
 
     def newton_step(x: Array, _: None) -> tuple[Array, None]:
-        def own_destinations(x: Array) -> Array:
+        def landing_by_size(x: Array) -> Array:
             return jnp.diagonal(jax.vmap(shock.destinations)(x))
 
-        landing, slope = jax.jvp(own_destinations, (x,), (jnp.ones_like(x),))
+        landing, slope = jax.jvp(landing_by_size, (x,), (jnp.ones_like(x),))
         step = jnp.where(slope == 0, 0, (target - landing) / jnp.where(slope == 0, 1, slope))
         return clamp(x + step, nodes[0], nodes[-1]), None
 
@@ -134,7 +153,10 @@ def _origins(shock: Poisson, target: Array, nodes: Array) -> Array:
 
 
 def is_paid_off(party: Receipts, policy: Policy, side: int) -> Array:
-    """Return whether the party is paid off at and beyond one side's end."""
+    """Return whether the party gets a known payoff at and beyond one side's end.
+
+    It does if the holder stops on that side, or if the party's value at that end is given.
+    """
     return policy.stops[side] | isinstance(party.ends[side], Value)
 
 
@@ -145,33 +167,41 @@ def payoff_beyond(party: Receipts, policy: Policy, side: int, x: Array) -> Array
 
 
 def _basis(t: Array) -> Array:
-    """Return the weight of each of a cell's six coefficients, a share `t` of the way along it."""
+    """Return the weight of each of a cell's six coefficients, a share `t` of the way along it.
+
+    The coefficients are the values at the two ends, the slopes at the two ends, and the two
+    bubbles. The last four are multiplied by the cell's width.
+    """
     s, bubble = 1 - t, (t * (1 - t)) ** 2
     hermite = s * s * (1 + 2 * t), t * t * (1 + 2 * s), t * s * s, -s * t * t
     return jnp.stack([*hermite, bubble / 2, bubble * (t - 0.5)], -1)
 
 
-def _everywhere(fn: Callable[[Array], Array], states: Array) -> Array:
+def _at_each_state(fn: Callable[[Array], Array], states: Array) -> Array:
     """Apply a function of one state to an array of them."""
     values = jax.vmap(fn)(states.ravel())
     return values.reshape(states.shape + values.shape[1:])
 
 
 class _Mesh(NamedTuple):
+    """The nodes that all the regimes share, with the policies' own points merged in."""
+
     nodes: Float[Array, " nodes"]
-    points: Float[Array, "cells samples"]
+    points: Float[Array, "cells samples"]  # where the equation is sampled in each cell
+    # Whether each cell is beyond the lower, and beyond the upper, exercise boundary of each regime.
     stopped: Bool[Array, "regimes sides cells"]
 
     @classmethod
     def of(cls, regimes: Regimes, policies: Policy, nodes: Array, is_coarse: bool) -> "_Mesh":
-        # Each free boundary is a node twice over, since a claim's slope jumps there.
+        # Each exercise boundary is entered as two nodes, since a claim's slope jumps there.
         sides = regimes.problems[0].stopping_sides
         twice = [jnp.repeat(policies.ends[:, side], 2) for side in sides]
         extra = jnp.concatenate([*twice, added_nodes(regimes, policies, is_coarse=is_coarse)])
         extra = clamp(extra, nodes[0], nodes[-1])
         nodes, places = merged(nodes, extra) if extra.size else (nodes, extra)
 
-        # The stopped cells are told by their order, which is sound even if two boundaries tie.
+        # The stopped cells are picked by index and not by state, which works even if two boundaries
+        # coincide.
         count, cells = len(regimes.problems), jnp.arange(nodes.size - 1)[None]
         stopped = jnp.zeros((count, 2, cells.size), bool)
         for k, side in enumerate(sides):
@@ -179,20 +209,24 @@ class _Mesh(NamedTuple):
             beyond = cells <= between_copies if side == LOWER else cells >= between_copies
             stopped = stopped.at[:, side].set(beyond & policies.stops[:, side, None])
 
-        inset = np.finfo(nodes.dtype).eps ** 0.5  # so that each point is on its own side of a jump
+        # The end samples are moved just inside the cell, so each is on its own side of a jump.
+        inset = np.finfo(nodes.dtype).eps ** 0.5
         shares = np.clip(_SAMPLES, inset, 1 - inset).astype(nodes.dtype)
         return cls(nodes, nodes[:-1, None] + jnp.diff(nodes)[:, None] * shares[None], stopped)
 
 
 class _Landings(NamedTuple):
-    """Where one regime's shocks land, from every point. The last axis is of shocks and sizes."""
+    """Where one regime's shocks land, from every sample point of the mesh.
+
+    After the axes of cells and samples comes one with an entry for each size of each shock.
+    """
 
     states: Array
-    rates: Array  # a year
-    cells: Array
-    basis: Array
+    rates: Array  # how often each landing happens, a year
+    cells: Array  # the cell in which each lands
+    basis: Array  # the weights of that cell's six coefficients at the landing
     overshoots: Array  # how far below the first node each lands, and how far above the last
-    paid_off: Array  # whether each lands where the party is paid off, below and above
+    paid_off: Array  # whether each lands where the party is paid off, on each of the two sides
 
 
 def _landings(
@@ -204,7 +238,7 @@ def _landings(
         return jnp.stack([jnp.hstack([s.destinations(x) for s in shocks]), jnp.hstack(rates)], -1)
 
     nodes = mesh.nodes
-    states, rates = jnp.moveaxis(_everywhere(from_state, mesh.points), -1, 0)
+    states, rates = jnp.moveaxis(_at_each_state(from_state, mesh.points), -1, 0)
     inside = clamp(states, nodes[0], nodes[-1])
     cells = (
         jnp.minimum(jnp.sum(nodes[None, None, None] <= inside[..., None], -1), nodes.size - 1) - 1
@@ -221,10 +255,11 @@ def _landings(
 
 
 class _Operator(NamedTuple):
-    """The part of the equations that parties share, if they have one discount and one kind of end.
+    """The left side of the collocation equations, which several parties can share.
 
-    The first three arrays are by regime, cell and point. The discount includes the rates at which
-    the regime ends and shocks arrive.
+    Parties share it if they have the same discount and the same kinds of end. The first three
+    arrays have the axes (regimes, cells, samples). The discount includes the rates at which the
+    regime ends and at which shocks arrive.
     """
 
     drift: Array
@@ -232,14 +267,16 @@ class _Operator(NamedTuple):
     discount: Array
     switching: Float[Array, "regimes regimes cells samples"]
     landings: tuple[_Landings | None, ...]
-    end_weights: Float[Array, "regimes sides 3"]  # of value, slope and curvature in its condition
+    # The weights of the value, the slope and the curvature in each end's condition. One of them is
+    # 1.
+    end_weights: Float[Array, "regimes sides 3"]
     mesh: _Mesh
 
     @classmethod
     def of(
         cls, regimes: Regimes, policies: Policy, parties: Sequence[Receipts], mesh: _Mesh
     ) -> "_Operator":
-        switching = jnp.moveaxis(_everywhere(regimes.switching, mesh.points), (2, 3), (0, 1))
+        switching = jnp.moveaxis(_at_each_state(regimes.switching, mesh.points), (2, 3), (0, 1))
         coefficients, landings, end_weights = [], [], []
         for regime, (problem, party) in enumerate(zip(regimes.problems, parties, strict=True)):
             policy, equation = policy_in(policies, regime), problem.equation
@@ -267,21 +304,24 @@ class _Operator(NamedTuple):
         return by_node[..., 0], by_node[..., 1], by_node[:, :-1, 2:]
 
     def residuals(self, unknowns: Array, income: Array, givens: Array) -> tuple[Array, Array]:
-        """Return what is zero at the solution, and the curvature at each end of each cell.
+        """Return the equations' residuals, and the curvature at each end of each cell.
 
-        Both are linear in the three arguments. `income` is the flow at each point, with the
-        payoffs that a switch or a shock brings about. `givens` are the ends' right sides.
+        The residuals are zero at the solution. Both results are linear in the three arguments.
+        `income` is the flow at each sample point, including the payoffs that a switch or a shock
+        brings about. `givens` are the right sides of the conditions at the ends.
         """
         values, slopes, bubbles = self.split(unknowns)
-        goes_on = ~self.mesh.stopped.any(1)[..., None]
-        widths = jnp.where(goes_on, jnp.diff(self.mesh.nodes)[None, :, None], 0)
+        continues = ~self.mesh.stopped.any(1)[..., None]
+        widths = jnp.where(continues, jnp.diff(self.mesh.nodes)[None, :, None], 0)
         end_values, end_slopes = (jax.vmap(cell_ends)(x) for x in (values, slopes))
         quintics = jnp.concatenate([end_values, widths * end_slopes, widths * bubbles], -1)
         shares = jnp.asarray(_SAMPLES, values.dtype)
         basis, basis_slopes = jax.jvp(_basis, (shares,), (jnp.ones_like(shares),))
-        at_points, rises = (_times(quintics, x.T) for x in (basis, basis_slopes))
-        at_points = jnp.where(goes_on, at_points, 0)
+        at_points, slopes_by_width = (_matmul(quintics, x.T) for x in (basis, basis_slopes))
+        at_points = jnp.where(continues, at_points, 0)
 
+        # Add the value that follows a switch or a shock. Where that is a known payoff it is in
+        # `income` already. Beyond the nodes the value goes on in a straight line.
         income += (self.switching * at_points[None]).sum(1)
         for regime, landing in enumerate(self.landings):
             if landing is not None:
@@ -290,14 +330,17 @@ class _Operator(NamedTuple):
                 landed += landing.overshoots[UPPER] * slopes[regime, -1]
                 landed = jnp.where(landing.paid_off.any(0), 0, landed)
                 income = income.at[regime].add((landing.rates * landed).sum(-1))
-        shortfall = (self.discount * at_points - income) / self.half_variance
-        pull = self.drift / self.half_variance
-        curvatures = shortfall[..., ::5] - pull[..., ::5] * end_slopes
+        curvature_but_for_drift = (self.discount * at_points - income) / self.half_variance
+        drift_ratio = self.drift / self.half_variance
+        # Of a cell's six samples, the first and the last are at its ends.
+        curvatures = curvature_but_for_drift[..., ::5] - drift_ratio[..., ::5] * end_slopes
 
         # The equation gives the width times the curvature at the Gauss points. Each coefficient of
         # its Legendre series must be that of the quintic's own curvature.
-        bends = (widths * shortfall - pull * rises)[..., 1:-1]
-        series = _times(bends, jnp.asarray(_TO_LEGENDRE, values.dtype))
+        curvatures_by_width = (widths * curvature_but_for_drift - drift_ratio * slopes_by_width)[
+            ..., 1:-1
+        ]
+        series = _matmul(curvatures_by_width, jnp.asarray(_TO_LEGENDRE, values.dtype))
         in_slope = jnp.diff(slopes) - series[..., 0]
         in_value = jnp.diff(values) - widths[..., 0] * (end_slopes.mean(-1) - series[..., 1] / 6)
         at_ends = jnp.stack(
@@ -312,20 +355,23 @@ class _Operator(NamedTuple):
         return jnp.concatenate([in_ends[:, LOWER], in_cells.ravel(), in_ends[:, UPPER]]), curvatures
 
 
-def _times(rows: Array, matrix: Array) -> Array:
-    """Return a matrix product. A GPU would round float32 to fewer digits by default."""
+def _matmul(rows: Array, matrix: Array) -> Array:
+    """Return a matrix product in full precision. By default a GPU would round float32 further."""
     return jnp.matmul(rows, matrix, precision=lax.Precision.HIGHEST)
 
 
 def _sampled(coefficient: Coefficient, problem: Problem, policy: Policy, mesh: _Mesh) -> Array:
     """Return a coefficient at every point, under the control that the policy chooses there."""
-    return _everywhere(
+    return _at_each_state(
         lambda x: evaluate(coefficient, x, *problem.control(chosen(policy, x))), mesh.points
     )
 
 
 def _where_stopped(stopped: Array, below: Array, above: Array, otherwise: Array | float) -> Array:
-    """Choose by the side on which the holder has stopped, which is the first axis of `stopped`."""
+    """Return `below` or `above` where the holder has stopped on that side, else `otherwise`.
+
+    The first axis of `stopped` is the side.
+    """
     return jnp.where(stopped[LOWER], below, jnp.where(stopped[UPPER], above, otherwise))
 
 
@@ -337,24 +383,29 @@ def _sources(
     for regime, (problem, party) in enumerate(zip(regimes.problems, parties, strict=True)):
         policy, landing = policy_in(policies, regime), operator.landings[regime]
 
-        def both(x: Array, party: Receipts = party, policy: Policy = policy) -> Array:
+        def payoffs_at(x: Array, party: Receipts = party, policy: Policy = policy) -> Array:
             return jnp.stack([payoff_beyond(party, policy, side, x) for side in (LOWER, UPPER)])
 
-        def paid(stopped: Array, states: Array, both: Callable[[Array], Array] = both) -> Array:
-            each = _everywhere(both, states)
-            return _where_stopped(stopped, each[..., LOWER], each[..., UPPER], 0.0)
+        def paid(
+            stopped: Array, states: Array, payoffs_at: Callable[[Array], Array] = payoffs_at
+        ) -> Array:
+            by_side = _at_each_state(payoffs_at, states)
+            return _where_stopped(stopped, by_side[..., LOWER], by_side[..., UPPER], 0.0)
 
         incomes.append(_sampled(party.flow, problem, policy, mesh))
         if landing is not None:
             incomes[-1] += (landing.rates * paid(landing.paid_off, landing.states)).sum(-1)
         payoffs.append(paid(mesh.stopped[regime][..., None], mesh.points))
-        givens.append(jnp.diagonal(_everywhere(both, policy.ends)))
+        givens.append(jnp.diagonal(_at_each_state(payoffs_at, policy.ends)))
     after_switch = (operator.switching * jnp.stack(payoffs)[None]).sum(1)
     return jnp.stack(incomes) + after_switch, jnp.stack(givens)
 
 
 def _curve(party: Receipts, mesh: _Mesh, stopped: Array, solved: Sequence[Array]) -> Interpolant:
-    """Return the value in one regime: as it was solved for, or the payoff where it has stopped."""
+    """Return the value in one regime, with the payoff put in wherever the holder has stopped.
+
+    `solved` holds the values, the slopes and the curvatures that the equations gave.
+    """
     below, above = (with_derivatives(payoff, mesh.nodes) for payoff in party.payoffs)
     at_nodes = jnp.stack([jnp.pad(stopped[LOWER], (0, 1)), jnp.pad(stopped[UPPER], (1, 0))])
     values, slopes = (_where_stopped(at_nodes, below[k], above[k], solved[k]) for k in (0, 1))
@@ -372,9 +423,10 @@ def values_of(
     *,
     is_coarse: bool = False,
 ) -> list[Values]:
-    """Return each party's value under these policies. A party is a list with one for each regime.
+    """Return each party's value under these policies.
 
-    The parties must have the same discount and the same kinds of end, and then share one matrix.
+    A party is a list of `Receipts`, with one for each regime. The parties must have the same
+    discount and the same kinds of end, so that they share one matrix.
     """
     mesh = _Mesh.of(regimes, policies, nodes, is_coarse)
     operator = _Operator.of(regimes, policies, parties[0], mesh)
@@ -382,6 +434,8 @@ def values_of(
     incomes, givens = map(jnp.stack, zip(*sources, strict=True))
     zeros = jnp.zeros(len(regimes.problems) * (4 * mesh.nodes.size - 2), nodes.dtype)
 
+    # The residuals are linear. With no sources they are the matrix times the unknowns, and with no
+    # unknowns and the sources negated they are the right sides.
     def without_sources(unknowns: Array) -> Array:
         return operator.residuals(unknowns, *map(jnp.zeros_like, sources[0]))[0]
 
@@ -393,10 +447,10 @@ def values_of(
     _, curvatures = jax.vmap(operator.residuals)(solutions, incomes, givens)
 
     results = []
-    for party, solution, own_curvatures in zip(parties, solutions, curvatures, strict=True):
+    for party, solution, party_curvatures in zip(parties, solutions, curvatures, strict=True):
         values, slopes, _ = operator.split(solution)
         curves = [
-            _curve(party[k], mesh, mesh.stopped[k], (values[k], slopes[k], own_curvatures[k]))
+            _curve(party[k], mesh, mesh.stopped[k], (values[k], slopes[k], party_curvatures[k]))
             for k in range(len(party))
         ]
         stacked = jax.tree.map(lambda *x: jnp.stack(x), *curves)

@@ -1,4 +1,4 @@
-"""What time stepping gives."""
+"""`Evolution`, the result of time stepping, and the interpolant that is built for its values."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from psdjax.numerics.arrays.conversion import OWN_AXES
 from psdjax.numerics.fd import hats
 from psdjax.numerics.fd.interpolant import Interpolant
 
-_WINDOW = 5  # nodes, from which each gets its slope and its curvature
+_WINDOW = 5  # each node gets its slope and its curvature from this many nodes
 
 
 def _optional(axes: int) -> Any:
@@ -25,15 +25,17 @@ class Evolution(Result):
     """Today's value, and what the holder does through time. It can be the next call's `terminal`.
 
     Attributes:
-        values: At each node, extrapolated from solves with more nodes and more steps.
+        values: Today's value at each node, extrapolated from solves with more nodes and more steps.
         errors: An estimate of their errors, which is normally well above them.
-        value: Between the nodes too: `value(x)`, `value.slope(x)` and `value.error(x)`.
-        times: Years from today, rising from 0, for the next four. None if nothing is chosen.
+        value: Today's value at any state: `value(x)`, `value.slope(x)` and `value.error(x)`.
+        times: The times at which `lower`, `upper`, `stops` and `policy` are given, in years from
+            today, rising from 0. It is None if nothing is chosen.
         lower: With `stop`: at each time, where the holder stops on the way down; minus infinity if
             nowhere. Of several such places it is the lowest.
-        upper: The same on the way up.
+        upper: With `stop`: at each time, where the holder stops on the way up; infinity if nowhere.
+            Of several such places it is the highest.
         stops: With `stop`: at each time and node, whether the holder stops.
-        policy: With controls: the best at each time and node.
+        policy: With controls: the best control at each time and node.
         claims: The value today of each of `claims`, as `value` is the holder's.
         status: A `Status` code.
     """
@@ -50,26 +52,39 @@ class Evolution(Result):
 
 
 def through_halves(nodes: Array, fine: Array, correction: Array, errors: Array) -> Interpolant:
-    """The solution on the halved cells, with a correction that is known at the nodes alone."""
+    """Return the interpolant through the solution on the halved cells, after extrapolation.
+
+    `fine` is the solution at the nodes and at the middle of each cell. The extrapolation's
+    `correction` and the `errors` are known at the nodes alone, so they are interpolated to the
+    middles.
+    """
     slopes, widths = _derivatives(nodes, correction)[0], jnp.diff(nodes)
+    # This is the value in the middle of each cell of the cubic with these values and slopes.
     middles = (correction[:-1] + correction[1:]) / 2 - widths * jnp.diff(slopes) / 8
-    points, values = hats.halved(nodes), fine + _in_turn(correction, middles)
+    points, values = hats.halved(nodes), fine + _interleaved(correction, middles)
     slopes, curvatures, roughness = _derivatives(points, values)
-    errors = _in_turn(errors, jnp.maximum(errors[:-1], errors[1:])) + lax.stop_gradient(roughness)
+    errors = _interleaved(errors, jnp.maximum(errors[:-1], errors[1:])) + lax.stop_gradient(
+        roughness
+    )
     return Interpolant(
         points, values, slopes, jnp.stack([curvatures[:-1], curvatures[1:]], 1), errors
     )
 
 
-def _in_turn(at_nodes: Array, at_middles: Array) -> Array:
+def _interleaved(at_nodes: Array, at_middles: Array) -> Array:
+    """Merge the entries at the nodes and at the cells' middles into one list, in order of state."""
     return jnp.append(jnp.stack([at_nodes[:-1], at_middles], 1), at_nodes[-1])
 
 
 def _derivatives(nodes: Array, values: Array) -> tuple[Array, Array, Array]:
-    """The slope and curvature of the quartic through the nearest nodes, and its last term."""
+    """Return the slope and the curvature at each node, from the quartic through the nearest five.
+
+    The third result is the size of the quartic's last term, as an estimate of its error.
+    """
     firsts = np.clip(np.arange(len(nodes)) - _WINDOW // 2, 0, len(nodes) - _WINDOW)
     differences, terms = values, []
-    for order in range(1, _WINDOW):  # Newton's form
+    # These are the divided differences of Newton's form of the polynomial.
+    for order in range(1, _WINDOW):
         differences = jnp.diff(differences) / (nodes[order:] - nodes[:-order])
         terms.append(differences[firsts])
 

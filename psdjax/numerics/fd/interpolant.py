@@ -1,4 +1,4 @@
-"""A solution between its nodes."""
+"""`Interpolant`, which gives a solution and its derivatives at any state between its nodes."""
 
 from collections.abc import Callable
 
@@ -15,23 +15,28 @@ from psdjax.numerics.solvers.roots import find_root
 
 
 class Interpolant(Legible, eqx.Module):
-    """One function, as a quintic in each cell through the value and two derivatives at its ends.
+    """A function of the state, known at some nodes and interpolated between them.
 
+    In each cell it is the quintic that matches the value, the slope and the curvature at both ends.
     Its methods take states of any shape, and give NaN outside the nodes.
     """
 
     nodes: Float[Array, "... nodes"] = eqx.field(metadata={OWN_AXES: 1})
     values: Float[Array, "... nodes"] = eqx.field(metadata={OWN_AXES: 1})
     slopes: Float[Array, "... nodes"] = eqx.field(metadata={OWN_AXES: 1})
-    # At each end of each cell, since they may jump.
+    # The curvature may jump at a node, so it is held for each end of each cell.
     curvatures: Float[Array, "... cells 2"] = eqx.field(metadata={OWN_AXES: 2})
     errors: Float[Array, "... nodes"] = eqx.field(metadata={OWN_AXES: 1})
 
     def _locate(self, x: ArrayLike) -> tuple[Array, Array, Array]:
-        """The cell that holds x, its width, and how far along it x is."""
+        """Return the cell that holds x, its width, and x's share of the way along it.
+
+        The share is NaN outside the nodes.
+        """
         if self.nodes.ndim != 1:
             raise ValueError("This is a batch of curves; index it, or evaluate it under jax.vmap.")
         x = jnp.asarray(x, self.nodes.dtype)
+        # Unused nodes may be piled on the last one, so find the last cell that has a width.
         last = jnp.sum(self.nodes < self.nodes[-1], dtype=jnp.int32) - 1
         cell = jnp.clip(jnp.searchsorted(self.nodes, x, "right", method="compare_all") - 1, 0, last)
         width = self.nodes[cell + 1] - self.nodes[cell]
@@ -60,11 +65,12 @@ class Interpolant(Legible, eqx.Module):
         return jax.jvp(self.slope, (x,), (jnp.ones_like(x),))[1]
 
     def error(self, x: ArrayLike) -> Array:
-        """An estimate of the absolute error: that of the nearest nodes, and of interpolating."""
+        """Return an estimate of the absolute error, from the nearest nodes and interpolation."""
         cell, h, t = self._locate(x)
-        # This is how far the quintic is from the cubic, which is the far rougher of the two.
-        bend = (self.curvatures[cell].sum(-1) * h - 2 * jnp.diff(self.slopes)[cell]) * h
-        gap = jnp.abs(bend) * (t * (1 - t)) ** 2 / 4
+        # The gap is how far the quintic is from the cubic through the same values and slopes. The
+        # cubic is far the rougher of the two, so only a hundredth of the gap is counted.
+        curvature_gap = (self.curvatures[cell].sum(-1) * h - 2 * jnp.diff(self.slopes)[cell]) * h
+        gap = jnp.abs(curvature_gap) * (t * (1 - t)) ** 2 / 4
         return jnp.maximum(self.errors[cell], self.errors[cell + 1]) + gap / 100
 
 
@@ -75,7 +81,7 @@ def worst_error_near(curve: Interpolant, x: Array) -> Array:
 
 
 def combined(curves: Interpolant, weights: Array) -> Interpolant:
-    """The weighted sum of a stack of curves that have the same nodes."""
+    """Return the weighted sum of a stack of curves that have the same nodes."""
 
     def total(stack: Array, weights: Array = weights) -> Array:
         return sum((w * x for w, x in zip(weights, stack, strict=True)), jnp.zeros_like(stack[0]))
@@ -85,19 +91,19 @@ def combined(curves: Interpolant, weights: Array) -> Interpolant:
 
 
 def first_fall(curve: Interpolant, fn: Callable[[Array, Array, Array], Array]) -> Solution:
-    """The lowest x at which `fn(x, u, u')` is not positive, or else the last node.
+    """Return the lowest x at which `fn(x, u, u')` is not positive, or else the last node.
 
     `fn` is elementwise, scaled so that its terms are about 1, and changes sign at most once in a
     cell. The result carries no derivative.
     """
     curve = lax.stop_gradient(curve)
-    fallen = fn(curve.nodes, curve.values, curve.slopes) <= 0
-    cell = jnp.maximum(jnp.argmax(fallen) - 1, 0)
+    has_fallen = fn(curve.nodes, curve.values, curve.slopes) <= 0
+    cell = jnp.maximum(jnp.argmax(has_fallen) - 1, 0)
     ends = cell + jnp.arange(2)
     at_nodes = (x[ends] for x in (curve.nodes, curve.values, curve.slopes))
     piece = Interpolant(*at_nodes, curve.curvatures[cell][None], curve.errors[ends])  # type: ignore[call-arg]
     low, high = piece.nodes
-    inside = fallen.any() & ~fallen[0]
+    inside = has_fallen.any() & ~has_fallen[0]
     root = find_root(
         lambda x: fn(x, piece(x), piece.slope(x)),
         lambda share: jnp.where(share < 1, low + share * (high - low), high),
@@ -105,7 +111,9 @@ def first_fall(curve: Interpolant, fn: Callable[[Array, Array, Array], Array]) -
     )
     # Where rounding hides the change of sign, it is at an end of the cell.
     sizes = jnp.abs(fn(piece.nodes, piece.values, piece.slopes))
-    place = jnp.where(root.status == Status.NO_ROOT, piece.nodes[sizes.argmin()], root.value)
-    place = jnp.where(inside, place, jnp.where(fallen[0], curve.nodes[0], curve.nodes[-1]))
+    crossing = jnp.where(root.status == Status.NO_ROOT, piece.nodes[sizes.argmin()], root.value)
+    crossing = jnp.where(
+        inside, crossing, jnp.where(has_fallen[0], curve.nodes[0], curve.nodes[-1])
+    )
     status = first_status({Status.NOT_CONVERGED: root.status == Status.NOT_CONVERGED})
-    return Solution(status, lax.stop_gradient(place))
+    return Solution(status, lax.stop_gradient(crossing))

@@ -1,4 +1,7 @@
-"""How a problem is posed: an equation, and a condition at each end."""
+"""The classes with which a problem is posed: an equation, a condition at each end, and claims.
+
+The holder is whoever receives the equation's flow, and chooses the controls and when to stop.
+"""
 
 import dataclasses
 import functools
@@ -16,7 +19,8 @@ class Timed:
     """Marks a coefficient, a payoff or an end's value as one that depends on time, for `step_back`.
 
     Attributes:
-        fn: It takes the years from today first, and then whatever it would take otherwise.
+        fn: A function that takes the years from today first, and then whatever arguments the
+            coefficient would take otherwise.
 
     Example:
         >>> rising_volatility = fd.Timed(lambda t, x: (0.2 + 0.1 * t) * x)
@@ -32,11 +36,11 @@ Coefficient = Callable[..., ArrayLike] | ArrayLike | Timed
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
-    """As an equation's `controls`: any number from `low` to `high`.
+    """A range of controls: the holder may choose any number from `low` to `high`.
 
     Attributes:
         low: The least control.
-        high: The greatest.
+        high: The greatest control.
 
     Example:
         >>> share_in_stocks = fd.Interval(0.0, 1.5)
@@ -46,20 +50,20 @@ class Interval:
     high: ArrayLike
 
     def at(self, share: Array) -> Array:
-        """The control that is this share of the way up."""
+        """Return the control that is this share of the way from `low` to `high`."""
         low, high = (jnp.asarray(x, share.dtype) for x in (self.low, self.high))
         return low + share * (high - low)
 
 
 def at_time(coefficient: Coefficient, time: Array) -> Coefficient:
-    """As it is at one time."""
+    """Return a coefficient with its time fixed. One that is not `Timed` is returned as it is."""
     return (
         functools.partial(coefficient.fn, time) if isinstance(coefficient, Timed) else coefficient
     )
 
 
 def evaluate(coefficient: Coefficient, x: Array, *control: Array) -> Array:
-    """A coefficient at one state, in the state's precision."""
+    """Return a coefficient's value at one state, in the state's precision."""
     if isinstance(coefficient, Timed):
         raise TypeError("A stationary problem cannot depend on time. Use step_back.")
     value = coefficient(x, *control) if callable(coefficient) else coefficient
@@ -114,14 +118,17 @@ class Poisson:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Equation:
-    """½ volatility² u'' + drift u' − discount u + flow = 0, or its maximum over `controls`.
+    """The equation ½ volatility² u'' + drift u' − discount u + flow = 0.
+
+    With `controls`, the left side is maximised over them at each state.
 
     u(x) is the value of receiving `flow` a year while dx = drift dt + volatility dB.
 
     Attributes:
-        drift: Of the state, a year. Like the next three, it is a number or a function of x.
-        volatility: Of the state, in its own unit and not in proportion.
-        discount: A decimal a year.
+        drift: The state's expected change a year. Like the next three coefficients, it is a number
+            or a function of x.
+        volatility: The state's volatility, in the state's own unit and not as a proportion of it.
+        discount: The discount rate, as a decimal a year.
         flow: What is received, a year.
         jumps: The states at which a coefficient jumps or bends. They may be traced, unsorted, or
             outside the nodes. Derivatives in a jump's position come only from here.
@@ -143,26 +150,28 @@ class Equation:
     shocks: Sequence[Poisson] = ()
 
     def at(self, x: Array, *control: Array) -> tuple[Array, ...]:
-        """Drift, volatility, discount and flow at one state."""
+        """Return the drift, the volatility, the discount and the flow at one state."""
         coefficients = (self.drift, self.volatility, self.discount, self.flow)
         return tuple(evaluate(coefficient, x, *control) for coefficient in coefficients)
 
     def jumps_within(self, nodes: Array) -> Array:
+        """Return the `jumps` as an array, with any outside the nodes moved to the nearer end."""
         return clamp(jnp.asarray(self.jumps, nodes.dtype).ravel(), nodes[0], nodes[-1])
 
 
 def clamp(x: Array, low: Array, high: Array) -> Array:
-    """`jnp.clip`, but a tie gives the whole derivative to the limit rather than half."""
+    """Clip x as `jnp.clip` does, but at a tie give the limit the whole derivative, not half."""
     return jnp.where(x <= low, low, jnp.where(x >= high, high, x))
 
 
 @dataclasses.dataclass(frozen=True)
 class Value:
-    """u is given at this end.
+    """The boundary condition that u has a given value at this end.
 
     Attributes:
-        value: In the unit of u. In `step_back` it may be `Timed`. In `solve` it may be a function
-            of the state, which then also says what is paid when a shock overshoots the end.
+        value: The value of u there. In `step_back` it may be `Timed`. In `solve` it may be a
+            function of the state, which then also says what is paid when a shock overshoots the
+            end.
 
     Example:
         >>> knocked_out = fd.Value(0.0)
@@ -173,7 +182,7 @@ class Value:
 
 @dataclasses.dataclass(frozen=True)
 class Slope:
-    """u' is given at this end. Zero reflects.
+    """The boundary condition that u' has a given value at this end. A slope of zero reflects.
 
     Attributes:
         slope: The derivative of u in the state. In `step_back` it may be `Timed`.
@@ -187,7 +196,7 @@ class Slope:
 
 @dataclasses.dataclass(frozen=True)
 class Far:
-    """This end is only where the nodes stop, and u is taken to be straight there.
+    """The condition at an end that is only where the nodes stop: u has no curvature there.
 
     Example:
         >>> upper = fd.Far()
@@ -214,15 +223,16 @@ Condition = Fixed | Stop
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Claim:
-    """What someone else receives, while the holder stops and steers as suits the holder.
+    """What someone else receives, while the holder stops and picks controls in its own interest.
 
     Attributes:
-        terminal: At the horizon, as a function of the state. `solve` ignores it.
-        flow: A year. It takes the same arguments as the equation's.
-        stop: When the holder stops, as a smooth function of the state.
-        discount: If it is not the equation's. At 0 the claim's value is an expectation.
+        terminal: The payoff at the horizon, as a function of the state. `solve` ignores it.
+        flow: What is received, a year. It takes the same arguments as the equation's flow.
+        stop: The payoff when the holder stops, as a smooth function of the state.
+        discount: The claim's discount rate, if that is not the equation's. At 0 the claim's value
+            is an expectation.
         lower: The condition at the first node: `Value`, `Slope` or `Far`.
-        upper: The condition at the last.
+        upper: The condition at the last node, given in the same way.
 
     Example:
         >>> chance_of_stopping = fd.Claim(stop=1.0, discount=0.0, upper=fd.Value(0.0))
@@ -237,7 +247,7 @@ class Claim:
 
 
 def given_of(condition: Fixed) -> Coefficient:
-    """Return the value or the slope that an end is given. A far end is given no curvature."""
+    """Return the value or the slope that an end is given. For a far end it is the curvature, 0."""
     if isinstance(condition, Far):
         return 0.0
     return condition.value if isinstance(condition, Value) else condition.slope
@@ -272,6 +282,7 @@ def check_controls(equation: Equation) -> None:
 
 
 def checked_nodes(nodes: Numbers) -> Array:
+    """Return the nodes as an array of floats, or raise if they are not a list of 5 or more."""
     nodes = jnp.asarray(nodes, float)
     if nodes.ndim != 1 or nodes.size < 5:
         raise ValueError(

@@ -1,4 +1,7 @@
-"""The best control in an interval, at many states at once."""
+"""Find the best control in an interval, at many states at once.
+
+A control is given as its share of the way from the lower end of the interval to the upper.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,29 +14,35 @@ from jaxtyping import Array
 from psdjax.numerics.runtime.jaxprs import held, hoist
 from psdjax.numerics.solvers.roots import implicit_root
 
+# The interval is scanned in this many cells, and the best point is then refined this many times.
 _CELLS, _REFINEMENTS = 12, 7
 
 
 def best_shares(score: Callable[[Array], Array], like: Array) -> Array:
-    """Where from 0 to 1 each element of `score(shares)` is greatest. Each has a share of its own.
+    """Return, for each element of `score(shares)`, the share from 0 to 1 that maximises it.
 
-    A scan finds the highest hill, and Newton's method its top, halving where that would stray.
+    Each element of the score must depend only on the same element of `shares`. `like` gives their
+    shape and precision.
+
+    A scan of a grid brackets the highest peak. Newton's method then finds its top, and bisects
+    wherever a step would leave the bracket. A smooth peak inside the interval gets its derivatives
+    from the implicit function theorem. Any other maximum has none.
     """
 
     def slope(shares: Array) -> Array:
         return jax.jvp(score, (shares,), (jnp.ones_like(shares),))[1]
 
     def comparable(shares: Array) -> Array:
-        return jnp.where(jnp.isnan(found := score(shares)), -jnp.inf, found)
+        return jnp.where(jnp.isnan(scores_here := score(shares)), -jnp.inf, scores_here)
 
     def refine(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         shares, low, high, _ = state
-        rise, bend = jax.jvp(slope, (shares,), (jnp.ones_like(shares),))
-        low, high = jnp.where(rise > 0, shares, low), jnp.where(rise < 0, shares, high)
-        newton = shares - rise / bend
-        is_sound = (bend < 0) & (newton >= low) & (newton <= high)
-        is_top = (bend < 0) & (abs(newton - shares) < jnp.finfo(like.dtype).eps ** 0.3)
-        return jnp.where(is_sound | is_top, newton, (low + high) / 2), low, high, is_top
+        gradient, curvature = jax.jvp(slope, (shares,), (jnp.ones_like(shares),))
+        low, high = jnp.where(gradient > 0, shares, low), jnp.where(gradient < 0, shares, high)
+        newton = shares - gradient / curvature
+        is_in_bracket = (curvature < 0) & (newton >= low) & (newton <= high)
+        is_peak = (curvature < 0) & (abs(newton - shares) < jnp.finfo(like.dtype).eps ** 0.3)
+        return jnp.where(is_in_bracket | is_peak, newton, (low + high) / 2), low, high, is_peak
 
     def search() -> tuple[Array, Array]:
         grid = jnp.linspace(0, 1, _CELLS + 1, dtype=like.dtype)
@@ -43,13 +52,15 @@ def best_shares(score: Callable[[Array], Array], like: Array) -> Array:
         first = start, *bracket, jnp.zeros(like.shape, bool)
         shares, _, _, is_smooth = lax.fori_loop(0, _REFINEMENTS, refine, first)
         shares, is_smooth = jnp.clip(shares, 0, 1), is_smooth & (shares > 0) & (shares < 1)
-        # At a smooth top the two scores differ by less than their rounding, so trust the slope.
+        # At a smooth peak that is very near the grid's point, the two scores differ by less than
+        # their rounding, so the slope is trusted instead.
         is_better = (is_smooth & (abs(shares - start) < 1e-3)) | (
             comparable(shares) > scores.max(0)
         )
         return jnp.where(is_better, shares, start), is_better & is_smooth
 
-    shares, is_top = held(search)
-    safe = jnp.where(is_top, shares, 0.5)
-    pure, arrays = hoist(lambda x: jnp.where(is_top, slope(x), x), safe)
-    return jnp.where(is_top, implicit_root(pure, safe, arrays), shares)
+    shares, is_peak = held(search)
+    # Elements with no smooth peak are given a harmless equation, whose result is not used.
+    safe = jnp.where(is_peak, shares, 0.5)
+    pure, arrays = hoist(lambda x: jnp.where(is_peak, slope(x), x), safe)
+    return jnp.where(is_peak, implicit_root(pure, safe, arrays), shares)

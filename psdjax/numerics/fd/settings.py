@@ -1,4 +1,4 @@
-"""The `method=` that puts a model on the engine."""
+"""`FiniteDifference`, which a user passes as `method=` to solve a model by finite differences."""
 
 import equinox as eqx
 
@@ -11,7 +11,8 @@ class FiniteDifference(eqx.Module):
     Attributes:
         cells: The number of cells before extrapolation subdivides them: 48 for loans, 64 for
             perpetual debt, and 256 for debt that matures.
-        steps: The number of time steps, likewise: 24 for loans, and 32 for debt that matures.
+        steps: The number of time steps before extrapolation subdivides them: 24 for loans, and 32
+            for debt that matures.
         tolerance: The largest error estimate that passes, as a share of the balance or the
             assets. Past it the result is NaN. It is 1e-3 for loans, whose estimate is normally a
             hundred times their error, 1e-6 for perpetual debt (1e-3 in float32), and 5e-3 for debt

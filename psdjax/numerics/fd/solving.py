@@ -1,4 +1,8 @@
-"""`solve`: it checks a stationary problem, chooses the method, and finds any unknown constants."""
+"""`solve`, which checks a stationary problem, picks its method, and finds any unknown constants.
+
+One equation with no shocks and no further claims goes to `stationary.py`. Anything else goes to
+`systems.py`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -103,7 +107,7 @@ def solve(
 
 
 def _with_status_by_regime(solution: Stationary) -> Stationary:
-    """Repeat for each regime what they all share, so that the solution can be indexed by regime."""
+    """Repeat the status and the unknowns for each regime, so that the result can be indexed."""
     if not (regimes := solution.lower.shape):
         return solution
     shared = {"status": solution.status, "unknowns": solution.unknowns}
@@ -119,23 +123,24 @@ def _meeting_conditions(
     max_iterations: int,
 ) -> Stationary:
     """Return the solution at the values of the unknown constants that meet the conditions."""
-    start, as_given = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), guess))
+    start, unflatten = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), guess))
 
     def residuals(point: Array) -> Array:
-        solution = solved(as_given(point))
-        values = conditions(_with_status_by_regime(solution), as_given(point))
+        solution = solved(unflatten(point))
+        values = conditions(_with_status_by_regime(solution), unflatten(point))
         values = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), values))[0]
         if values.size != point.size:
             raise ValueError(f"{point.size} unknowns need as many conditions, not {values.size}.")
         return values + jnp.where(failed(solution.status), jnp.nan, 0)
 
     point, has_converged = solve_equations(residuals, start, max_iterations)
-    solution = solved(as_given(point))
+    solution = solved(unflatten(point))
     status = first_failure(solution.status, first_status({Status.NOT_CONVERGED: ~has_converged}))
-    return replaced(solution, status=status, unknowns=as_given(point))
+    return replaced(solution, status=status, unknowns=unflatten(point))
 
 
 def _for_each_regime(given: Any, count: int, name: str) -> list[Any]:
+    """Return a list with an entry for each regime, from one entry for all or from such a list."""
     if not isinstance(given, list | tuple):
         return [given] * count
     if len(given) != count:
@@ -168,6 +173,7 @@ def _solve_posed(
     if any(isinstance(x.controls, Interval) for x in equations):
         raise ValueError("With regimes, shocks or claims, controls must be a list of choices.")
 
+    # A single equation with shocks or claims is solved as a system that has one regime.
     regimes = Regimes(problems, rates_between(switching if has_regimes else [[0.0]], count))
     solution = solve_system(regimes, claims, *limits)
     if has_regimes:
@@ -189,6 +195,7 @@ def rates_between(switching: Any, count: int) -> Callable[[Array], Array]:
 
 
 def _check(problems: Sequence[Problem], claims: Sequence[Sequence[Any]]) -> None:
+    """Raise if the regimes' problems or the claims are malformed, or do not fit together."""
     for problem in problems:
         if not all(isinstance(condition, Condition) for condition in problem.conditions):
             raise TypeError("lower and upper must each be a Value, a Slope, Far() or a Stop.")

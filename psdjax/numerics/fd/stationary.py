@@ -1,4 +1,9 @@
-"""Stationary problems: boundary values, optimal stopping and control, by policy iteration."""
+"""Stationary problems with one equation: boundary values, optimal stopping and optimal control.
+
+They are solved by policy iteration, which values a policy, finds the policy that is best against
+that value, and repeats. `policy.py` has those two steps. This module has the loop, the derivatives
+of the best policy, and the checks on the result.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -40,12 +45,12 @@ class Stationary(Result):
     Attributes:
         value: The solution: `value(x)`, `value.slope(x)` and `value.error(x)`.
         lower: Where the holder stops on the way down; minus infinity if nowhere among the nodes.
-        upper: The same on the way up.
+        upper: Where the holder stops on the way up; infinity if nowhere among the nodes.
         switches: Where the control changes, in rising order; infinity for those not needed.
         choices: The index of the control below the first switch, and above each.
         iterations: The number of policies tried.
-        policy: With controls: the best at each of the nodes that were given. With an `Interval`
-            there are no `switches`.
+        policy: The best control at each of the nodes that were given, if there are controls. With
+            an `Interval` there are no `switches`.
         claims: The value of each of `claims`, as `value` is the holder's.
         unknowns: The values of the `unknowns` that meet the conditions.
         status: A `Status` code.
@@ -75,12 +80,13 @@ def solve_unguarded(
 ) -> Stationary:
     """Solve one equation that has no shocks. A failure shows only in the status."""
     if isinstance(problem.equation.controls, Interval):
-        return _over_interval(problem, max_switches, max_iterations)
+        return _solve_with_interval_control(problem, max_switches, max_iterations)
 
     def improve(policy: Policy) -> Improvement:
         return improved(problem, policy, value_of(problem, policy))
 
     def optimality(policy: Policy) -> tuple[Array, Array]:
+        """Return the `optimality_conditions` of a policy, and their slopes."""
         valued, mismatches = value_of(problem, policy), {}
         for side in problem.stopping_sides:
             at_nodes, _ = extrapolate(policies.pasting(problem, valued, side)[0])
@@ -111,17 +117,23 @@ def as_result(
     return Stationary(status, value, lower, upper, switches, policy.choices, iterations, chosen)
 
 
-def _over_interval(problem: Problem, most_kinks: int, most: int) -> Stationary:
+def _solve_with_interval_control(
+    problem: Problem, max_kinks: int, max_iterations: int
+) -> Stationary:
+    """Solve an equation whose control may be any number in an `Interval`."""
     equation, interval = problem.equation, problem.equation.controls
     assert isinstance(interval, Interval)
-    found, count, is_done = steering.steered(
-        problem, lambda own: solve_unguarded(own, max_iterations=most), most_kinks, most
+    solution, iterations, has_converged = steering.steered(
+        problem,
+        lambda under_policy: solve_unguarded(under_policy, max_iterations=max_iterations),
+        max_kinks,
+        max_iterations,
     )
-    shares = jax.vmap(lambda x: steering.best_share(equation, found.value, x))(problem.nodes)
+    shares = jax.vmap(lambda x: steering.best_share(equation, solution.value, x))(problem.nodes)
     is_ordered = jnp.asarray(interval.low) <= interval.high
-    outcomes = {Status.INVALID: ~is_ordered, Status.NOT_CONVERGED: ~is_done}
-    status = first_status(outcomes, found.status)
-    return replaced(found, status=status, iterations=count, policy=interval.at(shares))
+    outcomes = {Status.INVALID: ~is_ordered, Status.NOT_CONVERGED: ~has_converged}
+    status = first_status(outcomes, solution.status)
+    return replaced(solution, status=status, iterations=iterations, policy=interval.at(shares))
 
 
 def improved(problem: Problem, old: Policy, valued: Valued) -> Improvement:
@@ -134,13 +146,16 @@ def improved(problem: Problem, old: Policy, valued: Valued) -> Improvement:
         switches, choices, fits = policies.better_controls(problem, old, valued)
         new = new._replace(switches=switches, choices=choices)
 
-    # Newton's steps square the error; the switches' only shrink it.
+    # The policy has settled when no point moves by more than a small share of its cell. Newton's
+    # steps for the boundaries square the error, so a loose tolerance is enough for them. The steps
+    # for the switches only shrink it, and need a tighter one.
     before, after = (jnp.concatenate([x.ends, x.switches]) for x in (old, new))
     widths = jax.vmap(_width_at, (None, 0))(problem.nodes, after)
     tolerance = eps ** (0.45 if old.switches.size else 0.3) * widths
-    still = jnp.abs(after - before) <= tolerance + 4 * eps * jnp.abs(after)
-    same = (new.choices == old.choices).all() & (new.stops == old.stops).all()
-    return Improvement(new, (still.all() & same) | jnp.isnan(after).any(), fits)
+    is_unmoved = jnp.abs(after - before) <= tolerance + 4 * eps * jnp.abs(after)
+    has_same_choices = (new.choices == old.choices).all() & (new.stops == old.stops).all()
+    # A NaN counts as settled, so that the loop ends.
+    return Improvement(new, (is_unmoved.all() & has_same_choices) | jnp.isnan(after).any(), fits)
 
 
 def best_policy(
@@ -188,21 +203,27 @@ def best_policy(
 def optimality_conditions(
     problem: Problem, policy: Policy, curve: Interpolant, mismatches: dict[int, Array]
 ) -> tuple[Array, Array]:
-    """Return, for each end and each switch, what is zero if it is in the best place, and its slope.
+    """Return the optimality condition of each boundary and each switch, and its slope.
 
-    `curve` is the policy's value. `mismatches` has, for each side on which the holder may stop,
-    the value's slope at the boundary less the payoff's: smooth pasting makes that zero.
+    A condition is zero when its point is in the best place, and its slope is its derivative in that
+    point. The lower and the upper end come first, and then the switches.
+
+    `curve` is the policy's value. `mismatches` has, for each side on which the holder may stop, the
+    value's slope at the boundary less the payoff's. Smooth pasting makes that zero.
     """
     nodes = problem.nodes
 
     def at_end(side: int) -> tuple[Array, Array]:
         x = policy.ends[side]
-        fixed = x - nodes[-side], jnp.ones_like(x)
+        # On a side where the holder does not stop, the condition ties the point to the end node.
+        at_end_node = x - nodes[-side], jnp.ones_like(x)
         if side not in problem.stopping_sides:
-            return fixed
+            return at_end_node
         payoff, slope, curvature = (part[0] for part in problem.payoff(side, x[None]))
-        needed = problem.system(x, policies.chosen(policy, x)).curvature(payoff, slope)
-        return select(policy.stops[side], (mismatches[side], needed - curvature), fixed)
+        implied_curvature = problem.system(x, policies.chosen(policy, x)).curvature(payoff, slope)
+        return select(
+            policy.stops[side], (mismatches[side], implied_curvature - curvature), at_end_node
+        )
 
     def at_switch(x: Array, below: Array, above: Array) -> Array:
         # A switch is a node. Interpolating would lose all digits if another lay just beside it.
@@ -210,12 +231,13 @@ def optimality_conditions(
         beyond = x - curve.nodes[node]
         slope = curve.slopes[node] + beyond * curve.curvatures[node, 0]
         u = curve.values[node] + beyond * (curve.slopes[node] + slope) / 2
-        gaps = [problem.system(x, choice).curvature(u, slope) for choice in (below, above)]
-        # A switch that a jump causes moves with the jump, and a spare one with the last node.
+        # At the best switch, the controls on its two sides imply the same curvature.
+        curvatures = [problem.system(x, choice).curvature(u, slope) for choice in (below, above)]
+        # A switch that a jump causes moves with the jump, and an unused one with the last node.
         jumps = jnp.append(problem.equation.jumps_within(nodes), nodes[-1])
         distance = x - jumps[jnp.argmin(jnp.abs(x - jumps))]
         pinned = jnp.abs(distance) < 4 * jnp.finfo(x.dtype).eps ** 0.5 * _width_at(nodes, x)
-        return jnp.where(pinned, distance, gaps[0] - gaps[1])
+        return jnp.where(pinned, distance, curvatures[0] - curvatures[1])
 
     conditions = [at_end(LOWER), at_end(UPPER)]
     if policy.switches.size:
@@ -225,11 +247,15 @@ def optimality_conditions(
 
 
 def _width_at(nodes: Array, x: Array) -> Array:
+    """Return the width of the cell that holds x."""
     return jnp.diff(nodes)[jnp.clip(jnp.sum(nodes < x) - 1, 0, nodes.size - 2)]
 
 
 def _outgrows_discount(problem: Problem, policy: Policy) -> Array:
-    """Whether the state runs off a far end as fast as it is discounted, or faster."""
+    """Return whether the state drifts out of a far end at least as fast as it is discounted.
+
+    If it does, a value that is linear in the state out there is not finite.
+    """
     outgrows = jnp.array(False)
     for side, (end, inner) in ((LOWER, (0, 1)), (UPPER, (-1, -2))):
         if isinstance(problem.conditions[side], Far):
@@ -243,21 +269,28 @@ def _outgrows_discount(problem: Problem, policy: Policy) -> Array:
 
 
 def verify_stopping(problem: Problem, policy: Policy, valued: Valued) -> Array:
-    """The holder must not gain by going on where it stops, or by stopping where it goes on."""
-    curve, wrong = valued.curve, jnp.array(False)
+    """Return a status that says whether the policy's stopping regions are optimal.
+
+    The holder must not gain by continuing where it stops, or by stopping where it continues. If it
+    could, one boundary on each side is not enough, and the status is `SEVERAL_REGIONS`.
+    """
+    curve, is_violated = valued.curve, jnp.array(False)
     slack = jnp.finfo(curve.nodes.dtype).eps ** 0.4
     for side in problem.stopping_sides:
         end = policy.ends[side]
         payoff, slope, curvature = problem.payoff(side, curve.nodes)
         stopped = cell_ends(curve.nodes < end if side == LOWER else curve.nodes > end).any(1)
-        needed = valued.systems.curvature(cell_ends(payoff), cell_ends(slope))
+        implied_curvature = valued.systems.curvature(cell_ends(payoff), cell_ends(slope))
         size = jnp.abs(valued.systems.F) + jnp.abs(valued.systems.A * cell_ends(payoff))
-        wrong |= (stopped[:, None] & (needed < cell_ends(curvature) - slack * size)).any()
+        # Waiting gains where the payoff's curvature is above the one that the equation implies.
+        is_violated |= (
+            stopped[:, None] & (implied_curvature < cell_ends(curvature) - slack * size)
+        ).any()
         allowance = 10 * curve.errors + slack * (
             jnp.abs(payoff) + jnp.abs(curve.values[curve.nodes.size // 2])
         )
         # Beside an end, a boundary that lies just past the nodes also shows as such a gain.
         trim = trimmed_cells(problem.nodes)
         inner = (curve.nodes > problem.nodes[trim]) & (curve.nodes < problem.nodes[-1 - trim])
-        wrong |= (inner & (curve.values < payoff - allowance)).any()
-    return first_status({Status.SEVERAL_REGIONS: wrong})
+        is_violated |= (inner & (curve.values < payoff - allowance)).any()
+    return first_status({Status.SEVERAL_REGIONS: is_violated})

@@ -1,9 +1,9 @@
-"""One claim's equation on the nodes, as a Markov chain that moves a node at a time.
+"""One claim's equation on the nodes, written as a Markov chain that moves one node at a time.
 
 The rates of moving up and down are never negative, so a higher value later can only raise the value
-now. That is what makes a scheme converge to the viscosity solution (Barles and Souganidis 1991).
-Central differences keep it so unless the drift is strong across a cell, and there just enough
-variance is added.
+now. That monotonicity is what makes a scheme converge to the viscosity solution (Barles and
+Souganidis 1991). Central differences give such rates unless the drift is strong across a cell.
+Where it is, just enough variance is added to keep them positive.
 """
 
 import dataclasses
@@ -27,11 +27,16 @@ from psdjax.numerics.fd.problem import (
     given_at,
 )
 
-_MARGIN = 1.02  # so that no rate is quite nil
+# The least variance that keeps the rates from being negative is raised by this factor, so that no
+# rate is quite zero.
+_MARGIN = 1.02
 
 
 class Chain(NamedTuple):
-    """At each node, a year."""
+    """The Markov chain's coefficients at each node, all of them a year.
+
+    `down` and `up` are the rates of moving to the node below and to the node above.
+    """
 
     variance: Array
     drift: Array
@@ -41,24 +46,27 @@ class Chain(NamedTuple):
     up: Array
 
     def change(self, values: Array) -> Array:
-        """The rate at which these values grow, going back in time."""
+        """Return the rate a year at which these values grow, going back in time."""
         below, above = neighbours(values)
         moves = self.down * (below - values) + self.up * (above - values)
         return moves - self.discount * values + self.flow
 
 
 def neighbours(values: Array) -> tuple[Array, Array]:
-    """Each node's, below and above. Beyond an end they mean nothing."""
+    """Return the entry below each node and the entry above it. Past an end it is a filler."""
     return jnp.append(values[:1], values[:-1]), jnp.append(values[1:], values[-1:])
 
 
 @dataclasses.dataclass(frozen=True)
 class Meshes:
-    """Several sets of nodes, end to end. None feels the next, so one program solves on all."""
+    """Several meshes laid end to end, so that one program solves on all of them at once.
 
-    each: tuple[Array, ...]
-    nodes: Array
-    widths: tuple[Array, Array]  # of the cells below and above each node
+    The chain never moves from one mesh to the next, so the solutions are independent.
+    """
+
+    each: tuple[Array, ...]  # the nodes of each mesh
+    nodes: Array  # the nodes of all the meshes, joined
+    widths: tuple[Array, Array]  # the widths of the cells below and above each node
     samples: Samples
     outwards: np.ndarray  # -1 at a lower end, 1 at an upper end, and 0 between
 
@@ -74,17 +82,19 @@ class Meshes:
         return cls(each, nodes, widths, samples, outwards)
 
     def split(self, values: Array) -> list[Array]:
-        """Along the last axis, into those of each mesh."""
+        """Split an array along its last axis into the part for each mesh."""
         return jnp.split(values, np.cumsum([len(x) for x in self.each])[:-1], -1)
 
     def inwards(self, values: Array) -> Array:
-        """At each end, the value one cell inside it."""
+        """Return, at each end, the entry one node inside it. Other entries mean nothing."""
         below, above = neighbours(values)
         return jnp.where(self.outwards < 0, above, below)
 
 
 @dataclasses.dataclass(frozen=True)
 class Stencil:
+    """One claim on some meshes. It builds the claim's Markov chain at any time."""
+
     equation: Equation
     claim: Claim
     meshes: Meshes
@@ -95,25 +105,35 @@ class Stencil:
 
     @property
     def is_timed(self) -> bool:
+        """Whether the claim's equation, its payoff of stopping or its ends depend on time."""
         equation, claim = self.equation, self.claim
         ends = (x for end in (claim.lower, claim.upper) for x in vars(end).values())
-        own = equation.drift, equation.volatility, self._discount, claim.flow, claim.stop, *ends
-        return any(isinstance(x, Timed) for x in own)
+        coefficients = (
+            equation.drift,
+            equation.volatility,
+            self._discount,
+            claim.flow,
+            claim.stop,
+            *ends,
+        )
+        return any(isinstance(x, Timed) for x in coefficients)
 
     @property
     def _discount(self) -> Coefficient:
         return self.equation.discount if self.claim.discount is None else self.claim.discount
 
     def at_ends(self, kind: Any) -> np.ndarray:
-        """The nodes that are ends of this kind."""
+        """Return a mask of the end nodes whose condition is an instance of `kind`."""
         lower, upper = (isinstance(x, kind) for x in (self.claim.lower, self.claim.upper))
         return np.asarray(lower & (self.meshes.outwards < 0) | upper & (self.meshes.outwards > 0))
 
     def sampled(self, coefficient: Coefficient, time: Array, *controls: Array) -> Array:
+        """Return a coefficient at each node, under that node's control if there are controls."""
         coefficient = at_time(coefficient, time)
         return jax.vmap(lambda *at: evaluate(coefficient, *at))(self.nodes, *controls)
 
     def averaged(self, coefficient: Coefficient, time: Array, *controls: Array) -> Array:
+        """Return a coefficient's average against each node's hat, under that node's control."""
         if not callable(coefficient := at_time(coefficient, time)):
             return self.sampled(coefficient, time)
 
@@ -123,7 +143,10 @@ class Stencil:
         return jax.vmap(around_node)(*self.meshes.samples, *controls)
 
     def given(self, kind: type, time: Array) -> Array:
-        """What the ends of this kind are given, and 0 at any other end."""
+        """Return the value or slope that is given at the ends of this kind, and 0 at other ends.
+
+        The entries at inner nodes mean nothing.
+        """
         lower, upper = (
             jnp.asarray(given_at(end, time) if isinstance(end, kind) else 0, self.nodes.dtype)  # type: ignore[arg-type]
             for end in (self.claim.lower, self.claim.upper)
@@ -131,18 +154,21 @@ class Stencil:
         return jnp.where(self.meshes.outwards < 0, lower, upper)
 
     def chain(self, time: Array, *controls: Array) -> Chain:
-        """Under a control at each node, if the equation has any."""
+        """Return the Markov chain at one time, under a control at each node if there are any."""
         equation, (below, above), outwards = self.equation, self.meshes.widths, self.meshes.outwards
         drift, discount, flow = (
             self.averaged(x, time, *controls)
             for x in (equation.drift, self._discount, self.claim.flow)
         )
-        least = _MARGIN * jnp.where(drift > 0, drift * above, -drift * below)
+        least_variance = _MARGIN * jnp.where(drift > 0, drift * above, -drift * below)
         variance = self.sampled(equation.volatility, time, *controls) ** 2
-        variance = jnp.where(variance < least, least, variance)
+        variance = jnp.where(variance < least_variance, least_variance, variance)
         down = (variance - drift * above) / (below * (below + above))
         up = (variance + drift * below) / (above * (below + above))
 
+        # An end can only move inwards. At a far end the value has no curvature, so only the drift
+        # counts, and the rate is negative if that points outwards. Any other end reflects, and a
+        # given slope adds to its flow.
         inwards = jnp.where(self.at_ends(Far), -outwards * drift / below, variance / below**2)
         if self.at_ends(Slope).any():
             given = jnp.where(self.at_ends(Slope), self.given(Slope, time), 0)

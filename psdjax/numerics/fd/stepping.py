@@ -1,4 +1,9 @@
-"""Problems with a horizon. This chooses between the linear scheme and the monotone one."""
+"""`step_back`, which solves problems that have a horizon.
+
+It checks the problem and picks a scheme. If nothing is chosen, nothing depends on time and there
+are no further claims, it uses Crank-Nicolson (`linear.py`). Otherwise it uses the monotone scheme
+of `implicit.py`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -30,7 +35,7 @@ from psdjax.numerics.runtime.failure import guarded_solve
 from psdjax.numerics.runtime.jaxprs import branch_tests
 from psdjax.numerics.solvers.user_functions import find_breaks
 
-_MOST_KINKS = 12
+_MOST_KINKS = 12  # a payoff with more comparisons than this is not searched for kinks
 
 
 def step_back(
@@ -46,22 +51,23 @@ def step_back(
     stop_dates: Numbers | None = None,
     claims: Sequence[Claim] = (),
 ) -> Evolution:
-    """The value today of the equation's flow until `horizon`, and of `terminal` then.
+    """Return the value today of the equation's flow until `horizon`, and of `terminal` then.
 
     The holder picks the best of the equation's `controls` at each state and time, and may stop.
     Any coefficient, `stop`, and an end's value or slope may be `Timed`.
 
     Args:
-        equation: Its `jumps` include those of `terminal`.
+        equation: What holds until the horizon. Its `jumps` include those of `terminal`.
         nodes: Strictly rising states.
         terminal: The payoff at the horizon, as a function of the state; or the result of a call for
             the time after it.
         horizon: Years from today.
         lower: The condition at the first node: `Value`, `Slope` or `Far`.
-        upper: The condition at the last.
+        upper: The condition at the last node, given in the same way.
         steps: The number of time steps of the coarsest solve.
         stop: What the holder gets on stopping, as a function of the state.
-        stop_dates: Years from today on which alone it may stop. By default it may at any time.
+        stop_dates: The only times at which the holder may stop, in years from today. By default it
+            may stop at any time.
         claims: Further `Claim`s, to be valued under the holder's policy.
 
     Returns:
@@ -88,48 +94,62 @@ def step_back(
     if equation.shocks:
         raise ValueError("step_back does not take Poisson shocks. Only solve does.")
     check_controls(equation)
-    last = terminal.value if isinstance(terminal, Evolution) else terminal
-    given = [*vars(equation).values(), last, *(x for end in ends for x in vars(end).values())]
+    final_payoff = terminal.value if isinstance(terminal, Evolution) else terminal
+    given = [
+        *vars(equation).values(),
+        final_payoff,
+        *(x for end in ends for x in vars(end).values()),
+    ]
     is_linear = stop is None and equation.controls is None and not claims
     is_linear &= not any(isinstance(x, Timed) for x in given)
 
     def solve() -> Evolution:
         states = checked_nodes(nodes)
         if is_linear:
-            return _after(
-                last, step_back_unguarded(equation, states, last, horizon, (lower, upper), steps)
+            return _with_inherited_error(
+                final_payoff,
+                step_back_unguarded(equation, states, final_payoff, horizon, (lower, upper), steps),
             )
-        own = Claim(terminal=last, flow=equation.flow, lower=lower, upper=upper)
-        own = own if stop is None else dataclasses.replace(own, stop=stop)
+        holder = Claim(terminal=final_payoff, flow=equation.flow, lower=lower, upper=upper)
+        holder = holder if stop is None else dataclasses.replace(holder, stop=stop)
         years = jnp.asarray(horizon, states.dtype)
         dates = None if stop_dates is None else jnp.asarray(stop_dates, states.dtype).ravel()
-        whole = _with_kinks(equation, own, stop is not None, states, years)
-        problem = EvolvingProblem(whole, (own, *claims), years, stop is not None, dates)
-        return _after(last, step_back_choosing(problem, states, steps))
+        with_kinks = _with_kinks(equation, holder, stop is not None, states, years)
+        problem = EvolvingProblem(with_kinks, (holder, *claims), years, stop is not None, dates)
+        return _with_inherited_error(final_payoff, step_back_choosing(problem, states, steps))
 
     return guarded_solve(solve)
 
 
 def _with_kinks(
-    equation: Equation, own: Claim, may_stop: bool, nodes: Array, horizon: Array
+    equation: Equation, holder: Claim, may_stop: bool, nodes: Array, horizon: Array
 ) -> Equation:
-    """If no jumps are listed: with those that the comparisons in the last payoff make."""
+    """Return the equation with the kinks of the holder's payoff at the horizon as its `jumps`.
+
+    The kinks are found from the comparisons that the payoff makes. The equation is left as it is if
+    it lists jumps already, if the payoff is an earlier call's result, or if there are too many.
+    """
 
     def payoff(x: Array) -> Array:
-        last, stopped = (evaluate(at_time(c, horizon), x) for c in (own.terminal, own.stop))
-        return jnp.maximum(last, stopped) if may_stop and own.stop is not own.terminal else last
+        kept, stopped = (evaluate(at_time(c, horizon), x) for c in (holder.terminal, holder.stop))
+        return (
+            jnp.maximum(kept, stopped) if may_stop and holder.stop is not holder.terminal else kept
+        )
 
-    if jnp.size(jnp.asarray(equation.jumps)) or isinstance(own.terminal, Interpolant):
+    if jnp.size(jnp.asarray(equation.jumps)) or isinstance(holder.terminal, Interpolant):
         return equation
     if jax.eval_shape(branch_tests(payoff, nodes[0]), nodes[0]).size > _MOST_KINKS:
         return equation
     return dataclasses.replace(equation, jumps=find_breaks(payoff, nodes))
 
 
-def _after(terminal: Coefficient, found: Evolution) -> Evolution:
-    """With the error of an earlier call's result added, as it stood at each state."""
+def _with_inherited_error(terminal: Coefficient, evolution: Evolution) -> Evolution:
+    """Return the result with the error of `terminal` added, if that is an earlier call's result.
+
+    The earlier error is added state by state as it stands, without being stepped back.
+    """
     if not isinstance(terminal, Interpolant):
-        return found
-    inherited = lax.stop_gradient(terminal.error(found.value.nodes))
-    value = replaced(found.value, errors=found.value.errors + inherited)
-    return replaced(found, errors=found.errors + inherited[::2], value=value)
+        return evolution
+    inherited = lax.stop_gradient(terminal.error(evolution.value.nodes))
+    value = replaced(evolution.value, errors=evolution.value.errors + inherited)
+    return replaced(evolution, errors=evolution.errors + inherited[::2], value=value)

@@ -1,13 +1,17 @@
-"""The linear solver: Keller's box scheme, swept in from each end, with Richardson extrapolation.
+"""The linear solver for one stationary equation: Keller's box scheme, with extrapolation.
 
-The equation is the system u' = p, p' = A u + B p + F, differenced at the middle of each cell. So
-a cell may have any width, zero included, and a coefficient may jump at any node, at no cost in
-order. A condition at one end is a relation a u + b p = c, which a sweep carries from node to node.
-The relations from the two ends give u and p.
+The second-order equation is written as the system u' = p, p' = A u + B p + F, and is differenced at
+the middle of each cell. So a cell may have any width, zero included, and a coefficient may jump at
+any node, at no cost in the order of accuracy.
 
-The error is a series in even powers of the width. Every cell is therefore solved whole and in 2,
-3 and 4 parts, and the results are extrapolated. One more pass stops short of each far end, and
-shows how much the choice of that end matters.
+A boundary condition is a linear relation a u + b p = c. A sweep starts from that relation at one
+end and carries it from node to node. After a sweep from each end, every node has two relations,
+which together give u and p there.
+
+The scheme's error is a series in even powers of the cell's width. The problem is therefore solved
+in four passes, with every cell whole and then cut into 2, 3 and 4 parts, and Richardson
+extrapolation takes the results to zero width. A fifth pass, the trimmed one, stops short of each
+`Far` end, and shows how much the position of that end matters.
 """
 
 import functools
@@ -21,13 +25,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+# These are the numbers of parts into which each cell is cut. The trimmed pass comes last, and uses
+# whole cells.
 _PARTS = (1, 2, 3, 4)
 _PASSES = (*_PARTS, 1)
-FINEST = len(_PARTS) - 1
+FINEST = len(_PARTS) - 1  # the index of the pass with the narrowest parts
 
 
 class Relation(NamedTuple):
-    """a u + b u' = c."""
+    """The linear relation a u + b u' = c between the value and its slope at a state."""
 
     a: Array
     b: Array
@@ -35,7 +41,7 @@ class Relation(NamedTuple):
 
 
 class System(NamedTuple):
-    """u'' = A u + B u' + F."""
+    """The differential equation, solved for the curvature: u'' = A u + B u' + F."""
 
     A: Array
     B: Array
@@ -51,19 +57,23 @@ class System(NamedTuple):
 
 
 def trimmed_cells(nodes: Array) -> int:
-    """How many cells the last pass leaves out at a far end."""
+    """Return the number of cells that the trimmed pass leaves out at a far end."""
     return max(1, nodes.size // 32)
 
 
 def _plan(cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For every part of every cell in every pass: its cell, its cell's parts, and its place."""
+    """Return three indices for every part of every cell, with the passes laid end to end.
+
+    They are the cell that the part is in, the number of parts into which that cell is cut, and the
+    part's position among them.
+    """
     cell = np.concatenate([np.repeat(np.arange(cells), m) for m in _PASSES])
     parts = np.repeat(_PASSES, np.multiply(_PASSES, cells))
     return cell, parts, np.concatenate([np.tile(np.arange(m), cells) for m in _PASSES])
 
 
 def sample(system: Callable[[Array], System], nodes: Array) -> System:
-    """The system at the middle of every part."""
+    """Return the equation's coefficients at the middle of every part, in the order of `_plan`."""
     cell, parts, place = _plan(nodes.size - 1)
     share = ((place + 0.5) / parts).astype(nodes.dtype)
     return jax.vmap(system)(nodes[cell] + jnp.diff(nodes)[cell] * share)
@@ -76,50 +86,67 @@ def sweep(
     *,
     downwards: bool,
 ) -> Relation:
-    """The relation at every node in every pass, as arrays of shape (passes, nodes).
+    """Carry a boundary condition across the nodes, and return the relation at each of them.
 
-    `widths` and `starts` are for the whole passes and then for the trimmed one. The passes run
-    end to end in one loop, which starts afresh at each.
+    The result's arrays have the shape (passes, nodes). The passes run end to end in one loop, which
+    starts afresh at the beginning of each.
+
+    Args:
+        systems: The coefficients, as `sample` gives them.
+        widths: The cells' widths in the four full passes, and then in the trimmed pass. A cell with
+            no width passes the relation on unchanged.
+        starts: The boundary condition in the four full passes, and then in the trimmed pass.
+        downwards: Whether the sweep starts from the upper end.
     """
     cells = widths[0].size
     cell, parts, _ = _plan(cells)
+    # The trimmed pass reads the second list of widths, which is joined on after the first.
     cell[-cells:] += cells
     steps = jnp.concatenate(widths)[cell] * ((-1 if downwards else 1) / parts).astype(
         widths[0].dtype
     )
-    edges = np.cumsum([0, *_PASSES]) * cells
+    pass_starts = np.cumsum([0, *_PASSES]) * cells
     which_start = np.array([0] * len(_PARTS) + [1])
+    # At each step, 0 means to go on, and 1 or 2 means to begin a pass from that one of `starts`.
     restart = np.zeros(len(cell), np.int32)
-    restart[edges[1:] - 1 if downwards else edges[:-1]] = 1 + which_start
+    restart[pass_starts[1:] - 1 if downwards else pass_starts[:-1]] = 1 + which_start
 
     # Recomputing a step is cheaper than storing its intermediate results for reverse mode.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def cross(relation: Relation, step: tuple) -> tuple[Relation, Relation]:
         (A, B, F), h, restart = step
         a, b, c = jax.tree.map(lambda *choices: lax.select_n(restart, *choices), relation, *starts)
+        # A relation means the same at any scale, so it is rescaled to keep it from overflowing.
         k, scale = h / 2, lax.stop_gradient(1 / (jnp.abs(a) + jnp.abs(b)))
+        # This is the box scheme's step: the relation is rewritten in terms of u and p at the other
+        # end of the part.
         v, w = scale * (a * (1 + k * B) - b * k * A), scale * (b - a * k)
         c = scale * (1 + k * B - k * k * A) * c + w * h * F
         relation = Relation(v - w * k * A, w * (1 - k * B) - v * k, c)
         return relation, relation
 
-    _, found = lax.scan(cross, starts[0], (systems, steps, restart), reverse=downwards)
-    arrivals = edges[:-1, None] + np.outer(_PASSES, np.arange(cells + 1)) - (not downwards)
+    _, relations = lax.scan(cross, starts[0], (systems, steps, restart), reverse=downwards)
+    # Pick out the steps that end on a node. The node from which a pass starts has no such step, so
+    # it reads the starting relation, which is appended after the steps.
+    arrivals = pass_starts[:-1, None] + np.outer(_PASSES, np.arange(cells + 1)) - (not downwards)
     arrivals[:, -1 if downwards else 0] = len(cell) + which_start
-    return jax.tree.map(lambda x, *first: jnp.append(x, jnp.stack(first))[arrivals], found, *starts)
+    return jax.tree.map(
+        lambda x, *first: jnp.append(x, jnp.stack(first))[arrivals], relations, *starts
+    )
 
 
 def _limit(passes: Array, parts: Sequence[int]) -> Array:
-    """The polynomial in width² through these passes, at zero width."""
+    """Return the value at zero width of the polynomial in width² through the passes `parts`."""
     weights = {m: math.prod(m * m / (m * m - n * n) for n in parts if n != m) for m in parts}
     return sum((weights[m] * passes[_PARTS.index(m)] for m in parts), jnp.zeros_like(passes[0]))
 
 
 def extrapolate(passes: Float[Array, "passes nodes"]) -> tuple[Array, Array]:
-    """The limit, and its error: the last correction, plus the effect of the far ends.
+    """Return the result extrapolated to zero width, and an estimate of its error.
 
-    Both have a safety factor: wide cells converge at less than full order, and trimming shows only
-    a part of an end's effect where that dies away slowly.
+    The estimate is the last correction of the extrapolation, plus the effect of trimming the far
+    ends. Both have a safety factor, because wide cells converge at less than full order, and
+    because trimming shows only a part of an end's effect where that effect dies away slowly.
     """
     limit = _limit(passes, _PARTS)
     error = 2 * jnp.abs(limit - _limit(passes, _PARTS[1:])) + 4 * jnp.abs(passes[-1] - passes[0])

@@ -1,9 +1,14 @@
 """The best policy when regimes switch or shocks move the state, and the claims under any policy.
 
-Hold fixed the value that follows a switch or a shock. What is left in each regime is then an
-ordinary problem, whose discount includes the rate of leaving, and whose flow includes the value
-that leaving brings. So policy iteration works as it does for one equation: `collocation.py` values
-the policies of all the regimes together, and each is then improved on its own ordinary problem.
+Suppose that the value after a switch or a shock is known. What is left in each regime is then an
+ordinary problem of one equation. Its discount includes the rate at which switches and shocks
+arrive, and its flow includes the value that they bring.
+
+So policy iteration works as it does for one equation. `collocation.py` values the policies of all
+the regimes together, and each policy is then improved on its regime's ordinary problem.
+
+A party is the holder or the owner of a claim. It is given as a list of `Receipts`, with one for
+each regime.
 """
 
 import dataclasses
@@ -43,29 +48,30 @@ from psdjax.numerics.fd.stationary import Improvement, Stationary
 from psdjax.numerics.fd.sweep import trimmed_cells
 from psdjax.numerics.runtime.jaxprs import held
 
-# Halving the cells divides the error between the nodes by 64, and that at the nodes by 256.
+# Halving the cells divides the error between the nodes by 64, and that at the nodes by 256. The
+# error estimate counts on less than either, to be safe.
 _GAIN_FROM_HALVING = 32
 
 
 def solve_system(
     regimes: Regimes, claims: Sequence[Sequence[Claim]], max_switches: int, max_iterations: int
 ) -> Stationary:
-    """Solve all the regimes. The result has an axis of regimes, but for its status, which is one.
+    """Solve all the regimes. Every field of the result but the status has an axis of regimes.
 
     Each claim is a list with one for each regime. A failure shows only in the status.
     """
     policies, iterations, policy_status = best_policies(regimes, max_switches, max_iterations)
-    holder = [_holder(problem) for problem in regimes.problems]
+    holder = [_holder_receipts(problem) for problem in regimes.problems]
     parties = [holder, *(claimants(regimes, claim) for claim in claims)]
     curves = with_errors(regimes, policies, parties)
     status = held(
-        lambda: first_failure(_standing(regimes, policies, parties, curves), policy_status)
+        lambda: first_failure(_problem_status(regimes, policies, parties, curves), policy_status)
     )
-    each = [
+    by_regime = [
         stationary.as_result(problem, policy_in(policies, k), status, curves[0][k], iterations)
         for k, problem in enumerate(regimes.problems)
     ]
-    stacked = jax.tree.map(lambda *x: jnp.stack(x), *each)
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *by_regime)
     return replaced(stacked, status=status, claims=tuple(curves[1:]))
 
 
@@ -73,7 +79,7 @@ def best_policies(
     regimes: Regimes, max_switches: int, max_iterations: int
 ) -> tuple[Policy, Array, Array]:
     """Return the best policy in each regime, the number of iterations, and a status."""
-    first, holder = regimes.problems[0], [_holder(x) for x in regimes.problems]
+    first, holder = regimes.problems[0], [_holder_receipts(x) for x in regimes.problems]
     every_regime = jnp.arange(len(regimes.problems))
 
     def improve(policies: Policy) -> Improvement:
@@ -88,11 +94,12 @@ def best_policies(
             verdict = stationary.verify_stopping(problem, policy, valued)
             return stationary.improved(problem, policy, valued), ~failed(verdict)
 
-        # Only the last round's verdict counts. Taking it here saves compiling another sweep.
-        each, is_verified = jax.vmap(in_regime)(every_regime)
-        is_settled = each.is_settled.all()
-        fits = each.fits.all() & (is_verified.all() | ~is_settled)
-        return Improvement(each.policy, is_settled, fits)
+        # Only the last round's check of the stopping regions counts. Making it in every round saves
+        # compiling another sweep after the loop.
+        by_regime, is_verified = jax.vmap(in_regime)(every_regime)
+        is_settled = by_regime.is_settled.all()
+        fits = by_regime.fits.all() & (is_verified.all() | ~is_settled)
+        return Improvement(by_regime.policy, is_settled, fits)
 
     def optimality(policies: Policy) -> tuple[Array, Array]:
         (values,) = values_of(regimes, policies, [holder], first.nodes)
@@ -116,13 +123,13 @@ def best_policies(
     return best.policy, iterations, first_status(outcomes)
 
 
-def _standing(
+def _problem_status(
     regimes: Regimes,
     policies: Policy,
     parties: Sequence[Sequence[Receipts]],
     curves: Sequence[Interpolant],
 ) -> Array:
-    """Return a status that says whether the problem has a solution at all."""
+    """Return a status that says whether the rates are valid and every party has a finite value."""
     has_values = [_has_value(regimes, policies, *x) for x in zip(parties, curves, strict=True)]
     return first_status(
         {
@@ -132,23 +139,30 @@ def _standing(
     )
 
 
-def _holder(problem: Problem) -> Receipts:
+def _holder_receipts(problem: Problem) -> Receipts:
+    """Return what the holder receives in one regime.
+
+    If the holder may stop towards an end but does not, that end is treated as `Far`.
+    """
     lower, upper = problem.conditions
 
     def payoff(end: Condition) -> Any:
         return end.payoff if isinstance(end, Stop) else 0.0
 
-    def otherwise(end: Condition) -> Any:
+    def if_not_stopping(end: Condition) -> Any:
         return Far() if isinstance(end, Stop) else end
 
     flow, discount = problem.equation.flow, problem.equation.discount
     return Receipts(
-        flow, discount, (payoff(lower), payoff(upper)), (otherwise(lower), otherwise(upper))
+        flow,
+        discount,
+        (payoff(lower), payoff(upper)),
+        (if_not_stopping(lower), if_not_stopping(upper)),
     )
 
 
 def claimants(regimes: Regimes, claims: Sequence[Claim]) -> list[Receipts]:
-    """Return the party that holds a claim, from that claim in each regime."""
+    """Return what a claim's owner receives in each regime, given the claim in each regime."""
     return [
         Receipts(
             claim.flow,
@@ -162,7 +176,10 @@ def claimants(regimes: Regimes, claims: Sequence[Claim]) -> list[Receipts]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _EquationOfOneFunction(Equation):
-    """An equation whose four coefficients come from one function."""
+    """An equation whose four coefficients come from one function.
+
+    Only `at` gives them. The fields that it inherits for them are placeholders.
+    """
 
     coefficients: Callable[..., Array]
 
@@ -180,7 +197,12 @@ def _ordinary_problem(
     problems, nodes = regimes.problems, regimes.problems[0].nodes
 
     def after_shock(k: int, x: Array) -> Array:
-        curve, party, policy = curves[k], _holder(problems[k]), policy_in(policies, k)
+        """Return the holder's value in regime k at the state x, where a shock has landed.
+
+        Beyond the nodes it is the payoff if the holder is paid off there, and otherwise it goes on
+        in a straight line.
+        """
+        curve, party, policy = curves[k], _holder_receipts(problems[k]), policy_in(policies, k)
         inside = clamp(x, nodes[0], nodes[-1])
         end_slope = jnp.where(x < nodes[0], curve.slopes[0], curve.slopes[-1])
         value = curve(inside) + (x - inside) * end_slope
@@ -225,12 +247,13 @@ def with_errors(
     regimes: Regimes, policies: Policy, parties: Sequence[Sequence[Receipts]]
 ) -> list[Interpolant]:
     """Return each party's value, with an estimate of its error."""
-    alike: dict[tuple[Any, ...], list[int]] = {}
+    # Parties with the same discount and the same kinds of end share a matrix, and so one solve.
+    groups: dict[tuple[Any, ...], list[int]] = {}
     for index, party in enumerate(parties):
-        matrix = tuple((id(x.discount), *map(type, x.ends)) for x in party)
-        alike.setdefault(matrix, []).append(index)
+        matrix_key = tuple((id(x.discount), *map(type, x.ends)) for x in party)
+        groups.setdefault(matrix_key, []).append(index)
     curves: dict[int, Interpolant] = {}
-    for indices in alike.values():
+    for indices in groups.values():
         group = _group_with_errors(regimes, policies, [parties[k] for k in indices])
         curves |= dict(zip(indices, group, strict=True))
     return [curves[index] for index in range(len(parties))]
@@ -246,12 +269,12 @@ def _group_with_errors(
     """
     nodes = regimes.problems[0].nodes
 
-    def on(nodes: Array, *, is_coarse: bool) -> Interpolant:
-        each = values_of(regimes, policies, parties, nodes, is_coarse=is_coarse)
-        curves = (values.curves for values in each)
+    def solved_on(nodes: Array, *, is_coarse: bool) -> Interpolant:
+        by_party = values_of(regimes, policies, parties, nodes, is_coarse=is_coarse)
+        curves = (values.curves for values in by_party)
         return jax.tree.map(lambda *x: jnp.stack(x), *curves)
 
-    fine = on(nodes, is_coarse=False)
+    fine = solved_on(nodes, is_coarse=False)
 
     def errors() -> Array:
         coarse, trim = jnp.append(nodes[:-1:2], nodes[-1]), trimmed_cells(nodes)
@@ -261,11 +284,14 @@ def _group_with_errors(
         states = fine.nodes[0, 0]
 
         def sampled(nodes: Array) -> Array:
-            at = jnp.stack([states, jnp.clip(states, low, high)])
-            return jax.vmap(jax.vmap(lambda curve: curve(at)))(on(nodes, is_coarse=True))
+            sample_states = jnp.stack([states, jnp.clip(states, low, high)])
+            return jax.vmap(jax.vmap(lambda curve: curve(sample_states)))(
+                solved_on(nodes, is_coarse=True)
+            )
 
         whole, trimmed = lax.map(sampled, jnp.stack([coarse, jnp.clip(coarse, low, high)]))
         from_cells = jnp.abs(fine.values - whole[:, :, 0]) / _GAIN_FROM_HALVING
+        # The factor of 4 is for safety, since trimming shows only a part of an end's effect.
         return from_cells + 4 * jnp.abs(whole - trimmed)[:, :, 1]
 
     fine = replaced(fine, errors=held(errors))
@@ -311,10 +337,13 @@ def _has_value(
 def _outgrows_discount(
     regimes: Regimes, policies: Policy, party: Sequence[Receipts], side: int
 ) -> Array:
-    """Return whether the state runs off a far end as fast as it is discounted, over all regimes."""
+    """Return whether the state drifts out of a far end at least as fast as it is discounted.
+
+    The test is over all the regimes together, since one may make up for another.
+    """
     nodes = regimes.problems[0].nodes
     end, inner = (nodes[0], nodes[1]) if side == LOWER else (nodes[-1], nodes[-2])
-    margins, runs_off = [], jnp.array(False)
+    net_discounts, runs_off = [], jnp.array(False)
     for k, problem in enumerate(regimes.problems):
         control = problem.control(chosen(policy_in(policies, k), end))
         outer_drift, inner_drift = (_mean_drift(problem.equation, x, control) for x in (end, inner))
@@ -325,13 +354,13 @@ def _outgrows_discount(
         discount = (1 - jnp.finfo(end.dtype).eps ** 0.5) * evaluate(
             party[k].discount, end, *control
         )
-        margins.append(discount - jnp.where(is_outward, growth, jnp.minimum(growth, 0)))
+        net_discounts.append(discount - jnp.where(is_outward, growth, jnp.minimum(growth, 0)))
         runs_off |= is_outward
-    return runs_off & ~is_discounted(jnp.stack(margins), regimes.switching(end))
+    return runs_off & ~is_discounted(jnp.stack(net_discounts), regimes.switching(end))
 
 
 def _mean_drift(equation: Equation, x: Array, control: tuple[Array, ...]) -> Array:
-    """Return the expected change in the state a year, with that which shocks bring."""
+    """Return the expected change in the state a year, including the change that shocks bring."""
     drift = equation.at(x, *control)[0]
     for shock in equation.shocks:
         moves = shock.probabilities(x.dtype) * (shock.destinations(x) - x)

@@ -14,9 +14,10 @@ from jaxtyping import Array
 
 
 def solve(below: Array, centre: Array, above: Array, source: Array) -> Array:
-    """x such that `below x[i - 1] + centre x[i] + above x[i + 1] = source`.
+    """Return x such that `below x[i - 1] + centre x[i] + above x[i + 1] = source` in each row i.
 
-    `below[0]` and `above[-1]` are 0. No rows are swapped, as a diffusion's matrix needs none.
+    `below[0]` and `above[-1]` must be 0. No rows are swapped, as a diffusion's matrix does not need
+    that.
     """
 
     def applied(x: Array) -> Array:
@@ -39,19 +40,25 @@ def _by_library(below: Array, centre: Array, above: Array, source: Array) -> Arr
 
 
 def away_from_zero(pivot: Array) -> Array:
-    """The row of a far end that the state drifts out of is the one that can have no diagonal."""
+    """Return the pivot, moved away from zero if it is too small to divide by.
+
+    Only one kind of row can have a zero on the diagonal: that of a far end which the state drifts
+    out of.
+    """
     least = jnp.finfo(pivot.dtype).eps ** 0.5
     return jnp.where(abs(pivot) < least, pivot + 2 * least, pivot)
 
 
 def _by_elimination(below: Array, centre: Array, above: Array, source: Array) -> Array:
-    def eliminate(last: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
+    """Solve by the Thomas algorithm: eliminate down the rows, and substitute back up them."""
+
+    def eliminate(previous: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
         below, centre, above, source = row
-        scale = 1 / away_from_zero(centre - below * last[0])
-        return (found := (scale * above, scale * (source - below * last[1]))), found
+        scale = 1 / away_from_zero(centre - below * previous[0])
+        return (reduced_row := (scale * above, scale * (source - below * previous[1]))), reduced_row
 
     def substitute(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (found := row[1] - row[0] * later), found
+        return (unknown := row[1] - row[0] * later), unknown
 
     zero = jnp.zeros_like(source[0])
     reduced = lax.scan(eliminate, (zero, zero), (below, centre, above, source))[1]
