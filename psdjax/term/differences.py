@@ -1,4 +1,8 @@
-"""Debt that matures, posed on the finite-difference engine."""
+"""Value debt that matures by finite differences, which take any firm and any coupon.
+
+The equity is an optimal stopping problem, in which to stop is to default. The debt and the chance
+of default are claims that are valued under the shareholders' policy.
+"""
 
 import dataclasses
 import math
@@ -18,17 +22,23 @@ from psdjax.perpetual.boundary import recovered_in_default
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm, DiffusionFirm, Firm
 from psdjax.perpetual.numerical import Diffusive
-from psdjax.term.terms import Terms, Valuation, annuity, standing
+from psdjax.term.terms import Terms, Valuation, annuity, input_status
 
+# These are the defaults for whatever the `FiniteDifference` method leaves as None.
 _CELLS, _STEPS, _TOLERANCE = 256, 32, 5e-3
-_FURTHEST = 40.0  # foldings from today's state, beyond which a place needs no nodes of its own
+# A state whose effect on today's value has shrunk by more than this many factors of e needs no fine
+# nodes of its own. That measure of distance is the `foldings` of `mesh.Survey`.
+_FURTHEST = 40.0
 
 
 @dataclasses.dataclass(frozen=True)
 class MaturingDebtProblem:
-    """One firm and its debt. A state is a `Firm`'s assets, or else a cash flow."""
+    """One firm and its debt, on some nodes.
 
-    scales: Diffusive  # which knows the firm's law, its assets and the coupon in each state
+    The state is the assets of a `Firm`, or the cash flow of a `DiffusionFirm`.
+    """
+
+    diffusion: Diffusive  # gives the state's law, and the assets and the coupon in each state
     terms: Terms
     nodes: Array
 
@@ -36,14 +46,16 @@ class MaturingDebtProblem:
     def of(
         cls, debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms
     ) -> "MaturingDebtProblem":
+        """Return the problem, with nodes that are chosen to suit it."""
         assert isinstance(firm, Firm | DiffusionFirm)
-        scales = Diffusive(debt, firm, rate, jnp.zeros(0))
-        if not isinstance(firm, Firm):  # whose assets must be solved for
-            scales = Diffusive.meshed(debt, firm, rate, 64)
-        nodes = held(lambda: cls(scales, terms, jnp.zeros(0))._placed())
+        diffusion = Diffusive(debt, firm, rate, jnp.zeros(0))
+        # A `DiffusionFirm`'s assets are the value of its cash flow, which must be solved for.
+        if not isinstance(firm, Firm):
+            diffusion = Diffusive.meshed(debt, firm, rate, 64)
+        nodes = held(lambda: cls(diffusion, terms, jnp.zeros(0))._choose_nodes())
         if isinstance(firm, Firm):
-            scales = dataclasses.replace(scales, nodes=nodes)
-        return cls(scales, terms, nodes)
+            diffusion = dataclasses.replace(diffusion, nodes=nodes)
+        return cls(diffusion, terms, nodes)
 
     @property
     def method(self) -> FiniteDifference:
@@ -51,58 +63,67 @@ class MaturingDebtProblem:
         return self.terms.method
 
     def assets(self, state: Array) -> Array:
-        return self.scales.measure("assets", state)
+        return self.diffusion.measure("assets", state)
 
     def coupon(self, state: Array) -> Array:
-        return self.scales.payment(state, state)
+        return self.diffusion.payment(state, state)
 
     def recovered(self, state: Array) -> Array:
-        return recovered_in_default(self.scales.firm, self.assets(state))
+        return recovered_in_default(self.diffusion.firm, self.assets(state))
 
-    def _placed(self) -> Array:
-        """Nodes that are fine around today's state, the principal's and the likely boundary."""
-        scales, maturity, principal = self.scales, self.terms.maturity, self.terms.principal
+    def _choose_nodes(self) -> Array:
+        """Return nodes that are fine near the states that matter.
+
+        Those are today's state, the state at which the assets equal the principal, and a guess at
+        the default boundary.
+        """
+        diffusion, maturity, principal = self.diffusion, self.terms.maturity, self.terms.principal
         # Discounting at 1 / maturity gives the survey the lengths that matter until then.
-        discount = jnp.maximum(scales.rate, 0) + 1 / maturity
-        surveyed = mesh.survey(scales.drift, scales.volatility, discount, scales.today)
+        discount = jnp.maximum(diffusion.rate, 0) + 1 / maturity
+        surveyed = mesh.survey(diffusion.drift, diffusion.volatility, discount, diffusion.today)
         states, foldings = surveyed.states, surveyed.foldings
 
-        # The shareholders default a little below the state where they pay in and are under water.
-        def comfort(x: Array) -> Array:
-            owed = (1 - scales.firm.tax) * self.coupon(x) * annuity(scales.rate, maturity)
-            owed += principal * jnp.exp(-scales.rate * maturity)
-            return jnp.maximum(scales.net_flow(x, x) / discount, self.assets(x) - owed)
+        # This is negative where the shareholders are paying in, and the assets are also worth less
+        # than what is owed. The shareholders default a little below the highest such state.
+        def solvency(x: Array) -> Array:
+            owed = (1 - diffusion.firm.tax) * self.coupon(x) * annuity(diffusion.rate, maturity)
+            owed += principal * jnp.exp(-diffusion.rate * maturity)
+            return jnp.maximum(diffusion.net_flow(x, x) / discount, self.assets(x) - owed)
 
-        comforts = jax.vmap(comfort)(states)
-        last = jnp.max(jnp.where(comforts[:-1] < 0, jnp.arange(states.size - 1), 0))
-        share = jnp.clip(comforts[last] / (comforts[last] - comforts[last + 1]), 0, 1)
+        solvencies = jax.vmap(solvency)(states)
+        last = jnp.max(jnp.where(solvencies[:-1] < 0, jnp.arange(states.size - 1), 0))
+        share = jnp.clip(solvencies[last] / (solvencies[last] - solvencies[last + 1]), 0, 1)
         depth = foldings[last] + jnp.nan_to_num(share) * (foldings[last + 1] - foldings[last])
-        at_principal = mesh.interpolate(scales.state("assets", principal), states, foldings)
+        at_principal = mesh.interpolate(diffusion.state("assets", principal), states, foldings)
         depths = jnp.stack([at_principal, depth, depth - 2])
-        matters = jnp.stack([principal > 0, *[(comforts < 0).any()] * 2])
+        matters = jnp.stack([principal > 0, *[(solvencies < 0).any()] * 2])
         depths = jnp.where(matters, jnp.clip(depths, -_FURTHEST, _FURTHEST), 0)
-        around = jnp.append(scales.today, mesh.interpolate(depths, foldings, states))
+        around = jnp.append(diffusion.today, mesh.interpolate(depths, foldings, states))
         return mesh.place(surveyed, around, self.method.cells or _CELLS)
 
     def _equation(self, flow: Callable[[Array], Array]) -> fd.Equation:
-        scales = self.scales
+        """Return the equation of a claim to this flow.
+
+        Its jumps are where the coupon jumps or bends, and where the assets equal the principal.
+        """
+        diffusion = self.diffusion
         jumps = (
-            scales.debt.breaks(scales, scales.today),
-            scales.state("assets", self.terms.principal),
+            diffusion.debt.breaks(diffusion, diffusion.today),
+            diffusion.state("assets", self.terms.principal),
         )
         return fd.Equation(
-            drift=scales.drift,
-            volatility=scales.volatility,
-            discount=scales.rate,
+            drift=diffusion.drift,
+            volatility=diffusion.volatility,
+            discount=diffusion.rate,
             flow=flow,
             jumps=jnp.append(*jumps),
         )
 
     def solved(self) -> fd.Evolution:
-        """The equity. Its claims are the debt and the chance of default."""
+        """Solve for the equity. The result's `claims` are the debt and the chance of default."""
         principal, equation = (
             self.terms.principal,
-            self._equation(lambda x: self.scales.net_flow(x, x)),
+            self._equation(lambda x: self.diffusion.net_flow(x, x)),
         )
 
         def repays(x: Array) -> Array:
@@ -126,47 +147,49 @@ class MaturingDebtProblem:
         return implicit.step_back_choosing(problem, self.nodes, self.method.steps or _STEPS)
 
     def riskless(self) -> Array:
-        """What the debt would be worth if the firm never defaulted."""
+        """Return what the debt would be worth if the firm never defaulted."""
         ends, (maturity, principal) = (
             (fd.Far(), fd.Far()),
             (self.terms.maturity, self.terms.principal),
         )
-        found = step_back_unguarded(
+        evolution = step_back_unguarded(
             self._equation(self.coupon), self.nodes, principal, maturity, ends, 8
         )
-        return found.value(self.scales.today)
+        return evolution.value(self.diffusion.today)
 
     def today(
         self, claim: fd.Interpolant, boundary: Array, in_default: Callable[[Array], Array]
     ) -> Array:
-        """A claim's value now. It has a kink at the boundary, which no interpolant may cross.
+        """Return a claim's value at today's state. `in_default` gives it at or below the boundary.
 
-        So just above it the value is from a cubic through the boundary and three states beyond.
+        The value has a kink at the default boundary, so it must not be interpolated across that.
+        Within two cells above the boundary it is taken instead from a cubic, through the boundary
+        and the states 2, 3 and 4 cells above it.
         """
-        state, nodes = self.scales.today, self.nodes
-        edge = jnp.where(jnp.isfinite(boundary), boundary, nodes[0])
-        width = lax.stop_gradient(mesh.interpolate(edge, nodes[:-1], jnp.diff(nodes)))
-        places, away = (0, 2, 3, 4), jnp.clip((state - edge) / width, 0, 2)
+        state, nodes = self.diffusion.today, self.nodes
+        finite_boundary = jnp.where(jnp.isfinite(boundary), boundary, nodes[0])
+        width = lax.stop_gradient(mesh.interpolate(finite_boundary, nodes[:-1], jnp.diff(nodes)))
+        offsets, cells_above = (0, 2, 3, 4), jnp.clip((state - finite_boundary) / width, 0, 2)
         known = [
-            in_default(edge),
-            *(claim(jnp.minimum(edge + k * width, nodes[-1])) for k in places[1:]),
+            in_default(finite_boundary),
+            *(claim(jnp.minimum(finite_boundary + k * width, nodes[-1])) for k in offsets[1:]),
         ]
         cubic = sum(
-            x * math.prod((away - j) / (k - j) for j in places if j != k)
-            for k, x in zip(places, known, strict=True)
+            x * math.prod((cells_above - j) / (k - j) for j in offsets if j != k)
+            for k, x in zip(offsets, known, strict=True)
         )
-        near = jnp.where(jnp.isfinite(boundary) & (away < 2), cubic, claim(state))
+        near = jnp.where(jnp.isfinite(boundary) & (cells_above < 2), cubic, claim(state))
         return jnp.where(state <= boundary, in_default(state), near)
 
 
 def by_finite_differences(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Valuation:
     """Value one firm's claims. A failure shows only in the status."""
     model = MaturingDebtProblem.of(debt, firm, rate, terms)
-    solution, today = model.solved(), model.scales.today
+    solution, today = model.solved(), model.diffusion.today
     assert solution.lower is not None
     assert solution.times is not None
     equity = model.today(solution.value, solution.lower[0], jnp.zeros_like)
-    worth = model.today(solution.claims[0], solution.lower[0], model.recovered)
+    debt_value = model.today(solution.claims[0], solution.lower[0], model.recovered)
     chance = model.today(solution.claims[1], solution.lower[0], jnp.ones_like)
 
     error = lax.stop_gradient(
@@ -174,12 +197,12 @@ def by_finite_differences(debt: Obligation, firm: AnyFirm, rate: Array, terms: T
     )
     allowed = (model.method.tolerance or _TOLERANCE) * abs(model.assets(today))
     status = first_failure(
-        standing(debt, firm, rate, terms),
-        *([] if isinstance(firm, Firm) else [model.scales.status]),
+        input_status(debt, firm, rate, terms),
+        *([] if isinstance(firm, Firm) else [model.diffusion.status]),
         solution.status,
         first_status({Status.INACCURATE: ~(error <= allowed)}),
     )
     boundaries = jnp.maximum(solution.lower, 0) if isinstance(firm, Firm) else solution.lower
     return Valuation(
-        status, equity, worth, chance, solution.times, boundaries, model.coupon(today), error
+        status, equity, debt_value, chance, solution.times, boundaries, model.coupon(today), error
     )

@@ -14,9 +14,9 @@ from psdjax.numerics.solvers.roots import find_root
 from psdjax.perpetual.coupons import Obligation
 from psdjax.perpetual.firm import AnyFirm
 from psdjax.term.methods import by_best_method, riskless, valued
-from psdjax.term.terms import IntegralEquation, Method, Terms, Valuation, annuity, standing
+from psdjax.term.terms import IntegralEquation, Method, Terms, Valuation, annuity, input_status
 
-_CELLS = 8  # in which the range of shifts is searched
+_CELLS = 8  # the range of shifts is scanned for a root in this many cells
 
 
 def coupon_shift(
@@ -29,14 +29,16 @@ def coupon_shift(
     amount: Numbers | None = None,
     method: Method | None = None,
 ) -> Solution:
-    """What to add to the coupon, in every state, for the debt to be issued at par.
+    """Return what to add to the coupon, in every state, for the debt to be issued at par.
 
-    Debt value is humped in the coupon. This is the lower root, and an amount above the peak has the
-    status `PAST_CAPACITY`. `debt.shifted(shift)` is the contract, and the shift of `FixedCoupon(0)`
-    is the par coupon.
+    The debt's value first rises with the coupon and then falls, so two shifts may raise the same
+    amount. This is the lower one. An amount above the peak has the status `PAST_CAPACITY`.
+    `debt.shifted(shift)` is the resulting contract, and the shift of `FixedCoupon(0)` is the par
+    coupon.
 
     Args:
-        debt: As for `value`, and so are `firm`, `rate`, `maturity`, `principal` and `method`.
+        debt: The coupons before the shift. This argument is as for `value`, and so are
+            `firm`, `rate`, `maturity`, `principal` and `method`.
         amount: The cash to raise, if that is not the principal.
 
     Returns:
@@ -60,15 +62,19 @@ def _coupon_shift(
 
 
 def _shift(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms, amount: Array) -> Solution:
+    """Return the coupon shift at which one firm's debt is worth `amount`."""
+
     def valued_with(shift: Array) -> Valuation:
         return valued(debt.shifted(shift), firm, rate, terms)
 
     is_valid = POSITIVE.holds(amount)
-    status = first_status({Status.INVALID: ~is_valid}, standing(debt, firm, rate, terms))
-    # Start where the debt, if it could not default, would be worth a little less than the amount.
+    status = first_status({Status.INVALID: ~is_valid}, input_status(debt, firm, rate, terms))
+    # `unit` is the riskless coupon that would be worth the amount by itself. The search starts
+    # where the debt, if it could not default, would be worth a little less than the amount.
     unit = lax.stop_gradient(amount / annuity(rate, terms.maturity))
     start = held(lambda: unit * (0.98 - riskless(debt, firm, rate, terms) / amount))
 
+    # The shifts run to about 4.5 units above the start, and are closest together near it.
     def span(share: Array) -> Array:
         return start + unit * jnp.expm1(4 * share) / 12
 
@@ -86,7 +92,10 @@ def _shift(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms, amount: A
         # The amount is past capacity only if the method worked at every shift on the way there.
         on_the_way = span(jnp.linspace(0, 1, _CELLS + 1))
         checked_shifts = jnp.where(is_missing, on_the_way, root.value)
-    sound = held(lambda: jax.vmap(lambda x: valued_with(x).status)(checked_shifts))
-    reached = first_status({Status.PAST_CAPACITY: is_missing}, root.status)
-    doubts = sound if isinstance(terms.method, IntegralEquation) else ()
-    return Solution(first_failure(status, *doubts, reached, *sound), root.value)
+    valuation_statuses = held(lambda: jax.vmap(lambda x: valued_with(x).status)(checked_shifts))
+    search_status = first_status({Status.PAST_CAPACITY: is_missing}, root.status)
+    # A failure of the integral equation is reported first, so that finite differences take over.
+    method_failures = valuation_statuses if isinstance(terms.method, IntegralEquation) else ()
+    return Solution(
+        first_failure(status, *method_failures, search_status, *valuation_statuses), root.value
+    )

@@ -27,11 +27,12 @@ class Claims(Result):
         default_boundary: The state at which the shareholders would default today: a `Firm`'s
             assets, a `DiffusionFirm`'s cash flow. It is 0 or minus infinity, as for perpetual debt,
             if they would not, or only too far away to matter.
-        default_probability: By maturity or at it, under the measure of the firm's drift.
+        default_probability: The chance of default before maturity or at it, under the measure of
+            the firm's drift.
         credit_spread: The yield of today's coupon until maturity and of the principal then, at the
             debt's value, less the rate. It is NaN where no yield gives that value.
-        times: Shape `(..., steps)`. Years from today, rising from 0 to just short of maturity.
-        boundaries: The default boundary at each.
+        times: Years from today, rising from 0 to just short of maturity, in shape `(..., steps)`.
+        boundaries: The default boundary at each of the `times`.
         error: An estimate of the error in the values, which is normally above it.
         status: A `Status` code.
     """
@@ -65,8 +66,8 @@ def value(
         debt: The coupons, as for `psd.perpetual.value`, but none that depends on the boundary.
         firm: A `Firm`, whose drift is at most the rate; or a `DiffusionFirm`.
         rate: The risk-free rate: a decimal a year, continuously compounded.
-        maturity: In years.
-        principal: What is due then, in money.
+        maturity: The years from today until the principal is due.
+        principal: What is due at maturity, in money.
         method: By default `IntegralEquation()`, whose results are smooth in the inputs; and
             wherever that does not apply or fails,
             `psd.FiniteDifference(cells=256, steps=32, tolerance=5e-3)`.
@@ -90,30 +91,41 @@ def _value(debt: Obligation, firm: AnyFirm, terms: Terms, rate: Array) -> Claims
 
 
 def _claims(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Claims:
-    status, equity, worth, chance, times, boundaries, coupon, error = valued(
+    """Value one firm's claims, and add the figures that follow from them."""
+    status, equity, debt_value, default_chance, times, boundaries, coupon, error = valued(
         debt, firm, rate, terms
     )
     return Claims(
         status=status,
-        debt=worth,
+        debt=debt_value,
         equity=equity,
-        firm=worth + equity,
+        firm=debt_value + equity,
         default_boundary=boundaries[0],
-        default_probability=chance + lax.stop_gradient(jnp.clip(chance, 0, 1) - chance),
-        credit_spread=_yield(coupon, terms, worth, failed(status)) - rate,
+        # Numerical error may put the chance just outside 0 to 1. It is clipped in a way that keeps
+        # its derivative.
+        default_probability=default_chance
+        + lax.stop_gradient(jnp.clip(default_chance, 0, 1) - default_chance),
+        credit_spread=_yield(coupon, terms, debt_value, failed(status)) - rate,
         times=times,
         boundaries=boundaries,
         error=error,
     )
 
 
-def _yield(coupon: Array, terms: Terms, worth: Array, skip: Array) -> Array:
-    """Return the rate at which this coupon until maturity, and the principal, have this worth."""
+def _yield(coupon: Array, terms: Terms, debt_value: Array, skip: Array) -> Array:
+    """Return the yield at which this coupon until maturity, and the principal, have this value.
+
+    It is continuously compounded, and is NaN if there is no such yield.
+    """
     scale = lax.stop_gradient(1 / terms.maturity)
 
-    def excess(flat: Array) -> Array:
-        repaid = terms.principal * jnp.exp(-flat * terms.maturity)
-        return jnp.arcsinh((coupon * annuity(flat, terms.maturity) + repaid) / worth - 1)
+    def excess(trial_yield: Array) -> Array:
+        repaid = terms.principal * jnp.exp(-trial_yield * terms.maturity)
+        return jnp.arcsinh(
+            (coupon * annuity(trial_yield, terms.maturity) + repaid) / debt_value - 1
+        )
 
+    # The yields that are searched run from about −10 to 30,000, divided by the maturity. Over so
+    # wide a range the value varies hugely, which is why `excess` compresses it with arcsinh.
     root = find_root(excess, lambda share: scale * jnp.sinh(14 * share - 3), cells=7, skip=skip)
     return jnp.where(failed(root.status), jnp.nan, root.value)

@@ -40,10 +40,10 @@ def riskless(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Arra
 def by_best_method(
     solve: Callable[..., _Result], debt: Obligation, firm: AnyFirm, terms: Terms, *others: Any
 ) -> _Result:
-    """Return `solve(debt, firm, terms, *others)` for a batch, with the method chosen if none is.
+    """Return `solve(debt, firm, terms, *others)` for a batch, picking a method if none is named.
 
     The integral equation is tried wherever it may apply. Finite differences then take the firms on
-    which it failed, and are not even compiled if there is seen to be none.
+    which it failed. Outside a trace, they are not even compiled if there are no such firms.
     """
     check_kinds(debt, firm)
     if isinstance(firm, RegimeFirm):
@@ -60,24 +60,24 @@ def by_best_method(
             "coupons. Leave the method out."
         )
 
-    def by(method: Any) -> _Result:
+    def solved_by(method: Any) -> _Result:
         return solve(debt, firm, replaced(terms, method=method), *others)
 
     if terms.method is not None or not has_equation:
-        return by(terms.method or FiniteDifference())
-    first = by(IntegralEquation())
+        return solved_by(terms.method or FiniteDifference())
+    first = solved_by(IntegralEquation())
     status = first.status if is_traced(first.status) else np.asarray(first.status)
-    is_left = (status == Status.SEVERAL_REGIONS) | (status == Status.NOT_CONVERGED)
-    is_left |= status == Status.INACCURATE
+    needs_fallback = (status == Status.SEVERAL_REGIONS) | (status == Status.NOT_CONVERGED)
+    needs_fallback |= status == Status.INACCURATE
 
-    def mended(first: _Result) -> _Result:
+    def with_fallback(first: _Result) -> _Result:
         def chosen(second: Array, first: Array) -> Array:
-            own_axes = (None,) * (first.ndim - is_left.ndim)
-            return jnp.where(is_left[(..., *own_axes)], second, first)
+            own_axes = (None,) * (first.ndim - needs_fallback.ndim)
+            return jnp.where(needs_fallback[(..., *own_axes)], second, first)
 
-        result: _Result = jax.tree.map(chosen, by(FiniteDifference()), first)
+        result: _Result = jax.tree.map(chosen, solved_by(FiniteDifference()), first)
         return result
 
-    if is_traced(is_left):
-        return if_any(is_left.any(), mended, first)
-    return mended(first) if is_left.any() else first
+    if is_traced(needs_fallback):
+        return if_any(needs_fallback.any(), with_fallback, first)
+    return with_fallback(first) if needs_fallback.any() else first

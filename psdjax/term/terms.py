@@ -1,4 +1,4 @@
-"""What the two methods for debt that matures are given, and what they give back."""
+"""The inputs and the result that the two methods for debt that matures have in common."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from psdjax.perpetual.firm import AnyFirm, Firm
 
 
 class IntegralEquation(eqx.Module):
-    """As a `method`: solve the integral equation of the default boundary, and use nothing else.
+    """The `method` that solves the default boundary's integral equation, and tries nothing else.
 
     It takes a `Firm` with no `bankruptcy_cost`, and fixed, step and linear coupons. Where the
     shareholders' net flow falls as the assets rise, the status is `SEVERAL_REGIONS`.
@@ -52,7 +52,7 @@ Method = FiniteDifference | IntegralEquation
 
 
 class Terms(Checked):
-    """What is repaid and when, and how to solve."""
+    """The debt's maturity in years, the principal that is due then, and the method of solution."""
 
     maturity: Float[Array, "..."] = checked_field(POSITIVE)
     principal: Float[Array, "..."] = checked_field(NON_NEGATIVE)
@@ -68,22 +68,22 @@ class Terms(Checked):
 
 
 class Valuation(NamedTuple):
-    """What a method finds for one firm."""
+    """The results of either method for one firm. Values are in money."""
 
     status: Array
     equity: Array
     debt: Array
     default_probability: Array
-    times: Array
-    boundaries: Array  # at each of the times, the first of which is today
-    coupon: Array  # today
-    error: Array  # of the equity or the debt, whichever is greater
+    times: Array  # in years from today
+    boundaries: Array  # the default boundary at each of the times, the first of which is today
+    coupon: Array  # today's coupon, in money a year
+    error: Array  # the estimated error of the equity or of the debt, whichever is greater
 
 
-def standing(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Array:
-    """Return a status that says whether the inputs describe a problem at all."""
+def input_status(debt: Obligation, firm: AnyFirm, rate: Array, terms: Terms) -> Array:
+    """Return a status that says whether the inputs are in range and the problem is well posed."""
     is_valid = all_valid((debt, firm, terms)) & FINITE.holds(rate)
-    # A firm that pays nothing out is allowed. It is Merton's.
+    # The drift may equal the rate. The firm then pays nothing out, as in Merton's model.
     outgrows = isinstance(firm, Firm) and firm.drift > rate
     return first_status({Status.INVALID: ~is_valid, Status.ILL_POSED: outgrows})
 

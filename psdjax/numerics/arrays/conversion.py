@@ -1,4 +1,4 @@
-"""Array fields of modules: conversion and precision."""
+"""Convert a user's numbers to JAX arrays, and choose the precision in which to compute."""
 
 import contextlib
 import contextvars
@@ -25,6 +25,7 @@ _Tree = TypeVar("_Tree")
 Numbers = ArrayLike | Sequence[Any] | Any
 """Anything that NumPy reads as numbers: a float, a list, an array, a table's column."""
 
+# This is true inside `in_precision`, where float32 is deliberate and needs no warning.
 _CHOSEN = contextvars.ContextVar("precision_was_chosen", default=False)
 
 
@@ -40,17 +41,23 @@ def in_precision(precision: str) -> Iterator[None]:
 
 
 def as_floats(value: Numbers, name: str) -> Array:
-    """`value` as a JAX array of floats. Concrete values are converted without compiling."""
+    """Return `value` as a JAX array of floats. `name` is what any message calls it.
+
+    A concrete value is converted without compiling anything.
+    """
     array = as_argument(value, name)
     return jax.device_put(array) if isinstance(array, np.ndarray) else array
 
 
 def as_argument(value: Numbers, name: str) -> Array | np.ndarray:
-    """The same, but left on the host, from where a jitted function takes it in less time."""
+    """Convert as `as_floats` does, but leave a value that comes from the host as a NumPy array.
+
+    A jitted function takes its arguments from the host in less time.
+    """
     if is_traced(value):
         array = jnp.asarray(value)
-        exact = jnp.issubdtype(array.dtype, jnp.floating) and not array.weak_type
-        return array if exact else array.astype(float)
+        has_own_precision = jnp.issubdtype(array.dtype, jnp.floating) and not array.weak_type
+        return array if has_own_precision else array.astype(float)
     if isinstance(value, jax.Array) and value.dtype.kind == "f" and not value.weak_type:
         return value
     try:
@@ -61,6 +68,7 @@ def as_argument(value: Numbers, name: str) -> Array | np.ndarray:
         raise ValueError(f"{name} must be a number or an array of numbers, not {value!r:.60}.")
     if name == "rate":
         warn_if_percent(host, name, above=1.0)
+    # Only an array that really is float32 stays so. Anything else gets JAX's default precision.
     dtype = np.float32 if host.dtype == np.float32 and not _is_weak(value) else float
     return np.array(host, jax.dtypes.canonicalize_dtype(dtype), order="C")
 
@@ -71,6 +79,7 @@ def warn_if_percent(values: Any, name: str, *, above: float) -> None:
         return
     values = np.asarray(values)
     if len(large := values[(values > above) & (values < np.inf)]):
+        # Point the warning at the user's own line: the first frame outside psdjax and Equinox.
         frame, level = inspect.currentframe(), 1
         while frame and frame.f_globals.get("__name__", "").startswith(("psdjax.", "equinox.")):
             frame, level = frame.f_back, level + 1
@@ -82,11 +91,12 @@ def warn_if_percent(values: Any, name: str, *, above: float) -> None:
 
 
 def _is_weak(value: object) -> bool:
+    """Return whether this is a weakly typed JAX array, as one made from a Python number is."""
     return isinstance(value, jax.Array) and value.weak_type
 
 
 def common_dtype(tree: object) -> np.dtype:
-    """The precision in which to compute with these arrays. Warns, once, about float32."""
+    """Return the precision in which to compute with these arrays, warning once about float32."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
     if any(dtype.itemsize < 8 for dtype in dtypes) and not _CHOSEN.get():
         _warn_float32()
@@ -112,7 +122,10 @@ def namespace(*trees: object) -> Any:
 
 
 def select(condition: Any, where_true: _Tree, where_false: _Tree) -> _Tree:
-    """`where` over two pytrees whose arrays end in the axes of `condition`."""
+    """Apply `where` to each pair of arrays in two pytrees of the same structure.
+
+    The last axes of every array must be those of `condition`.
+    """
     xp = namespace(condition, where_true, where_false)
     return jax.tree.map(
         lambda a, b: xp.where(xp.broadcast_to(condition, b.shape), a, b), where_true, where_false

@@ -1,6 +1,8 @@
 """Declare a module's inputs: the values that each may take, and whether it can be fitted.
 
-A concrete value that is out of range is refused, and a traced one is reported by `all_valid`.
+A module here is an Equinox module, such as a loan or a borrower. A concrete value that is out of
+range raises an error. A traced one cannot, since its value is not known yet, so `all_valid` reports
+it when the program runs.
 """
 
 import dataclasses
@@ -16,16 +18,16 @@ from jaxtyping import Array, ArrayLike
 from psdjax._display import Legible
 from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, as_floats, batch_shape, is_traced
 
-_RANGES, _FIT = "ranges", "fit"
+_RANGES, _FIT = "ranges", "fit"  # the keys of a field's metadata
 _Real = int | float
 _Module = TypeVar("_Module", bound=eqx.Module)
 
 
 class Range(NamedTuple):
-    """The values that a field may take: a test for NumPy and JAX arrays, and its wording."""
+    """The values that a field may take."""
 
-    holds: Callable[[Any], Any]
-    wording: str
+    holds: Callable[[Any], Any]  # tests each element of a NumPy or a JAX array
+    wording: str  # completes the message "... must be"
 
     def check(self, value: ArrayLike, name: str) -> None:
         """Raise `ValueError` naming the first concrete element that is out of range."""
@@ -51,25 +53,27 @@ FALLING = Range(
 
 
 def checked(value: Numbers, name: str, allowed: Range) -> Array:
-    """`as_floats`, refusing concrete values that are outside `allowed`."""
+    """Convert as `as_floats` does, and raise if a concrete value is outside `allowed`."""
     array = as_floats(value, name)
     allowed.check(array, name)
     return array
 
 
 class FitBounds(NamedTuple):
-    """Between what a fit seeks an input: by default, and at the widest that a user may ask for."""
+    """The lower and upper bounds between which a fit searches for an input."""
 
-    usual: tuple[_Real, _Real]
-    widest: tuple[_Real, _Real]
+    usual: tuple[_Real, _Real]  # the bounds that are used by default
+    widest: tuple[_Real, _Real]  # the widest that a user may ask for
 
 
 def checked_field(
     *allowed: Range, own_axes: int = 0, fit: FitBounds | None = None, optional: bool = False
 ) -> Any:
-    """A field for `set_fields` to convert and check. Its last `own_axes` are not the batch's.
+    """Declare a field that `set_fields` will convert, and check against the `allowed` ranges.
 
-    One that is `optional` is None in a subclass that does not set it.
+    The field's last `own_axes` axes belong to one problem, as the tiers of a pricing grid do. Any
+    axes before them are the batch's. A field with `fit` can be fitted. A field that is `optional`
+    is None in a subclass that does not set it.
     """
     default: dict[str, Any] = {"default": None, "kw_only": True} if optional else {}
     return eqx.field(metadata={_RANGES: allowed, OWN_AXES: own_axes, _FIT: fit}, **default)
@@ -83,8 +87,8 @@ def declared(
     The input is then converted, checked and broadcast as psdjax's own are, and it has a greek.
 
     Args:
-        above: It must be more than this.
-        at_most: It must be no more than this.
+        above: The input must be more than this.
+        at_most: The input must be no more than this.
         fit: The range in which `psd.calibrate.fit` may seek it. With None it cannot be fitted.
 
     Returns:
@@ -103,7 +107,7 @@ def declared(
 
 @dataclass_transform(field_specifiers=(eqx.field, checked_field, declared))
 class Checked(Legible, eqx.Module):
-    """A module of inputs, whose fields' leading axes must broadcast."""
+    """The base of modules that hold inputs. It checks that their fields' batch axes broadcast."""
 
     _is_input: ClassVar[bool] = True
 
@@ -112,7 +116,10 @@ class Checked(Legible, eqx.Module):
 
 
 def set_fields(module: Checked, **values: Numbers | None) -> None:
-    """From `__init__`: convert, check and assign. None stays None where the field allows it."""
+    """Convert, check and assign a module's fields. Call it from the module's `__init__`.
+
+    None stays None if the field's type allows it.
+    """
     fields = {field.name: field for field in dataclasses.fields(module)}
     for name, value in values.items():
         if value is not None or "None" not in str(fields[name].type):
@@ -129,18 +136,24 @@ def ranges_of(field: dataclasses.Field[Any]) -> tuple[Range, ...]:
 
 
 def inputs_of(module: Any) -> dict[str, Any]:
-    """The values of a module's fields that are numbers, and not switches. None where absent."""
+    """Return a module's checked numerical fields by name, leaving out true-or-false switches.
+
+    A field that is not set has the value None.
+    """
     numbers = (x for x in dataclasses.fields(module) if ranges_of(x) not in ((), (SWITCH,)))
     return {x.name: getattr(module, x.name) for x in numbers}
 
 
 def fit_bounds(module: Any) -> dict[str, FitBounds]:
-    """Of each field that can be fitted, in a module or in its class."""
+    """Return the bounds of each field that can be fitted, by name, for a module or its class."""
     return {x.name: x.metadata[_FIT] for x in dataclasses.fields(module) if x.metadata.get(_FIT)}
 
 
 def unchecked(kind: type[_Module], **values: Any) -> _Module:
-    """From arrays that are known to be sound. They are neither checked nor copied."""
+    """Build a module from values that are known to be valid, without running its `__init__`.
+
+    The values are neither checked nor copied.
+    """
     module = object.__new__(kind)
     for name, value in values.items():
         object.__setattr__(module, name, value)
@@ -148,7 +161,7 @@ def unchecked(kind: type[_Module], **values: Any) -> _Module:
 
 
 def replaced(module: _Module, **values: Any) -> _Module:
-    """With other values for some fields, which are not checked."""
+    """Return a copy of a module with other values for some fields. They are not checked."""
     return unchecked(type(module), **(_values(module) | values))
 
 
@@ -157,7 +170,7 @@ def _values(module: Any) -> dict[str, Any]:
 
 
 def all_valid(tree: object) -> Array:
-    """Whether every checked field in the modules of one problem is in range."""
+    """Return whether every checked field, in all the modules of one problem, is in range."""
     valid = jnp.array(True)
     for module in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked)):
         for field in dataclasses.fields(module) if isinstance(module, Checked) else ():

@@ -13,16 +13,18 @@ from psdjax.numerics.arrays.conversion import OWN_AXES, namespace
 
 
 class Shared(eqx.Module):
-    """Any pytree as one vector of parameters. It is called and read as the pytree itself is.
+    """A pytree that is stored as one vector of parameters, and is called and read as before.
 
-    psdjax takes the leading axes of every array for a batch, and a network's weights have axes of
-    their own. A network also holds functions, which `jax.jit` cannot take as arguments. As one
-    vector, with all else static, it goes through every transformation and has a gradient.
+    psdjax takes the leading axes of every array to be a batch's, but a network's weights have axes
+    of their own. A network also holds functions, which `jax.jit` cannot take as arguments. Stored
+    as one vector, with everything else static, it passes through every transformation and has a
+    gradient.
     """
 
     parameters: Float[Array, "... parameters"] = eqx.field(metadata={OWN_AXES: 1})
     structure: Any = eqx.field(static=True, repr=False)
-    others: tuple[Any, ...] = eqx.field(static=True, repr=False)  # None in each float array's place
+    # These are the pytree's leaves, with None in the place of each array of floats.
+    others: tuple[Any, ...] = eqx.field(static=True, repr=False)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, tree: Any, name: str) -> None:
@@ -37,7 +39,7 @@ class Shared(eqx.Module):
 
     @property
     def tree(self) -> Any:
-        """The pytree that was given, with today's parameters."""
+        """The pytree that was given, rebuilt with the current parameters."""
         pieces = jnp.split(self.parameters, np.cumsum([*map(math.prod, self.shapes)])[:-1])
         arrays = (x.reshape(shape) for x, shape in zip(pieces, self.shapes, strict=False))
         return self.structure.unflatten(next(arrays) if x is None else x for x in self.others)
@@ -49,8 +51,10 @@ class Shared(eqx.Module):
         return self.tree[key]
 
     def __getattr__(self, name: str) -> Any:
+        # Rebuilding the pytree reads these fields, so passing them on to it could recurse for ever.
         if name.startswith("_") or name in ("parameters", "structure", "others", "shapes"):
             raise AttributeError(name)
-        if name in ("shape", "dtype", "ndim", "fn", "aval"):  # by which libraries look for arrays
+        # Libraries look for these attributes to decide whether an object is an array.
+        if name in ("shape", "dtype", "ndim", "fn", "aval"):
             raise AttributeError(name)
         return getattr(self.tree, name)

@@ -22,11 +22,13 @@ from psdjax.numerics.special import cos_of_turns
 def _to_series(count: int) -> np.ndarray:
     """Return the matrix that turns values at the nodes into the coefficients of the series.
 
-    Its rows are for the place, for the place's square, and for each cosine. Places run from 0 to 1,
-    with each node in the middle of an equal cell.
+    Its rows give the coefficients of the place, of the place's square, and of each cosine. Here
+    places run from 0 to 1, with each node in the middle of an equal cell.
     """
     places = (np.arange(count) + 0.5) / count
-    slopes = np.zeros((2, count))  # at 0 and at 1, of the parabola through the nearest three nodes
+    # These two rows give the slopes at 0 and at 1, from the parabola through the nearest three
+    # nodes.
+    slopes = np.zeros((2, count))
     slopes[0, :3], slopes[1, -3:] = count * np.array([[-2, 3, -1], [1, -3, 2]])
     parabola = np.stack([slopes[0], (slopes[1] - slopes[0]) / 2])
     rest = np.eye(count) - np.stack([places, places**2], 1) @ parabola
@@ -37,12 +39,14 @@ def _to_series(count: int) -> np.ndarray:
 def step_weights(
     means: Float[Array, "steps starts"], variances: Float[Array, " steps"], count: int
 ) -> Float[Array, "steps starts nodes"]:
-    """Return the weight of each of `count` nodes, in the mean after each of some Gaussian steps.
+    """Return the weight of each of `count` nodes in a function's mean after some Gaussian steps.
 
     The steps' means and variances are in units of the nodes' spacing, with node j at j.
     """
     means, variances = (means[..., None] + 0.5) / count, variances[:, None, None] / count**2
     orders = np.arange(count, dtype=means.dtype)[None, None]
+    # After a step with mean m and variance v, the mean of cos(π k x) is
+    # cos(π k m) exp(−v (π k)² / 2).
     cosines = cos_of_turns(means * (orders / 2)) * jnp.exp(
         variances * (-0.5 * (np.pi * orders) ** 2)
     )

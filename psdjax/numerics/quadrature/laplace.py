@@ -1,4 +1,4 @@
-"""A function of time, from its Laplace transform.
+"""Rules that recover a function of time from its Laplace transform.
 
 A claim's value at a higher discount rate is the Laplace transform of what it pays through time. So
 whatever values perpetual claims can also value them up to a horizon. Both rules here are in the
@@ -14,7 +14,10 @@ import numpy as np
 
 
 class InversionRule(NamedTuple):
-    """The points and the weights. The second row of weights gives a rougher answer, as a check."""
+    """The points at which to evaluate a transform, and the weights by which to sum the results.
+
+    The weights have two rows. The second gives a rougher answer, as a check on the first.
+    """
 
     points: np.ndarray
     weights: np.ndarray
@@ -47,5 +50,5 @@ def stehfest_rule(order: int) -> InversionRule:
         return float((-1) ** (order + k) * total / math.factorial(order) * math.log(2))
 
     terms = range(1, 2 * order + 1)
-    weights = [[weight(k, own_order) for k in terms] for own_order in (order, order - 1)]
+    weights = [[weight(k, row_order) for k in terms] for row_order in (order, order - 1)]
     return InversionRule(math.log(2) * np.array(terms), np.array(weights))
