@@ -1,1 +1,4 @@
-"""Value what a contract and a borrower describe. `case.py` has what every engine answers."""
+"""The engines, which value what a contract and a borrower describe.
+
+`case.py` has the methods that every engine has, and `choice.py` picks the engine for a loan.
+"""

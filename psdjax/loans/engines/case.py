@@ -22,26 +22,31 @@ from psdjax.loans.results import Greeks
 from psdjax.numerics.arrays.declarations import replaced
 
 AnyClaim = Party | Payoff | DatedClaim
-"""Any loan takes the first two kinds. A `DatedClaim` has a row a date, so it needs a scheduled loan."""
+"""Anything that an engine can value.
+
+A `Party` or a `Payoff` suits any loan. A `DatedClaim` has a row for each date, so it needs a
+scheduled loan.
+"""
 
 
 class Sensitivities(NamedTuple):
-    """The price of one loan per 100, with what its derivatives tell."""
+    """The price of one loan per 100, with the figures that follow from its derivatives."""
 
     price: Array
     in_spread: Array  # the price's derivative in a spread that moves only the discounting
-    in_rates: Array  # its derivative in every rate of the curve together
-    in_base_rate: Array | float  # its derivative in a base rate that is given for life
+    in_rates: Array  # the price's derivative in all the rates of the curve together
+    in_base_rate: Array | float  # the price's derivative in a base rate that is given for life
     greeks: Greeks | None
-    value_of: Callable[[Payoff], Array]  # from the same pass, and so at almost no cost
-    chances: Due | None = None  # that a scheduled loan pays each amount of each date
+    # This function gives any payoff's value from the same pass, and so at almost no cost.
+    value_of: Callable[[Payoff], Array]
+    chances: Due | None = None  # the chance that a scheduled loan pays each amount of each date
 
 
 class AbstractEngine(eqx.Module):
     """A way to value claims on one kind of loan. Each method is written for one loan."""
 
     rounding_error: ClassVar[float] = 0.0
-    """How far beyond the precision of a float a price may be off by rounding, as a share of par."""
+    """The rounding error that a price may have beyond a float's precision, as a share of par."""
 
     @abc.abstractmethod
     def can_value(self, case: "Case") -> Array:
@@ -63,8 +68,8 @@ class AbstractEngine(eqx.Module):
     ) -> Sensitivities:
         """Return the price and its derivatives, from one pass.
 
-        The result is sure to have `greeks` only `with_greeks`, and its `value_of` and `chances`
-        may be used only `with_payoffs`.
+        The result is sure to have `greeks` only if `with_greeks` is true. Its `value_of` and
+        `chances` may be used only if `with_payoffs` is true.
         """
 
 
@@ -87,6 +92,7 @@ class Case:
 
     @property
     def standing(self) -> Standing:
+        """How the loan stands today, at the borrower's present ratio."""
         standing: Standing = self.contract.standing(self.borrower.level)
         return standing
 
@@ -100,7 +106,8 @@ class Case:
     def status(self, *, at_any_level: Array | bool = False) -> Array:
         """Return `OK` for a loan that is running, or else the `Status` that says why it is not.
 
-        `at_any_level` is for a caller that will move the ratio, and so can undo a breach.
+        Where `at_any_level` is true, a breach is ignored. That suits a caller that will move the
+        ratio, and so can undo the breach.
         """
         today = self.standing
         outcomes = {
@@ -121,4 +128,5 @@ class Case:
         return dataclasses.replace(self, contract=contract)
 
     def with_borrower(self, **inputs: Any) -> "Case":
+        """Return the case with other values for some of the borrower's inputs."""
         return dataclasses.replace(self, borrower=replaced(self.borrower, **inputs))

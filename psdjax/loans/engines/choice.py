@@ -27,7 +27,7 @@ _Result = TypeVar("_Result", bound=Result)
 
 
 class Inputs(NamedTuple):
-    """The arguments of a public function, once they are seen to fit together."""
+    """The arguments of a public function, after a check that they fit together."""
 
     loan: Any
     borrower: AbstractBorrower
@@ -36,6 +36,7 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, loan: Any, borrower: Any, rate: Numbers = 0.0, method: Any = None) -> "Inputs":
+        """Check a user's arguments, and return them with the engine for the loan and `method`."""
         rate = rate if isinstance(rate, Curve) else as_floats(rate, "rate")
         choose = scheduled_engine if isinstance(loan, ScheduledLoan) else continuous_engine
         return cls(loan, borrower, rate, choose(loan, borrower, rate, method))
@@ -48,6 +49,8 @@ class Inputs(NamedTuple):
 
 
 class _Answer(Result):
+    """Any value with a `Status`, so that an element that is not valid can be set to NaN."""
+
     value: Any
 
 
@@ -56,7 +59,8 @@ class _Answer(Result):
 def for_each(fn: Callable[..., Any], inputs: Inputs, **others: Any) -> Any:
     """Return `fn(case, **others)` for each loan of a batch, and NaN for one that is not valid.
 
-    Compiled code is found again by `fn`, so define it once.
+    The compiled code is cached by the identity of `fn`. So define `fn` once, at the top of a
+    module: a new lambda on each call would be compiled each time.
     """
 
     def for_one(loan: Any, borrower: AbstractBorrower, rate: Any, **others: Any) -> _Answer:
@@ -66,14 +70,17 @@ def for_each(fn: Callable[..., Any], inputs: Inputs, **others: Any) -> Any:
     loan, borrower, rate, _ = inputs
     # A continuous loan keeps the precision that it was given in.
     dtype = common_dtype((loan, borrower)) if isinstance(loan, Loan) else float
-    named = {"loan": loan, "borrower": borrower, "rate": rate, **others}
-    return solve_each_in(dtype, for_one, named).value
+    arguments = {"loan": loan, "borrower": borrower, "rate": rate, **others}
+    return solve_each_in(dtype, for_one, arguments).value
 
 
 @for_batches_of_any_size
 @functools.partial(jax.jit, static_argnums=0)
 def solve_for_each(solve: Callable[..., _Result], inputs: Inputs, **others: Any) -> _Result:
-    """Do as `for_each` does, for a function whose result has a status of its own."""
+    """Return `solve(case, **others)` for each loan of a batch, as `for_each` does.
+
+    The result of `solve` has a status of its own, so `solve` must check that the case is valid.
+    """
 
     def for_one(loan: Any, borrower: AbstractBorrower, rate: Any, **others: Any) -> _Result:
         return solve(Inputs(loan, borrower, rate, inputs.engine).case(), **others)

@@ -1,1 +1,1 @@
-"""For a `Loan`, which is watched at every moment: a closed form, and finite differences."""
+"""Value a `Loan`, which is watched at every moment, in closed form or by finite differences."""

@@ -34,33 +34,37 @@ from psdjax.numerics.special import first_passage, log_ratio, mean_decay, mills_
 
 
 class PriceWithSlopes(NamedTuple):
-    """A price per 100, its derivative in each term, twice in the level, and in all rates."""
+    """A continuous loan's price per 100, with its derivatives."""
 
     price: Float[Array, "*batch"]
-    gradient: FlatTerms
-    gamma: Float[Array, "*batch"]
-    d_margin: Float[Array, "*batch"]
+    gradient: FlatTerms  # the price's derivative in each term
+    gamma: Float[Array, "*batch"]  # the price's second derivative in the level
+    d_margin: Float[Array, "*batch"]  # the price's derivative in all the grid's rates together
 
 
 class _Scaled(NamedTuple):
-    """A loan with time in maturities and distance in standard deviations at maturity."""
+    """A loan's terms, with time in maturities and distance in standard deviations at maturity."""
 
-    per_deviation: Array
+    per_deviation: Array  # 1 / (volatility × √maturity)
     D: Array  # the distance to the covenant
-    M: Array  # the drift
+    M: Array  # the drift of the ratio's logarithm
     R: Array  # the risk-free rate
 
 
 class _Annuity(NamedTuple):
-    """An annuity of 1 a maturity, paid above a barrier at distance X while the loan is alive."""
+    """The value of an annuity, with its derivatives in the units of `_Scaled`.
+
+    The annuity pays 1 per maturity, while the loan is alive and the ratio is above a barrier. X is
+    the distance from that barrier up to today's ratio.
+    """
 
     value: Array
-    d_volatility: Array  # per unit of its logarithm
-    d_maturity: Array  # of maturity * value
-    d_level: Array  # X and D together
-    d_covenant: Array  # D alone
-    d_drift: Array
-    d_rate: Array
+    d_volatility: Array  # the derivative in the volatility's logarithm
+    d_maturity: Array  # the derivative of maturity * value in the maturity
+    d_level: Array  # the derivative in X and D together
+    d_covenant: Array  # the derivative in D alone
+    d_drift: Array  # the derivative in M
+    d_rate: Array  # the derivative in R
     flow: Array  # the second derivative in the level, plus 2 M d_level
 
 
@@ -78,9 +82,13 @@ def _scale(terms: FlatTerms) -> _Scaled:
 def _above_barrier(
     occupation: Callable[..., Occupation], terms: FlatTerms, scaled: _Scaled
 ) -> Callable[[Array, Array, Array], tuple[_Annuity, Array, Array]]:
-    """A function of a tier's lowest ratio, its rate, and the rate below it.
+    """Return a function that values the annuity which is paid above one tier's lowest ratio.
 
-    It gives the tier's annuity, the step in the rate, and their product's derivative in the ratio.
+    That function takes the tier's lowest ratio, its rate, and the rate of the tier below. It
+    returns the annuity, the step between the two rates, and the derivative of their product in that
+    ratio.
+
+    `occupation` is `by_closed_form` or `by_series`.
     """
     per_deviation, D, M, R = scaled
     motion, deviation = motion_of(M, R), 1 / per_deviation
@@ -88,19 +96,21 @@ def _above_barrier(
     riskless, riskless_d_rate = mean_decay(R)
 
     def above_barrier(threshold: Array, rate: Array, rate_below: Array) -> Any:
-        active = threshold > terms.covenant
-        barrier = jnp.where(active, threshold, terms.covenant)
+        # The loan ends at the covenant, so a threshold below it acts as if it were at the covenant.
+        is_reachable = threshold > terms.covenant
+        barrier = jnp.where(is_reachable, threshold, terms.covenant)
         X, step = together((log_ratio(terms.level, barrier) * per_deviation, rate - rate_below))
         # Above a barrier, count the time below it and subtract that from the riskless annuity.
         above = (X > 0).astype(X.dtype)
         side = 1 - 2 * above
-        own = occupation(jnp.zeros_like(X), -side * X, motion._replace(M=side * M), discount)
-        image = occupation(D, jnp.where(active, D - X, 0), motion, image_scale)
+        direct = occupation(jnp.zeros_like(X), -side * X, motion._replace(M=side * M), discount)
+        # The mirror image in the covenant takes out the paths that have defaulted.
+        image = occupation(D, jnp.where(is_reachable, D - X, 0), motion, image_scale)
 
-        tails, terminal = side * own.value - image.value, side * own.terminal - image.terminal
-        d_barrier = own.density - image.density
+        tails, terminal = side * direct.value - image.value, side * direct.terminal - image.terminal
+        d_barrier = direct.density - image.density
         d_covenant = 2 * (image.density + M * image.value)
-        d_drift = own.d_drift - image.d_drift + 2 * D * image.value
+        d_drift = direct.d_drift - image.d_drift + 2 * D * image.value
         annuity = _Annuity(
             value=above * riskless + tails,
             d_volatility=-X * d_barrier - D * d_covenant - (M + deviation) * d_drift,
@@ -108,11 +118,12 @@ def _above_barrier(
             d_level=d_barrier + d_covenant,
             d_covenant=d_covenant,
             d_drift=d_drift,
-            d_rate=above * riskless_d_rate + side * own.d_rate - image.d_rate,
-            # From the pricing equation. On the barrier it jumps by 2; take the mean of the sides.
+            d_rate=above * riskless_d_rate + side * direct.d_rate - image.d_rate,
+            # This follows from the pricing equation. It jumps by 2 at the barrier, and exactly on
+            # the barrier it is the mean of the two sides.
             flow=2 * (terminal + R * tails) - (X == 0).astype(X.dtype),
         )
-        d_threshold = jnp.where(active, -step * d_barrier * per_deviation / barrier, 0)
+        d_threshold = jnp.where(is_reachable, -step * d_barrier * per_deviation / barrier, 0)
         annuity, d_threshold = together((annuity, d_threshold))
         return annuity, step, d_threshold
 
@@ -120,16 +131,21 @@ def _above_barrier(
 
 
 def _rate_in_default(terms: FlatTerms) -> Array:
-    """The worst tier's barrier is the covenant. Below it the lender earns the risk-free rate on
-    the recovery: a payment at default is one today, less the interest on it until then."""
+    """Return the rate that stands for the tier below the covenant, in the sum of annuities.
+
+    The worst tier's barrier is the covenant. A payment at default is worth the same payment today,
+    less the interest on it until default. The price counts the recovery as paid today, and this
+    rate, the risk-free rate on the recovery, takes that interest off again.
+    """
     return terms.recovery * terms.rate
 
 
 def _in_closed_form(terms: FlatTerms, scaled: _Scaled) -> tuple[_Annuity, Array, Array]:
-    """The annuities summed, each weighted by the step in the rate at its barrier.
+    """Return the sum of the annuities, each weighted by the step in the rate at its barrier.
 
-    Also returns the value of each, and the weighted derivative of each in its barrier. All work
-    by tier is inside the scan, where loans are contiguous even under `vmap`.
+    The second result is the value of each annuity, and the third is the weighted derivative of each
+    in its threshold. All work by tier is inside the scan, where loans are contiguous even under
+    `vmap`.
     """
     above_barrier = _above_barrier(by_closed_form, terms, scaled)
 
@@ -144,7 +160,10 @@ def _in_closed_form(terms: FlatTerms, scaled: _Scaled) -> tuple[_Annuity, Array,
 
 
 def _in_series(loans: tuple[FlatTerms, _Scaled]) -> tuple[_Annuity, Array, Array]:
-    """The same for a few loans, with their tiers side by side so as to fill each loop."""
+    """Return what `_in_closed_form` does, by the series, for the few loans that need it.
+
+    The tiers are worked out side by side, since so few loans would not fill each loop.
+    """
     terms, above_barrier = loans[0], _above_barrier(by_series, *loans)
     below = jnp.concatenate([terms.rates[1:], _rate_in_default(terms)[None]])
     annuities, steps, d_thresholds = jax.vmap(above_barrier)(*terms.tiers, below)
@@ -152,8 +171,9 @@ def _in_series(loans: tuple[FlatTerms, _Scaled]) -> tuple[_Annuity, Array, Array
 
 
 def _annuities_at_any_rate(terms: FlatTerms, scaled: _Scaled) -> tuple[_Annuity, Array, Array]:
-    """In closed form, and by series for the few loans that need it."""
+    """Return what `_in_closed_form` does, but from the series for the few loans that need it."""
     rare = needs_series(scaled.M, scaled.R, terms.maturity)
+    # Each method is given a harmless stand-in rate for the loans that the other one values.
     ordinary, low = (
         scaled._replace(R=R) for R in (jnp.where(rare, 1, scaled.R), jnp.where(rare, scaled.R, 0))
     )
@@ -163,10 +183,12 @@ def _annuities_at_any_rate(terms: FlatTerms, scaled: _Scaled) -> tuple[_Annuity,
 def _value_live(
     terms: FlatTerms, annuities_of: Callable[..., Any] = _annuities_at_any_rate
 ) -> PriceWithSlopes:
-    """The valuation of loans that are above their covenant and have time left."""
+    """Return the price and derivatives of loans that are above the covenant and have time left."""
     T, loss = terms.maturity, 1 - terms.recovery
     per_deviation, D, M, R = scaled = _scale(terms)
     interest, annuities, d_thresholds = annuities_of(terms, scaled)
+    # `defaulted` is the chance of default by maturity, and `repaid` that of survival. Both are
+    # discounted from maturity.
     defaulted, image, gaussian = first_passage(D, M, R)
     repaid = jnp.exp(-R) - defaulted
     price = terms.recovery + loss * repaid + T * interest.value
@@ -174,20 +196,22 @@ def _value_live(
     principal_d_level = 2 * loss * (gaussian + M * image)
     principal_d_drift = 2 * loss * D * image
     principal_d_volatility = -D * principal_d_level - (M + 1 / per_deviation) * principal_d_drift
-    erosion = loss * D * gaussian
+    # This is the loss given default, times the discounted density of a default just at maturity.
+    loss_density = loss * D * gaussian
     d_level = T * interest.d_level + principal_d_level
     gradient = FlatTerms(
         thresholds=T[None] * d_thresholds,
         rates=T[None] * jnp.diff(annuities, axis=0, prepend=0),
         covenant=-(T * interest.d_covenant + principal_d_level) * per_deviation / terms.covenant,
-        maturity=interest.d_maturity - terms.rate * loss * repaid - erosion / T,
+        maturity=interest.d_maturity - terms.rate * loss * repaid - loss_density / T,
         recovery=defaulted + R * (mean_decay(R)[0] - annuities[-1]),
         level=d_level * per_deviation / terms.level,
         drift=(T * interest.d_drift + principal_d_drift) * T * per_deviation,
         volatility=(T * interest.d_volatility + principal_d_volatility) / terms.volatility,
         rate=T * (T * interest.d_rate - loss * repaid - terms.recovery * annuities[-1]),
     )
-    curvature = T * interest.flow - 2 * (erosion + M * d_level)
+    # The pricing equation gives the second derivative in the scaled logarithm of the level.
+    curvature = T * interest.flow - 2 * (loss_density + M * d_level)
     gamma = (curvature * per_deviation - d_level) * per_deviation / terms.level**2
     return jax.tree.map(
         lambda x: PAR * x, PriceWithSlopes(price, gradient, gamma, T * annuities[-1])
@@ -195,7 +219,11 @@ def _value_live(
 
 
 def live_terms(terms: FlatTerms) -> tuple[Array, FlatTerms]:
-    """Which loans are live, and terms on which the formulas are finite for the others too."""
+    """Return which loans are live, and terms on which the formulas are finite for every loan.
+
+    A loan that is in breach or has matured gets a stand-in level and maturity. Its results are
+    discarded, but a NaN among them would still spoil the derivatives.
+    """
     live = ~(terms.in_breach | terms.matured)
     return live, terms._replace(
         level=jnp.where(live, terms.level, 2 * terms.covenant),
@@ -204,30 +232,33 @@ def live_terms(terms: FlatTerms) -> tuple[Array, FlatTerms]:
 
 
 def default_probability(terms: FlatTerms) -> Float[Array, "*batch"]:
-    """The probability of default by maturity, for any valid loan."""
-    live, going = live_terms(terms)
-    _, D, M, _ = _scale(going)
+    """Return the probability of default by maturity, for any valid loan."""
+    live, safe_terms = live_terms(terms)
+    _, D, M, _ = _scale(safe_terms)
     probability, _, _ = first_passage(D, M, jnp.zeros_like(D))
     return jnp.where(live, jnp.minimum(probability, 1), terms.in_breach.astype(D.dtype))
 
 
 def expected_life(terms: FlatTerms) -> Float[Array, "*batch"]:
-    """The mean time to default or maturity, for any valid loan."""
-    live, going = live_terms(terms)
-    _, D, M, _ = _scale(going)
+    """Return the mean time to default or maturity, in years, for any valid loan."""
+    live, safe_terms = live_terms(terms)
+    _, D, M, _ = _scale(safe_terms)
     probability, image, gaussian = first_passage(D, M, jnp.zeros_like(D))
-    # E[τ; τ < 1] is D / M times the difference of that probability's two parts.
-    slow = jnp.abs(M) < jnp.finfo(M.dtype).eps ** 0.25
+    # With τ the time of default, E[τ; τ < 1] is D / M times the difference of that probability's
+    # two parts. That is 0 / 0 at M = 0, so a small drift uses a Taylor series in M instead.
+    is_small_drift = jnp.abs(M) < jnp.finfo(M.dtype).eps ** 0.25
     mills = mills_ratio(D)
     slope = D * mills - 1
     third = 2 * slope + D * (mills + D * slope)
     limit = -2 * gaussian * (slope + third * M * M / 6)
-    early = D * jnp.where(slow, limit, (2 * image - probability) / jnp.where(slow, 1, M))
-    return jnp.where(live, going.maturity * (1 - probability + early), 0)
+    mean_default_time = D * jnp.where(
+        is_small_drift, limit, (2 * image - probability) / jnp.where(is_small_drift, 1, M)
+    )
+    return jnp.where(live, safe_terms.maturity * (1 - probability + mean_default_time), 0)
 
 
 def value(terms: FlatTerms) -> PriceWithSlopes:
-    """The valuation of any valid loan: live, in breach or matured."""
+    """Return the price per 100 and its derivatives, for loans that are live or have ended."""
     return or_ended(terms, _value_live)
 
 
@@ -237,22 +268,25 @@ def price_without_series(terms: FlatTerms) -> Float[Array, "*batch"]:
     The series is most of the formula's code. So a caller that can price those few loans afterwards
     saves compiling it for a book that has none.
     """
-    _, going = live_terms(terms)
-    _, _, M, R = _scale(going)
-    price = or_ended(terms, lambda going: _value_live(going, _in_closed_form)).price
-    return jnp.where(needs_series(M, R, going.maturity), jnp.nan, price)
+    _, safe_terms = live_terms(terms)
+    _, _, M, R = _scale(safe_terms)
+    price = or_ended(terms, lambda safe_terms: _value_live(safe_terms, _in_closed_form)).price
+    return jnp.where(needs_series(M, R, safe_terms.maturity), jnp.nan, price)
 
 
 def or_ended(
     terms: FlatTerms, value_live: Callable[[FlatTerms], PriceWithSlopes]
 ) -> PriceWithSlopes:
-    """A method's valuation of the loans that are live, and the plain one of the others."""
-    (live, going), breach = live_terms(terms), terms.in_breach
-    valuation = value_live(going)
-    nothing = jax.tree.map(jnp.zeros_like, valuation)
-    ended = nothing._replace(
+    """Return the valuation by `value_live` of the loans that are live, and that of the others.
+
+    A loan in breach is worth its recovery, and one that has matured is worth par.
+    """
+    (live, safe_terms), breach = live_terms(terms), terms.in_breach
+    valuation = value_live(safe_terms)
+    zeros = jax.tree.map(jnp.zeros_like, valuation)
+    ended = zeros._replace(
         price=PAR * jnp.where(breach, terms.recovery, 1),
-        gradient=nothing.gradient._replace(
+        gradient=zeros.gradient._replace(
             recovery=PAR * breach.astype(terms.recovery.dtype),
             maturity=PAR * jnp.where(breach, 0, terms.current_rate - terms.rate),
         ),
@@ -263,7 +297,10 @@ def or_ended(
 @jax.custom_jvp
 @jax.jit
 def price(terms: FlatTerms) -> Float[Array, "*batch"]:
-    """`value(terms).price`, differentiated by its own gradient rather than step by step."""
+    """Return the price per 100, which is `value(terms).price`.
+
+    JAX differentiates it by the gradient that `value` gives, and not operation by operation.
+    """
     return pruned(lambda terms: value(terms).price, terms)
 
 

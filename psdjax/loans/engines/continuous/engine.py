@@ -30,7 +30,7 @@ from psdjax.numerics.runtime.failure import guarded
 
 
 class ContinuousEngine(AbstractEngine):
-    """Values claims on a `Loan`, given a method that finds its price and the price's gradient."""
+    """The base of the engines for a `Loan`. A subclass supplies the price and its gradient."""
 
     @abc.abstractmethod
     def price(self, terms: FlatTerms) -> Array:
@@ -78,10 +78,12 @@ class ContinuousEngine(AbstractEngine):
             return guarded(lambda terms: self._value_of(plain, terms), terms, ~terms.valid)
         at_default = 0.0 if payoff.on_default is None else payoff.on_default(terms.recovery)
         if not payoff.is_discounted:
-            return _expected(payoff, at_default, terms)
-        slopes = (known or self.value(terms)).gradient
-        running = payoff.while_lent + (0.0 if payoff.fees is None else payoff.fees)
-        return ((running * slopes.rates).sum() + at_default * slopes.recovery) / PAR
+            return _undiscounted_mean(payoff, at_default, terms)
+        # The gradient has the value per 100 of an annuity in each tier, and of a payment at
+        # default.
+        gradient = (known or self.value(terms)).gradient
+        yearly_amounts = payoff.while_lent + (0.0 if payoff.fees is None else payoff.fees)
+        return ((yearly_amounts * gradient.rates).sum() + at_default * gradient.recovery) / PAR
 
 
 class ClosedForm(ContinuousEngine):
@@ -99,7 +101,9 @@ class ClosedForm(ContinuousEngine):
         return closed_form.value(terms)
 
 
-class _Stepping(ContinuousEngine):
+class _FiniteDifferenceEngine(ContinuousEngine):
+    """The engine that values a `Loan` by finite differences."""
+
     settings: FiniteDifference
 
     def price(self, terms: FlatTerms) -> Array:
@@ -127,14 +131,14 @@ def continuous_engine(loan: Any, borrower: Any, rate: Any, method: Any) -> Abstr
         )
     batch_shape(loan=loan, borrower=borrower, rate=rate)
     check_discounting(loan, rate)
-    return _Stepping(method) if isinstance(method, FiniteDifference) else ClosedForm()
+    return _FiniteDifferenceEngine(method) if isinstance(method, FiniteDifference) else ClosedForm()
 
 
 def _terms_of(case: Case) -> FlatTerms:
     return flattened(case.contract.loan, case.borrower, case.contract.rates)
 
 
-def _expected(payoff: Payoff, at_default: Any, terms: FlatTerms) -> Array:
+def _undiscounted_mean(payoff: Payoff, at_default: Any, terms: FlatTerms) -> Array:
     """Return the mean of a payoff that is not discounted, which has a simpler formula."""
     total = jnp.zeros_like(terms.level)
     if payoff.on_default is not None:

@@ -1,4 +1,7 @@
-"""A loan, its borrower and the rate as one flat set of arrays: the form that methods work on."""
+"""A continuous loan, its borrower and the rate, as one flat set of arrays.
+
+The closed form and finite differences both take their inputs in this form.
+"""
 
 from typing import Any, NamedTuple
 
@@ -24,7 +27,10 @@ _DISCOUNTING = Range(
 
 
 class FlatTerms(NamedTuple):
-    """Every input, broadcast to the batch. Tiers come first, so that loans are contiguous."""
+    """Every input of a continuous loan's price, broadcast to the shape of the batch.
+
+    The axis of the tiers comes first, so that the loans are contiguous in memory.
+    """
 
     thresholds: Float[Array, "thresholds *batch"]
     rates: Float[Array, "tiers *batch"]
@@ -46,10 +52,15 @@ class FlatTerms(NamedTuple):
 
     @property
     def valid(self) -> Bool[Array, "*batch"]:
-        """What the constructors check, for values that they could not see."""
+        """Whether each loan's inputs are in range.
 
-        def check_tier(above: Array, level: tuple[Array, Array]) -> tuple[Array, None]:
-            threshold, rate = level
+        This repeats the constructors' checks, for values that were traced when those ran.
+        """
+
+        # The scan carries the last threshold down the tiers, and turns it to NaN if a threshold
+        # rises or a rate is not finite. So it ends on the worst tier's 0 only if the grid is sound.
+        def check_tier(above: Array, tier: tuple[Array, Array]) -> tuple[Array, None]:
+            threshold, rate = tier
             return jnp.where((threshold <= above) & FINITE.holds(rate), threshold, jnp.nan), None
 
         top = jnp.full_like(self.level, jnp.finfo(self.level.dtype).max)
@@ -68,7 +79,7 @@ class FlatTerms(NamedTuple):
 
     @property
     def tiers(self) -> tuple[Float[Array, "tiers *batch"], Float[Array, "tiers *batch"]]:
-        """The lowest ratio of each tier, which is 0 for the last, and its rate."""
+        """The lowest ratio of each tier, which is 0 for the last, and the rate of each tier."""
         return jnp.concatenate([self.thresholds, jnp.zeros_like(self.level)[None]]), self.rates
 
     @property
@@ -78,23 +89,24 @@ class FlatTerms(NamedTuple):
 
 
 def check_discounting(loan: Loan, rate: Array) -> None:
+    """Raise if a concrete rate × maturity is too negative for the formula to be accurate."""
     if not is_traced((rate, loan.maturity)):
         _DISCOUNTING.check(np.asarray(rate) * np.asarray(loan.maturity), "(rate * maturity)")
 
 
 def flattened(loan: Loan, borrower: Any, rate: Array) -> FlatTerms:
-    """Broadcast the inputs against each other, in one precision."""
+    """Return the inputs broadcast against each other, and converted to one precision."""
     shape = batch_shape(loan=loan, borrower=borrower, rate=rate)
     dtype = common_dtype((loan, borrower))
 
-    def by_level(x: Array) -> Array:
+    def tiers_first(x: Array) -> Array:
         return jnp.moveaxis(jnp.broadcast_to(x, (*shape, x.shape[-1])), -1, 0)
 
     of_loan = (loan.covenant, loan.maturity, loan.recovery)
     scalars = (*of_loan, borrower.level, borrower.drift, borrower.volatility, rate)
     terms = FlatTerms(
-        by_level(loan.grid.thresholds),
-        by_level(loan.grid.rates),
+        tiers_first(loan.grid.thresholds),
+        tiers_first(loan.grid.rates),
         *(jnp.broadcast_to(x, shape) for x in scalars),
     )
     return jax.tree.map(lambda x: x.astype(dtype), terms)

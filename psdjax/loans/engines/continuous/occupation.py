@@ -5,8 +5,13 @@ distance y = p + q, a drift M towards it and a discount rate R, the quantity is
 
     exp(-2 M p) ∫₀¹ exp(-R t) N((M t - y) / √t) dt.
 
-With p = 0 it is the motion's own. With p the distance to an absorbing barrier it is that of the
-mirror image. docs/models/continuous.md derives both forms below, in these symbols.
+With p = 0 this is the occupation time of the motion itself. With p the distance to an absorbing
+barrier, it is that of the motion's mirror image in that barrier, which the reflection principle
+subtracts to remove the paths that were absorbed.
+
+`by_closed_form` serves nearly all loans, and `by_series` those for which it would lose digits.
+docs/models/continuous.md derives both, in these symbols. It also defines the function F that the
+comments below refer to.
 """
 
 from typing import NamedTuple
@@ -21,53 +26,64 @@ from psdjax.numerics.runtime.fusion import together
 from psdjax.numerics.runtime.processors import by_processor
 from psdjax.numerics.special import LOG_SQRT_2PI, exp_by_series, mills_ratio, scaled_normal_cdf
 
+# The Taylor series has this many terms, and each pass of its loop adds this many of them.
 _SERIES_TERMS, _TERMS_IN_A_LOOP = 62, 3
+# If W is above this, the roots ±W are too far apart for one Taylor series to reach both.
 _FAR_ROOT = 0.5
 
 
 class Occupation(NamedTuple):
-    """The integral, and its partial derivatives with the factor exp(-2 M p) held."""
+    """The module's integral, and its partial derivatives with the factor exp(-2 M p) held fixed."""
 
     value: Float[Array, "*batch"]
     density: Float[Array, "*batch"]  # minus the derivative in y
-    d_drift: Float[Array, "*batch"]
-    d_rate: Float[Array, "*batch"]
+    d_drift: Float[Array, "*batch"]  # the derivative in M
+    d_rate: Float[Array, "*batch"]  # the derivative in R
     terminal: Float[Array, "*batch"]  # the integrand at t = 1
 
 
 class Motion(NamedTuple):
-    """The drift and the discount rate, with what every barrier of a loan shares."""
+    """The drift M and the discount rate R, with two figures that all a loan's barriers share."""
 
     M: Array
     R: Array
     W: Array  # √(M² + 2R)
-    gap: Array  # W - |M|, without the cancellation
+    gap: Array  # W - |M|, computed in a way that avoids the cancellation
 
 
 def motion_of(M: Array, R: Array, real: Array | bool = True) -> Motion:
-    """W and the gap are stand-ins where not `real`."""
+    """Return the `Motion` that has this drift and discount rate.
+
+    Where `real` is false, W might be imaginary, so W and the gap are finite stand-ins there.
+    """
     W = jnp.sqrt(jnp.where(real, M * M + 2 * R, 1))
     return Motion(M, R, W, 2 * R / (W + jnp.where(M > 0, M, -M)))
 
 
 def needs_series(M: Array, R: Array, maturity: Array) -> Bool[Array, "*batch"]:
-    """Where the closed form loses digits: it divides by R, and by W = √(M² + 2R)."""
+    """Return where the closed form would lose digits, as it divides by R and by W = √(M² + 2R)."""
+    # The series takes over within 0.05% of a zero rate in float64, and within 0.5% in float32.
     lowest_rate = 5e-4 if R.dtype.itemsize == 8 else 5e-3
     near_zero = jnp.abs(R) < jnp.minimum(lowest_rate * maturity, 0.5)
+    # The second test finds the negative rates at which W is near zero or imaginary.
     return near_zero | (16 * (M * M + 2 * R) < -R)
 
 
 def _exp(x: Array) -> Array:
+    """Return exp(x), by a series on a CPU and by the built-in function on an accelerator."""
     return by_processor(x, cpu=exp_by_series, accelerator=jnp.exp)
 
 
 def _gaussian(p: Array, q: Array, M: Array, R: Array) -> Array:
-    """exp(-2 M p - R) φ(y - M), which all three terms share. No part of it can overflow."""
+    """Return exp(-2 M p - R) φ(y - M), the factor that the closed form's three terms share.
+
+    The exponents are added before the exponential is taken, so no part of it can overflow.
+    """
     return _exp(-0.5 * (q - p - M) ** 2 - 2 * p * q - (R + LOG_SQRT_2PI))
 
 
 def _towards(p: Array, q: Array, motion: Motion, gaussian: Array) -> Array:
-    """exp(-2 M p - y (W - M)) N(W - y)."""
+    """Return the term F(W), which is exp(-2 M p - y (W - M)) N(W - y)."""
     y, (M, _, W, gap) = p + q, motion
     exponent = -y * gap - 2 * M * jnp.where(M > 0, p, -q)
     return scaled_normal_cdf(W - y, gaussian, _exp(jnp.where(y < W, exponent, 0)))
@@ -75,7 +91,10 @@ def _towards(p: Array, q: Array, motion: Motion, gaussian: Array) -> Array:
 
 @jax.jit  # so that it is traced once, not at each use
 def by_closed_form(p: Array, q: Array, motion: Motion, scale: Array) -> Occupation:
-    """Three normal tails. `scale` is exp(-2 M p - R), and is read only where M > 0."""
+    """Return the integral and its derivatives, from the three normal tails F(W), F(-W) and F(M).
+
+    `scale` is exp(-2 M p - R), and is read only where M > 0.
+    """
     y, (M, R, W, gap) = p + q, motion
     per_rate, per_root = 1 / R, 1 / W
     gaussian = _gaussian(p, q, M, R)
@@ -83,6 +102,7 @@ def by_closed_form(p: Array, q: Array, motion: Motion, scale: Array) -> Occupati
     away = gaussian * mills_ratio(y + W)
     terminal = scaled_normal_cdf(M - y, gaussian, scale)
 
+    # These are W + M and W - M. Whichever of them would cancel is taken from the gap.
     plus, minus = jnp.where(M > 0, W + M, gap), jnp.where(M > 0, gap, W - M)
     value = (0.5 * per_root * (plus * towards + minus * away) - terminal) * per_rate
     density = (towards - away) * per_root
@@ -94,7 +114,10 @@ def by_closed_form(p: Array, q: Array, motion: Motion, scale: Array) -> Occupati
 
 @jax.jit
 def by_series(p: Array, q: Array, motion: Motion, scale: Array) -> Occupation:
-    """The same where `needs_series`, including R = 0 and imaginary W."""
+    """Return what `by_closed_form` does, for the inputs at which `needs_series` is true.
+
+    Those include R = 0 and an imaginary W.
+    """
     M, R, _, _ = motion
     (value, density, terminal), (d_rate, density_d_rate, _) = jax.jvp(
         lambda R, scale: _divided_differences(p, q, M, R, scale),
@@ -107,11 +130,14 @@ def by_series(p: Array, q: Array, motion: Motion, scale: Array) -> Occupation:
 def _divided_differences(
     p: Array, q: Array, M: Array, R: Array, scale: Array
 ) -> tuple[Array, Array, Array]:
-    """2 F[-W, M, W], 2 F[-W, W] and F(M), for F(u) = gaussian * mills_ratio(y - u).
+    """Return the integral, minus its derivative in y, and the integrand at t = 1.
 
-    F is expanded about M. If W is small, both roots ±W are within reach, and only their sum and
-    product enter, which are real. Otherwise the root on M's side is, and the other is far enough
-    away to be differenced directly.
+    They are 2 F[-W, M, W], 2 F[-W, W] and F(M), for F(u) = gaussian * mills_ratio(y - u). The
+    square brackets are divided differences.
+
+    F is expanded in a Taylor series about M. If W is small, both roots ±W are within the series'
+    reach, and only their sum and product enter, which are real. Otherwise only the root on M's side
+    is within reach, and the other is far enough away to be differenced directly.
     """
     y, split = p + q, M * M + 2 * R > _FAR_ROOT**2
     _, _, W, gap = apart = motion_of(M, R, real=split)
@@ -120,27 +146,35 @@ def _divided_differences(
     gaussian = _gaussian(p, q, M, R)
     terminal = scaled_normal_cdf(M - y, gaussian, scale)
     slope = gaussian + (M - y) * terminal
-    unit = lax.stop_gradient(1 / jnp.maximum(1, jnp.abs(M)))  # keeps the coefficients in range
+    # Measuring distances from M in this unit keeps the coefficients within a float's range.
+    unit = lax.stop_gradient(1 / jnp.maximum(1, jnp.abs(M)))
     roots_sum = jnp.where(split, offset, -2 * M) / unit
     roots_product = jnp.where(split, 0, -2 * R) / unit**2
 
     # The Taylor coefficients obey (n + 1) c[n + 1] = (M - y) c[n] + c[n - 1]. A divided difference
     # of a power is a complete symmetric polynomial h of the roots, measured from M.
     def add_terms(carry: tuple, reciprocals: Array) -> tuple[tuple, None]:
-        c_before, c, h_before, h, first, second = carry
+        c_before, c, h_before, h, first_difference, second_difference = carry
         for per_n in reciprocals:
             c_before, c = c, ((M - y) * c + unit * c_before) * (unit * per_n)
             h_before, h = h, roots_sum * h - roots_product * h_before
-            first, second = first + c * h, second + c * h_before
-        return together((c_before, c, h_before, h, first, second)), None
+            first_difference, second_difference = (
+                first_difference + c * h,
+                second_difference + c * h_before,
+            )
+        return together((c_before, c, h_before, h, first_difference, second_difference)), None
 
     zero = jnp.zeros_like(slope)
     start = (terminal, unit * slope, zero, zero + 1, unit * slope, zero)
     reciprocals = 1 / np.arange(2, _SERIES_TERMS, dtype=y.dtype).reshape(-1, _TERMS_IN_A_LOOP)
-    (*_, first, second), _ = lax.scan(add_terms, start, reciprocals)
-    first, second = first / unit, second / unit**2
+    (*_, first_difference, second_difference), _ = lax.scan(add_terms, start, reciprocals)
+    first_difference, second_difference = first_difference / unit, second_difference / unit**2
 
     far = jnp.where(M > 0, gaussian * mills_ratio(y + W), _towards(p, q, apart, gaussian))
-    value = jnp.where(split, (first - (terminal - far) / (root + M)) / root, 2 * second)
-    density = jnp.where(split, (terminal + offset * first - far) / root, 2 * first)
+    value = jnp.where(
+        split, (first_difference - (terminal - far) / (root + M)) / root, 2 * second_difference
+    )
+    density = jnp.where(
+        split, (terminal + offset * first_difference - far) / root, 2 * first_difference
+    )
     return value, density, terminal

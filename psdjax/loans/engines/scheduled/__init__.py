@@ -1,1 +1,4 @@
-"""For a `ScheduledLoan`: quadrature from date to date, and Monte Carlo as a check."""
+"""Value a `ScheduledLoan` by quadrature from date to date, or by Monte Carlo as a check.
+
+Start with `induction.py`, which explains the method and says what the other modules do.
+"""

@@ -1,4 +1,4 @@
-"""Every derivative and every probability, from one pass backward and one forward.
+"""Find every derivative and every probability, from one pass backward and one forward.
 
 The idea: the induction runs from maturity back to today, so its reverse-mode derivative, the
 adjoint, runs from today forward. It gives the price's derivative in all inputs at once. And with
@@ -36,86 +36,96 @@ def sensitivities(
     loan, zero = case.contract.loan, jnp.zeros_like(case.borrower.level)
     # This claim pays zero everywhere, so it leaves the price as it is. Its derivative in each
     # amount is the chance that the amount is paid.
-    nothing: Any = claim_to(loan)
-    no_amounts = nothing.by_date._replace(discount=None) if with_payoffs else None
+    zero_claim: Any = claim_to(loan)
+    zero_amounts = zero_claim.by_date._replace(discount=None) if with_payoffs else None
+    # The price is differentiated in everything that is in this dictionary.
     inputs: dict[str, Any] = {
         "terms": {"base_rate": loan.base_rate},
         "rates": case.contract.rates,
         "spread": zero,
-        "amounts": no_amounts,
+        "amounts": zero_amounts,
         # If the market's spread moves, a state's discount factor is not today's. What 1 in each
         # state is then worth is the price's derivative in an amount that the lender alone is paid.
-        "to_lender": no_amounts if has_moving_spread(loan) else None,
+        "to_lender": zero_amounts if has_moving_spread(loan) else None,
     }
     if with_greeks:
         terms = inputs_of(loan) | {"grid": loan.grid}
         inputs |= {"terms": terms, "borrower": case.borrower, "time": zero}
 
-    def induction_at(x: dict[str, Any]) -> Induction:
-        terms, ageing = replaced(loan, **x["terms"]), x.get("time", 0.0)
-        contract = ScheduledContract.laid_out(terms, x["rates"], ageing).with_spread(x["spread"])
-        borrower = x.get("borrower", case.borrower)
+    def induction_at(point: dict[str, Any]) -> Induction:
+        terms, ageing = replaced(loan, **point["terms"]), point.get("time", 0.0)
+        contract = ScheduledContract.laid_out(terms, point["rates"], ageing).with_spread(
+            point["spread"]
+        )
+        borrower = point.get("borrower", case.borrower)
         claims: list[Party | DatedClaim] = [Party.LENDER]
-        if x["to_lender"] is not None:
-            claims = [_with_more(to_lender(contract, borrower.level), x["to_lender"])]
+        if point["to_lender"] is not None:
+            claims = [_with_added_amounts(to_lender(contract, borrower.level), point["to_lender"])]
         if with_payoffs:
-            claims.append(_with_more(nothing, x["amounts"]))
+            claims.append(_with_added_amounts(zero_claim, point["amounts"]))
         return induction_for(contract, borrower, claims, spacing)
 
     def price_from(induction: Induction, first_test: Any, ratio: Array) -> Array:
         value, *others = induction.today(first_test, ratio)
-        if inputs["to_lender"] is not None:  # which is then for each 1 of the balance
+        # The lender's claim was then given as a `DatedClaim`, whose value is per 1 of the balance.
+        if inputs["to_lender"] is not None:
             value = PAR * jnp.where(case.contract.line.has_matured, 1, value)
+        # The other claim is worth zero. It is added so that the gradient reaches its amounts.
         return sum(others, value)
 
-    def price_at(x: dict[str, Any]) -> tuple[Array, Any]:
-        induction = induction_at(x)
+    def price_at(point: dict[str, Any]) -> tuple[Array, Any]:
+        induction = induction_at(point)
         first_test = induction.first_test()
         return price_from(induction, first_test, induction.borrower.level), first_test
 
-    (price, first_test), slopes = jax.value_and_grad(price_at, has_aux=True)(inputs)
+    (price, first_test), gradient = jax.value_and_grad(price_at, has_aux=True)(inputs)
 
     greeks = None
     if with_greeks:
         # Today's ratio enters only the first step, so the rest is not differentiated twice.
         at_ratio = functools.partial(price_from, induction_at(inputs), first_test)
         gamma = jax.jacfwd(jax.jacfwd(at_ratio))(case.borrower.level)
-        greeks = _as_greeks(price, gamma, slopes)
+        greeks = _as_greeks(price, gamma, gradient)
 
     def value_of(payoff: Payoff) -> Array:
         claim = to_payoff(case.contract, case.borrower.level, payoff)
-        return _value_by_chances(claim, as_priced if payoff.follows_spread else chances)
+        return _value_by_chances(claim, priced_chances if payoff.follows_spread else chances)
 
-    as_priced = chances = slopes["amounts"]
-    if slopes["to_lender"] is not None:
-        as_priced = _over_discount_factors(slopes["to_lender"], case.contract.line.discounts)
-    in_rates, in_base_rate = slopes["rates"], 0.0
+    priced_chances = chances = gradient["amounts"]
+    if gradient["to_lender"] is not None:
+        priced_chances = _over_discount_factors(gradient["to_lender"], case.contract.line.discounts)
+    in_rates, in_base_rate = gradient["rates"], 0.0
     if isinstance(in_rates, Curve):
         pillars = in_rates.zero_rates, in_rates.index_rates
         in_rates = sum(x.sum() for x in pillars if x is not None)
-    if loan.base_rate is not None:  # a floating loan's is a past fixing, and does not move
+    # The base rate of a floating loan is a past fixing, and does not move with the rates.
+    if loan.base_rate is not None:
         is_for_life = 1 if loan.floating is None else 1 - loan.floating
-        in_base_rate = is_for_life * slopes["terms"]["base_rate"]
+        in_base_rate = is_for_life * gradient["terms"]["base_rate"]
     return Sensitivities(
-        price, slopes["spread"], in_rates, in_base_rate, greeks, value_of, as_priced
+        price, gradient["spread"], in_rates, in_base_rate, greeks, value_of, priced_chances
     )
 
 
-def _with_more(claim: DatedClaim, more: Due) -> DatedClaim:
+def _with_added_amounts(claim: DatedClaim, more: Due) -> DatedClaim:
     """Return the claim with these amounts added to its own."""
     amounts = jax.tree.map(jnp.add, claim.by_date._replace(discount=None), more)  # type: ignore[arg-type]
     return claim._replace(by_date=amounts._replace(discount=claim.by_date.discount))
 
 
 def _over_discount_factors(values: Due, discounts: Array) -> Due:
-    """Return what 1 in each state is worth per 100, as a chance: over today's discount factor."""
+    """Turn the value per 100 of a payment of 1 in each state into a chance of that state.
 
-    def over(discounts: Array, amounts: Any) -> Any:
-        whole = PAR * discounts[:, None]
-        return jax.tree.map(lambda x: x / jnp.where(whole > 0, whole, 1), amounts)
+    Each value is divided by 100 times today's discount factor to the date on which it is paid. For
+    interest, that is the date after the one that sets it.
+    """
 
-    in_arrears = over(following(discounts), (values.interest, values.breach_interest))
-    return Due(over(discounts, values.amounts), *in_arrears, values.discount)  # type: ignore[call-arg]
+    def divided(discounts: Array, amounts: Any) -> Any:
+        sure_value = PAR * discounts[:, None]
+        return jax.tree.map(lambda x: x / jnp.where(sure_value > 0, sure_value, 1), amounts)
+
+    in_arrears = divided(following(discounts), (values.interest, values.breach_interest))
+    return Due(divided(discounts, values.amounts), *in_arrears, values.discount)  # type: ignore[call-arg]
 
 
 def _value_by_chances(claim: DatedClaim, chances: Due) -> Array:
@@ -133,22 +143,23 @@ def _value_by_chances(claim: DatedClaim, chances: Due) -> Array:
     return claim.first_discount * claim.certain + later
 
 
-def _as_greeks(price: Array, gamma: Array, slopes: dict[str, Any]) -> Greeks:
-    by_input = slopes["terms"] | inputs_of(slopes["borrower"])
+def _as_greeks(price: Array, gamma: Array, gradient: dict[str, Any]) -> Greeks:
+    """Return the greeks, from the price's gradient in the inputs that `sensitivities` lists."""
+    by_input = gradient["terms"] | inputs_of(gradient["borrower"])
     others = {name: x for name, x in by_input.items() if not name.endswith("_until")}
-    grid, steps, rates = others.pop("grid"), others.pop("covenant_steps"), slopes["rates"]
-    on_curve, in_force = isinstance(rates, Curve), others["current_rate"]
+    grid, steps, rates = others.pop("grid"), others.pop("covenant_steps"), gradient["rates"]
+    on_curve, d_current_rate = isinstance(rates, Curve), others["current_rate"]
     return Greeks(
         price=price,
         delta=others.pop("level"),
         gamma=gamma,
         vega=others.pop("volatility"),
         rho=rates.zero_rates.sum() if on_curve else rates,
-        theta=slopes["time"],
+        theta=gradient["time"],
         d_drift=others.pop("drift", None),
         d_covenant=others.pop("covenant") + steps.sum(),
         d_recovery=others.pop("recovery"),
-        d_margin=grid.rates.sum() + (0 if in_force is None else in_force),
+        d_margin=grid.rates.sum() + (0 if d_current_rate is None else d_current_rate),
         d_thresholds=grid.thresholds,
         d_rates=grid.rates,
         d_covenant_steps=steps,

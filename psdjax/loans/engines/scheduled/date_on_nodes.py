@@ -1,14 +1,17 @@
-"""What one date makes of the value of going on, as a function of the borrower's ratio.
+"""Settle one date on the nodes, for a loan that has no call or whose call is all or nothing.
 
 The idea: a date's outcome depends on the ratio only through the tier, the covenant, the default
 level and the borrower's call, and each of those changes at just a few places. So a claim is worth
 
-    (the chance of outlasting the date) × (its value after the date) + (what it gets on the date),
+    (the chance of surviving the date) × (its value after the date) + (what it gets on the date),
 
-in which the middle factor is smooth, and the other two are step functions of the ratio. Sampling
-them at the nodes would be inaccurate, and would give no derivative in a threshold. Instead the
-contract is settled on either side of each place, and the difference is the step's jump, which
-`numerics.quadrature` integrates wherever it falls.
+in which the middle factor, the continuation value, is smooth. The other two are step functions of
+the ratio. Sampling them at the nodes would be inaccurate, and would give no derivative in a
+threshold. Instead the contract is settled on either side of each place, and the difference is the
+step's jump, which `numerics.quadrature` integrates wherever it falls.
+
+The borrower calls wherever its continuation value is above the exercise threshold, which is an
+amount of money. A place at which the two are equal is an exercise boundary.
 """
 
 from typing import Any, NamedTuple
@@ -25,121 +28,176 @@ from psdjax.numerics.quadrature.crossings import WORTH_KEEPING, crossings
 from psdjax.numerics.quadrature.jumps import on_nodes
 
 FAR = 1e6
-"""Nodes away: the ends of the grid's first and last tiers."""
+"""A place far beyond any node. The grid's worst tier begins at −FAR, and its best ends at FAR."""
 
 
 class StepFunctions(NamedTuple):
-    """Some functions of the ratio that jump at the same places."""
+    """Several step functions of the ratio, which all jump at the same places.
 
-    lowest: Float[Array, " functions"]  # their values below all the places
-    places: Float[Array, "*places"]
+    For a date, there is a function for what each claim gets, and a last one for the chance that the
+    loan survives the date.
+    """
+
+    lowest: Float[Array, " functions"]  # each function's value below all the places
+    places: Float[Array, "*places"]  # where the functions jump, in any order
+    # The value just above each place, less that just below.
     jumps: Float[Array, "functions *places"]
 
     def on_nodes(self, count: int) -> list[Float[Array, " nodes"]]:
+        """Return each function on `count` nodes, with a smooth ramp standing for each jump.
+
+        Near a jump these are not the function's own values. They are the numbers that give the
+        right integral against a smooth function (see `numerics.quadrature.ramps`).
+        """
         weights = on_nodes(self.places, self.jumps, count)
         return [lowest + x for lowest, x in zip(self.lowest, weights, strict=True)]
 
-    def values(self, after: Float[Array, "claims nodes"]) -> Float[Array, "claims nodes"]:
-        """What stands for each claim's value on a date, given that of what comes after it."""
-        *gets, outlasts = self.on_nodes(after.shape[1])
-        return checkpoint_name(outlasts, WORTH_KEEPING)[None] * after + jnp.stack(gets)
+    def values(self, continuation: Float[Array, "claims nodes"]) -> Float[Array, "claims nodes"]:
+        """Return each claim's value on the date, with ramps for its jumps, as in `on_nodes`.
 
-    def in_a_row(self) -> "StepFunctions":
+        `continuation` is the value of what comes after the date, discounted to the date.
+        """
+        *payments, survival = self.on_nodes(continuation.shape[1])
+        return checkpoint_name(survival, WORTH_KEEPING)[None] * continuation + jnp.stack(payments)
+
+    def flattened(self) -> "StepFunctions":
+        """Return the same functions, with all their places along one axis."""
         return StepFunctions(
             self.lowest, self.places.ravel(), self.jumps.reshape(len(self.jumps), -1)
         )
 
     def above(self, place: Array, otherwise: Array) -> "StepFunctions":
-        """As they are above a place, and with other values below it. It becomes the first place."""
-        lowest, places, jumps = self.in_a_row()
+        """Return functions that equal these above `place`, and equal `otherwise` below it.
+
+        The jumps at or below `place` are merged into one jump there, which becomes the first.
+        """
+        lowest, places, jumps = self.flattened()
         below = (places <= place)[None]
         jump = lowest + jnp.where(below, jumps, 0).sum(1) - otherwise
         jumps = jnp.hstack([jump[:, None], jnp.where(below, 0, jumps)])
         return StepFunctions(otherwise, jnp.append(place, places), jumps)
 
 
-class Calls(NamedTuple):
-    """Where the borrower prepays, in each tier."""
+class ExerciseRegion(NamedTuple):
+    """Where the borrower calls, in each tier of the grid."""
 
-    at_foot: Array  # whether it does at the tier's lowest ratio
-    turns: Float[Array, "turns tiers"]  # from where it does the opposite, then the same again
+    at_lower_bound: Array  # whether the borrower calls at the tier's lowest ratio
+    # The places at which the borrower's choice flips, in rising order. Each tier has an even number
+    # of them, and those that it does not need lie at its upper end.
+    boundaries: Float[Array, "turns tiers"]
 
 
 class DateOnNodes(NamedTuple):
     """One date, with its barriers as places among the nodes. Tiers run from worst to best."""
 
-    amounts: Amounts  # with a row a claim. If there is a call, the first is the borrower's cost.
-    bounds: Float[Array, " bounds"]  # of the tiers: −FAR, the thresholds, and FAR
+    # The amounts have a row for each claim. If there is a call, the first is the borrower's cost.
+    amounts: Amounts
+    bounds: Float[Array, " bounds"]  # the tiers' bounds: −FAR, the grid's thresholds, and FAR
     covenant: Array
     default_level: Array | None
     odds: Odds
 
     @property
     def tiers(self) -> tuple[Array, Array]:
-        """Where each begins and ends."""
+        """The places at which the tiers begin, and those at which they end."""
         return self.bounds[:-1], self.bounds[1:]
 
     @property
-    def hurdles(self) -> Array:
-        """By tier, the cost after this date above which the borrower prepays."""
+    def exercise_thresholds(self) -> Array:
+        """For each tier, the borrower's continuation value above which it calls."""
         return exercise_threshold(self.amounts, (self.tiers[1] <= self.covenant)[None])[0]
 
     def split_at_covenant(self) -> "DateOnNodes":
-        """If a breach raises the margin, the borrower weighs its call anew on either side of it.
+        """Return the date with the covenant as one more bound, if a breach raises the margin.
 
-        So the covenant becomes one more threshold, between two copies of the tier that it is in.
+        The borrower then has a different exercise threshold on either side of the covenant. So the
+        tier that contains the covenant is split there into two copies of itself.
         """
         if self.amounts.in_breach is None:
             return self
-        earlier, later = jnp.append(-FAR, self.bounds), jnp.append(self.bounds, FAR)
-        is_below, is_above = later < self.covenant, earlier >= self.covenant
-        bounds = jnp.where(is_below, later, jnp.where(is_above, earlier, self.covenant))
+        # Insert the covenant among the sorted bounds by masks, since its position may be traced.
+        # The bounds below it keep their index, and those above it move up by one.
+        shifted_bounds, unshifted_bounds = (
+            jnp.append(-FAR, self.bounds),
+            jnp.append(self.bounds, FAR),
+        )
+        is_below, is_above = unshifted_bounds < self.covenant, shifted_bounds >= self.covenant
+        bounds = jnp.where(
+            is_below, unshifted_bounds, jnp.where(is_above, shifted_bounds, self.covenant)
+        )
         going_on = self.amounts.going_on
         as_before, moved_up = (jnp.pad(going_on, ((0, 0), x), "edge") for x in ((0, 1), (1, 0)))
         going_on = jnp.where(is_below[None, :-1], as_before, moved_up)
         return self._replace(amounts=self.amounts._replace(going_on=going_on), bounds=bounds)
 
-    def as_steps(self, calls: Calls | None) -> StepFunctions:
-        """What each claim gets, and in a last row the chance of outlasting the date.
+    def as_steps(self, calls: ExerciseRegion | None) -> StepFunctions:
+        """Return what each claim gets on the date, and in a last row the chance of surviving it.
 
-        The places form a table with a column a tier: first its foot, then its turns. Nothing is
-        below the worst tier's foot, so the covenant stands there instead.
+        The places form a table with a column for each tier. The first row has the tier's lower
+        bound, and the other rows have its exercise boundaries. No jump is needed at the worst
+        tier's lower bound, since nothing lies below it, so the covenant takes that cell instead. If
+        the borrower has a default level, the table is flattened and that level comes first.
+
+        Args:
+            calls: Where the borrower calls, or None if it cannot.
         """
+        # The chance of survival is the value of one more claim, which gets 1 if the loan goes on
+        # and 0 in every other case.
         amounts = jax.tree.map(lambda x: jnp.pad(x, ((0, 1), (0, 0)))[:, None], self.amounts)
         going_on = jnp.pad(self.amounts.going_on, ((0, 1), (0, 0)), constant_values=1)
 
         def settled(going_on: Array, in_breach: Any, prepays: Any, **state: Any) -> Array:
-            own = amounts._replace(going_on=going_on)
-            return settle(own, self.odds, in_breach=in_breach, prepays=prepays, **state)
+            in_state = amounts._replace(going_on=going_on)
+            return settle(in_state, self.odds, in_breach=in_breach, prepays=prepays, **state)
 
-        # From here on the axes are functions, rows and tiers.
-        lows, tier = self.tiers[0], (self.bounds[1:-1] < self.covenant).sum()
-        table = (lows[None] if calls is None else jnp.vstack([lows, calls.turns]))[None]
+        # From here on the axes are the functions, the table's rows, and the tiers.
+        lower_bounds, covenant_tier = self.tiers[0], (self.bounds[1:-1] < self.covenant).sum()
+        table = (
+            lower_bounds[None] if calls is None else jnp.vstack([lower_bounds, calls.boundaries])
+        )[None]
         row, column = (lax.broadcasted_iota(jnp.int32, table.shape, k) for k in (1, 2))
-        is_foot, is_covenant = row == 0, (row == 0) & (column == 0)
+        is_lower_bound, is_covenant = row == 0, (row == 0) & (column == 0)
 
         def on_each_side(by_tier: Array, below: Any, above: Any, at_covenant: Array) -> list[Array]:
+            """Return a quantity just below, and just above, each place of the table.
+
+            It is `below` and `above`, with two exceptions. Just below a tier's lower bound it is
+            the next worse tier's entry of `by_tier`. Around the covenant it is `at_covenant`.
+            """
             worse = jnp.pad(by_tier[..., :-1], ((0, 0), (0, 0), (1, 0)))
             return [
                 jnp.where(is_covenant, at_covenant, x)
-                for x in (jnp.where(is_foot, worse, below), above)
+                for x in (jnp.where(is_lower_bound, worse, below), above)
             ]
 
-        own = going_on[:, None]
-        goings_on = on_each_side(own, own, own, going_on[:, tier, None, None])
+        going_on_by_tier = going_on[:, None]
+        going_on_by_side = on_each_side(
+            going_on_by_tier,
+            going_on_by_tier,
+            going_on_by_tier,
+            going_on[:, covenant_tier, None, None],
+        )
+        # These say whether the borrower calls just below each place, just above each place, and
+        # below all the places.
         prepays: Any = [False] * 3
-        if calls is not None:  # turns come in pairs, so each tier ends as it began
-            at_foot = calls.at_foot[None, None]
-            above = at_foot ^ (row % 2 == 1)
-            turned = (calls.turns[:, tier] < self.covenant).sum() % 2 == 1
+        # The choice flips at each exercise boundary. They come in pairs, so the choice at a tier's
+        # upper end is the same as that at its lower bound.
+        if calls is not None:
+            at_lower_bound = calls.at_lower_bound[None, None]
+            above = at_lower_bound ^ (row % 2 == 1)
+            has_flipped = (calls.boundaries[:, covenant_tier] < self.covenant).sum() % 2 == 1
             prepays = [
-                *on_each_side(at_foot, ~above, above, calls.at_foot[tier] ^ turned),
-                at_foot[..., :1],
+                *on_each_side(
+                    at_lower_bound, ~above, above, calls.at_lower_bound[covenant_tier] ^ has_flipped
+                ),
+                at_lower_bound[..., :1],
             ]
+        # Each jump is the settlement just above its place, less the settlement just below. At the
+        # covenant's own cell, only the side below is in breach.
         in_breach = (table < self.covenant) & ~is_covenant
-        jumps = settled(goings_on[1], in_breach, prepays[1])
-        jumps -= settled(goings_on[0], in_breach | is_covenant, prepays[0])
-        lowest = settled(own[..., :1], True, prepays[2])
+        jumps = settled(going_on_by_side[1], in_breach, prepays[1])
+        jumps -= settled(going_on_by_side[0], in_breach | is_covenant, prepays[0])
+        lowest = settled(going_on_by_tier[..., :1], True, prepays[2])
         places = jnp.where(is_covenant, self.covenant, table)[0]
         steps = StepFunctions(lowest.ravel(), places, jumps)
         if self.default_level is None:
@@ -148,28 +206,39 @@ class DateOnNodes(NamedTuple):
 
     @property
     def barriers(self) -> int:
-        """How many of the first places of `as_steps` can end the loan, whatever the call."""
+        """The number of barriers that can end the loan: the covenant, and any default level.
+
+        They are the first places in the result of `as_steps`.
+        """
         return 1 + (self.default_level is not None)
 
     def prepared(self, pairs: int) -> "StepFunctions | Undecided":
-        """All that can be worked out before the value of going on is known.
+        """Return all that can be worked out before the continuation value is known.
 
-        `pairs` is the most stretches in each tier over which the borrower's choice differs from
-        that at the tier's foot. It is 0 for a loan with no call.
+        `pairs` is the most pairs of exercise boundaries that are sought in each tier. Between the
+        two of a pair, the borrower's choice differs from that at the tier's lower bound. It is 0
+        for a loan with no call, whose step functions are then known in full.
         """
         if not pairs:
             return self.as_steps(None)
         date = self.split_at_covenant()
-        return Undecided(date, date.hurdles, pairs)
+        return Undecided(date, date.exercise_thresholds, pairs)
 
 
 class Undecided(eqx.Module):
-    """A date on which the borrower may call."""
+    """A date on which the borrower may call, and whose exercise boundaries are yet to be found."""
 
     date: DateOnNodes
-    hurdles: Array
+    exercise_thresholds: Array
     pairs: int = eqx.field(static=True)
 
-    def values(self, after: Float[Array, "claims nodes"]) -> Float[Array, "claims nodes"]:
-        calls = Calls(*crossings(after[0], self.hurdles, *self.date.tiers, self.pairs))
-        return self.date.as_steps(calls).values(after)
+    def values(self, continuation: Float[Array, "claims nodes"]) -> Float[Array, "claims nodes"]:
+        """Find the exercise boundaries, and return each claim's value on the date.
+
+        `continuation` is the value of what comes after the date, discounted to the date. Its first
+        row is the borrower's cost, which decides the call.
+        """
+        calls = ExerciseRegion(
+            *crossings(continuation[0], self.exercise_thresholds, *self.date.tiers, self.pairs)
+        )
+        return self.date.as_steps(calls).values(continuation)

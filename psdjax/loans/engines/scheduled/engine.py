@@ -27,8 +27,8 @@ class Quadrature(eqx.Module):
     """The method for scheduled loans: a Gaussian step from each date to the one before.
 
     Attributes:
-        refinement: How many times closer than by default the nodes are, from 1 to 8. Above 1 they
-            reach further too.
+        refinement: How many times closer together the nodes are than by default, from 1 to 8.
+            Above 1 the nodes also cover a wider range of the ratio.
 
     Example:
         >>> fine = psd.Quadrature(refinement=2)
@@ -44,43 +44,46 @@ class Quadrature(eqx.Module):
 
 
 class ScheduledEngine(AbstractEngine):
-    """Values claims on a `ScheduledLoan` by backward induction, on nodes that have this spacing."""
+    """The engine that values claims on a `ScheduledLoan`, by backward induction on nodes."""
 
     spacing: Spacing
     rounding_error: ClassVar[float] = 1e-12
 
     def can_value(self, case: Case) -> Array:
         loan, rates, borrower = case.contract.loan, case.contract.rates, case.borrower
-        is_sound = jnp.asarray(can_hold(loan, case.contract.line, borrower))
+        is_valued = jnp.asarray(can_hold(loan, case.contract.line, borrower))
         if not is_built_in(borrower):
-            is_sound &= held(lambda: self._can_follow_law(case))
+            is_valued &= held(lambda: self._can_follow_law(case))
         if case.was_checked:
-            return is_sound
-        is_sound &= all_valid(rates) if isinstance(rates, Curve) else FINITE.holds(rates)
-        is_sound &= meets_covenants_first(jnp, borrower, loan.covenant, loan.covenant_steps)
-        return is_sound & is_valid(loan) & all_valid(borrower)
+            return is_valued
+        is_valued &= all_valid(rates) if isinstance(rates, Curve) else FINITE.holds(rates)
+        is_valued &= meets_covenants_first(jnp, borrower, loan.covenant, loan.covenant_steps)
+        return is_valued & is_valid(loan) & all_valid(borrower)
 
     def _can_follow_law(self, case: Case) -> Array:
+        """Return whether the engine can honour the law of a borrower class that a user wrote."""
         borrower, line = case.borrower, case.contract.line
-        is_sound = fault_of(borrower) == int(Fault.NONE)
+        is_honoured = fault_of(borrower) == int(Fault.NONE)
         if depends_on_ratio(borrower):
-            is_sound &= VaryingNodes(case.contract.loan, line, borrower, self.spacing).can_hold(
+            is_honoured &= VaryingNodes(case.contract.loan, line, borrower, self.spacing).can_hold(
                 line
             )
-        return is_sound
+        return is_honoured
 
     def values(
         self, case: Case, claims: Sequence[AnyClaim], risk_premium: Array | None = None
     ) -> list[Array]:
         contract, borrower = case.contract, case.borrower
-        laid_out = [
+        dated_claims = [
             by_date.to_payoff(contract, borrower.level, x) if isinstance(x, Payoff) else x
             for x in claims
         ]
-        induction = induction_for(contract, borrower, laid_out, self.spacing, risk_premium)
+        induction = induction_for(contract, borrower, dated_claims, self.spacing, risk_premium)
         values = induction.today(induction.first_test(), borrower.level)
         if risk_premium is None:
             return values
+        # A large premium takes the nodes away from where the call is decided. The result would then
+        # be wrong, so it is NaN.
         is_followed = can_follow(contract.loan, contract.line, borrower, risk_premium)
         return [jnp.where(is_followed, x, jnp.nan) for x in values]
 

@@ -1,14 +1,27 @@
-"""Value claims on one scheduled loan, backwards from maturity.
+"""Value claims on one scheduled loan, by induction backwards from maturity.
 
 The idea: between two dates the logarithm of the ratio takes one Gaussian step, so the value on one
 date is a discounted Gaussian average of the value on the next. That average is smooth however rough
 the value was, and a few evenly spaced nodes hold it to many digits. Finite differences would need
 many time steps between the dates, and would ripple at each threshold.
 
-`nodes.py` has that step, and `date.py` what each date does. If the market's spread moves, it is a
-second factor with a small step of its own (`spread_nodes.py`). Two steps may be too short for the
-nodes: the first, which can be one day (`first_step.py`), and a last stub (`last_stub.py`). A law
-that depends on the ratio has nodes and steps of its own (`varying_law.py`).
+Each step back in time has two parts. `nodes.py` averages the next date's values over the ratio's
+step. `date.py` then settles the date: it applies default, the covenant, the grid and prepayment.
+
+A valuation has two stages. `Induction.first_test` steps back from maturity to the "first test",
+which is the first date whose covenant test reads a ratio that is not yet known. `Induction.today`
+takes the remaining step to today. The stages are kept apart so that gamma needs to differentiate
+only the second of them twice.
+
+Some cases have a module of their own:
+
+- If the market's spread moves, it is a second factor with a step of its own (`spread_nodes.py`).
+- The step from today to the first test can be one day, too short for the nodes (`first_step.py`).
+- The last period can be too short for them as well, if it is a stub (`last_stub.py`).
+- A law that depends on the ratio has nodes and steps of its own (`varying_law.py`).
+
+Throughout this package a "place" is a position among the nodes, such that node j is at place j. It
+need not be a whole number. Money is per 1 of today's balance, unless it is said to be per 100.
 """
 
 import functools
@@ -39,8 +52,8 @@ from psdjax.loans.contracts.timeline import following, odds_by_date
 from psdjax.loans.engines.scheduled.date import Date
 from psdjax.loans.engines.scheduled.date_on_nodes import FAR, WORTH_KEEPING
 from psdjax.loans.engines.scheduled.first_step import FirstStep, FirstTest, Patch
-from psdjax.loans.engines.scheduled.last_stub import SHORT, Stub, finer_nodes
-from psdjax.loans.engines.scheduled.nodes import Nodes, Period, Spacing, gain
+from psdjax.loans.engines.scheduled.last_stub import STUB_SHARE, Stub, finer_nodes
+from psdjax.loans.engines.scheduled.nodes import Nodes, Period, Spacing, drift_from_premium
 from psdjax.loans.engines.scheduled.spread_nodes import spread_steps
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.quadrature import gaussian
@@ -48,12 +61,21 @@ from psdjax.numerics.runtime.branches import largest_in_batch
 from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.runtime.processors import by_processor
 
-_WINDOW = 12.0  # a period's standard deviations, beyond which two steps with no jump do not go
+# Without jumps, the ratio stays within this many of a period's standard deviations over its first
+# two steps. The mean of the second date's values therefore ignores the nodes beyond them.
+_WINDOW = 12.0
+# The law of a last stub allows for at most this many jumps.
 _JUMPS_IN_A_STUB = 7
-_UNROLLED = 6  # dates with no call, which on an accelerator share all kernels but the last
-_UNROLLED_CALLS = 2  # all 23 would save an eighth of the kernels, and compile 2.5 times as long
-_UNROLLED_BY_CHANCE = 23  # a date then has no edges to find, and is only a few kernels
-_KEPT = jax.checkpoint_policies.save_only_these_names(WORTH_KEEPING)
+# On an accelerator the loop over dates is unrolled this many times, so that it launches fewer
+# kernels. Dates with no call then share all their kernels but the last.
+_UNROLLED = 6
+# A callable loan is unrolled less. Unrolling all 23 later dates of the shortest schedule would save
+# an eighth of the kernels, and would take 2.5 times as long to compile.
+_UNROLLED_CALLS = 2
+# Where prepayment is by chance, a date has no exercise boundary to find and is only a few kernels.
+_UNROLLED_BY_CHANCE = 23
+# A reverse-mode derivative stores only the arrays that have this name, and recomputes the rest.
+_CHECKPOINT_POLICY = jax.checkpoint_policies.save_only_these_names(WORTH_KEEPING)
 
 _Values = Float[Array, "claims nodes"]
 
@@ -66,10 +88,24 @@ class Induction:
 
     With a `risk_premium` the claims are expected in the real world, where the ratio grows that much
     faster, and the nodes follow its mean path there. The borrower still calls on the risk-neutral
-    cost, so the steps of that one claim are shifted back by the premium.
+    cost, so the steps of that one claim are shifted back by the premium. That shift is its "lag".
 
-    If the market's spread moves, each claim has a row of values for each of its nodes. The ratio's
-    step treats all rows alike, so a loan whose spread stands still is the case of one node.
+    If the market's spread moves, each claim has a row of values for each node of the spread. The
+    ratio's step treats all rows alike, so a loan whose spread stands still is the case of one node.
+
+    Attributes:
+        wanted: The claims that the caller asked for.
+        claims: All the claims that are carried back, stacked as one.
+        rows: The index in `claims` of each wanted claim.
+        pairs: The most pairs of exercise boundaries that are sought in each tier of the grid. It is
+            0 for a loan with no call.
+        first: The index of the date of the first test.
+        readings: The years over which the ratio moves before each test reads it.
+        trend: How far the ratio's mean path has moved by each test, in nodes.
+        periods: The law of the ratio's step from each date to the next.
+        first_lag: The lag of the borrower's cost over the step to the first test, or None.
+        dates: The amounts, chances and barriers of all the dates, with a row for each date.
+        from_today: The step of the market's spread from today to the first date, or None.
     """
 
     def __init__(
@@ -90,28 +126,37 @@ class Induction:
         self.first: Any = 0
         if loan.reporting_lag is not None:
             self.first = jnp.minimum(line.known.sum(), loan.schedule.size - 1)
+        # The nodes play no part in a test whose ratio is known. Such a test is given a stand-in
+        # length, because its own is zero or negative.
         self.readings = jnp.where(line.known, nodes.longest, line.readings)
         self.trend, self.periods = trend, _ = self._steps(risk_premium)
 
-        # A ratio of 0 lies below every node, and one of infinity above.
+        # Build the table of barriers, which has a row for each date. Its columns are the tiers'
+        # bounds from worst to best, the covenant, and any default level. A ratio of 0 lies below
+        # every node, and one of infinity above. The second 0 reserves the covenant's column, which
+        # is the only one whose ratio changes by date.
         levels = [0.0, loan.grid.thresholds[::-1], jnp.inf, 0.0, borrower.default_level]
-        today = nodes.place(jnp.hstack([x for x in levels if x is not None]))
-        is_covenant = np.arange(len(today))[None] == len(loan.grid.thresholds) + 2
+        fixed_barriers = nodes.place(jnp.hstack([x for x in levels if x is not None]))
+        is_covenant = np.arange(len(fixed_barriers))[None] == len(loan.grid.thresholds) + 2
         # Unless they are stored, XLA works these out again for each entry of the table of barriers.
-        covenants, today, trend = map(stored, (nodes.place(line.covenants), today, trend))
-        barriers = jnp.where(is_covenant, covenants[:, None], today[None])
+        covenants, fixed_barriers, trend = map(
+            stored, (nodes.place(line.covenants), fixed_barriers, trend)
+        )
+        barriers = jnp.where(is_covenant, covenants[:, None], fixed_barriers[None])
         due, self.odds = self.claims.by_date, odds_by_date(loan, line, borrower.hazard)
         worst_first = due._replace(interest=due.interest[..., ::-1])
         behaviour = behaviour_by_date(loan, line) if prepays_by_chance(loan) else None
         self.from_today = to_next_date = None
         if has_moving_spread(loan):
-            grain = spacing.refinement, nodes.stretch
-            steps = spread_steps(loan, line, self.claims.follows_spread, *grain)
+            resolution = spacing.refinement, nodes.stretch
+            steps = spread_steps(loan, line, self.claims.follows_spread, *resolution)
             self.from_today, to_next_date = _at(steps, 0), jax.tree.map(following, steps)
+        # The nodes move with the ratio's mean path, so a fixed barrier moves the other way.
         barriers -= trend[:, None]
         self.dates = Date(worst_first, self.odds, barriers, behaviour, to_next_date)
 
     def _nodes(self, spacing: Spacing) -> Nodes:
+        """Return the nodes of the ratio. `VaryingInduction` overrides this method."""
         return Nodes(self.loan, self.line, self.borrower, spacing)
 
     def _steps(self, risk_premium: Array | None) -> tuple[Array, Period]:
@@ -119,57 +164,93 @@ class Induction:
         loan, line, borrower, nodes = self.loan, self.line, self.borrower, self.nodes
         trend, lags, self.first_lag = borrower.step(self.readings).mean / nodes.spacing, None, None
         if risk_premium is not None:
-            ahead = gain(borrower, risk_premium, self.readings) / nodes.spacing
-            trend += ahead
+            extra_trend = drift_from_premium(borrower, risk_premium, self.readings) / nodes.spacing
+            trend += extra_trend
             if repayment_follows_value(loan):
-                lags = gain(borrower, risk_premium, line.periods.gaps) / nodes.spacing
-                self.first_lag = ahead[self.first]
+                lags = drift_from_premium(borrower, risk_premium, line.periods.gaps) / nodes.spacing
+                self.first_lag = extra_trend[self.first]
         return trend, nodes.periods(line.periods.gaps, lags)
 
     def first_test(self) -> FirstTest:
-        """Return the claims' values on the first test, wherever the ratio may be by then."""
+        """Return the claims' values on the first test, wherever the ratio may be by then.
+
+        Nearly all of the induction is done here. Pass the result to `today`.
+        """
         nodes, first, size = self.nodes, self.first, self.loan.schedule.size
         barrier = first_barrier(self.line.covenants[first], self.borrower, nodes.anchor)
         step = FirstStep(nodes, self.readings[first], nodes.place(barrier) - self.trend[first])
         # Zeros that depend on the loan have its batch axis, so `vmap` traces the loop only once.
         zeros = nodes.at_each_spread(0 * lax.stop_gradient(self.claims.certain[:, None]))
-        nothing = jnp.broadcast_to(zeros, (len(zeros), nodes.count))
+        zero_values = jnp.broadcast_to(zeros, (len(zeros), nodes.count))
         if not self.loan.schedule.may_end_short:
-            return step.test(self._to_first_test(nothing, size, self._ahead))
+            return step.test(self._to_first_test(zero_values, size, self._mean_ahead))
 
-        # The date before a stub is either a later one, which starts the induction, or this one.
+        # The last period may be a stub, and `Stub` then gives the values on the date before it,
+        # which is called the eve. If the eve comes after the first test, the induction starts from
+        # the eve. If the eve is the first test, the stub leads straight onto that test's patch of
+        # nodes. The dates may be traced, so all cases are computed and `where` picks among them.
         eve = jnp.maximum(self.line.live.sum() - 2, 0)
-        short = self.line.live[1] & (self.line.periods.gaps[eve] < SHORT * nodes.longest)
-        is_later, is_first = short & (eve > first), short & (eve == first)
-        own = step.patch(0.0, step.deviation)
-        shared = self._stub(eve, jnp.where(is_first, own.zero, 0), jnp.where(is_first, own.unit, 1))
+        has_stub = self.line.live[1] & (self.line.periods.gaps[eve] < STUB_SHARE * nodes.longest)
+        eve_is_later, eve_is_first = has_stub & (eve > first), has_stub & (eve == first)
+        first_patch = step.patch(0.0, step.deviation)
+        shared_stub = self._stub(
+            eve,
+            jnp.where(eve_is_first, first_patch.zero, 0),
+            jnp.where(eve_is_first, first_patch.unit, 1),
+        )
 
         def stub_on(patch: Patch) -> tuple[Stub, Array]:
-            """With no jumps there is one patch, and one compiled stub serves both cases."""
-            return shared if nodes.jumps is None else self._stub(eve, patch.zero, patch.unit)
+            """Return what `_stub` gives for a patch of nodes.
 
-        def ahead(second: Array, patch: Patch) -> Array:
-            smooth = stub_on(patch)[0].at(jnp.arange(len(patch.places), dtype=patch.places.dtype))
-            return jnp.where(is_first, nodes.at_each_spread(smooth), self._ahead(second, patch))
+            With no jumps there is one patch, and one compiled stub serves both cases of the eve.
+            """
+            return shared_stub if nodes.jumps is None else self._stub(eve, patch.zero, patch.unit)
 
-        start, stop = jnp.where(is_later, shared[1], nothing), jnp.where(is_later, eve, size)
-        values_on = self._to_first_test(start, stop, ahead)
+        def mean_ahead(next_values: Array, patch: Patch) -> Array:
+            """Return the mean of the values on the date after the first test, from a patch."""
+            stub_values = stub_on(patch)[0].at(
+                jnp.arange(len(patch.places), dtype=patch.places.dtype)
+            )
+            return jnp.where(
+                eve_is_first,
+                nodes.at_each_spread(stub_values),
+                self._mean_ahead(next_values, patch),
+            )
 
-        def before_any_stub(patch: Patch) -> Array:
-            # A stub that is longer than the first step is smooth on that step's nodes.
+        start, stop = (
+            jnp.where(eve_is_later, shared_stub[1], zero_values),
+            jnp.where(eve_is_later, eve, size),
+        )
+        values_on = self._to_first_test(start, stop, mean_ahead)
+
+        def first_test_values(patch: Patch) -> Array:
+            """Return the values on the first test, which may be the eve of a stub."""
+            # A stub that is longer than the first step is smooth on that step's patch, and needs no
+            # special care. A shorter one is too sharp, so `_stub` must settle the date.
             stub, on_eve = stub_on(patch)
-            is_sharp = is_first & (stub.deviations.min() < step.density)
+            is_sharp = eve_is_first & (stub.deviations.min() < step.density)
             return jnp.where(is_sharp, on_eve[:, : len(patch.places)], values_on(patch))
 
-        return step.test(before_any_stub)
+        return step.test(first_test_values)
 
     def today(self, test: Any, ratio: Array) -> list[Array]:
-        """Return the value of each wanted claim, at a ratio within a node of the borrower's."""
+        """Return the value today of each wanted claim.
+
+        A party's claim is per 100, and any other claim is in the units of its own amounts.
+
+        Args:
+            test: The result of `first_test`.
+            ratio: The ratio today. It must be within a node of the borrower's, because the first
+                test's values are known only around where the borrower's own step lands.
+        """
         line, claims = self.line, self.claims
         values = self._from_first_test(test, ratio)
         if self.loan.reporting_lag is not None:
+            # If even the last test reads the known ratio, nothing comes after the known dates.
             values = self._over_known_dates(ratio, jnp.where(line.known[self.first], 0, values))
-        if self.from_today is not None:  # today all the spread's nodes are one, so any row serves
+        # Take the spread's step from today. All its nodes coincide today, so any row of weights
+        # serves.
+        if self.from_today is not None:
             weights = self.from_today.weights[:, 0]
             values = (weights * values.reshape(weights.shape)).sum(1)
         values = claims.first_discount * (claims.certain + values)
@@ -179,7 +260,7 @@ class Induction:
 
     def _from_first_test(self, test: FirstTest, ratio: Array) -> Array:
         """Return the mean of the claims' values on the first test, from a ratio today."""
-        start = self.nodes.pulled(self.nodes.place(ratio), test.persistence)
+        start = self.nodes.mean_end(self.nodes.place(ratio), test.persistence)
         values = test.mean_from(start)
         if self.first_lag is not None:
             cost = slice(self.nodes.spreads)
@@ -191,61 +272,69 @@ class Induction:
         loan, line = self.loan, self.line
         in_breach, defaults = ratio <= line.covenants, in_default(self.borrower, ratio)
         if self.dates.behaviour is None:
-            tests: Any = {"in_breach": in_breach, "in_default": defaults, "dates": line.known}
-            return at_known_ratio(loan, self.claims.by_date, self.odds, ratio, later=later, **tests)
+            state: Any = {"in_breach": in_breach, "in_default": defaults, "dates": line.known}
+            return at_known_ratio(loan, self.claims.by_date, self.odds, ratio, later=later, **state)
 
         def step_back(later: Array, date: Date, in_breach: Array, is_known: Array) -> Array:
-            """The date has one node, and each barrier is put far to one side of it."""
-            is_past = [False, ratio <= loan.grid.thresholds[::-1], True, in_breach, defaults]
-            places = jnp.where(jnp.hstack([x for x in is_past if x is not None]), FAR, -FAR)
+            """Settle a date on one node, with each barrier put far above or below that node."""
+            # The entries are in the order of `Date.barriers`, and say which lie above the ratio.
+            is_above_ratio = [False, ratio <= loan.grid.thresholds[::-1], True, in_breach, defaults]
+            places = jnp.where(jnp.hstack([x for x in is_above_ratio if x is not None]), FAR, -FAR)
             on_one_node = date._replace(barriers=places.astype(later.dtype))
             return jnp.where(is_known, on_one_node.values(later, self.pairs), later)
 
         return _scan_back(step_back, later[:, None], (self.dates, in_breach, line.known))[:, 0]
 
     def _to_first_test(
-        self, start: _Values, stop: Array | int, ahead: Callable[[Array, Patch], Array]
+        self, start: _Values, stop: Array | int, mean_ahead: Callable[[Array, Patch], Array]
     ) -> Callable[[Patch], Array]:
         """Return a function that gives the claims' values on the first test, on a patch of nodes.
 
         Args:
             start: The claims' values on the date `stop`, from which the induction starts.
             stop: That date's index. It is the number of dates unless the loan ends in a stub.
-            ahead: From the second date's values and a patch, their mean from each of its places.
+            mean_ahead: A function of the values on the date after the first test, and of a patch.
+                It returns the mean of those values from each place of the patch.
         """
         index = np.arange(self.loan.schedule.size)
         is_needed = self.line.live & (index > self.first) & (index < stop)
-        later = _at((self.dates, self.periods, is_needed), slice(1, None))
-        first, period = _at((self.dates, self.periods), self.first)
+        later_dates = _at((self.dates, self.periods, is_needed), slice(1, None))
+        first_date, period = _at((self.dates, self.periods), self.first)
 
         def settled(mean: Array, patch: Patch) -> Array:
-            values = first.seen_from(patch.zero, patch.unit).values(mean, self.pairs)
+            """Settle the first test on a patch, given the mean of the next date's values."""
+            values = first_date.seen_from(patch.zero, patch.unit).values(mean, self.pairs)
             return values[:, : len(patch.places)]
 
-        on_accelerator = functools.partial(self._back_on_accelerator, start, *later)
-        if self.nodes.jumps is not None:  # there are several patches, which share the later dates
-            on_cpu = functools.partial(self._back_on_cpu, start, *later)
-            second = by_processor(cpu=on_cpu, accelerator=on_accelerator)
-            jumped = self.nodes.jumped(second, period.years)
-            return lambda patch: settled(ahead(jumped, patch), patch)
+        on_accelerator = functools.partial(self._back_on_accelerator, start, *later_dates)
+        # A ratio that jumps has several patches. They share the later dates and the jumps' part of
+        # the step, so those are computed once.
+        if self.nodes.jumps is not None:
+            on_cpu = functools.partial(self._back_on_cpu, start, *later_dates)
+            next_values = by_processor(cpu=on_cpu, accelerator=on_accelerator)
+            after_jumps = self.nodes.after_jumps(next_values, period.years)
+            return lambda patch: settled(mean_ahead(after_jumps, patch), patch)
 
-        def widened(second: Array, patch: Patch) -> Array:
-            """The loop needs a value on every node. Both processors pad, so that they agree."""
-            spare = start.shape[1] - len(patch.places)
-            return jnp.pad(ahead(second, patch), ((0, 0), (0, spare)), "edge")
+        def padded_mean(next_values: Array, patch: Patch) -> Array:
+            """Return `mean_ahead`, padded from the patch's width to the number of nodes.
+
+            The CPU's loop needs a value on every node. An accelerator pads too, so that both agree.
+            """
+            padding = start.shape[1] - len(patch.places)
+            return jnp.pad(mean_ahead(next_values, patch), ((0, 0), (0, padding)), "edge")
 
         def in_one_loop(patch: Patch) -> Array:
-            """The first test is the loop's last turn, so that a date is compiled only once."""
+            """Settle the first test in the loop's last pass, so that a date is compiled once."""
             width, dates = len(patch.places), self.dates
             if self.loan.reporting_lag is not None:  # the first test may then be a later date's
-                dates = jax.tree.map(_with_first, dates, first)
-            on_patch = stored(first.seen_from(patch.zero, patch.unit).barriers)
-            dates = dates._replace(barriers=_with_first(dates.barriers, on_patch))
-            needed, onto_patch = _with_first(is_needed, True), lambda x: widened(x, patch)
+                dates = jax.tree.map(_with_first_row, dates, first_date)
+            on_patch = stored(first_date.seen_from(patch.zero, patch.unit).barriers)
+            dates = dates._replace(barriers=_with_first_row(dates.barriers, on_patch))
+            needed, onto_patch = _with_first_row(is_needed, True), lambda x: padded_mean(x, patch)
             return self._back_on_cpu(start, dates, self.periods, needed, onto_patch)[:, :width]
 
         def after_the_loop(patch: Patch) -> Array:
-            return settled(widened(on_accelerator(), patch), patch)
+            return settled(padded_mean(on_accelerator(), patch), patch)
 
         return functools.partial(by_processor, cpu=in_one_loop, accelerator=after_the_loop)
 
@@ -259,83 +348,116 @@ class Induction:
     ) -> _Values:
         """Carry values back a date at a time, and skip the dates that no loan of the block has.
 
-        Nearly all the work is here. A `last_step` replaces the step back to the earliest date.
+        Nearly all the work is here. A block is the loans that are valued together under `vmap`.
+
+        Args:
+            values: The claims' values after the last date that is needed.
+            dates: The dates to settle, with a row for each.
+            periods: The law of the ratio's step from each of those dates to the next.
+            is_needed: Whether each date is settled. The values pass unchanged over the others.
+            last_step: A function from the next date's values to their mean on the earliest date.
         """
         # Each array that a loop reads takes kernels of its own, to lay it out, to slice it and to
         # gather its derivative. So all that is due on a date goes into the loop as one table.
         columns, fields = jax.tree.flatten(dates.due)
-        cuts = np.cumsum([0, *(x.shape[-1] for x in columns)])
-        # A search would take a NumPy array for an input and give each loan its own copy. The
-        # branches below would then differ by loan, and both sides of each would be computed.
+        offsets = np.cumsum([0, *(x.shape[-1] for x in columns)])
+        # The index is made by `lax.iota`, because a root search around the price would take a NumPy
+        # array for an input and give each loan its own copy. The branches below would then differ
+        # by loan, and both sides of each would be computed.
         index = lax.iota(np.int32, len(is_needed))
         latest = largest_in_batch(jnp.where(is_needed, index, -1).max(initial=-1))
 
-        def unless_idle(later: Array, date: Any, period: Any, needed: Array, index: Any) -> Any:
+        def step_unless_idle(
+            later: Array, date: Any, period: Any, needed: Array, index: Any
+        ) -> Any:
             def step(later: Array) -> Array:
-                usual = functools.partial(self.nodes.expected, period=period)
+                usual_step = functools.partial(self.nodes.expected, period=period)
                 if last_step is None:
-                    mean = usual(later)
+                    mean = usual_step(later)
                 else:
-                    mean = lax.cond(index == 0, _not_stored(last_step), _not_stored(usual), later)
-                parts = (date.due[:, a:b] for a, b in itertools.pairwise(cuts))
-                whole = date._replace(due=jax.tree.unflatten(fields, parts))
-                return jnp.where(needed, whole.values(mean, self.pairs), later)
+                    mean = lax.cond(
+                        index == 0, _checkpointed(last_step), _checkpointed(usual_step), later
+                    )
+                parts = (date.due[:, a:b] for a, b in itertools.pairwise(offsets))
+                unpacked = date._replace(due=jax.tree.unflatten(fields, parts))
+                return jnp.where(needed, unpacked.values(mean, self.pairs), later)
 
             return lax.cond(index <= latest, step, lambda later: later, later)
 
         table: Any = jnp.concatenate(columns, -1)
         in_one_table = dates._replace(due=table)
-        return _scan_back(unless_idle, values, (in_one_table, periods, is_needed, index))
+        return _scan_back(step_unless_idle, values, (in_one_table, periods, is_needed, index))
 
     def _back_on_accelerator(
         self, values: _Values, dates: Date, periods: Any, is_needed: Array
     ) -> _Values:
         """Carry values back with all dates prepared at once, which leaves few kernels for each."""
 
-        def earlier(later: Array, date: Date, prepared: Any, period: Any, needed: Array) -> Any:
-            after = date.handed_over(self.nodes.expected(later, period))
-            return jnp.where(needed, prepared.values(after), later)
+        def step_back(later: Array, date: Date, prepared: Any, period: Any, needed: Array) -> Any:
+            continuation = date.continuation(self.nodes.expected(later, period))
+            return jnp.where(needed, prepared.values(continuation), later)
 
         prepared = jax.vmap(lambda date: date.prepared(values.shape[1], self.pairs))(dates)
         by_date = dates, prepared, periods, is_needed
         unroll = _UNROLLED_CALLS if self.pairs else _UNROLLED
         unroll = unroll if dates.behaviour is None else _UNROLLED_BY_CHANCE
-        return _scan_back(earlier, values, by_date, unroll)
+        return _scan_back(step_back, values, by_date, unroll)
 
-    def _ahead(self, second: Array, patch: Patch) -> Array:
-        """Return the mean of the second date's values, from each place of the first test."""
+    def _mean_ahead(self, next_values: Array, patch: Patch) -> Array:
+        """Return the mean of the values on the date after the first test, from a patch's places.
+
+        Only the diffusion is averaged over. The caller has allowed for any jumps already.
+        """
         nodes, period = self.nodes, _at(self.periods, self.first)
         if nodes.jumps is not None or period.lag is not None:
-            return nodes.from_places(second, patch.places, period)
-        ends = nodes.pulled(patch.places, period.persistence)
+            return nodes.from_places(next_values, patch.places, period)
+        mean_ends = nodes.mean_end(patch.places, period.persistence)
         start = nodes.centre - math.ceil(_WINDOW * nodes.density)
-        near = second[:, start : 2 * nodes.centre - start]
-        return gaussian.smoothed_at(near, ends - start, period.deviation)
+        nearby_values = next_values[:, start : 2 * nodes.centre - start]
+        return gaussian.smoothed_at(nearby_values, mean_ends - start, period.deviation)
 
     def _stub(self, eve: Array, zero: Array, unit: Array) -> tuple[Stub, Array]:
-        """Return the last period, and the claims on the date before it, on nodes `unit` apart.
+        """Return the loan's last period as a `Stub`, and the claims' values on the date before it.
 
-        The stub's own values are those of maturity, and are not yet discounted.
+        The `Stub` gives the mean of the values at maturity, which is not yet discounted.
+
+        Args:
+            eve: The index of the date before maturity.
+            zero: The place of the first of the nodes on which both results are wanted.
+            unit: The distance between those nodes. The ordinary nodes have `zero` 0 and `unit` 1.
         """
-        period, before, last = _at(self.periods, eve), *(_at(self.dates, eve + k) for k in (0, 1))
+        period, eve_date, last_date = (
+            _at(self.periods, eve),
+            *(_at(self.dates, eve + k) for k in (0, 1)),
+        )
         chances, means, deviations = self.nodes.mixture(period.years, _JUMPS_IN_A_STUB)
-        undone = None if period.persistence is None else 1 / period.persistence
-        if undone is not None:  # as the barriers and the step look from the eve
-            deviations *= undone
-            last = last._replace(barriers=self.nodes.pulled(last.barriers, undone))
+        inverse_persistence = None if period.persistence is None else 1 / period.persistence
+        # A ratio that reverts keeps only a share of its distance from the mean path. Dividing by
+        # that share expresses the barriers at maturity, and the step, in places on the eve.
+        if inverse_persistence is not None:
+            deviations *= inverse_persistence
+            last_date = last_date._replace(
+                barriers=self.nodes.mean_end(last_date.barriers, inverse_persistence)
+            )
         chances = chances[None] / chances.sum()
-        if period.lag is not None:  # the cost has laws of its own, which the other claims skip
+        # The borrower's cost has a lagged copy of each law of the mixture. It gives no weight to
+        # the original laws, and the other claims give none to the copies.
+        if period.lag is not None:
             is_cost = jnp.arange(len(self.claims.certain))[:, None] == 0
             chances = jnp.hstack([jnp.where(is_cost, chances, 0), jnp.where(is_cost, 0, chances)])
-            means = jnp.append(means - period.lag * (1 if undone is None else undone), means)
+            means = jnp.append(
+                means - period.lag * (1 if inverse_persistence is None else inverse_persistence),
+                means,
+            )
             deviations = jnp.tile(deviations, 2)
-        maturity, on_eve = (x.seen_from(zero, unit) for x in (last, before))
+        maturity, on_eve = (x.seen_from(zero, unit) for x in (last_date, eve_date))
         stub = Stub.of(maturity.on_nodes(), chances, means / unit, deviations / unit)
         count = self.nodes.count
-        if before.behaviour is None:
-            discounted, is_callable = stub.times(before.due.discount), self.pairs > 0
+        if eve_date.behaviour is None:
+            discounted, is_callable = stub.times(eve_date.due.discount), self.pairs > 0
             on_nodes = on_eve.on_nodes()
             return stub, discounted.values_before(on_nodes, is_callable, count, self.refinement)
+        # Prepayment by chance is no step function, so the eve is settled on finer nodes instead.
         places, to_nodes = finer_nodes(count, zero.dtype)
         on_finer = on_eve.seen_from(places[0], places[1] - places[0])
         later = self.nodes.at_each_spread(stub.at(jnp.asarray(places)))
@@ -345,43 +467,50 @@ class Induction:
 def _stack(
     contract: ScheduledContract, ratio: Array, wanted: Sequence[Party | DatedClaim]
 ) -> tuple[DatedClaim, list[int]]:
-    """Return the claims that must be carried back, as one, and the row of each that is wanted."""
-    loan, lenders = contract.loan, to_lender(contract, ratio)
+    """Return the claims that must be carried back, as one, and the row of each that is wanted.
+
+    The borrower's cost comes first, even if it is not wanted, whenever it decides prepayment.
+    """
+    loan, lender_claim = contract.loan, to_lender(contract, ratio)
     parties = {x for x in wanted if isinstance(x, Party)}
-    rows = []
+    claims = []
     if repayment_follows_value(loan) or parties:
-        rows.append(cost_to_borrower(contract, lenders))
+        claims.append(cost_to_borrower(contract, lender_claim))
     # With no cost of refinancing, the two parties' claims are one and the same.
     if pays_to_refinance(loan) and Party.LENDER in parties:
-        rows.append(lenders)
-    row_of = {Party.BORROWER: 0, Party.LENDER: len(rows) - 1}
-    places = []
+        claims.append(lender_claim)
+    row_of = {Party.BORROWER: 0, Party.LENDER: len(claims) - 1}
+    wanted_rows = []
     for claim in wanted:
         if isinstance(claim, DatedClaim):
-            rows.append(claim)
-        places.append(row_of[claim] if isinstance(claim, Party) else len(rows) - 1)
-    return stacked(rows), places
+            claims.append(claim)
+        wanted_rows.append(row_of[claim] if isinstance(claim, Party) else len(claims) - 1)
+    return stacked(claims), wanted_rows
 
 
 def _scan_back(step: Callable[..., Array], values: Array, by_date: Any, unroll: int = 1) -> Array:
     """Apply `step(values, *date)` from the last date to the first."""
 
     def on_date(later: Array, date: Any) -> tuple[Array, None]:
-        return _not_stored(step)(later, *date), None
+        return _checkpointed(step)(later, *date), None
 
     return lax.scan(on_date, values, by_date, reverse=True, unroll=unroll)[0]
 
 
-def _not_stored(fn: Callable[..., Array]) -> Callable[..., Array]:
-    """Return `fn` such that a derivative computes most of it again. Storing it is slower."""
-    return jax.checkpoint(fn, prevent_cse=False, policy=_KEPT)
+def _checkpointed(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """Return `fn` wrapped so that a reverse-mode derivative recomputes most of its arrays.
+
+    Storing them all would be slower than computing them again.
+    """
+    return jax.checkpoint(fn, prevent_cse=False, policy=_CHECKPOINT_POLICY)
 
 
 def _at(by_date: Any, index: Any) -> Any:
+    """Return the row `index` of each array in a pytree."""
     return jax.tree.map(lambda x: x[index], by_date)
 
 
-def _with_first(rows: Array, first: Any) -> Array:
-    """Return an array that has a row a date, with other values in its first row."""
+def _with_first_row(rows: Array, first: Any) -> Array:
+    """Return `rows`, which has a row for each date, with `first` in place of its first row."""
     is_first = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) == 0
     return jnp.where(is_first, jnp.asarray(first)[None], rows)

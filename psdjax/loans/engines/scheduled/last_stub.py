@@ -1,12 +1,16 @@
-"""A last period that is too short for the nodes.
+"""Step back over a last period that is too short for the nodes, which is called a stub.
 
 The nodes are spaced for a whole period. Over a stub of a few days the ratio moves by less than one
-of them, so the value ahead, seen from the date before, is not smooth on their scale. But it is
-known exactly: at maturity a claim steps only at the covenant and the default level, so it is a
-constant and a few terms b Φ(z), where z is the distance from one of those in the stub's own
-standard deviations. (A ratio that jumps has such terms for each number of jumps.) Φ is a sum of
-many small steps, one for each slice of z. That makes the whole value on the date before a step
-function, which `numerics.quadrature` integrates wherever its steps fall.
+of them, so the continuation value on the date before the stub is not smooth on their scale.
+
+But that value is known exactly. At maturity a claim jumps only at the covenant and at the default
+level. So its mean is a constant plus a few terms b Φ(z), where b is the size of a jump, and z is
+the distance from its barrier in the stub's own standard deviations. (A ratio that jumps has such
+terms for each number of jumps.)
+
+Φ can be written as a sum of many small steps, one for each thin slice of z. That makes the whole
+value on the date before the stub a step function, which `numerics.quadrature` integrates wherever
+its steps fall.
 """
 
 import math
@@ -19,23 +23,29 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from psdjax.loans.engines.scheduled.date_on_nodes import Calls, DateOnNodes, StepFunctions
+from psdjax.loans.engines.scheduled.date_on_nodes import DateOnNodes, ExerciseRegion, StepFunctions
 from psdjax.numerics.quadrature.jumps import on_nodes
 from psdjax.numerics.quadrature.ramps import REACH, ramp_slope
 
-SHORT = 0.8
-"""The share of the longest period below which a last one is a stub. The nodes serve above it."""
+STUB_SHARE = 0.8
+"""A last period is a stub if it is shorter than this share of the longest period."""
 
-_SLICE, _REACH = 0.38, 5.5  # in standard deviations
-_FINER = 5  # places to a node, which follow a stub of one day in a quarter
-_HALVINGS, _MARGIN = 28, 8  # the second is in nodes, beyond which an edge is not felt
+# Φ is cut into slices of this width, out to this reach on each side. Both are in standard
+# deviations.
+_SLICE, _REACH = 0.38, 5.5
+# `finer_nodes` has this many places to a node, which is enough for a stub of one day in a quarter.
+_FINER = 5
+# An exercise boundary is found by this many bisections. It is sought up to this many nodes beyond
+# either end of the nodes, since a jump that is further out has no effect on them.
+_HALVINGS, _MARGIN = 28, 8
 
 
 def finer_nodes(count: int, dtype: Any) -> tuple[np.ndarray, Float[np.ndarray, "finer nodes"]]:
     """Return places that are close enough for a stub, and the weights that lead back to the nodes.
 
-    A loan that prepays by chance is no step function on the date before its stub. It is worked out
-    at these places instead, each of which counts as a thin slice between two ramps.
+    If a loan prepays by chance, its value on the date before the stub is not a step function. It is
+    worked out at these places instead, each of which counts as a thin slice between two ramps.
+    Values at the places, times the matrix of weights, give values on the `count` ordinary nodes.
     """
     places = np.arange(-REACH * _FINER, (count + REACH) * _FINER) / _FINER
     distances = np.arange(count)[None] - places[:, None]
@@ -45,80 +55,131 @@ def finer_nodes(count: int, dtype: Any) -> tuple[np.ndarray, Float[np.ndarray, "
 
 
 class Stub(NamedTuple):
-    """Seen from the date before it, a claim is worth `lowest`, and `gains * Φ` for each edge."""
+    """The mean of the claims' values at maturity, as a function of the place on the date before.
 
-    lowest: Float[Array, "claims 1"]
-    gains: Float[Array, "claims edges"]
-    edges: Float[Array, " edges"]  # in nodes, as are the next
-    deviations: Float[Array, " edges"]
+    At the place x, that mean is `lowest + Σ gains × Φ((x − centres) / deviations)`. The sum has a
+    term for each barrier at maturity and each normal law of the step's mixture. The axis `edges`
+    runs over those terms.
+    """
+
+    lowest: Float[Array, "claims 1"]  # each claim's value below all the barriers
+    gains: Float[Array, "claims edges"]  # the claim's jump at the barrier, times the law's chance
+    centres: Float[Array, " edges"]  # the place of the barrier, less the law's mean
+    deviations: Float[Array, " edges"]  # the law's standard deviation, in nodes
 
     @classmethod
     def of(cls, maturity: DateOnNodes, chances: Array, means: Array, deviations: Array) -> "Stub":
-        """The step to maturity mixes normal laws. `chances` has one row, or one for each claim."""
-        steps, first = maturity.as_steps(None).in_a_row(), maturity.barriers
-        gains = steps.jumps[:-1, :first, None] * chances[:, None]
-        edges = steps.places[:first, None] - means[None]
-        own = jnp.tile(deviations, first)
-        return cls(steps.lowest[:-1, None], gains.reshape(len(gains), -1), edges.ravel(), own)
+        """Return the stub that ends on the date `maturity`.
+
+        The step to maturity is a mixture of normal laws, which have these chances, means and
+        standard deviations. `chances` has one row for all the claims, or a row for each claim.
+        """
+        steps, barrier_count = maturity.as_steps(None).flattened(), maturity.barriers
+        gains = steps.jumps[:-1, :barrier_count, None] * chances[:, None]
+        centres = steps.places[:barrier_count, None] - means[None]
+        term_deviations = jnp.tile(deviations, barrier_count)
+        return cls(
+            steps.lowest[:-1, None], gains.reshape(len(gains), -1), centres.ravel(), term_deviations
+        )
 
     def times(self, discount: Float[Array, "claims 1"]) -> "Stub":
+        """Return the stub with each claim multiplied by its discount factor."""
         return self._replace(lowest=discount * self.lowest, gains=discount * self.gains)
 
     def at(self, places: Array) -> Float[Array, "claims places"]:
-        passes = ndtr((places[None] - self.edges[:, None]) / self.deviations[:, None])
-        return self.lowest + self.gains @ passes
+        """Return the mean of the claims' values at maturity, from each of these places."""
+        chance_above = ndtr((places[None] - self.centres[:, None]) / self.deviations[:, None])
+        return self.lowest + self.gains @ chance_above
 
-    def _calls(self, date: DateOnNodes, count: int) -> Calls:
-        """The borrower's cost rises or falls at each edge, so it turns at most once between them.
+    def _exercise_region(self, date: DateOnNodes, count: int) -> ExerciseRegion:
+        """Return where the borrower calls on `date`, which is the date before the stub.
 
-        In each tier, one change of mind is sought on either side of that middle.
+        The borrower's cost rises or falls at each of the two barriers at maturity, so it changes
+        direction at most once, between them. In each tier, one exercise boundary is therefore
+        sought by bisection on either side of the barriers' midpoint.
         """
-        held, (lows, highs) = lax.stop_gradient((self, date.tiers))
+        frozen, (lows, highs) = lax.stop_gradient((self, date.tiers))
         first, last = -_MARGIN, count + _MARGIN
-        middle = (held.edges[0] + held.edges[len(held.edges) // 2]) / 2
+        middle = (frozen.centres[0] + frozen.centres[len(frozen.centres) // 2]) / 2
         points = jnp.clip(jnp.stack([lows, jnp.clip(middle, lows, highs), highs]), first, last)
 
-        def excess(stub: Stub, hurdles: Array, places: Array) -> Array:
-            return stub.at(places.ravel())[0].reshape(places.shape) - hurdles[None]
+        def excess_over_threshold(stub: Stub, exercise_thresholds: Array, places: Array) -> Array:
+            return stub.at(places.ravel())[0].reshape(places.shape) - exercise_thresholds[None]
 
-        def calls(places: Array) -> Array:
-            return excess(held, lax.stop_gradient(date.hurdles), places) > 0
+        def is_called(places: Array) -> Array:
+            return (
+                excess_over_threshold(frozen, lax.stop_gradient(date.exercise_thresholds), places)
+                > 0
+            )
 
-        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            half = (ends[0] + ends[1]) / 2
-            is_same = calls(half) == at_points[:2]
-            return jnp.where(is_same, half, ends[0]), jnp.where(is_same, ends[1], half)
+        def bisect(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            midpoint = (ends[0] + ends[1]) / 2
+            is_same = is_called(midpoint) == is_called_at_points[:2]
+            return jnp.where(is_same, midpoint, ends[0]), jnp.where(is_same, ends[1], midpoint)
 
-        at_points = calls(points)
-        near, beyond = lax.fori_loop(0, _HALVINGS, halve, (points[:2], points[1:]))
+        # The three points of each tier bound its two brackets, which are bisected together.
+        is_called_at_points = is_called(points)
+        low_end, high_end = lax.fori_loop(0, _HALVINGS, bisect, (points[:2], points[1:]))
         # One step of Newton's method gives the last digits, and the derivatives.
-        gap, slope = jax.jvp(lambda x: excess(self, date.hurdles, x), (near,), (near * 0 + 1,))
-        is_sound = abs(gap) < 2 * abs(slope) * (beyond - near)
-        roots = near - jnp.where(is_sound, gap, 0) / jnp.where(is_sound, slope, 1)
-        turns, top = at_points[:2] != at_points[1:], date.tiers[1]
-        upper = jnp.where(turns[1], roots[1], top)
-        pair = jnp.where(turns[0], roots[0], upper), jnp.where(turns[0], upper, top)
-        return Calls(at_points[0], jnp.stack(pair))
+        gap, slope = jax.jvp(
+            lambda x: excess_over_threshold(self, date.exercise_thresholds, x),
+            (low_end,),
+            (low_end * 0 + 1,),
+        )
+        is_safe_step = abs(gap) < 2 * abs(slope) * (high_end - low_end)
+        roots = low_end - jnp.where(is_safe_step, gap, 0) / jnp.where(is_safe_step, slope, 1)
+        # A bracket has a boundary only if the choice differs at its two ends. The boundaries that
+        # exist come first, and the spare ones are put at the tier's upper end.
+        has_boundary, top = is_called_at_points[:2] != is_called_at_points[1:], date.tiers[1]
+        upper = jnp.where(has_boundary[1], roots[1], top)
+        boundaries = (
+            jnp.where(has_boundary[0], roots[0], upper),
+            jnp.where(has_boundary[0], upper, top),
+        )
+        return ExerciseRegion(is_called_at_points[0], jnp.stack(boundaries))
 
     def values_before(
         self, date: DateOnNodes, is_callable: bool, count: int, refinement: float
     ) -> Float[Array, "claims nodes"]:
-        """The claims' values on the date before the stub."""
+        """Return the claims' values on the date before the stub, on `count` nodes.
+
+        The stub must have been discounted to that date already, by `times`. A higher `refinement`
+        cuts Φ into thinner slices.
+        """
         date = date.split_at_covenant() if is_callable else date
-        steps = date.as_steps(self._calls(date, count) if is_callable else None).in_a_row()
-        found, places, outlasts = jnp.stack(steps.on_nodes(count)), steps.places, steps.jumps[-1:]
+        steps = date.as_steps(
+            self._exercise_region(date, count) if is_callable else None
+        ).flattened()
+        payments_and_survival, places, survival_jumps = (
+            jnp.stack(steps.on_nodes(count)),
+            steps.places,
+            steps.jumps[-1:],
+        )
         half, width = math.ceil(_REACH * refinement / _SLICE), _SLICE / refinement
         scores = np.arange(-half, half + 1) * width
-        chances = np.exp(-0.5 * scores**2)
+        densities = np.exp(-0.5 * scores**2)
 
-        def outlasts_and_passes(edge: Array, deviation: Array) -> Array:
-            """Their product steps where either does, by the other's value there."""
-            slices = edge + deviation * scores.astype(places.dtype)
-            among = (places - slices[0]) / (deviation * width)
-            (by_slice,) = StepFunctions(steps.lowest[-1:], among, outlasts).on_nodes(len(scores))
-            by_slice *= (chances / chances.sum()).astype(places.dtype)
-            jumps = jnp.hstack([outlasts * ndtr((places - edge) / deviation)[None], by_slice[None]])
+        def survival_times_term(centre: Array, deviation: Array) -> Array:
+            """Return the chance of surviving the date times one term's Φ, as weights on the nodes.
+
+            Both factors are step functions, once Φ is cut into slices. Their product jumps wherever
+            either factor does, by that factor's jump times the other factor's value there.
+            """
+            slices = centre + deviation * scores.astype(places.dtype)
+            places_in_slices = (places - slices[0]) / (deviation * width)
+            (slice_jumps,) = StepFunctions(
+                steps.lowest[-1:], places_in_slices, survival_jumps
+            ).on_nodes(len(scores))
+            slice_jumps *= (densities / densities.sum()).astype(places.dtype)
+            jumps = jnp.hstack(
+                [survival_jumps * ndtr((places - centre) / deviation)[None], slice_jumps[None]]
+            )
             return on_nodes(jnp.append(places, slices), jumps, count)[0]
 
-        both = jax.vmap(outlasts_and_passes)(self.edges, self.deviations)
-        return found[:-1] + self.lowest * found[-1:] + self.gains @ both
+        products = jax.vmap(survival_times_term)(self.centres, self.deviations)
+        # This is what is paid on the date, plus the chance of survival times the stub's value.
+        return (
+            payments_and_survival[:-1]
+            + self.lowest * payments_and_survival[-1:]
+            + self.gains @ products
+        )

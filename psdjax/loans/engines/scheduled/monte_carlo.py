@@ -1,4 +1,8 @@
-"""A scheduled loan by simulation. It shares the contract with the quadrature, and no method."""
+"""Price a scheduled loan by simulation, as a check on the quadrature.
+
+The two methods share the contract's rules (`settle`), and no numerical method. The simulation never
+exercises the borrower's call.
+"""
 
 import functools
 
@@ -17,24 +21,32 @@ from psdjax.loans.engines.case import Case
 from psdjax.loans.market.units import PAR
 
 PATHS_AT_A_TIME = 10_000
-_PAIRS = PATHS_AT_A_TIME // 2
+_PAIRS = PATHS_AT_A_TIME // 2  # antithetic pairs, whose two paths have opposite shocks
 
 
 def price_and_error(case: Case, key: Array, rounds: int) -> tuple[Array, Array]:
+    """Return one loan's simulated price per 100, and the standard error of that price.
+
+    Each of the `rounds` draws `PATHS_AT_A_TIME` paths, which bounds the memory that is needed.
+    """
+
     def moments(key: Array) -> tuple[Array, Array]:
         values = _paths(case, key).mean(0)
         return values.mean(), values.var()
 
     means, variances = lax.map(moments, jax.random.split(key, rounds))
+    # The pairs are the independent draws. Their variance is the mean of that within each round,
+    # plus the variance of the rounds' means.
     variance = (variances.mean() + means.var()) / (rounds * _PAIRS - 1)
     price = jnp.where(case.contract.line.has_matured, 1, means.mean())
     return PAR * price, PAR * jnp.sqrt(variance)
 
 
 def _paths(case: Case, key: Array) -> Array:
-    """The discounted payments on pairs of opposite paths. Only the ratio is drawn.
+    """Return the lender's discounted payments on each path, per 1 of today's balance.
 
-    What happens by chance whatever the ratio, such as a waiver or a sudden default, is averaged.
+    The result has two rows, and each column is an antithetic pair. Only the ratio is drawn. Events
+    that happen by chance, such as a waiver or a sudden default, are averaged over exactly.
     """
     loan, line, borrower = case.contract.loan, case.contract.line, case.borrower
     claim = to_lender(case.contract, borrower.level)
@@ -53,9 +65,9 @@ def _paths(case: Case, key: Array) -> Array:
         tier = jax.vmap(jax.vmap(functools.partial(tier_of, loan.grid)))(ratio)
         by_tier = due.on_the_date()
         amounts = jax.tree.map(lambda x: x[0], by_tier)._replace(going_on=by_tier.going_on[tier])
-        test = {"in_breach": ratio <= covenant, "in_default": in_default(borrower, ratio)}
-        paid += weight * settle(amounts, odds, **test)
-        return (ratio, weight * settle(OUTLASTS, odds, **test) * due.discount[0], paid), None
+        conditions = {"in_breach": ratio <= covenant, "in_default": in_default(borrower, ratio)}
+        paid += weight * settle(amounts, odds, **conditions)
+        return (ratio, weight * settle(OUTLASTS, odds, **conditions) * due.discount[0], paid), None
 
     zero = jnp.zeros((2, _PAIRS), borrower.level.dtype)
     keys = jax.random.split(key, loan.schedule.size)

@@ -1,12 +1,14 @@
-"""What one date makes of the value of going on, where prepayment is a matter of chance.
+"""Settle one date on the nodes, for a loan whose prepayment is a matter of chance.
 
-`date_on_nodes.py` must find the ratios at which the borrower begins to call. Here there are none to
-find. At each node a claim is worth
+`date_on_nodes.py` must find the exercise boundaries, at which the borrower begins to call. Here
+there are none to find. At each node a claim is worth
 
     (what it is paid on the date) + (the chance that the loan goes on) × (the value of going on).
 
-Default, a breach and the grid's tiers make those factors jump, and a ramp stands for each jump, as
-it does there. The chances of a call and of a sale are smooth, and are worked out node by node.
+Default, a breach and the grid's tiers make those factors jump. A smooth ramp stands for each jump,
+as it does in `date_on_nodes.py` (see `numerics.quadrature.ramps`). The chances of a call and of a
+sale are smooth, and are worked out node by node. A "sale" is any prepayment that is not a
+refinancing, such as one on the sale of the firm.
 
 `stored_both_ways` changes no value. It marks where a CPU's loops should begin and end.
 """
@@ -27,7 +29,9 @@ from psdjax.numerics.runtime.processors import likely_platform
 from psdjax.numerics.runtime.products import small_product
 from psdjax.numerics.runtime.transposes import stored_both_ways
 
-_NARROWEST = 0.4  # nodes, in one standard deviation of the sharpest S-curve that they can follow
+# The chance of a call is an S-curve in the borrower's cost. The nodes can follow that curve only if
+# one standard deviation of it spans at least this many nodes.
+_NARROWEST = 0.4
 # Near default the cost falls steeply from node to node of the ratio, but nobody calls there. So no
 # more than this share of the balance counts as its slope.
 _STEEPEST = 0.01
@@ -36,16 +40,17 @@ _STEEPEST = 0.01
 class SmoothDate(NamedTuple):
     """One date, with all that can be worked out before the value of going on is known."""
 
-    paid: Float[Array, "claims nodes"]  # on the date itself, apart from any prepayment
-    runs_on: Float[Array, " nodes"]  # the chance that the loan goes on, if nobody prepays
-    interest: Float[Array, "claims nodes"]  # on the next date, if the loan goes on
-    # The ramps of `runs_on` times those of `interest` miss this much of the steps' exact product.
-    interest_missed: Float[Array, "claims nodes"]
-    sells: Float[Array, " nodes"] | None  # the chance of other prepayment, before any slowing
+    paid: Float[Array, "claims nodes"]  # what is paid on the date itself, apart from any prepayment
+    survival: Float[Array, " nodes"]  # the chance that the loan goes on, if nobody prepays
+    interest: Float[Array, "claims nodes"]  # what is paid on the next date, if the loan goes on
+    # `survival` and `interest` both have ramps for their jumps, and the product of two ramps is not
+    # the ramp of the product. This is the correction that makes up the difference.
+    interest_correction: Float[Array, "claims nodes"]
+    sale_chance: Float[Array, " nodes"] | None  # the chance of a sale, before any slowing
     on_call: Float[Array, " claims"]  # what a call pays, beyond the date's scheduled principal
-    on_sale: Float[Array, " claims"]
-    discount: Float[Array, "claims spreads"]  # from the next date to this one
-    spread_weights: Float[Array, "claims spreads spreads"]  # of the spread's step, with a discount
+    on_sale: Float[Array, " claims"]  # what a sale pays, beyond the date's scheduled principal
+    discount: Float[Array, "claims spreads"]  # the discount factor from the next date to this one
+    spread_weights: Float[Array, "claims spreads spreads"]  # the spread's step, with the discount
     behaviour: Behaviour
 
     def values(self, later: Float[Array, "rows nodes"]) -> Float[Array, "rows nodes"]:
@@ -54,42 +59,58 @@ class SmoothDate(NamedTuple):
         There is a row for each claim and spread. `later` has the next date's values, averaged over
         the ratio's step. The spread's step, which discounts them, is taken here.
         """
-        after = small_product(self.spread_weights, later.reshape(*self.discount.shape, -1))
-        going_on = stored_both_ways(after + self.discount[..., None] * self.interest[:, None])
-        sells, calls, windfall = (x[None] for x in self._prepayment(stored_both_ways(going_on[0])))
+        continuation = small_product(self.spread_weights, later.reshape(*self.discount.shape, -1))
+        going_on = stored_both_ways(
+            continuation + self.discount[..., None] * self.interest[:, None]
+        )
+        sale_chance, call_chance, gain_from_draw = (
+            x[None] for x in self._prepayment(stored_both_ways(going_on[0]))
+        )
         on_call, on_sale = (_along_nodes(x, later)[:, None] for x in (self.on_call, self.on_sale))
-        is_cost = np.arange(len(after))[:, None, None] == 0
-        paid = self.paid[:, None] + self.discount[..., None] * self.interest_missed[:, None]
-        paid += sells * on_sale + calls * on_call - jnp.where(is_cost, windfall, 0)
-        return (paid + (self.runs_on[None, None] - sells - calls) * going_on).reshape(later.shape)
+        is_cost = np.arange(len(continuation))[:, None, None] == 0
+        paid = self.paid[:, None] + self.discount[..., None] * self.interest_correction[:, None]
+        # The cost of a call has the mean refinancing cost in it. The borrower calls mostly when its
+        # draw of that cost is low, and the gain from that lowers its own claim alone.
+        paid += (
+            sale_chance * on_sale + call_chance * on_call - jnp.where(is_cost, gain_from_draw, 0)
+        )
+        return (paid + (self.survival[None, None] - sale_chance - call_chance) * going_on).reshape(
+            later.shape
+        )
 
     def _prepayment(self, cost: Float[Array, "spreads nodes"]) -> tuple[Array, Array, Array]:
         """Return the chances of a sale and of a call, and the borrower's gain from its draw.
 
-        A sale stands for any prepayment that is not a refinancing. `cost` is that of going on.
+        The draw is that of the refinancing cost, as in `Behaviour.call`. `cost` is what it would
+        cost the borrower to let the loan go on, at each node of the spread and of the ratio.
         """
         behaviour = jax.tree.map(lambda x: _along_nodes(x, cost)[None], self.behaviour)
-        sells = nothing = jnp.zeros_like(cost)
-        if self.sells is not None:
-            sells = stored_both_ways(self.sells[None] * behaviour.slowing(cost))
+        sale_chance = zeros = jnp.zeros_like(cost)
+        if self.sale_chance is not None:
+            sale_chance = stored_both_ways(self.sale_chance[None] * behaviour.slowing(cost))
         if behaviour.dispersion is None:
-            return sells, nothing, nothing
+            return sale_chance, zeros, zeros
         saving = cost - _along_nodes(self.on_call[0], cost)[None]
-        chance, gain = behaviour.call(saving, stored_both_ways(self._narrowest(cost)))
-        may_call = self.runs_on[None] - sells
-        return sells, stored_both_ways(may_call * chance), may_call * gain
+        chance, gain = behaviour.call(saving, stored_both_ways(self._least_deviation(cost)))
+        may_call = self.survival[None] - sale_chance
+        return sale_chance, stored_both_ways(may_call * chance), may_call * gain
 
-    def _narrowest(self, cost: Float[Array, "spreads nodes"]) -> Array:
-        """Return the deviation of the narrowest S-curve in the cost that the nodes can follow."""
+    def _least_deviation(self, cost: Float[Array, "spreads nodes"]) -> Array:
+        """Return the standard deviation of the narrowest S-curve that the nodes can follow.
+
+        It is in units of the borrower's cost, and so grows with the change in `cost` between nodes.
+        """
         steepest = _STEEPEST * self.behaviour.balance
-        in_spread = abs(stored_both_ways(_slope(cost)))
+        slope_in_spread = abs(stored_both_ways(_slope(cost)))
         # The slope along the ratio counts only if the spread hardly moves. The cost is then nearly
         # the same at every spread, so that slope is taken at the middle one.
         middle = stored_both_ways(cost[len(cost) // 2, :, None])
         if likely_platform() != "cpu":  # a GPU would launch a kernel for that one row
             middle = jnp.broadcast_to(middle, cost.shape[::-1])
-        in_ratio = stored_both_ways(jnp.minimum(abs(_slope(middle)), steepest).T)
-        return _NARROWEST * jnp.where(in_spread > in_ratio, in_spread, in_ratio)
+        slope_in_ratio = stored_both_ways(jnp.minimum(abs(_slope(middle)), steepest).T)
+        return _NARROWEST * jnp.where(
+            slope_in_spread > slope_in_ratio, slope_in_spread, slope_in_ratio
+        )
 
 
 def _along_nodes(numbers: Array, values: Array) -> Array:
@@ -133,38 +154,55 @@ def smooth_date(
     """
     bounds, covenant, default_level = barriers
     lowest = -jnp.inf if default_level is None else default_level
+    # The first place stands for the default level, and lies below every node if there is none. The
+    # covenant and the grid's thresholds follow, and are raised to the default level if they lie
+    # below it.
     places = jnp.maximum(jnp.hstack([-2 * REACH, covenant, bounds[1:-1]]), lowest)
     distances = np.arange(count, dtype=places.dtype)[None] - places[:, None]
     above = stored_both_ways(whole_ramp(distances))
-    # Each is the weight of being above a barrier: out of default, and also within the covenant.
-    solvent, sound, in_tiers = above[:1], above[1:2], above[2:]
-    in_breach = solvent - sound
+    # Each of these is the weight of being above a barrier. A solvent borrower is above its default
+    # level, a compliant one is above the covenant too, and the rest are above each threshold.
+    solvent, compliant, above_thresholds = above[:1], above[1:2], above[2:]
+    in_breach = solvent - compliant
 
-    unsold = odds._replace(sold=None)
-    if_waived, if_sound = (settle(OUTLASTS, unsold, in_breach=x) for x in (True, False))
-    paid_in_breach, paid_if_sound = (
-        settle(due.amounts, unsold, in_breach=x) for x in (True, False)
+    # Sales are left out here, because their chance depends on the borrower's cost. The next two
+    # numbers are the chance that the loan goes on, with a breach and without one.
+    odds_without_sale = odds._replace(sold=None)
+    survival_in_breach, survival_if_compliant = (
+        settle(OUTLASTS, odds_without_sale, in_breach=x) for x in (True, False)
     )
-    runs_on = if_waived * in_breach + if_sound * sound
+    paid_in_breach, paid_if_compliant = (
+        settle(due.amounts, odds_without_sale, in_breach=x) for x in (True, False)
+    )
+    survival = survival_in_breach * in_breach + survival_if_compliant * compliant
 
-    # The interest is owed only if the loan goes on, and both of those jump. Two steps multiply to
-    # the higher one, but their ramps do not, so the exact product is built from the higher ramps.
-    sound_in_tiers = jnp.where((places[2:] > places[1])[:, None], in_tiers, sound)
-    worst, steps = due.interest[:, :1], jnp.diff(due.interest)[:, :, None]
-    in_any_tier, in_sound_tier = ((steps * x[None]).sum(1) for x in (in_tiers, sound_in_tiers))
+    # The interest is owed only if the loan goes on, and both the interest and that chance jump. The
+    # product of two unit steps is the step at the higher place, but the product of their ramps is
+    # not that step's ramp. So the exact product is built from the higher ramp of each pair.
+    compliant_above_thresholds = jnp.where(
+        (places[2:] > places[1])[:, None], above_thresholds, compliant
+    )
+    worst_tier_interest, interest_steps = due.interest[:, :1], jnp.diff(due.interest)[:, :, None]
+    grid_change, compliant_grid_change = (
+        (interest_steps * x[None]).sum(1) for x in (above_thresholds, compliant_above_thresholds)
+    )
     penalty = 0 if due.breach_interest is None else due.breach_interest
-    interest_owed = runs_on * worst + if_sound * in_sound_tier
-    interest_owed += if_waived * (in_any_tier - in_sound_tier + penalty * in_breach)
-    interest = stored_both_ways(worst + in_any_tier + penalty * (1 - sound))
+    interest_owed = survival * worst_tier_interest + survival_if_compliant * compliant_grid_change
+    interest_owed += survival_in_breach * (
+        grid_change - compliant_grid_change + penalty * in_breach
+    )
+    interest = stored_both_ways(worst_tier_interest + grid_change + penalty * (1 - compliant))
 
     amounts = due.amounts
     sold = amounts.prepaid if amounts.sold is None else amounts.sold
     return SmoothDate(
-        paid=(1 - solvent) * amounts.defaulted + in_breach * paid_in_breach + sound * paid_if_sound,
-        runs_on=runs_on[0],
+        paid=(1 - solvent) * amounts.defaulted
+        + in_breach * paid_in_breach
+        + compliant * paid_if_compliant,
+        survival=survival[0],
         interest=interest,
-        interest_missed=interest_owed - runs_on * interest,
-        sells=None if odds.sold is None else odds.sold * if_sound * sound[0],
+        interest_correction=interest_owed - survival * interest,
+        sale_chance=None if odds.sold is None else odds.sold * survival_if_compliant * compliant[0],
         on_call=(amounts.prepaid - amounts.going_on)[:, 0],
         on_sale=(sold - amounts.going_on)[:, 0],
         discount=due.discount if spread is None else due.discount * spread.discount,

@@ -2,7 +2,8 @@
 
 On each date the nodes are evenly spaced, and span a fixed number of the standard deviations that
 the spread has by then. So they begin close together and fan out, and a first date that is tomorrow
-needs no special care. Over a period, the step is a small matrix that has the discount in it.
+needs no special care. Over a period, the step is a small matrix, which includes the discounting
+that is due to the spread's move. `market/spread.py` has the spread's law.
 """
 
 import math
@@ -31,10 +32,11 @@ class SpreadStep(NamedTuple):
     therefore share one matrix of chances.
     """
 
-    chances: Float[Array, "spreads spreads"]  # of each node at the end, from each at the start
-    at_start: Float[Array, "claims spreads"]
-    at_end: Float[Array, "claims spreads"]
-    discount: Float[Array, "claims spreads"]  # from each start, of a sure payment at the end
+    chances: Float[Array, "spreads spreads"]  # the weight of each end node, from each start node
+    at_start: Float[Array, "claims spreads"]  # the discount's factor for the node at the start
+    at_end: Float[Array, "claims spreads"]  # the discount's factor for the node at the end
+    # The value of a sure 1 at the end, from each start node.
+    discount: Float[Array, "claims spreads"]
 
     @property
     def weights(self) -> Float[Array, "claims spreads spreads"]:
@@ -57,35 +59,44 @@ def spread_steps(
 
     Args:
         loan: The loan, which has the law of the spread.
-        line: Its dates.
+        line: The loan's timeline.
         follows_spread: For each claim, 1 if the spread's move discounts it, and else 0.
         refinement: How many times closer than by default the nodes are.
-        stretch: How many times further apart than that they are, with their number unchanged.
+        stretch: A factor that moves the nodes further apart, and leaves their number unchanged.
     """
     law, count, years = spread_law(loan), spread_count(loan, refinement), line.years
     middle = (count - 1) / 2
     reach = _REACH + _FURTHER_IF_DOUBLED * max(0, math.log2(count / 16))
     spacing = stretch * reach / middle
+    # A node's score is its distance from the middle, in the spread's standard deviations on its
+    # date.
     scores = spacing * (np.arange(count, dtype=years.dtype) - middle)[None]
 
-    # The deviations are those for a volatility of 1, so the chances do not depend on it.
+    # The deviations are those for a volatility of 1, so the chances do not depend on the
+    # volatility. A period after maturity is given a stand-in end, so that nothing is divided by 0.
     ends = jnp.where(line.live, line.periods.times, 1)
-    later = jnp.sqrt(law.unit_variance(ends))
-    earlier = jnp.where(line.live, preceding(later), 0)
+    end_deviation = jnp.sqrt(law.unit_variance(ends))
+    start_deviation = jnp.where(line.live, preceding(end_deviation), 0)
     persistence, variance = law.persistence(years), law.unit_variance(years)
-    mean_scores = (persistence * earlier / later)[:, None] * scores
+    mean_scores = (persistence * start_deviation / end_deviation)[:, None] * scores
     chances = cosines.step_weights(
-        middle + mean_scores / spacing, variance / (later * spacing) ** 2, count
+        middle + mean_scores / spacing, variance / (end_deviation * spacing) ** 2, count
     )
 
     # Given the spread at both ends of a period, its integral in between is normal. The mean of
     # that integral has the same loading on either end.
     sigma, loading = law.volatility, law.loading(years)
-    at_start, at_end = ((sigma * x)[:, None] * scores for x in (earlier, later))
-    sure = -loading[:, None] * at_start - law.convexity(preceding(ends), years)[:, None]
-    on_end = loading / (1 + persistence)
-    log_mean_at_end = -(on_end * persistence)[:, None] * at_start
-    log_mean_at_end += (variance * (sigma * on_end) ** 2 / 2)[:, None]
-    logarithms = sure - log_mean_at_end, -on_end[:, None] * at_end, sure
+    move_at_start, move_at_end = (
+        (sigma * x)[:, None] * scores for x in (start_deviation, end_deviation)
+    )
+    # These are logarithms of discount factors. The factor for the start is whatever makes the mean
+    # of the two factors' product equal to the exact value of a sure payment.
+    log_discount = (
+        -loading[:, None] * move_at_start - law.convexity(preceding(ends), years)[:, None]
+    )
+    end_loading = loading / (1 + persistence)
+    log_mean_at_end = -(end_loading * persistence)[:, None] * move_at_start
+    log_mean_at_end += (variance * (sigma * end_loading) ** 2 / 2)[:, None]
+    logarithms = log_discount - log_mean_at_end, -end_loading[:, None] * move_at_end, log_discount
     is_priced = follows_spread[None, :, None] > 0
     return SpreadStep(chances, *(jnp.where(is_priced, jnp.exp(x)[:, None], 1) for x in logarithms))

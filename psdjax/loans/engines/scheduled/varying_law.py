@@ -1,7 +1,7 @@
 """The induction for a borrower whose step or hazard depends on its ratio.
 
-Each node then has a law of its own, and the step back is a matrix, where it is otherwise the same
-few weights for every node. All that happens on a date stays as it is.
+Each node then has a law of its own, so the step back in time is a full matrix. (In `nodes.py` it is
+the same few weights for every node.) A date is settled just as it is for any other borrower.
 
 The quadrature needs every step to span a few nodes. So the nodes lie close together where the ratio
 moves little and far apart where it moves much: a place counts the standard deviations that lie
@@ -40,8 +40,12 @@ _REACH, _MOST_DRIFT = 6.5, 2.5
 # A step's deviation may grow without limit, as it does towards 0 under CEV. The spacing stops at
 # this many times today's, and such a step then spans more nodes.
 _WIDEST = 6.0
-_FINER = 1.15  # than the usual nodes, since a step's law is not quite normal on these
-_PATCH_DENSITY, _PATCH_REACH = 3.1, 7.0  # as in `first_step`, with room for a step that is skewed
+# These nodes are this many times closer than the usual ones, because a step is not quite normal
+# when it is measured in places.
+_FINER = 1.15
+# The first step's patch has this many nodes to a standard deviation, and reaches this many standard
+# deviations. It reaches further than in `first_step.py`, since the step may be skewed.
+_PATCH_DENSITY, _PATCH_REACH = 3.1, 7.0
 
 
 class VaryingPeriod(NamedTuple):
@@ -53,7 +57,18 @@ class VaryingPeriod(NamedTuple):
 
 
 class VaryingNodes:
-    """The nodes of one loan, and the step that carries values back on them."""
+    """The unevenly spaced nodes of one loan, and the step that carries values back on them.
+
+    This class takes the part of `Nodes`, and its attributes of the same names mean the same.
+
+    Attributes:
+        at_maturity: The number of nodes in one standard deviation at maturity.
+        logarithms: The logarithm of the ratio at each node.
+        widths: The spacing at each node, which is the derivative of that logarithm in the place.
+        premium: What the real world adds to the drift, or None under the pricing measure.
+        priced_rows: How many of the first rows of values stay under the pricing measure when there
+            is a premium. They are the rows of the borrower's cost.
+    """
 
     jumps = None
 
@@ -68,7 +83,7 @@ class VaryingNodes:
         self.count = 2 * self.centre
         self.longest = lax.stop_gradient(line.periods.gaps.max())
         self.logarithms, self.widths = held(self._laid_out)
-        # What the real world adds to the drift, and the rows of values that do without it.
+        # `VaryingInduction` sets these two.
         self.premium: Array | None = None
         self.priced_rows = 0
 
@@ -80,11 +95,12 @@ class VaryingNodes:
             return step_from(self.borrower, jnp.exp(logarithm), self.longest).deviation
 
         def width(logarithm: Array) -> Array:
-            capped = (deviation(logarithm) ** -4 + (_WIDEST * usual) ** -4) ** -0.25
+            """Return the nodes' spacing at a ratio, smoothly capped at `_WIDEST` times today's."""
+            capped = (deviation(logarithm) ** -4 + (_WIDEST * deviation_today) ** -4) ** -0.25
             return capped / self.density * self.stretch
 
         def next_node(logarithm: Array, direction: Array) -> Array:
-            """One step of Runge and Kutta's method."""
+            """Return the next node up or down, by a Runge-Kutta step of the spacing's equation."""
             slopes = [width(logarithm)]
             for share in (0.5, 0.5, 1):
                 slopes.append(width(logarithm + direction * share * slopes[-1]))
@@ -95,7 +111,7 @@ class VaryingNodes:
                 1
             ]
 
-        usual = deviation(today)
+        deviation_today = deviation(today)
         below, above = jax.vmap(outwards)(jnp.array([-1, 1], today.dtype))
         logarithms = jnp.hstack([below[::-1], today, above[:-1]])
         return logarithms, jax.vmap(width)(logarithms)
@@ -124,9 +140,13 @@ class VaryingNodes:
     def mean(
         self, values: Array, starts: Array, ends: tuple[Array, Array], period: VaryingPeriod
     ) -> Float[Array, "claims starts"]:
-        """Return the mean of some values one step on, from each of the logarithms `starts`.
+        """Return the mean of some values one step on, from each of several ratios.
 
-        `ends` has the logarithm and the width at each place where the values are known.
+        Args:
+            values: The claims' values at the step's end.
+            starts: The logarithms of the ratios from which the step starts.
+            ends: The logarithm of the ratio, and the spacing, at each place of `values`.
+            period: The step's length, and what a default during it pays.
         """
         law = jax.vmap(lambda x: step_from(self.borrower, jnp.exp(x), period.years)[:2])
         (means, deviations), (logarithms, widths) = law(starts), ends
@@ -135,15 +155,16 @@ class VaryingNodes:
             # A step that would pass the last place ends around it, where values are taken as flat.
             centres = jnp.clip(starts + means, logarithms[0], logarithms[-1])
             scores = (logarithms[:, None] - centres[None]) / deviations[None]
+            # Each weight is the normal density times the node's width, scaled to add up to 1.
             weights = jax.nn.softmax(jnp.log(widths)[:, None] - scores**2 / 2, axis=0)
             return jnp.matmul(values, weights, precision="highest")
 
         def stepped(values: Array) -> Array:
             if self.premium is None:
                 return averaged(values, means)
-            priced, real = values[: self.priced_rows], values[self.priced_rows :]
-            faster = means + self.premium * period.years
-            return jnp.vstack([averaged(priced, means), averaged(real, faster)])
+            priced, real_world = values[: self.priced_rows], values[self.priced_rows :]
+            real_world_means = means + self.premium * period.years
+            return jnp.vstack([averaged(priced, means), averaged(real_world, real_world_means)])
 
         if not has_own_hazard(self.borrower):
             return stepped(values)
@@ -153,11 +174,11 @@ class VaryingNodes:
             return jnp.exp(-hazards * period.at_risk / 2)[None]
 
         # The hazard is that at the start for half of the period, and that at the end for the rest.
-        if_it_survives = survives_half(logarithms) * (values - period.defaulted)
-        return period.defaulted + survives_half(starts) * stepped(if_it_survives)
+        excess_over_default = survives_half(logarithms) * (values - period.defaulted)
+        return period.defaulted + survives_half(starts) * stepped(excess_over_default)
 
     def can_hold(self, line: Timeline) -> Array:
-        """Return whether the nodes are sound, and reach well beyond the ratio's mean path."""
+        """Return whether the nodes are finite and in order, and reach well beyond the mean path."""
 
         def one_period_on(logarithm: Array, is_live: Array) -> tuple[Array, Array]:
             mean = step_from(self.borrower, jnp.exp(logarithm), self.longest).mean
@@ -170,28 +191,32 @@ class VaryingNodes:
 
 
 def _hermite(x: Array, knots: Array, values: Array, slopes: Array) -> Array:
-    """Return the cubic through these values and slopes, which goes on straight beyond the ends."""
+    """Return, at `x`, the cubic Hermite spline that has these values and slopes at the knots.
+
+    Beyond the first and last knots it goes on as a straight line.
+    """
     cell = jnp.clip(
         (x[..., None] >= knots.reshape(*[1] * x.ndim, -1)).sum(-1) - 1, 0, len(knots) - 2
     )
     width = knots[cell + 1] - knots[cell]
     share = (x - knots[cell]) / width
     inside = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
-    rise, first, last = values[cell + 1] - values[cell], slopes[cell], slopes[cell + 1]
-    bend = (1 - inside) * (width * first - rise) - inside * (width * last - rise)
-    beyond = width * (share - inside) * jnp.where(share < 0, first, last)
+    rise, left_slope, right_slope = values[cell + 1] - values[cell], slopes[cell], slopes[cell + 1]
+    bend = (1 - inside) * (width * left_slope - rise) - inside * (width * right_slope - rise)
+    beyond = width * (share - inside) * jnp.where(share < 0, left_slope, right_slope)
     return values[cell] + inside * (rise + (1 - inside) * bend) + beyond
 
 
 class _FirstTest(NamedTuple):
-    """The claims on the first test, on a patch of nodes around where the first step lands."""
+    """The claims' values on the first test, on a patch around where the first step lands."""
 
     values: Float[Array, "claims places"]
+    # The logarithm of the ratio, and its derivative in the place, at each.
     ends: tuple[Array, Array]
 
 
 class VaryingInduction(Induction):
-    """`Induction` on `VaryingNodes`. It differs in its steps alone."""
+    """The backward induction on `VaryingNodes`. Only its nodes and steps differ from the base's."""
 
     nodes: Any
 
@@ -206,27 +231,29 @@ class VaryingInduction(Induction):
         at_risk = line.years if line.at_risk is None else line.at_risk
         self.first_period = VaryingPeriod(self.readings[self.first], at_risk[0], paid[0])
         periods = VaryingPeriod(line.periods.gaps, following(at_risk), following(paid))
+        # These nodes do not follow the ratio's mean path, so their trend is zero.
         return jnp.zeros_like(self.readings), periods
 
     def first_test(self) -> Any:
         nodes, size = self.nodes, self.loan.schedule.size
         patch = held(self._patch)
 
-        def ahead(second: Array, patch: Patch) -> Array:
+        def mean_ahead(next_values: Array, patch: Patch) -> Array:
             period = jax.tree.map(lambda x: x[self.first], self.periods)
             ends = nodes.logarithms, nodes.widths
-            mean: Array = nodes.mean(second, nodes.at(patch.places)[0], ends, period)
+            mean: Array = nodes.mean(next_values, nodes.at(patch.places)[0], ends, period)
             return mean
 
         zeros = nodes.at_each_spread(0 * lax.stop_gradient(self.claims.certain[:, None]))
-        nothing = jnp.broadcast_to(zeros, (len(zeros), nodes.count))
-        values_on: Callable[[Patch], Array] = self._to_first_test(nothing, size, ahead)
+        zero_values = jnp.broadcast_to(zeros, (len(zeros), nodes.count))
+        values_on: Callable[[Patch], Array] = self._to_first_test(zero_values, size, mean_ahead)
         return _FirstTest(values_on(patch), nodes.at(patch.places))
 
     def _patch(self) -> Patch:
         """Return places that are spaced for the first step, which may be as short as a day."""
         nodes, years = self.nodes, self.first_period.years
         mean, deviation, _ = self.borrower.step(years)
+        # With a premium the patch must serve both measures, so it lies halfway between their means.
         mean += 0 if nodes.premium is None else nodes.premium * years / 2
         density = _PATCH_DENSITY * nodes.density / DENSITY
         unit = deviation / nodes.widths[nodes.centre] / density * nodes.stretch
