@@ -1,1 +1,1 @@
-"""What the agreement says, and so what is paid on each date in each state."""
+"""The contracts: what a loan agreement says, and so what is paid on each date in each state."""

@@ -26,8 +26,8 @@ class Due(NamedTuple):
     """What a claim is due for one date, or for each date if the arrays have a row a date.
 
     Interest is paid in arrears. The tier and the covenant's test on one date set its amount, and
-    it is paid on the next date whatever happens there. Its last axis has a place for each tier,
-    and that of every other array has one place.
+    it is paid on the next date whatever happens there. The last axis of `interest` has an entry for
+    each tier, and the last axis of every other array has one entry.
     """
 
     amounts: Amounts  # paid on the date itself
@@ -45,10 +45,14 @@ class Due(NamedTuple):
 
 
 class DatedClaim(NamedTuple):
-    """Amounts that are not discounted, per 1 of today's balance."""
+    """A claim on a scheduled loan: what it is paid on each date in each state, and its discounting.
+
+    The amounts are not discounted. For the lender or the borrower they are per 1 of today's
+    balance.
+    """
 
     certain: Array  # paid on the first date, whatever happens there
-    first_discount: Array  # the discount factor from that date to today
+    first_discount: Array  # the discount factor from the first date to today
     by_date: Due
     follows_spread: Array  # 1 if a move in the market's spread changes its discounting, and else 0
 
@@ -69,12 +73,13 @@ def claim_to(
         certain: What is paid on the first date, whatever happens there.
         follows_spread: Whether a move in the market's spread changes the discounting. It does for
             a price, and does not for a probability.
-        amounts: Named as in `Amounts` and `Due`. Each is one number, or one for each date.
-            The `interest` may be by date and tier.
+        amounts: The amounts, named as the fields of `Amounts` and `Due` are. Each is one number, or
+            one for each date. The `interest` may be by date and tier.
     """
     dtype, dates = loan.covenant.dtype, loan.schedule.size
 
     def table(name: str, otherwise: Any = 0.0, columns: int = 1) -> Array:
+        """Return one of the amounts, broadcast to a row for each date and so many columns."""
         amount = jnp.asarray(amounts.get(name, otherwise), dtype)
         return jnp.broadcast_to(amount[:, None] if amount.ndim == 1 else amount, (dates, columns))
 
@@ -106,24 +111,28 @@ def stacked(claims: Sequence[DatedClaim]) -> DatedClaim:
 
 
 def receipts(contract: ScheduledContract, ratio: Array) -> dict[str, dict[str, Array]]:
-    """Return what the lender is paid: by kind of receipt, and then as `claim_to` takes it.
+    """Return what the lender is paid, split by the kind of receipt, such as interest or fees.
 
-    The first period's interest is not here, since no date sets it.
+    Each kind maps to amounts that are named as `claim_to` takes them. The first period's interest
+    is not here, since no date sets it: see `first_interest`.
     """
     loan, line = contract.loan, contract.line
-    accruing, left = following(line.balances * line.periods.accruals), following(line.balances)
+    interest_per_rate, remaining = (
+        following(line.balances * line.periods.accruals),
+        following(line.balances),
+    )
     coupons = following(line.expected_base)[:, None] + loan.grid.rates[None]
     on_call, on_sale = prepayment_prices(loan, line, margin_in_force(loan, ratio))
     strikes = 0 if loan.call_price is None else on_call
     by_kind = {
-        "interest": {"interest": accruing[:, None] * coupons},
+        "interest": {"interest": interest_per_rate[:, None] * coupons},
         "fees": {},
         "principal": dict.fromkeys(("going_on", "prepaid", "sold"), line.principal),
-        "prepayment": {"prepaid": left * strikes / PAR, "sold": left * on_sale / PAR},
+        "prepayment": {"prepaid": remaining * strikes / PAR, "sold": remaining * on_sale / PAR},
         "recovery": at_default(loan, line.owed, lambda recovery: recovery),
     }
     if loan.breach_margin is not None:
-        by_kind["interest"]["breach_interest"] = accruing * loan.breach_margin
+        by_kind["interest"]["breach_interest"] = interest_per_rate * loan.breach_margin
     if loan.waiver_fee is not None:
         by_kind["fees"]["on_waiver"] = line.owed * loan.waiver_fee
     if loan.exit_fee is not None:
@@ -133,9 +142,12 @@ def receipts(contract: ScheduledContract, ratio: Array) -> dict[str, dict[str, A
 
 
 def at_default(loan: ScheduledLoan, size: Array, share: Callable[[Array], Any]) -> dict[str, Array]:
-    """For each way of ending in a recovery, `size` times a share that depends on the recovery."""
-    ways = {"defaulted": loan.recovery, "accelerated": recovery_in_breach(loan)}
-    return {name: size * share(recovery) for name, recovery in ways.items()}
+    """Return the amounts `size * share(recovery)`, for the two ways of ending in a recovery.
+
+    They are the borrower's failure, and a breach that is not waived. Each has its own recovery.
+    """
+    recoveries = {"defaulted": loan.recovery, "accelerated": recovery_in_breach(loan)}
+    return {name: size * share(recovery) for name, recovery in recoveries.items()}
 
 
 def first_interest(contract: ScheduledContract, ratio: Array) -> Array:
@@ -154,9 +166,10 @@ def to_lender(contract: ScheduledContract, ratio: Array) -> DatedClaim:
 
 
 def cost_to_borrower(contract: ScheduledContract, lenders: DatedClaim) -> DatedClaim:
-    """Return what the loan costs the borrower, who prepays so as to make that cost least.
+    """Return the claim to what the loan costs the borrower, who prepays so as to make that least.
 
-    If the cost of refinancing is drawn at random, this has its mean.
+    It is the lender's claim, `lenders`, plus the cost of refinancing on a call. If that cost is
+    drawn at random, the claim has its mean.
     """
     if (cost := contract.loan.refinancing_cost) is None:
         return lenders
@@ -181,14 +194,17 @@ def to_payoff(contract: ScheduledContract, ratio: Array, payoff: Payoff) -> Date
     if payoff.on_default is not None:
         size = line.owed if payoff.per_unit_owed else running
         if (horizon := payoff.horizon) is not None:
+            # The slack keeps a date that falls on the horizon from being lost by rounding.
             is_soon = times <= horizon * (1 + 16 * jnp.finfo(times.dtype).eps)
             size = jnp.where(NON_NEGATIVE.holds(horizon), jnp.where(is_soon, size, 0), jnp.nan)
         amounts |= at_default(loan, size, payoff.on_default)
         if payoff.only_on_breach:
             amounts["defaulted"] = jnp.zeros_like(size)
 
-    earned = jnp.zeros((len(times), len(loan.grid.rates)), times.dtype)  # by period and tier
-    if payoff.while_lent:  # interest in kind adds to the balance, but was never lent
+    # These are the amounts that accrue as time passes, by period and tier.
+    earned = jnp.zeros((len(times), len(loan.grid.rates)), times.dtype)
+    # Interest in kind adds to the balance but was never lent, so it is left out here.
+    if payoff.while_lent:
         in_cash = line if loan.pik is None else lay_out(replaced(loan, pik=None), contract.rates)
         earned += (payoff.while_lent * in_cash.balances * line.years)[:, None]
     if payoff.fees is not None:

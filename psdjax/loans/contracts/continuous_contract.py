@@ -14,12 +14,13 @@ from psdjax.numerics.arrays.declarations import replaced
 
 
 class ContinuousContract(AbstractContract):
-    """A `Loan` and one flat interest rate."""
+    """The contract that is made of a `Loan` and one flat interest rate."""
 
     is_watched_always: ClassVar[bool] = True
 
     def standing(self, ratio: Array) -> Standing:
         loan, margin = self.loan, self._margin(ratio)
+        # This is just inside the lowest discount rate at which the formula is accurate.
         lowest_rate = 0.999 * LOWEST_RATE_TIMES_MATURITY / jnp.maximum(loan.maturity, 1)
         return Standing(
             margin=margin,

@@ -16,9 +16,9 @@ from psdjax.numerics.arrays.declarations import (
 )
 
 NEVER_REACHED = 1e-20
-"""Times the ratio: a covenant that stands for none, since a `Loan` must have one."""
+"""A `Loan` must have a covenant. One at this multiple of the ratio stands for none."""
 LOWEST_RATE_TIMES_MATURITY = -3.0
-"""The series for low rates keeps its accuracy down to here: -6% for fifty years."""
+"""The lowest rate × maturity at which the series for low rates is accurate: -6% for fifty years."""
 ANY_RECOVERY = FitBounds((0, 1), (0, 1))
 
 

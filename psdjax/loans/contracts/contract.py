@@ -20,11 +20,11 @@ class Standing(NamedTuple):
     coupon: Array  # the whole rate that is paid in cash, with any base rate
     accrued_interest: Array  # per 100
     has_matured: Array
-    is_accelerated: Array | bool  # a breach has ended the loan already
-    covenant: Array  # the next one to be tested, or 0 if there is none
-    lowest_ratio: Array  # at or below which the loan cannot go on, since no breach is waived
-    first_year: Array  # the horizon of the figures that are for twelve months
-    lowest_spread: Array  # the lowest that may be added to the discount rate
+    is_accelerated: Array | bool  # whether a breach has ended the loan already
+    covenant: Array  # the next covenant to be tested, or 0 if there is none
+    lowest_ratio: Array  # the ratio at or below which a breach is sure to end the loan, or 0
+    first_year: Array  # the horizon, in years, of the figures that are for twelve months
+    lowest_spread: Array  # the lowest spread that may be added to the discount rate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,5 +55,6 @@ class AbstractContract(abc.ABC):
     ) -> "AbstractContract":
         """Return the loan paying `extra` more in every tier.
 
-        Where `as_whole_coupon`, it pays `extra` alone, in place of its grid and its base rate.
+        Where `as_whole_coupon` is true, the loan pays `extra` alone, in place of its grid and its
+        base rate.
         """

@@ -48,10 +48,13 @@ class Grid(Checked):
 
 
 def tier_of(grid: Grid, ratio: Array) -> Array:
-    """The index of the tier that a ratio is in. On a threshold, that with the higher rate."""
+    """Return the index of the tier that a ratio is in.
+
+    A ratio that is exactly on a threshold is in the tier that has the higher rate.
+    """
     lower, upper = jnp.append(grid.thresholds, 0), jnp.append(jnp.inf, grid.thresholds)
-    here = (lower <= ratio) & (ratio <= upper) & (lower < upper)
-    return jnp.argmax(jnp.where(here, grid.rates, -jnp.inf))
+    is_in_tier = (lower <= ratio) & (ratio <= upper) & (lower < upper)
+    return jnp.argmax(jnp.where(is_in_tier, grid.rates, -jnp.inf))
 
 
 def rate_in_force(lower: Array, rates: Array, ratio: Array) -> Array:
@@ -62,9 +65,9 @@ def rate_in_force(lower: Array, rates: Array, ratio: Array) -> Array:
     """
 
     def visit(carry: tuple[Array, Array], tier: tuple[Array, Array]) -> tuple[tuple, None]:
-        (upper, dearest), (low, rate) = carry, tier
-        here = (low <= ratio) & (ratio <= upper) & (low < upper)
-        return (low, jnp.where(here & (rate > dearest), rate, dearest)), None
+        (upper, highest_rate), (low, rate) = carry, tier
+        is_in_tier = (low <= ratio) & (ratio <= upper) & (low < upper)
+        return (low, jnp.where(is_in_tier & (rate > highest_rate), rate, highest_rate)), None
 
     infinity = jnp.full_like(ratio, jnp.inf)
     return scan(visit, (infinity, -infinity), (lower, rates))[0][1]
@@ -86,7 +89,11 @@ class GridKind(enum.IntEnum):
 
 
 def kind_of(lower: Array, rates: Array, covenant: Array, current: Array) -> Array:
-    """The `GridKind` of tiers that have these lowest ratios and rates, along the first axis."""
+    """Return the `GridKind` of a grid, as an integer, given the rate that is `current` today.
+
+    The tiers' lowest ratios, `lower`, and their rates run along the first axis. A tier that lies
+    wholly below the covenant is never reached, and does not count.
+    """
 
     def visit(carry: tuple[Array, Array, Array], tier: tuple[Array, Array]) -> tuple[tuple, None]:
         (upper, rises, falls), (low, rate) = carry, tier

@@ -34,19 +34,20 @@ def at_known_ratio(
         odds: The chances, on each date, of what does not depend on the ratio.
         ratio: The ratio, which picks the tier.
         in_breach: Whether that ratio is in breach on each date.
-        in_default: Whether it is in default, or None if the borrower has no default level.
-        dates: True for the first few dates, whose tests read that ratio.
+        in_default: Whether the ratio is in default, or None if the borrower has no default level.
+        dates: A mask that is true for the first few dates, whose tests read that ratio.
         later: The value of the claims on the date that follows those.
     """
     in_tier = due._replace(interest=due.interest[..., tier_of(loan.grid, ratio), None])
 
     def step_back(later: Array, date: tuple[Due, Odds, Array, Array]) -> tuple[Array, None]:
         due, odds, in_breach, is_known = date
-        amounts, after = due.on_the_date(), due.discount * later
+        amounts, continuation = due.on_the_date(), due.discount * later
         prepays = (
-            loan.call_price is not None and after[0] > exercise_threshold(amounts, in_breach)[0]
+            loan.call_price is not None
+            and continuation[0] > exercise_threshold(amounts, in_breach)[0]
         )
-        amounts = amounts._replace(going_on=amounts.going_on + after)
+        amounts = amounts._replace(going_on=amounts.going_on + continuation)
         values = settle(amounts, odds, in_breach=in_breach, in_default=in_default, prepays=prepays)
         return jnp.where(is_known, values, later), None
 

@@ -1,4 +1,4 @@
-"""What happens on a payment date. Every engine and simulation follows this one text.
+"""What happens on a payment date. Every engine and simulation uses these same rules.
 
 A date ends in one of a few ways: the loan goes on, it is prepaid, or it ends in a recovery.
 Anything that is to be valued is a claim to an amount in each case. The lender's claim gives the
@@ -12,61 +12,83 @@ from jaxtyping import Array
 
 
 class Amounts(NamedTuple):
-    """What a claim gets on a date, by what the loan does there. None is for an absent term."""
+    """What a claim gets on a date, for each way in which the date can end.
 
-    going_on: Any
-    prepaid: Any  # as the borrower chose to refinance
-    defaulted: Any
-    accelerated: Any = None  # after a breach that is not waived; if None, as `defaulted`
-    sold: Any = None  # prepaid for another reason, such as the firm's sale; if None, as `prepaid`
-    on_waiver: Any = None  # on top of whatever follows the waiver
-    in_breach: Any = None  # on top of `going_on`, after a waiver
+    A field is None if the loan lacks the term that it belongs to.
+    """
+
+    going_on: Any  # paid if the loan goes on
+    prepaid: Any  # paid if the borrower calls the loan, to refinance it
+    defaulted: Any  # paid if the borrower fails
+    accelerated: Any = None  # paid after a breach that is not waived; if None, `defaulted` is paid
+    # This is paid if the loan is prepaid for another reason, such as the firm's sale. If it is
+    # None, `prepaid` is paid.
+    sold: Any = None
+    on_waiver: Any = None  # paid for a waiver, on top of whatever follows it
+    in_breach: Any = None  # paid on top of `going_on`, if the loan goes on after a waiver
 
 
 class Odds(NamedTuple):
-    """Of what does not depend on the ratio. Each is a chance, or 0 or 1 on a simulated path."""
+    """The chances of those events of a date that do not depend on the ratio.
 
-    waived: Any
-    fails: Any = None
-    sold: Any = None
+    On a simulated path each is 0 or 1. A field is None if its event cannot happen.
+    """
+
+    waived: Any  # the chance that a breach is waived
+    fails: Any = None  # the chance that the borrower has failed suddenly since the date before
+    sold: Any = None  # the chance that a borrower not in breach prepays for another reason
 
 
 OUTLASTS = Amounts(going_on=1.0, prepaid=0.0, defaulted=0.0)
-"""Settling this gives the chance that the loan outlasts the date, and so gets what comes later."""
+"""The amounts that `settle` turns into the chance that the loan survives the date."""
 
 
 def settle(
     amounts: Amounts, odds: Odds, *, in_breach: Any, in_default: Any = None, prepays: Any = False
 ) -> Array:
-    """What is received in one state.
+    """Return what a claim receives on a date in one state, averaged over the `odds`.
 
     Default comes first, then the covenant, then prepayment for other reasons, and last the call.
-    Each overrides those after it, so the text reads from the last to the first.
+    Each overrides those after it, so the code applies them from the last to the first.
+
+    Args:
+        amounts: What the claim gets for each way in which the date can end.
+        odds: The chances of the events that do not depend on the ratio.
+        in_breach: Whether the ratio fails the covenant's test.
+        in_default: Whether the ratio is at or below the default level, or None if there is none.
+        prepays: Whether the borrower calls, if the loan has not ended in another way.
     """
-    found = jnp.where(prepays, amounts.prepaid, _going_on(amounts, in_breach))
+    received = jnp.where(prepays, amounts.prepaid, _going_on(amounts, in_breach))
     if odds.sold is not None:
         sold = amounts.prepaid if amounts.sold is None else amounts.sold
-        found = _unless(found, jnp.where(in_breach, 0, odds.sold), sold)
+        received = _mixed(received, jnp.where(in_breach, 0, odds.sold), sold)
     if amounts.on_waiver is not None:
-        found = found + jnp.where(in_breach, amounts.on_waiver, 0)
+        received = received + jnp.where(in_breach, amounts.on_waiver, 0)
     accelerated = amounts.defaulted if amounts.accelerated is None else amounts.accelerated
-    found = _unless(found, jnp.where(in_breach, 1 - odds.waived, 0), accelerated)
+    received = _mixed(received, jnp.where(in_breach, 1 - odds.waived, 0), accelerated)
     if odds.fails is not None:
-        found = _unless(found, odds.fails, amounts.defaulted)
-    return found if in_default is None else jnp.where(in_default, amounts.defaulted, found)
+        received = _mixed(received, odds.fails, amounts.defaulted)
+    return received if in_default is None else jnp.where(in_default, amounts.defaulted, received)
 
 
-def _unless(otherwise: Array, chance: Any, amount: Any) -> Array:
+def _mixed(otherwise: Array, chance: Any, amount: Any) -> Array:
+    """Return the mean of a payment that is `amount` with this chance, and else is `otherwise`."""
     return otherwise + chance * (amount - otherwise)
 
 
 def _going_on(amounts: Amounts, in_breach: Any) -> Any:
+    """Return what is paid if the loan goes on, with any extra amount that follows a waiver."""
     if amounts.in_breach is None:
         return amounts.going_on
     return amounts.going_on + jnp.where(in_breach, amounts.in_breach, 0)
 
 
 def exercise_threshold(cost: Amounts, in_breach: Any) -> Array:
-    """The borrower prepays if what the loan would cost it after this date is above this."""
-    rounding = 64 * jnp.finfo(cost.prepaid.dtype).eps * cost.prepaid  # which is no reason to prepay
+    """Return the continuation value above which the borrower calls.
+
+    The continuation value is what the loan would cost the borrower after this date, discounted to
+    this date. `cost` has the amounts of the borrower's own claim.
+    """
+    # A saving that is only rounding error is no reason to prepay.
+    rounding = 64 * jnp.finfo(cost.prepaid.dtype).eps * cost.prepaid
     return cost.prepaid + rounding - _going_on(cost, in_breach)

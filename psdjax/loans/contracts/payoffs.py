@@ -18,22 +18,22 @@ class Party(enum.Enum):
 
 
 class Payoff(NamedTuple):
-    """Any other claim: amounts that are paid while the loan runs, or when it ends in some way.
+    """A claim other than a party's: amounts paid while the loan runs, or when it ends in some way.
 
-    A claim to 1 at default that is not discounted is worth the probability of default. A claim to
-    1 a year while the money is lent is worth the expected life.
+    A claim to 1 at default that is not discounted is worth the probability of default. A claim to 1
+    a year while the money is lent is worth the expected life.
 
     Attributes:
         on_default: The amount that is paid at default, as a function of the recovery there.
-        only_on_breach: Whether it is paid only where a breach is not waived, and not where the
-            borrower fails. This needs a scheduled loan that has a `breach_recovery`.
-        per_unit_owed: Whether that amount is for each 1 that the lender is owed at default.
+        only_on_breach: Whether `on_default` is paid only where a breach is not waived, and not
+            where the borrower fails. This needs a scheduled loan that has a `breach_recovery`.
+        per_unit_owed: Whether `on_default` is for each 1 that the lender is owed at default.
         on_prepayment: The amount that is paid if the loan is repaid early, for any reason.
         while_lent: The amount a year on each 1 of today's balance, for as long as it stays lent.
         fees: The amount a year in each tier of the grid, on a commitment that does not amortise.
         horizon: The years after which a default no longer counts. With None every default does.
         is_discounted: Whether the amounts are discounted, as the loan's own payments are.
-        yield_: If it is given, the amounts are discounted at this yield instead.
+        yield_: A yield at which the amounts are discounted instead, if it is given.
     """
 
     on_default: Callable[[Array], Any] | None = None

@@ -17,15 +17,22 @@ from psdjax.loans.market.units import PAR
 from psdjax.numerics.runtime.transposes import stored_both_ways
 from psdjax.numerics.special import LOG_SQRT_2PI, quick_decay, quick_normal_cdf
 
-_SURE = 12.0  # standard deviations
+_SURE = 12.0  # beyond this many standard deviations, the S-curve is taken as flat
 
 
 class Behaviour(NamedTuple):
-    """The borrower's behaviour on one date, or on each. Money is per 1 of today's balance."""
+    """How a borrower's chance of prepaying depends on its cost, on one date or on each date.
 
-    balance: Array  # what is left after the date's scheduled principal
-    dispersion: Array | None  # of the refinancing cost on that balance; None if there is no call
-    sensitivity: Array | None  # for each unit of money by which the cost is below that balance
+    Money is per 1 of today's balance.
+    """
+
+    balance: Array  # the balance that is left after the date's scheduled principal
+    # This is the standard deviation of the cost of refinancing that balance. It is None if the loan
+    # has no call.
+    dispersion: Array | None
+    # This is the rate at which prepayment for other reasons decays, for each unit of money by which
+    # the borrower's cost is below that balance. It is None if such prepayment does not slow.
+    sensitivity: Array | None
 
     def slowing(self, cost: Array) -> Array | float:
         """Return the factor by which the chance of prepayment for other reasons is multiplied."""
@@ -37,11 +44,15 @@ class Behaviour(NamedTuple):
     def call(self, saving: Array, least_deviation: Array) -> tuple[Array, Array]:
         """Return the chance of a call, and what the borrower gains by calling when its draw is low.
 
+        The draw is the cost of refinancing on this date, which is normal. The gain is a mean over
+        all draws, and is measured against paying the mean draw on every call.
+
         Args:
             saving: The borrower's cost of going on, less the call price and the mean draw.
-            least_deviation: That of the narrowest S-curve which the caller's nodes can follow. A
-                narrower curve is widened to this, and a correction takes the added variance out
-                again. The mean of any cubic in the saving is then as it would be without widening.
+            least_deviation: The standard deviation of the narrowest S-curve which the caller's
+                nodes can follow. A narrower curve is widened to this, and a correction takes the
+                added variance out again. The mean of any cubic in the saving is then as it would be
+                without widening.
         """
         assert self.dispersion is not None
         # A saving that is only rounding is no reason to call. With no dispersion the curve is given
@@ -63,10 +74,11 @@ class Behaviour(NamedTuple):
 
 
 def behaviour_by_date(loan: ScheduledLoan, line: Timeline) -> Behaviour:
-    left, dispersion, sensitivity = following(line.balances), None, loan.prepayment_sensitivity
+    """Return the borrower's `Behaviour` on each date, with the terms scaled to the balance."""
+    remaining, dispersion, sensitivity = following(line.balances), None, loan.prepayment_sensitivity
     if loan.call_price is not None:
         per_100 = 0 if loan.refinancing_dispersion is None else loan.refinancing_dispersion
-        dispersion = left * per_100 / PAR
+        dispersion = remaining * per_100 / PAR
     if sensitivity is not None:
-        sensitivity = PAR * sensitivity / jnp.where(left > 0, left, 1)
-    return Behaviour(left, dispersion, sensitivity)
+        sensitivity = PAR * sensitivity / jnp.where(remaining > 0, remaining, 1)
+    return Behaviour(remaining, dispersion, sensitivity)

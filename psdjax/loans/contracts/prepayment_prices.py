@@ -38,6 +38,7 @@ def _make_whole_prices(line: Timeline, margin: Array) -> Array:
     is_before_maturity = following(line.live)
     strikes = jnp.where(is_before_maturity, line.call_prices, PAR)
     dates = jnp.arange(len(strikes))
+    # For each date, this is the index of the first date from it on that has a call price.
     first_call = lax.cummin(jnp.where(strikes < NO_CALL, dates, len(dates) - 1), reverse=True)
 
     discounts = jnp.exp(-jnp.cumsum(line.make_whole_discounting))

@@ -1,7 +1,8 @@
-"""The price at a given yield of what a loan promises: no default, and today's margin for life.
+"""The price, at a given yield, of what a loan promises to pay.
 
-None of this needs an engine. A scheduled loan's promise may hold JAX's arrays for one loan, or
-NumPy's with a row a loan, so that a tape's yields are found with nothing to compile.
+The promise is what the lender gets if there is no default and today's margin holds for life. None
+of this needs an engine. A scheduled loan's promise may hold JAX's arrays for one loan, or NumPy's
+with a row for each loan, so that a tape's yields are found with nothing to compile.
 """
 
 from collections.abc import Callable
@@ -25,47 +26,63 @@ Half a point of premium that is lost in a week is a yield of −25%, which says 
 
 
 class YieldConvention(NamedTuple):
-    over_base: Any  # a margin over each period's base rate, and not a flat rate
-    repaid_after: Any  # years
-    to_worst: Any
+    """The assumptions under which a yield is quoted."""
+
+    # Whether the yield is a margin over each period's base rate, and not a flat rate.
+    over_base: Any
+    repaid_after: Any  # the years after which the loan is taken to be repaid, if it has not matured
+    to_worst: Any  # whether the loan is taken to be called on the date that is worst for the lender
 
 
 class ContinuousPromise(NamedTuple):
+    """What a `Loan` promises: a coupon that is paid continuously for some years, and then par."""
+
     coupon: Array
     years: Array
 
     def pricer(self, convention: YieldConvention) -> Callable[[Array], Array]:
         """Return the clean price as a function of the yield."""
         years = jnp.minimum(self.years, convention.repaid_after)
-        return lambda flat: PAR * (1 + (self.coupon - flat) * years * mean_decay(flat * years)[0])
+        return lambda yield_: (
+            PAR * (1 + (self.coupon - yield_) * years * mean_decay(yield_ * years)[0])
+        )
 
     def interest_by(self, years: Array) -> Array:
+        """Return the interest per 100 that is paid within so many years."""
         return PAR * self.coupon * jnp.minimum(years, self.years)
 
     def to_first_call(self, price: Array) -> Array:
+        """Return NaN, since a `Loan` has no call and so no yield to one."""
         return jnp.full_like(price, jnp.nan)
 
 
 class ScheduledPromise(NamedTuple):
-    """All but the first array and the last two run over periods. Money is per 1 of the balance."""
+    """What a `ScheduledLoan` promises, period by period.
 
-    accrued: Any  # interest, per 100
-    times: Any
+    `accrued`, `skipped_call` and `exit_fee` have one entry for each loan. The other arrays have a
+    last axis of periods. Money is per 1 of today's balance, unless it is said to be per 100.
+    """
+
+    accrued: Any  # the accrued interest, per 100
+    times: Any  # the years from today to each period's end
     years: Any  # how long each period still lasts
-    to_come: Any  # that length on the loan's own day count
+    to_come: Any  # how long each period still lasts, on the loan's own day count
     base_rates: Any
     balances: Any
     owed: Any
-    interest: Any
-    call_prices: Any  # None if the loan has no call
-    skipped_call: Any  # per 100, the price of a call that is too soon to count; or else `NO_CALL`
-    exit_fee: Any  # a share of all the principal that is repaid
+    interest: Any  # the cash interest that is paid at each period's end
+    call_prices: Any  # the call prices per 100, or None if the loan has no call
+    skipped_call: Any  # the price per 100 of a call that is too soon to count, or else `NO_CALL`
+    exit_fee: Any  # the fee, as a share of all the principal that is repaid
 
     @classmethod
     def of(
         cls, loan: ScheduledLoan, line: Timeline, margin: Array, accrued: Array
     ) -> "ScheduledPromise":
-        """A make-whole is no call here, since it leaves the lender no worse off."""
+        """Return the promise of a loan that pays `margin` for life.
+
+        A make-whole does not count as a call here, since it leaves the lender no worse off.
+        """
         is_callable = loan.call_price is not None
         periods, is_first = line.periods, jnp.arange(len(line.balances)) == 0
         is_too_soon = periods.times < (DAYS_TO_A_CALL + 0.5) / DAYS_A_YEAR
@@ -86,31 +103,34 @@ class ScheduledPromise(NamedTuple):
     def pricer(self, convention: YieldConvention) -> Callable[[Any], Any]:
         """Return the clean price as a function of the yield."""
         xp = namespace(self)
-        # The share of each period that runs. The one that is cut short repays all that is owed.
+        # Find the share of each period that runs before the loan is taken to be repaid. The period
+        # that is cut short repays all that is owed.
         lengths = xp.where(self.years > 0, self.years, 1)
-        runs = xp.clip(1 + (convention.repaid_after - self.times) / lengths, 0, 1)
-        left = xp.where(_next(runs) > 0, _next(self.balances), 0)
-        owed = xp.where(runs > 0, self.balances + runs * (self.owed - self.balances), 0)
-        fee, accruals = self.exit_fee[..., None], runs * self.to_come
-        payments = PAR * (runs * self.interest + (owed - left) * (1 + fee))
+        share_run = xp.clip(1 + (convention.repaid_after - self.times) / lengths, 0, 1)
+        remaining = xp.where(_next(share_run) > 0, _next(self.balances), 0)
+        owed = xp.where(share_run > 0, self.balances + share_run * (self.owed - self.balances), 0)
+        fee, accruals = self.exit_fee[..., None], share_run * self.to_come
+        payments = PAR * (share_run * self.interest + (owed - remaining) * (1 + fee))
         # A loan that is repaid within the running period still pays all that has accrued.
-        is_first = xp.arange(runs.shape[-1]) == 0
-        payments += xp.where(is_first, (1 - runs) * self.accrued[..., None], 0)
+        is_first = xp.arange(share_run.shape[-1]) == 0
+        payments += xp.where(is_first, (1 - share_run) * self.accrued[..., None], 0)
         at_base = xp.where(convention.over_base, accruals * self.base_rates, 0)
 
-        def clean_price(flat: Any) -> Any:
-            discounts = (1 / (1 + at_base + accruals * flat[..., None])).cumprod(-1)
+        def clean_price(yield_: Any) -> Any:
+            discounts = (1 / (1 + at_base + accruals * yield_[..., None])).cumprod(-1)
             if self.call_prices is None or convention.to_worst is False:
                 return (payments * discounts).sum(-1) - self.accrued
+            # These are the prices if the loan is called on each date. The last is that with no
+            # call.
             if_called = (payments * discounts).cumsum(-1)
-            if_called += (self.call_prices + PAR * fee) * left * discounts
+            if_called += (self.call_prices + PAR * fee) * remaining * discounts
             worst = xp.where(convention.to_worst, if_called.min(-1), if_called[..., -1])
             return worst - self.accrued
 
         return clean_price
 
     def interest_by(self, years: Array) -> Array:
-        """Return all the interest that falls due by then, that day included."""
+        """Return the interest per 100 that falls due within `years`, the last day included."""
         is_due = self.times <= years + 0.5 / DAYS_A_YEAR
         return PAR * jnp.where(is_due & (years > 0), self.interest, 0).sum()
 
@@ -119,14 +139,20 @@ class ScheduledPromise(NamedTuple):
         return 1 / (1 + self.to_come * flat)
 
     def to_first_call(self, price: Any) -> Any:
-        """A premium that may be lost within weeks gives a yield below any that is sought."""
-        xp, left = namespace(self), self.balances[..., 1]
+        """Return the simple yield at a clean `price`, if the loan is repaid on its first date.
+
+        It stands in for the yield to worst when the search for that fails: a premium that may be
+        lost within weeks gives a yield below any that the search tries. The result is NaN if the
+        first date's call price is `NO_CALL` and a balance is left. A loan with no call prices is
+        repaid at par.
+        """
+        xp, remaining = namespace(self), self.balances[..., 1]
         strike = PAR if self.call_prices is None else self.call_prices[..., 0]
-        paid = PAR * (self.interest[..., 0] + self.owed[..., 0] - left) + strike * left
+        paid = PAR * (self.interest[..., 0] + self.owed[..., 0] - remaining) + strike * remaining
         paid += PAR * self.exit_fee * self.owed[..., 0]
-        full, years = price + self.accrued, xp.maximum(self.to_come[..., 0], 1 / DAYS_A_YEAR)
-        simple_yield = (paid / xp.where(full > 0, full, 1) - 1) / years
-        return xp.where((strike < NO_CALL) | (left == 0), simple_yield, xp.nan)
+        dirty_price, years = price + self.accrued, xp.maximum(self.to_come[..., 0], 1 / DAYS_A_YEAR)
+        simple_yield = (paid / xp.where(dirty_price > 0, dirty_price, 1) - 1) / years
+        return xp.where((strike < NO_CALL) | (remaining == 0), simple_yield, xp.nan)
 
 
 def _next(by_period: Any) -> Any:

@@ -21,8 +21,8 @@ class Revolver(Checked):
     Attributes:
         fees: Shape `(..., K + 1)`, or `(..., 1)` for all tiers. The commitment fee in each tier of
             the loan's grid, as a decimal a year.
-        drawn_at_default: The share of it that the borrower has drawn by the time it defaults: the
-            credit conversion factor.
+        drawn_at_default: The share of the undrawn part that the borrower has drawn by the time it
+            defaults: the credit conversion factor.
 
     Example:
         >>> psd.loans.Revolver(fees=[0.005], drawn_at_default=0.6)
@@ -36,12 +36,12 @@ class Revolver(Checked):
         set_fields(self, fees=fees, drawn_at_default=drawn_at_default)
 
     def fees_for(self, grid: Grid) -> Array:
-        """For one loan. They are NaN if the revolver's values are out of range."""
+        """Return one loan's fee in each tier of `grid`, or NaN if the revolver is out of range."""
         return jnp.broadcast_to(self.fees, grid.rates.shape) * jnp.where(
             all_valid(self), 1, jnp.nan
         )
 
 
 def loss_at_default(revolver: Revolver, recovery: Array) -> Array:
-    """Per 1 undrawn today."""
+    """Return the lender's loss at default, for each 1 of the commitment that is undrawn today."""
     return revolver.drawn_at_default * (1 - recovery)

@@ -28,6 +28,7 @@ from psdjax.numerics.arrays.declarations import (
 SIZES = (24, 40, 64, 128, 256, 512)
 """Dates are padded to one of these numbers, which bounds the compilations."""
 
+# The padded number of dates, where they are traced and `most_tests` is not given.
 _TRACED_SIZE = 128
 _MONTHLY = Range(lambda x: np.isin(x, (1, 2, 3, 4, 6, 12)), "1, 2, 3, 4, 6 or 12")
 
@@ -35,11 +36,11 @@ _MONTHLY = Range(lambda x: np.isin(x, (1, 2, 3, 4, 6, 12)), "1, 2, 3, 4, 6 or 12
 class Periods(NamedTuple):
     """One loan's periods, each ending on a date. Those past maturity have no length."""
 
-    times: Array  # from today to the end of each
-    gaps: Array  # from the end of each to the end of the next
-    accruals: Array
-    lengths: Array  # as a share of a year's amortisation
-    accrued: Array  # the part of the first accrual that is past
+    times: Array  # the years from today to each period's end
+    gaps: Array  # the years from each period's end to the next period's end
+    accruals: Array  # each period's year fraction for interest, on the loan's day count
+    lengths: Array  # each period's share of a year's amortisation
+    accrued: Array  # the part of the first period's year fraction that is past
 
 
 class Dates(Checked):
@@ -56,31 +57,33 @@ class Dates(Checked):
 
     @abc.abstractmethod
     def periods(self, ageing: Array | float = 0.0) -> Periods:
-        """For one loan, a moment `ageing` from now."""
+        """Return one loan's periods, as they are seen `ageing` years from now."""
 
     @abc.abstractmethod
     def count(self, xp: Any) -> Any:
-        """The number of dates. `xp` is NumPy or `jax.numpy`."""
+        """Return the number of dates that are still to come. `xp` is NumPy or `jax.numpy`."""
 
     @abc.abstractmethod
     def term(self, xp: Any) -> Any:
-        """The sum of the periods' lengths."""
+        """Return the sum of the periods' lengths, in years."""
 
 
 def with_own_sizes(schedule: Dates, sizes: Any) -> Dates:
-    """Each loan is to be valued as if its dates were padded only to its own one of `sizes`.
+    """Return the schedule with each loan to be valued as if padded only to its entry of `sizes`.
 
     The padding sets how far the quadrature's nodes reach, and so a price's last digits. This keeps
-    those the same, whatever longer loans share the batch.
+    those digits the same, whatever longer loans share the batch.
     """
     return replaced(schedule, _own_size=sizes.astype(float))
 
 
 def own_size(schedule: Dates) -> Any:
+    """Return the sizes that `with_own_sizes` gave the schedule, or None if it gave none."""
     return schedule._own_size
 
 
 def size_for(count: int, most_tests: int | None) -> int:
+    """Return the least of `SIZES` that has room for `most_tests` dates, or else for `count`."""
     limit = SIZES[-1] if most_tests is None else most_tests
     if not isinstance(limit, int) or not 0 < limit <= SIZES[-1]:
         raise ValueError(f"most_tests must be an integer from 1 to {SIZES[-1]}, not {limit!r}.")
@@ -90,7 +93,10 @@ def size_for(count: int, most_tests: int | None) -> int:
 
 
 def count_regular(maturity: Any, tests_per_year: Any, xp: Any = np) -> Any:
-    """A first period that is only rounding error is not one."""
+    """Return the number of dates in an evenly spaced schedule.
+
+    A first period whose length is only rounding error does not count.
+    """
     periods = maturity * tests_per_year
     return xp.maximum(xp.ceil(periods * (1 - 16 * xp.finfo(periods.dtype).eps) - 1e-9), 0)
 
@@ -149,18 +155,19 @@ class DatedSchedule(Dates):
 
     Args:
         valuation_date: A `datetime.date`, a `numpy.datetime64`, or text such as "2031-06-30".
-        maturity: The last date, likewise.
-        tests_per_year: 1, 2, 3, 4, 6 or 12.
+        maturity: The last date, in any of the forms that `valuation_date` takes.
+        tests_per_year: How many dates a year has: 1, 2, 3, 4, 6 or 12.
         day_count: "ACT/360", "ACT/365F", "ACT/ACT" (ISDA), "30/360" (the bond basis), "30E/360" or
             "30/360 US".
-        start: When interest began to accrue. If that is within the running period, it is a stub.
+        start: When interest began to accrue. If that is within the running period, the period is a
+            stub.
         end_of_month: Whether dates that count from a month's last day all fall on last days.
         most_tests: The most dates to make room for, up to 512. By default, as many as there are.
-        first_payment_date: Past, or at most two periods ahead. If the maturity is off its cycle,
-            the last period is a stub.
+        first_payment_date: The date from which the others count on. It may be past, or at most two
+            periods ahead. If the maturity is off its cycle, the last period is a stub.
         business_day_convention: How a date moves off a weekend or a holiday: "unadjusted",
             "following", "modified following", "preceding" or "modified preceding".
-        calendar: Whose holidays: "US", "UK", "TARGET", or "weekends" for none.
+        calendar: The calendar of holidays: "US", "UK", "TARGET", or "weekends" for none.
 
     Example:
         >>> dates = psd.DatedSchedule("2026-12-20", "2027-06-30", tests_per_year=4)
@@ -172,7 +179,8 @@ class DatedSchedule(Dates):
     accruals: Float[Array, "... dates"] = checked_field(NON_NEGATIVE, own_axes=1)
     lengths: Float[Array, "... dates"] = checked_field(NON_NEGATIVE, own_axes=1)
     accrued: Float[Array, "..."] = checked_field(NON_NEGATIVE)
-    accruing: Float[Array, "..."] = checked_field(NON_NEGATIVE)  # what a year adds to that, today
+    # This is the rate a year at which `accrued` is growing today, which theta needs.
+    accruing: Float[Array, "..."] = checked_field(NON_NEGATIVE)
     tests_per_year: Float[Array, "..."] = checked_field(POSITIVE)
     size: int = eqx.field(static=True)
     _own_size: Array | None = eqx.field(repr=False)
@@ -196,13 +204,13 @@ class DatedSchedule(Dates):
         inputs = (
             dates.as_dates(valuation_date, "valuation_date"),
             dates.LONG_AGO if start is None else dates.as_dates(start, "start"),
-            _places(day_count, DAY_COUNTS, "day_count"),
+            _indices_in(day_count, DAY_COUNTS, "day_count"),
             dates.as_dates(maturity, "maturity"),
             12 // np.asarray(tests_per_year, int),
             np.asarray(end_of_month, bool),
             dates.as_dates(first_payment_date, "first_payment_date", optional=True),
-            _places(business_day_convention, CONVENTIONS, "business_day_convention"),
-            _places(calendar, CALENDARS, "calendar"),
+            _indices_in(business_day_convention, CONVENTIONS, "business_day_convention"),
+            _indices_in(calendar, CALENDARS, "calendar"),
         )
         today, began, basis, *rules = (x[..., None] for x in np.broadcast_arrays(*inputs))
         cycle = Cycle(*rules)
@@ -216,20 +224,22 @@ class DatedSchedule(Dates):
         count = cycle.count_after(today)
         self.size = size_for(int(count.max(initial=0)), most_tests)
         self._counts_forward, self._own_size = first_payment_date is not None, None
-        left = count - 1 - np.arange(self.size)
+        # `Cycle` indexes a date by the number of dates after it. That is negative for the padding.
+        dates_left = count - 1 - np.arange(self.size)
         began, first_share = cycle.running_period(today, began, count)
-        ends = cycle.date(left)
+        ends = cycle.date(dates_left)
         starts = np.concatenate([began, ends[..., :-1]], -1)
-        shares = np.where(left == count - 1, first_share, 1)
-        shares = shares * np.where(left == 0, cycle.last_share(), 1)
-        # 30/360 gives a day anything from 0 to 3/360, so its pace is that of a day either side.
+        shares = np.where(dates_left == count - 1, first_share, 1)
+        shares = shares * np.where(dates_left == 0, cycle.last_share(), 1)
+        # Under 30/360 one day accrues anything from 0 to 3/360. So the rate of accrual is averaged
+        # from the day before today to the day after.
         around = np.maximum(today - dates.DAY, began), today + dates.DAY
         gained = year_fraction(began, around[1], basis) - year_fraction(began, around[0], basis)
         set_fields(
             self,
             times=dates.years_between(today, ends),
-            accruals=np.where(left >= 0, year_fraction(starts, ends, basis), 0),
-            lengths=np.where(left >= 0, shares * cycle.months / 12, 0),
+            accruals=np.where(dates_left >= 0, year_fraction(starts, ends, basis), 0),
+            lengths=np.where(dates_left >= 0, shares * cycle.months / 12, 0),
             accrued=np.where(count > 0, year_fraction(began, today, basis), 0)[..., 0],
             accruing=(gained / dates.years_between(*around))[..., 0],
             tests_per_year=12 / cycle.months[..., 0],
@@ -249,13 +259,14 @@ class DatedSchedule(Dates):
     def periods(self, ageing: Array | float = 0.0) -> Periods:
         usual_gap = lax.stop_gradient(1 / self.tests_per_year)
         gaps = jnp.append(jnp.diff(self.times), usual_gap)
-        # Each date has the same instalment, that which ends a stub too.
+        # Every date repays the same amortisation, even a date that ends a stub.
         lengths = jnp.where(self.lengths > 0, usual_gap, 0)
         accrued = self.accrued + ageing * self.accruing
         return Periods(self.times - ageing, gaps, self.accruals, lengths, accrued)
 
 
-def _places(given: Any, names: tuple[str, ...], argument: str) -> np.ndarray:
+def _indices_in(given: Any, names: tuple[str, ...], argument: str) -> np.ndarray:
+    """Return the index in `names` of each given name, or raise an error that names `argument`."""
     matches = np.asarray(given)[..., None] == np.array(names)
     if not matches.any(-1).all():
         raise ValueError(f"{argument} must be one of {names}, not {given!r:.60}.")

@@ -15,14 +15,15 @@ from psdjax.loans.market.curve import Rates
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.declarations import replaced
 
-_ONE_YEAR = 1.003  # which takes in a date that is 366 days away
+_ONE_YEAR = 1.003  # a little over 1, so that it takes in a date that is 366 days away
 
 
 @dataclasses.dataclass(frozen=True)
 class ScheduledContract(AbstractContract):
     """A `ScheduledLoan` that has been laid out by date, on a curve or at one flat rate.
 
-    Variants and searches move the timeline itself, and so do not lay the loan out again.
+    `line` is its `Timeline`. The variants and searches of `psdjax.loans.analytics` change the
+    timeline itself, and so do not lay the loan out again.
     """
 
     line: Timeline
@@ -61,13 +62,14 @@ class ScheduledContract(AbstractContract):
         self, extra: Array, *, as_whole_coupon: Array | bool = False
     ) -> "ScheduledContract":
         def kept(rate: Array) -> Array:
+            """Return an existing rate, or 0 where `extra` replaces the whole coupon."""
             return jnp.where(as_whole_coupon, 0, rate)
 
-        grid, stated = self.loan.grid, self.loan.current_rate
-        if stated is not None:
-            stated = jnp.where(stated == NO_RATE, NO_RATE, kept(stated) + extra)
+        grid, current_rate = self.loan.grid, self.loan.current_rate
+        if current_rate is not None:
+            current_rate = jnp.where(current_rate == NO_RATE, NO_RATE, kept(current_rate) + extra)
         moved = self.with_terms(
-            grid=Grid(grid.thresholds, kept(grid.rates) + extra), current_rate=stated
+            grid=Grid(grid.thresholds, kept(grid.rates) + extra), current_rate=current_rate
         )
         return moved.with_line(
             floored=kept(self.line.floored), expected_base=kept(self.line.expected_base)

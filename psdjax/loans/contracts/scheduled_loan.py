@@ -28,13 +28,14 @@ from psdjax.numerics.arrays.declarations import (
     set_fields,
 )
 
-# Loans in one batch have the same terms. These values take a term away from some of them.
+# All the loans of a batch have the same fields, so a term cannot be None for only some of them.
+# Each of these values switches a term off for one loan instead.
 NO_CALL = 1e4
 """A `call_price` at which nobody would prepay."""
 NO_RATE = -1e3
-"""As a `floor`, a `current_rate`, a `make_whole_spread` or a floater's `base_rate`: it has none."""
+"""A `floor`, `current_rate`, `make_whole_spread` or floater's `base_rate` that stands for none."""
 AS_AT_DEFAULT = -1.0
-"""As a `breach_recovery`: it is the `recovery`."""
+"""A `breach_recovery` that stands for the loan's ordinary `recovery`."""
 
 CALL_PRICE = Range(lambda x: (x >= 10) & (x <= NO_CALL), "a price per 100, from 10 to 10,000")
 _CALL_ENTRY = Range(lambda x: CALL_PRICE.holds(x) | (x == np.inf), CALL_PRICE.wording)
@@ -65,50 +66,58 @@ class ScheduledLoan(Checked):
     prepay. A term that is left as None is absent. Rates are decimals a year.
 
     Attributes:
-        grid: The margin in each tier, on top of the base rate; so all-in rates if there is none.
-        covenant: The ratio at or below which a test is failed; the first test, if it steps.
-            None or 0 for a covenant-lite loan, whose borrower has a `default_level` or a `hazard`.
+        grid: The margin in each tier, on top of the base rate. If the loan has no base rate, these
+            are its all-in rates.
+        covenant: The ratio at or below which a test is failed. If the covenant steps, this is its
+            first level. Give None or 0 for a covenant-lite loan, whose borrower has a
+            `default_level` or a `hazard`.
         schedule: A `Schedule` or a `DatedSchedule`.
         recovery: The share of the balance that is paid at default, from 0 to 1.
-        covenant_steps: Shape `(..., M)`. The covenant from the second date on. The last carries on.
-        base_rate: The reference rate, such as SOFR: for life or, if `floating`, the fixing for the
-            running period.
+        covenant_steps: Shape `(..., M)`. The covenant from the second date on. The last entry
+            holds until maturity.
+        base_rate: The reference rate, such as SOFR. It holds for life, unless the loan is
+            `floating`, when it is the fixing for the running period.
         floating: Whether the base rate follows the forward rates of the curve.
         floor: The least base rate.
         amortisation: The share of today's balance that is repaid each year.
         instalments: Shape `(..., M)`. The share of today's balance repaid on each date.
         waiver_probability: The chance that a failed test is waived.
-        call_price: Per 100, at which the borrower may prepay on any date: a Bermudan call.
+        call_price: The price per 100 at which the borrower may prepay on any date: a Bermudan call.
             If it steps, this is the first entry. `math.inf` marks a non-call period.
-        refinancing_cost: Per 100, which prepaying costs the borrower, and the lender does not get.
-        current_rate: The margin now in force. By default, that of the borrower's tier.
-        reporting_lag: Years by which the ratio that a test reads is older than the test.
-        certificate_age: Years by which the borrower's `level` is older than today.
+        refinancing_cost: What a call costs the borrower beyond the call price, per 100. The lender
+            does not get it.
+        current_rate: The margin now in force. By default it is that of the borrower's tier.
+        reporting_lag: The years by which the ratio that a test reads is older than the test.
+        certificate_age: The years by which the borrower's `level` is older than today.
         pik: The rate paid in kind, on top of the cash interest. It joins the balance on each date.
-        certificate_ages: For theta alone: whether `level` keeps its date as time passes, rather
-            than being measured anew. By default it does where `certificate_age` is above 0.
+        certificate_ages: Whether the borrower's `level` keeps its date as time passes, rather than
+            being measured anew. It affects theta alone. By default it is true where
+            `certificate_age` is above 0.
         covenant_until: Shape `(..., M)`. Years from today up to which each covenant but the last
             holds, that day included. Without it each holds for one date.
         breach_recovery: The share that is paid after a breach that is not waived. By default, the
             `recovery`.
         waiver_fee: The share of the balance that the lender is paid for each waiver.
-        breach_margin: Added to the margin for the period after a waiver.
-        call_steps: Shape `(..., M)`. The call prices after the first. The last carries on.
-        call_until: As `covenant_until`, for the call prices.
+        breach_margin: The rate that is added to the margin for the period after a waiver.
+        call_steps: Shape `(..., M)`. The call prices after the first. The last holds until
+            maturity.
+        call_until: Shape `(..., M)`. Years from today up to which each call price but the last
+            holds, that day included. Without it each holds for one date.
         prepayment_rate: The chance in a year that a borrower not in breach repays for some other
-            reason, at the call price or else at par. It cannot in a non-call period.
+            reason, at the call price or else at par. It cannot do so in a non-call period.
         rate_volatility: The normal volatility of the base rate, which gives the floor a time value.
         csa: A credit spread adjustment, which is added to the base rate for life, before the floor.
         spread_volatility: The normal volatility of the market's spread, which moves the discount
             rate and no coupon. docs/models/market.md defines this term and the rest.
         spread_reversion: How strongly that spread is pulled back to where it is today, a year.
-        refinancing_dispersion: Per 100, the standard deviation of a refinancing cost that is drawn
+        refinancing_dispersion: The standard deviation, per 100, of a refinancing cost that is drawn
             afresh on each date. It turns the call from all or nothing into an S-curve.
         prepayment_sensitivity: How fast prepayment for other reasons slows below par. Its chance is
             multiplied by exp(−this × the points by which the borrower's cost is below par).
         soft_call: Whether only the call pays the premium, while other prepayment pays par.
-        make_whole_spread: Lets the borrower prepay in a non-call period, at the value of the first
-            call price and the interest until then, discounted at the curve plus this spread.
+        make_whole_spread: The spread of a make-whole, which lets the borrower prepay in a non-call
+            period. It then pays the first call price and the interest until then, discounted at the
+            curve plus this spread.
         exit_fee: The share that is paid on top of all principal that is repaid.
 
     Example:
@@ -160,6 +169,7 @@ class ScheduledLoan(Checked):
     soft_call: Float[Array, "..."] | None = checked_field(SWITCH)
     make_whole_spread: Float[Array, "..."] | None = checked_field(_MAKE_WHOLE_SPREAD)
     exit_fee: Float[Array, "..."] | None = checked_field(_SMALL)
+    # The count of the market spread's nodes.
     _spread_nodes: int = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -241,7 +251,10 @@ class ScheduledLoan(Checked):
 
     @property
     def preferred_block(self) -> int:
-        """For `blockwise`: a loan takes room for each of its dates, and for each spread."""
+        """The number of these loans that `blockwise` should value at a time.
+
+        A loan takes memory for each of its dates, and for each node of the market's spread.
+        """
         if has_moving_spread(self):
             return max(2, 96 // self._spread_nodes)
         return max(20, 2400 // self.schedule.size)
@@ -252,16 +265,16 @@ class ScheduledLoan(Checked):
             for wording, holds in _conditions(jax.tree.map(np.asarray, self), np).items():
                 if not np.all(holds):
                     index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)
-                    place = f"Loan {[int(i) for i in index]}: " if index else ""
-                    raise ValueError(place + wording)
+                    prefix = f"Loan {[int(i) for i in index]}: " if index else ""
+                    raise ValueError(prefix + wording)
 
 
 def _spread_nodes_for(loan: ScheduledLoan) -> int:
     """Return the most nodes of the spread that any loan of a batch needs."""
     if not has_moving_spread(loan):
         return 1
-    width = np.array(np.inf) if loan.call_price is None else loan.refinancing_dispersion
-    terms = loan.spread_volatility, loan.spread_reversion, width, loan.prepayment_sensitivity
+    call_width = np.array(np.inf) if loan.call_price is None else loan.refinancing_dispersion
+    terms = loan.spread_volatility, loan.spread_reversion, call_width, loan.prepayment_sensitivity
     if is_traced((terms, loan.schedule)):
         return WHEN_UNKNOWN
     batch_shape(terms=terms, schedule=loan.schedule)
@@ -274,36 +287,48 @@ def _spread_nodes_for(loan: ScheduledLoan) -> int:
 
 
 def with_ample_spread_nodes(loan: ScheduledLoan) -> ScheduledLoan:
-    """Return the loan for a caller that is going to move the terms of its spread or its call."""
+    """Return the loan with at least the `WHEN_UNKNOWN` count of the spread's nodes, if it moves.
+
+    The count is chosen from the terms when a loan is built. So a caller that is going to move the
+    terms of its spread or its call should ask for this first.
+    """
     count = max(loan._spread_nodes, WHEN_UNKNOWN) if has_moving_spread(loan) else 1
     return replaced(loan, _spread_nodes=count)
 
 
 def _require(name: str, value: Any, **dependants: Any) -> None:
+    """Raise if any of the `dependants` is given, although the term `name` that it needs is None."""
     for other, given in dependants.items():
         if given is not None and value is None:
             raise ValueError(f"{other} applies only to a loan with a {name}.")
 
 
 def _as_switch(flags: Numbers) -> Any:
+    """Return booleans as the floats 0 and 1, which is how a loan stores them."""
     xp: Any = jnp if is_traced(flags) else np
     return xp.asarray(flags, float)
 
 
 def _conditions(loan: ScheduledLoan, xp: Any) -> dict[str, Any]:
-    """Where each condition that ties fields together holds."""
+    """Return whether each rule that ties several fields together holds, keyed by its error message.
+
+    `xp` is NumPy or `jax.numpy`.
+    """
     schedule = loan.schedule
     count, slack = schedule.count(xp), xp.finfo(loan.covenant.dtype).eps ** 0.5
     repaid = loan.amortisation * schedule.term(xp) + loan.instalments.sum(-1)
     lag = 0 if loan.reporting_lag is None else loan.reporting_lag
 
     def any_late(changes: Any, first: int) -> Any:
-        """Whether one of these, on the dates from `first` on, comes after maturity."""
+        """Return whether any of these changes, from the date `first` on, is after maturity."""
         places = xp.arange(first, first + changes.shape[-1], dtype=count.dtype)
         return (changes & (places >= xp.maximum(count, 1)[..., None])).any(-1)
 
     def steps_in_time(first: Any, steps: Any, until: Any) -> Any:
-        if steps is None or until is not None:  # an agreement's dates may well outlast the loan
+        """Return whether a term that steps date by date makes its last change by maturity."""
+        # Steps that have dates of their own pass, since an agreement's may well run beyond the
+        # loan.
+        if steps is None or until is not None:
             return xp.array(True)
         is_late = any_late(steps[..., :1] != first[..., None], 1)
         return ~(is_late | any_late(steps[..., 1:] != steps[..., :-1], 2))
@@ -332,12 +357,16 @@ def has_moving_spread(loan: ScheduledLoan) -> bool:
 
 
 def spread_law(loan: ScheduledLoan) -> SpreadLaw:
+    """Return the law of the market's spread, with 0 for either of its terms that is absent."""
     terms = loan.spread_volatility, loan.spread_reversion
     return SpreadLaw(*(jnp.zeros_like(loan.recovery) if x is None else x for x in terms))
 
 
 def prepays_by_chance(loan: ScheduledLoan) -> bool:
-    """Return whether prepayment is a smooth function of the borrower's cost, and has no edge."""
+    """Return whether the chance of prepayment is a smooth function of the borrower's cost.
+
+    If it is not, any call is all or nothing, and has an exercise boundary.
+    """
     terms = loan.refinancing_dispersion, loan.prepayment_sensitivity
     return has_moving_spread(loan) or any(x is not None for x in terms)
 
@@ -348,19 +377,23 @@ def pays_to_refinance(loan: ScheduledLoan) -> bool:
 
 
 def oldest_certificate(reporting_lag: Any, tests_per_year: Any) -> Any:
-    return reporting_lag + 2.05 / tests_per_year  # calendar periods vary in length
+    """Return the greatest `certificate_age`, in years, at which no later certificate is overdue."""
+    # The limit is the lag and two periods, with some slack because calendar periods vary in length.
+    return reporting_lag + 2.05 / tests_per_year
 
 
 def recovery_in_breach(loan: ScheduledLoan) -> Array:
+    """Return the share of the balance that is paid after a breach that is not waived."""
     if loan.breach_recovery is None:
         return loan.recovery
     return jnp.where(loan.breach_recovery == AS_AT_DEFAULT, loan.recovery, loan.breach_recovery)
 
 
 def within_default_level(loan: ScheduledLoan, level: Array | None) -> ScheduledLoan:
-    """Return the loan with any covenant that is beyond the borrower's default level put on it.
+    """Return the loan with any covenant that is below the default `level` raised to that level.
 
-    That changes no value. It is for a caller that moves one of the two past the other.
+    That changes no price, since the borrower would default before it reached such a covenant. It is
+    for a caller that moves one of the two past the other, which would make the inputs invalid.
     """
     if level is None:
         return loan
@@ -370,5 +403,5 @@ def within_default_level(loan: ScheduledLoan, level: Array | None) -> ScheduledL
 
 
 def is_valid(loan: ScheduledLoan) -> Array:
-    """What the constructor checks, for one loan whose values it could not see."""
+    """Return whether one loan passes the constructor's checks, which cannot see traced values."""
     return all_valid(loan) & jnp.stack([*_conditions(loan, jnp).values()]).all()

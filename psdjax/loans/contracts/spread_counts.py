@@ -12,6 +12,7 @@ import numpy as np
 from psdjax.loans.market.units import PAR
 
 SPREAD_COUNTS = (8, 16, 32, 64)
+"""The numbers of nodes that the spread may have. They are few, to bound the compilations."""
 WHEN_UNKNOWN = 32
 """The count for a loan whose terms are traced, or are about to be moved by a fit."""
 
@@ -21,10 +22,13 @@ def spread_nodes_needed(
 ) -> np.ndarray:
     """Return one of `SPREAD_COUNTS` for each loan, from concrete terms and its years to maturity.
 
-    A loan that has no call has an infinite `dispersion`.
+    The first four arguments are the loan's `spread_volatility`, `spread_reversion`,
+    `refinancing_dispersion` and `prepayment_sensitivity`. A loan that has no call has an infinite
+    `dispersion`.
     """
     reversion, halfway = np.maximum(reversion, 1e-6), np.maximum(years, 0) / 2
-    # These two hold halfway through the loan's life, and their product is a move in points.
+    # These are the spread's standard deviation and the loan's duration in the spread, both halfway
+    # through its life. Their product is a typical move in the price, which `move` has in points.
     deviation = volatility * np.sqrt(-np.expm1(-2 * reversion * halfway) / (2 * reversion))
     duration = -np.expm1(-reversion * halfway) / reversion
     move = PAR * deviation * duration
