@@ -1,1 +1,1 @@
-"""How the borrower's ratio moves. To add a law, subclass `AbstractBorrower`."""
+"""The borrowers: the laws by which a ratio moves. To add a law, subclass `AbstractBorrower`."""

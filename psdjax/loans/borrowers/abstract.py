@@ -38,18 +38,19 @@ from psdjax.numerics.arrays.declarations import (
 from psdjax.numerics.arrays.shared import Shared
 from psdjax.numerics.solvers.batches import solve_each
 
-_OF_FAILURE = ("default_level", "hazard")
+_FAILURE_FIELDS = ("default_level", "hazard")  # the optional fields that every borrower has
 
 
 class Step(NamedTuple):
-    """The change in the logarithm of the ratio over some time. Jumps apart, it is normal.
+    """The change in the logarithm of the ratio over some time. Apart from jumps, it is normal.
 
     Attributes:
-        mean: Its mean, starting from the borrower's `level`.
-        deviation: Its standard deviation without any jumps, from there too.
-        persistence: For a ratio that reverts: the share of a gap in the logarithm at the start that
-            is left at the end, above 0 and at most 1. Give it only if the step depends on
-            its start in no other way. Such a step is quicker to value.
+        mean: The mean of the change, starting from the borrower's `level`.
+        deviation: The standard deviation of the change without any jumps, from that same level.
+        persistence: How much of its start a ratio that reverts remembers. If two paths start a gap
+            apart in the logarithm, this is the share of the gap that is left at the end. It is
+            above 0 and at most 1. Give it only if the step depends on its start in no other way.
+            Such a step is quicker to value.
 
     Example:
         >>> float(psd.Borrower(level=0.3, drift=0.02, volatility=0.2).step(4.0).deviation)
@@ -71,11 +72,12 @@ class AbstractBorrower(Checked):
 
     Attributes:
         level: The ratio today. Higher is better.
-        volatility: The size of its shocks, as a decimal a year. Vega is the derivative in this,
-            and the implied volatility solves for it.
-        default_level: Optional, and by name. The ratio at or below which the borrower defaults on
-            a payment date, whatever the lender waives.
-        hazard: Likewise. The rate a year at which it fails suddenly, whatever its ratio.
+        volatility: The size of the ratio's shocks, as a decimal a year. Vega is the derivative in
+            this, and the implied volatility solves for it.
+        default_level: The ratio at or below which the borrower defaults on a payment date, whatever
+            the lender waives. It is optional, and is given by name.
+        hazard: The rate a year at which the borrower fails suddenly, whatever its ratio. It is
+            optional, and is given by name.
 
     Example:
         >>> class Trendless(psd.loans.AbstractBorrower):
@@ -94,15 +96,17 @@ class AbstractBorrower(Checked):
     hazard: Array | None = checked_field(NON_NEGATIVE, fit=FitBounds((0, 1), (0, 5)), optional=True)
 
     def __init__(self, *inputs: Numbers, **named: Numbers) -> None:
-        set_fields(self, **{name: named.pop(name, None) for name in _OF_FAILURE})
-        fields = {x.name: x for x in dataclasses.fields(self) if x.name not in _OF_FAILURE}
+        set_fields(self, **{name: named.pop(name, None) for name in _FAILURE_FIELDS})
+        fields = {x.name: x for x in dataclasses.fields(self) if x.name not in _FAILURE_FIELDS}
         names = [*fields]
         if len(inputs) > len(names) or sorted(names[len(inputs) :]) != sorted(named):
             raise TypeError(f"{type(self).__name__} takes {', '.join(names)}, once each.")
         for name, value in (dict(zip(names, inputs, strict=False)) | named).items():
             if ranges_of(fields[name]):
                 set_fields(self, **{name: value})
-            else:  # which `__check_init__` converts, as it does for a class with its own `__init__`
+            else:
+                # `__check_init__` converts a field that has no declared range, as it does for a
+                # class with its own `__init__`.
                 setattr(self, name, value)
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -116,6 +120,8 @@ class AbstractBorrower(Checked):
         warn_if_percent(self.volatility, "volatility", above=5.0)
         if is_built_in(self):
             return
+        # The class is a user's own. Convert the fields that it did not declare, and then refuse a
+        # law that the engine cannot honour, if the values are there to be seen.
         for field in dataclasses.fields(self):
             if not ranges_of(field) and not field.metadata.get("static"):
                 value = _as_input(getattr(self, field.name), field.name)
@@ -126,10 +132,10 @@ class AbstractBorrower(Checked):
 
     @abc.abstractmethod
     def step(self, years: Numbers) -> Step:
-        """For one borrower, the change over each of these lengths of time."""
+        """Return the change in one borrower's log ratio over each of these lengths of time."""
 
     def hazard_at(self, ratio: Array) -> Array:
-        """For one borrower, its rate of sudden failure at one ratio, on top of any `hazard`.
+        """Return one borrower's yearly rate of sudden failure at one ratio, on top of any `hazard`.
 
         Define this to have such a hazard. Over each period the rate is taken as the mean of those
         at the period's two ends.
@@ -137,10 +143,11 @@ class AbstractBorrower(Checked):
         return jnp.zeros_like(ratio)
 
     def sample(self, ratio: Array, years: Array, shock: Array) -> Array:
-        """The ratio so many years after it stood at `ratio`, given a normal shock and no jump."""
+        """Return the ratio `years` after it stood at `ratio`, for a normal `shock` and no jump."""
         if depends_on_ratio(self):
             means, deviations = jnp.vectorize(lambda x: step_from(self, x, years)[:2])(ratio)
-            # Under a law such as CEV a path can fall to nothing, where the law has no meaning.
+            # Under a law such as CEV a path can fall to nothing, where the law has no meaning. So
+            # the path is kept well within the range of a float.
             furthest = jnp.log(jnp.finfo(ratio.dtype).max) / 12
             logarithm = jnp.log(ratio / self.level) + means + deviations * shock
             return self.level * jnp.exp(jnp.clip(logarithm, -furthest, furthest))
@@ -149,22 +156,26 @@ class AbstractBorrower(Checked):
             mean = mean + (persistence - 1) * jnp.log(ratio / self.level)
         return ratio * jnp.exp(mean + deviation * shock)
 
-    # The rest is for the engines. Only a ratio that jumps has more to say here.
+    # The remaining methods are for the engines. Only a ratio that jumps overrides any of them.
 
     def jumps(self) -> Jumps | None:
-        """Those of its ratio, if it has any."""
+        """Return the law of the ratio's jumps, or None if it has none."""
         return None
 
     def room(self) -> float:
-        """How many times further than for its diffusion alone the quadrature's nodes reach."""
+        """Return how many times further the quadrature's nodes reach than the diffusion needs."""
         return 1.0
 
     def with_most_room(self) -> "AbstractBorrower":
-        """For a caller that is going to move its inputs."""
+        """Return the borrower with the largest `room`, for a caller that will move its inputs."""
         return self
 
     def mixture(self, years: Array, most: int = MOST_JUMPS) -> tuple[Array, Array, Array]:
-        """The whole step as a mixture of normal laws: their chances, means and deviations."""
+        """Return the whole step as a mixture of normal laws: their chances, means and deviations.
+
+        There is one law for each number of jumps from 0 to `most`, or just one if there are no
+        jumps.
+        """
         mean, deviation, _ = self.step(years)
         if (jumps := self.jumps()) is None:
             return jnp.ones_like(mean)[None], mean[None], deviation[None]
@@ -172,7 +183,7 @@ class AbstractBorrower(Checked):
         return chances, mean + means, jnp.sqrt(deviation**2 + variances)
 
     def moments(self, years: Array) -> tuple[Array, Array]:
-        """The mean and the standard deviation of the whole step."""
+        """Return the mean and the standard deviation of the whole step, with any jumps."""
         mean, deviation, _ = self.step(years)
         jumps = self.jumps()
         return mean, deviation if jumps is None else jnp.sqrt(deviation**2 + jumps.variance(years))
@@ -188,6 +199,8 @@ def _as_input(value: Any, name: str) -> Any:
 
 
 class _Examined(Result):
+    """A borrower's `Fault`, wrapped in the `Result` that `solve_each` needs."""
+
     fault: Array
 
 
@@ -201,14 +214,15 @@ def faults_of(borrowers: AbstractBorrower) -> Array:
 
 
 def _refuse_any(faults: np.ndarray, name: str) -> None:
+    """Raise an error that explains the first fault in a batch of borrowers, if there is one."""
     if faults.any():
         index = np.unravel_index(np.argmax(faults > 0), faults.shape)
-        place = f"{name}{[int(i) for i in index]}" if index else name
-        raise ValueError(f"psdjax cannot price with {place}: {CAUSES[Fault(faults[index])]}.")
+        label = f"{name}{[int(i) for i in index]}" if index else name
+        raise ValueError(f"psdjax cannot price with {label}: {CAUSES[Fault(faults[index])]}.")
 
 
 def in_default(borrower: AbstractBorrower, ratio: Array) -> Array | None:
-    """Whether a ratio is at or past the borrower's default level; None if it has no such level."""
+    """Return whether a ratio is at or below the default level, or None if there is none."""
     return None if borrower.default_level is None else ratio <= borrower.default_level
 
 
@@ -222,7 +236,7 @@ def first_barrier(covenant: Array, borrower: AbstractBorrower, otherwise: Any) -
 def meets_covenants_first(xp: Any, borrower: AbstractBorrower, covenant: Any, steps: Any) -> Any:
     """Return whether a falling ratio meets a covenant and all its steps before the default level.
 
-    `xp` is NumPy or `jax.numpy`. A covenant of 0 is none.
+    `xp` is NumPy or `jax.numpy`. A covenant of 0 stands for no covenant, and always passes.
     """
     if borrower.default_level is None:
         return True

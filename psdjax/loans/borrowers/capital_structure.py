@@ -26,7 +26,7 @@ from psdjax.numerics.arrays.declarations import (
     set_fields,
 )
 
-# SciPy has this for arrays, but takes longer to import than a tape takes to read.
+# SciPy has an `erfc` for arrays, but importing SciPy takes longer than reading a tape does.
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
@@ -43,9 +43,10 @@ def covered_share(value: Any, ahead: Any, through: Any) -> Any:
 def layer_recovery(ahead: Any, through: Any, mean: Any, deviation: Any) -> Any:
     """Return the mean share of a layer that is paid, if the creditors share R times all the debt.
 
-    `ahead` and `through` are the layer's ends, as shares of the total debt. R is lognormal, with
-    this `mean` and this `deviation` of its logarithm. The layer is paid whatever R exceeds its
-    lower end by, up to its upper end. That is a spread of two calls on R, each by Black's formula.
+    `ahead` and `through` are the layer's ends, as shares of the total debt. R is lognormal: `mean`
+    is its own mean, and `deviation` is the standard deviation of its logarithm. The layer is paid
+    whatever R exceeds its lower end by, up to its upper end. That is a spread of two calls on R,
+    each by Black's formula.
     """
     xp = namespace(ahead, through, mean, deviation)
 
@@ -53,9 +54,11 @@ def layer_recovery(ahead: Any, through: Any, mean: Any, deviation: Any) -> Any:
         # Black's formula would divide by zero in these cases, in each of which the call is sure to
         # be exercised or sure not to be. The stand-ins keep NaN out of the derivatives.
         is_sure = (strike == 0) | (mean == 0) | (deviation < 1e-30)
-        forward, at, width = (xp.where(is_sure, 1, x) for x in (mean, strike, deviation))
-        upper = xp.log(forward / at) / width + width / 2
-        by_black = forward * _normal_cdf(upper) - at * _normal_cdf(upper - width)
+        forward, safe_strike, safe_deviation = (
+            xp.where(is_sure, 1, x) for x in (mean, strike, deviation)
+        )
+        d1 = xp.log(forward / safe_strike) / safe_deviation + safe_deviation / 2
+        by_black = forward * _normal_cdf(d1) - safe_strike * _normal_cdf(d1 - safe_deviation)
         return xp.where(is_sure, xp.where(mean >= strike, mean - strike, 0), by_black)
 
     return (call(ahead) - call(through)) / (through - ahead)
@@ -123,7 +126,7 @@ class CapitalStructure(Checked):
         return (self.debt_ahead < self.debt_through) & (self.debt_through <= self.total_debt)
 
     def _or_nan(self, value: Array) -> Array:
-        """Return NaN for an element whose inputs were traced, and turn out to be out of range."""
+        """Return `value`, with NaN wherever inputs that were traced turn out to be out of range."""
         is_valid = self._is_in_order()
         for field in dataclasses.fields(self):
             for allowed in ranges_of(field):

@@ -13,6 +13,7 @@ from psdjax.numerics.arrays.declarations import (
     set_fields,
 )
 
+# A fit searches for a borrower's drift and volatility within these bounds.
 ANY_DRIFT = FitBounds((-0.3, 0.3), (-1, 1))
 ANY_VOLATILITY = FitBounds((0.01, 2), (1e-3, 5))
 
@@ -25,8 +26,9 @@ class Borrower(AbstractBorrower):
         drift: Its expected growth under the pricing measure, as a decimal a year.
         volatility: Its volatility, as a decimal a year.
         default_level: The ratio at or below which it defaults on a payment date, whatever the
-            lender waives. This and the next need a `ScheduledLoan`.
-        hazard: The rate a year at which it fails suddenly, whatever its ratio.
+            lender waives. It needs a `ScheduledLoan`.
+        hazard: The rate a year at which it fails suddenly, whatever its ratio. It needs a
+            `ScheduledLoan` too.
 
     Example:
         >>> psd.Borrower(level=1 / 4.0, drift=0.02, volatility=0.25)  # at 4 times EBITDA
@@ -50,14 +52,17 @@ class Borrower(AbstractBorrower):
         set_fields(self, default_level=default_level, hazard=hazard)
 
     def step(self, years: Numbers) -> Step:
-        """For one borrower, the change in the ratio's logarithm over each of these times."""
+        """Return the change in one borrower's log ratio over each of these lengths of time."""
         trend = self.drift - self.volatility**2 / 2
         span = jnp.asarray(years, trend.dtype)
         return Step(trend * span, self.volatility * jnp.sqrt(span))
 
 
 def as_geometric(borrower: AbstractBorrower, years: Array) -> Borrower:
-    """The `Borrower` whose ratio has the same mean and variance at this one horizon."""
+    """Return the `Borrower` whose log ratio has the same mean and variance after `years`.
+
+    The result has no default level and no hazard.
+    """
     if isinstance(borrower, Borrower):
         return Borrower(borrower.level, borrower.drift, borrower.volatility)
     mean, deviation = borrower.moments(years)

@@ -25,13 +25,18 @@ JUMP_RATE = Range(lambda x: (x >= 0) & (x <= 4), "the jumps expected a year, fro
 JUMP_SIZE = Range(lambda x: abs(x) <= 3, "a change in the logarithm, from -3 to 3")
 JUMP_VOLATILITY = Range(lambda x: (x >= 0) & (x <= 2), "a decimal, from 0 to 2")
 ROOMS = (2.5, 5.0, 12.0)
-"""The quadrature's nodes reach one of these times further, which bounds the compilations."""
+"""The factors by which the quadrature's nodes may reach further, to make room for jumps.
+
+Each factor needs a compilation of its own, so there are only a few.
+"""
 
 TOO_CALM = (
     f"is too small beside the jumps, which would take the ratio over {ROOMS[-1]:g} times as far. "
     "A hazard suits a borrower that only fails suddenly"
 )
-_SHORTEST = 2.0  # years that the nodes are laid out for. Over longer, jumps matter less.
+# By default, the room is chosen for a horizon of this many years. That is enough for a longer
+# horizon too, over which jumps matter less beside the diffusion.
+_SHORTEST = 2.0
 
 
 class JumpingBorrower(AbstractBorrower):
@@ -44,7 +49,8 @@ class JumpingBorrower(AbstractBorrower):
         jump_rate: How many jumps are expected a year, up to 4.
         jump_size: The mean of a jump in the ratio's logarithm: −0.25 is a fall of 22%.
         jump_volatility: The standard deviation of that jump.
-        default_level: As for a `Borrower`, and so is `hazard`.
+        default_level: The ratio at or below which it defaults on a payment date, as for a
+            `Borrower`. Its `hazard`, the rate a year of sudden failure, is as for a `Borrower` too.
 
     Example:
         >>> exposed = psd.loans.JumpingBorrower(0.35, 0.02, 0.2, jump_rate=0.3, jump_size=-0.25)
@@ -82,30 +88,41 @@ class JumpingBorrower(AbstractBorrower):
         self._room = room_for(needed)
 
     def step(self, years: Numbers) -> Step:
-        """For one borrower, the change in the ratio's logarithm over each of these times."""
-        gain = jnp.expm1(self.jump_size + self.jump_volatility**2 / 2)  # expected of each jump
+        """Return the change in one borrower's log ratio over each of these lengths of time."""
+        # This is the ratio's expected growth in one jump. The trend offsets it, so that `drift` is
+        # the expected growth with the jumps included.
+        gain = jnp.expm1(self.jump_size + self.jump_volatility**2 / 2)
         trend = self.drift - self.volatility**2 / 2 + self.jump_rate * (self.jump_size - gain)
         span = jnp.asarray(years, trend.dtype)
         return Step(trend * span, self.volatility * jnp.sqrt(span))
 
     def jumps(self) -> Jumps:
-        """Those of its ratio."""
+        """Return the law of the ratio's jumps."""
         return Jumps(self.jump_rate, self.jump_size, self.jump_volatility)
 
     def room(self) -> float:
-        """The least that serves the inputs it was built with; the most, if those were traced."""
+        """Return how many times further the quadrature's nodes reach than the diffusion needs.
+
+        It is the least of `ROOMS` that serves the inputs that the borrower was built with, or the
+        largest if those were traced.
+        """
         return self._room
 
     def with_most_room(self) -> "JumpingBorrower":
-        """For a caller that is going to move its inputs."""
+        """Return the borrower with the largest `room`, for a caller that will move its inputs."""
         return replaced(self, _room=ROOMS[-1])
 
 
 def room_needed(law: tuple[Any, ...], years: Any = _SHORTEST) -> np.ndarray:
-    """For a concrete volatility, and the jumps' rate, size and deviation."""
+    """Return how many times further the nodes must reach because of the jumps, over `years`.
+
+    `law` has concrete values of the volatility, and of the jumps' rate, size and standard
+    deviation.
+    """
     volatility, *jumps, span = np.broadcast_arrays(*map(np.asarray, (*law, years)))
     return np.asarray(Jumps(*jumps).widening(volatility, span, np))
 
 
 def room_for(needed: np.ndarray) -> float:
+    """Return the least of `ROOMS` that covers all that is `needed`, or the largest if none does."""
     return next((room for room in ROOMS if (needed <= room).all()), ROOMS[-1])

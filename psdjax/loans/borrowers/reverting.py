@@ -31,7 +31,8 @@ class RevertingBorrower(AbstractBorrower):
         volatility: Its volatility, as a decimal a year.
         reversion: The strength of the pull, a year. A gap halves in 0.69 / reversion years.
         target: The ratio towards which it is pulled.
-        default_level: As for a `Borrower`, and so is `hazard`.
+        default_level: The ratio at or below which it defaults on a payment date, as for a
+            `Borrower`. Its `hazard`, the rate a year of sudden failure, is as for a `Borrower` too.
 
     Example:
         >>> steered = psd.loans.RevertingBorrower(0.35, 0.02, 0.2, reversion=0.25, target=0.35)
@@ -61,10 +62,12 @@ class RevertingBorrower(AbstractBorrower):
         set_fields(self, default_level=default_level, hazard=hazard)
 
     def step(self, years: Numbers) -> Step:
-        """For one borrower, the change in the ratio's logarithm over each of these times."""
+        """Return the change in one borrower's log ratio over each of these lengths of time."""
         span = jnp.asarray(years, self.level.dtype)
         pull = self.reversion * span
         trend = self.drift - self.volatility**2 / 2
         trend += self.reversion * jnp.log(self.target / self.level)
+        # These are the exact moments of an Ornstein-Uhlenbeck process. `mean_decay(x)` gives (1 −
+        # exp(−x)) / x, in a form that stays finite when there is no reversion.
         deviation = self.volatility * jnp.sqrt(span * mean_decay(2 * pull)[0])
         return Step(trend * span * mean_decay(pull)[0], deviation, jnp.exp(-pull))
