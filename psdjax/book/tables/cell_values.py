@@ -1,4 +1,9 @@
-"""What a workbook's cells hold, by their values and their formats."""
+"""Work out what a workbook's cells mean, from their values and their number formats.
+
+A format can carry part of the meaning. It may show that 0.05 is a percentage, that 7 is the id 007,
+or that an amount is in euros. Such cells are turned into text that says so, and that text is later
+parsed like a text file's.
+"""
 
 import datetime
 import decimal
@@ -16,7 +21,7 @@ from psdjax.book.tables.numbers import CURRENCY
 from psdjax.book.tables.problems import as_text, only_where
 
 _DAYS_FROM_1904_TO_1970 = 24_107
-# Windows' codes for the countries whose sign is a dollar or a crown.
+# Several currencies share the sign $ or kr. The Windows locale code in a format tells them apart.
 _OF_LOCALE = {"1009": "C$", "C0C": "C$", "C09": "A$", "1409": "NZ$", "C04": "HK$", "1004": "S$"}
 _OF_LOCALE |= {"41D": "SEK", "414": "NOK", "406": "DKK"}
 
@@ -28,7 +33,7 @@ class Amount(NamedTuple):
     sign: str
 
     def __str__(self) -> str:
-        return f"{self.sign}{_unmistakable(repr(self.value))}"
+        return f"{self.sign}{_unambiguous(repr(self.value))}"
 
 
 class _Percentage(str):
@@ -36,11 +41,11 @@ class _Percentage(str):
 
 
 class _Format(NamedTuple):
-    """What a number's format adds to its meaning."""
+    """What a number format adds to the meaning of a number."""
 
-    is_percentage: bool  # it is shown times 100
-    has_percent_sign: bool  # which may be only text after the number
-    zero_filled: int  # to so many digits, or 0
+    is_percentage: bool  # Whether the number is shown multiplied by 100.
+    has_percent_sign: bool  # The sign may be mere text after the number, which scales nothing.
+    zero_filled: int  # The number of digits to which leading zeros fill the number, or 0.
     currency: str
 
 
@@ -51,10 +56,10 @@ def as_shown(value: Any, number_format: str | None) -> Any:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date()
     if type(value) in (int, float):
-        shown = _meaning(number_format)
+        shown = _parsed_format(number_format)
         if shown.has_percent_sign:
             digits = decimal.Decimal(repr(value)).scaleb(2 * shown.is_percentage)
-            return _Percentage(_unmistakable(f"{digits:f}") + "%")
+            return _Percentage(_unambiguous(f"{digits:f}") + "%")
         if shown.zero_filled and value == int(value):
             return f"{int(value):0{shown.zero_filled}d}"
         if shown.currency:
@@ -63,7 +68,8 @@ def as_shown(value: Any, number_format: str | None) -> Any:
 
 
 @functools.lru_cache(1024)
-def _meaning(number_format: str | None) -> _Format:
+def _parsed_format(number_format: str | None) -> _Format:
+    """Return what a number format says about percentages, leading zeros and currency."""
     # A format has codes; text in quotes, after a backslash or in [$...]; and padding, which is
     # "_" or "*" and any one character, and shows nothing.
     pieces = re.findall(r'"[^"]*"|[\\_*].|\[[^]]*]|.', number_format or "")
@@ -72,7 +78,8 @@ def _meaning(number_format: str | None) -> _Format:
     text = "".join(texts) + re.sub(r"[^$€£¥]", "", codes)
     currency = re.search(rf"(?i)(?<![a-z])(?:{CURRENCY})(?![a-z])", text)
     locale = re.search(r"\[\$(?:\$|kr\.?)-0*(\w+)]", number_format or "")
-    # Crowns of no stated country are no currency that is known, and are refused as in text.
+    # The sign "kr" with no country is kept as it is. It is no known currency, so its cell is
+    # refused, just as it would be in a text file.
     sign = _OF_LOCALE.get(locale[1].upper() if locale else "") or (
         currency[0] if currency else "kr" * ("kr" in text)
     )
@@ -82,11 +89,15 @@ def _meaning(number_format: str | None) -> _Format:
 
 def shows_currencies(number_formats: Iterable[str]) -> bool:
     """Return whether any of these formats has a currency that is more than a dollar sign."""
-    return any(_meaning(x).currency not in ("", "$") for x in number_formats)
+    return any(_parsed_format(x).currency not in ("", "$") for x in number_formats)
 
 
 def from_1904(cells: pl.Series) -> pl.Series:
-    """Return a column of dates with those that are plain numbers counted from 1904, as ISO text."""
+    """Return a column of dates with its serial numbers, counted from 1904, made into ISO dates.
+
+    Some workbooks count days from 1904 and not from 1900. Only a number from 10,000 to 108,000,
+    which is about 1931 to 2199, is taken for a date.
+    """
     serials = as_text(cells).cast(pl.Float64, strict=False)
     is_serial = serials.is_between(10_000, 108_000).fill_null(False)
     if not is_serial.any():
@@ -98,15 +109,16 @@ def from_1904(cells: pl.Series) -> pl.Series:
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
-def _unmistakable(number: str) -> str:
-    """Among text, 1.234 could be taken for a thousand."""
+def _unambiguous(number: str) -> str:
+    """Add a zero to a number such as 1.234, whose point could be read as a thousands separator."""
     return number + "0" * bool(_LIKE_THOUSANDS.fullmatch(number))
 
 
 def as_column(cells: Sequence[Any], keeps_currencies: bool, were_typed: set[str]) -> pl.Series:
     """Return the cells as a column of one type if they are alike, and otherwise as text.
 
-    The text of each cell that was a number or a date is added to `were_typed`.
+    Unless `keeps_currencies` is set, an `Amount` becomes a plain number. If the result is text, the
+    text of each cell that was a number or a date is added to `were_typed`.
     """
     if not keeps_currencies:
         cells = [x.value if type(x) is Amount else x for x in cells]
@@ -118,7 +130,7 @@ def as_column(cells: Sequence[Any], keeps_currencies: bool, were_typed: set[str]
     if kinds in ({datetime.date}, {bool}):
         return pl.Series(cells)
     text = [
-        _unmistakable(repr(x)) if isinstance(x, float) else None if x is None else str(x)
+        _unambiguous(repr(x)) if isinstance(x, float) else None if x is None else str(x)
         for x in cells
     ]
     if kinds - {str}:
@@ -129,10 +141,14 @@ def as_column(cells: Sequence[Any], keeps_currencies: bool, were_typed: set[str]
 def column_of(
     cells: pl.DataFrame, sheet: Any, keeps_currencies: bool, were_typed: set[str]
 ) -> pl.Series:
-    """`as_column` for some of `plain_cells`. Python sees a value once, and a plain number never."""
+    """Return what `as_column` would, for the cells of one column from `plain_cells`.
+
+    For speed, a column of plain numbers is converted by polars alone. In any other column, each
+    distinct cell is converted once in Python.
+    """
     book, styles = sheet.parent, cells["style"].unique()
     formats = {x: ReadOnlyCell(sheet, 1, 1, 0, style_id=x).number_format for x in styles}
-    meanings = [_meaning(x) for x in formats.values()]
+    meanings = [_parsed_format(x) for x in formats.values()]
     is_plain = not any(x in book._date_formats for x in styles) and not any(
         x.has_percent_sign or x.zero_filled or (x.currency and keeps_currencies) for x in meanings
     )
@@ -143,7 +159,7 @@ def column_of(
             return numbers
 
     def read(kind: str, style: int, text: str) -> Any:
-        """As openpyxl would."""
+        """Return a cell's value as openpyxl would, given its type, style and text in the XML."""
         if kind != "n":
             return (
                 sheet._shared_strings[int(text)]
@@ -162,11 +178,11 @@ def column_of(
 
     given = cells.select("kind", "style", "value")
     distinct = given.unique()
-    found = as_column(
+    values = as_column(
         [as_shown(read(*x), formats[x[1]]) for x in distinct.iter_rows()],
         keeps_currencies,
         were_typed,
     )
-    return given.join(distinct.with_columns(found=found), given.columns, maintain_order="left")[
+    return given.join(distinct.with_columns(found=values), given.columns, maintain_order="left")[
         "found"
     ]

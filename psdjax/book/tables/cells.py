@@ -1,4 +1,10 @@
-"""A table's cells by field, with the values that a reader has derived or assumed beside them."""
+"""Hold a table's cells by field, together with the values that a reader has derived or assumed.
+
+A user's table seldom has exactly the inputs that a model needs, so the code that reads it fills
+gaps and reinterprets cells. `Cells` keeps track of three versions of each column: what the user
+wrote, what the program is to read, and what the output is to show. The `Origin` of a value decides
+whether it reaches the output. The subclass `columns.Columns` adds the parsing.
+"""
 
 import dataclasses
 import enum
@@ -18,12 +24,17 @@ from psdjax.book.tables.problems import Problems, Routine, TapeError, as_text, o
 from psdjax.book.tables.sources import Source, read_table
 from psdjax.book.tables.style import Style, renames_for
 
-_SAMPLE = 300  # rows, from which a table's decimal mark is judged
+# A table's decimal mark is judged from this many of its first rows.
+_SAMPLE = 300
+# Derived numbers are rounded to this many significant figures.
 _DIGITS = 14
 
 
 class Origin(enum.Enum):
-    """Where a value came from, if it was not read from its own cell."""
+    """Where a value came from, if it was not read from its own cell.
+
+    The text of each member says where such a value comes from, and whether the output shows it.
+    """
 
     DERIVED = "from the table's other cells. It is written out only in a column that is added."
     SUPPLIED = "from its borrower's financials or other rows. It is written out, and recorded."
@@ -32,24 +43,34 @@ class Origin(enum.Enum):
 
 
 class Cells:
-    """The cells of one table, by the fields that its columns hold. A missing field reads as empty.
+    """The cells of one table, looked up by the field that each column holds.
 
-    Faults are noted in `problems`, by row, and what is only doubtful in `remarks`. Before it asks
-    for numbers, a reader may `assign` columns to other fields, `supply` words and `derive`
-    numbers. Those stay numbers, and are spelled only for a message or for the output.
+    A field that the table lacks reads as a column of empty cells. Before it asks for numbers, a
+    reader may `assign` columns to other fields, `supply` text and `derive` numbers. Derived numbers
+    stay numbers, and are turned into text only for a message or for the output.
 
     Attributes:
-        derived: For some fields, the numbers that stand in place of each row's cell, if any do.
-        assumed: For some fields, the rows whose value is an assumption.
-        supplied: For some fields, the rows whose value has the origin `SUPPLIED`.
+        page: The table as it was found in its source.
+        table: The same table, with any columns that have been added and any text that has been
+            supplied for the output.
+        headers: The header of each field that the table has.
+        problems: The faults that make a row invalid.
+        remarks: The notes on rows that are doubtful but still valid.
+        nowhere: A mask that is False in every row. It is shared, so copy it before changing it.
+        derived: By field, the numbers that stand in place of the cells. A row whose list is empty
+            keeps its cell.
+        assumed: By field, a mask of the rows whose value is an assumption.
+        supplied: By field, a mask of the rows whose value has the origin `SUPPLIED`.
         written: The headers of the columns whose output has more than the user's own cells.
         claimed: The headers of columns that hold no field, but that the caller reads itself.
-        found: What each field was read as, for `check` to show.
+        found: By field, the values that its cells were parsed to, for `psdjax check` to show.
     """
 
     def __init__(self, source: Source, schema: Schema, style: Style, first_row: int = 1) -> None:
-        self.style, commas = style, style.decimal == "comma"
-        self.schema = dataclasses.replace(schema, renames=style.renames, decimal_comma=commas)
+        self.style, has_decimal_comma = style, style.decimal == "comma"
+        self.schema = dataclasses.replace(
+            schema, renames=style.renames, decimal_comma=has_decimal_comma
+        )
         page = read_table(source, self.schema, first_row)
         if style.renames:
             renames = renames_for(page, schema, style)
@@ -60,38 +81,49 @@ class Cells:
         self.claimed: set[str] = set()
         self._open(page, first_row)
 
-        # Splitting lists is half the work of a large table, and the rest can go on meanwhile.
+        # Splitting the cells that hold lists is half the work of reading a large table. It is
+        # started now on other threads, so that the rest of the work can go on meanwhile.
         pool = ThreadPoolExecutor(2)
-        listed = (name for name in self.headers if schema.fields[name].in_lists)
-        self._splitting = {name: pool.submit(lists.split_plain, self[name]) for name in listed}
+        list_fields = (name for name in self.headers if schema.fields[name].in_lists)
+        self._splitting = {name: pool.submit(lists.split_plain, self[name]) for name in list_fields}
         pool.shutdown(wait=False)
 
     def _open(self, page: Page, first_row: int) -> None:
+        """Take this page as the table, and reset the faults, the caches and the derived values."""
         self.page, self.table = page, page.table
         self.problems, self.remarks = (Problems(page.table.height, first_row) for _ in range(2))
         self.problems.add_rows(page.broken)
         self.nowhere = np.zeros(page.table.height, bool)
+        # This caches the results of `filled`.
         self._filled: dict[str, np.ndarray] = {}
+        # These are columns respelled for the output, with decimal points and ISO dates.
         self._plain: dict[str, pl.Series] = {}
+        # These are columns that are read in place of the table's, and are not written out.
         self._read_as: dict[str, pl.Series] = {}
+        # This caches the results of `Columns.parsed`.
         self._parsed: dict[str, numbers.Parsed] = {}
+        # By field, this holds the future result of `lists.split_plain`.
         self._splitting = {}
         self.derived: dict[str, Lists] = {}
         self.assumed: dict[str, np.ndarray] = {}
         self.supplied: dict[str, np.ndarray] = {}
-        self._to_write: dict[str, np.ndarray] = {}  # the rows of `derived` that the output has
+        # By field, this marks the rows of `derived` that the output shows.
+        self._to_write: dict[str, np.ndarray] = {}
 
     @property
     def is_part(self) -> bool:
-        """Whether these are some rows of a streamed table, whose headers are already settled."""
+        """Whether this is one part of a streamed table, whose headers are already settled."""
         return self.style.headers is not None
 
     def nothing(self) -> pl.Series:
-        """A column of text with every cell null."""
+        """Return a column of text, as long as the table, in which every cell is null."""
         return pl.Series(dtype=pl.String).clear(self.table.height)
 
     def keep(self, rows: np.ndarray) -> None:
-        """Leave the other rows out, before any is checked and before numbers are derived."""
+        """Drop every row that the mask `rows` does not mark.
+
+        Call this before any row is checked and before any number is derived, since it resets both.
+        """
         table, read_as = self.table, self._read_as
         self._open(self.page.only(rows), self.problems.first_row)
         self.table = table.filter(rows)
@@ -102,8 +134,8 @@ class Cells:
         return any((self.schema.usual(x) or [None])[0] == name for x in self.schema.renames)
 
     def assign(self, name: str, header: Header | None) -> None:
-        """Take another column for a field, or none."""
-        self._forget(name)
+        """Read a field from the column with this header, or from no column if `header` is None."""
+        self._clear_caches(name)
         for by_field in (self._read_as, self.derived, self._to_write, self._plain):
             by_field.pop(name, None)
         if header is None:
@@ -111,60 +143,70 @@ class Cells:
         else:
             self.headers[name] = header
 
-    def _forget(self, name: str) -> None:
+    def _clear_caches(self, name: str) -> None:
+        """Discard what has been cached about a field, because its cells are changing."""
         self._filled.pop(name, None)
         self._parsed.pop(name, None)
         self._splitting.pop(name, None)
 
-    def _make_room(self, name: str, rows: np.ndarray, origin: Origin) -> bool | None:
-        """Get a field's column ready for new values, and return whether the output will have them.
+    def _prepare_column(self, name: str, rows: np.ndarray, origin: Origin) -> bool | None:
+        """Prepare a field's column for new values, and return whether the output will show them.
 
-        Returns None if there is nothing to do.
+        `rows` marks the rows that get a value. If the table has no column for the field, one is
+        added. The result is None if there is nothing to do.
         """
-        # All parts of a streamed table must come out with the same columns.
+        # All parts of a streamed table must come out with the same columns. So a part adds or marks
+        # the column even if none of its own rows gets a value.
         is_always_written = origin in (Origin.ASSUMED, Origin.SUPPLIED)
         changes_columns = is_always_written or name not in self
         if not rows.any() and not (self.is_part and changes_columns) and origin is not Origin.TRIAL:
             return None
         if name not in self:
-            taken, field = {key(x) for x in self.table.columns}, self.schema.fields[name]
-            names = [name, *(x.strip().replace(" ", "_") for x in field.aliases.split(",") if x)]
-            self.headers[name] = Header(next((x for x in names if key(x) not in taken), name + "_"))
+            # The new column takes the first of the field's names that no header has already.
+            taken_keys, field = {key(x) for x in self.table.columns}, self.schema.fields[name]
+            candidates = [
+                name,
+                *(x.strip().replace(" ", "_") for x in field.aliases.split(",") if x),
+            ]
+            self.headers[name] = Header(
+                next((x for x in candidates if key(x) not in taken_keys), name + "_")
+            )
             self.table = self.table.with_columns(self.nothing().alias(self.headers[name].text))
-        self._forget(name)
+        self._clear_caches(name)
         if is_always_written:
             record = self.assumed if origin is Origin.ASSUMED else self.supplied
             record[name] = rows | record.get(name, False)
-        text = self.headers[name].text
-        is_added = text not in self.page.table.columns
+        header_text = self.headers[name].text
+        is_added = header_text not in self.page.table.columns
         if is_written := is_always_written or (is_added and origin is Origin.DERIVED):
-            self.written.add(text)
+            self.written.add(header_text)
         return is_written
 
     def supply(self, name: str, cells: pl.Series, origin: Origin = Origin.DERIVED) -> None:
-        """Read these cells of text, where they are not null, in place of the table's."""
-        is_written = self._make_room(name, cells.is_not_null().to_numpy(), origin)
+        """Read these cells of text in place of a field's own, wherever they are not null."""
+        is_written = self._prepare_column(name, cells.is_not_null().to_numpy(), origin)
         if is_written is None:
             return
-        text = self.headers[name].text
+        header_text = self.headers[name].text
         if name in self._read_as or not is_written:
-            self._read_as[name] = cells.fill_null(as_text(self[name])).alias(text)
+            self._read_as[name] = cells.fill_null(as_text(self[name])).alias(header_text)
         if is_written:
-            merged = cells.fill_null(as_text(self.table[text]))
-            self.table = self.table.with_columns(merged.alias(text))
+            merged = cells.fill_null(as_text(self.table[header_text]))
+            self.table = self.table.with_columns(merged.alias(header_text))
 
     def derive(
         self, name: str, values: np.ndarray | Lists, origin: Origin = Origin.DERIVED
     ) -> None:
-        """Take these numbers, in the field's own unit, in place of the cells of their rows.
+        """Use these numbers, in the field's own unit, in place of the cells of their rows.
 
         A row whose number is NaN, or whose list is empty, keeps what it has.
         """
         new = values if isinstance(values, Lists) else Lists.singles(values)
-        # Arithmetic leaves noise in the last digits, which a result that is read back would lose.
+        # Arithmetic leaves noise in the last digits. That noise would be lost if the output were
+        # read back in, so it is rounded away now and both runs see the same numbers.
         new = new._replace(values=pl.Series(new.values).round_sig_figs(_DIGITS).to_numpy())
         has_value = new.lengths > 0
-        if (is_written := self._make_room(name, has_value, origin)) is None:
+        if (is_written := self._prepare_column(name, has_value, origin)) is None:
             return
         if name in self._plain and self._plain[name].dtype.is_float() and is_written:
             # The column has been read already, and its numbers are what will be written.
@@ -185,19 +227,26 @@ class Cells:
         self.supply(name, cells, Origin.TRIAL)
 
     def ignore(self, name: str, rows: np.ndarray) -> None:
-        """Read these rows' cells as empty."""
+        """Treat a field's cells and derived numbers as empty in the rows that `rows` marks."""
         if (rows := rows & self.filled(name)).any():
             self._read_as[name] = self[name].clone().scatter(np.flatnonzero(rows), None)
             if name in self.derived:
-                kept = np.where(rows, 0, np.inf)
-                self.derived[name] = self.derived[name].sliced(np.arange(len(rows)), 0, kept)
-            self._forget(name)
+                most_entries = np.where(rows, 0, np.inf)
+                self.derived[name] = self.derived[name].sliced(
+                    np.arange(len(rows)), 0, most_entries
+                )
+            self._clear_caches(name)
 
-    def _spelled(self, name: str, mark: numbers.Mark | None = "point") -> pl.Series:
-        """Return text that reads as a field's derived numbers, under that field's own header."""
+    def _derived_as_text(self, name: str, mark: numbers.Mark | None = "point") -> pl.Series:
+        """Return a field's derived numbers as text that would be read back as the same numbers.
+
+        Rows with no derived number are null. `mark` is the decimal mark to write.
+        """
         field, values = self.schema.fields[name], self.derived[name].values
         assert field.kind is not None
         unit, power = next(iter(field.kind.powers.items()), ("", 0))
+        # A number is written bare only if the header states no unit and the reader would believe it
+        # bare. Any other is written in the field's first unit, followed by that unit's sign.
         bare = np.full(len(values), not self.headers[name].unit)
         bare &= True if field.bare is None else field.bare.holds(values)
         text = pl.Series(np.where(bare, values, values / 10.0**power))
@@ -210,31 +259,37 @@ class Cells:
         """Return a field's cells for a person to read, with derived numbers spelled out."""
         if name not in self.derived:
             return self[name]
-        return self._spelled(name).fill_null(as_text(self[name]))
+        return self._derived_as_text(name).fill_null(as_text(self[name]))
 
     def written_out(self, name: str) -> pl.Series:
-        """Return a field's column as the output has it: with decimal points and ISO dates.
+        """Return a field's column as the output shows it, with decimal points and ISO dates.
 
-        A column in which some cell is read as something else is left as the user wrote it.
+        If the program reads something in the column that the output does not show, the user's own
+        cells keep their spelling.
         """
         cells = self.table[self.headers[name].text]
         rows = self._to_write.get(name, self.nowhere)
-        is_left = self._is_left_as_written(name)
-        if not is_left and name in self._plain:
+        is_as_written = self._is_left_as_written(name)
+        if not is_as_written and name in self._plain:
             cells = self._plain[name].alias(cells.name)
-            if cells.dtype.is_float():  # which has every number, whatever its origin
+            # A column of floats already holds every number, whatever its origin.
+            if cells.dtype.is_float():
                 return cells
         if not rows.any():
             return cells
         mark: numbers.Mark | None = "point"
-        if is_left:  # one column must not have two decimal marks
+        # One column must not have two decimal marks, so the derived numbers follow the user's.
+        if is_as_written:
             sample = as_text(cells.head(_SAMPLE)).drop_nulls()
             mark = numbers.usual_mark(map(numbers.parse, sample), 0.5)[0]
             mark = self.marks.usual if self.marks.stated else mark or self.marks.usual
-        return only_where(rows, self._spelled(name, mark)).fill_null(as_text(cells))
+        return only_where(rows, self._derived_as_text(name, mark)).fill_null(as_text(cells))
 
     def require(self, *names: str, offer: str = "") -> None:
-        """`offer` is another remedy for a column that is missing."""
+        """Raise `TapeError` if the table lacks one of these fields.
+
+        `offer` is added to the message, to suggest another remedy for a missing column.
+        """
         headers = [x for x in self.table.columns if x not in self.claimed]
         self.schema.require(names, self.headers, headers, offer)
 
@@ -249,22 +304,26 @@ class Cells:
         return pl.repeat(None, self.table.height, dtype=pl.Float64, eager=True).alias(name)
 
     def other(self, name: str) -> pl.Series:
-        """Return a column that the user names, with whatever has been filled into it."""
+        """Return the column that the user names by its header or its field, with gaps filled in."""
         cells = named_column(self.table, self.headers, name, self.schema.title)
-        filled = [x for x in self.derived if self.headers[x].text == cells.name]
-        return self.written_out(filled[0]) if filled else cells
+        derived_fields = [x for x in self.derived if self.headers[x].text == cells.name]
+        return self.written_out(derived_fields[0]) if derived_fields else cells
 
     @property
     def exempt(self) -> np.ndarray:
-        """The rows that are not of the table's kind, and so can have no fault."""
+        """A mask of the rows that can have no fault because they are not of the table's kind.
+
+        A holding of equity on a tape of loans is such a row.
+        """
         return self.nowhere if self.problems.exempt is None else self.problems.exempt
 
     @property
     def sound(self) -> np.ndarray:
-        """The rows that are of its kind and have no fault so far."""
+        """A mask of the rows that are not exempt and have no fault so far."""
         return ~(self.problems.invalid | self.exempt)
 
     def filled(self, name: str) -> np.ndarray:
+        """Return a mask of the rows in which a field has a cell or a derived number."""
         if name in self and name not in self._filled:
             self._filled[name] = ~numbers.is_empty(self[name]) | self.is_derived(name)
         return self._filled.get(name, self.nowhere)
@@ -272,7 +331,11 @@ class Cells:
     def refuse(
         self, name: str, where: np.ndarray, cause: str, *details: np.ndarray | pl.Series
     ) -> None:
-        """Mark rows as invalid. `cause` has a `{}` for the cell, and one for each detail."""
+        """Mark the rows `where` as invalid, because of their cells in the field `name`.
+
+        `cause` is the message. It has a `{}` for the cell, and then one for each of `details`,
+        which are columns with a value for every row.
+        """
         if where.any():
             self.problems.add(where, self.shown(name), cause, *details)
 
@@ -285,15 +348,24 @@ class Cells:
         warning: str = "",
         is_routine: bool = False,
     ) -> None:
-        """As `refuse`, but the rows stay valid. `warning` sums them up, with their `{count}`."""
+        """Note a doubt about some rows, as `refuse` notes a fault, but leave the rows valid.
+
+        If `warning` is given, it is issued once for all those rows, with their number in place of
+        `{count}`. `is_routine` makes it a `Routine` message.
+        """
         if (where := where & ~self.exempt).any():
             cells = self.other(self.headers[name].text) if name in self else self[name]
             self.remarks.add(where, cells, cause, *details)
             if warning:
                 warn(Routine(warning) if is_routine else warning, where.sum())
 
-    def _texts(self, wanted: Callable[[str], object], rows: int | None = None) -> list[str]:
-        """The distinct cells of text in these fields."""
+    def _distinct_texts(
+        self, wanted: Callable[[str], object], rows: int | None = None
+    ) -> list[str]:
+        """Return each column's distinct cells of text, for the fields that `wanted` accepts.
+
+        If `rows` is given, only that many first rows are looked at.
+        """
         columns = (self[name].slice(0, rows) for name in self.headers if wanted(name))
         return [
             x
@@ -304,41 +376,55 @@ class Cells:
 
     @functools.cached_property
     def marks(self) -> numbers.Marks:
+        """The table's decimal mark, as the user states it or else as its cells show it."""
         if self.style.marks or self.style.decimal:
             return self.style.marks or numbers.Marks(self.style.decimal, stated=True)
-        cells = self._texts(lambda name: self.schema.fields[name].kind, _SAMPLE)
+        cells = self._distinct_texts(lambda name: self.schema.fields[name].kind, _SAMPLE)
         if not self.page.semicolons and not any("," in cell for cell in cells):
             return numbers.Marks("point")
+        # The mark is left unknown unless over 90% of the numbers that show one agree. Semicolons
+        # between the cells are a sign that commas may be decimal marks.
         items = (numbers.parse(item) for cell in cells for item in cell[:200].split("|"))
-        usual, commas = numbers.usual_mark(items, 0.9)
-        return numbers.Marks(usual if commas or self.page.semicolons else "point")
+        usual_mark, has_decimal_comma = numbers.usual_mark(items, 0.9)
+        return numbers.Marks(usual_mark if has_decimal_comma or self.page.semicolons else "point")
 
     @functools.cached_property
     def date_order(self) -> dates.Order | None:
-        cells = self._texts(lambda name: self.schema.fields[name].dated)
+        """The order of day and month in the table's dates, or None if nothing shows it.
+
+        The user's option comes first, then the dates themselves, and then a row of units.
+        """
+        cells = self._distinct_texts(lambda name: self.schema.fields[name].dated)
+        # A cell of five characters or fewer is too short to have a day, a month and a year.
         cells = [x for x in cells if len(x) > 5]
         order = self.style.date_order or dates.order_shown(cells) or self.page.date_order
         if order or self.is_part:
             return order
-        # A column that only passes through, such as a date of purchase, can show it too.
-        others = (x for x in self.table.head(_SAMPLE) if "date" in x.name.lower())
-        return dates.order_shown([*cells, *(x for y in others for x in as_text(y).drop_nulls())])
+        # A column that holds no field, such as a date of purchase, can show the order too.
+        other_date_columns = (x for x in self.table.head(_SAMPLE) if "date" in x.name.lower())
+        return dates.order_shown(
+            [*cells, *(x for y in other_date_columns for x in as_text(y).drop_nulls())]
+        )
 
     @property
     def rewritten(self) -> set[str]:
-        """The fields whose columns the output has with decimal points, whatever the table had."""
+        """The fields that the output writes with decimal points, whatever mark the table had."""
         return {x for x in {*self._plain, *self._to_write} if not self._is_left_as_written(x)}
 
     def _is_left_as_written(self, name: str) -> bool:
+        """Return whether some of a field's values are read but will not be written out."""
         is_unwritten = self.is_derived(name) & ~self._to_write.get(name, self.nowhere)
         return name in self._read_as or bool(is_unwritten.any())
 
     def plain(self) -> pl.DataFrame:
-        """The table, with decimal points and ISO dates. Bad cells are kept as they were."""
+        """Return the table with decimal points and ISO dates. Bad cells are kept as they were."""
         return self.table.with_columns(map(self.written_out, {*self._plain, *self._to_write}))
 
     def refuse_all_if_any(self) -> None:
-        """For a table that is of no use with a row missing."""
+        """Raise `TapeError` if the table is empty or has an invalid row.
+
+        This is for a table, such as a curve, that is of no use with a row missing.
+        """
         if not self.table.height:
             raise TapeError(f"The {self.schema.title} has no rows.")
         if self.problems.invalid.any():
@@ -350,7 +436,10 @@ class Cells:
 def named_column(
     table: pl.DataFrame, headers: Mapping[str, Header], name: str, title: str
 ) -> pl.Series:
-    """A column that the user names, by its header or by its field."""
+    """Return the column that the user names, by its header or by its field.
+
+    `title` is what the message calls the table if it has no such column.
+    """
     alike = [header for header in table.columns if key(header) == key(name)]
     if name in table.columns or len(alike) == 1:
         return table[name if name in table.columns else alike[0]]

@@ -1,4 +1,10 @@
-"""Find the fields that a reader wants among the headers that a table has."""
+"""Find the fields that a reader wants among the headers that a table has.
+
+Headers are compared by their `key`, which ignores case, spacing and punctuation, and may end in a
+unit, as "Spread (bp)" does. There are two strengths of match. A field's own name and its aliases
+identify it for certain (`Schema.match`). Its hints only suggest it, and are tried for the fields
+that are still missing (`Schema.guess`). The user's `--map` overrides both.
+"""
 
 import dataclasses
 import difflib
@@ -11,41 +17,52 @@ from psdjax.book.tables import numbers
 from psdjax.book.tables.problems import TapeError, warn
 from psdjax.numerics.arrays.declarations import FINITE, Range
 
+# This splits a header into a name and a closing currency or unit, as in "Par (USD m)".
 _UNIT = re.compile(
     rf"(?P<name>.+?)(?:[ _,]*[(\[]|[ _,]+|(?=%))(?:in )?(?:(?P<money>{numbers.CURRENCY}) ?)?"
     rf"(?P<unit>{numbers.UNIT})?(?: p\.?a\.?)?[)\]]?"
 )
+# Only this many first characters of a header are searched for a unit or a footnote mark.
 _LONGEST = 200
-_MOST_BY_HINTS = 4  # so that a sheet of prices is no rival to the sheet that has the table
+# Hints can raise a row's score as a header no higher than this. Otherwise a sheet of prices could
+# rival the sheet that has the table.
+_MOST_BY_HINTS = 4
 
 FOOTNOTES = r"(?:\s*(?:\((?:\d{1,2}|[a-zA-Z]|[a-z]{2})(?:, ?\w{1,2})*\)|[*†‡¹²³⁴⁵⁶⁷⁸⁹⁰⁽⁾]))+\s*$"
-"""Marks such as (3), (c) or *, at the end of a header or a cell."""
+"""A pattern for footnote marks such as (3), (c) or *, at the end of a header or a cell."""
 
 
 class Field(NamedTuple):
-    """A column that a reader knows.
+    """The declaration of a column that a reader knows.
+
+    A number is *bare* if neither its cell nor its header states a unit. This package never reads
+    `needs`, `applies`, `part`, `term` or `shock`, which are for the code that uses the table.
 
     Attributes:
-        aliases: Its other usual names, separated by commas.
-        kind: What it measures, if it holds numbers.
-        allowed: The values that make sense.
-        bare: Those that are believed when nothing states their unit.
-        unsure: The size from which a bare value is not believed either, if most others are not.
-        sure: The size from which an entry of a list vouches for any others of 1 or more.
+        aliases: The field's other usual names, separated by commas.
+        kind: What the field measures, if it holds numbers.
+        allowed: The range of values that make sense.
+        bare: The range within which a bare number is believed.
+        unsure: If most of a column's bare numbers are refused, the others are refused too from this
+            size upward.
+        sure: If a list has an entry of at least this size, its other entries of 1 or more are
+            believed even outside `bare`.
         in_lists: Whether a cell is normally a list.
         dated: Whether a cell may be a date.
-        stands_for: The field whose place it takes.
-        hints: Names that may well be this field, likeliest first. They never clash with another.
-        gentle: Whether a table may have this name for a purpose of its own, so that a second such
+        stands_for: The field that this one is an alternative to. A table may have only one of the
+            two.
+        hints: Names that may well mean this field, likeliest first and separated by commas. Two
+            columns with such names are never refused as duplicates.
+        gentle: Whether a table may use this name for a purpose of its own. If so, a second such
             column, or one in the wrong unit, passes through and is not refused.
-        wins_beside: A header that shows the table to be a result, in which this field's own name
-            is preferred to any other that the field has.
-        meaning: What it is, for the manual.
+        wins_beside: A header whose presence shows that the table is a result of psdjax. In such a
+            table the column with this field's own name is preferred to one with an alias.
+        meaning: The field's description in the manual.
         needs: Another field, without which this one means nothing in a row.
-        applies: The kinds of row that can have it. This and the rest are for the reader's caller.
-        part: The part of a change in value that a move in it falls under.
-        term: How the model takes it.
-        shock: How a scenario may move it.
+        applies: The kinds of row that can have this field.
+        part: The part of a change in value under which a move in this field falls.
+        term: How the field becomes an argument of the model.
+        shock: How a scenario may move the field.
     """
 
     aliases: str = ""
@@ -69,21 +86,34 @@ class Field(NamedTuple):
 
 
 class Header(NamedTuple):
+    """The header of a column that holds a field.
+
+    Attributes:
+        text: The header as the table has it.
+        unit: The unit of the cells that state none, or "" if it is not known.
+        guessed_for: If the unit was guessed from the size of the figures, the least and the
+            greatest size that suggest that unit. Otherwise None.
+    """
+
     text: str
     unit: str = ""
-    guessed_for: tuple[float, float] | None = (
-        None  # the sizes that suggest a unit it does not state
-    )
+    guessed_for: tuple[float, float] | None = None
 
 
 class Guess(NamedTuple):
+    """A field that a header may mean."""
+
     field: str
-    rank: int  # the lower, the likelier
+    rank: int  # A lower rank is a likelier guess.
     header: Header
 
 
 def _readings(header: str) -> Iterator[tuple[str, str]]:
-    """The key of its name, and its unit: taken whole, and then with a unit at its end."""
+    """Yield each way to read a header, as the key of a name and a unit.
+
+    The header is first taken whole, with no unit, and then as a name with a unit at its end.
+    """
+    # A key has no punctuation, so reading "Rate %" whole would silently lose its unit.
     if "%" not in numbers.narrow(header):
         yield key(header), ""
     parts = _UNIT.fullmatch(numbers.tidy(header[:_LONGEST]))
@@ -92,33 +122,34 @@ def _readings(header: str) -> Iterator[tuple[str, str]]:
 
 
 def stated_unit(header: str) -> str:
-    """The unit at the end of a header, or nothing."""
+    """Return the unit at the end of a header, or "" if it has none."""
     parts = _UNIT.fullmatch(numbers.tidy(header[:_LONGEST]))
     return numbers.unit_of(parts["unit"]) if parts and parts["unit"] else ""
 
 
 def bare_name(header: str) -> str:
-    """The key of a header without its unit."""
+    """Return the key of a header without its unit."""
     return [key(header), *(name for name, _ in _readings(header))][-1]
 
 
 @functools.lru_cache(2**12)
 def key(name: str) -> str:
-    """What is left of a name without its case, spacing and punctuation."""
+    """Return a name without its case, spacing and punctuation, for comparing with others."""
     return re.sub(r"[\W_]", "", numbers.narrow(name).casefold())
 
 
 @dataclasses.dataclass(frozen=True)
 class Schema:
-    """A kind of table.
+    """The description of one kind of table, such as the tape or a curve.
 
     Attributes:
-        title: What messages call it.
-        fields: By their own names.
-        core: The fields that every true row fills, unlike a totals row or a footnote.
-        renames: The user's own header for a field. The field may have a unit, as in "rate (%)".
-        decimal_comma: Whether the user says that its numbers have one.
-        is_header: Recognises a row of cells as the header of the table in some other layout.
+        title: What messages call the table.
+        fields: The columns that it may have, by their own names.
+        core: The fields that every row of data fills, unlike a row of totals or a footnote.
+        renames: The user's own header for some fields. A field may have a unit, as in "rate (%)".
+        decimal_comma: Whether the user says that the table's numbers have a decimal comma.
+        is_header: A function that recognises the header of this table in some other layout, given a
+            row's cells.
     """
 
     title: str
@@ -130,35 +161,42 @@ class Schema:
 
     @functools.cached_property
     def _names(self) -> dict[str, str]:
-        spellings = (
+        """The field for the key of each own name and each alias."""
+        names_by_field = (
             (name, [name, *field.aliases.split(",")]) for name, field in self.fields.items()
         )
-        return {key(spelling): name for name, some in spellings for spelling in some if spelling}
+        return {
+            key(spelling): name for name, names in names_by_field for spelling in names if spelling
+        }
 
     @functools.cached_property
     def _hints(self) -> dict[str, list[tuple[str, int]]]:
-        found: dict[str, list[tuple[str, int]]] = {}
+        """The fields that each hint's key suggests, each with the hint's rank, from 1."""
+        fields_by_hint: dict[str, list[tuple[str, int]]] = {}
         for name, field in self.fields.items():
             for rank, hint in enumerate(filter(None, map(key, field.hints.split(","))), 1):
-                found.setdefault(hint, []).append((name, rank))
-        return found
+                fields_by_hint.setdefault(hint, []).append((name, rank))
+        return fields_by_hint
 
     def usual(self, header: str) -> tuple[str, str] | None:
-        """The field that a header normally means, and the unit that it states."""
+        """Return the field that a header normally means and the unit that it states, or None."""
         return next(
             ((self._names[x], unit) for x, unit in _readings(header) if x in self._names), None
         )
 
     def guesses(self, header: str) -> list[Guess]:
-        """The fields that a header may be: by a hint, or by a usual name with a footnote mark."""
-        bare = re.sub(
+        """Return the fields that a header may mean, by a hint or by a usual name with a footnote.
+
+        A field is left out if it cannot be in the unit that the header states.
+        """
+        unmarked = re.sub(
             r"(?<=[a-z])-\d\d?$", "", re.sub(FOOTNOTES, "", numbers.narrow(header[:_LONGEST]))
         )
-        readings = [*_readings(header), *(_readings(bare) if bare != header else ())]
-        found = [(*hint, unit) for x, unit in readings for hint in self._hints.get(x, ())]
-        found += [(self._names[x], 0, unit) for x, unit in readings if x in self._names]
+        readings = [*_readings(header), *(_readings(unmarked) if unmarked != header else ())]
+        candidates = [(*hint, unit) for x, unit in readings for hint in self._hints.get(x, ())]
+        candidates += [(self._names[x], 0, unit) for x, unit in readings if x in self._names]
         guesses = []
-        for name, rank, unit in found:
+        for name, rank, unit in candidates:
             kind = self.fields[name].kind
             if not unit or (kind is not None and kind.takes(unit := kind.understood(unit))):
                 guesses.append(Guess(name, rank, Header(header, unit)))
@@ -166,79 +204,103 @@ class Schema:
 
     @functools.cached_property
     def _renamed(self) -> dict[str, tuple[str, str]]:
-        found = ((header, self.usual(field)) for field, header in self.renames.items())
-        return {_loosely(header): meaning for header, meaning in found if meaning}
+        """The field and the unit that the user has given to each renamed header."""
+        meanings = ((header, self.usual(field)) for field, header in self.renames.items())
+        return {_normalised(header): meaning for header, meaning in meanings if meaning}
 
     def meaning(self, header: str) -> tuple[str, str] | None:
-        """`usual`, with the user's own names first."""
-        if renamed := self._renamed.get(_loosely(header)):
+        """Return a header's field and unit as `usual` does, but with the user's renames first.
+
+        A field that the user has mapped to one column is not found in any other.
+        """
+        if renamed := self._renamed.get(_normalised(header)):
             return renamed[0], renamed[1] or stated_unit(header)
         usual, taken = self.usual(header), {self.place(name) for name, _ in self._renamed.values()}
         return None if usual is None or self.place(usual[0]) in taken else usual
 
     def place(self, name: str) -> str:
+        """Return the field that this one is an alternative to, or else the field itself."""
         return self.fields[name].stands_for or name
 
     def score(self, cells: Sequence[object]) -> int:
-        """How many fields a row would name, were it the header."""
+        """Return how many fields a row of cells would name if it were the header.
+
+        Hints and gentle fields cannot raise the score above `_MOST_BY_HINTS`.
+        """
         texts = [x for x in cells if isinstance(x, str)]
-        named = {found[0] for x in texts if (found := self.meaning(x))}
-        sure = sum(not self.fields[name].gentle for name in named)
-        if sure >= _MOST_BY_HINTS:
-            return sure
+        named = {meaning[0] for x in texts if (meaning := self.meaning(x))}
+        certain = sum(not self.fields[name].gentle for name in named)
+        if certain >= _MOST_BY_HINTS:
+            return certain
         if self.is_header and self.is_header([str(x) for x in cells if x not in (None, "")]):
             return _MOST_BY_HINTS
         named |= {guess.field for x in texts for guess in self.guesses(x)[:1]}
         return min(len(named), _MOST_BY_HINTS)
 
     def likely(self, header: str) -> str | None:
-        """The field that a header means, or else the first that it may be."""
-        found = self.meaning(header) or next(iter(self.guesses(header)), None)
-        return found and found[0]
+        """Return the field that a header means, or else the first that it may mean, or None."""
+        meaning = self.meaning(header) or next(iter(self.guesses(header)), None)
+        return meaning and meaning[0]
 
     def match(self, headers: Sequence[str]) -> dict[str, Header]:
-        """The header of each field that is there."""
+        """Return the header of each field that the table names for certain.
+
+        It raises `TapeError` if a renamed column is absent, if two columns mean one field, or if a
+        column is in a unit that its field cannot have.
+        """
         if absent := [
             x
             for x in self.renames.values()
-            if _loosely(x) in self._renamed.keys() - map(_loosely, headers)
+            if _normalised(x) in self._renamed.keys() - map(_normalised, headers)
         ]:
             raise TapeError(f"--map names the column {absent[0]!r}, which the {self.title} lacks.")
-        found: dict[str, Header] = {}
-        places: dict[str, str] = {}
+        matched: dict[str, Header] = {}
+        # For each `place` that is filled so far, this has the header that fills it.
+        holders: dict[str, str] = {}
+        # The first header to claim a field keeps it. So a field's own name is tried before an
+        # alias, and a header that is also a hint is tried last.
         for header in sorted(headers, key=lambda x: (key(x) in self._hints, x not in self.fields)):
             if (meaning := self.meaning(header)) is None:
                 continue
             name, unit = meaning
             place, field = self.place(name), self.fields[name]
-            if place in places:
-                # A second name changes no price; and "Rate" beside "Risk free" is something else.
-                is_other = key(header) in self._hints and key(header) != key(places[place])
-                is_other |= places[place] == name and field.wins_beside in {*headers} - {""}
+            if place in holders:
+                # Two headers for one field are an error, with some exceptions. A second loan id
+                # changes no price. A header that is also a hint may mean something else, as "Rate"
+                # does beside "Risk free".
+                is_other = key(header) in self._hints and key(header) != key(holders[place])
+                is_other |= holders[place] == name and field.wins_beside in {*headers} - {""}
                 if place == "loan_id" or field.gentle or is_other:
                     continue
                 raise TapeError(
-                    f"Columns {places[place]!r} and {header!r} both mean {place}. Remove one, or "
+                    f"Columns {holders[place]!r} and {header!r} both mean {place}. Remove one, or "
                     f'choose with --map "{name}={header}".'
                 )
             unit = unit if field.kind is None else field.kind.understood(unit)
             if field.kind is not None and not field.kind.takes(unit):
-                if field.gentle or re.search(r"\([dwxy]\)$", header):  # a footnote, and no unit
+                # A closing (d), (w), (x) or (y) looks like a unit, but here is a footnote mark.
+                if field.gentle or re.search(r"\([dwxy]\)$", header):
                     continue
                 raise TapeError(f"Column {header!r} is in {unit}, which {name} cannot be.")
-            places[place], found[name] = header, Header(header, unit)
-        return found
+            holders[place], matched[name] = header, Header(header, unit)
+        return matched
 
     def guess(
-        self, headers: Sequence[str], found: Mapping[str, Header], fits: Callable[[Guess], bool]
+        self, headers: Sequence[str], matched: Mapping[str, Header], fits: Callable[[Guess], bool]
     ) -> dict[str, Header]:
-        """The likeliest of the other headers for each field that `match` did not find."""
-        used, there = {x.text for x in found.values()}, {self.place(name) for name in found}
+        """Return the likeliest of the unused headers for each field that `match` did not find.
+
+        `matched` has the headers that are settled already. `fits` says whether to accept a guess.
+        """
+        used, filled_places = (
+            {x.text for x in matched.values()},
+            {self.place(name) for name in matched},
+        )
         rivals: dict[str, list[Guess]] = {}
         for header in headers:
             guesses = [] if header in used else self.guesses(header)
-            open_ones = (x for x in guesses if self.place(x.field) not in there)
-            if guess := next(filter(fits, open_ones), None):
+            unclaimed = (x for x in guesses if self.place(x.field) not in filled_places)
+            if guess := next(filter(fits, unclaimed), None):
                 rivals.setdefault(self.place(guess.field), []).append(guess)
         chosen = {}
         for guesses in rivals.values():
@@ -253,25 +315,34 @@ class Schema:
         return chosen
 
     def require(
-        self, names: Sequence[str], found: Mapping[str, Header], headers: Sequence[str], offer: str
+        self,
+        names: Sequence[str],
+        matched: Mapping[str, Header],
+        headers: Sequence[str],
+        offer: str,
     ) -> None:
-        """Refuse a table that lacks one of these fields, and warn of near misses."""
-        there, used = (
-            {self.place(name) for name in found},
-            {header.text for header in found.values()},
+        """Raise `TapeError` if the table lacks one of the fields `names`, and warn of near misses.
+
+        `matched` has the fields that were found, and `headers` has all the table's headers. `offer`
+        is added to the message about a missing column.
+        """
+        filled_places, used = (
+            {self.place(name) for name in matched},
+            {header.text for header in matched.values()},
         )
-        others = {key(header): header for header in headers if header not in used}
+        unused = {key(header): header for header in headers if header not in used}
 
         def nearest(name: str, cutoff: float) -> str | None:
-            close = difflib.get_close_matches(key(name), others, n=1, cutoff=cutoff)
+            """Return the unused header that is most like a field's name, if any is close enough."""
+            close = difflib.get_close_matches(key(name), unused, n=1, cutoff=cutoff)
             close += [
                 k
-                for k, x in others.items()
+                for k, x in unused.items()
                 if self.usual(re.sub(r"\(.*\)|\.\d+$", "", x)) == (name, "")
             ]
-            return others[close[0]] if close else None
+            return unused[close[0]] if close else None
 
-        if not found:
+        if not matched:
             raise TapeError(
                 f"The {self.title} needs a header with {', '.join(names)}; "
                 f"but it begins {', '.join(headers)[:40]!r}."
@@ -279,7 +350,7 @@ class Schema:
         missing = [
             name + (f" (the nearest header is {near!r})" if (near := nearest(name, 0.6)) else "")
             for name in names
-            if name not in there
+            if name not in filled_places
         ]
         if missing:
             raise TapeError(
@@ -289,9 +360,10 @@ class Schema:
         for name, field in self.fields.items():
             if field.gentle and field.kind is None and not field.dated:
                 continue
-            if self.place(name) not in there and (near := nearest(name, 0.85)):
+            if self.place(name) not in filled_places and (near := nearest(name, 0.85)):
                 warn(f"Column {near!r} is not used. Did you mean {name}?")
 
 
-def _loosely(header: str) -> str:
+def _normalised(header: str) -> str:
+    """Return a header in lower case and with single spaces. Unlike `key`, it keeps punctuation."""
     return " ".join(header.casefold().split())

@@ -1,4 +1,4 @@
-"""Options that may be given several times, each for a name of its own, as `--curve EUR=FILE` is."""
+"""Read options that may be given several times, each under a name, as `--curve EUR=FILE` is."""
 
 import os
 import re
@@ -40,6 +40,7 @@ def values_of(option: Any) -> list[Any]:
 
 
 def _entries(option: Any) -> list[tuple[str, Any]]:
+    """Return an option's entries as pairs of a name and a value, without those that are None."""
     if isinstance(option, Mapping):
         names = (UNNAMED if x in (None, "default") else str(x).strip() for x in option)
         entries = [*zip(names, option.values(), strict=True)]
@@ -52,7 +53,7 @@ def _split(entry: Any) -> tuple[str, Any]:
     """Return an entry's name and its value. The path of a file may itself have an equals sign."""
     if not isinstance(entry, str) or not (named := _NAMED.fullmatch(entry)):
         return UNNAMED, entry
-    paths = entry, entry.rpartition(":")[0]  # the second is the workbook of FILE.xlsx:SHEET
+    paths = entry, entry.rpartition(":")[0]  # The second is the workbook in FILE.xlsx:SHEET.
     if any(os.path.exists(os.path.expanduser(path)) for path in paths):
         return UNNAMED, entry
     return named[1], named[2].strip()

@@ -9,12 +9,17 @@ from typing import Any, BinaryIO
 import polars as pl
 from polars.io.plugins import register_io_source
 
-_COMPRESSION_LEVEL = 1  # of zstd: a third less work than the default, for 2% more bytes
+# This level of zstd takes a third less work than the default, and gives 2% more bytes.
+_COMPRESSION_LEVEL = 1
 
 
 @contextlib.contextmanager
 def parquet_sink(file: BinaryIO) -> Iterator[Callable[[pl.DataFrame], None]]:
-    """A function that takes each part. polars writes it on other threads while the next is made."""
+    """Yield a function that appends one part of a table to a Parquet file.
+
+    polars writes each part on other threads while the caller makes the next. The parts reach it
+    through a queue that holds one at a time, and None in the queue marks the end.
+    """
     waiting: queue.Queue[pl.DataFrame | None] = queue.Queue(1)
     writer: Future[None] | None = None
 
@@ -23,6 +28,7 @@ def parquet_sink(file: BinaryIO) -> Iterator[Callable[[pl.DataFrame], None]]:
             yield part
 
     def put(part: pl.DataFrame | None) -> None:
+        """Queue a part, but stop waiting for room if the writer has failed or finished."""
         while writer is not None and not writer.done():
             with contextlib.suppress(queue.Full):
                 return waiting.put(part, timeout=0.1)

@@ -1,4 +1,9 @@
-"""What is wrong with a table: with the whole of it, or with some rows."""
+"""Report what is wrong with a table, or with some of its rows.
+
+A table that cannot be used at all raises `TapeError`. A fault in one row is collected in
+`Problems`, so that the other rows can still be used. A doubt about the table goes to `warn`. The
+module also has a few helpers for the columns of text that messages are made from.
+"""
 
 import contextlib
 import contextvars
@@ -11,7 +16,9 @@ from types import FrameType
 import numpy as np
 import polars as pl
 
+# A message quotes at most this many characters of a cell.
 _SHOWN_LENGTH = 60
+# These two collect the messages within `held_warnings` and `told_warnings`.
 _HELD: contextvars.ContextVar[Counter[str] | None] = contextvars.ContextVar("held", default=None)
 _TOLD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("told", default=None)
 
@@ -25,11 +32,15 @@ class Routine(str):
 
 
 class RoutineWarning(UserWarning):
-    """The warning that a `Routine` message is given as. The command line sums these up."""
+    """The category of warning for a `Routine` message. The command line sums these up."""
 
 
 def warn(message: str, count: int = 0) -> None:
-    """A warning that points at the user's own line. `count` stands in place of "{count}"."""
+    """Issue a warning that points at the user's own line of code.
+
+    `count` takes the place of "{count}" in the message. Within `held_warnings`, the message is
+    collected and is not issued.
+    """
     if (held := _HELD.get()) is not None:
         held[message] += int(count)
         return
@@ -46,18 +57,21 @@ def warn(message: str, count: int = 0) -> None:
 
 @contextlib.contextmanager
 def told_warnings() -> Iterator[list[str]]:
-    """A copy of `warn`'s messages."""
-    told: list[str] = []
-    token = _TOLD.set(told)
+    """Yield a list that gets a copy of each message that `warn` issues within the block."""
+    messages: list[str] = []
+    token = _TOLD.set(messages)
     try:
-        yield told
+        yield messages
     finally:
         _TOLD.reset(token)
 
 
 @contextlib.contextmanager
 def held_warnings() -> Iterator[Counter[str]]:
-    """Keep `warn`'s messages and counts, so that those of a table's parts can be added up."""
+    """Hold back `warn`'s messages within the block, and yield a counter of them.
+
+    The counts from a table's parts can then be added up, and each warning be issued once.
+    """
     held: Counter[str] = Counter()
     token = _HELD.set(held)
     try:
@@ -68,7 +82,7 @@ def held_warnings() -> Iterator[Counter[str]]:
 
 @contextlib.contextmanager
 def about(subject: str) -> Iterator[None]:
-    """Begin each warning and each `TapeError` within this with its subject, if there is one."""
+    """Prefix each warning and each `TapeError` within the block with `subject`, unless it is ""."""
     if not subject:
         yield
         return
@@ -82,18 +96,30 @@ def about(subject: str) -> Iterator[None]:
 
 
 class Problems:
-    """The faults found in the rows of one table. A clean table costs nothing here."""
+    """The faults found in the rows of one table. No message is built unless a row has a fault.
+
+    Attributes:
+        invalid: A mask of the rows that have a fault.
+        first_row: The number by which messages call the first row.
+        exempt: A mask of the rows that are not of the table's kind and so can have no fault, or
+            None if there are none.
+        closed: A mask of the invalid rows for which no more faults are noted. See `close`.
+    """
 
     def __init__(self, rows: int, first_row: int = 1) -> None:
         self.invalid, self.first_row = np.zeros(rows, bool), first_row
-        self.exempt: np.ndarray | None = None  # rows that are not of the table's kind
-        self.closed = np.zeros(rows, bool)  # see `close`
-        self._found: list[pl.DataFrame] = []
+        self.exempt: np.ndarray | None = None
+        self.closed = np.zeros(rows, bool)
+        self._faults: list[pl.DataFrame] = []
 
     def add(
         self, where: np.ndarray, cells: pl.Series, cause: str, *details: np.ndarray | pl.Series
     ) -> None:
-        """Mark rows as invalid. `cause` has a `{}` for the cell, and one for each detail."""
+        """Mark the rows `where` as invalid, because of what they have in the column `cells`.
+
+        `cause` is the message. It has a `{}` for the cell, and then one for each of `details`,
+        which are columns with a value for every row.
+        """
         where = where if self.exempt is None else where & ~self.exempt
         if not where.any() or not (where := where & ~self.closed).any():
             return
@@ -102,35 +128,38 @@ class Problems:
         shown = text.str.head(_SHOWN_LENGTH)
         shown = shown.zip_with(text.str.len_chars() <= _SHOWN_LENGTH, shown + "...")
         fills = [pl.lit("'" + shown + "'"), *(pl.lit(pl.Series(x[rows])) for x in details)]
-        said = pl.format(cause, *fills[: cause.count("{}")])
-        self._add(rows, pl.concat_str(pl.lit(f", column {cells.name}: "), said))
+        message = pl.format(cause, *fills[: cause.count("{}")])
+        self._add(rows, pl.concat_str(pl.lit(f", column {cells.name}: "), message))
 
     def add_rows(self, causes: Mapping[int, str]) -> None:
-        """Mark rows whose fault is in no one column."""
+        """Mark rows as invalid for faults that are in no one column, given each cause by index."""
         if causes:
             self._add(np.array([*causes]), ": " + pl.lit(pl.Series([*causes.values()])))
 
     def close(self, rows: np.ndarray) -> None:
-        """Note no more faults in the cells of these invalid rows: those would only be echoes."""
+        """Note no more faults in these invalid rows' cells, as they would follow from the first."""
         self.closed = self.closed | rows
 
     def _add(self, rows: np.ndarray, text: pl.Expr) -> None:
         self.invalid[rows] = True
-        found, number = pl.DataFrame({"row": rows}), pl.col("row") + self.first_row
-        self._found.append(found.with_columns(text=pl.format("row {}{}", number, text)))
+        faults, number = pl.DataFrame({"row": rows}), pl.col("row") + self.first_row
+        self._faults.append(faults.with_columns(text=pl.format("row {}{}", number, text)))
 
     def messages(self) -> pl.Series:
-        """Every fault of each row, or null. Rows are counted from 1, below the header."""
+        """Return all the faults of each row as one message, or null for a row with none.
+
+        The messages count rows from `first_row`, which is normally 1 for the row below the header.
+        """
         messages = pl.repeat(None, len(self.invalid), dtype=pl.String, eager=True)
-        if not self._found:
+        if not self._faults:
             return messages
-        by_row = pl.concat(self._found).group_by("row").agg(pl.col("text").str.join("; "))
+        by_row = pl.concat(self._faults).group_by("row").agg(pl.col("text").str.join("; "))
         by_row = by_row.sort("row")
         return messages.scatter(by_row["row"], by_row["text"])
 
 
 def as_text(cells: pl.Series) -> pl.Series:
-    """A column as it would be typed, with lists separated by `|`."""
+    """Return a column as the text that a user would type, with `|` between a list's entries."""
     try:
         if isinstance(cells.dtype, pl.List | pl.Array):
             items = cells.cast(pl.List(pl.String)).list.eval(pl.element().fill_null(""))
@@ -143,12 +172,12 @@ def as_text(cells: pl.Series) -> pl.Series:
 
 
 def only_where(condition: pl.Series | np.ndarray, cells: pl.Series) -> pl.Series:
-    """These cells, with null in the other rows."""
+    """Return the cells where `condition` holds, and null in the other rows."""
     return cells.zip_with(pl.Series(condition), cells.clear(len(cells)))
 
 
 def said_of(rows: np.ndarray, words: str) -> pl.Series:
-    """Return a note that has these words in some rows, and null in the others."""
+    """Return a column of notes that has `words` where the mask `rows` holds, and null elsewhere."""
     return pl.Series([None, words], dtype=pl.String).gather(rows.astype(np.uint32))
 
 
@@ -159,5 +188,5 @@ def joined(*notes: pl.Series) -> pl.Series:
 
 
 def one_of(choices: Sequence[str]) -> str:
-    """For a message, as in "a, b or c"."""
+    """Return the choices as a message lists them, as in "a, b or c"."""
     return f"{', '.join(choices[:-1])} or {choices[-1]}"

@@ -1,4 +1,7 @@
-"""The two kinds of sheet that a workbook may be given. This module spares importing openpyxl."""
+"""The two kinds of sheet that can be written to a workbook: a plain table and a `Handout`.
+
+They are declared here so that their users need not import openpyxl, which is slow to load.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,8 +13,8 @@ class Handout(NamedTuple):
     """A table that is for people to read and to print, and not for programs."""
 
     table: pl.DataFrame
-    title: str  # at the head of each printed page
-    formats: Mapping[str, str]  # the number formats of its columns
+    title: str  # This is printed at the head of each page.
+    formats: Mapping[str, str]  # The number format of each column that has one, by its name.
     ends_with_total: bool = False
 
 

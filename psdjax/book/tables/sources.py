@@ -1,4 +1,7 @@
-"""Any table, from a file, from standard input or from memory, as a polars DataFrame."""
+"""Read any table, from a file, from standard input or from memory, as a polars DataFrame.
+
+A file's format is told from its first bytes, and not from its name.
+"""
 
 import contextlib
 import contextvars
@@ -23,7 +26,9 @@ from psdjax.book.tables.unit_rows import warn_of_units, with_units
 Source = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | Any
 """A file's path; "FILE.xlsx:SHEET"; "-" for standard input; or a polars, pandas or Arrow table."""
 
-_LARGE = 2**22  # bytes, from which a file is mapped rather than read
+# A file of more bytes than this is mapped into memory rather than read.
+_LARGE = 2**22
+# These are the first bytes of formats that cannot be read, each with what to tell the user.
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old XLS workbook, or one with a password. Save it as plain XLSX",
     b"\x1f\x8b": "compressed. Unpack it",
@@ -48,7 +53,10 @@ class File(NamedTuple):
 
 
 def located(source: Source, sheet: str | None = None, beside: Source | None = None) -> Source:
-    """A `File`, if the source is one. A bare name that is no file is a sheet of `beside`."""
+    """Return a `File` if the source is a path, and otherwise the source itself.
+
+    A name that has no extension and is not a file is taken as a sheet of the workbook `beside`.
+    """
     if not isinstance(source, str | os.PathLike):
         if sheet is not None:
             raise TapeError("sheet applies only to a workbook.")
@@ -65,8 +73,13 @@ def located(source: Source, sheet: str | None = None, beside: Source | None = No
 
 
 def read_table(source: Source, schema: Schema, first_row: int = 1) -> Page:
-    """A table in memory keeps all its rows, so that the results line up with them."""
-    if isinstance(source := located(source), Page):  # a piece of a file, which has been read
+    """Return the table that a source holds. `first_row` is the number of its first row.
+
+    A text file or a workbook loses its blank rows, totals and row of units. A table in memory or in
+    Parquet keeps all its rows, so that the results line up with them.
+    """
+    # A `Page` is a piece of a file that has been read already.
+    if isinstance(source := located(source), Page):
         return source
     with reading(source):
         if isinstance(source, File):
@@ -82,7 +95,10 @@ def read_table(source: Source, schema: Schema, first_row: int = 1) -> Page:
 
 
 def scan(source: Source) -> pl.LazyFrame | None:
-    """A Parquet file, from which any rows can be read without the rest. None for anything else."""
+    """Return a lazy table for a Parquet file, or None for any other source.
+
+    Any rows of that table can be read without the rest.
+    """
     if not isinstance(source, File) or source.sheet is not None or not os.path.isfile(source.path):
         return None
     with reading(source), source.path.open("rb") as file:
@@ -93,30 +109,33 @@ def scan(source: Source) -> pl.LazyFrame | None:
 
 
 def note_hash(file: File) -> None:
-    """For `hashing`, of a file that is read a part at a time."""
+    """Record a file's hash for `hashing`. This is for a file that is read a part at a time."""
     if (hashes := _HASHES.get()) is not None:
         with reading(file), file.path.open("rb") as opened:
             hashes[name_of(file)] = hashlib.file_digest(opened, "sha256").hexdigest()
 
 
 def watching(file: File) -> Callable[[], None]:
-    """A function that raises if the file is no longer as it is now."""
+    """Return a function that raises `TapeError` if the file's time or size has since changed."""
 
     def stamp() -> tuple[int, int]:
         status = os.stat(file.path)
         return status.st_mtime_ns, status.st_size
 
     def check() -> None:
-        if stamp() != first:
+        if stamp() != first_stamp:
             raise TapeError("it changed while it was being read")
 
-    first = stamp()
+    first_stamp = stamp()
     return check
 
 
 @contextlib.contextmanager
 def hashing(is_wanted: bool = True) -> Iterator[dict[str, str]]:
-    """The SHA-256 of each file that is read within this, of the very bytes that were read."""
+    """Yield a dictionary that gets the SHA-256 of each file read within the block, by its name.
+
+    For a file that is read whole, the hash is of the very bytes that were read.
+    """
     hashes: dict[str, str] = {}
     token = _HASHES.set(hashes if is_wanted else None)
     try:
@@ -126,6 +145,7 @@ def hashing(is_wanted: bool = True) -> Iterator[dict[str, str]]:
 
 
 def name_of(source: Source) -> str:
+    """Return what messages call a source."""
     if not isinstance(source, File):
         return "the table"
     return "standard input" if str(source.path) == "-" else str(source.path)
@@ -133,7 +153,7 @@ def name_of(source: Source) -> str:
 
 @contextlib.contextmanager
 def reading(source: Source) -> Iterator[None]:
-    """Whatever goes wrong is told in one line, with the table's name."""
+    """Turn a failure to read within the block into a one-line `TapeError` that names the source."""
     try:
         yield
     except OSError as error:
@@ -153,12 +173,14 @@ def _read_file(file: File, schema: Schema) -> Page:
 
 
 def _read_bytes(data: bytes | mmap.mmap, file: File, schema: Schema) -> Page:
+    """Return the table in a file's bytes, which may be a workbook, Parquet or text."""
     start, path = data[:4], file.path.absolute() if isinstance(data, mmap.mmap) else None
     if (hashes := _HASHES.get()) is not None:
         hashes[name_of(file)] = hashlib.sha256(data).hexdigest()
     for magic, what in _FOREIGN.items():
         if start.startswith(magic):
             raise TapeError(f"it is {what}")
+    # An XLSX workbook is a ZIP archive, and these are an archive's first bytes.
     if start == b"PK\x03\x04":
         from psdjax.book.tables.workbook import read_workbook  # openpyxl is slow to import
 
@@ -185,6 +207,7 @@ def _in_memory(source: Any) -> pl.DataFrame:
 
 
 def _from_pandas(frame: Any) -> pl.DataFrame:
+    """Return a pandas table as a polars one. A named index becomes a column."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     layout.refuse_repeats([str(name) for name in frame.columns])
@@ -194,13 +217,17 @@ def _from_pandas(frame: Any) -> pl.DataFrame:
 def _from_pandas_column(column: Any) -> pl.Series:
     try:
         return pl.from_pandas(column.to_frame("cells")).to_series()
-    except (ImportError, TypeError, ValueError):  # no pyarrow, or numbers mixed with text
+    except (ImportError, TypeError, ValueError):  # pyarrow is missing, or the types are mixed.
         return pl.Series(
-            [None if empty else _typed(x) for x, empty in zip(column, column.isna(), strict=True)],
+            [
+                None if empty else _cell_as_text(x)
+                for x, empty in zip(column, column.isna(), strict=True)
+            ],
             dtype=pl.String,
         )
 
 
-def _typed(cell: Any) -> str:
-    several = not isinstance(cell, str) and hasattr(cell, "__len__")
-    return "|".join(map(str, cell)) if several else str(cell)
+def _cell_as_text(cell: Any) -> str:
+    """Return a pandas cell as a user would type it, with `|` between a list's entries."""
+    is_list = not isinstance(cell, str) and hasattr(cell, "__len__")
+    return "|".join(map(str, cell)) if is_list else str(cell)

@@ -1,4 +1,7 @@
-"""Cut a large text file between its rows. With the header on top, each piece reads as a file."""
+"""Cut a large text file into pieces between its rows, so that it can be read piece by piece.
+
+With the file's header put on top of it, each piece reads as a file of its own.
+"""
 
 import codecs
 import os
@@ -14,17 +17,22 @@ from psdjax.book.tables.sources import File, Source, reading, watching
 from psdjax.book.tables.text import HEAD, lines_to_header, read_text
 
 PIECE = 2**25
-"""Bytes: a few hundred thousand loans."""
+"""The most bytes in one piece, which is enough for a few hundred thousand loans."""
 
 
 class _Piece(NamedTuple):
+    """The place of one piece in its file. `start` and `size` are in bytes."""
+
     start: int
     size: int
-    skipped: int  # the lines of the pieces before it
+    skipped: int  # The number of lines in the pieces before this one.
 
 
 class TextPieces:
-    """A file in UTF-8 whose lines end in a line feed."""
+    """A text file that can be read in pieces: it is in UTF-8, and its lines end in a line feed.
+
+    `top` holds the file's bytes up to its first row of data, and so includes the header.
+    """
 
     def __init__(self, file: File, schema: Schema, top: bytes, pieces: list[_Piece]) -> None:
         self.file, self.schema, self.top, self.pieces = file, schema, top, pieces
@@ -32,7 +40,10 @@ class TextPieces:
 
     @classmethod
     def of(cls, source: Source, schema: Schema, least_lines: int) -> "TextPieces | None":
-        """None for any other source, and for a file of no more lines than that."""
+        """Return the pieces of a text file that has more than `least_lines` lines below its first.
+
+        The result is None for a shorter file, and for any source that cannot be read in pieces.
+        """
         if (
             not isinstance(source, File)
             or source.sheet is not None
@@ -61,7 +72,7 @@ class TextPieces:
             return cls(source, schema, top, pieces)
 
     def pages(self) -> Iterator[tuple[Page, int]]:
-        """Each that has rows, with the number of its first."""
+        """Yield each piece that has rows as a page, with the number of its first row."""
         first_row = 1
         for piece in self.pieces:
             with reading(self.file), self.file.path.open("rb") as file:
@@ -77,6 +88,7 @@ class TextPieces:
 
 
 def _is_utf8(data: bytes, is_whole: bool) -> bool:
+    """Return whether bytes are UTF-8 with no NUL. Unless `is_whole`, they may end mid-character."""
     try:
         return b"\0" not in data and (
             data.isascii() or bool(codecs.getincrementaldecoder("utf-8")().decode(data, is_whole))
@@ -86,10 +98,11 @@ def _is_utf8(data: bytes, is_whole: bool) -> bool:
 
 
 def _end_of_last_row(data: bytes) -> int:
-    """After the last line feed that is outside quotes; or 0 if there is none."""
+    """Return the index just after the last line feed outside quotes, or 0 if there is none."""
     if b'"' not in data:
         return data.rfind(b"\n") + 1
     codes = np.frombuffer(data, np.uint8)
     quotes, feeds = (np.flatnonzero(codes == ord(x)) for x in '"\n')
+    # A line feed is outside quotes if an even number of quotes comes before it.
     outside = feeds[np.searchsorted(quotes, feeds) % 2 == 0]
     return int(outside[-1]) + 1 if len(outside) else 0

@@ -1,4 +1,4 @@
-"""The formulas in a sheet that have no saved value.
+"""Find the formulas in a sheet that have no saved value.
 
 openpyxl gives a cell's value or its formula but not both, so these would read as empty, or as 0.
 A program that writes a workbook without calculating it leaves out the value, or puts 0 there and
@@ -13,12 +13,14 @@ from xml.parsers import expat
 from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
 Formulas = dict[tuple[int, int], str]
-"""By row and column, both from 1."""
+"""The text of some formulas, by their row and column, both counted from 1."""
 
+# A short array formula can claim a vast range, so the number of cells recorded is limited.
 _MOST_IN_AN_ARRAY = 2**20
 
 
 def asks_to_be_calculated(archive: zipfile.ZipFile) -> bool:
+    """Return whether a workbook asks to be recalculated when it is next opened."""
     settings: dict[str, str] = {}
     with archive.open("xl/workbook.xml") as part:
         _parse(part, lambda tag, attributes: settings.update(attributes if tag == "calcPr" else {}))
@@ -26,10 +28,11 @@ def asks_to_be_calculated(archive: zipfile.ZipFile) -> bool:
 
 
 def uncalculated(archive: zipfile.ZipFile, sheet_path: str) -> Formulas:
-    sheet = _Sheet(is_stale=asks_to_be_calculated(archive))
+    """Return the formulas with no saved value in the sheet at this path within the archive."""
+    sheet = _FormulaFinder(is_stale=asks_to_be_calculated(archive))
     with archive.open(sheet_path) as part:
         _parse(part, sheet.start, sheet.end, sheet.text)
-    return sheet.found
+    return sheet.formulas
 
 
 def _parse(
@@ -38,7 +41,7 @@ def _parse(
     end: Callable[[str], object] = str,
     text: Callable[[str], object] = str,
 ) -> None:
-    """Tags come without their namespace."""
+    """Parse XML, and pass its tags and text to these handlers. Tags lose their namespace."""
 
     def refuse(*_: object) -> None:
         raise ValueError("A workbook has no use for entities, which can expand without limit.")
@@ -50,14 +53,20 @@ def _parse(
     parser.ParseFile(part)
 
 
-class _Sheet:
-    """Follows a sheet's cells. One that does not state its place comes after the one before."""
+class _FormulaFinder:
+    """Handlers for a sheet's XML that collect the formulas with no saved value.
+
+    A row or a cell that does not state its position follows the one before it.
+    """
 
     def __init__(self, *, is_stale: bool) -> None:
-        self.is_stale, self.found = is_stale, Formulas()
+        self.is_stale, self.formulas = is_stale, Formulas()
         self.row = self.column = 0
-        self.cell: dict[str, str] | None = None  # the attributes of the one that is open
-        self.parts: dict[str, list[str]] = {}  # the text of its formula, f, and its value, v
+        # These are the attributes of the cell that is being parsed, if one is.
+        self.cell: dict[str, str] | None = None
+        # This is the text within that cell, by tag: "f" is its formula and "v" is its value.
+        self.parts: dict[str, list[str]] = {}
+        # These are the tag that is open within the cell, and the range of its array formula.
         self.within, self.array = "", ""
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
@@ -82,22 +91,26 @@ class _Sheet:
             return
         if "f" in self.parts and not self._has_value(self.cell.get("t")):
             formula = "=" + "".join(self.parts["f"])
-            self.found |= dict.fromkeys(self._places(), formula)
+            self.formulas |= dict.fromkeys(self._places(), formula)
         self.cell = None
 
     def _has_value(self, kind: str | None) -> bool:
+        """Return whether the current cell has a saved value that is not a placeholder 0."""
         if "v" not in self.parts:
             return "is" in self.parts
         value = "".join(self.parts["v"]).strip()
         if self.is_stale and value and not value.strip("0."):
             return False
-        return bool(value) or kind == "str"  # a formula may well give empty text
+        return bool(value) or kind == "str"  # A formula may well give empty text.
 
     def _places(self) -> list[tuple[int, int]]:
-        """An array's formula stands in its first cell, and fills them all."""
+        """Return the row and column of each cell that the current formula fills.
+
+        An array formula is stored in its first cell only, but fills its whole range.
+        """
         if ":" not in self.array:
             return [(self.row, self.column)]
         left, top, right, bottom = (x or 1 for x in range_boundaries(self.array))
-        if len(self.found) + (right - left + 1) * (bottom - top + 1) > _MOST_IN_AN_ARRAY:
+        if len(self.formulas) + (right - left + 1) * (bottom - top + 1) > _MOST_IN_AN_ARRAY:
             raise ValueError("Array formulas with no value cover too many cells.")
         return [(row, k) for row in range(top, bottom + 1) for k in range(left, right + 1)]

@@ -1,4 +1,7 @@
-"""Write an XLSX workbook. Text stays text whatever it begins with, and numbers keep every digit."""
+"""Write an XLSX workbook.
+
+Text stays text even if it looks like a formula, and numbers keep every digit.
+"""
 
 import copy
 import datetime
@@ -21,10 +24,12 @@ from psdjax.book.tables.problems import as_text
 from psdjax.book.tables.sheets import Handout, Sheet
 from psdjax.book.tables.typed_cells import Spelling, Typed, typed
 
+# These characters are escaped as _xHHHH_: those that XML cannot carry, and an underscore that would
+# be mistaken for the start of such an escape.
 _UNSAFE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-_NARROWEST, _WIDEST, _WIDEST_PRINTED = 12, 70, 28  # characters
-_LONGEST_TITLE = 120  # a page's header holds 255 characters, with each ampersand twice
-_HEADER_HEIGHT = 46  # points, which is three lines
+_NARROWEST, _WIDEST, _WIDEST_PRINTED = 12, 70, 28  # These widths of columns are in characters.
+_LONGEST_TITLE = 120  # A page's header holds 255 characters, and an ampersand takes two.
+_HEADER_HEIGHT = 46  # This is in points, and leaves room for three lines.
 _BOLD = Font(name="Calibri", size=11, bold=True)
 _RULE, _FAINT = Side("thin"), Side("hair", "BBBBBB")
 
@@ -40,10 +45,10 @@ def write_workbook(
     Args:
         sheets: The tables, by the names of their sheets.
         file: Where to write.
-        formats: Given a table's columns, it gives the number formats of some.
-        spelling: Where among the first sheet's text the user's numbers and dates are.
+        formats: A function from a table's column names to the number formats of some of them.
+        spelling: Which of the first sheet's text holds the user's numbers and dates.
     """
-    tables = [_native(x.table if isinstance(x, Handout) else x) for x in sheets.values()]
+    tables = [_with_sheet_types(x.table if isinstance(x, Handout) else x) for x in sheets.values()]
     handouts = [place for place, x in enumerate(sheets.values()) if isinstance(x, Handout)]
     book = openpyxl.Workbook(write_only=True)
     for place, ((name, given), table) in enumerate(zip(sheets.items(), tables, strict=True)):
@@ -57,28 +62,29 @@ def write_workbook(
     book.save(file)
 
 
-def _native(table: pl.DataFrame) -> pl.DataFrame:
+def _with_sheet_types(table: pl.DataFrame) -> pl.DataFrame:
+    """Return the table with every column but numbers, dates and booleans turned into text."""
     native = (
         x if x.dtype.is_numeric() or x.dtype in (pl.Date, pl.Boolean) else as_text(x) for x in table
     )
-    layout.check_cells(found := pl.DataFrame([*native]))
-    return found
+    layout.check_cells(converted := pl.DataFrame([*native]))
+    return converted
 
 
-def _length(column: pl.Series, shown: str | None) -> int:
-    """Return how many characters a column needs. A number that is wider than it shows as ####."""
+def _width_needed(column: pl.Series, number_format: str | None) -> int:
+    """Return a column's width in characters. A number that does not fit would show as ####."""
     longest: Any = len("2031-06-30") * (column.dtype == pl.Date)
     if column.dtype == pl.String:
         longest = column.str.len_chars().max()
-    elif shown is not None and column.dtype.is_numeric():
+    elif number_format is not None and column.dtype.is_numeric():
         largest: Any = column.filter(column.is_finite()).abs().max()
-        decimals = shown.partition(";")[0].partition(".")[2].count("0")
-        longest = len(f"({(largest or 0) * (100 if '%' in shown else 1):,.{decimals}f})")
+        decimals = number_format.partition(";")[0].partition(".")[2].count("0")
+        longest = len(f"({(largest or 0) * (100 if '%' in number_format else 1):,.{decimals}f})")
     return int(longest or 0) + 1
 
 
-class _Cells:
-    """Makes the cells of one sheet."""
+class _CellMaker:
+    """A maker of the cells of one sheet, which reuses their styles."""
 
     def __init__(self, sheet: Any) -> None:
         self.sheet, self._looks = sheet, dict[object, Any]()
@@ -93,6 +99,7 @@ class _Cells:
         return self._looks[key]
 
     def cell(self, value: Any, look: Any) -> Any:
+        """Return a cell with this value and the style `look`, or the value if that is enough."""
         if isinstance(value, Typed):
             value, look = value.value, self.look(number_format=value.number_format)
         if isinstance(value, float) and math.isnan(value):
@@ -100,29 +107,33 @@ class _Cells:
         if isinstance(value, bool | datetime.date | None):
             if look is None:
                 return value
-            made: Any = WriteOnlyCell(self.sheet)
-            made.value, made._style = value, look
-            return made
-        exact = isinstance(value, float) and math.isfinite(value)
-        exact = exact or (isinstance(value, int | decimal.Decimal) and abs(float(value)) < 1e15)
-        # openpyxl would round a number to 16 digits, and take "=1" for a formula.
-        made = WriteOnlyCell(self.sheet)
-        made._value = _UNSAFE.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value))
-        made.data_type, made._style = "n" if exact else "s", look
-        if not exact and made._value.startswith(("=", "+", "-", "@")):
-            made._style = copy.copy(look)
-            made.quotePrefix = True
-        return made
+            cell: Any = WriteOnlyCell(self.sheet)
+            cell.value, cell._style = value, look
+            return cell
+        is_number = isinstance(value, float) and math.isfinite(value)
+        is_number = is_number or (
+            isinstance(value, int | decimal.Decimal) and abs(float(value)) < 1e15
+        )
+        # The value and its type are set directly, because openpyxl would round a number to 16
+        # digits and take "=1" for a formula.
+        cell = WriteOnlyCell(self.sheet)
+        cell._value = _UNSAFE.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value))
+        cell.data_type, cell._style = "n" if is_number else "s", look
+        if not is_number and cell._value.startswith(("=", "+", "-", "@")):
+            # This flag keeps the text from becoming a formula when someone edits the cell.
+            cell._style = copy.copy(look)
+            cell.quotePrefix = True
+        return cell
 
 
 def _fill(sheet: Any, table: pl.DataFrame, formats: Mapping[str, str], spelling: Spelling) -> None:
-    """Fill a sheet that is for programs and for analysts: a header, and a row for each row."""
-    sheet.freeze_panes, cells = "A2", _Cells(sheet)
-    shown = [formats.get(x.name) if x.dtype.is_float() else None for x in table]
-    for place, (column, own) in enumerate(zip(table, shown, strict=True), 1):
-        width = max(len(column.name) + 4, _length(column, own) + 1, _NARROWEST)
+    """Fill a sheet that is for programs and analysts, with a header and then the table's rows."""
+    sheet.freeze_panes, cells = "A2", _CellMaker(sheet)
+    number_formats = [formats.get(x.name) if x.dtype.is_float() else None for x in table]
+    for place, (column, number_format) in enumerate(zip(table, number_formats, strict=True), 1):
+        width = max(len(column.name) + 4, _width_needed(column, number_format) + 1, _NARROWEST)
         sheet.column_dimensions[get_column_letter(place)].width = min(width, _WIDEST)
-    looks = [x and cells.look(number_format=x) for x in shown]
+    looks = [x and cells.look(number_format=x) for x in number_formats]
     texts = ((k, x) for k, x in enumerate(table) if x.dtype == pl.String)
     retyped = {place: values for place, x in texts if (values := typed(x, spelling))}
     sheet.append([cells.cell(name, cells.look(font=_BOLD)) for name in table.columns])
@@ -137,7 +148,7 @@ def _fill(sheet: Any, table: pl.DataFrame, formats: Mapping[str, str], spelling:
 
 def _fill_handout(sheet: Any, handout: Handout) -> None:
     """Fill a sheet that prints one page wide, with its title and its header on every page."""
-    table, cells = handout.table, _Cells(sheet)
+    table, cells = handout.table, _CellMaker(sheet)
     sheet.freeze_panes, sheet.print_title_rows = "A2", "1:1"
     sheet.sheet_view.showGridLines = False
     sheet.sheet_properties.pageSetUpPr = PageSetupProperties(fitToPage=True)
@@ -151,11 +162,11 @@ def _fill_handout(sheet: Any, handout: Handout) -> None:
     sheet.oddHeader.left.text = title.replace("&", "&&")
     sheet.oddFooter.right.text = "Page &P of &N"
 
-    shown = [handout.formats.get(name, "General") for name in table.columns]
-    for place, (column, own) in enumerate(zip(table, shown, strict=True), 1):
-        width = max(_length(column, own), *(len(word) + 2 for word in column.name.split()))
+    number_formats = [handout.formats.get(name, "General") for name in table.columns]
+    for place, (column, spec) in enumerate(zip(table, number_formats, strict=True), 1):
+        width = max(_width_needed(column, spec), *(len(word) + 2 for word in column.name.split()))
         sheet.column_dimensions[get_column_letter(place)].width = min(width + 1, _WIDEST_PRINTED)
-    sides = [
+    alignments = [
         Alignment(
             "left" if x.dtype == pl.String else "right",
             "top",
@@ -164,17 +175,27 @@ def _fill_handout(sheet: Any, handout: Handout) -> None:
         )
         for k, x in enumerate(table)
     ]
-    heads = (Alignment(x.horizontal, "bottom", wrap_text=True, indent=x.indent) for x in sides)
+    head_alignments = (
+        Alignment(x.horizontal, "bottom", wrap_text=True, indent=x.indent) for x in alignments
+    )
     sheet.row_dimensions[1].height = _HEADER_HEIGHT
     sheet.append(
         [
-            cells.cell(name, cells.look(font=_BOLD, border=Border(bottom=_RULE), alignment=side))
-            for name, side in zip(table.columns, heads, strict=True)
+            cells.cell(
+                name, cells.look(font=_BOLD, border=Border(bottom=_RULE), alignment=alignment)
+            )
+            for name, alignment in zip(table.columns, head_alignments, strict=True)
         ]
     )
     body, foot = (
-        [cells.look(number_format=x, alignment=y, **own) for x, y in zip(shown, sides, strict=True)]
-        for own in ({"border": Border(bottom=_FAINT)}, {"border": Border(top=_RULE), "font": _BOLD})
+        [
+            cells.look(number_format=x, alignment=y, **rules)
+            for x, y in zip(number_formats, alignments, strict=True)
+        ]
+        for rules in (
+            {"border": Border(bottom=_FAINT)},
+            {"border": Border(top=_RULE), "font": _BOLD},
+        )
     )
     for place, row in enumerate(table.iter_rows(), 1):
         is_total = handout.ends_with_total and place == table.height

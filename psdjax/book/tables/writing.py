@@ -1,4 +1,8 @@
-"""Write a table so that its file is either complete or untouched."""
+"""Write a table so that its file is either complete or untouched.
+
+Each file is first written under a hidden name in the same folder, and is renamed only when it is
+complete. `all_or_none` puts off those renames, so that several files appear together or not at all.
+"""
 
 import contextlib
 import contextvars
@@ -27,14 +31,19 @@ _TABLES = (*_SEPARATORS, ".xlsx", ".parquet")
 
 Append = Callable[[pl.DataFrame], None]
 
-_Waiting = dict[Path, Path]  # each hidden file, and the path whose place it is to take
+# This maps each finished hidden file to the path whose place it is to take.
+_Waiting = dict[Path, Path]
 _WAITING: contextvars.ContextVar[_Waiting | None] = contextvars.ContextVar("waiting", default=None)
 
 
 def check_destination(
     path: Path, *, inputs: Sequence[Source] = (), rows: int = 0, endings: Sequence[str] = _TABLES
 ) -> None:
-    """Refuse, before any work is done, a path that cannot or must not be written."""
+    """Raise `TapeError`, before any work is done, for a path that cannot or must not be written.
+
+    `inputs` are the sources that must not be overwritten, `rows` is the number of rows to be
+    written, and `endings` are the allowed extensions. The path "-" is standard output.
+    """
     if str(path) == "-" and ".csv" in endings:
         return
     if path.suffix.lower() not in endings:
@@ -62,10 +71,11 @@ def appending(
     formats: Callable[[list[str]], Mapping[str, str]],
     spelling: Spelling,
 ) -> Iterator[Append]:
-    """Write a table that comes in parts, and has at least so many rows.
+    """Yield a function that appends one part of a table to the file at `path`.
 
-    Only a workbook gets the other `sheets`, as they stand at the end, and the number `formats`.
-    It has numbers and dates in place of the text that `spelling` shows to be such.
+    The table is known to have at least `rows` rows. The other arguments apply only to a workbook.
+    It gets the extra `sheets`, as they stand when the block ends, and the number `formats`. It has
+    numbers and dates in place of the text that `spelling` shows to be such.
     """
     path = Path(path).expanduser()
     check_destination(path, rows=rows)
@@ -77,11 +87,12 @@ def appending(
         parts: list[pl.DataFrame] = []
 
         def keep(part: pl.DataFrame) -> None:
+            """Keep a part in memory, since a workbook is written in one go at the end."""
             parts.append(part)
             check_destination(path, rows=sum(map(len, parts)))
 
         if ending in _SEPARATORS:
-            append: Append = _as_text(file, _SEPARATORS[ending])
+            append: Append = _text_writer(file, _SEPARATORS[ending])
         else:
             append = keep if ending == ".xlsx" else stack.enter_context(parquet_sink(file))
         yield _writing(path, pl.exceptions.PolarsError)(append)
@@ -96,7 +107,7 @@ def appending(
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A hidden file, which takes the place of `path` once all of it is on the disk."""
+    """Yield a hidden file, which takes the place of `path` once all of it is on the disk."""
     with all_or_none() as waiting:
         partial = _hidden_beside(path)
         try:
@@ -113,7 +124,10 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def all_or_none() -> Iterator[_Waiting]:
-    """The files that are written within this appear only at its end, once every one is whole."""
+    """Make the files written within the block appear only at its end, once all are complete.
+
+    A nested block joins the outer one.
+    """
     if (waiting := _WAITING.get()) is not None:
         yield waiting
         return
@@ -128,30 +142,35 @@ def all_or_none() -> Iterator[_Waiting]:
 
 
 def _put_in_place(waiting: _Waiting) -> None:
-    """Even a rename can fail, as onto a file that a spreadsheet has open. Then all are undone."""
+    """Rename each hidden file to its path, and undo all the renames if one of them fails.
+
+    A rename can fail, for example onto a file that a spreadsheet has open. So if there are several
+    files, each one that is to be replaced is first backed up.
+    """
     targets = {partial: path.resolve() for partial, path in waiting.items()}
-    spares = {x: _hidden_beside(x) for x in targets.values() if x.exists() and len(targets) > 1}
+    backups = {x: _hidden_beside(x) for x in targets.values() if x.exists() and len(targets) > 1}
     new = {x for x in targets.values() if not x.exists()}
     try:
         for partial, target in targets.items():
             with _writing(waiting[partial], OSError):
-                if target in spares:
+                if target in backups:
                     try:
-                        os.link(target, spares[target])
-                    except OSError:  # not every file system has links
-                        shutil.copy2(target, spares[target])
+                        os.link(target, backups[target])
+                    except OSError:  # Not every file system has hard links.
+                        shutil.copy2(target, backups[target])
                 partial.replace(target)
     except BaseException:
         done = [target for partial, target in targets.items() if not os.path.exists(partial)]
         _remove(new.intersection(done))
-        for target in spares.keys() & done:
-            spares.pop(target).replace(target)
+        for target in backups.keys() & done:
+            backups.pop(target).replace(target)
         raise
     finally:
-        _remove(spares.values())
+        _remove(backups.values())
 
 
 def _hidden_beside(path: Path) -> Path:
+    """Return a random hidden name in the folder of `path`, for a file that is to be renamed."""
     return path.resolve().with_name(f".psdjax-{secrets.token_hex(8)}.partial")
 
 
@@ -163,7 +182,7 @@ def _remove(paths: Iterable[Path]) -> None:
 
 @contextlib.contextmanager
 def _writing(path: Path, *faults: type[Exception]) -> Iterator[None]:
-    """These faults are told in one line, with the file's name."""
+    """Turn these exceptions within the block into a one-line `TapeError` that names the file."""
     try:
         yield
     except faults as error:
@@ -172,7 +191,8 @@ def _writing(path: Path, *faults: type[Exception]) -> Iterator[None]:
 
 
 def _to_output() -> Append:
-    write_csv = _as_text(sys.stdout.buffer, ",")
+    """Return a function that writes each part of a table to standard output as CSV."""
+    write_csv = _text_writer(sys.stdout.buffer, ",")
 
     def append(part: pl.DataFrame) -> None:
         try:
@@ -180,14 +200,16 @@ def _to_output() -> Append:
             write_csv(part)
             sys.stdout.flush()
         except OSError as error:
-            if "Broken pipe" not in str(error):  # the reader, such as head, has all that it wants
+            # A broken pipe means that the reader, such as `head`, has all that it wants.
+            if "Broken pipe" not in str(error):
                 raise TapeError(f"Cannot write to standard output: {error}.") from None
 
     return append
 
 
-def _as_text(file: BinaryIO, separator: str) -> Append:
-    places = itertools.count()
+def _text_writer(file: BinaryIO, separator: str) -> Append:
+    """Return a function that appends each part as text, with the header before the first."""
+    part_numbers = itertools.count()
 
     def append(part: pl.DataFrame) -> None:
         cells = pl.DataFrame(
@@ -195,7 +217,7 @@ def _as_text(file: BinaryIO, separator: str) -> Append:
         ).with_columns(formulas.escape(pl.col(pl.String)))
         header = pl.DataFrame({"name": part.columns}).select(formulas.escape(pl.col("name")))
         cells.rename(dict(zip(part.columns, header["name"], strict=True))).write_csv(
-            file, separator=separator, include_header=not next(places)
+            file, separator=separator, include_header=not next(part_numbers)
         )
 
     return append
