@@ -1,1 +1,1 @@
-"""What a tape may have, and what psdjax adds to it. Each column is declared here, once."""
+"""Declare, once each, the columns that a tape may have and the columns that psdjax adds to it."""

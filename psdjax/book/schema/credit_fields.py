@@ -1,4 +1,4 @@
-"""The tape's columns for how a borrower moves and fails, and for what follows a breach."""
+"""Declare the tape's columns for a borrower's dynamics and default, and for breaches."""
 
 from psdjax.book.schema.kinds import (
     AS_DECIMAL,
@@ -30,27 +30,30 @@ _FIELDS = {
         unsure=0.2,
         hints="hazard rate, default intensity",
         part="credit",
-        meaning="The rate a year of sudden default, whatever the ratio, under the pricing measure.",
+        meaning="The yearly rate at which the borrower defaults suddenly, whatever its ratio, "
+        "under the pricing measure.",
         term=Term("hazard", has_greek=True),
         shock=shift(0, 20, "0.01 or 100 bp", 0.5),
     ),
     "breach_recovery": share()._replace(
         part="credit",
-        meaning="The share paid after a breach that is not waived. It is `recovery` if empty.",
+        meaning="The share of the balance that is paid after a breach that is not waived. It is "
+        "`recovery` if empty.",
         term=Term("breach_recovery", AS_AT_DEFAULT, has_greek=True),
         shock=SHIFT_OF_SHARE,
     ),
     "waiver_fee_bp": margin(least=2)._replace(
         allowed=between(0, BASIS_POINTS),
         hints="waiver fee",
-        meaning="Of the balance, paid to the lender for each waiver.",
+        meaning="The fee that is paid to the lender for each waiver, in basis points of the "
+        "balance.",
         term=Term("waiver_fee", per_unit=BASIS_POINTS, has_greek=True),
         shock=SHIFT_IN_BASIS_POINTS,
     ),
     "breach_margin_bp": margin()._replace(
         allowed=between(0, BASIS_POINTS),
         hints="breach margin",
-        meaning="Added to the margin for the period after a waiver.",
+        meaning="The extra margin, in basis points, that is paid for the period after a waiver.",
         term=Term("breach_margin", per_unit=BASIS_POINTS, has_greek=True),
         shock=SHIFT_IN_BASIS_POINTS,
     ),
@@ -58,16 +61,20 @@ _FIELDS = {
         kind=numbers.YEARS,
         allowed=YEARS,
         needs="covenant",
-        meaning="A list of dates, or of years from today. Each covenant but the last holds up to "
-        "its own, that day included.",
+        meaning="When each step of a list in `covenant` ends, as a list of dates or of years from "
+        "today. Each covenant but the last holds up to its own date, that day included.",
     ),
     "call_until": Field(
-        kind=numbers.YEARS, allowed=YEARS, needs="call_price", meaning="Likewise, for call prices."
+        kind=numbers.YEARS,
+        allowed=YEARS,
+        needs="call_price",
+        meaning="When each step of a list in `call_price` ends, as a list of dates or of years "
+        "from today. Each call price but the last holds up to its own date, that day included.",
     ),
     "prepayment_rate": share()._replace(
         hints="cpr, annual prepayment rate",
-        meaning="The chance in a year that a borrower not in breach repays for some other reason, "
-        "such as its sale: at the call price, or at par if there is none.",
+        meaning="The chance in a year that a borrower not in breach repays for a reason other "
+        "than refinancing, such as its sale. It pays the call price, or par if there is none.",
         term=Term("prepayment_rate", has_greek=True),
         shock=SHIFT_OF_SHARE,
     ),
@@ -77,7 +84,8 @@ _FIELDS = {
         part="rates",
         needs="floor",
         applies=(Scope.FLOATING,),
-        meaning="The base rate's normal volatility a year, which gives a floor its time value.",
+        meaning="The base rate's normal volatility, in basis points a year, which gives a floor "
+        "its time value.",
         term=Term("rate_volatility", per_unit=BASIS_POINTS, has_greek=True),
         shock=SHIFT_IN_BASIS_POINTS,
     ),
@@ -86,8 +94,8 @@ _FIELDS = {
         allowed=REVERSION,
         part="credit",
         needs="target",
-        meaning="How strongly the ratio is pulled to `target`, a year. A gap halves in 0.69 years "
-        "over this.",
+        meaning="The yearly speed at which the ratio is pulled to `target`. A gap halves in 0.69 "
+        "/ `reversion` years.",
         term=Term("reversion", has_greek=True),
         shock=shift(0, 5, "0.1"),
     ),
@@ -95,7 +103,8 @@ _FIELDS = {
         hints="target leverage",
         part="credit",
         needs="reversion",
-        meaning="In the row's measure. It is read only on a tape that has `reversion`.",
+        meaning="The level to which the ratio is pulled, in the row's `measure`. It is read only "
+        "on a tape that has `reversion`.",
         term=Term("target", 1.0, has_greek=True, is_ratio=True),
         shock=SHIFT_IN_MEASURE,
     ),
@@ -103,7 +112,8 @@ _FIELDS = {
         kind=numbers.DECIMAL,
         allowed=JUMP_RATE,
         part="credit",
-        meaning="How many jumps in cash flow are expected a year. `drift` includes them.",
+        meaning="How many jumps in cash flow are expected in a year. `drift` includes their "
+        "effect.",
         term=Term("jump_rate", has_greek=True),
         shock=shift(0, 4, "0.1"),
     ),
@@ -121,9 +131,10 @@ _FIELDS = {
         allowed=JUMP_VOLATILITY,
         part="credit",
         needs="jump_rate",
-        meaning="The standard deviation of that jump.",
+        meaning="The standard deviation of a jump in the logarithm of cash flow.",
         term=Term("jump_volatility", has_greek=True),
         shock=shift(0, 2, "0.05 or 5%"),
     ),
 }
+# A tape may use any of these names for a purpose of its own, so each field is `gentle`.
 OF_CREDIT = {name: field._replace(gentle=True) for name, field in _FIELDS.items()}

@@ -1,7 +1,9 @@
-"""The tape's columns. Each is declared once: its names, unit, range and meaning.
+"""Declare the tape's columns, each with its names, unit, range and meaning.
 
 The reader, the checks, the model's argument, the greek, the scenario's shock and the manual's table
-all come from here.
+all come from these declarations. Each `meaning` is a row of that table, and must make sense alone.
+`tables.headers.Field` explains the attributes, and `kinds.py` has the helpers such as `rate` and
+`margin`. The `*_fields.py` modules declare more groups of columns, and `TAPE` gathers them all.
 """
 
 import numpy as np
@@ -40,6 +42,7 @@ from psdjax.numerics.arrays.declarations import Range
 WIDTHS = (8, 16, 32, 64)
 """Grids are padded to one of these numbers of thresholds, which bounds the compilations."""
 
+# These are the usual names of the ratios that a grid may be written in, separated by commas.
 LOWER_IS_BETTER = (
     "debt to cash flow, debt/cash flow, debt/ebitda, debt to ebitda, total debt/ebitda, "
     "net debt/ebitda, total debt to ebitda, net debt to ebitda, leverage, leverage ratio, "
@@ -49,15 +52,19 @@ HIGHER_IS_BETTER = (
     "cash flow to debt, cash flow/debt, ebitda/debt, ebitda to debt, coverage, coverage ratio, "
     "interest coverage, interest coverage ratio, interest cover, ebitda/interest, dscr"
 )
+# These are the codes of the three measures. `MEASURES` gives the code of each spelling.
 LOWER, HIGHER, RATING = range(3)
 MEASURES = {
     spelling: code
     for code, spellings in enumerate((LOWER_IS_BETTER, HIGHER_IS_BETTER, "rating, credit rating"))
     for spelling in spellings.split(",")
 }
+# A rate type's code is 1 if the rate floats.
 RATE_TYPES = dict.fromkeys(("fixed", "fix", "fixedrate"), 0)
 RATE_TYPES |= dict.fromkeys(("floating", "float", "floater", "floatingrate", "variable"), 1)
+# A covenant's cell may hold one of these words to say that the loan has none.
 NO_COVENANT = dict.fromkeys(("cov lite", "covenant lite", "no"), 0)
+# These are the least and the greatest volatility that a tape or a scenario may give.
 VOLATILITIES = (1e-6, 5)
 _VOLATILITY = Range(
     between(*VOLATILITIES).holds,
@@ -72,7 +79,7 @@ _STEP = between(1, 10_000)
 OF_ANY_LOAN = {
     "loan_id": Field(
         "id, loan, loan name, loan no, loan number, facility id, facility, deal id",
-        meaning="A name, kept as text.",
+        meaning="The loan's name or identifier, which is kept as text.",
         hints="asset id, security id, loanx id, lxid, cusip, isin, identifier",
     ),
     "face": money(
@@ -96,46 +103,53 @@ OF_ANY_LOAN = {
     ),
     "measure": Field(
         "measure type, ratio type, metric",
-        meaning="`debt_to_cash_flow` (lower is better, as Debt/EBITDA is), `cash_flow_to_debt` "
-        "(any ratio where higher is better) or `rating`.",
+        meaning="What the ratio, the covenant and the thresholds measure: `debt_to_cash_flow` "
+        "(lower is better, as Debt/EBITDA is), `cash_flow_to_debt` (any ratio where higher is "
+        "better) or `rating`.",
     ),
     "current": signed_ratio("current level, current value")._replace(
         part="credit",
-        meaning="The ratio today, in that measure. A negative one is negative EBITDA, which is "
-        "past every threshold and covenant.",
+        meaning="The borrower's ratio today, in the row's `measure`. A negative ratio means "
+        "negative EBITDA, which is past every threshold and covenant.",
     ),
     "leverage": signed_ratio(LOWER_IS_BETTER)._replace(
-        stands_for="current", meaning="`current`, as `debt_to_cash_flow`."
+        stands_for="current",
+        meaning="The borrower's ratio today, where lower is better. It takes the place of "
+        "`current`, with the measure `debt_to_cash_flow`.",
     ),
     "coverage": signed_ratio(HIGHER_IS_BETTER)._replace(
-        stands_for="current", meaning="`current`, as `cash_flow_to_debt`."
+        stands_for="current",
+        meaning="The borrower's ratio today, where higher is better. It takes the place of "
+        "`current`, with the measure `cash_flow_to_debt`.",
     ),
     "covenant": ratio(
         "covenant level, covenant ratio, financial covenant, leverage covenant, max leverage, "
         "maximum leverage, min coverage, minimum coverage"
     )._replace(
-        meaning="The maintenance covenant, in that measure. For a scheduled loan it may be a "
-        "list, with an entry for each date, the last of which carries on; or "
-        "steps as an agreement writes them, such as `5.50 to 1.00 through 6/30/27; "
-        "5.00 to 1.00 thereafter`.",
+        meaning="The level of the maintenance covenant, in the row's `measure`. For a scheduled "
+        "loan it may be a list, with an entry for each date, the last of which carries on; or "
+        "steps as an agreement writes them, such as `5.50 to 1.00 through 6/30/27; 5.00 to 1.00 "
+        "thereafter`.",
         shock=SHIFT_IN_MEASURE,
     ),
     "default_level": ratio("")._replace(
         gentle=True,
         part="credit",
-        meaning="The ratio at which the borrower defaults, which nobody can waive. A covenant-lite "
-        "loan has only this. It must lie beyond any covenant. Not for ratings.",
+        meaning="The ratio at which the borrower defaults, which nobody can waive. A "
+        "covenant-lite loan has this level and no covenant. It must lie beyond any covenant. It "
+        "does not apply where the measure is a rating.",
         shock=SHIFT_IN_MEASURE,
     ),
     "thresholds": ratio("threshold, grid thresholds, breakpoints")._replace(
         in_lists=True,
-        meaning="The pricing grid's thresholds, in that measure, best tier first and strictly "
-        "ordered. Empty for a fixed margin. A borrower exactly on one pays the higher "
-        "margin.",
+        meaning="The pricing grid's thresholds, in the row's `measure`, best tier first and "
+        "strictly ordered. Leave it empty for a fixed margin. A borrower exactly on a threshold "
+        "pays the higher margin.",
     ),
     "margins_bp": margin("margin, margins, spread, spreads, applicable margin")._replace(
         in_lists=True,
-        meaning="One more than there are thresholds, best tier first.",
+        meaning="The margin in each tier of the pricing grid, in basis points, best tier first. "
+        "There is one more margin than there are `thresholds`.",
         hints="coupon spread, spread above index, spread over index, interest spread, basis "
         "spread, basis point spread, floating spread, cash spread, reference rate and "
         "spread, reference rate & spread, index and spread, index & spread, reference "
@@ -155,7 +169,7 @@ OF_ANY_LOAN = {
     ),
     "grid": Field(
         "grid name, grid id, pricing grid",
-        meaning="The name of a grid in `--grids`, in place of those two.",
+        meaning="The name of a grid in `--grids`, in place of `thresholds` and `margins_bp`.",
     ),
     "base_rate": rate(
         "base, reference rate, index rate, benchmark rate, sofr, libor, euribor"
@@ -166,19 +180,19 @@ OF_ANY_LOAN = {
     ),
     "rate": rate("risk free rate, risk free, discount rate, rf")._replace(
         part="rates",
-        meaning="The risk-free rate, continuously compounded. Times the maturity it must be at "
-        "least −3.",
+        meaning="The risk-free rate, continuously compounded. The rate times the years to "
+        "maturity must be at least −3.",
         shock=Shock("rate,rates,interest rates", between(-0.5, 0.5), 0.1, "0.01 or 100 bp"),
     ),
     "liquidity_spread": rate(most=0.2)._replace(
         allowed=between(-1, WIDEST_SPREAD, AS_DECIMAL),
         part="spread",
-        meaning="Added to the discount rate or curve, and to nothing else.",
+        meaning="A spread that is added to the discount rate or curve, and to nothing else.",
         shock=Shock("", between(-0.5, 0.5), 0.1, "0.01 or 100 bp"),
     ),
     "drift": rate("growth, growth rate, cash flow growth, ebitda growth, mu", most=1)._replace(
         part="credit",
-        meaning="The growth of cash flow, under the pricing measure.",
+        meaning="The yearly growth rate of the borrower's cash flow, under the pricing measure.",
         shock=Shock("drift,growth", between(-1, 1), 0.5, "-0.02 or -2%"),
     ),
     "volatility": Field(
@@ -187,7 +201,7 @@ OF_ANY_LOAN = {
         _VOLATILITY,
         unsure=1,
         part="credit",
-        meaning="Of cash flow.",
+        meaning="The yearly volatility of the borrower's cash flow.",
         shock=Shock("volatility,vol", between(-5, 5), 0.5, "5 points as 0.05 or 5%", VOLATILITIES),
     ),
     "recovery": share("recovery rate")._replace(
@@ -204,7 +218,8 @@ OF_ANY_LOAN = {
         numbers.YEARS,
         YEARS,
         dated=True,
-        meaning="The years left, or a date, which needs `--valuation-date`.",
+        meaning="The years left to maturity, or the maturity date. A date needs "
+        "`--valuation-date`.",
         hints="stated maturity, legal maturity, due date, due, maturity/expiration, "
         "maturity/expiration date, investment maturity date",
     ),
@@ -221,7 +236,7 @@ OF_SCHEDULED_LOANS = {
         "rate floor, base rate floor, sofr floor, libor floor, euribor floor", most=0.15
     )._replace(
         applies=(Scope.FLOATING,),
-        meaning="The least base rate.",
+        meaning="The least that a floating base rate can be.",
         hints="floor rate, interest rate floor, index floor, reference rate floor, base "
         "floor, benchmark floor, floor level, index floor rate, sofr floor rate, libor "
         "floor rate, term sofr floor, sonia floor",
@@ -233,14 +248,15 @@ OF_SCHEDULED_LOANS = {
         numbers.DECIMAL,
         between(0, 12),
         _AMORTISATION,
-        meaning="One number: the share of today's balance repaid each year, in equal "
-        "instalments, on a stub's date too. A list: the share repaid on each date.",
+        meaning="The scheduled repayment of principal. One number is the share of today's balance "
+        "that is repaid each year, in equal instalments, on a stub's date too. A list gives the "
+        "share that is repaid on each date.",
         hints="annual amortisation, annual amortization, amortisation rate, amortization rate",
         term=Term("amortisation", has_greek=True),
         shock=shift(0, 12, "0.01 or 1%", 1),
     ),
     "waiver_probability": share()._replace(
-        meaning="The chance that a breach is waived.",
+        meaning="The chance that the lender waives a breach of the covenant.",
         term=Term("waiver_probability", has_greek=True),
         shock=SHIFT_OF_SHARE,
     ),
@@ -248,8 +264,9 @@ OF_SCHEDULED_LOANS = {
         "",
         numbers.PER_100,
         CALL_PRICE,
-        meaning="Per 100, at which the borrower may prepay on any date. It may be a list, as a "
-        "covenant may, with `NC` for a non-call period; or as it is quoted: `NC1, 102, 101`.",
+        meaning="The price per 100 at which the borrower may prepay on any date. It may be a list "
+        "with an entry for each date, with `NC` for a non-call period; or it may be written as it "
+        "is quoted: `NC1, 102, 101`.",
         hints="next call price, redemption price, prepayment price",
         term=Term("call_price", NO_CALL, has_greek=True),
         shock=shift(10, NO_CALL, "1, per 100"),
@@ -259,12 +276,14 @@ OF_SCHEDULED_LOANS = {
         numbers.PER_100,
         between(0, 100, " (it is per 100)"),
         needs="call_price",
-        meaning="Per 100, which prepaying costs the borrower and the lender does not get.",
+        meaning="The cost per 100 that the borrower bears when it prepays, and that the lender "
+        "does not receive.",
         term=Term("refinancing_cost"),
         shock=shift(0, 100, "1, per 100"),
     ),
     "current_margin_bp": margin("current margin, current spread")._replace(
-        meaning="The margin now in force, if it is not that of `current`.",
+        meaning="The margin now in force, in basis points, if it is not the one that the grid "
+        "gives for `current`.",
         term=Term("current_rate", NO_RATE, BASIS_POINTS),
         shock=shift(-BASIS_POINTS, BASIS_POINTS, "25 or 25 bp"),
     ),
@@ -272,7 +291,7 @@ OF_SCHEDULED_LOANS = {
         "reporting lag",
         numbers.DAYS,
         between(0, 365),
-        meaning="How much older than each test is the ratio that it reads.",
+        meaning="How many days old the ratio is when a test reads it.",
         term=Term("reporting_lag", per_unit=DAYS_A_YEAR),
         shock=shift(0, 365, "30"),
     ),
@@ -284,20 +303,23 @@ OF_SCHEDULED_LOANS = {
     "day_count": Field(
         "day count basis, day count convention",
         applies=(Scope.DATED,),
-        meaning="Where `maturity` is a date: `ACT/360`, `ACT/365F`, `ACT/ACT`, `30/360`, "
-        "`30E/360` or `30/360 US`. If empty, it is `ACT/365F` for sterling and Australian "
-        "dollars, and otherwise `ACT/360`.",
+        meaning="The day count, for a loan whose `maturity` is a date: `ACT/360`, `ACT/365F`, "
+        "`ACT/ACT`, `30/360`, `30E/360` or `30/360 US`. If empty, it is `ACT/365F` for sterling "
+        "and Australian dollars, and otherwise `ACT/360`.",
         hints="accrual basis, interest basis",
     ),
     "start_date": Field(
         "accrual start, accrual start date",
         dated=True,
         applies=(Scope.DATED,),
-        meaning="Likewise: when interest began, for a stub.",
+        meaning="The date on which interest began to accrue, for a first period that is a stub. "
+        "It applies only where `maturity` is a date.",
     ),
     "end_of_month": Field(
         applies=(Scope.DATED,),
-        meaning="Likewise: `no` keeps a maturity's day of the month.",
+        meaning="Whether payment dates that count from a month's last day all fall on last days. "
+        "With `no`, they keep the same day of the month. It is `yes` if empty, and applies only "
+        "where `maturity` is a date.",
         hints="pmt eom, eom",
     ),
 }
@@ -307,20 +329,22 @@ OF_DATES = {
         dated=True,
         hints="first payment, first pay date, first coupon date, first interest payment date",
         gentle=True,
-        meaning="Dates count on from it and not back from maturity, with a last stub. It may be "
-        "past, or up to two periods ahead.",
+        meaning="The date of the first payment. If it is given, the payment dates count forward "
+        "from it and not back from maturity, with a stub at the end. It may be in the past, or up "
+        "to two periods ahead.",
     ),
     "business_day_convention": Field(
         hints="business day adjustment, business day rule, roll convention, date adjustment, bdc",
         gentle=True,
-        meaning="`unadjusted` (if empty), `following`, `modified following`, `preceding` or "
-        "`modified preceding`.",
+        meaning="How a payment date is moved to a business day: `unadjusted` (if empty), "
+        "`following`, `modified following`, `preceding` or `modified preceding`.",
     ),
     "calendar": Field(
         hints="holiday calendar, payment calendar, business days",
         gentle=True,
-        meaning="`US`, `UK`, `TARGET` or `weekends`. If empty: that of USD, GBP or EUR, the "
-        "US's for no currency, and weekends for any other.",
+        meaning="The calendar of business days: `US`, `UK`, `TARGET` or `weekends`. If empty, it "
+        "is `US` for USD or no currency, `UK` for GBP, `TARGET` for EUR, and `weekends` for any "
+        "other currency.",
     ),
 }
 OF_REVOLVERS = {
@@ -330,38 +354,49 @@ OF_REVOLVERS = {
         hints="unfunded amount, unfunded commitment, undrawn commitment, unfunded",
     ),
     "commitment_fees_bp": margin("commitment fee, commitment fees", least=2)._replace(
-        in_lists=True, applies=(Scope.UNDRAWN,), meaning="One fee, or one for each tier."
+        in_lists=True,
+        applies=(Scope.UNDRAWN,),
+        meaning="The commitment fee on the undrawn amount, in basis points. Give one fee, or one "
+        "for each tier of the grid.",
     ),
     "drawn_at_default": share("credit conversion factor, ccf")._replace(
         applies=(Scope.UNDRAWN,),
-        meaning="The share of the undrawn amount that is drawn by default.",
+        meaning="The share of the undrawn amount that the borrower has drawn by the time it "
+        "defaults.",
     ),
 }
 OF_RATINGS = {
     "split_rating": Field(
-        meaning="For a `current` such as `BBB/Ba1`: `higher`, `lower`, `one_below_higher`, or "
-        "`one_below_if_wide`, which takes the higher where the two are one notch apart."
+        meaning="Which rating counts when `current` has two, such as `BBB/Ba1`: `higher`, "
+        "`lower`, `one_below_higher`, or `one_below_if_wide`, which takes the higher where the "
+        "two are one notch apart."
     ),
     "step_up_bp": margin("step up", least=2)._replace(
         allowed=_STEP,
-        meaning="This or the next makes a step-up bond, from one margin and no thresholds. It "
-        "is the step for each notch below investment grade: 25 if empty.",
+        meaning="The rise in the margin, in basis points, for each notch below investment grade. "
+        "Either this or `step_up_cap_bp` makes the row a step-up bond, which has one margin and "
+        "no thresholds. The step is 25 if only the cap is given.",
     ),
     "step_up_cap_bp": margin("step up cap")._replace(
-        allowed=_STEP, meaning="The most that the steps add. There is no cap if it is empty."
+        allowed=_STEP,
+        meaning="The most that a step-up bond's steps can add to its margin, in basis points. "
+        "There is no cap if it is empty.",
     ),
 }
+# These columns choose what kind of loan a row is.
 SWITCHES = {
     "tests_per_year": Field(
         "test frequency, testing frequency",
         numbers.COUNT,
         _FREQUENCY,
-        meaning="Makes the row a scheduled loan, which pays and is tested so many times a year.",
+        meaning="How many times a year the loan pays and is tested. Giving it makes the row a "
+        "scheduled loan.",
         hints="payment frequency, pay frequency, coupon frequency, interest frequency, "
         "payments per year, interest payment frequency, payment freq, frequency",
     ),
     "rate_type": Field(
-        meaning="`floating` (if empty) or `fixed`. It matters only with a curve, and in scenarios.",
+        meaning="Whether the rate is `floating` (if empty) or `fixed`. It matters only with a "
+        "curve, and in scenarios.",
         hints="coupon type, interest rate type, fixed/floating, fixed or floating",
     ),
 }
@@ -377,10 +412,11 @@ _ALL = (
     | AS_PUBLISHED
     | OF_VALUATION
 )
+# By field, these say how a column reaches the model, and how a scenario may move it.
 TERMS: dict[str, Term] = {name: x.term for name, x in _ALL.items() if x.term}
 SHOCKS: dict[str, Shock] = {name: x.shock for name, x in _ALL.items() if x.shock}
 OF_THE_CONTRACT = {"csa_bp", *SWITCHES, *OF_SCHEDULED_LOANS, *OF_DATES, *OF_REVOLVERS, *OF_RATINGS}
-"""The optional fields that change what a loan pays."""
+"""The names of the optional fields that change what a loan pays."""
 OF_THE_BORROWER = (
     *("current", "default_level", "drift", "volatility", "hazard"),
     *("reversion", "target", "jump_rate", "jump_size", "jump_volatility"),

@@ -1,4 +1,4 @@
-"""The indices that floating loans pay, and the currency of each."""
+"""List the indices that floating loans pay, and the currency of each."""
 
 # LIBOR and the prime rate are quoted in several currencies, so they are listed under none.
 INDICES = {

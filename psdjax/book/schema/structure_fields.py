@@ -1,4 +1,8 @@
-"""The tape's columns for a borrower's financials, and for the loan's place among its debts."""
+"""Declare the tape's columns for a borrower's financials and the loan's rank among its debts.
+
+A loan's *layer* is the slice of the borrower's debt that it belongs to. The layer runs from the
+debt that ranks ahead of the loan to the debt through it.
+"""
 
 from psdjax.book.schema.kinds import SHIFT_OF_SHARE, Shock, between, money, share, shift
 from psdjax.book.tables import numbers
@@ -19,7 +23,7 @@ _INPUTS = {
         "ltm ebitda, ttm ebitda, adjusted ebitda, adj ebitda, ltm adjusted ebitda",
         numbers.MONEY,
         between(-1e18, 1e18),
-        meaning="A year's EBITDA. With `total_debt` it gives `leverage`.",
+        meaning="The borrower's EBITDA for a year. With `total_debt` it gives `leverage`.",
     ),
     "total_debt": money("gross debt, total funded debt")._replace(
         allowed=_POSITIVE_MONEY,
@@ -31,45 +35,49 @@ _INPUTS = {
         "multiple, valuation multiple",
         numbers.RATIO,
         Range(lambda x: (x > 0) & (x <= 1e4), "positive (at most 10,000)"),
-        meaning="Enterprise value over EBITDA, today.",
+        meaning="The borrower's enterprise value today, divided by its EBITDA.",
         shock=shift(0.01, 1e4, "-2 or -2x")._replace(names="multiple"),
     ),
     "debt_ahead": money("debt ranking ahead, prior debt")._replace(
-        meaning="The debt that ranks before this loan. If it is empty beside `debt_through`, a "
-        "first lien has none.",
+        meaning="The debt that ranks before this loan. If it is empty and `debt_through` is "
+        "given, a first lien has no debt ahead of it.",
         shock=_SHIFT_OF_DEBT,
     ),
     "debt_through": money("debt through tranche, debt through loan")._replace(
         allowed=_POSITIVE_MONEY,
-        meaning="That debt, with this loan and all that ranks alongside it. If it is empty beside "
-        "`debt_ahead`, it is `total_debt`.",
+        meaning="The debt that ranks before this loan, plus this loan and all that ranks "
+        "alongside it. If it is empty and `debt_ahead` is given, it is `total_debt`.",
         shock=_SHIFT_OF_DEBT,
     ),
     "share_ahead": share()._replace(
-        meaning="The debt ahead as a share of the total, for a loan whose amounts are not known.",
+        meaning="`debt_ahead` as a share of the total debt, for a loan whose amounts are not "
+        "known.",
         shock=SHIFT_OF_SHARE,
     ),
     "share_through": share()._replace(
-        meaning="The debt through the loan as a share of the total, for such a loan.",
+        meaning="`debt_through` as a share of the total debt, for a loan whose amounts are not "
+        "known.",
         shock=SHIFT_OF_SHARE,
     ),
     "default_ltv": _loan_to_value()._replace(
         meaning="The borrower defaults when its total debt is this share of its enterprise value. "
-        "Times `ev_multiple` it gives `default_level`.",
+        "Multiplied by `ev_multiple`, it gives `default_level`.",
         shock=shift(0.01, 10, "-0.1 or -10%", 1),
     ),
     "firm_recovery": share("firm wide recovery, family recovery")._replace(
         meaning="The mean share of the total debt that all the creditors recover at default. With "
-        "the loan's layer it gives `recovery`.",
+        "the debt ahead of the loan and the debt through it, it gives `recovery`.",
         shock=SHIFT_OF_SHARE,
     ),
     "recovery_volatility": Field(
         kind=numbers.DECIMAL,
         allowed=between(0, 3, " (write 47% as 0.47)"),
-        meaning="The standard deviation of the logarithm of that share. It is 0 if empty.",
+        meaning="The standard deviation of the logarithm of the share that all the creditors "
+        "recover, whose mean is `firm_recovery`. It is 0 if empty.",
         shock=shift(0, 3, "0.1 or 10%", 1),
     ),
 }
+# Each of these columns has its aliases, and the words that complete its meaning in the manual.
 _BY_RANK = {
     "super_senior_debt": ("super priority debt", "that ranks before its first liens"),
     "first_lien_debt": ("1l debt, 1st lien debt, senior secured debt", "that has a first lien"),
