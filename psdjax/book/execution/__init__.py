@@ -1,1 +1,1 @@
-"""Cut a book into parts, and run them here or on a cluster."""
+"""Cut a book into parts, and run the parts in this process or on a cluster."""

@@ -25,12 +25,12 @@ _Arguments = ParamSpec("_Arguments")
 Cluster = Any
 """A `distributed.Client`; a scheduler's address; "local"; or None, for this process alone."""
 
-_PATIENCE = 300.0  # seconds with no worker at all, before a run is given up
+_LONGEST_WAIT = 300.0  # A run is given up after this many seconds with no worker at all.
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
 
 
 def leaves_gpus_to_workers(fn: Callable[_Arguments, _Found]) -> Callable[_Arguments, _Found]:
-    """Have a function that is given a `client` do its own small share of the work on the CPU.
+    """Make a function do its own small share of the work on the CPU when it is given a `client`.
 
     JAX takes most of a GPU's memory as soon as it puts one array there. The client only reads the
     tape and adds up results, and must leave that memory to any workers on its machine.
@@ -47,7 +47,10 @@ def leaves_gpus_to_workers(fn: Callable[_Arguments, _Found]) -> Callable[_Argume
 
 @contextlib.contextmanager
 def connected(cluster: Cluster) -> Iterator[Any]:
-    """A client, or None. What is started here is stopped here, and a user's client is left open."""
+    """Yield a Dask client for this cluster, or None if there is no cluster.
+
+    Whatever is started here is stopped when the block ends. A user's own client is left open.
+    """
     if not isinstance(cluster, str):
         if cluster is not None and not hasattr(cluster, "nthreads"):
             raise TypeError(
@@ -61,18 +64,20 @@ def connected(cluster: Cluster) -> Iterator[Any]:
         raise TapeError('A cluster needs Dask. In a clone: pip install ".[cluster]"') from None
     with contextlib.ExitStack() as stack:
         try:
-            address = stack.enter_context(_local()) if cluster == "local" else cluster
+            address = stack.enter_context(_local_cluster()) if cluster == "local" else cluster
             client = stack.enter_context(distributed.Client(address, set_as_default=False))
         except (OSError, ValueError, RuntimeError) as error:
             raise TapeError(f"Cannot use the scheduler {cluster!r:.80}: {error}.") from None
         yield client
 
 
-def _local() -> Any:
+def _local_cluster() -> Any:
+    """Return a new Dask cluster on this machine, which listens only on the loopback address."""
     import distributed
 
     return distributed.LocalCluster(
-        n_workers=max(2, cores() // 4),  # each has threads of its own
+        # Each worker's JAX runs threads of its own, so there are fewer workers than cores.
+        n_workers=max(2, cores() // 4),
         threads_per_worker=1,
         memory_limit=0,
         host="127.0.0.1",
@@ -86,30 +91,36 @@ def _local() -> Any:
 
 
 def width(client: Any) -> int:
-    """How many parts to keep under way: two for each thread."""
+    """Return how many parts to keep under way: two for each thread of the cluster, or else one."""
     return 1 if client is None else 2 * max(1, sum(client.nthreads().values()))
 
 
 def each_part(
     fn: Callable[[_Part], _Found], parts: Iterable[_Part], client: Any
 ) -> Iterator[_Found]:
-    """The results in the order of the parts, each once. Their warnings are added up at the end."""
+    """Yield `fn(part)` for each part, in the order of the parts and once only.
+
+    The parts' warnings are added up, and are issued after the last result.
+    """
     warnings: Counter[str] = Counter()
-    jobs = (functools.partial(_run, fn, part) for part in parts)
-    for found, held in (job() for job in jobs) if client is None else _on_workers(jobs, client):
+    jobs = (functools.partial(_run_holding_warnings, fn, part) for part in parts)
+    for result, held in (job() for job in jobs) if client is None else _on_workers(jobs, client):
         warnings.update(held)
-        yield found
+        yield result
     for message, count in warnings.items():
         warn(message, count)
 
 
 def on_a_worker(fn: Callable[[], _Found], client: Any) -> _Found:
-    """Return `fn()` as a worker finds it, or as this process does if there is no cluster."""
+    """Return `fn()`, computed on a worker, or in this process if there is no cluster."""
     (result,) = [fn()] if client is None else _on_workers(iter([fn]), client)
     return result
 
 
-def _run(fn: Callable[[_Part], _Found], part: _Part) -> tuple[_Found, Counter[str]]:
+def _run_holding_warnings(
+    fn: Callable[[_Part], _Found], part: _Part
+) -> tuple[_Found, Counter[str]]:
+    """Return `fn(part)` with the warnings that it gave, so that a worker can send them back."""
     with held_warnings() as held:
         return fn(part), held
 
@@ -133,14 +144,20 @@ def _as_worker(job: Callable[[], _Found], version: str, cache: Path | None) -> _
 
 
 def _is_own_folder(path: Path) -> bool:
-    """Return whether a folder here belongs to this user. What is in a cache is run."""
+    """Return whether a path is a folder on this machine that belongs to this user.
+
+    A cache holds compiled programs that will be run, so another user's cannot be trusted.
+    """
     with contextlib.suppress(OSError):
         return path.is_dir() and (not hasattr(os, "getuid") or path.stat().st_uid == os.getuid())
     return False
 
 
 def _on_workers(jobs: Iterator[Callable[[], _Found]], client: Any) -> Iterator[_Found]:
-    """Each job carries its own rows, so Dask can run it again anywhere if its worker is lost."""
+    """Run jobs on the cluster, a limited number at a time, and yield their results in order.
+
+    Each job carries its own rows, so Dask can run it again anywhere if its worker is lost.
+    """
     import dask
 
     running: deque[Any] = deque()
@@ -148,34 +165,35 @@ def _on_workers(jobs: Iterator[Callable[[], _Found]], client: Any) -> Iterator[_
         for job in jobs:
             with (
                 dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GiB"}),
-                _told(),
+                _reporting_failures(),
             ):
                 task = functools.partial(_as_worker, job, psdjax.__version__, folder())
                 running.append(client.submit(task, key=f"psdjax-{uuid.uuid4().hex}"))
             while len(running) >= width(client):
-                yield _result(running.popleft(), client)
+                yield _wait_for(running.popleft(), client)
         while running:
-            yield _result(running.popleft(), client)
+            yield _wait_for(running.popleft(), client)
     finally:
         for future in running:
             future.release()
 
 
-def _result(future: Any, client: Any) -> Any:
-    manned = time.monotonic()
-    with _told():
+def _wait_for(future: Any, client: Any) -> Any:
+    """Return a future's result, or raise `TapeError` if the cluster has no worker for too long."""
+    last_had_worker = time.monotonic()
+    with _reporting_failures():
         while True:
             with contextlib.suppress(TimeoutError):
                 return future.result(timeout=5)
             if client.nthreads():
-                manned = time.monotonic()
-            elif time.monotonic() - manned > _PATIENCE:
-                raise TapeError(f"The cluster has had no worker for {_PATIENCE:g} seconds.")
+                last_had_worker = time.monotonic()
+            elif time.monotonic() - last_had_worker > _LONGEST_WAIT:
+                raise TapeError(f"The cluster has had no worker for {_LONGEST_WAIT:g} seconds.")
 
 
 @contextlib.contextmanager
-def _told() -> Iterator[None]:
-    """The cluster's own failures, in one line."""
+def _reporting_failures() -> Iterator[None]:
+    """Turn a failure of the cluster itself within the block into a one-line `TapeError`."""
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker

@@ -18,19 +18,22 @@ from psdjax.book.tables.sources import File, Source, name_of, reading, scan, wat
 MOST_READ_WHOLE = 2**20
 """A file of more rows is streamed: no more than a few of its parts are ever in memory."""
 
-_HEAD = 1000  # rows, by which a streamed file's columns are judged
+# What a streamed file's columns mean is judged from this many of its first rows.
+_HEAD = 1000
 
 
 class Unchecked(NamedTuple):
-    """Some rows of a streamed tape, left for whoever prices them to check."""
+    """Some rows of a streamed tape, which the process that prices them is to check."""
 
     table: pl.DataFrame
     setting: Setting
     first_row: int
 
     def checked(self) -> Part:
+        """Check these rows, and return them as a part that is ready to price."""
         tape = check_rows(self.table, self.setting, self.first_row)
-        # No part knows what the others hold, so text that this one could make numbers stays text.
+        # All the parts must have the same types, and no part knows what the others hold. So a
+        # column of text stays text, even if this part could turn it into numbers.
         texts = {*self.table.select(pl.col(pl.String)).columns, *tape.columns.written}
         return surveys.with_text(Part.of(tape), texts)
 
@@ -39,10 +42,11 @@ class Book:
     """A tape that has been opened. One that is not streamed has been read and checked too.
 
     Attributes:
-        rows: How many it has.
-        work: How many loans there are to price, as far as is known.
-        head: Its first rows, for what the columns are.
-        subtotals: How many of the file's own totals were checked, and how many tied.
+        rows: The number of rows in the tape.
+        work: The number of loans to price. For a streamed tape, this is taken to be `rows`.
+        head: The first rows of a streamed tape, which show what its columns are, or else the whole
+            tape.
+        subtotals: How many of the file's own totals were checked, and how many of them tied.
     """
 
     def __init__(self, tape: Source, *, stream: bool, **options: Any) -> None:
@@ -72,6 +76,7 @@ class Book:
         return self._lazy is not None or self._text is not None
 
     def _survey(self, lazy: pl.LazyFrame) -> None:
+        """Settle a large Parquet file's headers, decimal mark and order of dates for all parts."""
         first = self._collect(lazy.head(_HEAD))
         setting, dated = surveys.settled(first, self.setting)
         texts = (
@@ -79,21 +84,25 @@ class Book:
             for name in dated
             if first[name].dtype == pl.String
         )
-        self.setting = surveys.with_date_order(setting, (x for some in texts for x in some))
-        with held_warnings():  # which the first part gives again
+        self.setting = surveys.with_date_order(setting, (x for column in texts for x in column))
+        with held_warnings():  # The first part will give these warnings again.
             self.head = Unchecked(first, self.setting, 1).checked()
         if ids := (setting.style.headers or {}).get("loan_id"):
             with reading(self.source):
                 warn_of_repeated_ids(lazy.select(ids.text))
 
     def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
+        """Run a query on the Parquet file, and raise `TapeError` if the file has changed."""
         with reading(self.source):
-            found = query.collect(engine="streaming")
+            table = query.collect(engine="streaming")
             self._check_unchanged()
-            return found
+            return table
 
     def parts(self, most: int, at_least: int = 1) -> Iterator[Part | Unchecked]:
-        """Parts of at most so many rows. A tape in memory gives at least so many, if it can."""
+        """Yield the tape in parts of at most `most` rows.
+
+        A tape that is in memory is cut more finely if need be, to give about `at_least` parts.
+        """
         if self._text is not None:
             yield from self._text.parts(most)
         elif self._lazy is None:
@@ -105,4 +114,5 @@ class Book:
             for start in range(0, self.rows, most):
                 table = self._collect(self._lazy.slice(start, most)).rechunk()
                 yield Unchecked(table, setting, start + 1)
+                # A row that names no borrower may take the one above it, in the part before.
                 setting = setting._replace(borrower_above=surveys.last_borrower(table, setting))

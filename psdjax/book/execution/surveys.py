@@ -1,4 +1,9 @@
-"""Settle what only a whole file can show, so that all its parts are read alike."""
+"""Survey a streamed tape to settle what only the whole file can show.
+
+The meanings of the headers, the decimal mark, the order of day and month and the type of each
+column must be the same in every part. A large text file is therefore read twice: once here to check
+it, and once more to price it.
+"""
 
 import dataclasses
 import itertools
@@ -21,11 +26,16 @@ from psdjax.book.tables.sources import Source, note_hash
 from psdjax.book.tables.text_pieces import TextPieces
 from psdjax.book.tables.unit_rows import has_units
 
+# This many last rows of a part are searched first for a borrower's name.
 _TAIL = 100
 
 
 def settled(head: Source, setting: Setting) -> tuple[Setting, list[str]]:
-    """With the headers' meanings and the decimal mark; and the headers that may have dates."""
+    """Settle the headers' meanings and the decimal mark from a tape's first rows.
+
+    Return the setting with those fixed in its style, and the headers of the fields that may hold
+    dates.
+    """
     columns = Columns(head, fields.TAPE, setting.style)
     meanings.settle(columns, meanings.is_modelled(columns), setting)
     style = setting.style._replace(marks=columns.marks, headers=columns.headers)
@@ -34,13 +44,14 @@ def settled(head: Source, setting: Setting) -> tuple[Setting, list[str]]:
 
 
 def with_date_order(setting: Setting, texts: Iterable[str]) -> Setting:
+    """Return the setting with the order of dates that these cells show, unless it has one."""
     order = setting.style.date_order or dates.order_shown(x for x in texts if len(x) > 5)
     return setting._replace(style=setting.style._replace(date_order=order))
 
 
 def last_borrower(part: pl.DataFrame, setting: Setting) -> str | None:
     """Return the borrower that the first row of the next part takes, if it names none itself."""
-    for rows in (part.tail(_TAIL), part):  # the last few rows nearly always say
+    for rows in (part.tail(_TAIL), part):  # The last few rows nearly always name one.
         columns = Columns(rows, fields.TAPE, setting.style)
         if "borrower" not in columns and "description" not in columns:
             return None
@@ -51,21 +62,34 @@ def last_borrower(part: pl.DataFrame, setting: Setting) -> str | None:
 
 
 def with_text(part: Part, names: set[str]) -> Part:
-    """Every part must have the same types, so a column that is text in any is text in all."""
+    """Return the part with these columns as text.
+
+    Every part must have the same types, so a column that is text in any part is text in all.
+    """
     table = part.table.with_columns(as_text(x) for x in part.table if x.name in names)
     return dataclasses.replace(part, table=table)
 
 
 class SurveyedText(NamedTuple):
-    """A text file that has been checked once, piece by piece, and has given its warnings."""
+    """A text file that has been checked once, piece by piece, and has given its warnings.
+
+    Attributes:
+        pieces: The file's pieces.
+        setting: The setting, with what the survey has settled.
+        texts: The columns whose type differs between pieces, and which are therefore made text.
+        idle: The columns that each part adds in case another part needs them, but that turned out
+            not to be needed. They are dropped.
+        rows: The number of rows in the file.
+    """
 
     pieces: TextPieces
     setting: Setting
-    texts: set[str]  # the columns that are not numbers in every piece
-    idle: set[str]  # those that a part is given in case another needs them, which none does
+    texts: set[str]
+    idle: set[str]
     rows: int
 
     def _as_in_the_whole(self, part: Part) -> Part:
+        """Return a part with the columns and types that reading the whole file would give."""
         codes, foreign = part.currencies, part.foreign
         if "currency" in self.idle:
             foreign = codes.clear(len(codes))
@@ -80,55 +104,68 @@ class SurveyedText(NamedTuple):
         )
 
     def parts(self, most: int) -> Iterator[Part]:
+        """Read the file again, and yield it in checked parts of at most `most` rows."""
         pages = self.pieces.pages()
         while True:
+            # The survey has given these warnings already.
             with held_warnings():
-                if (found := next(pages, None)) is None:
+                if (numbered := next(pages, None)) is None:
                     return
-                part = self._as_in_the_whole(Part.of(check_rows(found[0], self.setting, found[1])))
+                part = self._as_in_the_whole(
+                    Part.of(check_rows(numbered[0], self.setting, numbered[1]))
+                )
             yield from (part.cut(x, x + most) for x in range(0, part.table.height, most))
 
 
 def survey_text(
     source: Source, setting: Setting, least_rows: int, head: int
 ) -> SurveyedText | None:
-    """None unless it is a long text file, each of whose rows can be read without the others."""
-    commas = setting.style.decimal == "comma"
-    schema = dataclasses.replace(fields.TAPE, renames=setting.style.renames, decimal_comma=commas)
+    """Check a long text file piece by piece, and return what is needed to stream it.
+
+    The result is None, and the tape must be read whole, unless it is a text file of more than
+    `least_rows` lines in which each row can be read without the others. The meanings of the headers
+    are judged from the first `head` rows.
+    """
+    has_decimal_comma = setting.style.decimal == "comma"
+    schema = dataclasses.replace(
+        fields.TAPE, renames=setting.style.renames, decimal_comma=has_decimal_comma
+    )
     if (pieces := TextPieces.of(source, schema, least_rows)) is None:
         return None
     with held_warnings():
         first = next(pieces.pages(), None)
     if first is None or has_units(first[0].table, schema):
         return None
-    with held_warnings() as of_head:
+    with held_warnings() as head_warnings:
         setting, dated = settled(first[0].only(np.arange(first[0].table.height) < head), setting)
     # The first piece nearly always shows the order of the dates, if any does.
-    shown = _dates_in(first[0].table, dated)
-    # So may a column that only passes through, such as a date of purchase.
-    others = _dates_in(
+    seen_dates = _dates_in(first[0].table, dated)
+    # A column that holds no field, such as a date of purchase, may show the order too.
+    other_dates = _dates_in(
         first[0].table.head(head), [x for x in first[0].table.columns if "date" in x.lower()]
     )
 
-    def ordered() -> Setting:
-        return with_date_order(with_date_order(setting, shown), shown | others)
+    def with_order_so_far() -> Setting:
+        return with_date_order(with_date_order(setting, seen_dates), seen_dates | other_dates)
 
-    tried = ordered()
+    # If a later piece changes the order of the dates, the file is checked again in that order.
+    tried = with_order_so_far()
     while True:
         with held_warnings() as warnings:
-            found = _checked_once(pieces, tried, dated, shown)
-        whole = ordered()
-        if found is None or whole.style.date_order == tried.style.date_order:
+            survey = _checked_once(pieces, tried, dated, seen_dates)
+        whole = with_order_so_far()
+        if survey is None or whole.style.date_order == tried.style.date_order:
             break
         tried = whole
-    if found is not None:
-        for message, count in (dict(of_head) | dict(warnings)).items():
+    if survey is not None:
+        for message, count in (dict(head_warnings) | dict(warnings)).items():
             warn(message, count)
         note_hash(pieces.file)
-    return found
+    return survey
 
 
 def _dates_in(table: pl.DataFrame, dated: list[str]) -> set[str]:
+    """Return the distinct cells of text in the columns `dated`, except decimals such as 4.5."""
     texts = table.select(pl.selectors.by_name(dated, require_all=False) & pl.selectors.string())
     return {
         x for column in texts for x in column.filter(~column.str.contains(r"^\d*\.\d*$")).unique()
@@ -136,10 +173,13 @@ def _dates_in(table: pl.DataFrame, dated: list[str]) -> set[str]:
 
 
 def _checked_once(
-    pieces: TextPieces, setting: Setting, dated: list[str], shown: set[str]
+    pieces: TextPieces, setting: Setting, dated: list[str], seen_dates: set[str]
 ) -> SurveyedText | None:
-    """It adds the dates that it meets to `shown`."""
-    schemas, hashes, rows, used, signs = [], [], 0, set[str](), set[str]()
+    """Check every piece of the file, or return None if its pieces cannot be read separately.
+
+    The dates that it meets are added to `seen_dates`.
+    """
+    schemas, hashes, rows, used, currency_signs = [], [], 0, set[str](), set[str]()
     ids = (setting.style.headers or {}).get("loan_id")
     for page, first_row in pieces.pages():
         columns = Columns(page, fields.TAPE, setting.style, first_row)
@@ -147,27 +187,33 @@ def _checked_once(
             return None
         if commitments.shows_commitments(columns):
             return None
-        shown |= _dates_in(page.table, dated)
+        seen_dates |= _dates_in(page.table, dated)
         table = Part.of(check_rows(page, setting, first_row)).table
         if "currency" in table.columns and "currency" not in page.table.columns:
-            signs |= {*table["currency"].drop_nulls().unique()}
+            currency_signs |= {*table["currency"].drop_nulls().unique()}
         used |= {*page.table.columns, *(x.name for x in table if x.null_count() < len(x))}
         schemas.append(table.schema)
         hashes += [] if ids is None else [page.table[ids.text].drop_nulls().hash()]
         rows += page.table.height
-    if len(signs) > 1:  # a sign may stand for the rows below it too
+    # A currency's sign may stand for the rows below it too, so a tape with several must be read
+    # whole.
+    if len(currency_signs) > 1:
         return None
     is_assumed = any("currency" in rule.values for rule in setting.assumptions.rules)
-    used -= {"currency"} if signs and not is_assumed else set()
+    used -= {"currency"} if currency_signs and not is_assumed else set()
+    # The pieces must all come out with the same columns, in the same order.
     if len({tuple(name for name in x if name in used) for x in schemas}) > 1:
         return None
 
     def first_with(wanted: pl.Series) -> pl.Series:
+        """Return the ids with one of these hashes, from the first piece that has any."""
         assert ids is not None
-        own = (page.table[ids.text].drop_nulls() for page, _ in pieces.pages())
+        id_columns = (page.table[ids.text].drop_nulls() for page, _ in pieces.pages())
         with held_warnings():
             return next(
-                x for x in (y.filter(y.hash().is_in(wanted.implode())) for y in own) if len(x)
+                x
+                for x in (y.filter(y.hash().is_in(wanted.implode())) for y in id_columns)
+                if len(x)
             )
 
     if hashes:
