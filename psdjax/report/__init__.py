@@ -1,4 +1,4 @@
-"""Things to look at: pages about a book, its change and its loans, and plots of one contract."""
+"""HTML pages about a book, its change in value and its loans, and plots of one contract."""
 
 from psdjax.report.page import write
 from psdjax.report.plots import plot, plot_states

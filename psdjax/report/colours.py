@@ -21,6 +21,6 @@ _BEST, _WORST = np.array([0x9C, 0xC3, 0xE6]), np.array([0x17, 0x45, 0x73])
 
 
 def of_tiers(count: int) -> list[str]:
-    """From light for the best to dark for the worst."""
+    """Return a colour for each tier of a grid, from light for the best to dark for the worst."""
     shares = np.linspace(0, 1, count) if count > 1 else [0.6]
     return ["#" + bytes((_BEST + x * (_WORST - _BEST)).astype(np.uint8)).hex() for x in shares]

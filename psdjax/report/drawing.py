@@ -1,4 +1,4 @@
-"""What all the pages are made with: templates, figures, and bars that need no script."""
+"""Helpers that all the pages share: templates, number formats, and bars that need no script."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,12 +10,14 @@ import polars as pl
 
 import psdjax
 
+# A page shows at most this many currencies, groups and invalid rows, however large the book is.
 MOST_CURRENCIES, MOST_GROUPS, MOST_FAILURES = 12, 20, 20
+# The name of each power of 1,000 in which money may be shown.
 UNITS = ("units", "thousands", "millions", "billions")
 
 
 class Bar(NamedTuple):
-    """A number, and where its bar lies in a track, in per cent."""
+    """A labelled number, with its bar's left edge and width in per cent of the chart's width."""
 
     label: str
     value: float | None
@@ -24,7 +26,7 @@ class Bar(NamedTuple):
 
 
 def bars(labels: Sequence[str], values: Sequence[float | None]) -> list[Bar]:
-    """From a common zero."""
+    """Return a bar for each value, drawn from a common zero. A value of None has no width."""
     sizes = [x or 0.0 for x in values]
     low, high = min([0.0, *sizes]), max([0.0, *sizes])
     scale = 100 / (high - low or 1)
@@ -35,11 +37,16 @@ def bars(labels: Sequence[str], values: Sequence[float | None]) -> list[Bar]:
 
 
 def waterfall(labels: Sequence[str], values: Sequence[float], levels: Sequence[bool]) -> list[Bar]:
-    """Each change starts where the bar before it ends. A level runs from the scale's left edge."""
+    """Return the bars of a waterfall chart. `levels` says which values are levels, not changes.
+
+    A level's bar runs from the chart's left edge, and a change's starts where the bar before it
+    ends.
+    """
     ends = [0.0]
     for value, is_level in zip(values, levels, strict=True):
         ends.append(value if is_level else ends[-1] + value)
     low, high = min(ends[1:]), max(ends[1:])
+    # The scale starts a little below the lowest point, and not at 0, so that small changes show.
     low -= (high - low) / 4 or 1
     places = 100 * (np.array(ends) - low) / (high - low)
     starts, stops = np.where(levels, 0, places[:-1]), places[1:]
@@ -47,6 +54,10 @@ def waterfall(labels: Sequence[str], values: Sequence[float], levels: Sequence[b
 
 
 def figure(value: float | None, spec: str) -> str:
+    """Return a number in the format `spec`, with a true minus sign, or "n/a" if it is missing.
+
+    A number that rounds to zero gets no plus sign.
+    """
     if value is None or math.isnan(value):
         return "n/a"
     is_nil = not value or not format(value, spec).strip("+-0.,%")
@@ -54,7 +65,11 @@ def figure(value: float | None, spec: str) -> str:
 
 
 def money(largest: float, figures: int = 5) -> tuple[Callable[..., str], int]:
-    """How to write amounts up to about this, in so many figures; and their power of 1,000."""
+    """Return a function that formats amounts of money, and the power of 1,000 that it divides by.
+
+    The unit and the decimals are chosen so that an amount near `largest` has about `figures`
+    significant figures.
+    """
     digits = int(math.log10(max(largest, 100))) - 2
     power = min(digits // 3, len(UNITS) - 1)
     spec = f"z,.{max(figures - 3 - digits + 3 * power, 0)}f"
@@ -62,19 +77,26 @@ def money(largest: float, figures: int = 5) -> tuple[Callable[..., str], int]:
 
 
 def text(value: str | None, longest: int = 60) -> str:
-    """Control characters are spelled out, so that none can reorder or hide its neighbours."""
+    """Return a user's text for display, cut to `longest` characters.
+
+    Control characters are spelled out, so that none can reorder or hide its neighbours.
+    """
     shown = value or ""
     shown = shown if len(shown) <= longest else shown[: longest - 1] + "…"
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in shown)
 
 
 def option(run: pl.DataFrame, name: str) -> str:
-    """As a run's record has it; or nothing."""
+    """Return an option's value from the record of a run, or "" if the record does not have it."""
     return "".join(run.filter(kind="option", name=name)["value"])
 
 
 def group_labels(groups: pl.DataFrame) -> tuple[str, pl.DataFrame]:
-    """What a table of totals is grouped by; and the table with one `label` for those columns."""
+    """Return a heading for what a table of totals is grouped by, and the table with labels.
+
+    The grouping columns are those before `loans`, and are replaced by one column `label`. If there
+    are none, the heading and the table are empty.
+    """
     if not (keys := groups.columns[: groups.get_column_index("loans")]):
         return "", groups.clear()
     names = [pl.nth(k).fill_null("(empty)") for k in range(len(keys))]
@@ -85,6 +107,7 @@ def group_labels(groups: pl.DataFrame) -> tuple[str, pl.DataFrame]:
 
 
 def filled(template: str, filters: dict[str, Any], **values: Any) -> str:
+    """Return the HTML of a template, rendered with these values and these extra Jinja filters."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("psdjax.report"),
         autoescape=True,

@@ -1,4 +1,4 @@
-"""The page about one loan."""
+"""Render the page about one loan: its results, the parts of its price, and its cash flows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from psdjax.book.schema.outputs import CASH_FLOW_MONEY, RECEIPTS
 from psdjax.report import drawing
 from psdjax.report.colours import OF_ENDINGS, OF_FLOWS, of_tiers
 
+# These results head the page, if the loan has them. Each has its label and its number format.
 _HEADLINES = {
     "clean_price": ("Clean price", ".2f"),
     "market_value": ("Market value", ",.0f"),
@@ -26,6 +27,8 @@ _HEADLINES = {
     "real_world_default_probability": ("Real-world chance of failure or unwaived breach", ".1%"),
     "expected_credit_loss": ("Lifetime credit loss", ",.0f"),
 }
+# These are the steps from par to the clean price, with their captions. A step with no caption is a
+# level, and the others are changes.
 _STEPS = {
     "par": "",
     "rate": "interest at today's margin, over the risk-free rate and any spread",
@@ -39,31 +42,34 @@ _STEPS = {
 
 
 class _Layer(NamedTuple):
+    """One layer of a stacked bar chart. `path` is the SVG path of all its rectangles."""
+
     label: str
     colour: str
     path: str
 
 
-def render(found: LoanView, title: str | None) -> str:
-    results, flows = found.results.row(0, named=True), found.cash_flows
+def render(view: LoanView, title: str | None) -> str:
+    """Return the HTML of the page for a result of `show`."""
+    results, flows = view.results.row(0, named=True), view.cash_flows
     label = pl.coalesce(
         pl.col("date").cast(pl.String), pl.format("{} years", pl.col("time").round(2))
     )
     flows = flows.with_columns(label=label)
-    levels, value = [not x for x in _STEPS.values()], found.value
+    levels, value = [not x for x in _STEPS.values()], view.value
     labels = [x.replace("_", " ").capitalize() for x in value["step"]]
     steps = drawing.waterfall(labels, value["per_100"].to_list(), levels)
     in_money = "z,.0f" if value["money"][0] >= 1e5 else "z,.2f"
     sums = flows[(*RECEIPTS, "loss")].sum_horizontal().to_numpy()
-    paid = (
+    flows_caption = (
         f"On each date, under the pricing measure. The tallest is {sums.max(initial=0):{in_money}}."
     )
     return drawing.filled(
         "loan.html",
         {},
-        title=title or found.name,
-        names=[x for x in (found.name, found.borrower) if x and x not in (title or found.name)],
-        today=drawing.option(found.run, "valuation_date"),
+        title=title or view.name,
+        names=[x for x in (view.name, view.borrower) if x and x not in (title or view.name)],
+        today=drawing.option(view.run, "valuation_date"),
         results=results,
         headlines=[
             (label, drawing.figure(results[name], spec))
@@ -72,48 +78,58 @@ def render(found: LoanView, title: str | None) -> str:
         ],
         steps=[*zip(steps, levels, value["money"], _STEPS.values(), strict=True)],
         charts=[
-            ("flows", "Expected cash flows", paid, _flows(flows)),
+            ("flows", "Expected cash flows", flows_caption, _flows(flows)),
             (
                 "states",
                 "Where it may be",
                 "The chance of each state after each date.",
-                _states(found),
+                _states(view),
             ),
         ],
         ends=flows["label"].gather([0, -1]).to_list() if flows.height else [],
         flows=flows.rows(named=True),
         money=CASH_FLOW_MONEY,
         in_money=in_money,
-        inputs=found.inputs.rows(named=True),
-        run=found.run.rows(named=True),
+        inputs=view.inputs.rows(named=True),
+        run=view.run.rows(named=True),
     )
 
 
 def _flows(flows: pl.DataFrame) -> list[_Layer]:
+    """Return the layers of the chart of expected cash flows."""
     labels = [x.capitalize() for x in OF_FLOWS]
     return _stacked(flows[[*OF_FLOWS]].to_numpy().T, labels, [*OF_FLOWS.values()])
 
 
-def _states(found: LoanView) -> list[_Layer]:
-    if not found.states.height:
+def _states(view: LoanView) -> list[_Layer]:
+    """Return the layers of the chart of the chance of each state after each date."""
+    if not view.states.height:
         return []
-    labels = [f"Paying {x:g} bp" for x in found.margins_bp] + [*OF_ENDINGS]
-    colours = [*of_tiers(len(found.margins_bp)), *OF_ENDINGS.values()]
-    states = found.states.with_columns(pl.col("in_default") - pl.col("accelerated"))
+    labels = [f"Paying {x:g} bp" for x in view.margins_bp] + [*OF_ENDINGS]
+    colours = [*of_tiers(len(view.margins_bp)), *OF_ENDINGS.values()]
+    # `in_default` includes the breaches that were not waived, which have a layer of their own.
+    states = view.states.with_columns(pl.col("in_default") - pl.col("accelerated"))
     return _stacked(states.drop("time", "date").to_numpy().T, labels, colours)
 
 
 def _stacked(layers: np.ndarray, labels: Sequence[str], colours: Sequence[str]) -> list[_Layer]:
-    """A column for each date, in a square of 100. A layer with nothing in it is left out."""
+    """Return the layers of a stacked bar chart that fills a square of side 100.
+
+    `layers` has a row for each layer and a column for each date. A layer with nothing to show is
+    left out.
+    """
     if not layers.size or not (tallest := layers.sum(0).max()):
         return []
     heights, step = 100 * layers / tallest, 100 / layers.shape[1]
-    found = []
-    for label, colour, own, tops in zip(labels, colours, heights, heights.cumsum(0), strict=True):
+    drawn = []
+    for label, colour, layer_heights, tops in zip(
+        labels, colours, heights, heights.cumsum(0), strict=True
+    ):
+        # SVG's y axis points down. A rectangle whose height would round to 0 is skipped.
         path = "".join(
             f"M{k * step:.2f} {100 - top:.2f}h{0.9 * step:.2f}v{height:.2f}h{-0.9 * step:.2f}z"
-            for k, (top, height) in enumerate(zip(tops, own, strict=True))
+            for k, (top, height) in enumerate(zip(tops, layer_heights, strict=True))
             if height >= 0.005
         )
-        found += [_Layer(label, colour, path)] * bool(path)
-    return found
+        drawn += [_Layer(label, colour, path)] * bool(path)
+    return drawn

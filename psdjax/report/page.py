@@ -1,4 +1,7 @@
-"""One self-contained HTML page about a book. Only its schedules grow with the book."""
+"""Write one self-contained HTML page about a book.
+
+Only the page's schedules grow with the book. Everything else on it is a summary of limited size.
+"""
 
 import math
 import os
@@ -31,8 +34,13 @@ from psdjax.report.drawing import (
     group_labels,
 )
 
+# The page shows this many of the worst scenarios for the whole book, and this many for each group.
 _MOST_SCENARIOS, _SCENARIOS_BY_GROUP = 20, 4
+# The histogram of prices has about this many bands at most. Its range leaves out this share of the
+# face at each end, which falls into the two open-ended bands.
 _MOST_BINS, _TAIL = 21, 0.005
+# For each sensitivity, this has the label of a small move and the factor that turns the sensitivity
+# into a change in value. DV01 and CS01 are losses for one basis point, so their factor is −10.
 _MOVES = {
     "d_cash_flow": ("Cash flow falls by 1%", -0.01),
     "vega": ("Volatility rises by 1 point", 0.01),
@@ -52,9 +60,10 @@ def write(
 
     Args:
         tape: As for `psdjax.book.price`.
-        path: The page, whose name ends in .html. It needs no other file, script or network.
-        title: At the head of the page. By default it is the name of the tape's file.
-        options: Those of `psdjax.book.summarise`, such as `by`, `scenarios` and `output`.
+        path: The file to write, whose name ends in .html. The page needs no other file, script or
+            network.
+        title: The page's heading. By default it is the name of the tape's file.
+        options: Options of `psdjax.book.summarise`, such as `by`, `scenarios` and `output`.
 
     Returns:
         The book's `Summary`.
@@ -64,19 +73,24 @@ def write(
     """
     check_destination(Path(path).expanduser(), inputs=[tape, *tables_among(options)], endings=PAGES)
     with all_or_none():
-        found = digest(tape, review=True, title=title, **options)
-        write_page(found, Path(path))
-    return found.summary
+        book_digest = digest(tape, review=True, title=title, **options)
+        write_page(book_digest, Path(path))
+    return book_digest.summary
 
 
-def write_page(found: Digest, path: Path) -> None:
-    page = _render(found).encode()
+def write_page(book_digest: Digest, path: Path) -> None:
+    """Write the page for a book that has been priced already."""
+    page = _render(book_digest).encode()
     with replacing(path.expanduser()) as file:
         file.write(page)
 
 
 def _price_bands(by_price: np.ndarray) -> list[tuple[Bar, bool]]:
-    """The face in equal bands, one of which begins at par, and whether each is below par."""
+    """Return a histogram of the face by clean price, from the highest band to the lowest.
+
+    `by_price` has the face at each whole price from 0. The bands are of equal width, and one begins
+    at par. Each bar comes with whether its band is below par.
+    """
     if not (total := by_price.sum()):
         return []
     low, high = np.searchsorted(by_price.cumsum(), [_TAIL * total, (1 - _TAIL) * total])
@@ -94,7 +108,7 @@ def _price_bands(by_price: np.ndarray) -> list[tuple[Bar, bool]]:
 
 
 def _groups(groups: pl.DataFrame) -> tuple[str, list[dict[str, Any]]]:
-    """Their heading; and the largest, with a row for all the rest."""
+    """Return the groups' heading, and rows for the largest by face and for all the rest."""
     by, groups = group_labels(groups)
     groups = groups.sort("face", descending=True, maintain_order=True)
     rows, rest = groups.head(MOST_GROUPS).rows(named=True), groups[MOST_GROUPS:]
@@ -110,33 +124,41 @@ def _with_clean_price(sums: dict[str, Any]) -> dict[str, Any]:
     return sums | {"clean_price": PAR * clean / sums["face"] if sums["face"] else None}
 
 
-def _render(found: Digest) -> str:
-    summary, whole, carry = found.summary, found.review, found.setting.carry
+def _render(book_digest: Digest) -> str:
+    """Return the HTML of the page, with a section for each currency that is shown apart."""
+    summary, whole_review, carry = (
+        book_digest.summary,
+        book_digest.review,
+        book_digest.setting.carry,
+    )
     books = [
         _book(
-            _in_currency(summary, code), found.reviews[code], code or "no stated currency", f"-{k}"
+            _in_currency(summary, code),
+            book_digest.reviews[code],
+            code or "no stated currency",
+            f"-{k}",
         )
         for k, code in enumerate(_currencies(summary).head(MOST_CURRENCIES), 1)
     ]
     return filled(
         "page.html",
         {},
-        title=found.title,
-        today=found.setting.today,
+        title=book_digest.title,
+        today=book_digest.setting.today,
         carries=carry is not None,
         from_closing=carry is not None and carry.earlier is None,
-        fx=found.setting.fx,
+        fx=book_digest.setting.fx,
         is_converted=summary.currency is not None,
         by_currency=summary.currencies.rows(named=True) if summary.currency else [],
-        **schedules.of_digest(found),
-        run=found.run.rows(named=True),
+        **schedules.of_digest(book_digest),
+        run=book_digest.run.rows(named=True),
         totals=summary.totals.row(0, named=True),
-        books=books or [_book(summary, whole, "", "")],
+        books=books or [_book(summary, whole_review, "", "")],
         currencies=len(_currencies(summary)),
-        assumed=whole.exposures.assumed["field"].to_list(),
-        typical=found.setting.assumptions.typical,
+        assumed=whole_review.exposures.assumed["field"].to_list(),
+        typical=book_digest.setting.assumptions.typical,
         tie_outs=tie_out.to_show(summary.tie_out)[:MOST_CURRENCIES],
-        subtotals=found.subtotals,
+        subtotals=book_digest.subtotals,
         failures=summary.failures.head(MOST_FAILURES).rows(named=True),
     )
 
@@ -148,19 +170,24 @@ def _currencies(summary: Summary) -> pl.Series:
 
 
 def _in_currency(summary: Summary, code: str | None) -> Summary:
-    def own(table: pl.DataFrame) -> pl.DataFrame:
+    """Return the part of a summary that is about the loans in one currency."""
+
+    def rows_in_currency(table: pl.DataFrame) -> pl.DataFrame:
         column = next(name for name in table.columns if key(name) == "currency")
         return table.filter(pl.col(column).eq_missing(code)).drop(column)
 
     tables = summary.currencies, summary.groups, summary.scenarios
-    totals, groups, scenarios = map(own, tables)
+    totals, groups, scenarios = map(rows_in_currency, tables)
     return Summary(totals, groups, scenarios, summary.failures)
 
 
 def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
-    """The figures of the loans in one currency. `suffix` keeps its ids apart from another's."""
+    """Return the HTML of the section about the loans in one currency.
+
+    `suffix` keeps this section's HTML ids apart from another currency's.
+    """
     totals = _with_clean_price(summary.totals.row(0, named=True))
-    (money, power), (of_loan, of_loans) = map(
+    (money, power), (of_loan, loan_power) = map(
         drawing.money, (totals["face"], max([0, *review.riskiest["face"]]))
     )
     scenarios = summary.scenarios.sort("pnl", maintain_order=True).head(_MOST_SCENARIOS)
@@ -172,7 +199,7 @@ def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
         suffix=suffix,
         unit=UNITS[power] * (power > 0),
         converted_to=summary.currency,
-        loan_unit=f" ({UNITS[of_loans]})" * (of_loans != power),
+        loan_unit=f" ({UNITS[loan_power]})" * (loan_power != power),
         totals=totals,
         bands=_price_bands(review.by_price),
         sources=bars([x.capitalize() for x in SOURCES], review.sources.tolist()),
@@ -191,9 +218,11 @@ def _book(summary: Summary, review: Review, currency: str, suffix: str) -> str:
 
 def _moves(totals: dict[str, Any]) -> list[Bar]:
     """Return what each of some small moves would do to the book's value."""
-    if "dv01" in totals:  # which is the better figure, since floating coupons follow the rate in it
+    # DV01 is a better figure than rho, since it lets floating coupons follow the rate.
+    if "dv01" in totals:
         slopes = {name: x for name, x in totals.items() if name != "rho"}
-    else:  # all the loans are continuous, so a spread acts just as their rate does
+    else:
+        # All the loans are continuous, so a spread acts just as their rate does.
         slopes = totals | {"cs01": totals["rho"] and -totals["rho"] / BASIS_POINTS}
     moves = {
         label: slopes[k] and slopes[k] * size for k, (label, size) in _MOVES.items() if k in slopes
@@ -201,15 +230,16 @@ def _moves(totals: dict[str, Any]) -> list[Bar]:
     return bars([*moves], [*moves.values()])
 
 
-def _exposures(found: Exposures) -> dict[str, Any]:
+def _exposures(exposures: Exposures) -> dict[str, Any]:
+    """Return the template's values for the bands, the maturity ladder and the concentrations."""
     oas = "The face in each band of option-adjusted spread, as it was matched or carried."
     gaps = "The face by its mark less the model's clean price before any matching. Orange is below."
     ltv = (
         "The face by loan-to-value: the debt that ranks ahead of a loan or alongside it, over its "
         "borrower's enterprise value. Orange is not covered."
     )
-    used = np.flatnonzero(found.ladder.drop("year").sum_horizontal() > 0)
-    ladder = found.ladder.head(used.max(initial=0) + 1)
+    used = np.flatnonzero(exposures.ladder.drop("year").sum_horizontal() > 0)
+    ladder = exposures.ladder.head(used.max(initial=0) + 1)
     years = [f"{x}" if x <= YEARS else "later" for x in ladder["year"]]
     receipts = ladder[RECEIPTS].sum_horizontal().to_list()
     steps = (
@@ -219,26 +249,33 @@ def _exposures(found: Exposures) -> dict[str, Any]:
     )
     return {
         "spreads": [
-            ("oas", "Spreads", oas, "OAS, bp", _bands(found.by_oas, OAS_EDGES)),
-            ("marks", "Marks against the model", gaps, "Points", _bands(found.by_gap, GAP_EDGES)),
-            ("ltv", "Loan-to-value", ltv, "LTV, %", _bands(found.by_ltv, LTV_EDGES, 100)),
+            ("oas", "Spreads", oas, "OAS, bp", _bands(exposures.by_oas, OAS_EDGES)),
+            (
+                "marks",
+                "Marks against the model",
+                gaps,
+                "Points",
+                _bands(exposures.by_gap, GAP_EDGES),
+            ),
+            ("ltv", "Loan-to-value", ltv, "LTV, %", _bands(exposures.by_ltv, LTV_EDGES, 100)),
         ],
         "ladder": [*zip(*steps, strict=True)],
         "has_flows": any(receipts),
         "concentrations": [
-            ("borrowers", "Borrower", *_largest(found.borrowers)),
-            ("industries", "Industry", *_largest(found.industries)),
+            ("borrowers", "Borrower", *_largest(exposures.borrowers)),
+            ("industries", "Industry", *_largest(exposures.industries)),
         ],
-        "assumed": found.assumed.rows(named=True),
+        "assumed": exposures.assumed.rows(named=True),
     }
 
 
 def _bands(
     face: np.ndarray, edges: Sequence[int], limit: int | None = None
 ) -> list[tuple[Bar, bool]]:
-    """Return the bands from the highest that has any face to the lowest, each with a flag.
+    """Return a histogram of the face, from the highest band that has any to the lowest.
 
-    The flag marks a band that starts at the `limit` or above; or, with no limit, one below zero.
+    Each bar comes with a flag. It marks a band that starts at or above `limit`, or, if there is no
+    limit, a band below zero.
     """
     if not len(used := np.flatnonzero(face)):
         return []
@@ -247,13 +284,16 @@ def _bands(
     flags = (
         [x <= 0 for x in (*edges, 1)] if limit is None else [False, *(x >= limit for x in edges)]
     )
-    found = [*zip(bars(labels, face.tolist()), flags, strict=True)]
-    return found[used[0] : used[-1] + 1][::-1]
+    bands = [*zip(bars(labels, face.tolist()), flags, strict=True)]
+    return bands[used[0] : used[-1] + 1][::-1]
 
 
 def _largest(sizes: pl.DataFrame) -> tuple[int, list[tuple[Bar, int]]]:
-    """How many there are; and the largest, each with its number of loans."""
+    """Return the number of borrowers or industries, and bars for the largest by clean value.
+
+    Each bar comes with its number of loans.
+    """
     sizes = sizes.drop_nulls("name")
     top = sizes.sort("clean_value", descending=True, maintain_order=True).head(RANKED)
-    found = bars(top["name"].to_list(), top["clean_value"].to_list())
-    return sizes.height, [*zip(found, top["loans"], strict=True)]
+    value_bars = bars(top["name"].to_list(), top["clean_value"].to_list())
+    return sizes.height, [*zip(value_bars, top["loans"], strict=True)]

@@ -1,4 +1,4 @@
-"""Write the page for a result that is already at hand."""
+"""Write the HTML page for a result of `explain` or `show`."""
 
 import os
 from pathlib import Path
@@ -11,12 +11,14 @@ from psdjax.report import bridge_page, loan_page
 def save(
     result: Explanation | LoanView, path: str | os.PathLike[str], *, title: str | None = None
 ) -> None:
-    """Draw a change in value, or one loan, on a page that needs no other file, script or network.
+    """Write a self-contained HTML page about a change in value, or about one loan.
 
     Args:
         result: What `psd.book.explain` or `psd.book.show` returned.
-        path: The page, whose name ends in .html.
-        title: At the head of the page. By default it is the later tape's file, or the loan's name.
+        path: The file to write, whose name ends in .html. The page needs no other file, script or
+            network.
+        title: The page's heading. By default it is the name of the later tape's file, or the
+            loan's name.
 
     Example:
         >>> psd.report.save(psd.book.show(psd.book.paper_loan(), "actuant_2000"), "loan.html")

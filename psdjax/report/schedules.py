@@ -1,4 +1,4 @@
-"""The tables of a page that have a row for each position, or for each unobservable input."""
+"""Format a page's schedules, which have a row for each position or each unobservable input."""
 
 from typing import Any, NamedTuple
 
@@ -14,26 +14,26 @@ _MOST_INPUT_ROWS = 600
 
 
 class Listing(NamedTuple):
-    """A schedule with every cell spelled."""
+    """A schedule with every cell formatted as text."""
 
-    headings: list[tuple[str, bool]]  # each with whether its column is text, and so is set left
+    headings: list[tuple[str, bool]]  # The flag marks a column of text, which is aligned left.
     rows: list[list[str]]
     ends_with_total: bool
 
 
-def of_digest(found: Digest) -> dict[str, Any]:
-    """Return the page's three schedules, by the names that its template has for them."""
-    summary = found.summary
+def of_digest(book_digest: Digest) -> dict[str, Any]:
+    """Return the page's three schedules, under the names that its template has for them."""
+    summary = book_digest.summary
     count = sum(summary.totals.select("loans", "invalid").row(0))
-    listed = positions.largest(found.positions, positions.MOST_ON_A_PAGE)
+    listed = positions.largest(book_digest.positions, positions.MOST_ON_A_PAGE)
     schedule = positions.schedule_of(listed, summary.currency, is_whole=listed.height == count)
     calibration = positions.calibration_of(listed)
     inputs = unobservable.for_a_reader(summary.unobservable_inputs)
     in_money = "z,.0f" if schedule.is_in_whole_units else "z,.2f"
     return {
-        "positions": _spelled(schedule, in_money),
+        "positions": _formatted(schedule, in_money),
         "listed": (listed.height, count),
-        "calibration": calibration and _spelled(calibration, in_money),
+        "calibration": calibration and _formatted(calibration, in_money),
         "inputs": [
             _with_units(row, in_money) for row in inputs.head(_MOST_INPUT_ROWS).rows(named=True)
         ],
@@ -41,7 +41,8 @@ def of_digest(found: Digest) -> dict[str, Any]:
     }
 
 
-def _spelled(schedule: PositionTable, in_money: str) -> Listing:
+def _formatted(schedule: PositionTable, in_money: str) -> Listing:
+    """Return a schedule with its cells as text. `in_money` is the format for amounts of money."""
     specs = [(_SPECS | {"money": in_money}).get(x.kind) for x in schedule.columns.values()]
 
     def cell(value: Any, spec: str | None) -> str:
@@ -55,6 +56,7 @@ def _spelled(schedule: PositionTable, in_money: str) -> Listing:
 
 
 def _with_units(row: dict[str, Any], in_money: str) -> dict[str, Any]:
+    """Return a row of the table of unobservable inputs, with its figures as text with units."""
     spec, suffix = _SPECS_BY_UNIT[row["unit"]], _SUFFIXES[row["unit"]]
     figures = {x: row[x] for x in ("low", "high", "weighted_average")}
     spelled = {k: "" if x is None else figure(x, spec) + suffix for k, x in figures.items()}
