@@ -1,1 +1,5 @@
-"""Roots and optima, for many small problems at once, with implicit derivatives."""
+"""Solvers for roots, optima and linear systems, made for many small problems at once.
+
+No search is differentiated step by step. A solution gets its derivatives from the implicit function
+theorem, applied to the equations that it satisfies.
+"""

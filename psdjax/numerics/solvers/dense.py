@@ -1,8 +1,8 @@
-"""Dense linear systems, differentiable to any order, and safe to solve for a batch at once.
+"""Solve dense linear systems, differentiably to any order, and safely for a batch at once.
 
 `jnp.linalg.solve` does not serve. On a CPU, jaxlib 0.10 hands a batch of systems to XLA's threads
 and waits for them on one of those very threads, which can hang a machine of two cores. So a small
-system is solved here by plain elimination, which takes a batch in vectors, and large systems go to
+system is solved here by plain elimination, which vectorises over a batch, and large systems go to
 LAPACK one after another.
 """
 
@@ -30,21 +30,23 @@ def solve_small(matrix: Float[Array, "n n"], right_side: Float[Array, " n"]) -> 
 
 
 def _by_elimination(matrix: Array, right_side: Array) -> Array:
+    """Solve one system by elimination, with each row first scaled to a largest entry of 1."""
     table = jnp.column_stack([matrix, right_side]) / jnp.abs(matrix).max(1, keepdims=True)
     return eliminated(table, len(matrix))[:, -1]
 
 
 def eliminated(table: Array, columns: int) -> Array:
-    """Combine a table's rows so that its first columns become those of the identity matrix.
+    """Return a table with its rows combined, so that its first `columns` are those of an identity.
 
     This is Gauss-Jordan elimination, with the largest pivot taken in each column.
     """
     rows = jnp.arange(len(table))
 
     def clear_column(column: Array, table: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows >= column, jnp.abs(table[:, column]), -1))
-        pivot_row = table[best] / table[best, column]
-        table = jnp.where((rows == best)[:, None], table[column][None], table)
+        pivot_index = jnp.argmax(jnp.where(rows >= column, jnp.abs(table[:, column]), -1))
+        pivot_row = table[pivot_index] / table[pivot_index, column]
+        # This is the first half of a swap of rows. The pivot's row is put in place at the end.
+        table = jnp.where((rows == pivot_index)[:, None], table[column][None], table)
         cleared = table - table[:, column][:, None] * pivot_row[None]
         return jnp.where((rows == column)[:, None], pivot_row[None], cleared)
 
@@ -54,11 +56,15 @@ def eliminated(table: Array, columns: int) -> Array:
 def solve_each_side(
     apply: Linear, right_sides: Array, forwards: Linear, backwards: Linear
 ) -> Array:
-    """Solve `apply(x) = y` for each y, given solvers for it and for its transpose."""
+    """Return, for each y in `right_sides`, the x for which `apply(x)` is y.
+
+    `apply` is a linear function, and derivatives are taken through it alone. `forwards` solves the
+    system for one right side, and `backwards` solves the transposed system.
+    """
 
     def refined(solve: Linear) -> Callable[..., Array]:
-        # The unknowns may differ by many powers of ten. One more solve, for what the first has
-        # left over, makes the small ones as accurate as the large (Skeel 1980).
+        # The unknowns may differ by many powers of ten. One step of iterative refinement, which
+        # solves again for the residual, makes the small ones as accurate as the large (Skeel 1980).
         def twice(apply: Linear, y: Array) -> Array:
             return lax.fori_loop(0, 2, lambda _, x: x + solve(y - apply(x)), jnp.zeros_like(y))
 
@@ -83,22 +89,24 @@ def solve_large(apply: Linear, right_sides: Float[Array, "k n"]) -> Array:
 
     factors, order, row_scales = held(factorise)
 
-    def forwards(y: Array) -> Array:
-        return sequential_vmap(_through_factors)(factors, (row_scales * y)[order])
+    def solve(y: Array) -> Array:
+        return sequential_vmap(_solve_with_lu)(factors, (row_scales * y)[order])
 
-    def backwards(y: Array) -> Array:
-        shuffled = sequential_vmap(_through_transposed_factors)(factors, y)
-        return row_scales * jnp.zeros_like(y).at[order].set(shuffled, unique_indices=True)
+    def solve_transposed(y: Array) -> Array:
+        permuted = sequential_vmap(_solve_transposed_with_lu)(factors, y)
+        return row_scales * jnp.zeros_like(y).at[order].set(permuted, unique_indices=True)
 
-    return solve_each_side(apply, right_sides, forwards, backwards)
+    return solve_each_side(apply, right_sides, solve, solve_transposed)
 
 
-def _through_factors(factors: Array, y: Array) -> Array:
+def _solve_with_lu(factors: Array, y: Array) -> Array:
+    """Solve L U x = y, where `factors` holds both triangles as `lax.linalg.lu` packs them."""
     y = lax.linalg.triangular_solve(factors, y, left_side=True, lower=True, unit_diagonal=True)
     return lax.linalg.triangular_solve(factors, y, left_side=True)
 
 
-def _through_transposed_factors(factors: Array, y: Array) -> Array:
+def _solve_transposed_with_lu(factors: Array, y: Array) -> Array:
+    """Solve (L U)ᵀ x = y, where `factors` holds both triangles as `lax.linalg.lu` packs them."""
     y = lax.linalg.triangular_solve(factors, y, left_side=True, transpose_a=True)
     return lax.linalg.triangular_solve(
         factors, y, left_side=True, lower=True, unit_diagonal=True, transpose_a=True

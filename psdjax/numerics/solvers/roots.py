@@ -1,10 +1,10 @@
-"""The lowest root of a function on an interval, for a batch of functions at once.
+"""Find the lowest root of a function on an interval, for a batch of functions at once.
 
-`root_search.py` has the steps of the search, and this file runs them in a compiled loop. The search is
-never differentiated: `implicit_root` supplies the derivatives.
+`root_search.py` has the steps of the search, and this file runs them in a compiled loop. The search
+is never differentiated: `implicit_root` supplies the derivatives.
 
-optimistix's solvers do not serve here: they find some root rather than the lowest, its
-`Bisection` raises on a bad bracket even with `throw=False`, and a failed `Newton` has gradient 0.
+optimistix's solvers do not serve here: they find some root rather than the lowest, its `Bisection`
+raises on a bad bracket even with `throw=False`, and a failed `Newton` has gradient 0.
 """
 
 import functools
@@ -24,9 +24,9 @@ from psdjax.numerics.runtime.jaxprs import hoist, pruned
 from psdjax.numerics.solvers.root_search import Search, State
 
 Residual = Callable[[Array, Any], tuple[Array, Array]]
-"""`fn(x, args)`: the value and its slope in x, element by element."""
+"""A function `fn(x, args)` that gives a value and its slope in x, element by element."""
 
-_STEPS_FROM_A_GUESS = 10
+_STEPS_FROM_A_GUESS = 10  # A search from a guess is `NOT_CONVERGED` after this many steps.
 
 
 def lowest_root(
@@ -39,18 +39,20 @@ def lowest_root(
     counts: Array | bool = True,
     guess: Array | float = jnp.nan,
 ) -> tuple[Float[Array, "*batch"], Int[Array, "*batch"]]:
-    """The lowest x in (0, `cells`) at which `fn(x, args)` is zero, and a `Status`.
+    """Return the lowest x between 0 and `cells` at which `fn(x, args)` is zero, and a `Status`.
 
     Args:
-        fn: The value and slope. Scale x so that it turns at most once between whole numbers.
-            Where it is NaN at the low end, the search starts further up.
+        fn: Gives the function's value and slope. Scale x so that the function has at most one
+            turning point between consecutive whole numbers. If the function is NaN at the low end,
+            the search starts further up.
         args: A pytree of float arrays that have the batch as their last axes.
         cells: The upper end of the interval.
-        noise: The rounding error in the value.
-        skip: Elements to leave alone. Their status is `INVALID`.
-        counts: Whether to march on past the first root, so as to tell if there are several.
-        guess: Where this is not NaN there is no march. The caller vouches that `fn` rises through
-            any root, and a few of Newton's steps from here find it, or are `NOT_CONVERGED`.
+        noise: The rounding error in the function's value.
+        skip: Marks the elements that are not to be solved. Their status is `INVALID`.
+        counts: Whether to scan on past the first root, so as to tell if there are several.
+        guess: A starting point, or NaN for none. An element that has one is not scanned. The caller
+            vouches that `fn` rises through any root. A few Newton steps from the guess then either
+            find the root or end as `NOT_CONVERGED`.
 
     Returns:
         The root, which carries no derivative and means nothing on failure, and its status: `OK`,
@@ -71,48 +73,55 @@ def find_root(
     noise: float = 0.0,
     guess: Array | float = jnp.nan,
 ) -> Solution:
-    """`lowest_root` for one function, which may close over anything, with implicit derivatives.
+    """Return the lowest root of one function, with implicit derivatives in all that it closes over.
 
     Args:
         fn: A function of one number, scaled so that its terms are about 1.
-        span: Maps 0 to 1 onto the range to search.
-        cells: The number of equal steps in which to march over it.
-        skip: Whether to leave the search out.
-        counts: As for `lowest_root`.
+        span: Maps the interval from 0 to 1 onto the range to search.
+        cells: The number of equal steps in which to scan that interval.
+        skip: Whether to leave the search out. The status is then `INVALID`.
+        counts: Whether to scan on past the first root, so as to tell if there are several.
         noise: The error in `fn`, if that is more than rounding.
-        guess: As for `lowest_root`, but from 0 to 1.
+        guess: A starting point, as for `lowest_root`, but on the interval from 0 to 1.
     """
     zero = jnp.zeros(())
-    like = jax.eval_shape(span, zero)
-    (at, limits), (pure, arrays) = hoist(span, zero), hoist(fn, like)
+    root_type = jax.eval_shape(span, zero)
+    # The arrays that the two functions close over become arguments, so that the search can carry
+    # them for each element of a batch, and so that the root can be differentiated in those of `fn`.
+    (pure_span, span_arrays), (pure_fn, fn_arrays) = hoist(span, zero), hoist(fn, root_type)
 
     def with_slope(x: Array, args: tuple[Array, list[Array], list[Array]]) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: pure(at(x / cells, args[1]), args[2]), (x,), (jnp.ones_like(x),))
+        return jax.jvp(
+            lambda x: pure_fn(pure_span(x / cells, args[1]), args[2]), (x,), (jnp.ones_like(x),)
+        )
 
     x, status = lowest_root(
         functools.partial(pruned, jax.vmap(with_slope, -1)),
-        (zero, limits, arrays),
+        (zero, span_arrays, fn_arrays),
         cells=cells,
-        noise=max(noise, 8 * float(jnp.finfo(like.dtype).eps)),
+        noise=max(noise, 8 * float(jnp.finfo(root_type.dtype).eps)),
         skip=jnp.asarray(skip),
         counts=counts,
         guess=guess * cells,
     )
-    return Solution(status, implicit_root(pure, at(x / cells, limits), arrays))
+    return Solution(status, implicit_root(pure_fn, pure_span(x / cells, span_arrays), fn_arrays))
 
 
 def _search(fn: Residual, cells: int, noise: float, inputs: Any) -> tuple[Array, Array]:
+    """Run the search over a flat batch, and return each element's root and status."""
     skip, counts, guess, args = inputs
     dtype = jax.tree.leaves(args)[0].dtype
+    # A Newton step squares the error. So once a step is about the square root of the rounding
+    # error, the point that it reaches is accurate to rounding.
     search = Search(cells, noise, tolerance=4 * float(jnp.finfo(dtype).eps) ** 0.5)
 
     def step(state: State, args: Any) -> State:
-        """Both stages share one call of `fn`, which is then compiled once."""
+        """Advance by one step. The scan and the polish share one call of `fn`, compiled once."""
         return together(search.advance(state, *fn(search.trial(state), args)))
 
-    first = search.start(skip, counts, guess.astype(dtype), _STEPS_FROM_A_GUESS)
+    initial = search.start(skip, counts, guess.astype(dtype), _STEPS_FROM_A_GUESS)
     status, root = search.outcome(
-        iterate(step, search.is_unfinished, first, args, alike=True), skip
+        iterate(step, search.is_unfinished, initial, args, alike=True), skip
     )
     return root, status
 
@@ -123,25 +132,37 @@ def newton(
     settled: Callable[[Array, Array], Array],
     most: int,
 ) -> tuple[Array, Array]:
-    """Newton's method unguarded, for a start from which it is known or likely to converge.
+    """Run Newton's method with no safeguard, from a start that is known or likely to converge.
 
-    `fn` gives value and slope, element by element. It stops once `settled(value, step)` holds for
-    all, or after `most` steps, and says which. Run it `held`, and attach `implicit_root`.
+    The result has no useful derivatives. Run this under `held`, and attach `implicit_root`.
+
+    Args:
+        fn: Gives the function's value and slope, element by element.
+        start: The first estimate of each root.
+        settled: `settled(value, step)` says whether each element has converged. The loop stops once
+            all have.
+        most: The most steps to take.
+
+    Returns:
+        The roots, and one flag that says whether all of them converged and are finite.
     """
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         value, slope = fn(state[0])
         return state[0] - value / slope, ~settled(value, value / slope).all(), state[2] + 1
 
-    first = start, jnp.array(True), jnp.int32(0)
-    x, going, _ = lax.while_loop(lambda state: state[1] & (state[2] < most), step, first)
-    return x, ~going & jnp.isfinite(x).all()
+    initial = start, jnp.array(True), jnp.int32(0)
+    x, is_unsettled, _ = lax.while_loop(lambda state: state[1] & (state[2] < most), step, initial)
+    return x, ~is_unsettled & jnp.isfinite(x).all()
 
 
 def implicit_root(
     fn: Callable[[Array, Any], Array], root: Float[Array, "*batch"], args: Any
 ) -> Float[Array, "*batch"]:
-    """`root`, with the derivatives in `args` that keep `fn(root, args)` at zero, to any order."""
+    """Return `root`, with the derivatives in `args` that keep `fn(root, args)` at zero.
+
+    This is the implicit function theorem, element by element. It holds to any order.
+    """
 
     def tangent(root: Array, args: Any, args_dot: Any) -> Array:
         slope, change = linearize(fn, root, args, args_dot)
