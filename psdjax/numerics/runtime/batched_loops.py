@@ -1,9 +1,10 @@
 """Iterate many small problems at once, paying only for those that have not finished.
 
-A `while_loop` under `vmap` steps every element until the slowest is done, and one hard problem
-in a thousand sets the price of all. Here the batch is the last axis of every array, a lane a
-problem, and the unfinished lanes are gathered into a narrow batch that is stepped by itself.
-`custom_vmap` buys the same for the axes that `vmap` adds.
+A `while_loop` under `vmap` steps every element until the slowest is done, so one hard problem in a
+thousand sets the cost of all. Here the batch is the last axis of every array, with one element for
+each problem. The unfinished elements are gathered into a narrow batch, which is stepped by itself.
+`custom_vmap` merges the axes that `vmap` adds into that last axis, so that they gain in the same
+way.
 """
 
 import functools
@@ -19,15 +20,19 @@ from jaxtyping import Array
 
 _State = TypeVar("_State")
 
-_NARROWEST = 16  # lanes; a block of scheduled loans has about a hundred
-_WIDE = 1024  # lanes, from which a second width is worth its compilation
+# The narrow batch has at least this many elements. For comparison, a block of scheduled loans has
+# about a hundred.
+_NARROWEST = 16
+# From this many elements, it is worth compiling the step at full width as well as narrow.
+_WIDE = 1024
 
 
 def over_elements(fn: Callable[[Any], Any], inputs: Any, shape: tuple[int, ...]) -> Any:
-    """`fn(inputs)`, with the batch axes, and those that `vmap` adds, merged into one last axis.
+    """Return `fn(inputs)`, with all the batch's axes merged into one last axis while `fn` runs.
 
-    Every array in `inputs` ends in the axes `shape`. `fn` returns arrays with one lane axis, must
-    treat lanes alike and apart, and is never differentiated.
+    The axes that `vmap` adds are merged too. Every array in `inputs` ends in the axes `shape`. `fn`
+    must treat all elements in the same way and independently, and return arrays whose only axis is
+    the merged one. It is never differentiated. The results are given the shape `shape`.
     """
 
     @custom_vmap
@@ -36,11 +41,11 @@ def over_elements(fn: Callable[[Any], Any], inputs: Any, shape: tuple[int, ...])
 
     @merged.def_vmap
     def merge_another(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
-        def last(x: Array, has_axis: bool) -> Array:
+        def beside_last_axis(x: Array, has_axis: bool) -> Array:
             x = x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
             return jnp.moveaxis(x, 0, -2)
 
-        moved = jax.tree.map(last, inputs, batched[0])
+        moved = jax.tree.map(beside_last_axis, inputs, batched[0])
         results = over_elements(fn, moved, jax.tree.leaves(moved)[0].shape[-2:])
         return results, jax.tree.map(lambda _: True, results)
 
@@ -58,32 +63,39 @@ def iterate(
     *,
     alike: bool = False,
 ) -> _State:
-    """Apply `step(state, args)` to each lane for as long as `unfinished(state)` holds for it.
+    """Apply `step(state, args)` to each batch element for as long as `unfinished(state)` holds.
 
-    `alike` says that nearly all lanes take about as many steps, and so can take them at full width.
+    The batch is the last axis of every array in `state` and `args`. Pass `alike` if nearly all the
+    elements take about the same number of steps. A wide batch is then stepped whole until only a
+    quarter of it is unfinished, and only those elements are gathered.
     """
-    lanes = unfinished(state).size
-    at_once = alike and lanes >= _WIDE
-    width = min(lanes, max(_NARROWEST, lanes // (16 if at_once else 4)))
+    size = unfinished(state).size
+    starts_whole = alike and size >= _WIDE
+    width = min(size, max(_NARROWEST, size // (16 if starts_whole else 4)))
 
-    def run(state: _State, args: Any, leave: Array | int) -> _State:
+    def run(state: _State, args: Any, most_left: Array | int) -> _State:
+        """Step the unfinished elements until no more than `most_left` of them remain."""
+
         def advance(state: _State) -> _State:
             return jax.tree.map(
                 functools.partial(jnp.where, unfinished(state)), step(state, args), state
             )
 
-        return lax.while_loop(lambda state: unfinished(state).sum() > leave, advance, state)
+        return lax.while_loop(lambda state: unfinished(state).sum() > most_left, advance, state)
 
-    if width == lanes:
+    if width == size:
         return run(state, args, 0)
 
-    def run_some(state: _State) -> _State:
+    def run_narrow_batch(state: _State) -> _State:
         waiting = unfinished(state)
-        # Spare places repeat lane 0, which is harmless: its copies all come out the same.
+        # Spare places repeat element 0, which is harmless: its copies all come out the same.
         (chosen,) = jnp.nonzero(waiting, size=width, fill_value=0)
-        some, their_args = jax.tree.map(lambda x: x[..., chosen], (state, args))
-        some = run(some, their_args, jnp.where(waiting.sum() > width, width // 2, 0))
-        return jax.tree.map(lambda all_, new: all_.at[..., chosen].set(new), state, some)
+        narrow_state, narrow_args = jax.tree.map(lambda x: x[..., chosen], (state, args))
+        # If other elements are waiting, stop when half of these are done, and refill the batch.
+        narrow_state = run(
+            narrow_state, narrow_args, jnp.where(waiting.sum() > width, width // 2, 0)
+        )
+        return jax.tree.map(lambda whole, new: whole.at[..., chosen].set(new), state, narrow_state)
 
-    state = run(state, args, lanes // 4) if at_once else state
-    return lax.while_loop(lambda state: unfinished(state).any(), run_some, state)
+    state = run(state, args, size // 4) if starts_whole else state
+    return lax.while_loop(lambda state: unfinished(state).any(), run_narrow_batch, state)

@@ -1,4 +1,9 @@
-"""Run a function of one loan over a whole book, in blocks that stay in cache."""
+"""Run a function of one loan over a whole book, in blocks small enough to stay in a CPU's cache.
+
+This file sorts a call's arguments into per-loan arrays, which have a row for each loan; arrays that
+all loans share; and constants. `devices.py` compiles the function for blocks of those rows, and
+runs it.
+"""
 
 import functools
 import math
@@ -21,12 +26,14 @@ from psdjax.numerics.runtime.residence import Copies, copies_of
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
-_BLOCK = 2240
+_BLOCK = 2240  # The default number of loans in a block on a CPU.
+# Where some loans take far longer than others, a CPU's block is divided by the first of these
+# numbers, but keeps at least the second number of loans.
 _NARROWER_IF_UNEVEN, _NARROWEST = 4, 6
 
 
 def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callable[_P, _T]:
-    """The tuned way to apply `fn`, a function of one loan, to a book.
+    """Return a function that applies `fn`, a function of one loan, efficiently to a whole book.
 
     Call it as in `psd.blockwise(psd.price)(loans, borrowers, rates)`.
 
@@ -69,17 +76,27 @@ def blockwise(fn: Callable[_P, _T], *, block_size: int | None = None) -> Callabl
 class OverBook:
     """One call of `blockwise`, which is being compiled and has not yet been run.
 
-    A caller that makes several of these before it runs any has them compiled side by side.
+    Compiling starts in the background when this is made, and calling it gives the results. So a
+    caller that makes several of these before it runs any has them compiled side by side.
 
     Args:
         fn: A function of one loan.
-        args: Its arguments, for a whole book, as are `kwargs`.
-        block_size: As for `blockwise`.
+        args: Its positional arguments, for a whole book.
+        kwargs: Its named arguments, for a whole book.
+        block_size: The number of loans that are computed together, as for `blockwise`.
         haste: How much to favour a quick compilation over quick code.
         is_uneven: Whether some loans take far longer than others. A block takes as long as its
             slowest loan, so a CPU then gets narrower blocks.
         merges_repeats: Whether rows that are exactly alike are worked out only once. Finding them
             takes a few microseconds a row, so it is for loans that take far longer than that.
+
+    Attributes:
+        shape: The shape of the book.
+        own: The per-loan arrays, each flattened to one row for each loan.
+        shared: The arrays that all loans share.
+        size: The number of loans in a block.
+        distinct_index: For each row, a number that it shares with the rows that are exactly like
+            it. It is None unless repeats are merged.
     """
 
     def __init__(
@@ -94,7 +111,9 @@ class OverBook:
         merges_repeats: bool = False,
     ) -> None:
         kwargs = kwargs or {}
-        self.call, self.shape, self.own, self.shared, self.copies = _split(fn, args, kwargs)
+        self.call, self.shape, self.own, self.shared, self.copies = _split_arguments(
+            fn, args, kwargs
+        )
         preferred = [getattr(x, "preferred_block", _BLOCK) for x in (*args, *kwargs.values())]
         block = min(preferred, default=_BLOCK)
         if is_uneven and not tuning().has_own_memory:
@@ -102,16 +121,16 @@ class OverBook:
         self.size = block_size or widened(block, math.prod(self.shape))
         if self.shape and not is_tracing():
             self.program = BlockProgram(self.call, self.own, self.shared, self.size, haste)
-        self.kinds = distinct_rows(self.own)[1] if merges_repeats and self.own else None
+        self.distinct_index = distinct_rows(self.own)[1] if merges_repeats and self.own else None
 
     def __call__(self) -> Any:
         """Return the results for the whole book, with its axes in front."""
         if is_tracing():
             results = lax.map(
-                lambda own: self.call(own, self.shared), self.own, batch_size=self.size
+                lambda per_loan: self.call(per_loan, self.shared), self.own, batch_size=self.size
             )
-        elif self.kinds is not None:
-            results = self.at_rows(np.arange(len(self.kinds)))
+        elif self.distinct_index is not None:
+            results = self.at_rows(np.arange(len(self.distinct_index)))
         else:
             results = self.program(self.own, self.copies)
         return jax.tree.map(lambda x: _on_device(x.reshape(self.shape + x.shape[1:])), results)
@@ -119,42 +138,49 @@ class OverBook:
     def at_rows(self, rows: np.ndarray, *last: np.ndarray) -> Any:
         """Return the results, in NumPy, for some rows of a book that has one axis.
 
-        Rows may be repeated. `last` has other values for the last few arguments, which must be
-        plain arrays, with a place for each of `rows`.
+        Rows may be repeated. `last` replaces the last few arguments of the call, which must be
+        plain arrays. Each replacement has one entry for each of `rows`.
         """
         kept = self.own[: len(self.own) - len(last)]
-        firsts = places = np.arange(len(rows))
-        if self.kinds is not None:
-            firsts, places = distinct_rows([self.kinds[rows], *last])
-        results = self.program([*(x[rows[firsts]] for x in kept), *(x[firsts] for x in last)])
+        distinct = places = np.arange(len(rows))
+        if self.distinct_index is not None:
+            distinct, places = distinct_rows([self.distinct_index[rows], *last])
+        results = self.program([*(x[rows[distinct]] for x in kept), *(x[distinct] for x in last)])
         return jax.tree.map(lambda x: np.asarray(x)[places], results)
 
 
 class _Call(NamedTuple):
-    """All of a call but its arrays. It is hashable, and so keys the compiled code."""
+    """Everything about a call except its arrays. It is hashable, and so keys the compiled code.
+
+    Calling it with one loan's arrays and the shared arrays rebuilds the arguments and calls `fn`.
+    """
 
     fn: Callable[..., Any]
-    structure: Any
-    constants: tuple[Any, ...]
-    own_places: tuple[int, ...]
-    shared_places: tuple[int, ...]
+    structure: Any  # The definition of the pytree of positional and named arguments.
+    constants: tuple[Any, ...]  # That tree's leaves, with None in place of each array.
+    per_loan_places: tuple[int, ...]  # The index among those leaves of each per-loan array.
+    shared_places: tuple[int, ...]  # The index among those leaves of each shared array.
 
     @property
     def name(self) -> str | None:
+        """The name under which the compiled code is cached, or None if it has a user's code."""
         return name_of_call(self.fn, self.structure, self.constants, self[3:])
 
-    def __call__(self, own: list[Array], shared: list[Array], /) -> Any:
+    def __call__(self, per_loan: list[Array], shared: list[Array], /) -> Any:
         leaves = list(self.constants)
-        for place, leaf in zip(self.own_places + self.shared_places, own + shared, strict=True):
+        for place, leaf in zip(
+            self.per_loan_places + self.shared_places, per_loan + shared, strict=True
+        ):
             leaves[place] = leaf
         args, kwargs = jax.tree.unflatten(self.structure, leaves)
         return self.fn(*args, **kwargs)
 
 
 def is_tracing() -> bool:
-    """Whether a transformation is under way.
+    """Return whether a JAX transformation, such as `jit`, `grad` or `vmap`, is under way.
 
-    `fn` may close over a tracer that no argument has, and only JAX's internals can tell that.
+    It is not enough to look for tracers among a function's arguments, since the function may close
+    over one. Only JAX's internals can tell that.
     """
     current = find_top_trace(())
     with jax.core.eval_context():
@@ -162,46 +188,71 @@ def is_tracing() -> bool:
 
 
 def _as_array(argument: Any) -> Any:
-    """Floats, lists of numbers and tables' columns as arrays; anything else as it is."""
-    numbers = isinstance(argument, list) and all(isinstance(x, int | float) for x in argument[:1])
-    foreign = hasattr(argument, "__array__") and not isinstance(argument, jax.Array)
-    return np.asarray(argument) if numbers or foreign or isinstance(argument, float) else argument
+    """Return a float, a list of numbers or a table's column as an array, and the rest unchanged."""
+    is_numbers = isinstance(argument, list) and all(
+        isinstance(x, int | float) for x in argument[:1]
+    )
+    is_array_like = hasattr(argument, "__array__") and not isinstance(argument, jax.Array)
+    return (
+        np.asarray(argument)
+        if is_numbers or is_array_like or isinstance(argument, float)
+        else argument
+    )
 
 
-def _split(
+def _split_arguments(
     fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> tuple[_Call, tuple[int, ...], list[Any], list[Any], list[Copies | None]]:
-    """The call; the book's shape; the arrays with a row a loan; those that all loans share; and
-    what the devices have of the former."""
+    """Sort a call's arguments into per-loan arrays, shared arrays and constants.
+
+    Returns:
+        The call without its arrays; the book's shape; the per-loan arrays, each with one row for
+        each loan; the shared arrays; and, for each per-loan array, its store of copies on the
+        devices, or None if it is not kept there (see `residence.py`).
+    """
     arguments = ([_as_array(x) for x in args], {k: _as_array(x) for k, x in kwargs.items()})
     named = [*named_leaves(arguments[0], "args"), *named_leaves(arguments[1], "kwargs")]
     arrays = {
-        place: (name, leaf, own)
-        for place, (name, raw, own) in enumerate(named)
+        place: (name, leaf, own_axes)
+        for place, (name, raw, own_axes) in enumerate(named)
         if isinstance(leaf := _as_array(raw), jax.Array | np.ndarray)
     }
-    rank = max([1, *(leaf.ndim - own for _, leaf, own in arrays.values() if own is not None)])
+    # A module's fields say which of their axes are the book's. A bare array does not, so it is
+    # taken to have as many of the book's axes as any field has, and at least one.
+    book_ndim = max(
+        [
+            1,
+            *(
+                leaf.ndim - own_axes
+                for _, leaf, own_axes in arrays.values()
+                if own_axes is not None
+            ),
+        ]
+    )
     leading = {
-        place: leaf.shape[: rank if own is None else leaf.ndim - own]
-        for place, (_, leaf, own) in arrays.items()
+        place: leaf.shape[: book_ndim if own_axes is None else leaf.ndim - own_axes]
+        for place, (_, leaf, own_axes) in arrays.items()
     }
     shape = broadcast_shapes({arrays[place][0]: axes for place, axes in leading.items()})
 
     xp = jnp if is_tracing() else np
-    own_arrays, shared_arrays = {}, {}
+    per_loan_arrays, shared_arrays = {}, {}
     for place, (_, leaf, _) in arrays.items():
         if leading[place]:
-            rest = leaf.shape[len(leading[place]) :]
-            whole = xp.broadcast_to(xp.asarray(leaf), shape + rest)
-            own_arrays[place] = whole.reshape(math.prod(shape), *rest)
+            element_shape = leaf.shape[len(leading[place]) :]
+            whole = xp.broadcast_to(xp.asarray(leaf), shape + element_shape)
+            per_loan_arrays[place] = whole.reshape(math.prod(shape), *element_shape)
         else:
             shared_arrays[place] = leaf
     constants = tuple(None if place in arrays else leaf for place, (_, leaf, _) in enumerate(named))
-    call = _Call(fn, jax.tree.structure(arguments), constants, (*own_arrays,), (*shared_arrays,))
-    # An array that is broadcast has other rows in a book of another shape.
-    kept = (copies_of(named[place][1]) for place in own_arrays)
+    call = _Call(
+        fn, jax.tree.structure(arguments), constants, (*per_loan_arrays,), (*shared_arrays,)
+    )
+    # An array that is broadcast has other rows in a book of another shape. So its copies are filed
+    # under the book's shape.
+    kept = (copies_of(named[place][1]) for place in per_loan_arrays)
     copies = [None if x is None else x.setdefault(shape, {}) for x in kept]
-    return call, shape, [*own_arrays.values()], [*shared_arrays.values()], copies
+    return call, shape, [*per_loan_arrays.values()], [*shared_arrays.values()], copies
 
 
 def _on_device(x: Array | np.ndarray) -> Array:

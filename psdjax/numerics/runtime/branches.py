@@ -11,10 +11,11 @@ _Value = TypeVar("_Value")
 
 
 def if_any(needed: Array, fn: Callable[[_Value], _Value], value: _Value) -> _Value:
-    """`fn(value)` if any element needs it, those that `vmap` hides included, and else `value`.
+    """Return `fn(value)` if `needed` holds for any element, and otherwise `value`.
 
-    Under `vmap` an ordinary `lax.cond` runs both its branches. What `unvmap_any` buys is a
-    predicate with no batch axis, which keeps the branch.
+    The elements include those on the axes that `vmap` hides. Under `vmap` an ordinary `lax.cond`
+    runs both its branches. `unvmap_any` gives a predicate with no batch axis, so that only one
+    branch is run.
     """
     return lax.cond(unvmap_any(needed), fn, lambda value: value, value)
 

@@ -1,7 +1,7 @@
 """The folder in which JAX and psdjax keep compiled code between runs.
 
-JAX only warns of an entry that is damaged or half written. It never replaces one, and by default
-never makes room. Both are seen to here.
+JAX only warns of an entry that is damaged or half written, and never replaces it. By default it
+never removes old entries either. Here `mending` removes bad entries, and `prune` old ones.
 """
 
 import contextlib
@@ -19,15 +19,17 @@ import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 2**28
-"""Of all the entries together. The largest program takes about 3 MB."""
+"""The most space that all the entries may take together. The largest program takes about 3 MB."""
 
 _ANY_ENTRY = re.compile(r".*-cache|psdjax_\w+-.*")
 _PSDJAXS_ENTRY = re.compile(r"(?:jit_)?psdjax_\w+-.*")
 _BAD_ENTRY = re.compile(r"Error \w+ persistent compilation cache entry for '(.+?)'")
-_ABANDONED = 3600  # seconds, after which nobody is still writing a partial entry
+_ABANDONED = 3600  # After this many seconds, nobody is still writing a partial entry.
 
 _folder: Path | None = None
-_is_shared = False  # with the user's other programs, whose entries are never removed to make room
+# This says whether the folder may also hold entries of the user's other programs. Those are never
+# removed to make room.
+_is_shared = False
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -49,20 +51,20 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """
     global _folder, _is_shared
     chosen = folder or jax.config.values["jax_compilation_cache_dir"]
-    if "://" in str(chosen):  # a bucket, which is left to JAX
+    if "://" in str(chosen):  # This is a remote bucket, which is left to JAX.
         return None
     try:
-        usual = None if chosen else platformdirs.user_cache_path("psdjax", appauthor=False)
-        path = Path(usual or chosen).expanduser().absolute()
+        default_folder = None if chosen else platformdirs.user_cache_path("psdjax", appauthor=False)
+        path = Path(default_folder or chosen).expanduser().absolute()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
-    except (OSError, RuntimeError):  # the second is for a user with no home folder
+    except (OSError, RuntimeError):  # A user with no home folder gets the RuntimeError.
         return None
     if path != _folder:
-        _folder, _is_shared = path, usual is None
+        _folder, _is_shared = path, default_folder is None
         jax.config.update("jax_compilation_cache_dir", str(path))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-        compilation_cache.reset_cache()  # or JAX would keep to the folder that it saw first
+        compilation_cache.reset_cache()  # Otherwise JAX keeps to the folder that it saw first.
         prune()
     return path
 
@@ -73,20 +75,24 @@ def folder() -> Path | None:
 
 
 def remove(path: Path) -> None:
-    with contextlib.suppress(OSError):  # another process may have been quicker
+    """Delete a file, if that is possible."""
+    with contextlib.suppress(OSError):  # Another process may have deleted it first.
         path.unlink()
 
 
 @contextlib.contextmanager
 def mending() -> Iterator[None]:
-    """Remove, in silence, an entry that JAX cannot read or could not finish writing."""
+    """Within this context, silently remove any entry that JAX cannot read or finish writing.
+
+    JAX reports such an entry only by a warning, so the warning is intercepted.
+    """
     show = warnings.showwarning
 
     def remove_or_show(message: Any, *details: Any, **others: Any) -> None:
-        if (bad := _BAD_ENTRY.match(str(message))) is None:
+        if (bad_entry := _BAD_ENTRY.match(str(message))) is None:
             return show(message, *details, **others)
         for path in _folder.glob("*-cache") if _folder else ():
-            if path.name.startswith(f"{bad[1]}-"):
+            if path.name.startswith(f"{bad_entry[1]}-"):
                 remove(path)
 
     with warnings.catch_warnings():
@@ -96,15 +102,18 @@ def mending() -> Iterator[None]:
 
 
 def prune() -> None:
-    """Remove the entries that were used longest ago, until the rest fit. Other files are safe."""
-    found, entry = [], _PSDJAXS_ENTRY if _is_shared else _ANY_ENTRY
+    """Remove the entries that were used longest ago, until the rest fit in `MOST_BYTES`.
+
+    Abandoned partial entries are removed too. A file that is not named like an entry is left alone.
+    """
+    entries, entry_pattern = [], _PSDJAXS_ENTRY if _is_shared else _ANY_ENTRY
     for path in _folder.glob("*") if _folder else ():
         with contextlib.suppress(OSError):
-            if entry.fullmatch(path.name):
+            if entry_pattern.fullmatch(path.name):
                 status = path.stat()
-                found.append((max(status.st_atime, status.st_mtime), status.st_size, path))
-    room = MOST_BYTES
-    for used, size, path in sorted(found, reverse=True):
-        room -= size
-        if room < 0 or (path.suffix == ".partial" and time.time() - used > _ABANDONED):
+                entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    bytes_left = MOST_BYTES
+    for last_used, size, path in sorted(entries, reverse=True):
+        bytes_left -= size
+        if bytes_left < 0 or (path.suffix == ".partial" and time.time() - last_used > _ABANDONED):
             remove(path)

@@ -2,7 +2,7 @@
 
 JAX's cache knows a program by its lowered form, so a hit still costs the tracing and lowering. Here
 the machine code is filed under the function's name, its arguments' types and all else that could
-change it. docs/reference/benchmarks.md has what that saves.
+change it. docs/reference/benchmarks.md shows how much time that saves.
 """
 
 import contextlib
@@ -28,28 +28,32 @@ before_compiling: list[Callable[[], object]] = []
 """Each of these is called when a program is not in the cache, so that a user can be told."""
 
 _UNKNOWN_OPTION = re.compile(r"No such compile option: '(\w+)'")
-_MOST_HELD = 16  # programs in memory; each maps some hundreds of kernels, and Linux limits those
+# At most this many programs are held in memory. Each maps some hundreds of kernels into memory, and
+# Linux limits the number of such mappings.
+_MOST_HELD = 16
 
 # A program that came out of JAX's cache is serialised without its machine code, and fails when it
 # is next run. So one that is to be stored here has a title under which JAX's cache holds nothing.
 _TITLE, _STORED_TITLE = "psdjax_blocks", "psdjax_stored_blocks"
 
+# These are the programs in memory, by folder and key. The one used most recently is last.
 _held: dict[tuple[Path | None, str], Future[Any]] = {}
 
 
 def compiled(
     lower: Callable[[str], Any], options: dict[str, Any], name: str | None, devices: Sequence[Any]
 ) -> Future[Any]:
-    """Return a program that is being compiled, or that an earlier run compiled.
+    """Return a future for a program, which is taken from the cache or else compiled.
 
     Tracing happens on the caller's thread, where the caller's JAX settings apply. Compiling
     releases the GIL and happens on another, so the caller can trace its next program meanwhile.
 
     Args:
         lower: Traces and lowers the program, under a title that it is given.
-        options: For XLA's compiler.
-        name: The same in every run. A program with no name is not stored.
-        devices: Those on which it runs.
+        options: The options for XLA's compiler.
+        name: Identifies the program, and is the same in every run. A program with no name is not
+            stored.
+        devices: The devices on which the program runs.
     """
     if name is None:
         return _in_background(_compile, lower(_TITLE), options)
@@ -69,12 +73,13 @@ def compiled(
 def _from_folder(
     lower: Callable[[str], Any], options: dict[str, Any], path: Path, devices: Sequence[Any]
 ) -> Future[Any]:
+    """Return a future for the program at `path`. If it is not there, compile and store it."""
     program: Future[Any] = Future()
-    with contextlib.suppress(Exception):  # whatever is wrong with an entry, compiling mends it
+    with contextlib.suppress(Exception):  # Whatever is wrong with an entry, compiling mends it.
         program.set_result(_read(path, devices))
         return program
-    for tell in before_compiling:
-        tell()
+    for notify in before_compiling:
+        notify()
     return _in_background(_compile_and_store, lower(_STORED_TITLE), options, path)
 
 
@@ -86,7 +91,10 @@ def _in_background(fn: Callable[..., Any], *args: Any) -> Future[Any]:
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    """Compile with those of the options that this XLA knows. They change only the speed."""
+    """Compile a program, leaving out any option that this version of XLA does not know.
+
+    That is safe, because the options change only the speed.
+    """
     try:
         return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
@@ -97,12 +105,16 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
 
 
 def _compile_and_store(lowered: Any, options: dict[str, Any], path: Path) -> Any:
-    with persistent_cache_min_compile_time_secs(np.inf):  # so that JAX does not store it too
+    """Compile a program and return it. If possible, also store it at `path`."""
+    with persistent_cache_min_compile_time_secs(np.inf):  # This stops JAX from storing it too.
         program = _compile(lowered, options)
+    # The entry is written under a temporary name and then renamed, so nobody reads half of it.
     partial = path.with_name(f"{path.name}-{secrets.token_hex(8)}.partial")
-    with contextlib.suppress(Exception):  # the disk may be full, or the result have no pickle
+    with contextlib.suppress(Exception):  # The disk may be full, or the result fail to pickle.
         code, *trees = serialize_executable.serialize(program)
-        if b"lapack" in code:  # whose routines JAX loads only as it lowers a call of one
+        # JAX loads LAPACK's routines only as it lowers a call of one. A stored program is never
+        # lowered, so one that calls LAPACK is not stored.
+        if b"lapack" in code:
             return program
         # A tree's definition may hold objects that mean something only in one process, as Equinox's
         # mark of a missing field does. An example of the tree gives the definition afresh in any.
@@ -115,12 +127,15 @@ def _compile_and_store(lowered: Any, options: dict[str, Any], path: Path) -> Any
 
 
 def _read(path: Path, devices: Sequence[Any]) -> Any:
+    """Return the program that is stored at `path`. Raise if it is missing or cannot be used."""
     if not path.is_file():
         raise FileNotFoundError(path)
-    name, code, examples = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib sees damage
-    if name != path.name:  # it is sound, but was stored for another program
+    # zlib's checksum detects a damaged file.
+    name, code, examples = pickle.loads(zlib.decompress(path.read_bytes()))
+    if name != path.name:  # The entry is sound, but was stored for another program.
         raise KeyError(name)
-    with contextlib.suppress(OSError):  # few file systems note every read
+    # Pruning goes by the time of last use, and few file systems note every read.
+    with contextlib.suppress(OSError):
         os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
     arguments, results = map(jax.tree.structure, examples)
     return serialize_executable.deserialize_and_load(

@@ -1,9 +1,12 @@
-"""Give a value the derivatives that it should have, however it was found.
+"""Attach a rule for its derivatives to a value, however that value was computed.
+
+This is how a solver's result gets implicit derivatives without its iterations being differentiated.
 
 `jax.custom_jvp` does the same, but JAX drops its rule from the forward pass of a `scan` or
-`lax.map` once that has been differentiated in reverse mode, and a Hessian is then silently wrong
-wherever the rule is not just a faster way to the same derivative. What a primitive of our own
-buys is that it keeps its rule.
+`lax.map` once that has been differentiated in reverse mode. A Hessian is then silently wrong
+wherever the rule is not just a faster way to the same derivative. A primitive keeps its rule, and
+so one is defined here. Its operands are the value's arrays, of which there are `count`, and then
+the arguments' arrays. It returns the former unchanged.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,10 +26,12 @@ _FlatRule = Callable[[list[Array], list[Any], list[Any]], list[Array]]
 
 
 def with_derivative(rule: Callable[[_Value, Any, Any], _Value], value: _Value, args: Any) -> _Value:
-    """`value`, whose tangent is `rule(value, args, args_dot)`, to any order and in both modes.
+    """Return `value`, with `rule(value, args, args_dot)` as its tangent.
 
-    `value` and `args` are pytrees of arrays, and `value`'s own derivatives are dropped. `args_dot`
-    has None for each array that is held. `rule` is linear in it, and closes over no tracer.
+    The rule applies to any order, and in both forward and reverse mode. `value` and `args` are
+    pytrees of arrays, and any derivatives that `value` already has are dropped. `args_dot` holds
+    the tangents of `args`, with None for each array that is not being differentiated. `rule` must
+    be linear in `args_dot`, and must close over no tracer.
     """
     value_tree: Any
     args_tree: Any
@@ -41,7 +46,10 @@ def with_derivative(rule: Callable[[_Value, Any, Any], _Value], value: _Value, a
 
 
 def without_derivative(fn: Callable[[Any], _Value], args: Any, reason: str) -> _Value:
-    """`fn(args)`, which raises a `TypeError` if it is differentiated, rather than give 0."""
+    """Return `fn(args)`, made so that differentiating it raises `TypeError(reason)`.
+
+    This is for a result whose derivative would otherwise be a misleading 0.
+    """
 
     def refuse(*_: Any) -> Any:
         raise TypeError(reason)
@@ -50,45 +58,54 @@ def without_derivative(fn: Callable[[Any], _Value], args: Any, reason: str) -> _
     return eqx.combine(with_derivative(refuse, floats, args), others)
 
 
-def _of_moving(
+def _in_perturbed_arrays(
     fn: Callable[[Any], _Value], args: Any, args_dot: Any
 ) -> tuple[Callable[[dict[int, Array]], _Value], dict[int, Array], dict[int, Array]]:
-    """`fn` as a function of only the arrays that have a tangent; those arrays; their tangents."""
+    """Restrict `fn` to the arrays of `args` that have a tangent.
+
+    Return the restricted function, those arrays and their tangents. The arrays and the tangents are
+    in dicts, keyed by their index among the leaves of `args`.
+    """
     tree: Any
     leaves, tree = jax.tree.flatten(args)
     dots = {k: dot for k, dot in enumerate(tree.flatten_up_to(args_dot)) if dot is not None}
 
-    def of_moving(moved: dict[int, Array]) -> _Value:
-        return fn(tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)]))
+    def restricted(perturbed: dict[int, Array]) -> _Value:
+        return fn(tree.unflatten([perturbed.get(k, leaf) for k, leaf in enumerate(leaves)]))
 
-    return of_moving, {k: jnp.asarray(leaves[k]) for k in dots}, dots
+    return restricted, {k: jnp.asarray(leaves[k]) for k in dots}, dots
 
 
 def partial_jvp(fn: Callable[[Any], _Value], args: Any, args_dot: Any) -> tuple[_Value, _Value]:
-    """`jax.jvp`, spending nothing on the arrays whose tangent is None."""
-    of_moving, moving, dots = _of_moving(fn, args, args_dot)
-    return jax.jvp(of_moving, (moving,), (dots,))
+    """Return `fn(args)` and its tangent, spending nothing on the arrays whose tangent is None."""
+    restricted, perturbed, dots = _in_perturbed_arrays(fn, args, args_dot)
+    return jax.jvp(restricted, (perturbed,), (dots,))
 
 
 def linearize(
     fn: Callable[[Array, Any], Array], x: Array, args: Any, args_dot: Any
 ) -> tuple[Array, Array]:
-    """The slope of an elementwise `fn(x, args)` in x, and its change along `args_dot`.
+    """Return the slope of an elementwise `fn(x, args)` in x, and its change along `args_dot`.
 
     `fn` is evaluated once, and nothing is spent on the arrays whose tangent is None.
     """
-    of_moving, moving, dots = _of_moving(lambda both: fn(*both), (x, args), (x, args_dot))
-    _, linear = jax.linearize(of_moving, moving)
-    still = jax.tree.map(jnp.zeros_like, moving)
-    return linear(still | {0: jnp.ones_like(x)}), linear(dots | {0: still[0]})
+    # x stands in for its own tangent, only to mark it as perturbed. It is leaf 0.
+    restricted, perturbed, dots = _in_perturbed_arrays(
+        lambda both: fn(*both), (x, args), (x, args_dot)
+    )
+    _, linear = jax.linearize(restricted, perturbed)
+    zeros = jax.tree.map(jnp.zeros_like, perturbed)
+    return linear(zeros | {0: jnp.ones_like(x)}), linear(dots | {0: zeros[0]})
 
 
 def _jvp(
     primals: Sequence[Any], tangents: Sequence[Any], *, rule: _FlatRule, count: int
 ) -> tuple[Sequence[Array], list[Any]]:
+    """Apply the rule. The values go through the primitive again, for the sake of higher orders."""
     values = _attach_p.bind(*primals, rule=rule, count=count)
     dots = [None if isinstance(dot, ad.Zero) else dot for dot in tangents[count:]]
-    dots = [jnp.asarray(dot) if isinstance(dot, float) else dot for dot in dots]  # from jax.jvp
+    # A tangent that comes straight from `jax.jvp` may be a plain float.
+    dots = [jnp.asarray(dot) if isinstance(dot, float) else dot for dot in dots]
     return values, rule(list(values), list(primals[count:]), dots)
 
 

@@ -1,7 +1,7 @@
-"""Failed elements: NaN in value and in every derivative, with their neighbours untouched.
+"""Make failed elements NaN in value and in every derivative, with their neighbours untouched.
 
-`jnp.where(failed, nan, value)` gives a failed element the derivative 0, which shows a bad loan
-as riskless. Multiplying by NaN spoils the neighbours: in reverse mode the failed element's zero
+`jnp.where(failed, nan, value)` gives a failed element the derivative 0, which shows a bad loan as
+riskless. Multiplying by NaN spoils the neighbours: in reverse mode the failed element's zero
 cotangent becomes NaN and is summed into any input that the batch shares. What is needed is a
 product in which zero times NaN is zero, in both modes, and that takes a primitive.
 """
@@ -56,17 +56,17 @@ _product_p: Any = define(
 
 
 def _nan_where(failed: Array, inputs: list[Array]) -> Array:
-    """NaN where `failed` and 0 elsewhere, and the same for its derivatives in `inputs`."""
+    """Return NaN where `failed` and 0 elsewhere, with derivatives in `inputs` that are the same."""
 
     def tangent(flag: Array, _: object, dots: list[Array | None]) -> Array:
-        spread = (_product(jnp.broadcast_to(flag, x.shape), x) for x in jax.tree.leaves(dots))
-        return sum((x.sum(range(x.ndim - flag.ndim)) for x in spread), jnp.zeros_like(flag))
+        products = (_product(jnp.broadcast_to(flag, x.shape), x) for x in jax.tree.leaves(dots))
+        return sum((x.sum(range(x.ndim - flag.ndim)) for x in products), jnp.zeros_like(flag))
 
     return with_derivative(tangent, jnp.where(failed, jnp.nan, 0).astype(inputs[0].dtype), inputs)
 
 
 def _shield(failed: Array, x: Array) -> Array:
-    """`x`, through which no derivative passes where `failed`, not even a NaN."""
+    """Return `x`, made so that no derivative passes through it where `failed`, not even a NaN."""
 
     def tangent(x: Array, args: tuple[Array, Array], dots: tuple[None, Array]) -> Array:
         return select(args[0], jnp.zeros_like(x), dots[1])
@@ -75,6 +75,7 @@ def _shield(failed: Array, x: Array) -> Array:
 
 
 def _marked(outputs: _Outputs, failed: Array, inputs: list[Array]) -> _Outputs:
+    """Return `outputs`, with NaN where `failed`, both in value and in derivatives in `inputs`."""
     flag = _nan_where(failed, inputs)
     kept = select(failed, jax.tree.map(jnp.zeros_like, outputs), outputs)
     return jax.tree.map(lambda x: x + jnp.broadcast_to(flag, x.shape).astype(x.dtype), kept)
@@ -83,7 +84,7 @@ def _marked(outputs: _Outputs, failed: Array, inputs: list[Array]) -> _Outputs:
 def guarded(
     fn: Callable[[_Inputs], _Outputs], inputs: _Inputs, failed: Bool[Array, "*batch"]
 ) -> _Outputs:
-    """`fn(inputs)`, but NaN where `failed`, as are its derivatives of any order.
+    """Return `fn(inputs)`, but with NaN where `failed`, in its derivatives of any order too.
 
     Every array in `inputs` and in the result is of floats, and has the batch as its last axes.
     What `fn` makes of a failed element does not matter.
@@ -93,7 +94,12 @@ def guarded(
 
 
 def guarded_solve(solve: Callable[[], _Result]) -> _Result:
-    """`guarded` for one problem, whose failure shows only in the status of its result."""
+    """Return `solve()`, with NaN in every float and derivative if its status is a failure.
+
+    This does for one problem what `guarded` does for a batch. Here failure is known only after the
+    solve, so the inputs cannot be shielded beforehand. Instead the solve is linearised, and its
+    inputs' tangents are set to zero if it has failed.
+    """
     pure, arrays = hoist(solve)
 
     @jax.jit
@@ -101,7 +107,7 @@ def guarded_solve(solve: Callable[[], _Result]) -> _Result:
         return eqx.partition(pure(arrays), eqx.is_inexact_array)
 
     def shielded_jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
-        given = enumerate(*tangents)  # of which those from jax.jvp may be plain floats
+        given = enumerate(*tangents)  # A tangent from `jax.jvp` may be a plain float.
         dots = {k: jnp.asarray(x) for k, x in given if not isinstance(x, SymbolicZero)}
         floats, linear, others = jax.linearize(
             lambda moved: split([moved.get(k, x) for k, x in enumerate(*primals)]),

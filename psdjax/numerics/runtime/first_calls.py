@@ -3,7 +3,7 @@
 In a notebook most functions are called a few times, on one contract or on a short sweep, and nearly
 all of the wait is compiling. Such calls share one unoptimised program, which takes the elements one
 after another, and which the cache keeps without tracing. Once that program has spent as long
-running as it took to make, faster code has become worth its compiling, and takes over.
+running as it took to compile, faster code is worth compiling, and takes over.
 """
 
 import dataclasses
@@ -24,15 +24,18 @@ from psdjax.numerics.runtime.compile_cache import compiled
 from psdjax.numerics.runtime.devices import Haste, devices, tuning
 from psdjax.numerics.runtime.processors import forms_for, unoptimised
 
+# The program is compiled for this many rows, and runs only those that are used.
 MOST_ELEMENTS = 256
 _DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
-_LEAST_PATIENCE = 2.0  # seconds of running, before faster code is compiled
+_LEAST_PATIENCE = 2.0  # The program may run for at least this many seconds in all.
 
 
 @dataclasses.dataclass
 class _Program:
+    """A quickly compiled program, and the running time that it has left."""
+
     run: Any
-    patience: float  # the seconds for which it may still run
+    patience: float  # The seconds for which it may still run before faster code takes over.
 
 
 def first_call(
@@ -47,16 +50,19 @@ def first_call(
     Args:
         fn: A public wrapper, whose `__wrapped__` is the function of one element.
         structure: The definition of the pytree of its positional and named arguments.
-        leaves: Those of that tree, each with the number of its axes that are not the batch's.
-        filled: Gives those leaves again, with a given number of rows in each array.
-        size: How many of the rows are wanted.
+        leaves: The leaves of that tree, each with the number of its axes that are not the batch's.
+        filled: Gives those leaves again, padded to a given number of rows in each array.
+        size: How many of the rows are wanted. The results have `MOST_ELEMENTS` rows, of which only
+            this many are worked out.
     """
     is_debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
     if is_debugging or not jax.enable_x64.value or is_tracing() or not tuning().in_haste:
-        return None  # an accelerator has no way to compile in haste
+        return None  # The last test is for an accelerator, which cannot compile in haste.
     constants = tuple(None if eqx.is_array(x) else x for x, _ in leaves)
     types = tuple(
-        ((MOST_ELEMENTS, *x.shape[x.ndim - own :]), x.dtype) for x, own in leaves if eqx.is_array(x)
+        ((MOST_ELEMENTS, *x.shape[x.ndim - own_axes :]), x.dtype)
+        for x, own_axes in leaves
+        if eqx.is_array(x)
     )
     program = _program(fn, structure, constants, types, (trace_context(), devices()))
     if program.patience < 0:
@@ -72,20 +78,28 @@ def first_call(
 def _program(
     fn: Any, structure: Any, constants: tuple[Any, ...], types: tuple[Any, ...], _settings: Any
 ) -> _Program:
+    """Compile a loop that applies `fn` to the first `count` rows of its arrays, one at a time.
+
+    `_settings` is not read. It is there so that `lru_cache` tells apart the programs for different
+    JAX settings and devices.
+    """
+
     @jax.jit
     def on_element(arrays: list[jax.Array]) -> Any:
-        each = iter(arrays)
-        args, named = structure.unflatten([next(each) if x is None else x for x in constants])
+        remaining = iter(arrays)
+        args, named = structure.unflatten([next(remaining) if x is None else x for x in constants])
         return fn.__wrapped__(*args, **named)
 
     def on_each(count: jax.Array, arrays: list[jax.Array]) -> Any:
-        def add(row: jax.Array, results: Any) -> Any:
+        def add_row(row: jax.Array, results: Any) -> Any:
             element = on_element([x[row] for x in arrays])
-            return jax.tree.map(lambda all_, new: all_.at[row].set(new), results, element)
+            return jax.tree.map(lambda whole, new: whole.at[row].set(new), results, element)
 
-        like = jax.eval_shape(on_element, [x[0] for x in arrays])
-        zeros = jax.tree.map(lambda x: lax.full((MOST_ELEMENTS, *x.shape), 0, x.dtype), like)
-        return lax.fori_loop(np.int32(0), count, add, zeros)
+        result_types = jax.eval_shape(on_element, [x[0] for x in arrays])
+        zeros = jax.tree.map(
+            lambda x: lax.full((MOST_ELEMENTS, *x.shape), 0, x.dtype), result_types
+        )
+        return lax.fori_loop(np.int32(0), count, add_row, zeros)
 
     def lower(title: str) -> Any:
         on_each.__name__ = title

@@ -1,8 +1,8 @@
-"""Look inside a function, as JAX has traced it.
+"""Look inside a function as JAX has traced it, which is called its jaxpr.
 
-What this buys: a solver can take any function, whatever arrays it closes over, and still hold those
-arrays fixed or differentiate in them. `jax.closure_convert` lifts only the arrays that are being
-differentiated already, so it cannot.
+With these tools a solver can take any function, whatever arrays it closes over, and still hold
+those arrays fixed or differentiate in them. `jax.closure_convert` cannot do that, since it lifts
+only the arrays that are being differentiated already.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,14 +17,18 @@ from jaxtyping import Array
 
 _Value = TypeVar("_Value")
 
+# Each of these primitives branches on the sign of the difference between its two operands.
 _COMPARISONS = {"lt", "le", "gt", "ge", "min", "max"}
+# These primitives call an inner jaxpr, which each holds in the parameter that is named here.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 def hoist(fn: Callable[..., _Value], *like: Any) -> tuple[Callable[..., _Value], list[Array]]:
-    """`pure` and `arrays`, such that `fn(*args)` is `pure(*args, arrays)` for `args` like these.
+    """Turn the arrays that `fn` closes over into an explicit last argument.
 
-    `pure` closes over nothing, so the arrays that `fn` does close over can be held or moved.
+    Return `pure` and `arrays`, such that `fn(*args)` is `pure(*args, arrays)` for any `args` with
+    the shapes and dtypes of `like`. `pure` closes over no array, so the caller can hold `arrays`
+    fixed or differentiate in them. Work that the result does not need is dropped.
     """
     closed, result = jax.make_jaxpr(fn, return_shape=True)(*like)
     wanted, structure = [True] * len(closed.jaxpr.outvars), jax.tree.structure(result)
@@ -38,13 +42,20 @@ def hoist(fn: Callable[..., _Value], *like: Any) -> tuple[Callable[..., _Value],
 
 
 def pruned(fn: Callable[..., _Value], *args: Any) -> _Value:
-    """`fn(*args)`, less all that its result does not need. Within loops JAX leaves that to XLA."""
+    """Return `fn(*args)`, traced without any work that its result does not need.
+
+    Within loops, JAX would otherwise leave that pruning to XLA.
+    """
     pure, arrays = hoist(fn, *args)
     return pure(*args, arrays)
 
 
 def held(fn: Callable[[], _Value]) -> _Value:
-    """`fn()`, which differentiation neither enters nor stores, whatever it closes over."""
+    """Return `fn()` as a constant, whatever arrays `fn` closes over.
+
+    Differentiation neither enters `fn` nor stores its intermediate values. So `fn` may contain a
+    `while_loop`, which reverse mode could not go through.
+    """
     pure, arrays = hoist(fn)
     return pure(lax.stop_gradient(arrays))
 
@@ -56,26 +67,29 @@ def depends_on_first(fn: Callable[..., Any], *like: Any) -> bool:
 
 
 def branch_tests(fn: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
-    """A function that gives each quantity on whose sign `fn` branches, for an argument like this.
+    """Return a function of x that gives every quantity on whose sign `fn(x)` branches.
 
-    It finds the jumps of a user's formula, which would otherwise have to be listed by hand.
+    x must have the shape and dtype of `like`. The zeros of these quantities are the jumps and kinks
+    of a user's formula, which would otherwise have to be listed by hand.
     """
     traced = jax.make_jaxpr(lambda x: fn(x))(like)
 
     def tests_at(x: Array) -> Array:
         tests = [jnp.zeros(0, x.dtype)]
-        _run(traced.jaxpr, traced.consts, [x], tests)
+        _evaluate_noting_branches(traced.jaxpr, traced.consts, [x], tests)
         return jnp.concatenate([test.astype(x.dtype) for test in tests])
 
     return tests_at
 
 
-def _run(jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any], tests: list[Array]) -> list[Any]:
-    """Evaluate a jaxpr, noting each quantity on whose sign it branches."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+def _evaluate_noting_branches(
+    jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any], tests: list[Array]
+) -> list[Any]:
+    """Evaluate a jaxpr, and append to `tests` each quantity on whose sign it branches."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
     def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else known[v] for v in variables]
+        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
 
     for equation in jaxpr.eqns:
         name, inputs = equation.primitive.name, read(equation.invars)
@@ -86,9 +100,11 @@ def _run(jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any], tests: list[A
                 tests.append(jnp.ravel(inputs[0]))
         if name in _CALLS:
             inner = equation.params[_CALLS[name]]
-            outputs = _run(inner.jaxpr, inner.consts, inputs, tests)
+            outputs = _evaluate_noting_branches(inner.jaxpr, inner.consts, inputs, tests)
         else:
-            alone = jaxpr.replace(
+            # Any other equation is evaluated by JAX, as a jaxpr of its own. The dict drops repeated
+            # inputs and keeps their order.
+            one_equation = jaxpr.replace(
                 constvars=[],
                 invars=(
                     variables := [*{v: 0 for v in equation.invars if not isinstance(v, Literal)}]
@@ -97,6 +113,6 @@ def _run(jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any], tests: list[A
                 eqns=[equation],
                 debug_info=jaxpr.debug_info.with_unknown_names(),
             )
-            outputs = jax.core.eval_jaxpr(alone, [], *read(variables))
-        known.update(zip(equation.outvars, outputs, strict=True))
+            outputs = jax.core.eval_jaxpr(one_equation, [], *read(variables))
+        values.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars)

@@ -1,7 +1,7 @@
-"""Define a JAX primitive. All that this takes of JAX's registries is here.
+"""Define a JAX primitive. Every use of JAX's registries of rules is in this file.
 
-A primitive is the last resort. Each module that defines one says what it buys, and
-`benchmarks/internals.py` weighs those that are there for speed against the plain alternatives.
+A primitive is the last resort. Each module that defines one says why it is needed, and
+`benchmarks/internals.py` times those that are there for speed against the plain alternatives.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,15 +29,16 @@ def define(
     Each rule but `prune` also receives the primitive's parameters, as keywords.
 
     Args:
-        name: What a jaxpr calls it.
+        name: What a jaxpr calls the primitive.
         compute: Gives the results from the arrays, by ordinary JAX operations.
         types: Gives the results' shapes and dtypes from those of the arrays.
-        jvp: Gives the results and their tangents, from the arrays and theirs.
-        batch: From the arrays and the axis that `vmap` has added to each, gives the results and the
-            axis of each. An array's axis may be None, but not those of all of them.
-        transpose: Gives the arrays' cotangents, from those of the results and the arrays.
-        prune: From which results are read and the equation, gives which arrays are still needed
-            and a smaller equation. Without it a primitive is computed whole or not at all.
+        jvp: Gives the results and their tangents, from the arrays and their tangents.
+        batch: Takes the arrays and the axis that `vmap` has added to each, and gives the results
+            and the axis of each. An array's axis may be None, but at least one array has an axis.
+        transpose: Gives the arrays' cotangents, from the results' cotangents and the arrays.
+        prune: Takes a flag for each result, which says whether it is read, and the jaxpr's
+            equation. Gives a flag for each array, which says whether it is still needed, and a
+            smaller equation. Without this rule a primitive is computed whole or not at all.
         on_cpu: Replaces `compute` in a program for a CPU.
     """
 
@@ -56,7 +57,9 @@ def define(
     batching.fancy_primitive_batchers[primitive] = batch_if_mapped
     if transpose is not None:
         ad.primitive_transposes[primitive] = transpose
-    if prune is not None:  # JAX 0.12 passes the live inputs before the equation, and 0.10 does not
+    # JAX 0.12 passes the live inputs before the equation, and 0.10 does not. In both, the equation
+    # is the last argument.
+    if prune is not None:
         partial_eval.dce_rules[primitive] = lambda used, *others: prune(used, others[-1])
     if on_cpu is not None:
         mlir.register_lowering(primitive, mlir.lower_fun(on_cpu), platform="cpu")

@@ -1,4 +1,4 @@
-"""The product of a small square matrix and a wide one, as a loop that XLA fuses and vectorises.
+"""Multiply a small square matrix by a wide one, in a loop that XLA fuses and vectorises.
 
 XLA hands each matrix product to a library, which is made for large ones. With sixteen rows, that is
 three times slower on a CPU than the sum written out, and on a GPU it is one more kernel.
@@ -16,8 +16,10 @@ from psdjax.numerics.runtime.fusion import stored
 from psdjax.numerics.runtime.processors import likely_platform, wants_cpu_loops
 from psdjax.numerics.runtime.transposes import linear
 
-_MOST_ROWS = 32  # beyond which the library is the quicker
-_STRIP, _MOST_STRIPS = 8, 32  # columns; more strips would compile slowly
+_MOST_ROWS = 32  # With more rows than this, the library is quicker.
+# A sum over columns is cut into strips of `_STRIP` columns. More than `_MOST_STRIPS` of them would
+# compile slowly.
+_STRIP, _MOST_STRIPS = 8, 32
 
 
 def small_product(
@@ -40,26 +42,33 @@ def _on_cpu(matrix: Array, values: Array) -> Array:
 
 
 def _written_out(matrix: Array, values: Array) -> Array:
+    """Return `matrix @ values`, as an explicit sum with a term for each column of `matrix`."""
     matrix, values = stored(matrix), stored(values)
     terms = [matrix[..., k, None] * values[..., k, None, :] for k in range(matrix.shape[-1])]
-    while len(terms) > 1:  # in pairs, so that few additions wait for others
+    while len(terms) > 1:  # The terms are added in pairs, so that few additions wait for others.
         terms = [*map(jnp.add, terms[::2], terms[1::2]), *terms[len(terms) // 2 * 2 :]]
     return stored(terms[0])
 
 
-def _in_values(matrix: Sequence[Array], values: Sequence[Array]) -> list[Array]:
+def _linear_in_values(matrix: Sequence[Array], values: Sequence[Array]) -> list[Array]:
+    """Return the product as a linear function of `values`, in the form that `linear` takes."""
     return [_written_out(matrix[0], values[0])]
 
 
-def _in_values_transposed(matrix: Sequence[Array], cotangent: Sequence[Array]) -> list[Array]:
+def _linear_in_values_transposed(
+    matrix: Sequence[Array], cotangent: Sequence[Array]
+) -> list[Array]:
     return [_written_out(matrix[0].mT, cotangent[0])]
 
 
-def _in_matrix(values: Sequence[Array], matrix: Sequence[Array]) -> list[Array]:
+def _linear_in_matrix(values: Sequence[Array], matrix: Sequence[Array]) -> list[Array]:
+    """Return the product as a linear function of `matrix`, in the form that `linear` takes."""
     return [_written_out(matrix[0], values[0])]
 
 
-def _in_matrix_transposed(values: Sequence[Array], cotangent: Sequence[Array]) -> list[Array]:
+def _linear_in_matrix_transposed(
+    values: Sequence[Array], cotangent: Sequence[Array]
+) -> list[Array]:
     """Return `cotangent @ values.T`. Columns are summed in strips, which a CPU vectorises."""
     left, right = stored(cotangent[0])[..., :, None, :], stored(values[0])[..., None, :, :]
     columns = left.shape[-1]
@@ -71,14 +80,21 @@ def _in_matrix_transposed(values: Sequence[Array], cotangent: Sequence[Array]) -
 
 
 def _on_cpu_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> Any:
-    """JAX would transpose the sum into a loop for each of its terms, so that is done by hand."""
+    """Return the product and its tangent, through linear maps whose transposes are given here.
+
+    JAX would transpose the written-out sum into a separate loop for each of its terms.
+    """
     (matrix, values), (matrix_dot, values_dot) = primals, tangents
     product = _on_cpu(matrix, values)
     change = jnp.zeros_like(product)
     if not isinstance(values_dot, SymbolicZero):
-        change += linear(_in_values, _in_values_transposed, [matrix], [values_dot], [product])[0]
+        change += linear(
+            _linear_in_values, _linear_in_values_transposed, [matrix], [values_dot], [product]
+        )[0]
     if not isinstance(matrix_dot, SymbolicZero):
-        change += linear(_in_matrix, _in_matrix_transposed, [values], [matrix_dot], [product])[0]
+        change += linear(
+            _linear_in_matrix, _linear_in_matrix_transposed, [values], [matrix_dot], [product]
+        )[0]
     return product, change
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 
 def distinct_rows(arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first row of each kind, in their order, and each row's place among those.
+    """Return the index of each distinct row's first occurrence, and each row's place among those.
 
-    Two rows are of one kind if they have the same bits in all the arrays.
+    Two rows are the same if they have the same bits in all the arrays. With the results `firsts`
+    and `places`, `x[firsts][places]` equals `x` for each of the arrays.
     """
     size = len(arrays[0])
     # An array that is broadcast along the rows cannot tell them apart.
@@ -16,6 +17,8 @@ def distinct_rows(arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]
     if not varying:
         return np.arange(min(size, 1)), np.zeros(size, int)
     table = np.hstack([np.ascontiguousarray(x).reshape(size, -1).view(np.uint8) for x in varying])
-    places: dict[bytes, int] = {}
-    kinds = np.fromiter((places.setdefault(x.tobytes(), len(places)) for x in table), int, size)
-    return np.unique(kinds, return_index=True)[1], kinds
+    place_of_row: dict[bytes, int] = {}
+    places = np.fromiter(
+        (place_of_row.setdefault(x.tobytes(), len(place_of_row)) for x in table), int, size
+    )
+    return np.unique(places, return_index=True)[1], places

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 Copies = dict[Hashable, Any]
-"""Of one array on the devices, by which of its rows they hold and in what shape."""
+"""The copies of one array that are on the devices, keyed by their rows and their shape."""
 
 _kept: contextvars.ContextVar[dict[int, tuple[Any, Copies]] | None] = contextvars.ContextVar(
     "kept", default=None
@@ -21,7 +21,7 @@ _kept: contextvars.ContextVar[dict[int, tuple[Any, Copies]] | None] = contextvar
 
 @contextlib.contextmanager
 def kept_on_devices(book: Any) -> Iterator[None]:
-    """Within this, `blockwise` sends each array of `book` to the accelerators only once.
+    """Within this context, `blockwise` sends each array of `book` to the accelerators only once.
 
     Other arguments are sent with each call. The devices' memory is freed at the end. On a CPU,
     which reads a book where it lies, nothing changes.
@@ -39,9 +39,10 @@ def kept_on_devices(book: Any) -> Iterator[None]:
         >>> print(prices[0].round(2))
         [ 85.21  93.87 102.34]
     """
-    # An array is known by its identity, and is held so that no other can take that over.
-    own: dict[int, tuple[Any, Copies]] = {id(x): (x, {}) for x in jax.tree.leaves(book)}
-    token = _kept.set(own | (_kept.get() or {}))
+    # An array is known by its `id`. A reference to it is kept, so that no other array can be given
+    # the same `id`. If an enclosing context already keeps an array, its copies are used.
+    entries: dict[int, tuple[Any, Copies]] = {id(x): (x, {}) for x in jax.tree.leaves(book)}
+    token = _kept.set(entries | (_kept.get() or {}))
     try:
         yield
     finally:
@@ -49,6 +50,6 @@ def kept_on_devices(book: Any) -> Iterator[None]:
 
 
 def copies_of(array: Any) -> Copies | None:
-    """None for an array that is not kept."""
+    """Return the store of an array's copies on the devices, or None if the array is not kept."""
     entry = (_kept.get() or {}).get(id(array))
     return None if entry is None else entry[1]

@@ -1,8 +1,11 @@
-"""A linear function whose transpose is written by hand, for speed.
+"""Apply a linear function whose transpose is written by hand, for speed.
 
 In reverse mode JAX transposes a sum that is written out into a loop for each term, and stores all
 that the terms were built from. `jax.custom_vjp` would mend that but forbid forward mode, and
-`linear_call` cannot be batched. What a primitive of our own buys is both modes, to any order.
+`linear_call` cannot be batched. The primitive defined here works in both modes, to any order.
+
+Its parameters are `maps`, which is the function and its transpose; `held`, which is the number of
+leading operands that are fixed coefficients; and `shapes`, which are those of the results.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,9 +27,10 @@ _Map = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 def linear(
     fn: _Map, transposed: _Map, fixed: Sequence[Array], xs: Sequence[Array], like: Sequence[Any]
 ) -> list[Array]:
-    """`fn(fixed, xs)`, which is linear in `xs`, and whose results are shaped `like` these.
+    """Return `fn(fixed, xs)`, which must be linear in `xs`, with a given rule for its transpose.
 
-    `transposed(fixed, cotangents)` gives those of `xs`. Neither closes over an array.
+    `transposed(fixed, cotangents)` gives the cotangents of `xs` from those of the results. Neither
+    function may close over an array. The results have the shapes of the arrays in `like`.
     """
     shapes = tuple(x.shape for x in like)
     return _linear_p.bind(*fixed, *xs, maps=(fn, transposed), held=len(fixed), shapes=shapes)
@@ -48,7 +52,11 @@ def _apply(*arrays: Array, maps: tuple[_Map, _Map], held: int, **_: Any) -> list
 def _jvp(
     primals: Sequence[Array], tangents: Sequence[Any], *, maps: Any, held: int, shapes: Any
 ) -> tuple[list[Array], list[Array]]:
-    """The tangents of `xs` go through this primitive again, and JAX sees to those of `fixed`."""
+    """Return the results and their tangents.
+
+    The tangents of `xs` go through this primitive again, so that they are transposed by the given
+    rule. JAX differentiates in `fixed` in its usual way.
+    """
     fixed, xs = [*primals[:held]], primals[held:]
     results = _linear_p.bind(*primals, maps=maps, held=held, shapes=shapes)
     dots = [None if isinstance(x, ad.Zero) else x for x in tangents]
@@ -62,6 +70,7 @@ def _jvp(
 
 
 def _transpose(cotangents: Sequence[Any], *arrays: Any, maps: Any, held: int, **_: Any) -> Any:
+    """Return the operands' cotangents, from the same primitive with its two maps swapped."""
     xs, cotangents = arrays[held:], [*map(ad.instantiate_zeros, cotangents)]
     is_wanted = [*map(ad.is_undefined_primal, xs)]
     like = [x.aval if wanted else x for x, wanted in zip(xs, is_wanted, strict=True)]
@@ -73,9 +82,11 @@ def _batch(
     arrays: Sequence[Array], axes: Sequence[int | None], *, maps: Any, held: int, shapes: Any
 ) -> tuple[Sequence[Array], list[int]]:
     aligned = [jnp.asarray(x) for x in batch_first(arrays, axes)]
-    wider = tuple((len(aligned[0]), *shape) for shape in shapes)
-    found = _linear_p.bind(*aligned, maps=tuple(map(jax.vmap, maps)), held=held, shapes=wider)
-    return found, [0] * len(found)
+    batched_shapes = tuple((len(aligned[0]), *shape) for shape in shapes)
+    results = _linear_p.bind(
+        *aligned, maps=tuple(map(jax.vmap, maps)), held=held, shapes=batched_shapes
+    )
+    return results, [0] * len(results)
 
 
 def _types(*arrays: Any, shapes: Any, **_: Any) -> list[Any]:
