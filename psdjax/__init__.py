@@ -56,6 +56,7 @@ _PACKAGES = (
     "term",
     "triggers",
 )
+# For each top-level name, this gives the module of psdjax from which it is loaded on first use.
 _HOMES = {
     "Borrower": "loans",
     "ClosedForm": "loans",

@@ -1,4 +1,9 @@
-"""The batch of a contract or a result: its shape, one part of it, and a table of it."""
+"""Work with the batch of a contract or a result: find its shape, index it, and tabulate it.
+
+Any field of a module may have leading axes, which make the module a batch of elements. A field's
+"own axes" are the trailing axes that belong to a single element, such as the axis of a grid's
+thresholds. The field declares how many it has, under `OWN_AXES`.
+"""
 
 import dataclasses
 import math
@@ -15,25 +20,29 @@ OWN_AXES = "own_axes"
 
 
 def named_leaves(tree: object, name: str = "") -> Iterator[tuple[str, Any, int | None]]:
-    """Each leaf in `jax.tree.leaves` order, with its path and its number of own axes.
+    """Yield each leaf's path, the leaf, and its number of own axes, in `jax.tree.leaves` order.
 
-    The number is None for a leaf that is not the field of a module.
+    The number is None for a leaf that is not the field of a module. Each path begins with `name`.
     """
-    found = jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, eqx.Module))
-    for path, node in found:
-        place = name + jax.tree_util.keystr(path)
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, eqx.Module))
+    for path, node in nodes:
+        node_name = name + jax.tree_util.keystr(path)
         if not isinstance(node, eqx.Module):
-            yield place, node, None
+            yield node_name, node, None
             continue
         for field in dataclasses.fields(node):
             if not field.metadata.get("static"):
-                inner = named_leaves(getattr(node, field.name), f"{place}.{field.name}")
-                for leaf_name, leaf, own in inner:
-                    yield leaf_name, leaf, field.metadata.get(OWN_AXES, 0) if own is None else own
+                inner = named_leaves(getattr(node, field.name), f"{node_name}.{field.name}")
+                for leaf_name, leaf, own_axes in inner:
+                    yield (
+                        leaf_name,
+                        leaf,
+                        field.metadata.get(OWN_AXES, 0) if own_axes is None else own_axes,
+                    )
 
 
 def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """`np.broadcast_shapes`, with an error that names the inputs."""
+    """Return the shape to which these shapes broadcast, or raise an error that names them."""
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -42,27 +51,31 @@ def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def batch_shape(**trees: object) -> tuple[int, ...]:
-    """The shape to which the leading axes of these modules and arrays broadcast."""
+    """Return the shape to which the leading axes of these modules and arrays broadcast."""
     return broadcast_shapes(
         {
-            place: leaf.shape[: leaf.ndim - (own or 0)]
+            path: leaf.shape[: leaf.ndim - (own_axes or 0)]
             for name, tree in trees.items()
-            for place, leaf, own in named_leaves(tree, name)
+            for path, leaf, own_axes in named_leaves(tree, name)
         }
     )
 
 
 def is_traced(tree: object) -> bool:
-    """Whether any leaf is a tracer, so that its value cannot be looked at."""
+    """Return whether any leaf is a tracer, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _shape_of(module: Any, *, is_input: bool) -> tuple[int, ...]:
-    """Return a batch's shape. The fields of an input broadcast, and those of a result are whole."""
+    """Return the shape of a module's batch.
+
+    The fields of an input need only broadcast to that shape. Every field of a result has the whole
+    shape, so the first field is enough.
+    """
     if is_input:
         return batch_shape(**{type(module).__name__: module})
-    _, first, own = next(named_leaves(module))
-    return tuple(first.shape[: first.ndim - (own or 0)])
+    _, first, own_axes = next(named_leaves(module))
+    return tuple(first.shape[: first.ndim - (own_axes or 0)])
 
 
 def indexed(module: Any, index: Any, *, is_input: bool) -> Any:
@@ -73,29 +86,30 @@ def indexed(module: Any, index: Any, *, is_input: bool) -> Any:
     xp: Any = jnp if is_traced((module, index)) else np
     places = xp.arange(math.prod(shape)).reshape(shape)[index]
 
-    def taken(leaf: Any, own: int) -> Any:
-        cut = leaf.ndim - own if is_input else len(shape)
-        if not cut:  # which all the elements share
+    def taken(leaf: Any, own_axes: int) -> Any:
+        batch_ndim = leaf.ndim - own_axes if is_input else len(shape)
+        if not batch_ndim:  # A field with no batch axes is shared by all the elements.
             return leaf
-        whole = xp.broadcast_to(xp.asarray(leaf), shape + leaf.shape[cut:])
-        return jax.device_put(whole.reshape(math.prod(shape), *leaf.shape[cut:])[places])
+        whole = xp.broadcast_to(xp.asarray(leaf), shape + leaf.shape[batch_ndim:])
+        return jax.device_put(whole.reshape(math.prod(shape), *leaf.shape[batch_ndim:])[places])
 
-    leaves = [taken(leaf, own or 0) for _, leaf, own in named_leaves(module)]
+    leaves = [taken(leaf, own_axes or 0) for _, leaf, own_axes in named_leaves(module)]
     return jax.tree.unflatten(jax.tree.structure(module), leaves)
 
 
 def as_frame(module: Any, columns: dict[str, Any]) -> Any:
-    """Return a polars DataFrame of these arrays, which belong to a result."""
-    import polars as pl  # which the models otherwise do without
+    """Return a polars DataFrame of a result's `columns`, with a row for each batch element."""
+    import polars as pl  # This is imported late, since the models do not otherwise need it.
 
     shape = _shape_of(module, is_input=False)
     size = math.prod(shape)
     arrays = {name: np.asarray(x) for name, x in columns.items()}
     arrays = {name: x.reshape(size, *x.shape[len(shape) :]) for name, x in arrays.items() if x.size}
     names = ["index"] if len(shape) == 1 else [f"index_{axis}" for axis in range(len(shape))]
-    places = dict(zip(names, np.indices(shape).reshape(len(shape), size), strict=True))
-    # A result that is all by date, as cash flows are, gets a row for each date.
+    index_columns = dict(zip(names, np.indices(shape).reshape(len(shape), size), strict=True))
+    # If every column has one more axis of the same length, as cash flows by date have, the table
+    # gets a row for each element and date.
     if len(counts := {x.shape[1:2] for x in arrays.values()}) == 1 and (dates := counts.pop()):
-        places = {name: np.repeat(x, dates[0]) for name, x in places.items()}
+        index_columns = {name: np.repeat(x, dates[0]) for name, x in index_columns.items()}
         arrays = {name: x.reshape(size * dates[0], *x.shape[2:]) for name, x in arrays.items()}
-    return pl.DataFrame(places | arrays)
+    return pl.DataFrame(index_columns | arrays)

@@ -1,4 +1,8 @@
-"""Design a contract: choose some of its terms for the most of an objective, under constraints."""
+"""Design a contract: choose some of its terms to maximise an objective, under constraints.
+
+The free terms are flattened into one vector, and each entry is scaled to run from 0 to 1 between
+its bounds. `numerics/solvers/programmes.py` then searches that unit cube.
+"""
 
 import dataclasses
 import functools
@@ -29,7 +33,7 @@ class Goal(NamedTuple):
     Attributes:
         value: The number to make as large as possible.
         equal_to_zero: A number, or a list of numbers or arrays, all of which must be zero.
-        at_least_zero: Others, given in the same way, none of which may be negative.
+        at_least_zero: A number, or a list of numbers or arrays, none of which may be negative.
 
     Example:
         >>> def firm_value_with_safe_debt(debt, firm):
@@ -50,7 +54,7 @@ class Optimum(Result):
 
     Attributes:
         contract: The contract, with its free terms at their best.
-        value: The objective under it.
+        value: The value of the objective for that contract.
         terms: The free terms alone, by name.
         shadow_prices: For each constraint, with the equalities first: how much the objective would
             gain for each unit that was added to it. It is 0 for one that does not bind.
@@ -69,7 +73,7 @@ class Optimum(Result):
 
 
 class _Limits(eqx.Module):
-    """The bounds of all the free numbers, end to end."""
+    """The bounds of all the free terms, flattened and joined into one vector for each side."""
 
     low: Array = eqx.field(metadata={OWN_AXES: 1})
     high: Array = eqx.field(metadata={OWN_AXES: 1})
@@ -77,11 +81,11 @@ class _Limits(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class _Task:
-    """All of a design that is not arrays. One program is compiled for each task."""
+    """Everything about a design except its arrays. One program is compiled for each task."""
 
     objective: Callable[..., Any]
-    fingerprint: tuple[Any, ...]
-    names: tuple[str, ...]
+    fingerprint: tuple[Any, ...]  # This changes if a global that the objective reads has changed.
+    names: tuple[str, ...]  # The names of the free terms.
     starts: int
     max_iterations: int
 
@@ -137,11 +141,13 @@ def design(
     inputs = tuple(_converted(x, f"Input {place}") for place, x in enumerate(inputs, 1))
     limits = _limits_of(contract, free)
 
+    # The objective is traced for one element, only to take its fingerprint. Without that, compiled
+    # code would go on using the old value of any global that the objective reads.
     one_element = [
-        jax.ShapeDtypeStruct(x.shape[x.ndim - (own or 0) :], x.dtype)
-        for _, x, own in named_leaves((contract, inputs))
+        jax.ShapeDtypeStruct(x.shape[x.ndim - (own_axes or 0) :], x.dtype)
+        for _, x, own_axes in named_leaves((contract, inputs))
     ]
-    traced = jax.make_jaxpr(lambda own, others: objective(own, *others))(
+    traced = jax.make_jaxpr(lambda one_contract, others: objective(one_contract, *others))(
         *jax.tree.unflatten(jax.tree.structure((contract, inputs)), one_element)
     )
     task = _Task(objective, fingerprint_of(traced), tuple(free), starts, max_iterations)
@@ -164,10 +170,12 @@ def _paths(contract: Any) -> list[str]:
 
 
 def _is_path(contract: Any, name: str) -> bool:
+    """Return whether `name` is a path to an array, and not an argument that `replace` takes."""
     return isinstance(contract, dict) or not name.isidentifier()
 
 
 def _term(contract: Any, name: str) -> Array:
+    """Return the current value of a free term. Raise unless it is an array of floats."""
     if not _is_path(contract, name):
         term = argument_of(contract, name)
     elif name in (paths := _paths(contract)):
@@ -183,6 +191,7 @@ def _term(contract: Any, name: str) -> Array:
 
 
 def _with_terms(contract: Any, terms: dict[str, Array]) -> Any:
+    """Return the contract with new values for some terms, which are given by path or by name."""
     by_path = {name: x for name, x in terms.items() if _is_path(contract, name)}
     leaves = map(by_path.get, _paths(contract), jax.tree.leaves(contract))
     contract = jax.tree.unflatten(jax.tree.structure(contract), leaves)
@@ -191,19 +200,23 @@ def _with_terms(contract: Any, terms: dict[str, Array]) -> Any:
 
 
 def _limits_of(contract: Any, free: Mapping[str, tuple[Numbers, Numbers]]) -> _Limits:
-    own_axes = {id(x): own or 0 for _, x, own in named_leaves(contract)}
+    """Check the bounds in `free`, and return them with one entry for each free number."""
+    own_axes = {id(x): count or 0 for _, x, count in named_leaves(contract)}
     pairs = []
     for name, bounds in free.items():
         term = _term(contract, name)
         if not isinstance(bounds, list | tuple) or len(bounds) != 2:
             raise ValueError(f"{name} needs a pair of bounds, (low, high), not {bounds!r:.40}.")
-        own = term.shape[term.ndim - own_axes.get(id(term), 0) :]
+        term_shape = term.shape[term.ndim - own_axes.get(id(term), 0) :]
         low, high = (checked(x, f"A bound of {name}", FINITE) for x in bounds)
-        pair = jnp.stack(jnp.broadcast_arrays(low, high, jnp.zeros(own, low.dtype))[:2], -1)
+        # A bound that is one number serves for every entry of a term that is a list.
+        pair = jnp.stack(jnp.broadcast_arrays(low, high, jnp.zeros(term_shape, low.dtype))[:2], -1)
         NON_NEGATIVE.check(
             pair[..., 1] - pair[..., 0], f"The high bound of {name} less its low one"
         )
-        pairs.append(pair.reshape(*pair.shape[: pair.ndim - len(own) - 1], math.prod(own), 2))
+        pairs.append(
+            pair.reshape(*pair.shape[: pair.ndim - len(term_shape) - 1], math.prod(term_shape), 2)
+        )
     batch = np.broadcast_shapes(*(pair.shape[:-2] for pair in pairs))
     whole = jnp.concatenate([jnp.broadcast_to(x, batch + x.shape[-2:]) for x in pairs], -2)
     return _Limits(whole[..., 0], whole[..., 1])
@@ -211,20 +224,23 @@ def _limits_of(contract: Any, free: Mapping[str, tuple[Numbers, Numbers]]) -> _L
 
 @functools.lru_cache(maxsize=32)
 def _compiled(task: _Task) -> Callable[..., Any]:
+    """Return the compiled function that carries out a task for a batch of contracts."""
+
     def for_each(contract: Any, inputs: tuple[Any, ...], limits: _Limits) -> Optimum:
-        solve = functools.partial(_designed, task)
+        solve = functools.partial(_design_one, task)
         return solve_each(solve, contract=contract, inputs=inputs, limits=limits)
 
     return for_batches_of_any_size(jax.jit(for_each))
 
 
 def _flattened(numbers: Any, like: Array) -> Array:
+    """Return a number, or a list of numbers or arrays, as one vector of the dtype of `like`."""
     return jnp.asarray(ravel_pytree(numbers)[0], like.dtype)
 
 
-def _designed(task: _Task, contract: Any, inputs: tuple[Any, ...], limits: _Limits) -> Optimum:
+def _design_one(task: _Task, contract: Any, inputs: tuple[Any, ...], limits: _Limits) -> Optimum:
     """Design one contract. The search runs over each free number's share of its range."""
-    given, unflatten = ravel_pytree([_term(contract, name) for name in task.names])
+    initial, unflatten = ravel_pytree([_term(contract, name) for name in task.names])
     widths = limits.high - limits.low
 
     def terms_at(shares: Array) -> dict[str, Array]:
@@ -238,16 +254,17 @@ def _designed(task: _Task, contract: Any, inputs: tuple[Any, ...], limits: _Limi
                 "The objective must give one number for one contract. Take one field of a "
                 "result, and for a firm with regimes one regime."
             )
-        return Goal(*(_flattened(part, given) for part in goal))
+        return Goal(*(_flattened(part, initial) for part in goal))
 
-    from scipy.stats import qmc  # which is slow to import
+    from scipy.stats import qmc  # This is imported late, because it is slow to import.
 
-    first = jnp.clip((given - limits.low) / jnp.where(widths > 0, widths, 1), 0, 1)
-    others = qmc.Halton(given.size, seed=0).random(task.starts - 1).astype(given.dtype)
+    # The first search starts from the contract's own terms, and any others from Halton points.
+    first_start = jnp.clip((initial - limits.low) / jnp.where(widths > 0, widths, 1), 0, 1)
+    other_starts = qmc.Halton(initial.size, seed=0).random(task.starts - 1).astype(initial.dtype)
     best = maximise(
         lambda shares: jnp.concatenate(goal_at(shares)),
-        jnp.vstack([first, others]),
-        equalities=jax.eval_shape(goal_at, first).equal_to_zero.size,
+        jnp.vstack([first_start, other_starts]),
+        equalities=jax.eval_shape(goal_at, first_start).equal_to_zero.size,
         max_iterations=task.max_iterations,
     )
     terms, (value,) = terms_at(best.point), goal_at(best.point).value

@@ -1,4 +1,4 @@
-"""Contracts and results, with their values, for a terminal and for a notebook."""
+"""Show contracts and results with their values, in a terminal or in a notebook."""
 
 import dataclasses
 import html
@@ -11,18 +11,20 @@ import numpy as np
 
 from psdjax._batches import as_frame, indexed
 
-_LINE = 88
-_MOST_VALUES = 12  # of an array that is shown whole
-_EDGE = 2
+_LINE_WIDTH = 88
+_MOST_VALUES = 12  # An array or a list with more values than this is abridged.
+_VALUES_AT_EACH_END = 2  # An abridged array with one axis shows this many at each end.
 
 
 class Legible:
-    """A dataclass that shows its values, where an `equinox.Module` would show only their shapes.
+    """A mixin for dataclasses that shows their values, where Equinox would show only shapes.
 
-    If it is a module, it is also indexed as a batch, and a result can be made a table.
+    If the class is an `equinox.Module`, it can also be indexed as a batch, and a result can be made
+    into a table.
     """
 
-    _is_input: ClassVar[bool] = False  # whose fields broadcast, where those of a result are whole
+    # The fields of an input need only broadcast to its batch. Those of a result all have its shape.
+    _is_input: ClassVar[bool] = False
 
     def __getitem__(self, index: Any) -> Self:
         """Return some elements of a batch. `index` is as for an array of the batch's shape."""
@@ -41,10 +43,11 @@ class Legible:
         return as_frame(self, self._columns())
 
     def _columns(self) -> dict[str, Any]:
+        """Return the arrays that become the columns of `to_frame`, by name."""
         return {name: x for name, x in self._shown().items() if eqx.is_array(x)}
 
     def _shown(self) -> dict[str, Any]:
-        """What to show, by name. An absent term is left out."""
+        """Return the values to show, by name. Private fields and absent terms are left out."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         values = {x.name: getattr(self, x.name, None) for x in fields if x.repr}
         return {name: x for name, x in values.items() if x is not None and name[0] != "_"}
@@ -74,39 +77,42 @@ def _title(value: object) -> str:
 
 
 def _bracketed(opening: str, parts: list[str], closing: str) -> str:
+    """Join parts between brackets: on one line if they fit, and otherwise one to a line."""
     line = opening + ", ".join(parts) + closing
-    if len(line) <= _LINE and "\n" not in line:
+    if len(line) <= _LINE_WIDTH and "\n" not in line:
         return line
     return f"{opening}\n" + textwrap.indent(",\n".join(parts), "  ") + f"\n{closing}"
 
 
 def _text(value: Any) -> str:
+    """Return the plain text that shows the value of one field."""
     if isinstance(value, jax.core.Tracer):
         return f"traced{list(value.shape)}"
     if isinstance(value, jax.Array | np.ndarray | float):
-        return _numbers(np.asarray(value))
+        return _array_text(np.asarray(value))
     if isinstance(value, dict):
         return _bracketed("{", [f"{key!r}: {_text(x)}" for key, x in value.items()], "}")
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
         more = [f"and {len(value) - _MOST_VALUES:,} more"] * (len(value) > _MOST_VALUES)
         return _bracketed("[", [*map(_text, value[:_MOST_VALUES]), *more], "]")
-    function = getattr(value, "fn", value)  # a user's formula
+    function = getattr(value, "fn", value)  # A user's formula is shown by its function's name.
     text = getattr(function, "__name__", None) or repr(value)
     if isinstance(value, str):
-        return "\n  ".join(textwrap.wrap(text, _LINE))
+        return "\n  ".join(textwrap.wrap(text, _LINE_WIDTH))
     return text
 
 
-def _numbers(array: np.ndarray) -> str:
+def _array_text(array: np.ndarray) -> str:
+    """Return an array as text. A long one shows only its ends, followed by its shape."""
     digits = 8 if array.dtype.itemsize == 8 else 6
 
     def spelled(part: np.ndarray) -> str:
         if not part.ndim:
             return f"{part.item():.{digits}g}" if part.dtype.kind == "f" else str(part)
-        edge = _EDGE if array.ndim == 1 else 1
-        if array.size <= _MOST_VALUES or len(part) <= 2 * edge:
+        count = _VALUES_AT_EACH_END if array.ndim == 1 else 1
+        if array.size <= _MOST_VALUES or len(part) <= 2 * count:
             return f"[{', '.join(map(spelled, part))}]"
-        return f"[{', '.join([*map(spelled, part[:edge]), '...', *map(spelled, part[-edge:])])}]"
+        return f"[{', '.join([*map(spelled, part[:count]), '...', *map(spelled, part[-count:])])}]"
 
     return spelled(array) + f" of shape {array.shape}" * (array.size > _MOST_VALUES)
 

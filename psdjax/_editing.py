@@ -1,4 +1,8 @@
-"""Make a contract from others: with some terms replaced, or as a batch of several."""
+"""Make a contract from others: with some terms replaced, or as a batch of several.
+
+`replace` recovers the arguments from which an object was built, and calls its class again. `stack`
+first pads the objects to one shape, in ways that change no price, and then stacks each field.
+"""
 
 import dataclasses
 import inspect
@@ -25,7 +29,8 @@ _DATES_ARE_LOST = (
     "A DatedSchedule keeps only the times of its dates, and so cannot be edited. Give a new one, "
     "as in schedule=psd.DatedSchedule(...)."
 )
-_NEVER = 1e3  # years, as the end of a step that lasts for life
+_NEVER = 1e3  # A step that lasts for the loan's whole life ends after this many years.
+# These values switch off an optional term of a scheduled loan. For most other terms, 0 does.
 _WHEN_ABSENT = dict.fromkeys(("floor", "current_rate", "make_whole_spread"), NO_RATE)
 _WHEN_ABSENT |= {"call_price": NO_CALL, "breach_recovery": AS_AT_DEFAULT}
 
@@ -38,7 +43,8 @@ def replace(thing: _Thing, **fields: Any) -> _Thing:
     It works on traced values, so that JAX can differentiate in them.
 
     Args:
-        thing: Such as a `ScheduledLoan`, a `Borrower` or a `psd.perpetual.Firm`.
+        thing: The object to copy, such as a `ScheduledLoan`, a `Borrower` or a
+            `psd.perpetual.Firm`.
         fields: The new values, by the names that its class takes.
 
     Returns:
@@ -56,13 +62,16 @@ def replace(thing: _Thing, **fields: Any) -> _Thing:
     if not isinstance(thing, Checked):
         raise TypeError(f"replace takes a contract, a borrower or a firm, not {thing!r:.40}.")
     arguments = _arguments(thing)
-    own = {name: x for name, x in fields.items() if name in arguments}
-    arguments, of_parts = arguments | own, defaultdict[str, dict[str, Any]](dict)
-    for name in [x for x in fields if x not in own]:
+    direct = {name: x for name, x in fields.items() if name in arguments}
+    arguments, changes_by_part = arguments | direct, defaultdict[str, dict[str, Any]](dict)
+    # Any other name must be an argument of exactly one of the object's parts.
+    for name in [x for x in fields if x not in direct]:
         if len(parts := [k for k, x in arguments.items() if _takes(x, name)]) != 1:
             _refuse(thing, name, arguments)
-        of_parts[parts[0]][name] = fields[name]
-    return _built(thing, arguments | {k: replace(arguments[k], **x) for k, x in of_parts.items()})
+        changes_by_part[parts[0]][name] = fields[name]
+    return _rebuilt(
+        thing, arguments | {k: replace(arguments[k], **x) for k, x in changes_by_part.items()}
+    )
 
 
 def argument_of(thing: Checked, name: str) -> Any:
@@ -76,6 +85,7 @@ def argument_of(thing: Checked, name: str) -> Any:
 
 
 def _takes(part: Any, name: str) -> bool:
+    """Return whether `part` is an object that can be rebuilt, and has an argument `name`."""
     return (
         isinstance(part, Checked)
         and not isinstance(part, DatedSchedule)
@@ -84,6 +94,7 @@ def _takes(part: Any, name: str) -> bool:
 
 
 def _refuse(thing: Checked, name: str, arguments: dict[str, Any]) -> None:
+    """Raise the TypeError that says why `name` cannot be replaced."""
     if isinstance(arguments.get("schedule"), DatedSchedule) and name in _signature(DatedSchedule):
         raise TypeError(_DATES_ARE_LOST)
     raise TypeError(f"{type(thing).__name__} has no {name}. It takes {', '.join(arguments)}.")
@@ -98,19 +109,26 @@ def _arguments(thing: Checked) -> dict[str, Any]:
     if isinstance(thing, DatedSchedule):
         raise TypeError(_DATES_ARE_LOST)
     names = _signature(type(thing))
+    # A borrower that inherits the base class's constructor takes its fields as arguments.
     if isinstance(thing, AbstractBorrower) and names == _signature(AbstractBorrower):
         names = [field.name for field in dataclasses.fields(thing)]
+    # A bond keeps some of its arguments in its first clause.
     holder = thing.clauses[0] if isinstance(thing, Bond) else thing
     arguments = {
         x: getattr(thing, x) if hasattr(thing, x) else getattr(holder, x, None) for x in names
     }
-    if isinstance(thing, ScheduledLoan):  # whose switches are None when they are off
+    # A scheduled loan stores a switch that is off as None, where its constructor takes False.
+    if isinstance(thing, ScheduledLoan):
         arguments |= {x: False for x in ("floating", "soft_call") if arguments[x] is None}
     return arguments
 
 
-def _built(like: _Thing, arguments: dict[str, Any]) -> _Thing:
-    """Return a thing of this class from its arguments, with what those cannot say kept."""
+def _rebuilt(like: _Thing, arguments: dict[str, Any]) -> _Thing:
+    """Build an object of the class of `like` from `arguments`.
+
+    Two things that the arguments cannot express are kept from `like`. One is a schedule's size,
+    which cannot be worked out from traced values. The other is a bond's clauses after the first.
+    """
     if isinstance(like, Schedule) and is_traced(arguments) and arguments["most_tests"] is None:
         arguments = arguments | {"most_tests": like.size}
     thing = type(like)(**arguments)
@@ -129,10 +147,10 @@ def stack(things: Sequence[_Thing]) -> _Thing:
     own price.
 
     Args:
-        things: Of one class. If they are batches already, those must have one shape.
+        things: Objects of one class. If they are batches already, those must have one shape.
 
     Returns:
-        One of that class, whose element `[k]` is `things[k]`.
+        An object of that class, whose element `[k]` is `things[k]`.
 
     Raises:
         TypeError: They are not of one class.
@@ -153,7 +171,10 @@ def stack(things: Sequence[_Thing]) -> _Thing:
 
 
 def _stacked(things: Sequence[Any], shape: tuple[int, ...], place: str, own_axes: int = 0) -> Any:
-    """Return the stack of modules, of tuples of them, or of the values of one field."""
+    """Return the stack of modules, of tuples of them, or of the values of one field.
+
+    `shape` is the batch shape that each of `things` has already. `place` names them in messages.
+    """
     first = things[0]
     if len(kinds := {type(x).__name__ for x in things if not eqx.is_array(x)}) > 1 or (
         kinds and any(map(eqx.is_array, things))
@@ -169,28 +190,34 @@ def _stacked(things: Sequence[Any], shape: tuple[int, ...], place: str, own_axes
         if any(x != first for x in things):
             raise ValueError(f"To be stacked, all must have the same {place}.")
         return first
-    if len(ends := {x.shape[x.ndim - own_axes :] for x in things}) > 1:
+    if len(element_shapes := {x.shape[x.ndim - own_axes :] for x in things}) > 1:
         raise ValueError(f"To be stacked, each {place} must be as long as the others.")
-    xp, whole = (jnp if is_traced(things) else np), shape + ends.pop()
+    xp, whole = (jnp if is_traced(things) else np), shape + element_shapes.pop()
     return jax.device_put(xp.stack([xp.broadcast_to(xp.asarray(x), whole) for x in things]))
 
 
 def _stacked_modules(things: Sequence[Any], shape: tuple[int, ...], place: str) -> Any:
-    for kind, made_alike in _MADE_ALIKE.items():
-        things = made_alike(things) if isinstance(things[0], kind) else things
+    """Pad modules of one class to one shape, and return them stacked field by field."""
+    for kind, pad in _PADDERS.items():
+        things = pad(things) if isinstance(things[0], kind) else things
     values = {}
     for field in dataclasses.fields(things[0]):
-        each, own_axes = [getattr(x, field.name) for x in things], field.metadata.get(OWN_AXES, 0)
-        if field.name in ("_room", "_spread_nodes", "_counts_forward"):  # the most serves for all
-            values[field.name] = max(each)
-        elif field.metadata.get("static") and all(x == each[0] for x in each):
-            values[field.name] = each[0]
+        field_values, own_axes = (
+            [getattr(x, field.name) for x in things],
+            field.metadata.get(OWN_AXES, 0),
+        )
+        # These static fields say how much to allow for, so the largest value serves for all.
+        if field.name in ("_room", "_spread_nodes", "_counts_forward"):
+            values[field.name] = max(field_values)
+        elif field.metadata.get("static") and all(x == field_values[0] for x in field_values):
+            values[field.name] = field_values[0]
         else:
-            values[field.name] = _stacked(each, shape, f"{place}.{field.name}", own_axes)
+            values[field.name] = _stacked(field_values, shape, f"{place}.{field.name}", own_axes)
     return replaced(things[0], **values)
 
 
 def _on_host(x: Any) -> Any:
+    """Return `x` as a NumPy array, unless it is traced."""
     return x if is_traced(x) else np.asarray(x)
 
 
@@ -204,7 +231,10 @@ def _padded(x: Any, length: int, fill: Any = None) -> Any:
 
 
 def _with_all_terms(things: Sequence[Any], absent: Callable[[Any, str], Any]) -> list[Any]:
-    """Give each thing every optional number that any has, at the value that switches it off."""
+    """Give each object every optional number that any of them has.
+
+    One that lacks a number gets `absent(thing, name)`, which is the value that switches it off.
+    """
     fields = [x for x in dataclasses.fields(things[0]) if x.metadata.get(OWN_AXES) == 0]
     names = [x.name for x in fields if any(getattr(y, x.name) is not None for y in things)]
 
@@ -215,7 +245,11 @@ def _with_all_terms(things: Sequence[Any], absent: Callable[[Any, str], Any]) ->
     return [replaced(x, **{k: off(x, k) for k in names if getattr(x, k) is None}) for x in things]
 
 
-def _grids(grids: Sequence[Grid]) -> list[Grid]:
+def _padded_grids(grids: Sequence[Grid]) -> list[Grid]:
+    """Give all grids as many tiers as the largest has.
+
+    An added threshold is 0, which no ratio reaches, and its tier repeats the last rate.
+    """
     most = max(x.thresholds.shape[-1] for x in grids)
     return [
         replaced(x, thresholds=_padded(x.thresholds, most, 0.0), rates=_padded(x.rates, most + 1))
@@ -223,41 +257,56 @@ def _grids(grids: Sequence[Grid]) -> list[Grid]:
     ]
 
 
-def _schedules(schedules: Sequence[Any]) -> list[Any]:
-    """Give all as many dates as the longest has. Each is still valued on its own nodes."""
+def _padded_schedules(schedules: Sequence[Any]) -> list[Any]:
+    """Give all schedules as many dates as the longest has.
+
+    Each records its own size, so that its loan is still valued on the nodes that it would have
+    alone.
+    """
     most = max(x.size for x in schedules)
     if all(x.size == most and x._own_size is None for x in schedules):
         return [*schedules]
 
     def lengthened(dates: Any) -> Any:
-        own = np.array(dates.size) if dates._own_size is None else _on_host(dates._own_size)
-        if isinstance(dates, DatedSchedule):  # whose dates run on past maturity, with no length
+        original_size = (
+            np.array(dates.size) if dates._own_size is None else _on_host(dates._own_size)
+        )
+        # The added dates run on past maturity, and their periods have no length and no accrual.
+        if isinstance(dates, DatedSchedule):
             later = np.maximum(np.arange(most) - dates.size + 1, 0)
             times = _padded(dates.times, most) + later / _on_host(dates.tests_per_year)[..., None]
-            nil = {x: _padded(getattr(dates, x), most, 0.0) for x in ("accruals", "lengths")}
-            dates = replaced(dates, times=times, **nil)
-        return with_own_sizes(replaced(dates, size=most), own)
+            zero_padded = {
+                x: _padded(getattr(dates, x), most, 0.0) for x in ("accruals", "lengths")
+            }
+            dates = replaced(dates, times=times, **zero_padded)
+        return with_own_sizes(replaced(dates, size=most), original_size)
 
     return [*map(lengthened, schedules)]
 
 
-def _absent_from_loan(loan: ScheduledLoan, name: str) -> Any:
-    if name == "base_rate" and loan.floating is not None:  # a floater then has no fixing
+def _value_when_absent(loan: ScheduledLoan, name: str) -> Any:
+    """Return the value of an optional term that leaves a loan as it was without that term."""
+    # For a floating loan, `NO_RATE` says that there is no fixing. A fixed loan gets 0.
+    if name == "base_rate" and loan.floating is not None:
         return NO_RATE * _on_host(loan.floating)
     if name == "certificate_ages":
         return _on_host(loan.certificate_age) > 0
     return _WHEN_ABSENT.get(name, 0.0)
 
 
-def _scheduled_loans(loans: Sequence[ScheduledLoan]) -> list[ScheduledLoan]:
-    loans = _with_all_terms(loans, _absent_from_loan)
+def _padded_loans(loans: Sequence[ScheduledLoan]) -> list[ScheduledLoan]:
+    """Give all loans the same optional terms, and as many instalments and steps as any has."""
+    loans = _with_all_terms(loans, _value_when_absent)
     most = max(x.instalments.shape[-1] for x in loans)
     loans = [replaced(x, instalments=_padded(x.instalments, most, 0.0)) for x in loans]
     return _with_steps(_with_steps(loans, "covenant", "covenant"), "call", "call_price")
 
 
 def _with_steps(loans: Sequence[Any], term: str, first: str) -> list[Any]:
-    """Give all the loans as many steps in a term as any has. The last entry carries on."""
+    """Give all the loans as many steps in a term as any has, by repeating each one's last entry.
+
+    `term` is "covenant" or "call". A loan with no steps repeats the value of the field `first`.
+    """
     steps, until = f"{term}_steps", f"{term}_until"
     if all(getattr(x, steps) is None for x in loans):
         return [*loans]
@@ -265,9 +314,9 @@ def _with_steps(loans: Sequence[Any], term: str, first: str) -> list[Any]:
     has_ends = any(getattr(x, until) is not None for x in loans)
 
     def lengthened(loan: Any) -> Any:
-        none = np.zeros(0, loan.covenant.dtype)
+        empty = np.zeros(0, loan.covenant.dtype)
         entries, ends = (
-            none if x is None else x for x in (getattr(loan, steps), getattr(loan, until))
+            empty if x is None else x for x in (getattr(loan, steps), getattr(loan, until))
         )
         if has_ends and ends.shape[-1] < entries.shape[-1]:
             raise ValueError(f"To be stacked, all loans that have {steps} need {until}, or none.")
@@ -279,7 +328,8 @@ def _with_steps(loans: Sequence[Any], term: str, first: str) -> list[Any]:
     return [*map(lengthened, loans)]
 
 
-def _curves(curves: Sequence[Curve]) -> list[Curve]:
+def _padded_curves(curves: Sequence[Curve]) -> list[Curve]:
+    """Give all curves the same optional fields. Missing index rates are the curve's zero rates."""
     if any(x.index_rates is not None for x in curves):
         curves = [
             x if x.index_rates is not None else replaced(x, index_rates=x.zero_rates)
@@ -288,17 +338,18 @@ def _curves(curves: Sequence[Curve]) -> list[Curve]:
     return _with_all_terms(curves, lambda *_: 0.0)
 
 
-def _revolvers(revolvers: Sequence[Revolver]) -> list[Revolver]:
+def _padded_revolvers(revolvers: Sequence[Revolver]) -> list[Revolver]:
+    """Give all revolvers as many fees as any has, by repeating each one's last fee."""
     most = max(x.fees.shape[-1] for x in revolvers)
     return [replaced(x, fees=_padded(x.fees, most)) for x in revolvers]
 
 
-_MADE_ALIKE: dict[Any, Callable[[Sequence[Any]], list[Any]]] = {
-    Grid: _grids,
-    Schedule | DatedSchedule: _schedules,
-    ScheduledLoan: _scheduled_loans,
+_PADDERS: dict[Any, Callable[[Sequence[Any]], list[Any]]] = {
+    Grid: _padded_grids,
+    Schedule | DatedSchedule: _padded_schedules,
+    ScheduledLoan: _padded_loans,
     AbstractBorrower: lambda borrowers: _with_all_terms(borrowers, lambda *_: 0.0),
-    Curve: _curves,
-    Revolver: _revolvers,
+    Curve: _padded_curves,
+    Revolver: _padded_revolvers,
 }
-"""For each class whose members can differ in shape: how to give several of them one shape."""
+"""For each class whose instances can differ in shape, the function that gives them one shape."""

@@ -1,4 +1,4 @@
-"""How every solver reports success and failure."""
+"""The codes by which solvers report success or failure, and the base class of their results."""
 
 import enum
 from typing import Any
@@ -13,7 +13,7 @@ from psdjax._display import Legible, Verbatim
 
 
 class Status(enum.IntEnum):
-    """What became of one element of a solve. `Status(code).message` gives cause and remedy.
+    """The outcome of one element of a solve. `Status(code).message` gives its cause and remedy.
 
     The codes are stable. The value is NaN for every status but `OK` and `SEVERAL_ROOTS`.
     """
@@ -120,12 +120,12 @@ _MESSAGES = {
 
 
 def failed(status: Any) -> Any:
-    """Where there is no value."""
+    """Return whether each status is a failure: anything but `OK` and `SEVERAL_ROOTS`."""
     return (status != Status.OK) & (status != Status.SEVERAL_ROOTS)
 
 
 def first_failure(*statuses: Array) -> Array:
-    """For each element, the first of these statuses that is a failure, or else `OK`."""
+    """Return, for each element, the first of these statuses that is a failure, or else `OK`."""
     status = jnp.int32(Status.OK)
     for earlier in reversed(statuses):
         status = jnp.where(failed(earlier), earlier, status)
@@ -133,7 +133,11 @@ def first_failure(*statuses: Array) -> Array:
 
 
 def first_status(outcomes: dict[Status, Any], otherwise: Any = Status.OK) -> Any:
-    """For each element, the first status whose condition holds. NumPy's arrays stay on the host."""
+    """Return, for each element, the first status whose condition holds, or else `otherwise`.
+
+    `outcomes` maps each status to its condition. If the conditions are all NumPy arrays and
+    `otherwise` is not a JAX array, the work is done in NumPy.
+    """
     is_on_host = all(isinstance(x, np.ndarray) for x in outcomes.values())
     xp: Any = np if is_on_host and not isinstance(otherwise, jax.Array) else jnp
     status = xp.asarray(otherwise, np.int32)
@@ -143,7 +147,7 @@ def first_status(outcomes: dict[Status, Any], otherwise: Any = Status.OK) -> Any
 
 
 class Result(Legible, eqx.Module):
-    """The base of every solver's result: a `Status` code for each element."""
+    """The base class of every solver's result, which holds a `Status` code for each element."""
 
     status: Int[Array, "*batch"]
 
@@ -157,13 +161,14 @@ class Result(Legible, eqx.Module):
         return super()._columns() | {"status": names[np.asarray(self.status)]}
 
     def _shown(self) -> dict[str, Any]:
+        """Return the fields to show, with the statuses counted by name and their messages added."""
         shown, codes = super()._shown(), self.status
         if isinstance(codes, jax.core.Tracer) or not hasattr(codes, "__array__"):
             return shown
-        if codes.dtype.kind != "i":  # as in a derivative
+        if codes.dtype.kind != "i":  # The derivative of a result has no integer codes to show.
             return {name: x for name, x in shown.items() if name != "status"}
-        found, counts = np.unique(np.asarray(codes), return_counts=True)
-        statuses = [Status(code) for code in found]
+        distinct_codes, counts = np.unique(np.asarray(codes), return_counts=True)
+        statuses = [Status(code) for code in distinct_codes]
         names = [
             f"{n:,} " * bool(codes.ndim) + x.name for x, n in zip(statuses, counts, strict=True)
         ]

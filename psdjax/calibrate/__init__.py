@@ -1,4 +1,4 @@
-"""Inputs from market data, and contracts designed by gradient."""
+"""Estimate a model's inputs from market data, and choose a loan's terms or its pricing grid."""
 
 from psdjax.calibrate.design import GridDesign, design_grid
 from psdjax.calibrate.equity import (

@@ -1,4 +1,7 @@
-"""The estimates of Mjøs, Myklebust and Persson (2011), section 5."""
+"""Estimate a borrower's volatility and drift as Mjøs, Myklebust and Persson (2011) do.
+
+The estimates are those of their section 5.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +17,15 @@ from psdjax.numerics.solvers.batches import solve_each
 def volatility_from_returns(
     returns: Numbers, leverage: Numbers, *, periods_per_year: float | int = 12
 ) -> Solution:
-    """The volatility of a firm's stock, times the mean share of equity in the firm.
+    """Estimate a firm's volatility as that of its stock, times the mean share of equity in it.
 
-    That takes its debt to be riskless, and so understates the volatility of a weak firm.
+    This takes the firm's debt to be riskless, and so understates the volatility of a weak firm.
 
     Args:
-        returns: Shape `(..., dates)`. As decimals; monthly by default.
+        returns: The stock's returns as decimals, with shape `(..., dates)`. They are monthly by
+            default.
         leverage: Debt over debt plus equity: one for each firm, or one for each date.
-        periods_per_year: Of the returns.
+        periods_per_year: How many of the returns there are in a year.
 
     Returns:
         A `Solution`, as a decimal a year.
@@ -37,21 +41,28 @@ def volatility_from_returns(
 
 @jax.jit
 def _volatility(returns: Series, leverage: Series, periods: Array) -> Solution:
-    def one(returns: Series, leverage: Series) -> Solution:
-        share = 1 - leverage.values
-        valid = POSITIVE.holds(1 + returns.values).all() & ((share > 0) & (share <= 1)).all()
-        volatility = jnp.sqrt(periods * returns.values.var(ddof=1)) * share.mean()
+    def estimate_one(returns: Series, leverage: Series) -> Solution:
+        equity_share = 1 - leverage.values
+        valid = (
+            POSITIVE.holds(1 + returns.values).all()
+            & ((equity_share > 0) & (equity_share <= 1)).all()
+        )
+        volatility = jnp.sqrt(periods * returns.values.var(ddof=1)) * equity_share.mean()
         return Solution(first_status({Status.INVALID: ~(valid & (volatility > 0))}), volatility)
 
-    return solve_each(one, returns=returns, leverage=leverage)
+    return solve_each(estimate_one, returns=returns, leverage=leverage)
 
 
 def drift_from_payout(dividends: Numbers, earnings: Numbers, rate: Numbers) -> Solution:
-    """The drift under the pricing measure: the rate, times one less the mean payout ratio.
+    """Estimate a firm's drift under the pricing measure, from the earnings that it pays out.
+
+    The drift is the risk-free rate, times one less the mean payout ratio.
 
     Args:
-        dividends: Shape `(..., dates)`, over the years of the present dividend policy.
-        earnings: Likewise. A dividend out of a loss has no ratio, and makes the firm `INVALID`.
+        dividends: The dividends over the years of the present dividend policy, with shape
+            `(..., dates)`.
+        earnings: The earnings at the same dates. A dividend out of a loss has no payout ratio, and
+            makes the firm `INVALID`.
         rate: The risk-free rate.
 
     Returns:
@@ -67,10 +78,10 @@ def drift_from_payout(dividends: Numbers, earnings: Numbers, rate: Numbers) -> S
 
 @jax.jit
 def _drift(dividends: Series, earnings: Series, rate: Array) -> Solution:
-    def one(dividends: Series, earnings: Series, rate: Array) -> Solution:
+    def estimate_one(dividends: Series, earnings: Series, rate: Array) -> Solution:
         paid, earned = dividends.values, earnings.values
-        sound = NON_NEGATIVE.holds(paid) & FINITE.holds(earned) & ((earned > 0) | (paid == 0))
-        status = first_status({Status.INVALID: ~(sound.all() & FINITE.holds(rate))})
+        is_valid = NON_NEGATIVE.holds(paid) & FINITE.holds(earned) & ((earned > 0) | (paid == 0))
+        status = first_status({Status.INVALID: ~(is_valid.all() & FINITE.holds(rate))})
         return Solution(status, rate * (1 - (paid / jnp.where(earned > 0, earned, 1)).mean()))
 
-    return solve_each(one, dividends=dividends, earnings=earnings, rate=rate)
+    return solve_each(estimate_one, dividends=dividends, earnings=earnings, rate=rate)

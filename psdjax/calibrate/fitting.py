@@ -1,4 +1,7 @@
-"""Fit borrowers' parameters, shared by groups, to the market prices of their loans."""
+"""Fit parameters of borrowers and loans, shared by groups, to the loans' market prices.
+
+This file turns a book into a least-squares problem, and `regression.py` solves it.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -20,9 +23,13 @@ from psdjax.numerics import blockwise, kept_on_devices
 from psdjax.numerics.arrays.conversion import Numbers, batch_shape
 from psdjax.numerics.arrays.declarations import FitBounds, fit_bounds, replaced
 
+# The liquidity spread is a field of neither loan nor borrower, so its bounds are declared here.
 _SPREAD = {"liquidity_spread": FitBounds((-0.02, 0.2), (-0.5, 0.5))}
-_FIRST_TRIES = (0.05, 0.1, 0.2, 0.4, 0.8)  # volatilities, since price can be flat or humped in it
-_SHAPE_THE_RESPONSE = {
+# Price can be flat or humped in volatility, so each of these is tried before the search starts.
+_STARTING_VOLATILITIES = (0.05, 0.1, 0.2, 0.4, 0.8)
+# These inputs affect how many nodes the market's spread needs. To fit one of them, a loan is given
+# ample nodes beforehand, since that number is fixed when the code is compiled.
+_NEED_AMPLE_SPREAD_NODES = {
     "spread_volatility",
     "spread_reversion",
     "refinancing_dispersion",
@@ -34,7 +41,10 @@ Loss = Literal["squares", "huber"]
 
 
 class Parameter(NamedTuple):
-    """One fitted number, with its 95% interval.
+    """One fitted number, with its 95% interval from `low` to `high`.
+
+    `name` says which input it is, `group` which group of loans shares it, and `loans` how many
+    loans it was fitted to.
 
     `status` is `ok`; `at_bound`; `exact`, where the fit leaves no residual from which to judge the
     error; or `unidentified`, where the prices do not settle it. Only `ok` has an error.
@@ -55,11 +65,11 @@ class Fit(Legible):
     """The result of `fit`.
 
     Attributes:
-        parameters: One for each name and group.
+        parameters: One `Parameter` for each name and group.
         values: For each name, each loan's fitted value; NaN if its group had no loan to fit.
         residuals: The model's clean price less the market's; NaN for a loan that was left out.
-        steps: The number that the search took.
-        converged: Whether it came to rest.
+        steps: The number of steps that the search took.
+        converged: Whether the search converged.
     """
 
     parameters: list[Parameter]
@@ -81,23 +91,28 @@ def fit(
     loss: Loss = "squares",
     scale: float | int = 1.0,
 ) -> Fit:
-    """Fit a book of one kind of loan. It runs its own loop, and so not under `jit` or `grad`.
+    """Fit parameters to the market prices of a book of one kind of loan, by least squares.
+
+    The search is a loop in Python, so this cannot be called under `jit` or `grad`.
 
     Args:
-        loan: With `borrower` and `rate`, a book along one axis. Their values start the search.
-        borrower: As for `price`.
-        rate: Likewise.
+        loan: The loans. With `borrower` and `rate`, they make a book along one axis. The search
+            starts from the values that they have.
+        borrower: The borrowers, as for `price`.
+        rate: The risk-free rate, as for `price`.
         price: The clean market price of each loan. One that is NaN is left out.
-        unknowns: For `"volatility"`, `"drift"`, `"recovery"` or `"liquidity_spread"`, each loan's
-            group; or None, for one value for all. The spread adds to the discount rate only. A
-            loan and a borrower that have them add `"hazard"`, `"prepayment_rate"`,
-            `"waiver_probability"`, `"breach_recovery"`, `"reversion"`, `"jump_rate"`,
-            `"spread_volatility"`, `"spread_reversion"`, `"refinancing_dispersion"`,
-            `"prepayment_sensitivity"`, and any input of your own that is declared with `fit`.
-        weights: Of each loan's squared residual. They are scaled to a mean of 1.
+        unknowns: Maps the name of each input to fit to each loan's group, or to None if all loans
+            share one value. The names are `"volatility"`, `"drift"`, `"recovery"` and
+            `"liquidity_spread"`, which adds to the discount rate only. If the loan or the borrower
+            has them, you may also fit `"hazard"`, `"prepayment_rate"`, `"waiver_probability"`,
+            `"breach_recovery"`, `"reversion"`, `"jump_rate"`, `"spread_volatility"`,
+            `"spread_reversion"`, `"refinancing_dispersion"`, `"prepayment_sensitivity"`, and any
+            input of your own that is declared with `fit`.
+        weights: The weight of each loan's squared residual. They are scaled to a mean of 1.
         bounds: For any unknown, the lowest and the highest value to try, as decimals.
-        loss: `"huber"` is linear beyond `scale`, so that a few bad prices do little harm.
-        scale: A weighted residual, per 100.
+        loss: `"squares"`, or `"huber"`, which is linear beyond `scale`, so that a few bad prices do
+            little harm.
+        scale: The weighted residual, per 100, at which Huber's loss turns linear.
 
     Returns:
         A `Fit`.
@@ -132,6 +147,8 @@ class Batch(NamedTuple):
 def _clean_price(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Any, values: dict[str, Array]
 ) -> Array:
+    """Return one loan's clean price, with trial `values` in place of the inputs that they name."""
+
     def fitted(module: Any) -> Any:
         return replaced(module, **{x: values[x] for x in values.keys() & fit_bounds(module)})
 
@@ -142,18 +159,22 @@ def _clean_price(
             and (loan.floating is not None or loan.make_whole_spread is not None)
             and not isinstance(rate, Curve)
         ):
-            rate = Curve([1.0], rate[None])  # so that the forwards stay as they are
+            # A flat rate is made a curve, so that the spread moves only the discounting, and leaves
+            # the forward rates as they are.
+            rate = Curve([1.0], rate[None])
         rate = with_spread(rate, spread)
     return clean_price(loan, borrower, rate)
 
 
 def _price_and_slopes(loan: AnyLoan, borrower: AbstractBorrower, rate: Any, values: Any) -> Any:
+    """Return one loan's clean price, and its derivative in each of `values`."""
     return jax.value_and_grad(_clean_price, 3)(loan, borrower, rate, values)
 
 
 def _checked_bounds(
     names: Sequence[str], bounds: Mapping[str, Any] | None, known: Mapping[str, FitBounds]
 ) -> np.ndarray:
+    """Return a row of (low, high) for each name: the user's bounds if given, or else the usual."""
     if not names or not {*names} <= {*known}:
         raise ValueError(
             f"Fit one or more of {', '.join(known)}; not {', '.join(names) or 'nothing'}."
@@ -175,12 +196,13 @@ def fit_parts(
     loss: str,
     scale: float | int,
 ) -> Fit:
-    """`fit`, for a book of several kinds of loan. A row that is in no part is left out."""
+    """Do as `fit` does, for a book of several kinds of loan. A row in no part is left out."""
     names, size = [*unknowns], len(prices)
     loan, borrower = parts[0][1:3] if parts else (ScheduledLoan, Borrower)
     limits = _checked_bounds(names, bounds, fit_bounds(borrower) | fit_bounds(loan) | _SPREAD)
+    # The search moves the inputs, so each borrower is set up for the widest range of them.
     parts = [part._replace(borrower=part.borrower.with_most_room()) for part in parts]
-    if {*names} & _SHAPE_THE_RESPONSE:
+    if {*names} & _NEED_AMPLE_SPREAD_NODES:
         parts = [part._replace(loan=with_ample_spread_nodes(part.loan)) for part in parts]
     weights = np.broadcast_to(np.asarray(weights, float), size)
     if loss not in ("squares", "huber") or not 0 < scale < np.inf:
@@ -189,32 +211,36 @@ def fit_parts(
         )
     if not ((weights >= 0) & (weights < np.inf)).all():
         raise ValueError("weights must be finite, and not negative.")
-    own = np.full((size, len(names)), np.nan)
+    initial_values = np.full((size, len(names)), np.nan)
     for part in parts:
-        own[part.rows] = np.stack(
+        initial_values[part.rows] = np.stack(
             [np.broadcast_to(_start(part, x), len(part.rows)) for x in names], 1
         )
-    used = np.isfinite(prices) & (weights > 0) & ~np.isnan(own[:, 0])
+    used = np.isfinite(prices) & (weights > 0) & ~np.isnan(initial_values[:, 0])
     if not used.any():
         raise ValueError("No loan has both a market price and a weight.")
     keys, index = _parameters(unknowns, used)
     low, high = limits[[names.index(name) for name, _ in keys]].T
-    roots = np.sqrt(weights[used] / weights[used].mean())
+    root_weights = np.sqrt(weights[used] / weights[used].mean())
 
     def model(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, found = np.where(index >= 0, x[index], own), np.zeros((size, 1 + len(names)))
+        """Return the weighted residuals of the loans in use, and their slopes in each unknown."""
+        values, table = (
+            np.where(index >= 0, x[index], initial_values),
+            np.zeros((size, 1 + len(names))),
+        )
         for rows, loan, borrower, rate in parts:
             tried = dict(zip(names, np.ascontiguousarray(values[rows].T), strict=True))
             price, slopes = blockwise(_price_and_slopes)(loan, borrower, rate, tried)
-            found[rows] = np.stack([price, *(slopes[name] for name in names)], 1)
-        found = found[used]
-        return roots * (found[:, 0] - prices[used]), roots[:, None] * found[:, 1:]
+            table[rows] = np.stack([price, *(slopes[name] for name in names)], 1)
+        table = table[used]
+        return root_weights * (table[:, 0] - prices[used]), root_weights[:, None] * table[:, 1:]
 
     problem = regression.Regression(
         model, index[used], low, high, float(scale) if loss == "huber" else None
     )
-    counts = problem.total(np.ones_like(problem.places))
-    start = np.clip(problem.total(own[used]) / counts, low, high)
+    counts = problem.sum_by_parameter(np.ones_like(problem.places))
+    start = np.clip(problem.sum_by_parameter(initial_values[used]) / counts, low, high)
     with kept_on_devices(parts):
         if "volatility" in names:
             start = _best_volatilities(problem, start, names.index("volatility"))
@@ -225,12 +251,13 @@ def fit_parts(
             "the start."
         )
     residuals = np.full(size, np.nan)
-    residuals[used] = best.residuals / roots
+    residuals[used] = best.residuals / root_weights
     values = dict(zip(names, np.where(index >= 0, best.x[index], np.nan).T, strict=True))
     return Fit(_report(problem, best, keys, counts), values, residuals, best.steps, best.converged)
 
 
 def _start(part: Batch, name: str) -> Any:
+    """Return the value that a part's loans or borrowers now have for the input `name`."""
     if name == "liquidity_spread":
         return 0.0
     value = getattr(part.loan if name in fit_bounds(part.loan) else part.borrower, name)
@@ -242,7 +269,12 @@ def _start(part: Batch, name: str) -> Any:
 def _parameters(
     unknowns: Mapping[str, Any], used: np.ndarray
 ) -> tuple[list[tuple[str, Any]], np.ndarray]:
-    """Each name and group that has a loan to fit; and each loan's places among them, or −1."""
+    """List the parameters to fit, and say which of them each loan depends on.
+
+    There is a parameter for each name and group that has a loan in `used`. Return their (name,
+    group) pairs, and an array with a row for each loan and a column for each name. An entry is the
+    index of that loan's parameter, or −1 if its group has none.
+    """
     keys: list[tuple[str, Any]] = []
     index = np.zeros((len(used), len(unknowns)), int)
     for kind, (name, groups) in enumerate(unknowns.items()):
@@ -264,10 +296,17 @@ def _parameters(
 
 
 def _best_volatilities(problem: regression.Regression, start: np.ndarray, kind: int) -> np.ndarray:
+    """Return `start`, with each group's volatility set to the trial value that fits it best.
+
+    `kind` is the position of volatility among the unknowns. No loan is in two groups, so one
+    pricing of the book tries a value for all groups at once.
+    """
     groups = problem.places[:, kind]
-    own = np.isin(np.arange(len(start)), groups)
+    is_volatility = np.isin(np.arange(len(start)), groups)
     tries = np.clip(
-        [start, *(np.where(own, x, start) for x in _FIRST_TRIES)], problem.low, problem.high
+        [start, *(np.where(is_volatility, x, start) for x in _STARTING_VOLATILITIES)],
+        problem.low,
+        problem.high,
     )
     losses = [np.bincount(groups, problem.losses(problem.model(x)[0]), len(start)) for x in tries]
     return tries[np.argmin(np.nan_to_num(losses, nan=np.inf), 0), np.arange(len(start))]
@@ -279,13 +318,21 @@ def _report(
     keys: list[tuple[str, Any]],
     counts: np.ndarray,
 ) -> list[Parameter]:
+    """Return each fitted parameter with its standard error, its 95% interval and its status."""
     errors, at_bound, identified = regression.precision(problem, best)
-    reach = scipy.special.stdtrit(np.maximum(counts - problem.places.shape[1], 1), 0.975) * errors
-    vague = ~identified | (2 * reach > problem.high - problem.low)
-    statuses = np.select(
-        [vague, at_bound, np.isnan(errors)], ["unidentified", "at_bound", "exact"], "ok"
+    # The interval uses Student's t. Its degrees of freedom are the number of loans in the
+    # parameter's group, less the number of unknowns that each loan depends on.
+    half_width = (
+        scipy.special.stdtrit(np.maximum(counts - problem.places.shape[1], 1), 0.975) * errors
     )
-    errors, reach = (np.where(vague, np.nan, x) for x in (errors, reach))
-    interval = np.maximum(best.x - reach, problem.low), np.minimum(best.x + reach, problem.high)
+    is_unidentified = ~identified | (2 * half_width > problem.high - problem.low)
+    statuses = np.select(
+        [is_unidentified, at_bound, np.isnan(errors)], ["unidentified", "at_bound", "exact"], "ok"
+    )
+    errors, half_width = (np.where(is_unidentified, np.nan, x) for x in (errors, half_width))
+    interval = (
+        np.maximum(best.x - half_width, problem.low),
+        np.minimum(best.x + half_width, problem.high),
+    )
     columns = (x.tolist() for x in (best.x, errors, *interval, counts.astype(int), statuses))
     return [Parameter(*key, *row) for key, *row in zip(keys, *columns, strict=True)]

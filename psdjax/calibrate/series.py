@@ -1,4 +1,4 @@
-"""Histories of market data: a row for each firm, and time along the last axis."""
+"""Histories of market data, which have a row for each firm and time along the last axis."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,12 +9,16 @@ from psdjax.numerics.arrays.conversion import OWN_AXES, Numbers, as_floats
 
 
 class Series(eqx.Module):
-    """Its values are not checked here: one firm's bad data is a status, and stops no other."""
+    """A history of values, whose last axis is time and is not part of the batch.
+
+    The values are not checked here. A firm with bad data gets a failed status, and stops no other.
+    """
 
     values: Float[Array, "... dates"] = eqx.field(metadata={OWN_AXES: 1})
 
 
 def series(values: Numbers, name: str, *, least: int) -> Series:
+    """Return `values` as a `Series`. Raise if it has fewer than `least` dates."""
     array = as_floats(values, name)
     if array.ndim < 1 or array.shape[-1] < least:
         raise ValueError(
@@ -24,7 +28,11 @@ def series(values: Numbers, name: str, *, least: int) -> Series:
 
 
 def alongside(history: Series, values: Numbers, name: str) -> Series:
-    """A value for each date if it has as many axes as the history, and otherwise for each firm."""
+    """Return `values` as a `Series` that broadcasts with `history`.
+
+    If `values` has as many axes as the history, it has a value for each date. Otherwise it has one
+    for each firm, which serves for all dates.
+    """
     array, shape = as_floats(values, name), history.values.shape
     if array.ndim != len(shape):
         return Series(jnp.expand_dims(array, -1))
@@ -34,6 +42,7 @@ def alongside(history: Series, values: Numbers, name: str) -> Series:
 
 
 def yearly(periods_per_year: float | int) -> float:
+    """Return the number of periods in a year as a float. Raise unless it is positive and finite."""
     if not 0 < periods_per_year < np.inf:
         raise ValueError(f"periods_per_year must be positive, not {periods_per_year!r}.")
     return float(periods_per_year)
