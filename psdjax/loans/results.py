@@ -1,4 +1,4 @@
-"""What the functions of a loan return, whichever kind of loan it is."""
+"""The results that the functions of `psdjax.loans` return, for either kind of loan."""
 
 from typing import Any
 
@@ -11,29 +11,35 @@ from psdjax.numerics.arrays.conversion import OWN_AXES
 
 
 def _optional_list() -> Any:
+    """Declare a field that is None by default, and has one axis of its own after the batch's."""
     return eqx.field(default=None, metadata={OWN_AXES: 1})
 
 
 class Greeks(Legible, eqx.Module):
-    """A price per 100 and its partial derivatives, each per unit of its input, all else held.
+    """A price per 100 and its partial derivatives.
+
+    Each derivative is per unit of its input, with all the other inputs held fixed.
 
     Attributes:
-        price: The price.
-        delta: In the borrower's level.
-        gamma: Twice in the level. A `Loan`'s jumps on a threshold, where this is the mean.
-        vega: In volatility.
-        rho: In the risk-free rate, or in all of a curve's `zero_rates` together. The drift and the
-            grid's rates are held.
+        price: The price per 100, with accrued interest.
+        delta: The derivative in the borrower's level.
+        gamma: The second derivative in the level. A `Loan`'s gamma jumps at a threshold, and there
+            this is the mean of the two sides.
+        vega: The derivative in the volatility.
+        rho: The derivative in the risk-free rate, or in all of a curve's `zero_rates` together.
+            The drift and the grid's rates are held.
         theta: The change a year as time passes: minus the derivative in maturity.
-        d_drift: In the drift, if the borrower has one.
-        d_covenant: In the covenant, with any steps moved as far.
-        d_recovery: In the recovery.
-        d_margin: In the rates of all tiers together, and in that now in force.
-        d_thresholds: Shape `(..., K)`. In each threshold.
-        d_rates: Shape `(..., K + 1)`. In each tier's rate.
-        d_covenant_steps: Shape `(..., M)`. In each of a `ScheduledLoan`'s; otherwise None.
-        d_zero_rates: Shape `(..., P)`. In each of a curve's `zero_rates`; None without a curve.
-        d_index_rates: The same for its `index_rates`.
+        d_drift: The derivative in the drift, if the borrower has one.
+        d_covenant: The derivative in the covenant, with any later steps moved as far.
+        d_recovery: The derivative in the recovery.
+        d_margin: The derivative in a parallel move of every tier's rate and the margin in force.
+        d_thresholds: Shape `(..., K)`. The derivative in each threshold.
+        d_rates: Shape `(..., K + 1)`. The derivative in each tier's rate.
+        d_covenant_steps: Shape `(..., M)`. The derivative in each of a `ScheduledLoan`'s
+            `covenant_steps`; otherwise None.
+        d_zero_rates: Shape `(..., P)`. The derivative in each of a curve's `zero_rates`; None
+            without a curve.
+        d_index_rates: Shape `(..., P)`. The derivative in each of a curve's `index_rates`.
         others: By name, the derivative in each other input of a `ScheduledLoan` and its borrower;
             None for a term that is absent. Each is an attribute too, as `d_floor`, `d_call_price`,
             `d_hazard` and `d_amortisation` are.
@@ -79,21 +85,25 @@ class Decomposition(Legible, eqx.Module):
     `price = continuous_price + testing_value + terms_value + call_value`
 
     Attributes:
-        price: The loan.
-        risk_free_price: A loan at today's rate that cannot default (equation 9).
+        price: The price of the loan itself.
+        risk_free_price: The price of a loan at today's rate that cannot default (equation 9).
         default_cost: `risk_free_price - fixed_rate_price`.
-        fixed_rate_price: The Black-Cox loan: today's rate, with the covenant (equation 7).
-        step_ups: The lender's digital puts: what the tiers above today's rate add to that.
-        step_downs: The borrower's digital calls: what those below then take away.
+        fixed_rate_price: The price of the Black-Cox loan, which pays today's rate for life and has
+            the covenant (equation 7).
+        step_ups: What the tiers above today's rate add to `fixed_rate_price`. They are digital
+            puts that the lender holds.
+        step_downs: What the tiers below today's rate then take away. They are digital calls that
+            the borrower holds.
         grid_value: `step_ups - step_downs`, which is `price - fixed_rate_price`.
-        continuous_price: The paper's loan: a bullet with this grid and the first covenant, watched
-            continuously, at flat rates.
+        continuous_price: The price of the paper's loan: a bullet with this grid and the first
+            covenant, watched continuously, at flat rates.
         testing_value: What testing and paying that loan on dates adds.
-        terms_value: What the other terms then add: all but prepayment, and with them the default
-            level, sudden default and the shape of the curve.
+        terms_value: What all the other terms except prepayment then add, together with the
+            default level, sudden default and the shape of the curve.
         call_value: What prepayment, for any reason, then adds. It is normally negative.
         error: For a `ScheduledLoan`, an estimate of the error in `price`; otherwise 0.
-        covenant_value: In neither sum: the price less that of the same loan with no covenant.
+        covenant_value: The price less that of the same loan with no covenant. It is not a part of
+            either sum.
 
     Example:
         >>> parts = psd.loans.decompose(loan, borrower, rate=0.04)
@@ -117,11 +127,11 @@ class Decomposition(Legible, eqx.Module):
 
 
 class Outlook(Legible, eqx.Module):
-    """How a loan ends, under the measure of the borrower's drift.
+    """How a loan is likely to end, under the measure of the borrower's drift.
 
     Attributes:
-        default_probability: That it defaults.
-        call_probability: That it is prepaid.
+        default_probability: The probability that the loan defaults.
+        call_probability: The probability that the loan is prepaid.
         expected_life: The mean years for which each unit of today's balance stays lent.
 
     Example:
@@ -135,6 +145,7 @@ class Outlook(Legible, eqx.Module):
 
 
 def _by_date(axes: int = 1) -> Any:
+    """Declare a field that has `axes` axes of its own after the batch's, starting with dates."""
     return eqx.field(metadata={OWN_AXES: axes})
 
 
@@ -146,15 +157,15 @@ class CashFlows(Legible, eqx.Module):
     date's time, and no money.
 
     Attributes:
-        times: Years from today.
-        balance: Lent over the period that the date ends.
-        interest: In cash. What is paid in kind joins the balance.
-        fees: For waivers.
-        principal: As scheduled.
-        prepayment: At the call price, for any reason.
-        recovery: After a default, or a breach that is not waived.
-        loss: The rest of the lender's claim there.
-        discount_factor: With any spread.
+        times: The years from today to each date.
+        balance: The amount that is lent over the period that ends on the date.
+        interest: The interest that is paid in cash. What is paid in kind joins the balance.
+        fees: The fees for waivers, and any exit fee.
+        principal: The principal that is repaid as scheduled.
+        prepayment: What is repaid early for any reason, at the call price.
+        recovery: What is recovered after a default, or after a breach that is not waived.
+        loss: The part of the lender's claim that is not recovered in those cases.
+        discount_factor: The discount factor from the date to today, with any spread.
 
     Example:
         >>> flows = psd.loans.cash_flows(scheduled_loan, borrower, rate=0.04)
@@ -174,7 +185,7 @@ class CashFlows(Legible, eqx.Module):
 
     @property
     def receipts(self) -> Float[Array, "*batch dates"]:
-        """The five together."""
+        """The sum of the interest, fees, principal, prepayment and recovery on each date."""
         return self.interest + self.fees + self.principal + self.prepayment + self.recovery
 
 
@@ -185,12 +196,13 @@ class States(Legible, eqx.Module):
 
     Attributes:
         times: Shape `(..., dates)`. Years from today. Past maturity the last date is repeated.
-        tiers: Shape `(..., dates, K + 1)`. Running within its covenant, by tier, best first.
-        in_breach: Running after a breach that was waived on that date.
-        repaid: By then, early or on time.
-        in_default: By then: it has ended in a recovery.
-        accelerated: The part of that which followed a breach that was not waived. In the rest, the
-            borrower failed.
+        tiers: Shape `(..., dates, K + 1)`. The chance that the loan is running within its covenant
+            in each tier, best tier first.
+        in_breach: The chance that it is running after a breach that was waived on that date.
+        repaid: The chance that it has been repaid by then, early or on time.
+        in_default: The chance that it has ended in a recovery by then.
+        accelerated: The part of `in_default` that followed a breach that was not waived. In the
+            rest, the borrower failed.
 
     Example:
         >>> print(f"{psd.loans.states(scheduled_loan, borrower, rate=0.04).repaid[-1]:.1%}")
@@ -206,16 +218,17 @@ class States(Legible, eqx.Module):
 
 
 class CreditLosses(Legible, eqx.Module):
-    """A loan's default in the real world, within twelve months and over its life.
+    """A loan's real-world chance of default and expected loss, for twelve months and for life.
 
     Attributes:
-        default_probability_1y: That it ends in a recovery within a year.
-        default_probability: That it ever does.
-        expected_loss_1y: The claim that is not recovered in those first defaults, per 100 of
-            today's balance, discounted at the loan's yield.
-        expected_loss: The same for all defaults.
-        undrawn_loss_1y: Per 100 undrawn of a revolver, if one was given.
-        undrawn_loss: Likewise.
+        default_probability_1y: The probability that the loan ends in a recovery within a year.
+        default_probability: The probability that it ever ends in a recovery.
+        expected_loss_1y: The claim that is expected to be lost in defaults within a year, per 100
+            of today's balance, discounted at the loan's yield.
+        expected_loss: The expected loss from all defaults, in the same units.
+        undrawn_loss_1y: The expected loss on a revolver from defaults within a year, per 100
+            undrawn. It is None if no revolver was given.
+        undrawn_loss: The expected loss on that revolver from all defaults, per 100 undrawn.
 
     Example:
         >>> found = psd.loans.credit_losses(loan, borrower, 0.04, risk_premium=0.03, yield_=0.06)
@@ -234,12 +247,13 @@ class CreditLosses(Legible, eqx.Module):
 class Yields(Result):
     """The return at a price, if the margin stays as it is and the loan does not default.
 
-    All compound as the loan pays: on its dates and its day count, or else continuously.
+    Each figure compounds as the loan pays: on its dates and its day count, or else continuously.
 
     Attributes:
         to_maturity: The flat rate that discounts the payments until maturity to the price.
-        discount_margin: What does so when added to each period's base rate, before any floor.
-            Where the grid's rates are all-in, as a `Loan`'s are, it is the same.
+        discount_margin: The spread over each period's base rate, before any floor, that discounts
+            those payments to the price. Where the grid's rates are all-in, as a `Loan`'s are, it
+            equals `to_maturity`.
         to_worst: The lowest yield to maturity or to a call on any date.
         discount_margin_3y: The discount margin if the loan is repaid at par in three years, or
             when it matures if that is sooner.
@@ -280,13 +294,13 @@ class RateRisk(Legible, eqx.Module):
     """What a loan loses, per 100, when a rate rises.
 
     Attributes:
-        price: With accrued interest.
-        cs01: For a basis point on the spread, which moves only the discounting.
-        dv01: For a basis point on the risk-free rate at every tenor, which moves a floating
-            loan's coupons too.
-        spread_duration: In years: `cs01` as a share of the price, per unit of spread.
-        spread_convexity: In years squared: the price's second difference over 10 basis points of
-            spread either way, as a share of the price. A call makes it negative.
+        price: The price, with accrued interest.
+        cs01: The loss for a basis point on the spread, which moves only the discounting.
+        dv01: The loss for a basis point on the risk-free rate at every tenor, which moves a
+            floating loan's coupons too.
+        spread_duration: The loss as a share of the price, per unit of spread. It is in years.
+        spread_convexity: The price's second difference over 10 basis points of spread either way,
+            as a share of the price. It is in years squared, and a call makes it negative.
 
     Example:
         >>> print(f"{psd.loans.rate_risk(loan, borrower, rate=0.04).spread_duration:.2f}")
@@ -304,8 +318,8 @@ class Estimate(Result):
     """The result of a simulation.
 
     Attributes:
-        price: Per 100, with accrued interest.
-        standard_error: Of that price.
+        price: The estimated price per 100, with accrued interest.
+        standard_error: The standard error of that price.
         status: A `Status` code.
 
     Example:

@@ -1,4 +1,8 @@
-"""Where a loan's value comes from."""
+"""Split a loan's price into the values of its terms, and value an undrawn revolver beside it.
+
+A scheduled loan is split by pricing variants of it with terms switched off (`variants.py`). A
+continuous loan's price is linear in its grid's rates, so it is split by its derivatives instead.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -28,11 +32,15 @@ VARIANTS = (
     Variant.PAPERS_LOAN,
     Variant.COARSE,
 )
-"""The variants whose prices split a scheduled loan's price, unless its grid's value is split."""
+"""The variants that must be priced to split a scheduled loan's price.
 
-# The price on coarser nodes is further from the truth than the price itself, so the gap between the
-# two bounds the error in the price. They can agree by chance, and so a least error is added.
-_ERROR_PER_GAP, _LEAST_ERROR = 1.5, 1e-4  # the second is per 100, at the default refinement
+Splitting the grid's value into step-ups and step-downs needs `Variant.NO_STEP_DOWNS` as well.
+"""
+
+# The price on coarser nodes is further from the truth than the price itself, so a multiple of the
+# gap between the two bounds the error in the price. The two can agree by chance, so a least error
+# is added. That least error is per 100, at the default refinement.
+_ERROR_PER_GAP, _LEAST_ERROR = 1.5, 1e-4
 
 
 def decompose(
@@ -53,12 +61,15 @@ def decompose(
         >>> print(f"{psd.loans.decompose(loan, borrower, rate=0.04).default_cost:.2f}")
         6.35
     """
-    split = _of_continuous_loan if isinstance(loan, Loan) else _of_scheduled_loan
+    split = _decompose_continuous if isinstance(loan, Loan) else _decompose_scheduled
     return for_each(split, Inputs.of(loan, borrower, rate, method))
 
 
-def _of_scheduled_loan(case: Any) -> Decomposition:
-    """Price each variant as a row of one loop, so that all share their compiled code."""
+def _decompose_scheduled(case: Any) -> Decomposition:
+    """Return a scheduled loan's `Decomposition`.
+
+    The variants are priced in one loop, so that they all share the same compiled code.
+    """
     variants = Variant.WHOLE, Variant.NO_STEP_DOWNS, *VARIANTS
     rows = lax.map(lambda variant: varied(case, variant).price(), np.array(variants, np.int32))
     prices = dict(zip(variants, rows, strict=True))
@@ -72,12 +83,12 @@ def _of_scheduled_loan(case: Any) -> Decomposition:
 def parts_from_variants(
     prices: Mapping[Variant, Any], continuous: Any, refinement: float = 1.0
 ) -> dict[str, Any]:
-    """Return the fields of a scheduled loan's `Decomposition`, but for its step-ups and step-downs.
+    """Return the fields of a scheduled loan's `Decomposition`, except step-ups and step-downs.
 
     Args:
         prices: The price of `Variant.WHOLE` and of each of `VARIANTS`, in JAX's arrays or NumPy's.
         continuous: The loan's `continuous_price`.
-        refinement: That of the `Quadrature` which gave the prices.
+        refinement: The refinement of the `Quadrature` that gave the prices.
     """
     price, fixed, risk_free = (
         prices[x] for x in (Variant.WHOLE, Variant.FIXED_MARGIN, Variant.RISK_FREE)
@@ -99,36 +110,45 @@ def parts_from_variants(
     }
 
 
-def _of_continuous_loan(case: Case) -> Decomposition:
+def _decompose_continuous(case: Case) -> Decomposition:
     return parts_from_slopes(case, case.engine.sensitivities(case, with_greeks=True), 0.0)
 
 
 def parts_from_slopes(case: Case, slopes: Any, default_level: Any) -> Decomposition:
-    """Split the price of a `Loan`. It is linear in the grid's rates, so no variant need be priced.
+    """Return the `Decomposition` of a continuous `Loan`, given the derivatives of its price.
+
+    The price is linear in the grid's rates, and its derivative in a tier's rate is the value of an
+    annuity that is paid while the ratio is in that tier. So no variant need be priced.
 
     Args:
-        case: The loan.
-        slopes: Its `Sensitivities`, with greeks.
-        default_level: The ratio at which it would default with no covenant, or 0 if it never would.
-            With None the covenant's value, which takes a second price, is left out.
+        case: The loan, its borrower and its engine.
+        slopes: The loan's `Sensitivities`, with greeks.
+        default_level: The ratio at which the borrower would default with no covenant, or 0 if it
+            never would. With None the covenant's value, which takes a second price, is left out.
     """
     loan, rate, price = case.contract.loan, case.contract.rates, slopes.price
-    today, zero = case.standing.margin, jnp.zeros_like(price)
+    todays_margin, zero = case.standing.margin, jnp.zeros_like(price)
 
     def add_tier(sums: tuple[Array, Array], tier: tuple[Array, Array]) -> tuple[tuple, None]:
-        step, annuity = tier[0] - today, tier[1]
-        ups, downs = (jnp.where(x, step * annuity, 0) for x in (step > 0, step <= 0))
-        return (sums[0] + ups, sums[1] - downs), None
+        step, annuity = tier[0] - todays_margin, tier[1]
+        step_ups, step_downs = (jnp.where(x, step * annuity, 0) for x in (step > 0, step <= 0))
+        return (sums[0] + step_ups, sums[1] - step_downs), None
 
-    (ups, downs), _ = lax.scan(add_tier, (zero, zero), (loan.grid.rates, slopes.greeks.d_rates))
-    fixed = price - (ups - downs)
-    risk_free = PAR * (1 + (today - rate) * loan.maturity * mean_decay(rate * loan.maturity)[0])
+    (step_ups, step_downs), _ = lax.scan(
+        add_tier, (zero, zero), (loan.grid.rates, slopes.greeks.d_rates)
+    )
+    fixed = price - (step_ups - step_downs)
+    # This is equation 9 of Mjøs et al. (2011), in a form that also holds at a rate of 0.
+    risk_free = PAR * (
+        1 + (todays_margin - rate) * loan.maturity * mean_decay(rate * loan.maturity)[0]
+    )
     covenant_value = None
     if default_level is not None:
         never = NEVER_REACHED * jnp.minimum(loan.covenant, case.borrower.level)
-        lite = case.contract.with_terms(covenant=jnp.maximum(never, default_level))
-        covenant_value = price - case.with_contract(lite).price()
-    by_grid, by_terms = (ups, downs, ups - downs), (price, zero, zero, zero)
+        without_covenant = case.contract.with_terms(covenant=jnp.maximum(never, default_level))
+        covenant_value = price - case.with_contract(without_covenant).price()
+    # A `Loan` is its own continuous loan, so testing, other terms and the call add nothing.
+    by_grid, by_terms = (step_ups, step_downs, step_ups - step_downs), (price, zero, zero, zero)
     return Decomposition(
         price, risk_free, risk_free - fixed, fixed, *by_grid, *by_terms, zero, covenant_value
     )
@@ -137,7 +157,7 @@ def parts_from_slopes(case: Case, slopes: Any, default_level: Any) -> Decomposit
 def revolver_value(
     revolver: Revolver, loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers
 ) -> Float[Array, "*batch"]:
-    """The value to the lender of an undrawn commitment beside a loan.
+    """Return the value to the lender of an undrawn commitment beside a loan.
 
     Args:
         revolver: Its fees, and the share of it that is drawn at default.
@@ -146,7 +166,8 @@ def revolver_value(
         rate: The risk-free rate, continuously compounded, as a decimal a year; or a `Curve`.
 
     Returns:
-        Per 100 undrawn: the fees, with any accrued, less the loss on what is drawn at default.
+        The value per 100 undrawn. It is that of the fees, including any that have accrued, less
+        the loss on what is drawn at default.
 
     Example:
         >>> revolver = psd.loans.Revolver(fees=[0.005], drawn_at_default=0.6)

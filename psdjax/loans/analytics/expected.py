@@ -21,7 +21,7 @@ _YIELD = Range(lambda x: (x >= -0.6) & (x < jnp.inf), "a decimal, of -0.6 or mor
 
 
 def cash_flows(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> CashFlows:
-    """The expected interest, fees, principal, prepayment, recovery and loss on each date.
+    """Return the expected interest, fees, principal, prepayment, recovery and loss by date.
 
     Args:
         loan: A `ScheduledLoan`.
@@ -45,12 +45,12 @@ def _cash_flows(case: Case) -> CashFlows:
 
 
 def states(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> States:
-    """The chance of being in each tier of the grid, in breach, repaid or in default on each date.
+    """Return the chance, on each date, of being in each tier, in breach, repaid or in default.
 
     Args:
         loan: A `ScheduledLoan`.
         borrower: The ratio today, and how it moves.
-        rate: As for `cash_flows`.
+        rate: The risk-free rate, continuously compounded, as a decimal a year; or a `Curve`.
 
     Returns:
         `States`, which `psd.report.plot_states` draws.
@@ -73,14 +73,15 @@ def credit_losses(
     yield_: Numbers,
     revolver: Revolver | None = None,
 ) -> CreditLosses:
-    """The real world's probability of default (PD) and expected credit loss (ECL).
+    """Return the real world's probability of default (PD) and expected credit loss (ECL).
 
-    The borrower calls wherever it does in the price. Its hazard and jumps are as they are priced.
+    Only the ratio's drift differs from the pricing measure. The borrower keeps the exercise
+    boundary that it has in the price, and its hazard and its jumps are unchanged.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
         borrower: The ratio today, and how it moves under the pricing measure.
-        rate: As for `price`. Only the call depends on it.
+        rate: The risk-free rate or a `Curve`, as for `price`. Only the call depends on it.
         risk_premium: How much faster the ratio grows in the real world, as a decimal a year.
         yield_: The rate at which losses are discounted: the effective interest rate. It compounds
             as `psd.loans.yields` does.
@@ -110,7 +111,7 @@ def credit_losses(
 def credit_losses_of(
     case: Case, risk_premium: Array, yield_: Array, revolver: Revolver | None
 ) -> CreditLosses:
-    """Return the real world's defaults and losses of one loan."""
+    """Return the `CreditLosses` of one loan. The arguments are those of `credit_losses`."""
     horizons = case.standing.first_year, None
     loss = Payoff(
         on_default=lambda recovery: PAR * (1 - recovery),
@@ -122,5 +123,7 @@ def credit_losses_of(
     if revolver is not None:
         undrawn = loss._replace(on_default=lambda x: PAR * loss_at_default(revolver, x))
         payoffs.append(undrawn._replace(per_unit_owed=False))
+    # Each payoff is valued for twelve months and then for life, in the order of the result's
+    # fields.
     values = case.values([x._replace(horizon=y) for x in payoffs for y in horizons], risk_premium)
     return CreditLosses(*map(as_probability, values[:2]), *(jnp.maximum(x, 0) for x in values[2:]))

@@ -1,4 +1,7 @@
-"""The input at which a loan is worth a given price."""
+"""The public functions that solve for the input at which a loan is worth a given price.
+
+Each names its unknown and hands it to the one search in `searches.py`.
+"""
 
 import functools
 
@@ -21,7 +24,7 @@ def implied_volatility(
     *,
     method: AnyMethod = None,
 ) -> Solution:
-    """The lowest volatility, from 0.1% to 500%, at which the loan has a given price.
+    """Return the lowest volatility, from 0.1% to 500%, at which the loan has a given price.
 
     The price need not be monotone in volatility. The borrower's own volatility plays no part.
 
@@ -51,7 +54,7 @@ def par_spread(
     *,
     method: AnyMethod = None,
 ) -> Solution:
-    """What to add to the rate in every tier of the grid, to give the loan a price.
+    """Return what to add to the rate in every tier of the grid, to give the loan a price.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -78,7 +81,7 @@ def fair_fixed_rate(
     *,
     method: AnyMethod = None,
 ) -> Solution:
-    """The all-in fixed rate that, in place of the grid, gives the loan a price.
+    """Return the all-in fixed rate that, in place of the grid, gives the loan a price.
 
     This is the fair Black-Cox rate of Mjøs et al. (2011), Table 18. It replaces any base rate and
     floor too.
@@ -103,11 +106,11 @@ def fair_fixed_rate(
 def implied_spread(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, price: Numbers
 ) -> Solution:
-    """The option-adjusted spread (OAS): what to add to the discount rate to give a price.
+    """Return the option-adjusted spread (OAS): what to add to the discount rate to give a price.
 
-    It moves neither the forwards nor the drift. It discounts the borrower's cost too, so the call
-    responds to it. With a refinancing cost the price then rises and falls again as the spread
-    falls. This is the highest spread that gives the price.
+    The spread moves neither the forward rates nor the drift. It discounts the borrower's cost too,
+    so the call responds to it. With a refinancing cost, the price rises and then falls again as
+    the spread falls, so two spreads may give one price. The result is the highest such spread.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -129,7 +132,7 @@ def implied_spread(
 def implied_level(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, price: Numbers
 ) -> Solution:
-    """The borrower's lowest `level` at which the loan has a given price.
+    """Return the borrower's lowest `level` at which the loan has a given price.
 
     The margin in force follows the ratio, unless the loan has a `current_rate`. The price then
     jumps at each threshold.
@@ -154,7 +157,7 @@ def implied_level(
 def implied_hazard(
     loan: ScheduledLoan, borrower: AbstractBorrower, rate: Numbers, price: Numbers
 ) -> Solution:
-    """The lowest rate of sudden default at which a scheduled loan has a given price.
+    """Return the lowest rate of sudden default at which a scheduled loan has a given price.
 
     Args:
         loan: A `ScheduledLoan`.
@@ -173,8 +176,9 @@ def implied_hazard(
     if not isinstance(loan, ScheduledLoan):
         raise TypeError(f"A hazard needs a ScheduledLoan, not a {type(loan).__name__}.")
     inputs = Inputs.of(loan, borrower, rate)
-    failing = replaced(borrower, hazard=0 * borrower.level)
-    return _solve(Unknown.HAZARD, inputs._replace(borrower=failing), price)
+    # The search can move only an input that is present, so give the borrower a hazard of 0.
+    with_hazard = replaced(borrower, hazard=0 * borrower.level)
+    return _solve(Unknown.HAZARD, inputs._replace(borrower=with_hazard), price)
 
 
 _SEARCHES = {unknown: functools.partial(search, unknown=unknown) for unknown in Unknown}

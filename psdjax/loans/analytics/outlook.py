@@ -1,4 +1,4 @@
-"""How a loan is likely to end."""
+"""The probabilities that a loan defaults or is prepaid, and its expected life."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ OUTLOOK = DEFAULT, Payoff(on_prepayment=1.0), Payoff(while_lent=1.0)
 
 
 def outlook(loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers) -> Outlook:
-    """The probabilities of default and of prepayment, and the expected life.
+    """Return the probabilities of default and of prepayment, and the expected life.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -50,7 +50,10 @@ def outlook_from(values: Sequence[Array]) -> Outlook:
 
 
 def as_probability(chance: Array) -> Array:
-    """Return a chance cut off at 0 and 1, which a quadrature's weights can take it a hair past."""
+    """Return a chance clipped to the range from 0 to 1, with its derivative left as it was.
+
+    A quadrature's weights can take a chance slightly outside that range.
+    """
     return chance + lax.stop_gradient(jnp.clip(chance, 0, 1) - chance)
 
 
@@ -61,7 +64,7 @@ def default_probability(
     *,
     rate: Numbers | None = None,
 ) -> Float[Array, "*batch"]:
-    """The probability of default (PD) by a horizon, under the measure of the borrower's drift.
+    """Return the probability of default (PD) by a horizon, under the borrower's own drift.
 
     A `Loan` defaults when its ratio touches the covenant (Mjøs et al. 2011, equation 10), and its
     horizon is not cut off at maturity. A `ScheduledLoan` defaults only on its dates, and not once
@@ -70,9 +73,9 @@ def default_probability(
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
         borrower: The ratio today, and how it moves.
-        horizon: In years. By default, the loan's maturity.
-        rate: As for `price`. Only a callable loan needs it, since it decides whether that loan is
-            prepaid first.
+        horizon: The years from today within which a default counts. By default, the maturity.
+        rate: The risk-free rate or a `Curve`, as for `price`. Only a callable loan needs it, since
+            it decides whether that loan is prepaid first.
 
     Returns:
         A probability, from 0 to 1.

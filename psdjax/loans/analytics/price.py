@@ -1,4 +1,4 @@
-"""Prices, greeks, and the risk to rates and spreads."""
+"""A loan's price, its greeks, and its risk to interest rates and spreads."""
 
 from typing import Any
 
@@ -26,10 +26,11 @@ derivative there would say little of any move that a desk cares about.
 def price(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, *, method: AnyMethod = None
 ) -> Float[Array, "*batch"]:
-    """The value of a loan per 100 of balance, with accrued interest: the dirty price.
+    """Return the dirty price of a loan: its value per 100 of balance, with accrued interest.
 
     A `Loan` at or past its covenant is worth its recovery, and any other with no time left is
-    worth 100. An element whose inputs are out of range, which only a trace lets through, is NaN.
+    worth 100. Inputs that are out of range raise an error, unless JAX is tracing them. The price
+    of that element of the batch is then NaN.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -56,7 +57,7 @@ def _price(case: Case) -> Array:
 def greeks(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, *, method: AnyMethod = None
 ) -> Greeks:
-    """The price and its derivative in every input, from one pass.
+    """Return the price and its derivative in every input, from one pass of the engine.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -65,7 +66,8 @@ def greeks(
         method: As for `price`.
 
     Returns:
-        `Greeks`, per 100 of balance and per unit of each input: so vega is for 100 points.
+        `Greeks`, per 100 of balance and per unit of each input. So vega is for 100 points of
+        volatility.
 
     Example:
         >>> print(f"{psd.greeks(loan, borrower, rate=0.04).vega / 100:.3f}")  # for one point
@@ -81,7 +83,9 @@ def _greeks(case: Case) -> Greeks | None:
 def rate_risk(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers, *, base_moves: Numbers = False
 ) -> RateRisk:
-    """CS01, DV01, spread duration and convexity, with the call responding and the drift held.
+    """Return a loan's CS01, DV01, spread duration and spread convexity.
+
+    The borrower's call responds to each move in rates, and the ratio's drift is held fixed.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -109,7 +113,7 @@ def _rate_risk(case: Case, base_moves: Array) -> RateRisk:
 
 
 def spread_convexity_of(case: Case, price: Array) -> Array:
-    """Return one loan's effective convexity, given its price."""
+    """Return one loan's effective convexity in the spread, given its dirty price."""
     shifts = jnp.asarray(CONVEXITY_SHIFTS, price.dtype)
     shifted = jax.vmap(lambda x: case.with_contract(case.contract.with_spread(x)).price())(shifts)
     convexity: Array = convexity_from(price, shifted[0], shifted[1])
@@ -118,12 +122,17 @@ def spread_convexity_of(case: Case, price: Array) -> Array:
 
 def convexity_from(price: Any, at_lower_spread: Any, at_higher_spread: Any) -> Any:
     """Return the second difference of the prices at `CONVEXITY_SHIFTS`, as a share of the price."""
-    bend = (at_lower_spread - price) + (at_higher_spread - price)
-    return bend / (CONVEXITY_SHIFTS[1] ** 2 * namespace(price).where(price > 0, price, 1))
+    second_difference = (at_lower_spread - price) + (at_higher_spread - price)
+    return second_difference / (
+        CONVEXITY_SHIFTS[1] ** 2 * namespace(price).where(price > 0, price, 1)
+    )
 
 
 def rate_risk_from(slopes: Sensitivities, base_moves: Array) -> RateRisk:
-    """Return one loan's risk. `base_moves` is 1 if its base rate moves with the risk-free rate."""
+    """Return one loan's `RateRisk`, without its convexity, from the derivatives of its price.
+
+    `base_moves` is 1 if the loan's base rate moves with the risk-free rate, and 0 if it does not.
+    """
     in_rates = slopes.in_rates + base_moves * slopes.in_base_rate
     duration = -slopes.in_spread / jnp.where(slopes.price > 0, slopes.price, 1)
     losses = -slopes.in_spread / BASIS_POINTS, -in_rates / BASIS_POINTS

@@ -1,8 +1,9 @@
-"""A new deal: the return that a lender can expect at a price, and the terms that meet a target.
+"""The return that a lender can expect on a new deal, and the terms that meet a target return.
 
-An expected return is the internal rate of return of the expected cash flows. The borrower prepays
-wherever it does in the price, so the `rate` that is given should have the market's spread in it.
-With none, any margin looks dear to the borrower, which then refinances as soon as it can.
+An expected return is the internal rate of return of the expected cash flows. The borrower keeps the
+exercise boundary that it has in the price, so the `rate` that is given should include the market's
+spread. Without that spread, any margin looks expensive to the borrower, which then refinances as
+soon as it can.
 """
 
 from typing import Any
@@ -39,7 +40,7 @@ def expected_return(
     *,
     risk_premium: Numbers | None = None,
 ) -> ExpectedReturn:
-    """The return and the multiple of money to be expected at a price, with prepayment and default.
+    """Return the expected return and multiple of money at a price, after prepayment and default.
 
     Args:
         loan: A `ScheduledLoan`.
@@ -57,8 +58,11 @@ def expected_return(
         >>> print(f"{psd.loans.expected_return(scheduled_loan, borrower, 0.04, 98.0).rate:.4f}")
         0.0579
     """
-    _require_dates(loan)
-    others = {"price": checked(price, "price", POSITIVE), "risk_premium": _premium(risk_premium)}
+    _require_scheduled_loan(loan)
+    others = {
+        "price": checked(price, "price", POSITIVE),
+        "risk_premium": _checked_premium(risk_premium),
+    }
     return solve_for_each(_expected_return, Inputs.of(loan, borrower, rate), **others)
 
 
@@ -72,7 +76,7 @@ def required_margin(
     target_return: Numbers | None = None,
     risk_premium: Numbers | None = None,
 ) -> Solution:
-    """What to add to the margin in every tier, so that the loan meets a target at a price.
+    """Return what to add to the margin in every tier, so that the loan meets a target at a price.
 
     The answer has derivatives in every input, so `jax.grad` shows what a term is worth in margin.
 
@@ -97,7 +101,7 @@ def required_margin(
         >>> print(f"{extra.value:.4f}")
         0.0113
     """
-    targets = _targets(loan, target_oas, target_return, risk_premium)
+    targets = _checked_target(loan, target_oas, target_return, risk_premium)
     inputs = Inputs.of(loan, borrower, rate)
     return solve_for_each(_required_margin, inputs, price=as_floats(price, "price"), **targets)
 
@@ -111,11 +115,18 @@ def required_price(
     target_return: Numbers | None = None,
     risk_premium: Numbers | None = None,
 ) -> Array:
-    """The clean price per 100 at which the loan meets a target. The rest of par is its OID.
+    """Return the clean price per 100 at which the loan meets a target.
+
+    The amount by which this falls short of par is the loan's original issue discount (OID).
 
     Args:
-        loan: As for `required_margin`, and so are `borrower`, `rate`, `target_oas`,
-            `target_return` and `risk_premium`.
+        loan: A `ScheduledLoan`; or, for a target OAS, a `Loan` too.
+        borrower: The ratio today, and how it moves.
+        rate: For a target OAS, the rate or the `Curve` that the spread is over. For a target
+            return, as for `expected_return`.
+        target_oas: The option-adjusted spread that is wanted, as a decimal a year.
+        target_return: The `expected_return` that is wanted, in place of an OAS.
+        risk_premium: As for `expected_return`. It goes only with a target return.
 
     Returns:
         The price, with derivatives in every input.
@@ -125,41 +136,51 @@ def required_price(
         >>> print(f"{price:.2f}")
         93.50
     """
-    targets = _targets(loan, target_oas, target_return, risk_premium)
+    targets = _checked_target(loan, target_oas, target_return, risk_premium)
     price: Array = for_each(_required_price, Inputs.of(loan, borrower, rate), **targets)
     return price
 
 
-def _require_dates(loan: object) -> None:
+def _require_scheduled_loan(loan: object) -> None:
     if not isinstance(loan, ScheduledLoan):
         raise TypeError(f"An expected return needs a ScheduledLoan, not a {type(loan).__name__}.")
 
 
-def _premium(risk_premium: Numbers | None) -> Array | None:
+def _checked_premium(risk_premium: Numbers | None) -> Array | None:
     return None if risk_premium is None else checked(risk_premium, "risk_premium", RISK_PREMIUM)
 
 
-def _targets(loan: object, oas: Any, rate_of_return: Any, risk_premium: Any) -> dict[str, Any]:
+def _checked_target(
+    loan: object, oas: Any, rate_of_return: Any, risk_premium: Any
+) -> dict[str, Any]:
+    """Check that exactly one target is given, and return it as keywords for `_required_price`."""
     if (oas is None) == (rate_of_return is None):
         raise TypeError("Give one of target_oas and target_return.")
     if oas is not None:
         if risk_premium is not None:
             raise TypeError("An OAS is under the pricing measure, so it takes no risk_premium.")
         return {"oas": checked(oas, "target_oas", DECIMAL)}
-    _require_dates(loan)
+    _require_scheduled_loan(loan)
     return {
         "rate_of_return": checked(rate_of_return, "target_return", _RETURN),
-        "risk_premium": _premium(risk_premium),
+        "risk_premium": _checked_premium(risk_premium),
     }
 
 
 def flows_to_expect(case: Case, risk_premium: Array | None) -> CashFlows:
-    """Return one scheduled loan's mean cash flows: the real world's, if there is a premium."""
+    """Return one scheduled loan's expected cash flows, for working out a rate of return.
+
+    They are the real world's if there is a `risk_premium`, and else under the pricing measure.
+    Unlike those of `cash_flows`, they are not weighted by a moving spread's discount factors.
+    """
     return cash_flows_from(case, chances_by_date(case, as_priced=False, risk_premium=risk_premium))
 
 
 def present_value(receipts: Any, times: Any, rate_of_return: Any) -> Any:
-    """Return what receipts are worth at a yearly rate. The last axis of the first two has dates."""
+    """Return the present value of `receipts`, at a rate of return that compounds yearly.
+
+    `times` is in years. The last axis of both `receipts` and `times` runs over the dates.
+    """
     return (receipts * (1 + rate_of_return[..., None]) ** -times).sum(-1)
 
 
@@ -180,6 +201,7 @@ def _required_price(
     rate_of_return: Array | None = None,
     risk_premium: Array | None = None,
 ) -> Array:
+    """Return the clean price at which one loan has the `oas`, or else the `rate_of_return`."""
     if oas is not None:
         return moved(case, Unknown.SPREAD, oas).price() - case.standing.accrued_interest
     # The lender's claim is discounted at the target, while the borrower's choices stay as priced.
@@ -196,11 +218,13 @@ def _required_price(
 
 
 def _required_margin(case: Case, price: Array, oas: Array | None = None, **target: Any) -> Solution:
+    """Return the extra margin at which one loan's `_required_price` is `price`."""
     if oas is not None:
         return search(moved(case, Unknown.SPREAD, oas), price, Unknown.MARGIN, counts=False)
 
     def at_target(tried: Case) -> tuple[Array, Array]:
         value = _required_price(tried, **target)
+        # The search wants a cost to the borrower beside the price. The price stands for both.
         return value, value
 
     return search(case, price, Unknown.MARGIN, counts=False, valued_by=at_target)

@@ -1,12 +1,18 @@
-"""One search for whichever input gives a loan its price.
+"""Solve for the value of one input at which a loan has a given clean price.
 
-Each unknown has a range, laid out so that the price turns at most once in each tenth of it. The
-search marches along that range from one end, and so finds the root nearest that end. A price
-usually moves one way with a spread or a margin, so for those it first tries Newton's method.
+The input is called the unknown, and `unknowns.py` gives each unknown a range. That range is scaled
+so that the price has at most one turning point in each tenth of it. The search scans the range from
+one end until it brackets a root, and so finds the root nearest that end. A price is usually
+monotone in a spread or a margin, so for those unknowns the search first tries Newton's method.
 
-The search is written once, and runs in two places. For the functions of `psdjax.loans` it is
-traced, one loan at a time, and its root has derivatives. For a tape's scheduled loans it runs on
-the host in NumPy, and its trials are rows for a program that has been compiled already.
+Most of the difficulty comes from the hump. If the borrower pays a cost to refinance, the price is
+not monotone in the spread or the margin: it rises to a peak just before the borrower begins to
+call, and then falls back to the call price. `_nearest_root` explains how the search copes.
+
+The search is written once, and runs in two places. For the functions of `psdjax.loans` it is traced
+by JAX, one loan at a time, and its root has derivatives. For a tape's scheduled loans it runs on
+the host in NumPy, and each trial value is one more row for a pricing program that has been compiled
+already. `Trials` holds all that differs between the two.
 """
 
 from collections.abc import Callable
@@ -40,25 +46,35 @@ from psdjax.numerics.solvers.root_search import Root
 from psdjax.numerics.solvers.roots import find_root, implicit_root
 
 AT_A_JUMP = -1
-"""An outcome of `solve` beside those of `Status`: the price jumps over its target."""
+"""The code that `solve` gives, in place of a `Status`, where the price jumps over its target."""
 
+# A scan divides the unknown's range into this many cells.
 _CELLS = 10
-_USUAL_MARGIN = 1.0  # either way: within this Newton's method is tried first
-_NEAR_HUMP, _WIDEST_HUMP, _HIGHEST_HUMP, _HALVINGS = 0.001, 0.01, 0.25, 10
-_SURE_CALL = 0.1  # the chance of outlasting its first date, below which the call counts as sure
+# Newton's method first looks for a margin between minus and plus this rate.
+_USUAL_MARGIN = 1.0
+# The first three are spreads or margins, as decimals a year. A scan for a root on the hump takes
+# its finest steps within the first of its starting point. Newton's method looks no further than the
+# second from that point. `_is_spurious_spread` looks for a hump at spreads up to the third, with
+# the given number of bisection steps.
+_HUMP_SCALE, _WIDEST_HUMP, _HIGHEST_HUMP, _BISECTIONS = 0.001, 0.01, 0.25, 10
+# The call counts as sure if the chance of surviving the first call date is below this.
+_SURE_CALL = 0.1
 
 
 class Trials(NamedTuple):
-    """How a search gets its prices and runs its loops. On the host, a trial of NaN is not priced.
+    """The functions with which a search prices its trial values and runs its loops.
+
+    They are JAX's for a traced search, and NumPy's for a search on the host. On the host, a trial
+    value of NaN is not priced, which is how the search skips the loans that it has finished with.
 
     Attributes:
-        clean_prices: From a value of the unknown, what the loan costs the borrower and what it is
+        clean_prices: Maps a value of the unknown to what the loan costs the borrower and what it is
             worth to the lender. Both are per 100, less accrued interest.
-        at_first_call: From a spread, the chance that the loan goes on past its first call date, and
-            the loan's price. Only the search for a spread needs this.
-        find_root: `find_root`, or its twin for the host.
-        repeat: `repeat(step, state, rows, needed)` applies `step(state, row)` for each row. It may
-            leave them all out if no loan is `needed`.
+        at_first_call: Maps a spread to the chance that the loan survives its first call date, and
+            to the loan's price. Only the search for a spread needs this.
+        find_root: The root finder: `find_root`, or `find_roots_on_host`.
+        repeat: The loop. `repeat(step, state, rows, needed)` applies `step(state, row)` for each
+            row. It may skip all the steps if `needed` is false for every loan.
         rounding_error: The error in the prices, as a share of par.
     """
 
@@ -78,21 +94,30 @@ def search(
 ) -> Solution:
     """Return the value of `unknown` that gives one loan a clean price, with its derivatives.
 
-    `counts` is whether to go on past the first root, so as to tell if there are several. The loan
-    is `valued_by` a function such as `clean_prices`, which is the default.
+    Args:
+        case: The loan, its borrower and its engine.
+        price: The clean price to reach, per 100.
+        unknown: The input to solve for.
+        counts: Whether to scan on past the first root, so as to tell if there are several.
+        valued_by: The function that gives the loan's clean cost to the borrower and its clean
+            price. The default is `clean_prices`.
     """
     if unknown is Unknown.VOLATILITY:
+        # A borrower with jumps needs more nodes as its volatility falls, so give it the most.
         case = Case(case.contract, case.borrower.with_most_room(), case.engine, case.was_checked)
     # The pricer is traced once here, and that trace then serves the search and its derivatives.
-    pure, arrays = hoist(lambda x: (valued_by or clean_prices)(moved(case, unknown, x)), price)
+    pricer, arrays = hoist(lambda x: (valued_by or clean_prices)(moved(case, unknown, x)), price)
 
     def excess(x: Array, args: tuple[list[Array], Array]) -> Array:
-        return (pure(x, args[0])[1] - args[1]) / PAR
+        """Return by what share of par the clean price at `x` exceeds its target."""
+        return (pricer(x, args[0])[1] - args[1]) / PAR
 
     def at_first_call(spread: Array) -> tuple[Array, Array]:
-        tried = moved(case, Unknown.SPREAD, spread)
-        outlasts, value = tried.values([to_surviving_first_call(tried.contract), Party.LENDER])
-        return outlasts, value
+        at_spread = moved(case, Unknown.SPREAD, spread)
+        survival, value = at_spread.values(
+            [to_surviving_first_call(at_spread.contract), Party.LENDER]
+        )
+        return survival, value
 
     def root() -> Root:
         limits = limits_of(case, unknown)
@@ -100,9 +125,9 @@ def search(
             # The price is linear in the margin, so one step of Newton's method is exact.
             zero = jnp.zeros_like(price)
             gap, slope = jax.jvp(lambda x: excess(x, (arrays, price)), (zero,), (zero + 1,))
-            return Root(_obstacle(limits, price), -gap / slope)
+            return Root(_status_before_search(limits, price), -gap / slope)
         noise = case.engine.rounding_error
-        trials = Trials(lambda x: pure(x, arrays), at_first_call, find_root, _repeat, noise)
+        trials = Trials(lambda x: pricer(x, arrays), at_first_call, find_root, _repeat, noise)
         return solve(trials, limits, price, unknown, counts)
 
     status, value = held(root)
@@ -128,35 +153,40 @@ def _repeat(step: Callable[[Any, Any], Any], state: Any, rows: Any, needed: Arra
 
 
 def solve(trials: Trials, limits: Limits, price: Any, unknown: Any, counts: Any) -> Root:
-    """Return the value of the unknown at which each loan has its clean `price`.
+    """Return the value of the unknown at which each loan has its clean `price`, and a status.
 
-    The arguments are traced and are those of one loan, or else they are NumPy arrays with a place
-    for each loan. `unknown` may then differ from loan to loan.
+    Either the arguments are traced and describe one loan, or they are NumPy arrays with an entry
+    for each loan. In the second case `unknown` may differ from loan to loan. `counts` is whether to
+    scan on past the first root. The status is a `Status` code, or `AT_A_JUMP`.
     """
-    xp, obstacle = namespace(price), _obstacle(limits, price)
+    xp, prior_status = namespace(price), _status_before_search(limits, price)
     if limits.has_hump is not None:
+        # A low enough target is met only once, hump or no hump, so the plain search will do.
         limits = limits._replace(has_hump=limits.has_hump & (price > limits.least_in_hump))
-    root = _nearest_root(trials, limits, price, unknown, counts, skip=failed(obstacle))
-    root = _without_jumps(trials, limits, price, unknown, root)
+    root = _nearest_root(trials, limits, price, unknown, counts, skip=failed(prior_status))
+    root = _with_jumps_flagged(trials, limits, price, unknown, root)
     if may_be(unknown, Unknown.HAZARD):
         is_hazard = xp.asarray(unknown == Unknown.HAZARD)
         if limits.has_hump is not None:
-            is_missed = is_hazard & limits.has_hump & failed(root.status) & ~failed(obstacle)
+            is_missed = is_hazard & limits.has_hump & failed(root.status) & ~failed(prior_status)
             root = _hazard_beyond_the_hump(trials, limits, price, root, is_missed)
-        root = _hazard_of_nil(trials, price, root, is_hazard & ~failed(obstacle))
+        root = _with_zero_hazards(trials, price, root, is_hazard & ~failed(prior_status))
     status = root.status
     if may_be(unknown, Unknown.SPREAD) and limits.has_hump is not None:
         is_negative = (unknown == Unknown.SPREAD) & ~failed(root.status) & (root.value < 0)
-        is_spurious = _is_past_the_hump(trials, root.value, is_negative & limits.has_hump)
+        is_spurious = _is_spurious_spread(trials, root.value, is_negative & limits.has_hump)
         status = first_status({Status.NO_ROOT: is_spurious}, status)
-    return Root(xp.where(failed(obstacle), obstacle, status), root.value)
+    return Root(xp.where(failed(prior_status), prior_status, status), root.value)
 
 
-def _without_jumps(trials: Trials, limits: Limits, price: Any, unknown: Any, root: Root) -> Root:
-    """Return the roots, with the status `AT_A_JUMP` for each at which the price is not its target.
+def _with_jumps_flagged(
+    trials: Trials, limits: Limits, price: Any, unknown: Any, root: Root
+) -> Root:
+    """Return the roots, with the status `AT_A_JUMP` wherever the price misses its target.
 
-    The price jumps where the margin in force does, and where a borrower who pays to refinance is
-    all but sure to change its mind. A search closes in on such a jump just as it does on a root.
+    The price jumps where the margin in force changes tier, and where a borrower who pays to
+    refinance switches between calling and not calling almost surely. A search converges on such a
+    jump just as it does on a root, so the loan is priced once more to tell the two apart.
     """
     if limits.has_hump is None and not may_be(unknown, Unknown.LEVEL):
         return root
@@ -171,35 +201,41 @@ def _without_jumps(trials: Trials, limits: Limits, price: Any, unknown: Any, roo
 def _hazard_beyond_the_hump(
     trials: Trials, limits: Limits, price: Any, root: Root, is_missed: Any
 ) -> Root:
-    """Search again, from the highest hazard down, for the loans whose march from 0 found no root.
+    """Search again, from the highest hazard down, for the loans whose scan from 0 found no root.
 
     A hazard lowers the borrower's cost as a spread does, and so the price has the same narrow hump
-    where the borrower stops calling. The search for a spread knows how to find that.
+    where the borrower stops calling. The search for a spread knows how to find that hump, so its
+    method is borrowed here. `is_missed` marks the loans to search again.
     """
     span = limits.span
     downwards = limits._replace(span=span._replace(start=span.end, end=span.start))
-    again = _nearest_root(trials, downwards, price, Unknown.SPREAD, False, skip=~is_missed)
-    again = _without_jumps(trials, limits, price, Unknown.HAZARD, again)
-    better: Root = select(is_missed & ~failed(again.status), again, root)
-    return better
+    # `Unknown.SPREAD` only picks the method. The trials still move the hazard.
+    retried = _nearest_root(trials, downwards, price, Unknown.SPREAD, False, skip=~is_missed)
+    retried = _with_jumps_flagged(trials, limits, price, Unknown.HAZARD, retried)
+    merged: Root = select(is_missed & ~failed(retried.status), retried, root)
+    return merged
 
 
-def _hazard_of_nil(trials: Trials, price: Any, root: Root, is_hazard: Any) -> Root:
-    """Return the roots, with 0 for a hazard that rounding has put just outside its range."""
+def _with_zero_hazards(trials: Trials, price: Any, root: Root, is_hazard: Any) -> Root:
+    """Return the roots, with 0 for a hazard that rounding has put just outside its range.
+
+    If the target is the price with no hazard, the root lies on the very end of the range. The
+    search may then miss it, or find it slightly below 0.
+    """
     xp = namespace(price)
     is_missed = is_hazard & (root.status == Status.NO_ROOT)
     gap = trials.clean_prices(xp.where(is_missed, 0 * price, xp.nan))[1] - price
-    is_nil = is_missed & (abs(gap) <= PAR * xp.finfo(price.dtype).eps ** 0.75)
-    value = xp.where(is_nil | (is_hazard & (root.value < 0)), 0, root.value)
-    return Root(xp.where(is_nil, np.int32(Status.OK), root.status), value)
+    is_zero = is_missed & (abs(gap) <= PAR * xp.finfo(price.dtype).eps ** 0.75)
+    value = xp.where(is_zero | (is_hazard & (root.value < 0)), 0, root.value)
+    return Root(xp.where(is_zero, np.int32(Status.OK), root.status), value)
 
 
 def as_status(code: Any) -> Any:
-    """Return the public `Status` of a search's outcome. A jump over the target is no root."""
+    """Return the public `Status` for a code from `solve`, in which `AT_A_JUMP` is `NO_ROOT`."""
     return namespace(code).where(code == AT_A_JUMP, np.int32(Status.NO_ROOT), code)
 
 
-def _obstacle(limits: Limits, price: Any) -> Any:
+def _status_before_search(limits: Limits, price: Any) -> Any:
     """Return the `Status` that says why there is nothing to search for, or else `OK`."""
     return first_status({Status.INVALID: ~namespace(price).isfinite(price)}, limits.status)
 
@@ -211,34 +247,44 @@ def _nearest_root(
 
     A borrower may pay a cost to refinance that the lender does not get. Then, as the spread falls
     or the margin rises, the price climbs until the borrower begins to prepay, and falls back to the
-    call price. A safe borrower's hump can be a few basis points wide, and a march over the whole
+    call price. A safe borrower's hump can be a few basis points wide, and a scan of the whole
     range would step over it. But the borrower's cost has no hump, and is never below the price. So
     the point at which that cost equals the target is found first, and the search for the price
     starts there. On that side the hump is concave, so Newton's steps do not pass a root.
 
-    Each of those two searches first tries Newton's method from a guess, and marches only if that
-    fails. A volatility, a hazard or a level needs only the last of the four attempts.
+    Each of those two searches first tries Newton's method from a guess, and scans only if that
+    fails, which makes four attempts. A volatility, a hazard or a level needs only the last, which
+    is a scan for the price. Loans marked in `skip` are not searched.
     """
-    xp, whole = namespace(price), limits.span
+    xp, whole_span = namespace(price), limits.span
     is_spread = xp.asarray(unknown == Unknown.SPREAD)
     is_margin = xp.asarray((unknown == Unknown.MARGIN) | (unknown == Unknown.FIXED_RATE))
     has_hump = (is_spread | is_margin) & (False if limits.has_hump is None else limits.has_hump)
+    # An implied spread is defined as the highest root, so there is no need to look for others.
     counts = counts & ~is_spread
-    onwards = xp.sign(whole.end - whole.start)
+    direction = xp.sign(whole_span.end - whole_span.start)
 
-    def attempt(roots: tuple[Root, Root], kind: Any) -> tuple[Root, Root]:
-        (of_cost, from_guess), (cost_root, price_root) = kind, roots
-        is_near, nearest = has_hump & ~of_cost, cost_root.value
-        just_before = nearest - onwards * _NEAR_HUMP / 10
-        near = whole._replace(start=just_before, centre=nearest, scale=0 * nearest + _NEAR_HUMP)
-        span: Span = select(is_near, near, whole)
+    def attempt(roots: tuple[Root, Root], method: Any) -> tuple[Root, Root]:
+        """Return the roots of the cost and of the price, after one more attempt at either."""
+        # `of_cost` is whether this attempt solves for the borrower's cost rather than the price,
+        # and `from_guess` is whether it uses Newton's method rather than a scan.
+        (of_cost, from_guess), (cost_root, price_root) = method, roots
+        # On a hump, the search for the price starts just before the root of the cost.
+        is_on_hump, at_cost_root = has_hump & ~of_cost, cost_root.value
+        just_before = at_cost_root - direction * _HUMP_SCALE / 10
+        hump_span = whole_span._replace(
+            start=just_before, centre=at_cost_root, scale=0 * at_cost_root + _HUMP_SCALE
+        )
+        span: Span = select(is_on_hump, hump_span, whole_span)
 
         # Newton's method keeps to a bracket, in which the price rises through its target once.
-        first = xp.where(is_near | is_spread, span.start, -_USUAL_MARGIN)
+        first = xp.where(is_on_hump | is_spread, span.start, -_USUAL_MARGIN)
         last = xp.where(is_spread, span.end, _USUAL_MARGIN)
-        reach = xp.minimum(_WIDEST_HUMP, abs(span.end - nearest))
-        last = xp.where(is_near, nearest + onwards * reach, last)
-        guess = xp.where(is_near, nearest, xp.where(is_spread, TYPICAL_SPREAD, 0 * nearest))
+        reach = xp.minimum(_WIDEST_HUMP, abs(span.end - at_cost_root))
+        last = xp.where(is_on_hump, at_cost_root + direction * reach, last)
+        guess = xp.where(
+            is_on_hump, at_cost_root, xp.where(is_spread, TYPICAL_SPREAD, 0 * at_cost_root)
+        )
 
         def residual(x: Any) -> Any:
             cost, value = trials.clean_prices(x)
@@ -249,54 +295,62 @@ def _nearest_root(
             relative = xp.where(by_logarithm, gap * PAR / xp.maximum(price, 1), 0)
             return xp.where(by_logarithm, xp.log1p(relative), gap)
 
-        is_open = failed(xp.where(of_cost, cost_root.status, price_root.status)) & ~skip
-        is_open &= xp.where(of_cost, has_hump, ~(has_hump & failed(cost_root.status)))
-        is_open &= ~from_guess | ((is_spread | is_margin) & ~(is_near & counts))
+        # A loan takes part only if the root in question is still missing. The cost is solved for
+        # only on a hump, and there the price is solved for only once the cost has a root. Newton's
+        # method is only for spreads and margins, and cannot count the roots on a hump.
+        is_pending = failed(xp.where(of_cost, cost_root.status, price_root.status)) & ~skip
+        is_pending &= xp.where(of_cost, has_hump, ~(has_hump & failed(cost_root.status)))
+        is_pending &= ~from_guess | ((is_spread | is_margin) & ~(is_on_hump & counts))
         root = trials.find_root(
             residual,
             lambda share: xp.where(from_guess, first + share * (last - first), span.at(share)),
             cells=_CELLS,
-            skip=~is_open,
+            skip=~is_pending,
             counts=counts & ~of_cost,
             noise=trials.rounding_error,
             guess=xp.where(from_guess, (guess - first) / (last - first), xp.nan),
         )
         root = Root(root.status, root.value)
-        return select(is_open & of_cost, root, cost_root), select(
-            is_open & ~of_cost, root, price_root
+        return select(is_pending & of_cost, root, cost_root), select(
+            is_pending & ~of_cost, root, price_root
         )
 
-    kinds = [(True, True), (True, False), (False, True), (False, False)]
+    # Each pair is (`of_cost`, `from_guess`). Attempts that no loan can need are left out.
+    attempts = [(True, True), (True, False), (False, True), (False, False)]
     if not may_be(unknown, Unknown.SPREAD, *MARGINS):
-        kinds = kinds[3:]
+        attempts = attempts[3:]
     elif limits.has_hump is None:
-        kinds = kinds[2:]
-    nothing = Root(xp.full(price.shape, Status.INVALID, np.int32), xp.zeros_like(price))
-    cost_root, price_root = trials.repeat(attempt, (nothing, nothing), np.array(kinds), True)
+        attempts = attempts[2:]
+    no_root = Root(xp.full(price.shape, Status.INVALID, np.int32), xp.zeros_like(price))
+    cost_root, price_root = trials.repeat(attempt, (no_root, no_root), np.array(attempts), True)
+    # Where the cost has no root the price was not searched for, so report the cost's failure.
     return select(has_hump & failed(cost_root.status), cost_root, price_root)
 
 
-def _is_past_the_hump(trials: Trials, root: Any, is_doubtful: Any) -> Any:
+def _is_spurious_spread(trials: Trials, root: Any, is_doubtful: Any) -> Any:
     """Return whether a negative spread gives the price only because the call is sure.
 
     The price then creeps up as that one payment is discounted less, which says nothing about the
-    loan. Such a root is kept only if it is near 0 and the price has no hump above it. Any hump is
-    where the borrower stops calling, so halving towards that spread comes upon it.
+    loan. Such a root is kept only if it is near 0 and the price has no hump at a higher spread.
+    Any hump lies where the borrower stops calling, so bisection towards that spread comes upon it.
+    Only the loans marked in `is_doubtful` are examined.
     """
     xp, at_first_call = namespace(root), trials.at_first_call
     assert at_first_call is not None
 
-    def halve(state: tuple[Any, ...], is_first: Any) -> tuple[Any, ...]:
+    def bisect(state: tuple[Any, ...], is_first: Any) -> tuple[Any, ...]:
         low, high, price_at_low, is_sure, has_hump = state
+        # The first step prices the root itself, to see whether the call is sure there.
         spread = xp.where(is_first, low, (low + high) / 2)
-        outlasts, price = at_first_call(xp.where(is_sure & ~has_hump, spread, xp.nan))
-        is_sure &= ~is_first | (outlasts < _SURE_CALL)
+        survival, price = at_first_call(xp.where(is_sure & ~has_hump, spread, xp.nan))
+        is_sure &= ~is_first | (survival < _SURE_CALL)
+        # A price that rises with the spread shows a hump. A root far below 0 is rejected too.
         has_hump |= (price > price_at_low) | (root < -TYPICAL_SPREAD)
-        calls = is_first | (outlasts < 0.5)
+        calls = is_first | (survival < 0.5)
         bracket = select(calls, (spread, high, price), (low, spread, price_at_low))
         return *bracket, is_sure, has_hump
 
     highest, infinity = xp.full_like(root, _HIGHEST_HUMP), xp.full_like(root, xp.inf)
     start = root, highest, infinity, is_doubtful, xp.zeros_like(is_doubtful)
-    *_, is_sure, has_hump = trials.repeat(halve, start, np.arange(_HALVINGS) == 0, is_doubtful)
+    *_, is_sure, has_hump = trials.repeat(bisect, start, np.arange(_BISECTIONS) == 0, is_doubtful)
     return is_sure & has_hump

@@ -1,4 +1,4 @@
-"""A price by Monte Carlo, as a check on the quadrature."""
+"""Price a scheduled loan by Monte Carlo, as a check on the quadrature."""
 
 import functools
 from typing import Any
@@ -26,14 +26,14 @@ def simulated_price(
     *,
     paths: int = 100_000,
 ) -> Estimate:
-    """The price of a scheduled loan with no call, from antithetic paths of the ratio.
+    """Return the price of a scheduled loan with no call, from antithetic paths of the ratio.
 
     Args:
         loan: A `ScheduledLoan` with no `call_price`.
         borrower: The ratio today, and how it moves.
         rate: The risk-free rate, continuously compounded, as a decimal a year; or a `Curve`.
-        key: From `jax.random.key`. Every loan of a batch meets the same shocks.
-        paths: How many. It is rounded up to a multiple of 10,000.
+        key: A key from `jax.random.key`. Every loan of a batch meets the same shocks.
+        paths: The number of paths. It is rounded up to a multiple of 10,000.
 
     Returns:
         An `Estimate` per 100. It has no derivatives.
@@ -55,9 +55,11 @@ def simulated_price(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _simulated_price(inputs: Inputs, key: Array, rounds: int) -> Estimate:
-    def one(case: Any) -> Estimate:
+    """Return each loan's `Estimate` from `rounds` batches of `PATHS_AT_A_TIME` paths."""
+
+    def estimate(case: Any) -> Estimate:
         status = first_status({Status.INVALID: ~case.is_valid()})
         return Estimate(status, *price_and_error(case, key, rounds))
 
     reason = "A simulated price has no derivatives, since a path's payments jump. Use psd.greeks."
-    return without_derivative(functools.partial(solve_for_each, one), inputs, reason)
+    return without_derivative(functools.partial(solve_for_each, estimate), inputs, reason)

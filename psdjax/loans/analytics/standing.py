@@ -1,4 +1,4 @@
-"""How a loan stands today. None of these needs a valuation."""
+"""Figures that describe a loan as it stands today. None of them needs a valuation."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -13,7 +13,7 @@ from psdjax.numerics.arrays.conversion import Numbers
 def accrued_interest(
     loan: AnyLoan, borrower: AbstractBorrower, rate: Numbers
 ) -> Float[Array, "*batch"]:
-    """The cash interest earned since the last payment. Only a `DatedSchedule` has any.
+    """Return the cash interest earned since the last payment. Only a `DatedSchedule` has any.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -21,7 +21,7 @@ def accrued_interest(
         rate: The risk-free rate, continuously compounded, as a decimal a year; or a `Curve`.
 
     Returns:
-        Per 100. The clean price is `price` less this.
+        The interest per 100 of balance. The clean price is `price` less this.
 
     Example:
         >>> dates = psd.DatedSchedule("2026-11-15", "2031-06-30", tests_per_year=4)
@@ -37,14 +37,14 @@ def _accrued_interest(case: Case) -> Array:
 
 
 def margin_in_force(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Array, "*batch"]:
-    """The grid's rate that is paid today.
+    """Return the rate of the grid that the loan pays today.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
         borrower: The ratio today, and how it moves.
 
     Returns:
-        A decimal a year. A `Loan`'s has the base rate in it.
+        A decimal a year. For a `Loan` it includes the base rate, since that grid is all-in.
 
     Example:
         >>> print(psd.loans.margin_in_force(scheduled_loan, borrower))
@@ -58,9 +58,10 @@ def _margin_in_force(case: Case) -> Array:
 
 
 def distance_to_default(loan: AnyLoan, borrower: AbstractBorrower) -> Float[Array, "*batch"]:
-    """(level - covenant) / volatility, as Mjøs et al. (2011) define it for their Table 6.
+    """Return the distance to default, which is (level - covenant) / volatility.
 
-    A loan with no covenant has its borrower's default level in that place.
+    Mjøs et al. (2011) define it so for their Table 6. For a loan with no covenant, the borrower's
+    default level takes the covenant's place.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -82,7 +83,7 @@ def distance_of(case: Case) -> Array:
 
 
 def grid_kind(loan: AnyLoan, borrower: AbstractBorrower) -> Int[Array, "*batch"]:
-    """Whether the loan's rate can rise from today's, fall, do both or do neither.
+    """Return whether the loan's rate can rise from today's, fall, do both or do neither.
 
     Args:
         loan: A `Loan` or a `ScheduledLoan`.
@@ -101,6 +102,7 @@ def grid_kind(loan: AnyLoan, borrower: AbstractBorrower) -> Int[Array, "*batch"]
 def grid_kind_of(case: Case) -> Array:
     """Return the code of one loan's `GridKind`."""
     grid, today, lowest = case.contract.loan.grid, case.standing, case.standing.lowest_ratio
+    # Tiers that lie wholly below the lowest ratio at which the loan can go on are never paid.
     if case.borrower.default_level is not None:
         lowest = jnp.maximum(lowest, case.borrower.default_level)
     kind = kind_of(jnp.append(grid.thresholds, 0), grid.rates, lowest, today.margin)

@@ -1,7 +1,8 @@
-"""The inputs that a search can solve for: how each moves a loan, and the range of each.
+"""The inputs that a search can solve for: how each is applied to a loan, and its range.
 
-Which unknown it is may be an `Unknown`, or an integer array that holds one. In the second case one
-compiled program serves for them all.
+The input that a search moves is called its unknown. The functions here take it either as an
+`Unknown`, which is fixed when the code is traced, or as an integer array that holds an `Unknown`'s
+code. In the second case one compiled program serves for every unknown.
 """
 
 import enum
@@ -20,20 +21,28 @@ from psdjax.loans.market.curve import WIDEST_SPREAD
 from psdjax.loans.market.units import PAR
 from psdjax.numerics.arrays.conversion import namespace, select
 
+# The typical spread is Newton's first guess at a spread, and sets the scale of the ranges of the
+# spread, the margin and the hazard. All the rates here are decimals a year.
 TYPICAL_SPREAD, HIGHEST_HAZARD = 0.02, 20.0
 _LOWEST_SPREAD, _WIDEST_MARGIN = -0.1, 100.0
 _VOLATILITIES = 0.001, 5.0
-_USUAL_VOLATILITY, _VOLATILITY_SCALE = 0.15, 1.3  # prices turn fastest near the first
-_DEVIATIONS = 3, 60  # of a year's move in the ratio: how far below and above the covenant to look
+# A scan of volatilities takes its finest steps near the usual one, where a price changes direction
+# fastest. The scale is in logarithms.
+_USUAL_VOLATILITY, _VOLATILITY_SCALE = 0.15, 1.3
+# The search for the ratio looks this far below and this far above the covenant, in standard
+# deviations of a year's move in the ratio.
+_DEVIATIONS = 3, 60
 
 
 class Unknown(enum.IntEnum):
-    NONE = -1  # the loan is left as it is
+    """The input that a search moves."""
+
+    NONE = -1  # The loan is left as it is.
     VOLATILITY = 0
-    MARGIN = 1  # added to every tier
-    FIXED_RATE = 2  # paid in place of the grid and the base rate
-    SPREAD = 3  # added to the discount rate
-    LEVEL = 4
+    MARGIN = 1  # A rate that is added to the margin in every tier.
+    FIXED_RATE = 2  # A rate that is paid in place of the grid and the base rate.
+    SPREAD = 3  # A rate that is added to the discount rate.
+    LEVEL = 4  # The borrower's ratio today.
     HAZARD = 5
 
 
@@ -41,29 +50,39 @@ MARGINS = Unknown.MARGIN, Unknown.FIXED_RATE
 
 
 class Span(NamedTuple):
-    """A range from `start` to `end`, whose steps are shortest within `scale` of `centre`."""
+    """The range over which a search scans, from `start` to `end`.
+
+    Equal steps along it are equal in arcsinh((x − centre) / scale). So they are shortest within
+    `scale` of `centre`, and grow geometrically further out.
+    """
 
     start: Any
     end: Any
     centre: Any
     scale: Any
-    is_logarithmic: Any = False  # the four numbers above are then those of the unknown's logarithm
+    # If this is true, the four numbers above describe the logarithm of the unknown.
+    is_logarithmic: Any = False
 
     def at(self, share: Any) -> Any:
         """Return the value of the unknown that lies this share of the way along the range."""
         xp = namespace(self, share)
         first, last = (xp.arcsinh((x - self.centre) / self.scale) for x in self[:2])
-        place = self.centre + self.scale * xp.sinh(first + share * (last - first))
-        return xp.where(self.is_logarithmic, xp.exp(xp.where(self.is_logarithmic, place, 0)), place)
+        value = self.centre + self.scale * xp.sinh(first + share * (last - first))
+        # The inner `where` keeps `exp` from overflowing on a range that is not logarithmic.
+        return xp.where(self.is_logarithmic, xp.exp(xp.where(self.is_logarithmic, value, 0)), value)
 
 
 class Limits(NamedTuple):
     """What a search must know of a loan before it starts."""
 
-    status: Any  # `OK`, or else why the loan's price does not depend on the unknown
+    # This is `OK`, or else the reason why the loan's price does not depend on the unknown.
+    status: Any
     span: Span
-    has_hump: Any  # whether the borrower pays to refinance; None if the loan has no such term
-    least_in_hump: Any  # a clean price that is no higher than this has one root, hump or no hump
+    # The price can have a hump if the borrower pays to refinance (see `searches.py`). This is None
+    # if the loan has no refinancing cost at all.
+    has_hump: Any
+    # A target clean price that is no higher than this has one root, even if there is a hump.
+    least_in_hump: Any
 
 
 def may_be(unknown: Any, *options: Unknown) -> bool:
@@ -72,30 +91,34 @@ def may_be(unknown: Any, *options: Unknown) -> bool:
 
 
 def moved(case: Case, unknown: Unknown | Array, value: Array) -> Case:
-    """Return the loan with the unknown at this value."""
+    """Return the case with the input named by `unknown` set to `value`.
+
+    A margin or a spread is added to what the loan has already. Any other unknown replaces it.
+    """
 
     def value_or(otherwise: Any, *options: Unknown) -> Array:
+        """Return `value` if the unknown is one of `options`, and else `otherwise`."""
         is_among = functools.reduce(operator.or_, (unknown == int(x) for x in options))
         return jnp.where(is_among, value, otherwise)
 
-    contract, inputs = case.contract, {}
+    contract, borrower_inputs = case.contract, {}
     if may_be(unknown, *MARGINS):
-        is_whole = unknown == int(Unknown.FIXED_RATE)
-        contract = contract.with_margin(value_or(0, *MARGINS), as_whole_coupon=is_whole)
+        is_fixed_rate = unknown == int(Unknown.FIXED_RATE)
+        contract = contract.with_margin(value_or(0, *MARGINS), as_whole_coupon=is_fixed_rate)
     if may_be(unknown, Unknown.SPREAD):
         contract = contract.with_spread(value_or(0, Unknown.SPREAD))
     for option in (Unknown.VOLATILITY, Unknown.LEVEL, Unknown.HAZARD):
-        usual = getattr(case.borrower, option.name.lower())
-        if may_be(unknown, option) and usual is not None:
-            inputs[option.name.lower()] = value_or(usual, option)
-    return case.with_contract(contract).with_borrower(**inputs)
+        current = getattr(case.borrower, option.name.lower())
+        if may_be(unknown, option) and current is not None:
+            borrower_inputs[option.name.lower()] = value_or(current, option)
+    return case.with_contract(contract).with_borrower(**borrower_inputs)
 
 
 def limits_of(case: Case, unknown: Unknown | Array) -> Limits:
-    """Return where to search one loan for this unknown."""
+    """Return the range in which to search one loan for `unknown`, with its other `Limits`."""
     spans = {
-        Unknown.VOLATILITY: _volatilities,
-        Unknown.LEVEL: _levels,
+        Unknown.VOLATILITY: _volatility_span,
+        Unknown.LEVEL: _level_span,
         # The spread runs downwards, so that the root which is found first is the highest.
         Unknown.SPREAD: lambda case: Span(
             WIDEST_SPREAD,
@@ -109,6 +132,8 @@ def limits_of(case: Case, unknown: Unknown | Array) -> Limits:
     def as_row(span: Span) -> Array:
         return jnp.stack([jnp.asarray(x, case.borrower.level.dtype) for x in span])
 
+    # The default range is that of a margin or a fixed rate. Each range is packed into an array, so
+    # that one can be selected by a traced `unknown`.
     row = as_row(Span(-_WIDEST_MARGIN, _WIDEST_MARGIN, 0.0, TYPICAL_SPREAD))
     for option, span_of in spans.items():
         if may_be(unknown, option):
@@ -126,22 +151,32 @@ def limits_of(case: Case, unknown: Unknown | Array) -> Limits:
     )
 
 
-def _volatilities(case: Case) -> Span:
-    """Return the range of volatilities, from the lowest that can be valued beside any jumps."""
+def _volatility_span(case: Case) -> Span:
+    """Return the range of volatilities, which is searched on a logarithmic scale.
+
+    The engine cannot value jumps beside a very low volatility. So for a borrower with jumps, the
+    range starts at the lowest of some trial volatilities that the engine accepts.
+    """
     least: Any
     least, most = map(math.log, _VOLATILITIES)
     if case.borrower.jumps() is not None:
-        tries = jnp.linspace(least, most, 64, dtype=case.borrower.level.dtype)
-        is_valid = jax.vmap(lambda x: case.with_borrower(volatility=jnp.exp(x)).is_valid())(tries)
-        least = tries[jnp.argmax(is_valid)]
+        candidates = jnp.linspace(least, most, 64, dtype=case.borrower.level.dtype)
+        is_valid = jax.vmap(lambda x: case.with_borrower(volatility=jnp.exp(x)).is_valid())(
+            candidates
+        )
+        least = candidates[jnp.argmax(is_valid)]
     return Span(least, most, math.log(_USUAL_VOLATILITY), _VOLATILITY_SCALE, is_logarithmic=True)
 
 
-def _levels(case: Case) -> Span:
-    """Return the range of the ratio, which is measured from the barrier in yearly deviations."""
+def _level_span(case: Case) -> Span:
+    """Return the range of the borrower's ratio, which is searched on a logarithmic scale.
+
+    Its ends are measured from the barrier, in standard deviations of a year's move in the ratio.
+    """
     # With no barrier only the grid depends on the ratio, so look well below today's too.
     barrier = jnp.log(case.barrier(case.borrower.level / 3))
     deviation = jnp.minimum(case.borrower.volatility, 0.4)
+    # A continuous loan has ended at its barrier, but a scheduled one runs until its next test.
     lowest = 1e-6 if case.contract.is_watched_always else -_DEVIATIONS[0]
     ends = barrier + lowest * deviation, barrier + _DEVIATIONS[1] * deviation
     return Span(*ends, barrier, deviation, is_logarithmic=True)

@@ -1,7 +1,9 @@
-"""A scheduled loan with some of its terms switched off.
+"""Variants of a scheduled loan: the same loan with some of its terms switched off.
 
-Which terms those are is data. So every variant of every loan is one more row for the program that
-prices the loan itself, and none is compiled apart.
+The difference between the prices of two variants is the value of the terms in which they differ. A
+variant is given as an integer, and a term is switched off by changing its value rather than by
+removing it. So every variant of every loan is one more row for the program that prices the loan
+itself, and no variant needs a compilation of its own.
 """
 
 import dataclasses
@@ -24,39 +26,47 @@ from psdjax.numerics.arrays.declarations import replaced
 from psdjax.numerics.runtime.failure import guarded
 
 STRETCH = 1.25
-"""How many times further apart than for the price the nodes of `Variant.COARSE` lie."""
+"""The factor by which `Variant.COARSE` widens the spacing of the quadrature's nodes."""
 
 
 class Variant(enum.IntFlag):
-    """What is switched off. Several flags may be joined with `|`."""
+    """The terms of a loan that are switched off. Several flags may be joined with `|`."""
 
-    WHOLE = 0
-    NO_STEP_UPS = enum.auto()  # no tier pays more than today's margin
-    NO_STEP_DOWNS = enum.auto()  # no tier pays less
+    WHOLE = 0  # Nothing is switched off.
+    NO_STEP_UPS = enum.auto()  # No tier pays more than today's margin.
+    NO_STEP_DOWNS = enum.auto()  # No tier pays less than today's margin.
     NO_COVENANT = enum.auto()
-    NO_FAILURE = enum.auto()  # the borrower has no default level and no hazard
-    NO_PREPAYMENT = enum.auto()  # by a call or for any other reason
-    NO_OTHER_TERMS = enum.auto()  # a bullet with the grid and the first barrier, at flat rates
-    COARSE = enum.auto()  # the same loan on coarser nodes, to show the error in its price
+    NO_FAILURE = enum.auto()  # The borrower has no default level and no hazard.
+    NO_PREPAYMENT = enum.auto()  # The loan is not prepaid, by a call or for any other reason.
+    NO_OTHER_TERMS = enum.auto()  # It is a bullet with the grid and first barrier, at flat rates.
+    COARSE = enum.auto()  # The same loan is priced on coarser nodes, to estimate the error.
 
     FIXED_MARGIN = NO_STEP_UPS | NO_STEP_DOWNS
     RISK_FREE = FIXED_MARGIN | NO_COVENANT | NO_FAILURE
-    PAPERS_LOAN = NO_FAILURE | NO_PREPAYMENT | NO_OTHER_TERMS  # but tested and paid on dates
+    # This is the loan of Mjøs et al. (2011), except that it is tested and paid on dates.
+    PAPERS_LOAN = NO_FAILURE | NO_PREPAYMENT | NO_OTHER_TERMS
 
 
 def varied(case: Case, variant: Array) -> Case:
     """Return one scheduled loan with terms switched off, by a `Variant` given as an integer."""
 
     def unless(flag: Variant, usual: Array | None, instead: Any) -> Any:
-        """A term that the loan lacks stays absent, so that the program keeps its shape."""
+        """Return `usual`, or `instead` if the variant has `flag`.
+
+        A term that the loan lacks stays None, so that the program keeps its shape.
+        """
         return None if usual is None else jnp.where(variant & int(flag), instead, usual)
 
     loan, line, borrower = case.contract.loan, case.contract.line, case.borrower
-    today, rates = margin_in_force(loan, borrower.level), loan.grid.rates
-    rates = unless(Variant.NO_STEP_UPS, rates, jnp.where(rates > today, today, rates))
-    rates = unless(Variant.NO_STEP_DOWNS, rates, jnp.where(rates > today, rates, today))
+    todays_margin, rates = margin_in_force(loan, borrower.level), loan.grid.rates
+    rates = unless(
+        Variant.NO_STEP_UPS, rates, jnp.where(rates > todays_margin, todays_margin, rates)
+    )
+    rates = unless(
+        Variant.NO_STEP_DOWNS, rates, jnp.where(rates > todays_margin, rates, todays_margin)
+    )
 
-    plain, (covenant, _, rate, base) = Variant.NO_OTHER_TERMS, _flat_terms(case)
+    plain, (covenant, _, rate, base_rate) = Variant.NO_OTHER_TERMS, _flat_terms(case)
     whole_balance = line.live.astype(rate.dtype)
     contract = case.contract.with_terms(
         grid=replaced(loan.grid, rates=rates),
@@ -72,12 +82,13 @@ def varied(case: Case, variant: Array) -> Case:
         balances=unless(plain, line.balances, whole_balance),
         owed=unless(plain, line.owed, whole_balance),
         discounting=unless(plain, line.discounting, rate * line.years),
-        expected_base=unless(plain, line.expected_base, base),
+        expected_base=unless(plain, line.expected_base, base_rate),
         call_prices=unless(Variant.NO_PREPAYMENT, line.call_prices, NO_CALL),
         sales=unless(Variant.NO_PREPAYMENT, line.sales, 0),
         is_made_whole=unless(Variant.NO_PREPAYMENT, line.is_made_whole, False),
     )
     if has_own_hazard(borrower):
+        # A hazard that depends on the ratio is switched off by leaving no time at risk.
         contract = contract.with_line(at_risk=unless(Variant.NO_FAILURE, line.years, 0))
     engine: Any = case.engine
     stretch = unless(Variant.COARSE, jnp.ones_like(rate), STRETCH)
@@ -91,20 +102,23 @@ def varied(case: Case, variant: Array) -> Case:
 def continuous_price(case: Case, *, at_any_rate: bool = True) -> Array:
     """Return the price of `Variant.PAPERS_LOAN` if it were watched, and paid, continuously.
 
-    Unless `at_any_rate`, it is NaN where the rate is near zero, and is far quicker to compile.
+    This is the closed form of Mjøs et al. (2011). With `at_any_rate=False` the series that it needs
+    for a risk-free rate near zero is left out. The price is then NaN at such a rate, but the
+    program is far quicker to compile.
     """
-    loan, (covenant, maturity, rate, base) = case.contract.loan, _flat_terms(case)
-    all_in = replaced(loan.grid, rates=loan.grid.rates + base)
-    watched = Loan(all_in, covenant, maturity, loan.recovery)
-    terms = flattened(watched, as_geometric(case.borrower, maturity), rate)
+    loan, (covenant, maturity, rate, base_rate) = case.contract.loan, _flat_terms(case)
+    all_in_grid = replaced(loan.grid, rates=loan.grid.rates + base_rate)
+    continuous_loan = Loan(all_in_grid, covenant, maturity, loan.recovery)
+    terms = flattened(continuous_loan, as_geometric(case.borrower, maturity), rate)
     formula = closed_form.price if at_any_rate else closed_form.price_without_series
     return jnp.where(case.contract.line.has_matured, PAR, guarded(formula, terms, ~terms.valid))
 
 
 def _flat_terms(case: Case) -> tuple[Array, Array, Array, Array]:
-    """Return the paper's loan's covenant, maturity, discount rate and base rate.
+    """Return the covenant, maturity, discount rate and base rate of `Variant.PAPERS_LOAN`.
 
-    The covenant is the first, or else the default level. The rates are means over the loan's life.
+    The covenant is the loan's first, or else the borrower's default level. The two rates are means
+    over the loan's life.
     """
     line = case.contract.line
     maturity = jnp.where(line.has_matured, 1, line.maturity)

@@ -1,1 +1,1 @@
-"""Dates, day counts, business days, and curves."""
+"""Market conventions and data: dates, day counts, calendars, curves and the spread's law."""

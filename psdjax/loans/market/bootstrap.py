@@ -1,7 +1,8 @@
-"""Zero rates from the par rates that markets quote.
+"""Bootstrap a curve of zero rates from the par rates that markets quote.
 
-Each quote is the coupon at which some instrument is worth par. Taken from the shortest up, each
-instrument has one unknown, the zero rate at its maturity, since a `Curve` fills in between tenors.
+Each quote is the coupon at which some instrument is worth par. The instruments are taken from the
+shortest up. Each then has one unknown, the zero rate at its maturity, since a `Curve` interpolates
+between its tenors.
 """
 
 from typing import Any, NamedTuple
@@ -28,30 +29,35 @@ class SwapRules(NamedTuple):
 
     calendar: str
     day_count: str
-    days_to_start: int  # business days
+    days_to_start: int  # The business days from the valuation date to the swap's start.
 
 
 SOFR_SWAPS = SwapRules("US", "ACT/360", 2)
 
 
 class ParInstruments(NamedTuple):
-    """A row for each. It lends 1 at `starts`, and gets its rate times `accruals` at `times`."""
+    """The quoted instruments of a curve, with a row for each. Times are in years from today.
+
+    An instrument lends 1 at `starts`, and is paid its quoted rate times `accruals` at `times`.
+    """
 
     starts: Any
-    times: Any  # latest first, and the first is the maturity, when the 1 is repaid
-    accruals: Any
+    times: Any  # The payment times, latest first. The first is the maturity, when the 1 is repaid.
+    accruals: Any  # The share of a year that accrues in the period before each payment.
 
 
 def swap_curve(valuation_date: Any, tenors: Numbers, par_rates: Numbers) -> Curve:
-    """The curve on which SOFR swaps with these fixed rates are worth nothing.
+    """Return the curve on which SOFR swaps with these fixed rates are worth nothing.
 
-    They start two US business days on, and pay yearly on ACT/360, with dates moved by modified
-    following. The curve's tenors are their maturities, and it is differentiable in `par_rates`.
+    The swaps start two US business days after the valuation date, and pay yearly on ACT/360, with
+    dates moved by modified following. The curve's tenors are their maturities, and it is
+    differentiable in `par_rates`.
 
     Args:
-        valuation_date: As for a `DatedSchedule`.
-        tenors: In years, rising. One that is not a whole number of months is counted in days.
-        par_rates: One for each tenor, as decimals.
+        valuation_date: Today's date, in any form that a `DatedSchedule` takes.
+        tenors: The swaps' terms in years, rising. A tenor that is not a whole number of months is
+            counted in days.
+        par_rates: The fixed rate for each tenor, as a decimal.
 
     Returns:
         A `Curve`.
@@ -64,15 +70,15 @@ def swap_curve(valuation_date: Any, tenors: Numbers, par_rates: Numbers) -> Curv
 
 
 def treasury_curve(valuation_date: Any, tenors: Numbers, par_yields: Numbers) -> Curve:
-    """The curve on which Treasuries with these bond-equivalent yields are worth par.
+    """Return the curve on which Treasuries with these bond-equivalent yields are worth par.
 
     Up to six months they earn simple interest on ACT/365F, and beyond that they pay half the yield
     every six months.
 
     Args:
-        valuation_date: As for a `DatedSchedule`.
-        tenors: In years, rising.
-        par_yields: One for each tenor, as decimals.
+        valuation_date: Today's date, in any form that a `DatedSchedule` takes.
+        tenors: The Treasuries' terms in years, rising.
+        par_yields: The yield for each tenor, as a decimal.
 
     Returns:
         A `Curve`, which is differentiable in `par_yields`.
@@ -85,6 +91,7 @@ def treasury_curve(valuation_date: Any, tenors: Numbers, par_yields: Numbers) ->
 
 
 def swaps(valuation_date: Any, tenors: Numbers, rules: SwapRules = SOFR_SWAPS) -> ParInstruments:
+    """Return the fixed legs of swaps with these tenors, in years, under a market's `rules`."""
     today = dates.as_dates(valuation_date, "valuation_date")
     spot = business_days.business_days_after(today, rules.days_to_start, rules.calendar)
     calendar = np.array(business_days.CALENDARS.index(rules.calendar))
@@ -95,30 +102,42 @@ def swaps(valuation_date: Any, tenors: Numbers, rules: SwapRules = SOFR_SWAPS) -
 
 
 def treasuries(valuation_date: Any, tenors: Numbers) -> ParInstruments:
+    """Return Treasuries with these tenors, in years, that are issued on the valuation date."""
     today = dates.as_dates(valuation_date, "valuation_date")
     ends = _period_ends(today, tenors, 6)
     accruals = dates.years_between(ends[:, 1:], ends[:, :-1])
-    whole = (dates.months_between(ends[:, 1:], ends[:, :-1]) == 6) & (ends[:, 1:2] > today)
-    return _instruments(today, ends, np.where(whole, 0.5, accruals))
+    # A whole half-year pays half the yield. The first period, which starts today and may be short,
+    # earns simple interest on ACT/365F.
+    is_half_year = (dates.months_between(ends[:, 1:], ends[:, :-1]) == 6) & (ends[:, 1:2] > today)
+    return _instruments(today, ends, np.where(is_half_year, 0.5, accruals))
 
 
 def _period_ends(start: np.ndarray, tenors: Numbers, months_apart: int) -> np.ndarray:
-    """For each tenor, dates back from its maturity. Those before the start are at the start."""
+    """Return a row of dates for each tenor, running back from its maturity in equal periods.
+
+    The periods are `months_apart` months long. Any date before `start` is replaced by `start`, so
+    the rows of the shorter tenors are padded with periods of no length.
+    """
     years = np.asarray(tenors, float)
     if start.ndim or years.ndim != 1 or not years.size or not ((years > 0) & (years <= 100)).all():
         raise ValueError(
             "A curve takes one date, and a list of tenors above 0 and up to 100 years."
         )
-    months, back = np.round(12 * years).astype(int), np.arange(12 * years.max() // months_apart + 2)
-    back = back.astype(int) * months_apart
-    by_months = dates.months_after(start, months[:, None] - back, dates.is_month_end(start))
+    months, months_back = (
+        np.round(12 * years).astype(int),
+        np.arange(12 * years.max() // months_apart + 2),
+    )
+    months_back = months_back.astype(int) * months_apart
+    by_months = dates.months_after(start, months[:, None] - months_back, dates.is_month_end(start))
     last_days = start + np.maximum(np.round(dates.DAYS_A_YEAR * years), 1).astype(int) * dates.DAY
-    by_days = dates.months_after(last_days[:, None], -back)
+    by_days = dates.months_after(last_days[:, None], -months_back)
+    # A tenor counts as whole months if it is so to three decimals of a year, as 0.083 is.
     is_whole = (abs(12 * years - months) < 0.006) & (months > 0)
     return np.maximum(np.where(is_whole[:, None], by_months, by_days), start)
 
 
 def _instruments(today: np.ndarray, ends: np.ndarray, accruals: np.ndarray) -> ParInstruments:
+    """Return the instruments whose periods end on the dates `ends`, from `_period_ends`."""
     times = dates.years_between(today, ends)
     if (early := np.diff(times[:, 0], prepend=times[0, -1]) <= 0).any():
         raise ValueError(f"Tenor {early.argmax() + 1} must end on a later day than the one before.")
@@ -126,6 +145,7 @@ def _instruments(today: np.ndarray, ends: np.ndarray, accruals: np.ndarray) -> P
 
 
 def _curve(instruments: ParInstruments, quotes: Numbers) -> Curve:
+    """Check the quotes, and return the curve on which each instrument is worth par."""
     rates = checked(quotes, "par rates", DECIMAL)
     if rates.shape != instruments.starts.shape:
         raise ValueError(f"{len(instruments.starts)} tenors need as many rates, not {rates.shape}.")
@@ -135,26 +155,35 @@ def _curve(instruments: ParInstruments, quotes: Numbers) -> Curve:
 
 @jax.jit
 def zero_rates(instruments: ParInstruments, quotes: Array) -> Array:
-    """At each instrument's maturity. They are NaN from the first whose quote no rate can meet."""
+    """Return the zero rate at each instrument's maturity, given its quoted par rate.
+
+    If no zero rate can meet a quote, that rate and all the later ones are NaN.
+    """
     tenors = instruments.times[:, 0]
-    places, tolerance = jnp.arange(tenors.size), jnp.finfo(quotes.dtype).eps ** 0.6
+    indices, tolerance = jnp.arange(tenors.size), jnp.finfo(quotes.dtype).eps ** 0.6
 
     def above_par(zero: Array, known: tuple[Any, ...]) -> Array:
+        """Return an instrument's value less the 1 that it lends, at a trial zero rate."""
         tenors, zeros, is_solved, (start, times, accruals), quote = known
+        # The tenors that are not yet solved all take the trial rate.
         trial = zeros * is_solved + zero * (1 - is_solved)
         curve = unchecked(Curve, tenors=tenors, zero_rates=trial, index_rates=None, spread=None)
         discounts = jnp.exp(-growth(curve, jnp.append(times, start)))
         return quote * accruals @ discounts[:-1] + discounts[0] - discounts[-1]
 
     def solve_next(zeros: Array, step: tuple[Array, ParInstruments, Array]) -> tuple[Array, None]:
-        place, instrument, quote = step
-        known = tenors, zeros, (places < place).astype(zeros.dtype), instrument, quote
+        index, instrument, quote = step
+        known = tenors, zeros, (indices < index).astype(zeros.dtype), instrument, quote
 
         def with_slope(zero: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda x: above_par(x, known), (zero,), (jnp.ones_like(zero),))
 
-        root, found = held(lambda: newton(with_slope, quote, lambda _, x: abs(x) < tolerance, 50))
-        root = implicit_root(above_par, jnp.where(found, root, jnp.nan), known)
-        return jnp.where(places == place, root, zeros), None
+        # Newton's method starts from the quote and is not differentiated. `implicit_root` then
+        # gives the root its derivatives.
+        root, converged = held(
+            lambda: newton(with_slope, quote, lambda _, x: abs(x) < tolerance, 50)
+        )
+        root = implicit_root(above_par, jnp.where(converged, root, jnp.nan), known)
+        return jnp.where(indices == index, root, zeros), None
 
-    return lax.scan(solve_next, jnp.zeros_like(quotes), (places, instruments, quotes))[0]
+    return lax.scan(solve_next, jnp.zeros_like(quotes), (indices, instruments, quotes))[0]

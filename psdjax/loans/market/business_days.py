@@ -8,12 +8,14 @@ import numpy as np
 CONVENTIONS = ("unadjusted", "following", "modified following", "preceding", "modified preceding")
 CALENDARS = ("US", "UK", "TARGET", "weekends")
 
-_YEARS = range(1990, 2101)  # the package's rules end here; outside, only weekends count
+# The package's rules cover these years. Outside them, only weekends are closed.
+_YEARS = range(1990, 2101)
 
 
 @functools.cache
 def _open_days(calendar: str) -> np.busdaycalendar:
-    import holidays  # few tapes need it
+    """Return NumPy's calendar of business days for one of `CALENDARS`."""
+    import holidays  # This is imported late because few tapes need it.
 
     closed: Any = ()
     if calendar == "US":
@@ -26,19 +28,29 @@ def _open_days(calendar: str) -> np.busdaycalendar:
 
 
 def adjusted(dates: np.ndarray, convention: np.ndarray, calendar: np.ndarray) -> np.ndarray:
-    """`convention` and `calendar` have places in `CONVENTIONS` and `CALENDARS`."""
+    """Return `dates` moved to business days.
+
+    `convention` and `calendar` hold indices into `CONVENTIONS` and `CALENDARS`, and broadcast
+    against `dates`.
+    """
     if not convention.any():
         return dates
+    # NumPy takes one convention and one calendar a call. So each pair of them gets a code, and the
+    # dates that share a code are moved together.
     rules = convention * len(CALENDARS) + calendar
-    found, each = (x.copy() for x in np.broadcast_arrays(dates, rules))
+    moved, date_rules = (x.copy() for x in np.broadcast_arrays(dates, rules))
     for rule in np.unique(rules[np.broadcast_to(convention, rules.shape) > 0]):
-        how, where = divmod(int(rule), len(CALENDARS))
-        roll: Any = CONVENTIONS[how].replace(" ", "")
-        found[each == rule] = np.busday_offset(
-            found[each == rule], 0, roll, busdaycal=_open_days(CALENDARS[where])
+        convention_index, calendar_index = divmod(int(rule), len(CALENDARS))
+        roll: Any = CONVENTIONS[convention_index].replace(" ", "")
+        moved[date_rules == rule] = np.busday_offset(
+            moved[date_rules == rule], 0, roll, busdaycal=_open_days(CALENDARS[calendar_index])
         )
-    return found
+    return moved
 
 
 def business_days_after(date: np.ndarray, days: int, calendar: str) -> np.ndarray:
+    """Return the date that is `days` business days after `date`.
+
+    If `date` is not a business day, the count starts from the last business day before it.
+    """
     return np.asarray(np.busday_offset(date, days, "preceding", busdaycal=_open_days(calendar)))

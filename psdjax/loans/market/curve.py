@@ -1,4 +1,4 @@
-"""Deterministic interest rates that differ by term."""
+"""A deterministic curve of interest rates, and functions that take a curve or one flat rate."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,30 +15,34 @@ from psdjax.numerics.arrays.declarations import (
 )
 
 _RISING = Range(
-    lambda x: (x > x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)]) | _first(x),
+    lambda x: (x > x[..., np.maximum(np.arange(x.shape[-1]) - 1, 0)]) | _is_first(x),
     "above the one before it",
 )
 DECIMAL = Range(lambda x: abs(x) <= 1, "a decimal from -1 to 1 (write 4.5% as 0.045)")
 WIDEST_SPREAD = 10.0
-"""A loan that is marked in single figures, months from maturity, has a spread of this order."""
+"""The largest spread that a curve may have, which is 1,000% a year.
+
+A loan that is marked below 10 per 100, months from maturity, has a spread of this order.
+"""
 _SPREAD = Range(lambda x: (x >= -1) & (x <= WIDEST_SPREAD), "a decimal from -1 to 10")
 
 
-def _first(x: np.ndarray | Array) -> np.ndarray:
+def _is_first(x: np.ndarray | Array) -> np.ndarray:
+    """Return a mask that is true at the first entry of the last axis of `x`."""
     return np.broadcast_to(np.arange(x.shape[-1]) == 0, x.shape)
 
 
 class Curve(Checked):
-    """Zero rates by tenor. A `ScheduledLoan` takes one in place of `rate`.
+    """A curve of zero rates by tenor. A `ScheduledLoan` takes one in place of `rate`.
 
     Forward rates are flat between tenors, and zero rates are flat beyond the first and the last.
 
     Attributes:
-        tenors: Shape `(..., P)`. In years, rising.
-        zero_rates: Shape `(..., P)`. For discounting; continuously compounded.
+        tenors: Shape `(..., P)`. The terms in years, rising.
+        zero_rates: Shape `(..., P)`. The continuously compounded rates used for discounting.
         index_rates: Shape `(..., P)`. The zero rates whose forwards a floating loan pays. With
             None, those are `zero_rates`.
-        spread: Added to `zero_rates` for discounting, but not for forwards.
+        spread: A rate that is added to `zero_rates` for discounting, but not for forwards.
 
     Example:
         >>> curve = psd.Curve(tenors=[1, 5], zero_rates=[0.035, 0.04])
@@ -74,14 +78,18 @@ Rates = Curve | Array
 
 
 def growth(rates: Rates, times: Array, *, index: bool = False) -> Array:
-    """The logarithm of what 1 grows to by each time, on one curve."""
+    """Return the logarithm of what 1 grows to by each of `times`, which are in years.
+
+    This is minus the logarithm of the discount factor, with any spread. With `index=True` it is for
+    the index that a floating loan pays, which has no spread. `rates` is one curve, not a batch.
+    """
     if not isinstance(rates, Curve):
         return rates * times
     zeros = rates.index_rates if index and rates.index_rates is not None else rates.zero_rates
     # Each stretch between two tenors has one forward rate, and the last stretch has no end.
     starts, ends = jnp.append(0, rates.tenors), jnp.append(rates.tenors, jnp.inf)
-    between = jnp.diff(rates.tenors * zeros, prepend=0) / jnp.diff(starts)
-    forwards, time = jnp.append(between, zeros[-1])[:, None], times[None]
+    forwards_to_tenors = jnp.diff(rates.tenors * zeros, prepend=0) / jnp.diff(starts)
+    forwards, time = jnp.append(forwards_to_tenors, zeros[-1])[:, None], times[None]
     starts, ends = starts[:, None], ends[:, None]
     years_in_each = jnp.where(time > starts, jnp.where(time > ends, ends, time) - starts, 0)
     total = (forwards * years_in_each).sum(0)
@@ -89,7 +97,7 @@ def growth(rates: Rates, times: Array, *, index: bool = False) -> Array:
 
 
 def with_spread(rates: Rates, spread: Array) -> Rates:
-    """Discounting at this much more. A curve's forward rates stay as they are."""
+    """Return rates that discount at `spread` more. A curve's forward rates stay as they are."""
     if not isinstance(rates, Curve):
         return rates + spread
     return replaced(rates, spread=spread + (0 if rates.spread is None else rates.spread))

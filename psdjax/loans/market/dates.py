@@ -5,22 +5,24 @@ from typing import Any
 import numpy as np
 
 DAYS_A_YEAR = 365.0
-"""Time, for diffusion and discounting, is ACT/365F whatever a loan accrues on."""
+"""Time for diffusion and discounting is measured on ACT/365F, whatever a loan's day count is."""
 LONG_AGO, NO_DATE = np.datetime64("0001-01-01"), np.datetime64("NaT", "D")
 DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 def as_dates(value: Any, name: str, *, optional: bool = False) -> np.ndarray:
-    """From `datetime.date`, `numpy.datetime64` or text such as "2031-06-30", or arrays of them.
+    """Return `value` as an array of `datetime64[D]`, or raise a `ValueError` that gives its `name`.
 
-    If they are `optional`, None and NumPy's not-a-time stand for no date.
+    It may be a `datetime.date`, a `numpy.datetime64` or text such as "2031-06-30", or an array of
+    those. If the dates are `optional`, None and NumPy's not-a-time stand for no date.
     """
     given = np.asarray(value)
     try:
+        # NumPy would read a number as a count of days since 1970.
         if given.dtype.kind in "iufb":
             raise ValueError
         dates = given.astype("datetime64[D]")
-        # NumPy would read "2031" as the first of January.
+        # NumPy would read "2031" as the first of January, so text must spell out the whole date.
         if (np.isnat(dates).any() and not optional) or (
             given.dtype.kind == "U" and (dates.astype(str) != given).any()
         ):
@@ -33,16 +35,18 @@ def as_dates(value: Any, name: str, *, optional: bool = False) -> np.ndarray:
 
 
 def years_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Return the years from `start` to `end` on ACT/365F."""
     return (end - start).astype(float) / DAYS_A_YEAR
 
 
 def month_and_day(dates: np.ndarray) -> tuple[Any, Any]:
-    """The month, and the day of it from 1."""
+    """Return each date's month, as a `datetime64[M]`, and its day of the month from 1."""
     months = dates.astype("datetime64[M]")
     return months, (dates - months.astype("datetime64[D]")).astype(int) + 1
 
 
 def month_end(dates: np.ndarray) -> np.ndarray:
+    """Return the last day of each date's month."""
     return np.asarray((dates.astype("datetime64[M]") + _MONTH).astype("datetime64[D]") - DAY)
 
 
@@ -51,12 +55,15 @@ def is_month_end(dates: np.ndarray) -> np.ndarray:
 
 
 def months_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """From the one's month to the other's, whatever their days."""
+    """Return the calendar months from `start` to `end`, ignoring the days of the month."""
     return (end.astype("datetime64[M]") - start.astype("datetime64[M]")).astype(int)
 
 
 def months_after(anchor: np.ndarray, months: Any, to_end: Any = False) -> np.ndarray:
-    """The same day of another month; or its last, if the month is shorter or with `to_end`."""
+    """Return the date that is `months` months after `anchor`, on the same day of the month.
+
+    The result is the last day of its month if that month is too short, or where `to_end` is true.
+    """
     month, day = month_and_day(anchor)
     month = month + np.asarray(months).astype("timedelta64[M]")
     same_day = month.astype("datetime64[D]") + (np.where(to_end, 31, day) - 1) * DAY

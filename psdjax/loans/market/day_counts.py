@@ -1,4 +1,4 @@
-"""The share of a year for which interest accrues between two dates."""
+"""Day counts, which give the share of a year for which interest accrues between two dates."""
 
 from collections.abc import Callable
 
@@ -12,9 +12,10 @@ def _days(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 
 def _actual_actual(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """ISDA's: each day counts as a share of its own year."""
+    """Return ISDA's ACT/ACT year fraction, in which each day is a share of its own year."""
 
     def in_years(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each date's year, and the share of that year that has passed."""
         year = dates.astype("datetime64[Y]")
         first, following = (
             x.astype("datetime64[D]") for x in (year, year + np.timedelta64(1, "Y"))
@@ -25,32 +26,46 @@ def _actual_actual(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     return (last_year - first_year) + (last_part - first_part)
 
 
-def _thirties(start: np.ndarray, end: np.ndarray, rule: str) -> np.ndarray:
-    """Every month has 30 days. The rules differ in what they make of a month's last days."""
-    (first_month, first), (last_month, last) = month_and_day(start), month_and_day(end)
+def _thirty_360(start: np.ndarray, end: np.ndarray, rule: str) -> np.ndarray:
+    """Return a 30/360 year fraction, in which every month has 30 days.
+
+    The `rule` is "bond basis", "European" or "US". They differ only at the end of a month.
+    """
+    (first_month, first_day), (last_month, last_day) = month_and_day(start), month_and_day(end)
     if rule == "US":
-        from_february = is_month_end(start) & (first < 30)
-        first = np.where(from_february, 30, first)
-        last = np.where(from_february & is_month_end(end) & (last < 30), 30, last)
-    first = np.minimum(first, 30)
-    last = np.where((first == 30) | (rule == "European"), np.minimum(last, 30), last)
-    return (30 * (last_month - first_month).astype(int) + last - first) / 360
+        # The US rule counts a start on the last day of February as the 30th, and then an end on
+        # such a day too.
+        from_february = is_month_end(start) & (first_day < 30)
+        first_day = np.where(from_february, 30, first_day)
+        last_day = np.where(from_february & is_month_end(end) & (last_day < 30), 30, last_day)
+    # A start on the 31st counts as the 30th. An end on the 31st does so only if the start is the
+    # 30th, or under the European rule.
+    first_day = np.minimum(first_day, 30)
+    last_day = np.where(
+        (first_day == 30) | (rule == "European"), np.minimum(last_day, 30), last_day
+    )
+    return (30 * (last_month - first_month).astype(int) + last_day - first_day) / 360
 
 
 _COUNTERS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "ACT/360": lambda start, end: _days(start, end) / 360,
     "ACT/365F": lambda start, end: _days(start, end) / 365,
-    "30/360": lambda start, end: _thirties(start, end, "bond basis"),
+    "30/360": lambda start, end: _thirty_360(start, end, "bond basis"),
     "ACT/ACT": _actual_actual,
-    "30E/360": lambda start, end: _thirties(start, end, "European"),
-    "30/360 US": lambda start, end: _thirties(start, end, "US"),
+    "30E/360": lambda start, end: _thirty_360(start, end, "European"),
+    "30/360 US": lambda start, end: _thirty_360(start, end, "US"),
 }
 DAY_COUNTS = (*_COUNTERS,)
 
 
 def year_fraction(start: np.ndarray, end: np.ndarray, day_count: np.ndarray) -> np.ndarray:
-    """`day_count` has places in `DAY_COUNTS`."""
-    found = np.zeros(np.broadcast_shapes(start.shape, end.shape, day_count.shape))
-    for place in np.unique(day_count):
-        found = np.where(day_count == place, _COUNTERS[DAY_COUNTS[place]](start, end), found)
-    return found
+    """Return the share of a year that accrues from `start` to `end`.
+
+    `day_count` holds indices into `DAY_COUNTS`, and broadcasts against the dates.
+    """
+    fractions = np.zeros(np.broadcast_shapes(start.shape, end.shape, day_count.shape))
+    for index in np.unique(day_count):
+        fractions = np.where(
+            day_count == index, _COUNTERS[DAY_COUNTS[index]](start, end), fractions
+        )
+    return fractions

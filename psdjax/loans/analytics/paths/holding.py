@@ -1,4 +1,4 @@
-"""A simulated path, and what the lender holds at its end."""
+"""The input and the result of taking a loan along one simulated path."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,19 @@ from jaxtyping import Array
 class Path(NamedTuple):
     """One borrower's random draws up to a horizon."""
 
-    horizon: Array
-    risk_premium: Array  # added to the growth of its ratio
-    moves: Array  # standard normal, one for each equal step
-    spare: Array  # two more
-    key: Array  # for any others
-    spread_move: Array | None = None  # in the market's spread by the horizon, if that moves
+    horizon: Array  # The years from today to the horizon.
+    risk_premium: Array  # What is added to the growth of the borrower's ratio a year.
+    moves: Array  # The ratio's standard normal shock in each of the equal steps.
+    spare: Array  # Two more standard normal draws, which a continuous loan uses.
+    key: Array  # The random key from which any other draws are made.
+    # This is the move in the market's spread by the horizon, or None if the spread is fixed.
+    spread_move: Array | None = None
 
 
 class Holding(NamedTuple):
-    """What the lender has at a horizon: per 100 of today's balance, and per 100 undrawn."""
+    """What the lender has at the horizon on one path."""
 
-    loan: Array
-    revolver: Array | None
-    defaulted: Array  # the lender's claim, where the borrower defaults by then
-    unrecovered: Array  # the part of that claim that is lost
+    loan: Array  # The loan's value with the capital received, per 100 of today's balance.
+    revolver: Array | None  # The revolver's value per 100 undrawn, or None if there is none.
+    defaulted: Array  # The lender's claim per 100 if the loan has defaulted by then, and else 0.
+    unrecovered: Array  # The part of the defaulted claim that is lost.
