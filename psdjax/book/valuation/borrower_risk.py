@@ -21,29 +21,31 @@ from psdjax.loans.analytics.variants import Variant
 from psdjax.loans.market.dates import LONG_AGO, NO_DATE
 from psdjax.loans.market.units import PAR
 
+# The note is this variant of a loan whose `_SWITCHED_OFF` columns have been emptied.
 _NOTE = Variant.NO_COVENANT | Variant.NO_PREPAYMENT
 _SWITCHED_OFF = ("amortisation", "pik_bp", "exit_fee_bp", "csa_bp", "floor")
 
 
 def failure_within_a_year(loans: Loans, group: Group, effort: Effort) -> np.ndarray:
-    """Return that chance for each loan of a group of scheduled loans."""
+    """Return the chance that each borrower fails within a year, for a group of scheduled loans."""
     notes = Repricer(contracts.like(group, _as_notes(loans), group.rows), effort)
-    everyone, no_coupon = np.arange(len(group.rows)), {"unknown": Unknown.FIXED_RATE, "value": 0}
+    all_rows, no_coupon = np.arange(len(group.rows)), {"unknown": Unknown.FIXED_RATE, "value": 0}
     risky, safe = (
-        notes.rows(everyone, variant=variant, **no_coupon).price
+        notes.rows(all_rows, variant=variant, **no_coupon).price
         for variant in (_NOTE, _NOTE | Variant.NO_FAILURE)
     )
+    # Dividing by the price of a note that cannot fail cancels the discounting.
     return np.clip(1 - risky / safe, 0, 1)
 
 
 def _as_notes(loans: Loans) -> Loans:
-    """Return each loan as a bullet of one year that recovers nothing.
+    """Return each loan rewritten as a one-year bullet that recovers nothing.
 
     Whatever could tell two loans of one borrower apart is made the same. They then get the same
     figure, and rows that are alike are priced only once.
     """
 
-    def all_(value: object) -> np.ndarray:
+    def in_every_row(value: object) -> np.ndarray:
         return np.broadcast_to(np.asarray(value), len(loans))
 
     is_dated = ~np.isnat(loans.maturity_date)
@@ -52,21 +54,21 @@ def _as_notes(loans: Loans) -> Loans:
         today: datetime.date = loans.valuation_date[0].item()
         day = 28 if (today.month, today.day) == (2, 29) else today.day
         in_a_year = np.datetime64(today.replace(today.year + 1, day=day), "D")
-    tests = np.fmax(loans.borrower_tests_per_year, loans.tests_per_year)
+    tests_per_year = np.fmax(loans.borrower_tests_per_year, loans.tests_per_year)
     return loans.with_(
-        maturity=all_(1.0),
+        maturity=in_every_row(1.0),
         maturity_date=np.where(is_dated, in_a_year, NO_DATE),
-        tests_per_year=tests,
-        dates_left=np.nan_to_num(tests).astype(int),
-        start_date=all_(LONG_AGO),
-        first_payment_date=all_(NO_DATE),
-        end_of_month=all_(True),
-        **{x: all_(0) for x in ("day_count", "business_day_convention", "calendar")},
-        **{x: all_(0.0) for x in ("recovery", "rate", "base_rate", "liquidity_spread")},
-        **{x: all_(np.nan) for x in (*_SWITCHED_OFF, "current_margin_bp")},
+        tests_per_year=tests_per_year,
+        dates_left=np.nan_to_num(tests_per_year).astype(int),
+        start_date=in_every_row(LONG_AGO),
+        first_payment_date=in_every_row(NO_DATE),
+        end_of_month=in_every_row(True),
+        **{x: in_every_row(0) for x in ("day_count", "business_day_convention", "calendar")},
+        **{x: in_every_row(0.0) for x in ("recovery", "rate", "base_rate", "liquidity_spread")},
+        **{x: in_every_row(np.nan) for x in (*_SWITCHED_OFF, "current_margin_bp")},
         **{x: Lists.none(len(loans)) for x in ("instalments", "thresholds")},
-        margins=Lists.singles(all_(0.0)),
+        margins=Lists.singles(in_every_row(0.0)),
         calls=Lists.singles(np.where(loans.calls.lengths > 0, PAR, np.nan)),
-        covenants=Lists.singles(all_(1.0)),
-        lite=all_(True),
+        covenants=Lists.singles(in_every_row(1.0)),
+        lite=in_every_row(True),
     )

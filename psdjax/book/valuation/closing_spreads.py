@@ -1,7 +1,8 @@
-"""Calibrate each loan at its closing, and carry the result to today.
+"""Calibrate each loan's spread at its closing, and carry that spread to today.
 
-`inputs/origination.py` has made a table of the loans as they then stood, with their issue prices as
-their marks. So the calibration is an ordinary match of the spread.
+This serves `--carry origination`. `inputs/origination.py` has made a table of the loans as they
+stood at their closings, with their issue prices as their marks. So the calibration is an ordinary
+match of the spread on that table.
 """
 
 import dataclasses
@@ -19,26 +20,32 @@ from psdjax.numerics.arrays.conversion import in_precision
 
 
 def calibrated_at_closing(part: Part, request: Request) -> Part:
-    """Return the part with the spreads of its closings, if it is still waiting for those."""
-    if (then := part.at_closing) is None:
+    """Return the part with each carried loan's spread at closing, plus the market's move since.
+
+    The yield method's discount margin is calibrated and carried in the same way. A part that has no
+    table of closings, or that has been calibrated already, is returned as it is.
+    """
+    if (at_closing := part.at_closing) is None:
         return part
-    loans, then = part.loans, ready_to_match(then, "spread")
+    loans, at_closing = part.loans, ready_to_match(at_closing, "spread")
     assert loans.carry is not None
-    effort = Request(match="spread", book_size=max(request.book_size, len(then))).effort
+    effort = Request(match="spread", book_size=max(request.book_size, len(at_closing))).effort
     with in_precision(request.precision):
-        groups = contracts.groups_of(then, separates_long_loans=effort.separates_long_loans)
-        spreads = matched(then, groups, "spread", effort)[1].numbers["oas_bp"] / BASIS_POINTS
-        no_margins = np.full(len(then), np.nan)
-        margins, _ = yield_method.margins_and_prices(then, then.mark, no_margins, effort)
+        groups = contracts.groups_of(at_closing, separates_long_loans=effort.separates_long_loans)
+        spreads = matched(at_closing, groups, "spread", effort)[1].numbers["oas_bp"] / BASIS_POINTS
+        no_margins = np.full(len(at_closing), np.nan)
+        margins, _ = yield_method.margins_and_prices(
+            at_closing, at_closing.mark, no_margins, effort
+        )
 
     shifted, was_tried = spreads + loans.spread_shift, carrying.is_carried(loans)
     has_failed = was_tried & (np.isnan(shifted) | carrying.is_out_of_range(shifted))
     cause = carrying.CAUSES[carrying.NOT_CALIBRATED]
     ids = part.names()["loan_id"]
     carrying.warn_of_uncarried_rows(cause, np.flatnonzero(has_failed), ids, part.first_row)
-    takes_it = was_tried & ~has_failed
+    is_calibrated = was_tried & ~has_failed
     loans = loans.having(
-        liquidity_spread=np.where(takes_it, shifted, loans.liquidity_spread)
+        liquidity_spread=np.where(is_calibrated, shifted, loans.liquidity_spread)
     ).with_(
         carry=np.where(has_failed, carrying.NOT_CALIBRATED, loans.carry),
         closing_spread=spreads,

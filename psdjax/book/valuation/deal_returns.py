@@ -28,28 +28,31 @@ from psdjax.numerics.solvers.host_roots import find_roots_on_host, repeat_on_hos
 
 
 class Targets(NamedTuple):
-    """What each deal should earn, as decimals a year. It has one of these, or neither."""
+    """What each deal should earn, as decimals a year.
+
+    A deal has at most one of the two targets, and NaN in the place of any that it lacks.
+    """
 
     oas: np.ndarray
     rate_of_return: np.ndarray
 
 
 class _Flows(NamedTuple):
-    """One loan's payments per 100. The first three have a place for each date."""
+    """One loan's payments per 100. The first three fields have an entry for each date."""
 
-    times: Any
-    expected: Any
-    promised: Any  # if it runs to maturity at today's margin
+    times: Any  # The years from today.
+    expected: Any  # The expected receipts, after prepayment and default.
+    promised: Any  # The receipts if the loan runs to maturity at today's margin.
     accrued_interest: Any
-    margin: Any
-    average_life: Any
-    loss: Any
+    margin: Any  # The margin in force, as a decimal a year.
+    average_life: Any  # The expected balance, summed over the years, as a share of today's.
+    loss: Any  # The expected loss over the loan's life, not discounted.
 
 
 def _flows(
     loan: ScheduledLoan, borrower: AbstractBorrower, rate: Any, risk_premium: Any, extra: Array
 ) -> _Flows:
-    """Return one loan's payments, with so much added to its margin in every tier."""
+    """Return one loan's payments, with `extra` added to its margin in every tier."""
     case = moved(Inputs.of(loan, borrower, rate).case(was_checked=True), Unknown.MARGIN, extra)
     flows, line = flows_to_expect(case, risk_premium), case.contract.line
     promise, today = case.contract.promise(borrower.level), case.standing
@@ -69,10 +72,10 @@ def _flows(
 def deal_columns(
     loans: Loans, group: Group, targets: Targets, risk_premium: float | None, effort: Effort
 ) -> dict[str, np.ndarray]:
-    """Return the results for a group of scheduled loans, whose `mark` is the price that is paid."""
-    rows, everyone = group.rows, np.arange(len(group.rows))
-    prices, nil = loans.mark[rows], np.zeros(len(rows), group.loan.recovery.dtype)
-    arguments = *group[1:], risk_premium, nil
+    """Return the result columns of a group of scheduled deals, each bought at its `mark`."""
+    rows, all_rows = group.rows, np.arange(len(group.rows))
+    prices, no_extra_margin = loans.mark[rows], np.zeros(len(rows), group.loan.recovery.dtype)
+    arguments = *group[1:], risk_premium, no_extra_margin
     program = OverBook(_flows, arguments, haste=effort.repricing(group.loan), is_uneven=True)
 
     def at_spreads(spreads: np.ndarray) -> Repricer:
@@ -80,7 +83,7 @@ def deal_columns(
 
     with_no_spread = at_spreads(np.zeros(len(loans)))
     ((oas, _),) = with_no_spread.solve(prices, {Unknown.SPREAD: False})
-    flows: _Flows = program.at_rows(everyone, nil)
+    flows: _Flows = program.at_rows(all_rows, no_extra_margin)
     outlays = prices + flows.accrued_interest
     columns = {
         "oas_bp": BASIS_POINTS * oas,
@@ -91,28 +94,36 @@ def deal_columns(
         "expected_loss": flows.loss,
     }
 
-    for_oas, for_return = (~np.isnan(x[rows]) for x in targets)
-    required, extra = np.full((2, len(rows)), np.nan)
-    if for_oas.any():
+    # For a deal with a target, find the price that meets it at the deal's margin, and the extra
+    # margin that meets it at the deal's price.
+    has_target_oas, has_target_return = (~np.isnan(x[rows]) for x in targets)
+    required_prices, extra_margins = np.full((2, len(rows)), np.nan)
+    if has_target_oas.any():
         at_target = at_spreads(np.nan_to_num(targets.oas))
         ((margins, _),) = at_target.solve(
-            np.where(for_oas, prices, np.nan), {Unknown.MARGIN: False}
+            np.where(has_target_oas, prices, np.nan), {Unknown.MARGIN: False}
         )
-        required, extra = np.where(for_oas, [at_target.clean_prices(), margins], np.nan)
-    if for_return.any():
+        required_prices, extra_margins = np.where(
+            has_target_oas, [at_target.clean_prices(), margins], np.nan
+        )
+    if has_target_return.any():
         wanted = targets.rate_of_return[rows]
         at_return = present_value(flows.expected, flows.times, wanted) - flows.accrued_interest
         margins = _margins_for_returns(program, with_no_spread, prices, wanted)
-        required, extra = np.where(for_return, [at_return, margins], [required, extra])
+        required_prices, extra_margins = np.where(
+            has_target_return, [at_return, margins], [required_prices, extra_margins]
+        )
     return columns | {
-        "required_margin_bp": BASIS_POINTS * (flows.margin + extra),
-        "margin_change_bp": BASIS_POINTS * extra,
-        "required_issue_price": required,
-        "required_oid": PAR - required,
+        "required_margin_bp": BASIS_POINTS * (flows.margin + extra_margins),
+        "margin_change_bp": BASIS_POINTS * extra_margins,
+        "required_issue_price": required_prices,
+        "required_oid": PAR - required_prices,
     }
 
 
 def _rates_of_return(receipts: np.ndarray, times: np.ndarray, outlays: np.ndarray) -> np.ndarray:
+    """Return each loan's internal rate of return, or NaN. `receipts` has a row for each loan."""
+
     def values_of(loans: np.ndarray) -> Any:
         return lambda rates: present_value(receipts[loans], times[loans], rates)
 
@@ -127,7 +138,11 @@ def _margins_for_returns(
     """Return what to add to each margin for the expected return that is `wanted`, or else NaN."""
 
     def clean_prices(trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Value each trial that is not NaN at its loan's target. The last axis has the loans."""
+        """Return the clean price that earns the target at each trial margin that is not NaN.
+
+        The last axis runs over the loans. The price is returned twice, since the search wants a
+        cost to the borrower too.
+        """
         values, is_tried = np.full(trials.shape, np.nan, trials.dtype), ~np.isnan(trials)
         if len(loans := np.nonzero(is_tried)[-1]):
             flows: _Flows = program.at_rows(loans, trials[is_tried])
@@ -135,6 +150,7 @@ def _margins_for_returns(
             values[is_tried] = at_target - flows.accrued_interest
         return values, values
 
+    # This call is made only for the limits of the search, and its prices are not used.
     limits = repricer.rows(np.arange(len(prices)), unknown=Unknown.MARGIN, value=np.nan).limits
     trials = searches.Trials(
         clean_prices, None, find_roots_on_host, repeat_on_host, ScheduledEngine.rounding_error

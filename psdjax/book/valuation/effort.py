@@ -12,23 +12,25 @@ from psdjax.loans.contracts.scheduled_loan import has_moving_spread
 from psdjax.loans.contracts.spread_counts import SPREAD_COUNTS
 from psdjax.numerics.runtime.devices import Haste
 
-# Each pair has the most rows for which a program is compiled with `Haste.MOST`, and then the most
-# with `Haste.SOME`. At the first limit, the slower code costs about half the time that was saved.
+# In each pair, the first number is the most rows for which a program is compiled with `Haste.MOST`,
+# and the second is the most for `Haste.SOME`. At the first limit, running the slower code costs
+# about half of the compile time that was saved.
 _REPRICED_ROWS = 1_500, 300_000
 _REPRICED_ROWS_IF_SPREAD_MOVES = 1_000, 20_000
 _SCHEDULED_LOANS = 600, 30_000
 _SCHEDULED_LOANS_IF_SPREAD_MOVES = 150, 8_000
 _CONTINUOUS_LOANS = 20_000, 20_000
 
-# Loans of over 40 dates need more nodes, and in a shared program make all loans pay for those.
+# Loans of over 40 dates need more nodes, and in a shared program all the loans pay for those. In a
+# book of this many loans, a separate program for the long ones is worth compiling.
 _WORTH_SEPARATING_LOANS = 1_500
 
 
 class Effort(NamedTuple):
-    """The size of a run."""
+    """The size of a run, from which follows how quickly each program should be compiled."""
 
-    loans: int
-    prices_per_loan: int  # roughly, for a scheduled loan, with its variants and searches
+    loans: int  # The number of loans in the whole book.
+    prices_per_loan: int  # A rough count for a scheduled loan, with its variants and searches.
 
     def repricing(self, loan: Any) -> Haste:
         """Return the haste with which to compile the program for variants and searches."""
@@ -60,7 +62,11 @@ def _haste(rows: int, few: float, many: float) -> Haste:
 def _limits_for(
     loan: ScheduledLoan, usual: tuple[int, int], moving: tuple[int, int]
 ) -> list[float]:
-    """Return the two limits for such loans. Those for a moving spread are for its fewest nodes."""
+    """Return the limits for `Haste.MOST` and `Haste.SOME` that apply to loans like `loan`.
+
+    The limits in `moving` are for a moving spread with the fewest nodes. They shrink in proportion
+    as the spread has more.
+    """
     if not has_moving_spread(loan):
         return [*usual]
     return [x * SPREAD_COUNTS[0] / loan._spread_nodes for x in moving]

@@ -1,4 +1,4 @@
-"""Loans' expected cash flows as rows of a table, and their credit losses as columns."""
+"""Lay out loans' expected cash flows as rows of a table, and their credit losses as columns."""
 
 from collections.abc import Sequence
 
@@ -18,29 +18,37 @@ from psdjax.numerics.runtime.blocks import OverBook
 from psdjax.numerics.runtime.devices import Haste
 
 Flows = dict[str, np.ndarray]
-"""A column for each figure, with a place for each date of some loans. `place` has the loan's."""
+"""Cash flows as columns, with an entry for each date of each loan.
+
+The column `place` has the index of the entry's loan in the table of loans.
+"""
 
 
 def has_dates(loans: Loans) -> np.ndarray:
-    """The scheduled loans, with those in default, which are otherwise valued as continuous."""
+    """Return a mask of the rows that the tape gives payment dates.
+
+    It includes such loans that are in default, although those are valued as continuous loans.
+    """
     return loans.priced & ~np.isnan(loans.tests_per_year)
 
 
-def flows_of(loans: Loans, group: Group, found: CashFlows) -> Flows:
+def flows_of(loans: Loans, group: Group, per_100: CashFlows) -> Flows:
     """Return the cash flows of a group of scheduled loans in money, given them per 100."""
     counts = np.maximum(loans.dates_left[group.rows], 1)
-    live = np.arange(found.times.shape[1]) < counts[:, None]
-    places = np.repeat(group.rows, counts)
-    size = loans.face[places] / PAR
-    # The quadrature's rounding can leave a sum that is all but nil a hair below it.
-    money = {x: np.asarray(getattr(found, x), float)[live] for x in CASH_FLOW_MONEY}
+    live = np.arange(per_100.times.shape[1]) < counts[:, None]
+    loan_rows = np.repeat(group.rows, counts)
+    size = loans.face[loan_rows] / PAR
+    # The quadrature's rounding can leave an amount that should be 0 slightly below it.
+    money = {x: np.asarray(getattr(per_100, x), float)[live] for x in CASH_FLOW_MONEY}
     money = {name: size * np.where(abs(x) < 1e-11, 0, x) for name, x in money.items()}
-    times, discounts = (np.asarray(x, float)[live] for x in (found.times, found.discount_factor))
-    return {"place": places, "time": times, **money, "discount_factor": discounts}
+    times, discounts = (
+        np.asarray(x, float)[live] for x in (per_100.times, per_100.discount_factor)
+    )
+    return {"place": loan_rows, "time": times, **money, "discount_factor": discounts}
 
 
-def _of_defaulted(loans: Loans) -> Flows:
-    """A loan in default is worth its recovery, so that is paid now."""
+def _flows_in_default(loans: Loans) -> Flows:
+    """Return the cash flows of scheduled loans in default, whose recovery is paid today."""
     places = np.flatnonzero(has_dates(loans) & loans.in_default)
     face, recovery = loans.face[places], loans.recovery[places]
     money = dict.fromkeys(CASH_FLOW_MONEY, 0 * face)
@@ -49,8 +57,11 @@ def _of_defaulted(loans: Loans) -> Flows:
 
 
 def flow_table(part: Part, loans: Loans, flows: Sequence[Flows]) -> pl.DataFrame:
-    """In the tape's order. A loan with no id goes by its row and its borrower."""
-    table = pl.concat(pl.DataFrame(x) for x in (*flows, _of_defaulted(loans)))
+    """Return the table of all the part's cash flows, in the tape's order of loans.
+
+    A loan that has no id is labelled by its row and its borrower.
+    """
+    table = pl.concat(pl.DataFrame(x) for x in (*flows, _flows_in_default(loans)))
     table = table.sort("place", maintain_order=True)
     places, today = table["place"], NO_DATE if part.today is None else part.today
     days = (table["time"].to_numpy() * DAYS_A_YEAR).round().astype(int)
@@ -71,16 +82,20 @@ def flow_table(part: Part, loans: Loans, flows: Sequence[Flows]) -> pl.DataFrame
 def credit_losses(
     loans: Loans, group: Group, risk_premium: float, haste: Haste
 ) -> dict[str, np.ndarray]:
-    """Losses are in money, and take in what a revolver would draw."""
+    """Return a group's columns of real-world default probabilities and expected credit losses.
+
+    The losses are in money, and include the loss on what a revolver would draw.
+    """
     rows, revolvers = group.rows, contracts.revolvers(loans, group)
-    # A law that is fitted to a table of ratings is the real world's, less that table's premium.
-    own = loans.risk_premium[rows]
-    premiums = np.where(np.isnan(own), risk_premium, own)
+    # A rated loan whose law was fitted to a table of ratings has that table's risk premium, which
+    # takes the law back to the real world's. Every other loan takes the premium that is given.
+    own_premiums = loans.risk_premium[rows]
+    premiums = np.where(np.isnan(own_premiums), risk_premium, own_premiums)
     arguments = *group[1:], premiums, revolvers
-    found = OverBook(loan_figures.credit_losses, arguments, haste=haste)()
-    losses = np.array([found.expected_loss_1y, found.expected_loss]) * loans.face[rows]
+    per_100 = OverBook(loan_figures.credit_losses, arguments, haste=haste)()
+    losses = np.array([per_100.expected_loss_1y, per_100.expected_loss]) * loans.face[rows]
     if revolvers is not None:
-        losses += np.array([found.undrawn_loss_1y, found.undrawn_loss]) * loans.undrawn[rows]
+        losses += np.array([per_100.undrawn_loss_1y, per_100.undrawn_loss]) * loans.undrawn[rows]
     losses = losses / PAR
     if count := np.isnan(losses[1]).sum():
         warn(
@@ -88,5 +103,5 @@ def credit_losses(
             "is callable, and has a risk premium far above its volatility.",
             count,
         )
-    chances = found.default_probability_1y, found.default_probability
+    chances = per_100.default_probability_1y, per_100.default_probability
     return dict(zip(LOSS_COLUMNS, (*map(np.asarray, chances), *losses), strict=True))

@@ -30,7 +30,8 @@ from psdjax.loans.analytics.yields import yields_on_host
 from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics.runtime.blocks import OverBook
 
-# Only the volatility's status is shown, so only its roots are counted.
+# These are the unknowns of `--implied`, each with whether its search should count its roots. Only
+# the volatility's status is shown, so only its roots are counted.
 _IMPLIED = {Unknown.VOLATILITY: True, Unknown.MARGIN: False, Unknown.FIXED_RATE: False}
 
 # The report takes prepayment out first, so its risk-free and fixed-margin prices are those of a
@@ -40,11 +41,23 @@ _SOURCES = {
     "fixed_rate": Variant.FIXED_MARGIN | Variant.NO_PREPAYMENT,
 }
 
-_EVEN_AT_NIL = "d_spread_volatility_bp", "d_spread_reversion", "d_refinancing_dispersion"
+# A group is not given these terms where they are 0 or do nothing. Their greeks are then 0.
+_GREEKS_THAT_DEFAULT_TO_ZERO = (
+    "d_spread_volatility_bp",
+    "d_spread_reversion",
+    "d_refinancing_dispersion",
+)
 
 
 class GroupValuer:
-    """The programs that value one group. They start to compile, side by side, when this is made."""
+    """The compiled programs that value one group of loans.
+
+    They start to compile, side by side, when this object is made.
+
+    Attributes:
+        figures: The program that runs once for each loan, `loan_figures.figures`.
+        repricer: The program for variants and searches. It is None for continuous loans.
+    """
 
     def __init__(self, request: Request, loans: Loans, group: Group) -> None:
         self.request, self.loans, self.group = request, loans, group
@@ -73,12 +86,13 @@ class GroupValuer:
         self.repricer = None if is_continuous else Repricer(group, self.effort)
 
     def clean_prices(self) -> Any:
+        """Return the clean price of each loan in the group, per 100."""
         if self.repricer is None:
             return self.figures()["clean_price"]
         return self.repricer.clean_prices()
 
     def columns(self) -> dict[str, Any]:
-        """Return all that the request asks of these loans, but for scenarios and matching."""
+        """Return every column that the request asks for, except those of scenarios and matching."""
         request, columns = self.request, self._in_tapes_units(self.figures())
         if self.repricer is None:
             columns |= {name: columns[f"{name}_price"] for name in _SOURCES}
@@ -100,21 +114,26 @@ class GroupValuer:
         return columns
 
     def _in_tapes_units(self, columns: dict[str, Any]) -> dict[str, Any]:
+        """Return the model's figures in the units, and under the names, of the tape's results."""
         loans, rows = self.loans, self.group.rows
         if self.request.details:
             columns |= _quoted(columns)
-            if self.repricer is None:  # a continuous loan's grid has the base rate in it
+            # A continuous loan's grid includes the base rate, which is taken out of its margins
+            # here.
+            if self.repricer is None:
                 base = BASIS_POINTS * loans.base_rate[rows]
                 for name in ("discount_margin_bp", "discount_margin_3y_bp", "margin_in_force_bp"):
                     columns[name] = np.asarray(columns[name]) - base
                 columns["margin_in_force_bp"] -= np.nan_to_num(loans.terms["csa_bp"][rows])
             margins = np.asarray(columns["margin_in_force_bp"], float)
-            columns["margin_in_force_bp"] = margins.round(9)  # so 475 is not 475.00000000000006
-        if self.repricer is None and self.request.greeks:  # the adjustment is in its margins
+            # Rounding keeps a margin of 475 from being shown as 475.00000000000006.
+            columns["margin_in_force_bp"] = margins.round(9)
+        # A continuous loan's grid includes the spread adjustment, so its greek is the margin's.
+        if self.repricer is None and self.request.greeks:
             columns["d_csa_bp"] = np.asarray(columns["d_margin"]) / BASIS_POINTS
         if self.repricer is not None and self.request.greeks:
-            # A group is not given these terms where they are 0 or do nothing. Their greeks are 0.
-            columns = dict.fromkeys(_EVEN_AT_NIL, 0.0) | columns
+            columns = dict.fromkeys(_GREEKS_THAT_DEFAULT_TO_ZERO, 0.0) | columns
+        # A row that lacks a term has no greek in it, although the model was given a stand-in.
         for name in (columns.keys() & TERM_GREEKS.keys()) - {
             f"d_{x}" for x in own_inputs(loans.law)
         }:
@@ -132,6 +151,8 @@ class GroupValuer:
         """Return the parts of scheduled loans' prices, and the errors in those prices."""
         names = "price", "margin", "continuous_price", "status"
         price, margin, continuous, status = (np.asarray(columns[name]) for name in names)
+        # The main program gives NaN for the continuous price at a rate near zero, which keeps it
+        # quick to compile. The full formula is compiled only if some loan needs it.
         if len(near_zero := np.flatnonzero(np.isnan(continuous))):
             program = OverBook(
                 loan_figures.watched_continuously, self.group[1:], haste=self.effort.formulas
@@ -145,17 +166,23 @@ class GroupValuer:
         return parts | {name: prices[variant] for name, variant in sources.items()}
 
     def _with_ratings_held(self, greeks: dict[str, Any]) -> dict[str, Any]:
-        """Return the greeks that differ where the measure is a rating, which is not a number."""
+        """Return the greeks that are different for a loan whose measure is a rating.
+
+        A rating is not a number, so there is no derivative in it or in its covenant. The drift and
+        the volatility are moved with each rating's chance of default held fixed.
+        """
         if not (rated := self.loans.rated[self.group.rows]).any():
             return {}
         held: dict[str, Any] = dict.fromkeys(("delta", "gamma", "d_covenant"), np.nan)
-        if self.loans.has_real_world:  # the law was fitted, in units of the volatility
+        # The law was fitted to the ratings in units of the volatility, so neither input moves it.
+        if self.loans.has_real_world:
             held |= {"d_drift": 0.0, "vega": 0.0}
         else:
             held |= OverBook(loan_figures.rated_greeks, self.group[1:], haste=self.haste)()
         return {name: np.where(rated, values, greeks[name]) for name, values in held.items()}
 
     def _implied(self) -> dict[str, Any]:
+        """Return the columns of `--implied`, at each loan's mark, or at par if it has none."""
         rows = self.group.rows
         targets = np.nan_to_num(self.loans.mark[rows], nan=PAR)
         volatility, spread, fixed = solve(self.group, targets, _IMPLIED, self.effort)
@@ -166,14 +193,16 @@ class GroupValuer:
             fixed[0],
         )
         columns = dict(zip(IMPLIED_COLUMNS, values, strict=True))
-        # The rating fixes the probability of default, and leaves volatility almost no say.
-        instead = {"implied_volatility": np.nan, "implied_status": Status.INSENSITIVE}
+        # A rating fixes the probability of default, so the price hardly depends on the volatility.
+        if_rated = {"implied_volatility": np.nan, "implied_status": Status.INSENSITIVE}
         rated = self.loans.rated[rows]
-        return columns | {name: np.where(rated, x, columns[name]) for name, x in instead.items()}
+        return columns | {name: np.where(rated, x, columns[name]) for name, x in if_rated.items()}
 
 
 def _quoted(columns: dict[str, Any]) -> dict[str, Any]:
     """Return the yields and the discount margins, as the market would quote the loans."""
+    # A continuous loan's yields come from the compiled program. A scheduled loan's are found here,
+    # from its promised payments.
     if (yields := columns.get("yields")) is None:
         given = [columns[name] for name in ("promise", "clean_price", "status")]
         yields = yields_on_host(*jax.tree.map(np.asarray, given))
@@ -184,6 +213,7 @@ def _quoted(columns: dict[str, Any]) -> dict[str, Any]:
         "discount_margin_bp": BASIS_POINTS * margin,
         "discount_margin_3y_bp": BASIS_POINTS * margin_3y,
     }
+    # Flag the loans whose yield to worst passes over an imminent call that would lose a premium.
     if "promise" in columns:
         quoted["skips_call"] = np.asarray(columns["clean_price"]) > np.asarray(
             columns["promise"].skipped_call

@@ -1,6 +1,7 @@
-"""The programs that run once for each loan of a book. Each is written for one loan.
+"""The functions that are compiled to run once for each loan of a book.
 
-`repricing.py` has the program that runs many times for a scheduled loan.
+Each is written for one loan, and `OverBook` or `blockwise` maps it over a group. `repricing.py` has
+the program that runs many times for a scheduled loan.
 """
 
 from typing import Any
@@ -49,12 +50,15 @@ def figures(
     """Return the price and all that follows from its derivatives, by the names of their columns.
 
     Args:
-        loan: One loan, with its `borrower` and its `rate`.
-        revolver: The undrawn amount beside it, or None.
+        loan: One loan.
+        borrower: The loan's borrower.
+        rate: The discount rate, or a `Curve`.
+        revolver: The undrawn amount beside the loan, or None.
         floats: Whether its base rate moves with the curve. With None the details are left out.
         inverted: Whether the tape's measure is one over the model's ratio. With None the greeks
             are left out.
-        default_level: That of a continuous loan, for the value of its covenant; or None.
+        default_level: The borrower's default level, from which a continuous loan's covenant is
+            valued; or None.
         with_flows: Whether to add a scheduled loan's `CashFlows`, as "cash_flows".
     """
     case = Inputs.of(loan, borrower, rate).case(was_checked=True)
@@ -71,13 +75,14 @@ def figures(
     }
     if isinstance(loan, Loan):
         parts = parts_from_slopes(case, slopes, default_level)
-        columns |= _named(parts, "fixed_rate_price grid_value risk_free_price")
+        columns |= _attributes(parts, "fixed_rate_price grid_value risk_free_price")
         if floats is not None:
             names = "continuous_price testing_value terms_value call_value covenant_value"
-            columns |= _named(parts, names) | {"price_error": parts.error}
-    else:  # the other parts of its price come from its variants
-        watched = continuous_price(case, at_any_rate=False)
-        columns |= {"continuous_price": watched, "margin": today.margin}
+            columns |= _attributes(parts, names) | {"price_error": parts.error}
+    else:
+        # The other parts of a scheduled loan's price come from its variants, in `repricing.py`.
+        continuous = continuous_price(case, at_any_rate=False)
+        columns |= {"continuous_price": continuous, "margin": today.margin}
     if with_flows:
         columns["cash_flows"] = cash_flows_from(case, slopes.chances)
     if revolver is not None:
@@ -87,24 +92,25 @@ def figures(
     if floats is None:
         return columns
     risk = rate_risk_from(slopes, floats.astype(slopes.price.dtype))
-    soon = slopes.value_of(DEFAULT._replace(horizon=today.first_year))
+    default_in_first_year = slopes.value_of(DEFAULT._replace(horizon=today.first_year))
     clean_price = slopes.price - today.accrued_interest
     if isinstance(loan, Loan):
         columns["yields"] = jax.tree.leaves(yields_at(case, clean_price))
         columns["spread_convexity"] = spread_convexity_of(case, slopes.price)
         columns[BORROWER_DEFAULT] = _reaches_within_a_year(borrower, default_level)
-    else:  # its yields are found on the host, which spares compiling a search
+    else:
+        # A scheduled loan's yields are found on the host, which spares compiling a search.
         columns["promise"] = case.contract.promise(borrower.level)
         if loan.breach_recovery is not None:
             breach = slopes.value_of(DEFAULT._replace(only_on_breach=True))
             columns["breach_probability"] = as_probability(breach)
     return columns | {
         "clean_price": clean_price,
-        **_named(outlook, "call_probability expected_life"),
-        **_named(risk, "cs01 dv01 spread_duration"),
+        **_attributes(outlook, "call_probability expected_life"),
+        **_attributes(risk, "cs01 dv01 spread_duration"),
         "accrued_interest": today.accrued_interest,
         "margin_in_force_bp": BASIS_POINTS * today.margin,
-        "default_probability_1y": as_probability(soon),
+        "default_probability_1y": as_probability(default_in_first_year),
     }
 
 
@@ -115,44 +121,55 @@ def _reaches_within_a_year(borrower: Any, default_level: Array) -> Array:
     return chance_of_reaching(jnp.maximum(ratio, 1), firm, jnp.ones_like(ratio))
 
 
-def _named(result: Any, names: str) -> dict[str, Array]:
+def _attributes(result: Any, names: str) -> dict[str, Array]:
+    """Return the attributes of `result` whose names are listed, with spaces between, in `names`."""
     return {name: getattr(result, name) for name in names.split()}
 
 
-def _greek_columns(found: Greeks, loan: Any, borrower: Any, inverted: Any) -> dict[str, Array]:
-    """The model's ratio is one over that of a tape whose measure is `inverted`."""
-    own, level = {name: getattr(found, name) for name in GREEK_COLUMNS}, borrower.level
-    own["d_drift"] = jnp.zeros_like(level) if found.d_drift is None else found.d_drift
-    of_inverse = {
-        "delta": -(level**2) * found.delta,
-        "gamma": level**3 * (level * found.gamma + 2 * found.delta),
-        "d_covenant": -(loan.covenant**2) * found.d_covenant,
+def _greek_columns(greeks: Greeks, loan: Any, borrower: Any, inverted: Any) -> dict[str, Array]:
+    """Return one loan's greeks by the names of their columns, in the tape's measure and units.
+
+    If the tape's measure is `inverted`, as leverage is, the model's level is one over the tape's
+    ratio. The greeks in ratios are then converted by the chain rule.
+    """
+    columns, level = {name: getattr(greeks, name) for name in GREEK_COLUMNS}, borrower.level
+    columns["d_drift"] = jnp.zeros_like(level) if greeks.d_drift is None else greeks.d_drift
+    if_inverted = {
+        "delta": -(level**2) * greeks.delta,
+        "gamma": level**3 * (level * greeks.gamma + 2 * greeks.delta),
+        "d_covenant": -(loan.covenant**2) * greeks.d_covenant,
     }
-    if (steps := found.d_covenant_steps) is not None:
-        of_inverse["d_covenant"] += (loan.covenant**2 - loan.covenant_steps**2) @ steps
-    own = select(inverted, own | of_inverse, own) | {"d_cash_flow": level * found.delta}
+    if (steps := greeks.d_covenant_steps) is not None:
+        if_inverted["d_covenant"] += (loan.covenant**2 - loan.covenant_steps**2) @ steps
+    # Cash flow moves the level in proportion, so its greek is that in the level's logarithm.
+    columns = select(inverted, columns | if_inverted, columns) | {
+        "d_cash_flow": level * greeks.delta
+    }
     terms = {name: TERMS[column] for name, column in TERM_GREEKS.items()}
     for name, term in (terms | {"d_default_level": Term("default_level", is_ratio=True)}).items():
-        if (slope := found.others.get(term.argument)) is None:
+        if (slope := greeks.others.get(term.argument)) is None:
             continue
         if term.is_ratio:
             slope = jnp.where(inverted, -(getattr(borrower, term.argument) ** 2) * slope, slope)
-        own[name] = slope / term.per_unit
-    if (later := found.others.get("call_steps")) is not None:
-        own["d_call_price"] += later.sum()
-    if not is_built_in(borrower):  # whose inputs are as the model sees them, in any measure
-        own |= {f"d_{name}": found.others[name] for name in own_inputs(borrower)}
-    pillars = zip(PILLAR_PREFIXES[:2], (found.d_zero_rates, found.d_index_rates), strict=True)
-    return own | {prefix: x for prefix, x in pillars if x is not None}
+        columns[name] = slope / term.per_unit
+    # The greek in the call price is for a move in all its steps together.
+    if (in_call_steps := greeks.others.get("call_steps")) is not None:
+        columns["d_call_price"] += in_call_steps.sum()
+    # The inputs of a user's own law are given as the model sees them, and need no conversion.
+    if not is_built_in(borrower):
+        columns |= {f"d_{name}": greeks.others[name] for name in own_inputs(borrower)}
+    pillars = zip(PILLAR_PREFIXES[:2], (greeks.d_zero_rates, greeks.d_index_rates), strict=True)
+    return columns | {prefix: x for prefix, x in pillars if x is not None}
 
 
 def solved(
     loan: Loan, borrower: AbstractBorrower, rate: Any, target: Any, unknowns: Any
 ) -> list[tuple[Array, Array]]:
-    """Return, for each `Unknown`, the value that gives a continuous loan a price, and its status.
+    """Return, for each unknown, the value that gives a continuous loan a price, and its status.
 
-    Each unknown comes in a pair, with whether to tell if it has several roots. The formula is so
-    quick that these searches are best compiled whole.
+    `unknowns` is a tuple of pairs: an `Unknown`, and whether its search should tell if there are
+    several roots. The value is NaN where the search fails. The closed form is so quick that these
+    searches are best compiled whole, rather than run on the host.
     """
     case = Inputs.of(loan, borrower, rate).case()
     roots = (search(case, target, unknown, counts) for unknown, counts in unknowns)
@@ -166,9 +183,10 @@ def price_at_level(loan: Loan, borrower: AbstractBorrower, rate: Any, level: Any
 
 
 def rated_greeks(loan: AnyLoan, borrower: Any, rate: Any) -> dict[str, Array]:
-    """Return the vega and the greek in the drift, with the ratings held.
+    """Return the vega and the greek in the drift of a rated loan, with the ratings held.
 
-    So the level, the thresholds and the covenants all move, to keep their chances of default.
+    A rating stands for a chance of default within a year. So as the drift or the volatility moves,
+    the level, the thresholds and the covenants all move too, each to keep its own chance.
     """
 
     def chance(ratio: Array, motion: dict[str, Array]) -> Array:
@@ -177,6 +195,9 @@ def rated_greeks(loan: AnyLoan, borrower: Any, rate: Any) -> dict[str, Array]:
 
     def value(motion: dict[str, Array]) -> Array:
         def moved(ratios: Array) -> Array:
+            """Return the same ratios, with the derivatives that hold their chances of default."""
+            # Default is at a ratio of 1. A ratio at or below that does not move, and a stand-in
+            # keeps its derivative finite.
             safe = jnp.where(ratios > 1, ratios, borrower.level * jnp.exp(borrower.volatility))
             roots = jax.vmap(lambda ratio: implicit_root(chance, ratio, motion))(safe.ravel())
             return jnp.where(ratios > 1, roots.reshape(ratios.shape), ratios)
@@ -184,19 +205,20 @@ def rated_greeks(loan: AnyLoan, borrower: Any, rate: Any) -> dict[str, Array]:
         names = {"covenant", "covenant_steps"} & {*inputs_of(loan)}
         covenants = {name: moved(getattr(loan, name)) for name in sorted(names)}
         grid = replaced(loan.grid, thresholds=moved(loan.grid.thresholds))
-        own = replaced(borrower, level=moved(borrower.level), **motion)
-        return price(replaced(loan, grid=grid, **covenants), own, rate)
+        moved_borrower = replaced(borrower, level=moved(borrower.level), **motion)
+        return price(replaced(loan, grid=grid, **covenants), moved_borrower, rate)
 
     slopes = jax.grad(value)({"drift": borrower.drift, "volatility": borrower.volatility})
     return {"d_drift": slopes["drift"], "vega": slopes["volatility"]}
 
 
 def watched_continuously(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> Array:
-    """Return a scheduled loan's `continuous_price`, at a rate near zero too."""
+    """Return a scheduled loan's `continuous_price`, by the formula that holds at any rate."""
     return continuous_price(Inputs.of(loan, borrower, rate).case(was_checked=True))
 
 
 def coupon(loan: AnyLoan, borrower: AbstractBorrower, rate: Any) -> Array:
+    """Return the whole rate that a loan pays in cash today, with any base rate."""
     return Inputs.of(loan, borrower, rate).case().standing.coupon
 
 
@@ -220,7 +242,8 @@ def price_and_interest(
 ) -> tuple[Array, Array, Array]:
     """Return a loan's price, its accrued interest, and the interest that falls due within `years`.
 
-    Its inputs may be from two tapes.
+    The inputs may be a mixture from two tapes (see `changes.py`), so they are checked again here.
+    The price is NaN if they do not fit together.
     """
     if not isinstance(loan, Loan):
         loan = within_default_level(loan, borrower.default_level)

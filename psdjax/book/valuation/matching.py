@@ -23,10 +23,14 @@ from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics.runtime.blocks import OverBook
 
 Match = Literal["spread", "volatility", "current", "hazard", "credit"]
-"""For "credit", `implied_credit` goes first, and this module then matches the spread."""
+"""The input that `--match` moves.
 
-# These outcomes stand beside the codes of `Status`.
+For "credit", `implied_credit` goes first, and this module then matches the spread.
+"""
+
+# These are further outcomes of a match. They are negative, so as to differ from any `Status`.
 _NO_PRICE, _RATED, _CONTINUOUS, _CARRIED, _AT_RECOVERY = range(-10, -5)
+# Each outcome has its `match_status`, and any message, in which {} stands for the matched input.
 _OUTCOMES = {
     Status.OK: ("ok", None),
     Status.SEVERAL_ROOTS: ("ok", None),
@@ -55,12 +59,12 @@ _NEGATIVE_SPREAD = (
 
 
 class Matches(NamedTuple):
-    """For each row."""
+    """The outcome of a match, with an entry for each row."""
 
-    numbers: dict[str, np.ndarray]  # result columns, and `unmatched` as 0 or 1
-    statuses: pl.Series
-    reasons: pl.Series
-    at_recovery: np.ndarray  # no spread gives so low a mark, so the loan is now in default
+    numbers: dict[str, np.ndarray]  # The matched input's result column, and the flag `unmatched`.
+    statuses: pl.Series  # The words of the column `match_status`.
+    reasons: pl.Series  # The message that explains the outcome, or null.
+    at_recovery: np.ndarray  # Whether no spread gave so low a mark, so the loan is now in default.
 
 
 def ready_to_match(loans: Loans, what: Match) -> Loans:
@@ -69,6 +73,7 @@ def ready_to_match(loans: Loans, what: Match) -> Loans:
 
 
 def _column(what: Match) -> str:
+    """Return the name of the column of `Loans` that this kind of match solves for."""
     return "liquidity_spread" if what in ("spread", "credit") else what
 
 
@@ -81,9 +86,13 @@ def marks_of(loans: Loans) -> np.ndarray:
 
 
 def regrouped(group: Group, loans: Loans, what: Match) -> Group:
-    """Return the group with the matched input from `loans`. Devices keep its other arrays."""
+    """Return the group with the matched input taken from `loans`.
+
+    The group's other arrays stay the same objects, so that the devices can keep their copies.
+    """
     fresh = like(group, loans, group.rows)
-    if loans.in_default[group.rows].any():  # whose recovery is matched
+    # A loan in default is matched by its recovery, which is a term of the contract.
+    if loans.in_default[group.rows].any():
         return fresh
     part = "rate" if what in ("spread", "credit") else "borrower"
     return group._replace(**{part: getattr(fresh, part)})
@@ -92,9 +101,10 @@ def regrouped(group: Group, loans: Loans, what: Match) -> Group:
 def matched(
     loans: Loans, groups: Iterable[Group], what: Match, effort: Effort
 ) -> tuple[Loans, Matches]:
-    """The loans with that input solved for. One that cannot be matched keeps its own.
+    """Return the loans with the input `what` solved for, and the outcome for each row.
 
-    `loans` are `ready_to_match`, and `groups` are theirs.
+    A loan that cannot be matched keeps the input that it had. `loans` must have been through
+    `ready_to_match`, and `groups` must be the groups of those loans.
     """
     what = "spread" if what == "credit" else what
     size, field = len(loans), _column(what)
@@ -104,34 +114,36 @@ def matched(
 
     # The spread that is found is the whole of it, so the search starts from none.
     tried = loans.with_(liquidity_spread=np.zeros(size)) if what == "spread" else loans
-    is_free = {"spread": np.ones(size, bool), "hazard": loans.on_dates & ~loans.rated}.get(
+    # A rating fixes a loan's credit, so only its spread can move. A hazard needs a scheduled loan.
+    can_move = {"spread": np.ones(size, bool), "hazard": loans.on_dates & ~loans.rated}.get(
         what, ~loans.rated
     )
-    wanted = ~np.isnan(marks) & ~loans.in_default & is_free
+    wanted = ~np.isnan(marks) & ~loans.in_default & can_move
     for group in groups:
         if not len(rows := group.rows[wanted[group.rows]]):
             continue
         is_whole = len(rows) == len(group.rows)
         group = regrouped(group, tried, what) if is_whole else like(group, tried, rows)
         ((solved[rows], codes[rows]),) = solve(group, marks[rows], {unknown: False}, effort)
-    codes = np.where(~is_free & loans.priced, np.where(loans.rated, _RATED, _CONTINUOUS), codes)
+    codes = np.where(~can_move & loans.priced, np.where(loans.rated, _RATED, _CONTINUOUS), codes)
     # A loan in default is matched by its recovery, the one input that its price depends on.
     by_recovery = loans.in_default & loans.priced & (marks <= PAR)
     codes[loans.in_default & loans.priced] = Status.DEFAULTED
     codes[np.isnan(marks) & loans.priced] = _NO_PRICE
     codes[is_carried(loans)] = _CARRIED
 
-    found = np.isin(codes, (Status.OK, Status.SEVERAL_ROOTS))
+    has_root = np.isin(codes, (Status.OK, Status.SEVERAL_ROOTS))
     codes[by_recovery] = Status.OK
+    # A low mark that no spread can reach puts the loan in default, with the mark as its recovery.
     at_recovery = (codes == Status.NO_ROOT) & (marks < WELL_BELOW_PAR) & (what == "spread")
     codes[at_recovery], by_recovery = _AT_RECOVERY, by_recovery | at_recovery
-    solved = np.where(found, solved, np.nan)
+    solved = np.where(has_root, solved, np.nan)
     if what == "current":
         solved = np.where(loans.inverted, 1 / solved, solved)
     needs_no_mark = is_carried(loans) | (np.isnan(marks) & (loans.carry == IN_DEFAULT))
     numbers = {
         MATCH_COLUMNS[what][0]: solved * (BASIS_POINTS if what == "spread" else 1),
-        "unmatched": loans.priced & ~found & ~by_recovery & ~needs_no_mark,
+        "unmatched": loans.priced & ~has_root & ~by_recovery & ~needs_no_mark,
     }
     statuses, reasons = (
         pl.Series(codes).replace_strict(words, return_dtype=pl.String)
@@ -146,7 +158,7 @@ def matched(
     if what == "spread":
         reasons = reasons.scatter(np.flatnonzero(solved < 0), _NEGATIVE_SPREAD)
     moved = loans.with_(
-        **{field: np.where(found, solved, loans[field])},
+        **{field: np.where(has_root, solved, loans[field])},
         recovery=np.where(by_recovery, marks / PAR, loans.recovery),
     )
     moved = put_in_default(moved, at_recovery, at_recovery) if at_recovery.any() else moved

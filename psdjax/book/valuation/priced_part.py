@@ -1,4 +1,9 @@
-"""Price one part of a tape: its rows in their order, with the results beside them."""
+"""Price one part of a tape, and return its rows in their order with the results beside them.
+
+`price_part` matches the loans to their marks if that is asked for, values each group, and runs the
+scenarios and the ranges. It then corrects the figures of the rows for which the model was given a
+stand-in, such as a default level in a missing covenant's place, and writes each row's message.
+"""
 
 import contextlib
 import dataclasses
@@ -43,6 +48,7 @@ from psdjax.loans.market.units import BASIS_POINTS, PAR
 from psdjax.numerics import kept_on_devices
 from psdjax.numerics.arrays.conversion import in_precision
 
+# These are the messages for rows that were read without fault, but whose status is not `OK`.
 _NOTES = {
     Status.INVALID: "its law takes the ratio too far, or too fast, for the model to follow",
     Status.IN_BREACH: "current is at or past the covenant: valued at its recovery",
@@ -53,21 +59,36 @@ _SKIPPED_CALL = "yield_to_worst passes over a call within 30 days, which would l
 
 
 class Priced(NamedTuple):
+    """One part of a tape after it has been priced.
+
+    Attributes:
+        table: The part's rows, with the result columns beside them.
+        numbers: The results as arrays, with NaN where a row has none. It includes some figures that
+            only the totals use.
+        matches: The number of loans that each row of the table of scenarios applied to, by that
+            row's number. The rows of the table of ranges are here too, under their numbers negated.
+        loans: The loans as they were priced, after any matching.
+        flows: The expected cash flows. It has no columns unless they were asked for.
+    """
+
     table: pl.DataFrame
-    numbers: dict[str, np.ndarray]  # NaN where there is none; with some that only totals use
-    matches: Counter[
-        int
-    ]  # how many loans each row of the scenarios was for; and, negated, of the ranges
-    loans: Loans  # as they were priced, after any matching
-    flows: pl.DataFrame  # with no columns unless they were asked for
+    numbers: dict[str, np.ndarray]
+    matches: Counter[int]
+    loans: Loans
+    flows: pl.DataFrame
 
 
 def price_part(part: Part, request: Request, tick: Callable[[int], object] = int) -> Priced:
-    """`tick` is called with the number of loans in each group that is done."""
+    """Return the part's rows with all the results that the request asks for.
+
+    `tick` reports progress. It is called with a number of loans as each group is finished, or as
+    each scenario is if there are any.
+    """
     part = calibrated_at_closing(part, request)
     loans, names = ready_for(request.shocked_inputs, part.loans), request.columns(part)
-    size, matches = len(loans.invalid), Counter[int]()
+    size, loans_per_rule = len(loans.invalid), Counter[int]()
     results = {name: np.full(size, np.nan, request.precision) for name in ("status", *names)}
+    # These further results are kept in float64, whatever the precision of the request.
     in_float64 = ["d_cash_flow"] * request.greeks + ["risk_free", "fixed_rate"] * request.sources
     in_float64 += ["skips_call"] * ("yield_to_worst" in names)
     in_float64 += ["revolver_value"] * (loans.fees is not None)
@@ -77,53 +98,65 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     book_size = max(request.book_size, int(loans.priced.sum()))
     request = dataclasses.replace(request, details="clean_price" in results, book_size=book_size)
     loans = loans if request.match is None else ready_to_match(loans, request.match)
-    is_repriced = bool(request.match or request.shocked_inputs)  # else one group is held at a time
+    # If the loans will be priced again, all the groups are kept. Otherwise they are made one at a
+    # time, which saves memory.
+    is_repriced = bool(request.match or request.shocked_inputs)
     with in_precision(request.precision), contextlib.ExitStack() as kept:
         is_separated = request.effort.separates_long_loans
-        in_turn = contracts.groups_of(loans, separates_long_loans=is_separated)
-        groups, flows, marks = [*in_turn] if is_repriced else [], [], None
+        lazy_groups = contracts.groups_of(loans, separates_long_loans=is_separated)
+        groups, flows, match_outcomes = [*lazy_groups] if is_repriced else [], [], None
         kept.enter_context(kept_on_devices(groups))
         if request.match is not None:
-            results["model_price"][:] = loans.model_price  # which a match of credit has already
+            # `model_price` is the price before matching. A match of credit has worked it out
+            # already.
+            results["model_price"][:] = loans.model_price
             for group in groups if request.match != "credit" else ():
                 valuer = GroupValuer(request, loans, group)
                 results["model_price"][group.rows] = valuer.clean_prices()
-            loans, marks = matched(loans, groups, request.match, request.effort)
-            results |= {name: x.astype(request.precision) for name, x in marks.numbers.items()}
-            if marks.at_recovery.any():  # those loans have become another kind
+            loans, match_outcomes = matched(loans, groups, request.match, request.effort)
+            results |= {
+                name: x.astype(request.precision) for name, x in match_outcomes.numbers.items()
+            }
+            # Loans that the match has put in default are now of another kind, so regroup them all.
+            if match_outcomes.at_recovery.any():
                 groups = [*contracts.groups_of(loans, separates_long_loans=is_separated)]
             else:
                 groups = [regrouped(group, loans, request.match) for group in groups]
             kept.enter_context(kept_on_devices(groups))
-        for group in groups if is_repriced else in_turn:
-            found = GroupValuer(request, loans, group).columns()
-            if "cash_flows" in found:
-                flows.append(expected.flows_of(loans, group, found["cash_flows"]))
-            for name in found.keys() & results.keys():
-                results[name][group.rows] = np.asarray(found[name]) + 0  # so that -0.0 is 0.0
+        for group in groups if is_repriced else lazy_groups:
+            group_columns = GroupValuer(request, loans, group).columns()
+            if "cash_flows" in group_columns:
+                flows.append(expected.flows_of(loans, group, group_columns["cash_flows"]))
+            for name in group_columns.keys() & results.keys():
+                # Adding 0 turns -0.0 into 0.0.
+                results[name][group.rows] = np.asarray(group_columns[name]) + 0
             if not request.scenarios:
                 tick(len(group.rows))
-        shocks, done = shocks_of(request, part, matches), 0
-        for place, (name, shock) in enumerate(zip(request.scenarios, shocks, strict=True), 1):
+        shocks, done = shocks_of(request, part, loans_per_rule), 0
+        for number, (name, shock) in enumerate(zip(request.scenarios, shocks, strict=True), 1):
             moves = moves_under(f"Scenario {name!r}", shock, loans, groups, results)
             results[PNL_PREFIX + name] = moves.profit
-            share = sum(len(x.rows) for x in groups) * place // len(request.scenarios)
-            tick(share - done)
-            done = share
-        to_ends = (
-            value_ranges(request, part, loans, groups, results, matches) if request.ranges else ()
+            progress = sum(len(x.rows) for x in groups) * number // len(request.scenarios)
+            tick(progress - done)
+            done = progress
+        range_offsets = (
+            value_ranges(request, part, loans, groups, results, loans_per_rule)
+            if request.ranges
+            else ()
         )
         if CROSS_CHECK in results:
             results |= yield_method.yield_method_columns(loans, request.effort)
 
-    if loans.law is not None:  # only the engine can tell whether it is able to follow such a law
-        is_lost = results["status"] == Status.INVALID
+    # Only the engine can tell whether it is able to follow a user's own law. Where it is not, the
+    # row's figures are blanked.
+    if loans.law is not None:
+        is_invalid = results["status"] == Status.INVALID
         for name in results.keys() - {"status"}:
-            results[name][is_lost] = np.nan
-    _of_troubled_loans(results, loans)
-    _of_barriers(results, loans)
-    _of_carried_loans(results, loans)
-    _of_matched_credit(results, loans)
+            results[name][is_invalid] = np.nan
+    _correct_troubled_loans(results, loans)
+    _correct_for_missing_barriers(results, loans)
+    _add_carried_columns(results, loans)
+    _add_matched_credit(results, loans)
     if greeks := results.keys() & STRUCTURE_GREEKS:
         slopes = structure_greeks(loans, results, request.effort.formulas)
         results |= {name: slopes[name].astype(request.precision) for name in greeks}
@@ -133,30 +166,37 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
     if request.risk_premium is None and REAL_WORLD in results:
         results[REAL_WORLD][:] = np.where(loans.priced, loans[REAL_WORLD], np.nan)
     results["market_value"] = results["price"] * loans.face / PAR
-    clean_prices = results.get("clean_price", results["price"])  # only scheduled loans accrue
-    results["clean_value"] = clean_values(loans, clean_prices, is_matched=marks is not None)
+    # Only scheduled loans accrue interest, so without that column the price is clean already.
+    clean_prices = results.get("clean_price", results["price"])
+    results["clean_value"] = clean_values(
+        loans, clean_prices, is_matched=match_outcomes is not None
+    )
     if request.greeks:
         results["theta"][(loans.maturity < 0) & loans.priced] = 0
     results |= {
-        name: results["clean_value"] + x for name, x in zip(RANGE_COLUMNS, to_ends, strict=False)
+        name: results["clean_value"] + x
+        for name, x in zip(RANGE_COLUMNS, range_offsets, strict=False)
     }
-    _in_the_funds_books(results, loans)
+    _add_gains_and_conversions(results, loans)
     verdicts = None
     if CROSS_CHECK in results:
         flags, verdicts, reasons = yield_method.findings(loans, results, request.cross_check)
         results |= flags
         part = dataclasses.replace(part, remarks=joined(part.remarks, reasons))
     shown = {name: results[name] for name in ("status", *names)}
-    columns = _as_columns(shown, part, loans, marks, results.get("skips_call"))
+    columns = _as_columns(shown, part, loans, match_outcomes, results.get("skips_call"))
     table = beside(
         part.table, columns if verdicts is None else columns.with_columns(**{CROSS_CHECK: verdicts})
     )
     by_date = expected.flow_table(part, loans, flows) if request.needs_flows else pl.DataFrame()
-    return Priced(table, results, matches, loans, by_date)
+    return Priced(table, results, loans_per_rule, loans, by_date)
 
 
-def _of_carried_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
-    """The spread is written as if it had been matched, so that it can be carried on again."""
+def _add_carried_columns(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """Write into `results` the columns of `--carry`, and those of the loans' closings.
+
+    A carried spread is written as if it had been matched, so that a later run can carry it again.
+    """
     if loans.carry is not None:
         spreads = BASIS_POINTS * loans.liquidity_spread
         has_spread = is_carried(loans) & np.isnan(loans.carried_price)
@@ -173,7 +213,7 @@ def _of_carried_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
             results[name] = np.where(loans.priced, figures, np.nan)
 
 
-def _in_the_funds_books(results: dict[str, np.ndarray], loans: Loans) -> None:
+def _add_gains_and_conversions(results: dict[str, np.ndarray], loans: Loans) -> None:
     """Add each position's unrealised gain, and its values in any reporting currency.
 
     A cost that is in the fund's currency is turned into the loan's at today's rate. The gain in the
@@ -186,42 +226,52 @@ def _in_the_funds_books(results: dict[str, np.ndarray], loans: Loans) -> None:
         results |= zip(REPORTING_COLUMNS, converted, strict=True)
 
 
-def _of_matched_credit(results: dict[str, np.ndarray], loans: Loans) -> None:
-    """Write the credit that was matched or carried. Another match may share one of its columns."""
+def _add_matched_credit(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """Write into `results` the credit inputs that were matched or carried.
+
+    Another kind of match may have filled one of the same columns, and its figures are kept.
+    """
     if "market_spread" not in loans.used:
         return
     figures = {x: loans[x] for x in MATCHED_CREDIT[1:]}
     figures["market_spread_bp"] = (BASIS_POINTS * loans.market_spread).round(10)
     for name, values in figures.items():
-        has_one = loans.priced & ~loans.in_default & np.isnan(results[name])
-        results[name][has_one] = values[has_one]
+        is_unfilled = loans.priced & ~loans.in_default & np.isnan(results[name])
+        results[name][is_unfilled] = values[is_unfilled]
 
 
-def _of_barriers(results: dict[str, np.ndarray], loans: Loans) -> None:
-    """Put right the figures of the rows that lack a covenant or a default level."""
-    lite = loans.covenant_is_idle & loans.priced
-    has_level = loans.default_level > 0
-    results["distance_to_default"][lite & ~has_level] = np.nan
+def _correct_for_missing_barriers(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """Correct, in `results`, the figures of the rows that lack a covenant or a default level."""
+    lacks_covenant = loans.covenant_is_idle & loans.priced
+    has_default_level = loans.default_level > 0
+    results["distance_to_default"][lacks_covenant & ~has_default_level] = np.nan
     if "d_covenant" in results:
-        as_covenant = lite & ~loans.on_dates & ~loans.rated  # as a continuous loan has it
+        # A continuous loan with no working covenant has its default level in the covenant's place.
+        # So the model's greek in the covenant is really the greek in the default level.
+        as_covenant = lacks_covenant & ~loans.on_dates & ~loans.rated
         if (slopes := results.get("d_default_level")) is not None:
-            slopes[loans.priced & ~(loans.on_dates & has_level)] = 0
+            slopes[loans.priced & ~(loans.on_dates & has_default_level)] = 0
             slopes[as_covenant], slopes[loans.rated] = results["d_covenant"][as_covenant], np.nan
         results["d_covenant"][as_covenant] = 0
     if "covenant_value" in results:
-        results["covenant_value"][loans.rated & ~has_level] = np.nan
-        results["covenant_value"][(lite & loans.lite) | (loans.in_default & loans.priced)] = 0
+        results["covenant_value"][loans.rated & ~has_default_level] = np.nan
+        results["covenant_value"][
+            (lacks_covenant & loans.lite) | (loans.in_default & loans.priced)
+        ] = 0
     if BORROWER_DEFAULT in results:
-        _of_endings(results, loans, has_covenant=loans.priced & ~lite)
+        _split_default_probability(results, loans, has_covenant=loans.priced & ~lacks_covenant)
 
 
-def _of_endings(results: dict[str, np.ndarray], loans: Loans, has_covenant: np.ndarray) -> None:
+def _split_default_probability(
+    results: dict[str, np.ndarray], loans: Loans, has_covenant: np.ndarray
+) -> None:
     """Split each chance of default into that of a breach and that of the borrower's failure."""
     can_fail = (loans.default_level > 0) | (loans.on_dates & (loans["hazard"] >= 0))
     chance, breach = results["default_probability"], results["breach_probability"]
-    # The engine has split it only for a scheduled loan that can end in both ways.
-    is_whole = has_covenant & ~loans.in_default & np.isnan(breach)
-    breach[is_whole] = chance[is_whole]
+    # The engine has split it only for a scheduled loan that can end in both ways. For any other
+    # loan, every default is a breach if the loan has a covenant, and a failure if it has not.
+    ends_only_by_breach = has_covenant & ~loans.in_default & np.isnan(breach)
+    breach[ends_only_by_breach] = chance[ends_only_by_breach]
     breach[loans.priced & np.isnan(breach)] = 0
     breach[:] = np.minimum(breach, chance)
     results["failure_probability"][:] = chance - breach
@@ -229,11 +279,15 @@ def _of_endings(results: dict[str, np.ndarray], loans: Loans, has_covenant: np.n
     results[BORROWER_DEFAULT][loans.in_default & loans.priced] = 1
 
 
-def _of_troubled_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
-    """Put right the figures of the rows for which the model was given a stand-in."""
+def _correct_troubled_loans(results: dict[str, np.ndarray], loans: Loans) -> None:
+    """Correct, in `results`, the figures of the troubled loans that the model saw as stand-ins.
+
+    A loan in default was priced as one in breach. A borrower with negative cash flow was given the
+    most extreme ratio that is allowed, since the model's ratio must be positive.
+    """
     results["status"][loans.accelerated & loans.priced] = Status.DEFAULTED
     if (negative := loans.shortfall < 0).any():
-        # A match may have moved the ratio, and then it is as any other.
+        # A match may have moved the ratio off that extreme, and the row then needs no correction.
         negative &= np.isin(loans.current, RATIOS) & loans.priced
         results["distance_to_default"][negative] += (loans.shortfall / loans.volatility)[negative]
         for name in results.keys() & {"delta", "gamma", "d_cash_flow"}:
@@ -244,10 +298,16 @@ def _as_columns(
     results: dict[str, np.ndarray],
     part: Part,
     loans: Loans,
-    marks: Matches | None,
+    match_outcomes: Matches | None,
     skips_call: np.ndarray | None,
 ) -> pl.DataFrame:
+    """Return the results as a table that starts with `status` and `message`.
+
+    Codes are spelled out as words, and NaN becomes null.
+    """
+
     def in_words(name: str, words: Mapping[Any, str], default: str | None) -> pl.Series:
+        """Return a column of codes as words, with `default` where the code is NaN."""
         table = pl.Series(
             [*(words.get(code) for code in range(len(Status))), default], dtype=pl.String
         )
@@ -262,14 +322,14 @@ def _as_columns(
     words["grid_kind"] = in_words("grid_kind", {x: x.name.lower() for x in GridKind}, None)
     if "carry_status" in results:
         words["carry_status"] = in_words("carry_status", dict(enumerate(STATUSES)), "invalid")
-    if marks is not None:
-        words["match_status"] = marks.statuses
+    if match_outcomes is not None:
+        words["match_status"] = match_outcomes.statuses
     part = dataclasses.replace(part, loans=loans)
-    message = _messages(results, part, in_words("status", _NOTES, None), marks, skips_call)
-    if len(others := np.flatnonzero(part.loans.not_loans)):
+    message = _messages(results, part, in_words("status", _NOTES, None), match_outcomes, skips_call)
+    if len(non_loans := np.flatnonzero(part.loans.not_loans)):
         for name in words.keys() - {"grid_kind"}:
-            words[name] = words[name].scatter(others, "not_a_loan")
-        message = message.scatter(others, f"{NOT_A_LOAN}, and is not priced")
+            words[name] = words[name].scatter(non_loans, "not_a_loan")
+        message = message.scatter(non_loans, f"{NOT_A_LOAN}, and is not priced")
     columns = {
         name: words[name]
         if name in words
@@ -282,45 +342,56 @@ def _as_columns(
 def _messages(
     results: dict[str, np.ndarray],
     part: Part,
-    ended: pl.Series,
-    marks: Matches | None,
+    status_notes: pl.Series,
+    match_outcomes: Matches | None,
     skips_call: np.ndarray | None,
 ) -> pl.Series:
-    """A row's faults; or else how it stands, what is doubtful in it, and why it is not matched."""
-    message = ended.fill_null(part.messages)
-    if (past := part.loans.on_dates & (results["distance_to_default"] <= 0)).any():
+    """Return each row's message.
+
+    A row that could not be priced gets its faults. Any other gets how the loan stands, what is
+    doubtful in its row, and why it was not matched. `status_notes` has each row's entry of
+    `_NOTES`, which is reworded here where a loan is valued at something other than its recovery.
+    """
+    message = status_notes.fill_null(part.messages)
+    if (is_past_covenant := part.loans.on_dates & (results["distance_to_default"] <= 0)).any():
         awaiting = "current is at or past the covenant, which is next tested on a date"
-        message = message.scatter(np.flatnonzero(past & message.is_null().to_numpy()), awaiting)
+        message = message.scatter(
+            np.flatnonzero(is_past_covenant & message.is_null().to_numpy()), awaiting
+        )
     if (keeps_price := ~np.isnan(part.loans.carried_price)).any():
         earlier = message.str.replace("its recovery", "its earlier mark")
         message = earlier.zip_with(pl.Series(keeps_price), message)
     if part.loans.is_worth_its_cover.any():
         cover = "the share of its layer that the enterprise value covers"
-        is_unmatched = marks is None or (marks.statuses != "ok").to_numpy()
+        is_unmatched = match_outcomes is None or (match_outcomes.statuses != "ok").to_numpy()
         by_cover = pl.Series(part.loans.is_worth_its_cover & is_unmatched)
         message = message.str.replace("its recovery", cover).zip_with(by_cover, message)
     if part.loans.covenant_is_idle.any():
         lite = pl.Series(part.loans.covenant_is_idle & part.loans.priced & ~part.loans.rated)
         message = message.str.replace("the covenant", "the default level").zip_with(lite, message)
-    if marks is not None and part.loans.in_default.any():
-        at_mark = pl.Series(part.loans.in_default) & (marks.statuses == "ok")
+    if match_outcomes is not None and part.loans.in_default.any():
+        at_mark = pl.Series(part.loans.in_default) & (match_outcomes.statuses == "ok")
         message = message.str.replace("its recovery", "its mark").zip_with(at_mark, message)
-        message = only_where(~marks.at_recovery, message)  # whose reason says it all
-    others = [part.remarks] + ([] if marks is None else [marks.reasons])
+        # A loan that the match put in default is explained fully by the match's own reason.
+        message = only_where(~match_outcomes.at_recovery, message)
+    remarks = [part.remarks] + ([] if match_outcomes is None else [match_outcomes.reasons])
     if skips_call is not None and (skips_call == 1).any():
-        others.append(said_of(skips_call == 1, _SKIPPED_CALL))
-    if all(x.null_count() == len(x) for x in others):
+        remarks.append(said_of(skips_call == 1, _SKIPPED_CALL))
+    if all(x.null_count() == len(x) for x in remarks):
         return message
-    return joined(message, *others).zip_with(pl.Series(part.loans.priced), message)
+    return joined(message, *remarks).zip_with(pl.Series(part.loans.priced), message)
 
 
 def beside(table: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
-    """Return a tape with its results. A user's column that has a result's name gets another."""
+    """Return a tape with its results beside it.
+
+    A column of the tape that has a result's name is renamed with `_input` at its end.
+    """
     for name in results.columns:
         if name in table.columns:
-            moved = f"{name}_input"
-            while moved in table.columns:
-                moved += "_input"
-            warn(f"Column {name} is a result; yours is kept as {moved}.")
-            table = table.rename({name: moved})
+            new_name = f"{name}_input"
+            while new_name in table.columns:
+                new_name += "_input"
+            warn(f"Column {name} is a result; yours is kept as {new_name}.")
+            table = table.rename({name: new_name})
     return table.hstack(results)

@@ -1,4 +1,9 @@
-"""Each loan's profit or loss under a scenario. It is repriced as if its row had been edited."""
+"""Work out each loan's profit or loss under a scenario.
+
+A scenario is turned into shocks, which have an amount for each input of each loan. The loan is then
+repriced as if its row had been edited by those amounts. Most shocks are applied inside the compiled
+program, `shocked`, so that the groups need not be built again for each scenario.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
@@ -40,26 +45,36 @@ from psdjax.numerics import blockwise
 from psdjax.numerics.arrays.declarations import inputs_of, replaced
 
 Shocks = dict[str, Any]
+"""The amount by which each loan's input moves, by the input's name and in the tape's units.
 
-# Most scenarios move only these, and so share one compiled program.
+Each amount is added, except that `cash_flow` is the share by which the cash flow grows.
+"""
+
+# These inputs always have a shock, if only of 0. Most scenarios move no others, and so they share
+# one compiled program.
 _ALWAYS = ("cash_flow", "rate", "base_rate", "drift", "volatility", "recovery")
+# A shock to one of these inputs also moves the model's list of its later steps.
 _STEPS = {"covenant": "covenant_steps", "call_price": "call_steps"}
 _BARRIERS = ("covenant", "default_level")
 _RATIOS = (*_BARRIERS, *(name for name, x in TERMS.items() if x.is_ratio))
 
 
 def no_shocks(names: Collection[str], size: int) -> Shocks:
-    """Return shocks of nil to so many loans: to these inputs, and to those that most runs move."""
+    """Return shocks of 0 for `size` loans, to the inputs in `names` and to those in `_ALWAYS`."""
     return {name: np.zeros(size) for name in SHOCKS if name in names or name in _ALWAYS}
 
 
 def ready_for(names: Collection[str], loans: Loans) -> Loans:
-    """Give the model each of these terms that can be shocked from 0, though no row may have it."""
+    """Return the loans with the terms in `names` given to the model, even if no row has them.
+
+    This applies only to terms whose absence means 0, since a shock can move those up from 0.
+    """
     terms = (x for x in names if x in TERMS and TERMS[x].absent == 0)
     return loans.having(**{name: loans.terms[name] for name in terms})
 
 
 def check_groups(scenarios: Scenarios, part: Part) -> None:
+    """Raise a `TapeError` if the scenarios pick out loans by a column that the tape lacks."""
     for header in {header for rules in scenarios.values() for x in rules for header in x.where}:
         try:
             part.column(header)
@@ -71,7 +86,10 @@ def check_groups(scenarios: Scenarios, part: Part) -> None:
 
 
 def shocks_of(request: Request, part: Part, matches: Counter[int]) -> Iterator[Shocks]:
-    """Each scenario's shocks to each loan. `matches` counts the loans that each row applies to."""
+    """Yield each scenario's shocks, summed over those of its rows that apply to each loan.
+
+    The number of loans that each row applies to is added to `matches`, under the row's number.
+    """
     among, floating = groups.Groups(part.column).among, part.loans.floating
     for rows in request.scenarios.values():
         total = no_shocks(request.shocked_inputs, len(floating))
@@ -80,9 +98,11 @@ def shocks_of(request: Request, part: Part, matches: Counter[int]) -> Iterator[S
             for header, wanted in where.items():
                 applies &= among(header, wanted)
             matches[row] += int(applies.sum())
+            # A shock to the rate moves floating base rates too, unless the row shocks those itself.
             for name, size in ({"base_rate": sizes.get("rate", 0)} | sizes).items():
                 sums, reached = total[name], applies & floating if name == "base_rate" else applies
                 if size:
+                    # Shocks to cash flow are shares of it, and so compound.
                     step = size * (1 + sums) if name == "cash_flow" else size
                     step = step * np.nan_to_num(part.loans[name]) if name in relative else step
                     np.add(sums, step, sums, where=reached)
@@ -90,34 +110,42 @@ def shocks_of(request: Request, part: Part, matches: Counter[int]) -> Iterator[S
 
 
 def warn_of_idle_rows(scenarios: Scenarios, matches: Counter[int]) -> None:
-    rules = (rule for some in scenarios.values() for rule in some)
+    """Warn of the rows of the scenarios that applied to no loan, given the counts in `matches`."""
+    rules = (rule for scenario in scenarios.values() for rule in scenario)
     if idle := [(rule.row, rule.where) for rule in rules if not matches[rule.row]]:
         groups.warn_of_idle_rows(SCHEMA.title, idle)
 
 
 class Moves(NamedTuple):
-    """What some shocks do to each loan. Both are exactly 0 for one that they leave alone."""
+    """What some shocks do to each loan. Both fields are exactly 0 for a loan they do not touch."""
 
-    profit: np.ndarray  # in money: the change in its market value and in its revolver's
-    clean_price: np.ndarray  # the change per 100
+    profit: np.ndarray  # The change in the loan's market value and its revolver's, in money.
+    clean_price: np.ndarray  # The change in the clean price, per 100.
 
 
 def moves_under(
     subject: str, shocks: Shocks, loans: Loans, alike: list[Group], today: Mapping[str, np.ndarray]
 ) -> Moves:
-    """Price the loans again under some shocks, against `today`'s results.
+    """Price the loans again under some shocks, and return the changes from today's results.
 
-    Messages begin with the `subject`, which says what the shocks are.
+    Args:
+        subject: The words that name the shocks at the start of any warning.
+        shocks: The amount by which each input of each loan moves.
+        loans: The loans before the shocks.
+        alike: The groups of those loans, from `contracts.groups_of`.
+        today: The results before the shocks, by the names of their columns.
     """
     profit, in_clean_price = np.where(loans.priced, np.zeros((2, 1)), np.nan)
     clean_prices = today.get("clean_price", today["price"])
     _warn_of_limits(subject, shocks, loans)
     shocks = _where_they_apply(subject, shocks, loans)
+    # Shocks to the financials are applied to the table itself, so the groups are built again.
     loans, is_restructured = restructured(loans, shocks)
     if is_restructured.any():
         alike = [contracts.like(group, loans, group.rows) for group in alike]
     shocks = {name: x for name, x in shocks.items() if name not in STRUCTURE_INPUTS}
-    for column in shocks.keys() & {"cash_flow", *_BARRIERS}:  # these cannot undo a default
+    # A shock to the cash flow or to a barrier cannot undo a default.
+    for column in shocks.keys() & {"cash_flow", *_BARRIERS}:
         shocks[column] = np.where(loans.in_default, 0, shocks[column])
     shocks = _with_one_barrier(shocks, loans)
     touched = np.any([is_restructured, *(x != 0 for x in shocks.values())], 0)
@@ -128,18 +156,21 @@ def moves_under(
     for group in alike:
         if not len(rows := group.rows[touched[group.rows]]):
             continue
+        # If fewer than half of a group's loans are touched, only those are priced.
         if 2 * len(rows) < len(group.rows):
             group = contracts.like(group, loans, rows)
         rows, revolvers = group.rows, contracts.revolvers(loans, group)
-        own, inverted = {k: x[rows] for k, x in shocks.items()}, loans.inverted[rows]
+        group_shocks, inverted = {k: x[rows] for k, x in shocks.items()}, loans.inverted[rows]
         borrower = group.borrower.with_most_room()
-        found = blockwise(shocked)(group.loan, borrower, group.rate, revolvers, own, inverted)
-        change = (np.asarray(found["price"]) - today["price"][rows]) * loans.face[rows] / PAR
-        if "revolver" in found:
-            change += np.asarray(found["revolver"]) * loans.undrawn[rows] / PAR
+        values = blockwise(shocked)(
+            group.loan, borrower, group.rate, revolvers, group_shocks, inverted
+        )
+        change = (np.asarray(values["price"]) - today["price"][rows]) * loans.face[rows] / PAR
+        if "revolver" in values:
+            change += np.asarray(values["revolver"]) * loans.undrawn[rows] / PAR
             change -= today["revolver_value"][rows]
         profit[rows] = np.where(touched[rows], change, 0)
-        change = np.asarray(found["clean_price"]) - clean_prices[rows]
+        change = np.asarray(values["clean_price"]) - clean_prices[rows]
         in_clean_price[rows] = np.where(touched[rows], change, 0)
     if count := (np.isnan(profit) & loans.priced).sum():
         cause = f"{subject} takes an input beyond the model's range"
@@ -153,8 +184,11 @@ def _edited(loans: Loans, column: str, sizes: np.ndarray) -> np.ndarray:
     return np.where(sizes != 0, moved, loans[column])
 
 
-def _inputs(loans: Loans, column: str) -> np.ndarray:
-    """In the tape's units. It is NaN in a loan that lacks the input, and cannot have it from 0."""
+def _input_values(loans: Loans, column: str) -> np.ndarray:
+    """Return each loan's value of the input `column`, in the tape's units.
+
+    It is NaN for a loan that lacks the input, unless a shock can move that input up from 0.
+    """
     if column == "margins_bp":
         return loans.margins.first()
     values = loans[column]
@@ -162,38 +196,46 @@ def _inputs(loans: Loans, column: str) -> np.ndarray:
         return np.where(loans.rated | (loans.lite & (column == "covenant")), np.nan, values)
     if column not in TERMS:
         return np.asarray(values)
-    has = loans.on_dates & (loans.laws == LAW_OF[column]) if column in LAW_OF else loans.on_dates
+    applies = (
+        loans.on_dates & (loans.laws == LAW_OF[column]) if column in LAW_OF else loans.on_dates
+    )
     if Scope.FLOATING in TAPE.fields[column].applies:
-        has = has & loans.floating
-    return np.where(has, values if TERMS[column].absent else np.nan_to_num(values), np.nan)
+        applies = applies & loans.floating
+    return np.where(applies, values if TERMS[column].absent else np.nan_to_num(values), np.nan)
 
 
 def _where_they_apply(subject: str, shocks: Shocks, loans: Loans) -> Shocks:
-    found = dict(shocks)
+    """Return the shocks with 0 for each loan that lacks the shocked input, and warn of those."""
+    applied = dict(shocks)
     for column in shocks.keys() - {*_ALWAYS}:
-        lacking = np.isnan(_inputs(loans, column)) & (shocks[column] != 0)
-        found[column] = np.where(lacking, 0, shocks[column])
+        lacking = np.isnan(_input_values(loans, column)) & (shocks[column] != 0)
+        applied[column] = np.where(lacking, 0, shocks[column])
         lacking &= ~(loans.in_default & (column in _BARRIERS))
         if lacking.any():
             cause = f"{subject} moves {column}"
             warn(cause + ", which {count} of its loans do not have.", lacking.sum())
-    return found
+    return applied
 
 
 def _with_one_barrier(shocks: Shocks, loans: Loans) -> Shocks:
-    """A continuous loan has one barrier, whichever comes first. Put its move under the covenant."""
+    """Return the shocks, with the move in each continuous loan's barrier put under "covenant".
+
+    A continuous loan has only one barrier, which is whichever of its covenant and its default level
+    the ratio meets first. A shock to either may change which that is.
+    """
     if not shocks.keys() & _BARRIERS:
         return shocks
-    own = [shocks.get(x, 0) for x in _BARRIERS]
-    moved = [_inputs(loans, x) + size for x, size in zip(_BARRIERS, own, strict=True)]
-    first = np.where(loans.inverted, np.fmin(*moved), np.fmax(*moved))
-    is_moved = ~loans.on_dates & ((own[0] != 0) | (own[1] != 0))
-    return shocks | {"covenant": np.where(is_moved, first - loans.first_barrier, own[0])}
+    sizes = [shocks.get(x, 0) for x in _BARRIERS]
+    moved = [_input_values(loans, x) + size for x, size in zip(_BARRIERS, sizes, strict=True)]
+    first_barrier = np.where(loans.inverted, np.fmin(*moved), np.fmax(*moved))
+    is_moved = ~loans.on_dates & ((sizes[0] != 0) | (sizes[1] != 0))
+    return shocks | {"covenant": np.where(is_moved, first_barrier - loans.first_barrier, sizes[0])}
 
 
 def _warn_of_limits(subject: str, shocks: Shocks, loans: Loans) -> None:
+    """Warn of the loans in which a shock would take an input past its limits."""
     for field, (low, high) in {k: x for k in shocks if (x := SHOCKS[k].limits)}.items():
-        moved = np.where(shocks[field] != 0, _inputs(loans, field) + shocks[field], np.nan)
+        moved = np.where(shocks[field] != 0, _input_values(loans, field) + shocks[field], np.nan)
         if field == "call_price":
             moved[moved - shocks[field] >= NO_CALL] = np.nan
         if count := (loans.priced & ((moved < low - 1e-12) | (moved > high + 1e-12))).sum():
@@ -209,45 +251,63 @@ def shocked(
     shocks: Shocks,
     inverted: Any,
 ) -> dict[str, Array]:
-    """Return one loan's price and clean price, and the value of any revolver, all per 100."""
-    others = dict(shocks)
-    level = borrower.level * (1 + others.pop("cash_flow"))
-    in_rate, in_base = others.pop("rate"), others.pop("base_rate")
-    in_margin, in_spread = others.pop("margins_bp", 0), others.pop("liquidity_spread", None)
-    loan = replaced(
-        loan, grid=replaced(loan.grid, rates=loan.grid.rates + in_margin / BASIS_POINTS)
+    """Return one loan's price, clean price and any revolver's value after `shocks`, all per 100.
+
+    `inverted` is whether the tape's ratio is one over the model's level.
+    """
+    remaining = dict(shocks)
+    level = borrower.level * (1 + remaining.pop("cash_flow"))
+    rate_shock, base_shock = remaining.pop("rate"), remaining.pop("base_rate")
+    margin_shock, spread_shock = (
+        remaining.pop("margins_bp", 0),
+        remaining.pop("liquidity_spread", None),
     )
-    loan, borrower = _moved(loan, others, inverted), _moved(borrower, others, inverted)
+    loan = replaced(
+        loan, grid=replaced(loan.grid, rates=loan.grid.rates + margin_shock / BASIS_POINTS)
+    )
+    loan, borrower = _moved(loan, remaining, inverted), _moved(borrower, remaining, inverted)
     if isinstance(loan, Loan):
-        loan = replaced(loan, grid=replaced(loan.grid, rates=loan.grid.rates + in_base))
+        # A continuous loan's grid includes its base rate.
+        loan = replaced(loan, grid=replaced(loan.grid, rates=loan.grid.rates + base_shock))
     else:
         loan = within_default_level(loan, borrower.default_level)
         level = _snapped(level, loan, borrower)
-        if loan.base_rate is not None and loan.floating is None:  # else it is a past fixing
-            loan = replaced(loan, base_rate=loan.base_rate + in_base)
+        # If the loan floats on a curve, its `base_rate` is a past fixing, which no shock moves.
+        if loan.base_rate is not None and loan.floating is None:
+            loan = replaced(loan, base_rate=loan.base_rate + base_shock)
     if isinstance(rate, Curve):
         index = rate.zero_rates if rate.index_rates is None else rate.index_rates
-        rate = replaced(rate, zero_rates=rate.zero_rates + in_rate, index_rates=index + in_base)
+        rate = replaced(
+            rate, zero_rates=rate.zero_rates + rate_shock, index_rates=index + base_shock
+        )
     else:
-        rate = rate + in_rate
-    rate = rate if in_spread is None else with_spread(rate, in_spread)
-    case = loan, replaced(borrower, level=level), rate
-    found = {"price": price(*case)}
-    found["clean_price"] = found["price"] - Inputs.of(*case).case().standing.accrued_interest
-    return found if revolver is None else found | {"revolver": revolver_value(revolver, *case)}
+        rate = rate + rate_shock
+    rate = rate if spread_shock is None else with_spread(rate, spread_shock)
+    arguments = loan, replaced(borrower, level=level), rate
+    values = {"price": price(*arguments)}
+    values["clean_price"] = values["price"] - Inputs.of(*arguments).case().standing.accrued_interest
+    return (
+        values if revolver is None else values | {"revolver": revolver_value(revolver, *arguments)}
+    )
 
 
 def _moved(module: Any, shocks: Shocks, inverted: Array) -> Any:
-    """With each shock added to the input that it names and to its steps, if the module has that."""
+    """Return a loan or a borrower with each shock added to the input that it names.
+
+    The input's later steps move too, and a shock to an input that the module lacks is ignored. Each
+    result is kept within the input's limits.
+    """
     for column, size in shocks.items():
         term = TERMS.get(column, Term(column))
         low, high = (x / term.per_unit for x in SHOCKS[column].limits or (-np.inf, np.inf))
         for name in (term.argument, _STEPS.get(column, "")):
             if (value := inputs_of(module).get(name)) is None:
                 continue
+            # A shock to a ratio is in the tape's measure, so invert, add and invert back.
             flips = inverted & (column in _RATIOS)
             moved = jnp.where(flips, 1 / value, value) + size / term.per_unit
             moved = jnp.clip(moved, low, high)
+            # A value that stands for no barrier, or for no call, must stay as it is.
             is_absent = (
                 (value == 0) if column in _RATIOS else (column == "call_price") & (value >= NO_CALL)
             )
@@ -258,10 +318,14 @@ def _moved(module: Any, shocks: Shocks, inverted: Array) -> Any:
 
 
 def _snapped(level: Array, loan: ScheduledLoan, borrower: AbstractBorrower) -> Array:
-    """Round numbers land on a threshold, as 2.4 / 0.8 does on 3. Rounding must not pick a side."""
-    marks = jnp.hstack(
+    """Return `level`, moved onto a threshold or a barrier if it is within rounding of one.
+
+    Round numbers often land exactly on a threshold, as 2.4 / 0.8 does on 3. Rounding error must not
+    then decide which side of it the borrower is on.
+    """
+    boundaries = jnp.hstack(
         jax.tree.leaves((loan.grid.thresholds, loan.covenant, borrower.default_level))
     )
-    nearest = marks[jnp.argmin(jnp.abs(marks - level))]
-    is_on_it = jnp.abs(nearest - level) < 4 * jnp.finfo(level.dtype).eps * level
-    return jnp.where(is_on_it, nearest, level)
+    nearest = boundaries[jnp.argmin(jnp.abs(boundaries - level))]
+    is_on_boundary = jnp.abs(nearest - level) < 4 * jnp.finfo(level.dtype).eps * level
+    return jnp.where(is_on_boundary, nearest, level)

@@ -32,12 +32,12 @@ from psdjax.numerics.solvers.host_roots import find_roots_on_host, repeat_on_hos
 
 
 class Row(NamedTuple):
-    """The result of one row, per 100."""
+    """The result of `priced_row` for one row. The amounts are per 100."""
 
-    cost: Any  # to the borrower, with accrued interest
-    price: Any
+    cost: Any  # What the loan costs the borrower, with accrued interest.
+    price: Any  # What the loan is worth to the lender, with accrued interest.
     accrued_interest: Any
-    limits: Limits  # of a search for the row's unknown
+    limits: Limits  # Where a search for the row's unknown should look.
 
 
 def priced_row(
@@ -54,20 +54,24 @@ def priced_row(
     If `wants_survival` is true, `price` is instead 100 times the chance that the loan survives its
     first call date. The search for a spread asks for that, if the borrower pays to call.
     """
-    usual = Inputs.of(loan, borrower, rate).case(was_checked=True)
-    case = moved(varied(usual, variant), unknown, value)
+    unchanged = Inputs.of(loan, borrower, rate).case(was_checked=True)
+    case = moved(varied(unchanged, variant), unknown, value)
     if loan.refinancing_cost is None:
         cost = price = case.price()
     else:
-        lenders = to_lender(case.contract, case.borrower.level)
-        claim = select(wants_survival, to_surviving_first_call(case.contract), lenders)
+        lenders_claim = to_lender(case.contract, case.borrower.level)
+        # The claim is chosen by data, so that one program gives either the price or the chance.
+        claim = select(wants_survival, to_surviving_first_call(case.contract), lenders_claim)
         cost, share = case.values([Party.BORROWER, claim])
         price = jnp.where(case.standing.has_matured, cost, PAR * share)
-    return Row(cost, price, case.standing.accrued_interest, limits_of(usual, unknown))
+    return Row(cost, price, case.standing.accrued_interest, limits_of(unchanged, unknown))
 
 
 class Repricer:
-    """The program for one group of scheduled loans. It starts to compile when this is made."""
+    """The compiled `priced_row` for one group of scheduled loans, with the loops that call it.
+
+    The program starts to compile when this object is made.
+    """
 
     def __init__(self, group: Group, effort: Effort) -> None:
         self.loan: Any = group.loan
@@ -82,17 +86,24 @@ class Repricer:
         )
 
     def _settings(self, size: int, **given: Any) -> list[np.ndarray]:
-        """Return the last four arguments of `priced_row`, with a place for each of `size` rows."""
-        usual = {
+        """Return the last four arguments of `priced_row`, each as an array of `size` rows.
+
+        Any that is not `given` takes the value that leaves the loan as it is.
+        """
+        defaults = {
             "variant": np.int32(Variant.WHOLE),
             "unknown": np.int32(Unknown.NONE),
             "value": self.dtype.type(0),
             "wants_survival": np.False_,
         }
-        return [np.full(size, given.get(name, x), x.dtype) for name, x in usual.items()]
+        return [np.full(size, given.get(name, x), x.dtype) for name, x in defaults.items()]
 
     def rows(self, loans: np.ndarray, **settings: Any) -> Row:
-        """Price a row for each of `loans`, which are places in the group. See `priced_row`."""
+        """Price a row for each of `loans`, which are indices into the group and may repeat.
+
+        `settings` may give any of the last four arguments of `priced_row`, for all rows or for
+        each.
+        """
         row: Row = self.program.at_rows(loans, *self._settings(len(loans), **settings))
         return row
 
@@ -133,32 +144,34 @@ class Repricer:
         `unknowns` maps each to a flag. If that is true, its search goes on past the first root, and
         reports `SEVERAL_ROOTS` if it finds another. All the searches share the same rounds.
         """
+        # Each pair of a loan and an unknown is one problem, with a search of its own.
         loans = np.repeat(np.arange(self.size), len(unknowns))
         unknown, counts = (np.tile([*x], self.size) for x in (unknowns, unknowns.values()))
 
-        def tried(values: np.ndarray, wants_survival: Any = False) -> Row:
-            """Price those of the trials that are not NaN. Their last axis has the problems."""
+        def price_trials(values: np.ndarray, wants_survival: Any = False) -> Row:
+            """Price the trial values that are not NaN. Their last axis runs over the problems."""
             # Trials go in the order of the loans, so that the short ones share blocks.
             trials = np.atleast_2d(values)
-            problem, kind = np.nonzero(~np.isnan(trials.T))
+            problem, trial = np.nonzero(~np.isnan(trials.T))
             results = np.full((3, *trials.shape), np.nan, self.dtype)
-            results[:, kind, problem] = self.rows(
+            results[:, trial, problem] = self.rows(
                 loans[problem],
                 unknown=unknown[problem],
-                value=trials[kind, problem],
-                wants_survival=np.broadcast_to(wants_survival, len(trials))[kind],
+                value=trials[trial, problem],
+                wants_survival=np.broadcast_to(wants_survival, len(trials))[trial],
             )[:3]
             cost, price, accrued_interest = results.reshape(3, *values.shape)
             return Row(cost, price, accrued_interest, limits)
 
         def clean_prices(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            row = tried(values)
+            row = price_trials(values)
             return row.cost - row.accrued_interest, row.price - row.accrued_interest
 
         def at_first_call(spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            survival, price = tried(np.stack([spread, spread]), [True, False]).price
+            survival, price = price_trials(np.stack([spread, spread]), [True, False]).price
             return survival / PAR, price
 
+        # This call is made only for the limits of the searches, and its prices are not used.
         limits = self.rows(loans, unknown=unknown, value=np.nan).limits
         noise = ScheduledEngine.rounding_error
         trials = searches.Trials(

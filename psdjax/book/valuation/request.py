@@ -1,4 +1,4 @@
-"""What is wanted of each loan of a book."""
+"""The options of a run over a book, and the result columns that they call for."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -44,26 +44,29 @@ from psdjax.loans.market.units import PAR
 
 Precision = Literal["float64", "float32"]
 
-_PRICES_IN_A_TABLE, _PRICES_TO_MATCH, _PRICES_TO_IMPLY = 10, 15, 50  # for each scheduled loan
+# These are rough counts of the prices that a scheduled loan needs: for the usual columns, for a
+# match, and for `--implied`. They serve only to choose the `Effort`.
+_PRICES_IN_A_TABLE, _PRICES_TO_MATCH, _PRICES_TO_IMPLY = 10, 15, 50
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """What is wanted of each loan."""
+    """The options that say which results are wanted for each loan of a book."""
 
     greeks: bool = False
     implied: bool = False
     details: bool = False
     scenarios: Scenarios = dataclasses.field(default_factory=dict)
     precision: Precision = "float64"
-    sources: bool = False  # of value: rate, default, grid and call
+    sources: bool = False  # Whether to split the value by source: rate, default, grid and call.
     match: Match | None = None
     risk_premium: float | None = None
     cash_flows: bool = False
-    book_size: int = 0  # the loans in the whole book, if a part is not all of it
-    match_by: tuple[str, ...] = ()  # the columns whose groups share the market's spread
-    ranges: tuple[InputRange, ...] = ()  # from which each position gets a low and a high value
-    cross_check: float | None = None  # the points from which the yield method counts as far apart
+    book_size: int = 0  # The number of loans in the whole book, if a part is not all of it.
+    match_by: tuple[str, ...] = ()  # The columns whose groups share the market's spread.
+    ranges: tuple[InputRange, ...] = ()  # The ranges of inputs that give low and high values.
+    # A loan is flagged if the yield method's price is further than this from the model's, per 100.
+    cross_check: float | None = None
 
     def __post_init__(self) -> None:
         if self.cross_check is not None and not 0 <= self.cross_check <= PAR:
@@ -81,13 +84,13 @@ class Request:
 
     @property
     def needs_flows(self) -> bool:
-        """A review of the sources of value also has a ladder of cash flows."""
+        """Whether cash flows are needed. The report on sources of value has a ladder of them."""
         return self.cash_flows or self.sources
 
     @property
     def shocked_inputs(self) -> set[str]:
         """The inputs that some scenario or some range moves."""
-        rows = (row for some in self.scenarios.values() for row in some)
+        rows = (row for scenario in self.scenarios.values() for row in scenario)
         return {name for row in rows for name in row.sizes} | {x.shocks for x in self.ranges}
 
     def checks_by_yield(self, part: Part) -> bool:
@@ -97,12 +100,14 @@ class Request:
 
     @property
     def effort(self) -> Effort:
+        """The size of the run, which decides how its programs are compiled."""
         matches = 2 if self.match == "credit" else bool(self.match)
         searches = _PRICES_TO_MATCH * matches + _PRICES_TO_IMPLY * self.implied
         return Effort(self.book_size, _PRICES_IN_A_TABLE + searches)
 
     def columns(self, part: Part) -> list[str]:
         """Return the names of the result columns, but for `status` and `message`."""
+        # Throughout, a list times a flag is the list if the flag is true, and empty otherwise.
         losses = self.risk_premium is not None
         details = self.details or bool(self.match) or losses or "tests_per_year" in part.headers
         names = [*PRICE_COLUMNS, *(DETAIL_COLUMNS + RISK_COLUMNS) * details]
@@ -111,9 +116,14 @@ class Request:
         names += ["revolver_value"] * (part.loans.fees is not None)
         names += [*CREDIT_COLUMNS] * details + [*LOSS_COLUMNS] * losses
         names += [REAL_WORLD] * part.loans.has_real_world
-        lite = ["d_default_level"] * ("default_level" in part.headers)
-        terms = [name for name, column in TERM_GREEKS.items() if column in part.headers]
-        names += [*GREEK_COLUMNS, *lite, *pillar_columns(part.loans), *terms] * self.greeks
+        default_level_greek = ["d_default_level"] * ("default_level" in part.headers)
+        term_greeks = [name for name, column in TERM_GREEKS.items() if column in part.headers]
+        names += [
+            *GREEK_COLUMNS,
+            *default_level_greek,
+            *pillar_columns(part.loans),
+            *term_greeks,
+        ] * self.greeks
         names += [*IMPLIED_COLUMNS] * self.implied + [PNL_PREFIX + x for x in self.scenarios]
         names += ["clean_value", *(CONVEXITY, *ENDING_COLUMNS) * details]
         names += MATCHED_CREDIT if "market_spread" in part.loans.used else ()
@@ -123,12 +133,13 @@ class Request:
         return [*dict.fromkeys(names)]
 
     def _columns_of_the_pack(self, part: Part) -> list[str]:
+        """Return the columns for a valuation pack: closings, cross-checks, ranges and gains."""
         loans = part.loans
         names = [*CLOSING_COLUMNS] * ("closing_price" in loans.used)
         names += [SHIFT] * (loans.carry is not None)
         names += [*YIELD_METHOD_COLUMNS, CROSS_CHECK] * self.checks_by_yield(part)
         names += [*RANGE_COLUMNS] * bool(self.ranges)
-        # A tape's own column of that name keeps its place, since nobody asked for this one.
+        # The gain is added without being asked for, so it gives way to a tape's column of its name.
         names += [GAIN] * ("cost" in part.headers and GAIN not in part.table.columns)
         return names + [*REPORTING_COLUMNS] * (loans.reporting_currency is not None)
 

@@ -24,8 +24,10 @@ from psdjax.book.schema.structure_fields import STRUCTURE_INPUTS
 from psdjax.numerics.runtime.blocks import OverBook
 from psdjax.numerics.runtime.devices import Haste
 
+# These are the three inputs that the financials move, with the column of each one's greek.
 _GREEK_OF = {"current": "delta", "default_level": "d_default_level", "recovery": "d_recovery"}
-_THINNEST = 1e-9  # layer that a shock can leave, as a share of the debt through it
+# This is the thinnest that a shock can leave a loan's layer, as a share of the debt through it.
+_THINNEST = 1e-9
 
 
 def structure_greeks(
@@ -36,10 +38,12 @@ def structure_greeks(
         name: np.nan_to_num(results.get(greek, np.zeros(len(loans))).astype(float))
         for name, greek in _GREEK_OF.items()
     }
+    # `linked_inputs` gives the leverage as a logarithm, so delta becomes the greek in that.
     greeks["current"] *= np.nan_to_num(np.where(loans.inverted, loans.current, -loans.current))
     arguments = financials_of(loans), {name: loans[name] for name in LINKS}, greeks
     with jax.enable_x64(True):
         slopes = OverBook(_by_chain_rule, arguments, haste=haste, merges_repeats=True)()
+    # Adding 0 turns -0.0 into 0.0.
     return {
         f"d_{name}": np.where(loans.priced & ~np.isnan(loans[name]), slopes[name], np.nan) + 0
         for name in STRUCTURE_INPUTS
@@ -47,6 +51,8 @@ def structure_greeks(
 
 
 def _by_chain_rule(financials: Any, links: Any, greeks: Any) -> Any:
+    """Return one loan's derivatives in its financials, given its greeks in the three inputs."""
+
     def to_first_order(financials: Any) -> Any:
         inputs = linked_inputs(links, worked_out(financials))
         return sum(greeks[name] * x for name, x in inputs.items())
@@ -59,8 +65,10 @@ def restructured(loans: Loans, shocks: Mapping[str, np.ndarray]) -> tuple[Loans,
 
     `shocks` has an amount to add to each of some financials, and the share by which `cash_flow`
     moves. That share moves EBITDA here only for a loan in default, since a scenario moves every
-    other loan's ratio by it anyway. Each input moves by the change in what the financials give,
-    so one that a match has moved keeps its distance from that.
+    other loan's ratio by it anyway.
+
+    Each input moves by the change in the value that the financials give it, and is not simply set
+    to the new value. So any adjustment that a match has made to the input is kept.
     """
     before = financials_of(loans)
     after = before | {"ebitda": before["ebitda"] * (1 + shocks["cash_flow"] * loans.in_default)}
@@ -69,30 +77,41 @@ def restructured(loans: Loans, shocks: Mapping[str, np.ndarray]) -> tuple[Loans,
         after[name] = np.where(shocks[name] != 0, moved, before[name])
     if all(np.array_equal(after[x], before[x], equal_nan=True) for x in before):
         return loans, np.zeros(len(loans), bool)
-    after = _in_order(before, after)
+    after = _with_valid_layers(before, after)
 
     links = {name: loans[name] for name in LINKS}
     with np.errstate(all="ignore"):
-        then, now = (linked_inputs(links, worked_out_on_host(x)) for x in (before, after))
-    runs = ~loans.in_default
-    change = {name: now[name] - then[name] for name in now}
-    growth = np.exp(np.where(runs, change["current"], 0) * np.where(loans.inverted, 1, -1))
+        inputs_before, inputs_after = (
+            linked_inputs(links, worked_out_on_host(x)) for x in (before, after)
+        )
+    is_running = ~loans.in_default
+    change = {name: inputs_after[name] - inputs_before[name] for name in inputs_after}
+    growth = np.exp(np.where(is_running, change["current"], 0) * np.where(loans.inverted, 1, -1))
     inputs = {
         "current": loans.current * growth,
-        "default_level": np.clip(loans.default_level + change["default_level"] * runs, *RATIOS),
+        "default_level": np.clip(
+            loans.default_level + change["default_level"] * is_running, *RATIOS
+        ),
         "recovery": np.clip(loans.recovery + change["recovery"], 0, 1),
     }
+    # With no tolerance, `isclose` is an exact comparison in which NaN equals NaN.
     has_moved = np.any([~np.isclose(x, loans[k], 0, 0, True) for k, x in inputs.items()], 0)
     return loans.with_(**inputs), has_moved & loans.priced
 
 
-def _in_order(before: dict[str, np.ndarray], after: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return shocked financials, with each layer kept inside the debt and above nil."""
+def _with_valid_layers(
+    before: dict[str, np.ndarray], after: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return the shocked financials, with each loan's layer kept within the total debt.
+
+    The layer is the slice of the borrower's debt from `debt_ahead` up to `debt_through`. It is also
+    kept from shrinking to nothing.
+    """
     total = np.maximum(after["total_debt"], _THINNEST * before["total_debt"])
     # Rounding may have left a tape's own debt through a loan a hair above its total.
-    room = total * np.fmax(before["debt_through"] / before["total_debt"], 1)
+    most_through = total * np.fmax(before["debt_through"] / before["total_debt"], 1)
     through = np.maximum(after["debt_through"], _THINNEST * before["debt_through"])
-    through = np.where(through > room * (1 + 1e-12), room, through)
+    through = np.where(through > most_through * (1 + 1e-12), most_through, through)
     share_through = np.maximum(after["share_through"], _THINNEST)
     ahead, share_ahead = after["debt_ahead"], after["share_ahead"]
     return after | {

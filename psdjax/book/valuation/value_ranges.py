@@ -1,8 +1,8 @@
-"""A low and a high value for each position, from the ranges that the user states for its inputs.
+"""Give each position a low and a high value, from the user's ranges for its inputs.
 
 Each input is first moved alone to either end of its range, which shows the end that is worse for
 each loan. The low value then has every input at its worse end at once, and the high value has every
-input at its better end. That is the usual range of a valuation, and no confidence interval.
+input at its better end. That is the usual range of a valuation. It is not a confidence interval.
 """
 
 from collections import Counter
@@ -20,11 +20,15 @@ from psdjax.book.valuation.profits import Shocks, moves_under, no_shocks
 from psdjax.book.valuation.request import Request
 from psdjax.loans.market.units import PAR
 
-_LEAST_LEVERAGE = 0.01  # as a share of today's, where a range would take it to nil
+# A range that would take the leverage to 0 or below stops at this share of today's.
+_LEAST_LEVERAGE = 0.01
 
 
 def picks_of(ranges: Sequence[InputRange], part: Part) -> tuple[np.ndarray, np.ndarray]:
-    """Return the place of each loan's range among some for one input, and how many each is for."""
+    """Return which of one input's `ranges` each loan takes, and how many loans each picks out.
+
+    A loan takes the first range that applies to it. Its index is −1 if none does.
+    """
     return groups.first_that_applies(
         SCHEMA.title,
         [x.where for x in ranges],
@@ -42,9 +46,11 @@ def value_ranges(
     today: Mapping[str, np.ndarray],
     matches: Counter[int],
 ) -> np.ndarray:
-    """Return by how much, in money, each position's low and high values differ from its own.
+    """Return by how much, in money, each position's low and high values differ from its value.
 
-    `matches` counts the loans that each row of the table is for, under minus the row's number.
+    The result has a row for the low values and a row for the high. `alike` and `today` are as for
+    `moves_under`. The number of loans that each row of the table of ranges applies to is added to
+    `matches`, under minus the row's number.
     """
 
     def change_in_price(subject: str, *moves: Shocks) -> np.ndarray:
@@ -66,7 +72,8 @@ def value_ranges(
         worse.append({k: np.where(at_low <= at_high, low[k], high[k]) for k in low})
         better.append({k: np.where(at_low <= at_high, high[k], low[k]) for k in low})
     for moves in (worse, better) if len(worse) > 1 else ():
-        with held_warnings():  # which each input alone has given
+        # These warnings are held back, since moving each input alone has given them already.
+        with held_warnings():
             changes.append(change_in_price("The ranges together", *moves))
     if count := (np.isnan(changes).any(0) & loans.priced).sum():
         warn("The ranges take {count} of the loans beyond the model, so they have no range.", count)
@@ -78,13 +85,16 @@ def value_ranges(
 def _shocks(ranges: Sequence[InputRange], picks: np.ndarray, end: str, loans: Loans) -> Shocks:
     """Return one end of one input's ranges, as the shocks that a scenario would have."""
     name = ranges[0].input
+    # A loan with no range has the index −1, which picks the 0 that is appended here.
     sizes = np.array([*(getattr(x, end) for x in ranges), 0.0])[picks]
-    if name == "leverage":  # the debt is held, so it is cash flow that moves
+    # The debt is held fixed, so a move in leverage is a move in cash flow.
+    if name == "leverage":
         moved = np.maximum(loans.current + sizes, _LEAST_LEVERAGE * loans.current)
         has_leverage = loans.priced & loans.inverted & (loans.shortfall == 0) & (sizes != 0)
         return {"cash_flow": np.where(has_leverage, loans.current / moved - 1, 0)}
     is_relative = np.array([*(x.is_relative for x in ranges), False])[picks]
     if is_relative.any():
         sizes = np.where(is_relative, sizes * np.nan_to_num(loans[name]), sizes)
+    # Only a floating loan's base rate moves, and it follows a move in the rate too.
     sizes = sizes * loans.floating if name == "base_rate" else sizes
     return {name: sizes} | ({"base_rate": sizes * loans.floating} if name == "rate" else {})

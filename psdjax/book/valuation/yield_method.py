@@ -31,9 +31,10 @@ from psdjax.loans.market.units import BASIS_POINTS
 from psdjax.numerics.runtime.blocks import OverBook
 
 FAR_APART = 3.0
-"""The gap between the two prices, per 100, above which a loan is flagged unless the user says."""
+"""The gap between the two prices, per 100, above which a loan is flagged by default."""
 
-_LONGEST_LIFE = 1e3  # years, which stands for the maturity
+# This number of years stands in for an infinite assumed life, which means repayment at maturity.
+_LONGEST_LIFE = 1e3
 
 
 def margins_and_prices(
@@ -53,11 +54,11 @@ def margins_and_prices(
         lives, floats = np.minimum(loans.assumed_life[rows], _LONGEST_LIFE), loans.floating[rows]
         base_rates = np.nan_to_num(np.where(floats, loans.base_rate[rows], loans.rate[rows]))
         arguments = *group[1:], lives, floats, base_rates, prices[rows], margins[rows]
-        results[:, rows] = OverBook(_of_one_loan, arguments, haste=effort.formulas)()
+        results[:, rows] = OverBook(_margin_and_price, arguments, haste=effort.formulas)()
     return results[0], results[1]
 
 
-def _of_one_loan(
+def _margin_and_price(
     loan: AnyLoan,
     borrower: AbstractBorrower,
     rate: Any,
@@ -67,11 +68,17 @@ def _of_one_loan(
     price: Any,
     margin: Any,
 ) -> tuple[Array, Array]:
-    """Return the margin and the price. The price that is given counts, unless it is NaN."""
+    """Return one loan's discount margin and its clean price by the yield method.
+
+    If `price` is not NaN, the margin is solved for. Otherwise the price follows from `margin`. The
+    loan is taken to be repaid after `life` years. `base_rate` is used only for a continuous loan.
+    """
     contract = Inputs.of(loan, borrower, rate).case(was_checked=True).contract
     promise = contract.promise(borrower.level)
-    if not isinstance(loan, Loan):  # whose promise has its own base rates
-        # A fixed rate does not follow the market, but the rate at which it is discounted must.
+    # A scheduled loan's promise has a base rate for each period.
+    if not isinstance(loan, Loan):
+        # A fixed-rate loan's coupon does not follow the market, but the rate at which it is
+        # discounted must. So it is discounted at the risk-free forward rates plus the margin.
         to_come = jnp.where(promise.to_come > 0, promise.to_come, 1)
         forwards = jnp.expm1(contract.line.discounting) / to_come
         promise = promise._replace(base_rates=jnp.where(floats, promise.base_rates, forwards))
@@ -89,7 +96,10 @@ def _of_one_loan(
 
 
 def yield_method_columns(loans: Loans, effort: Effort) -> dict[str, np.ndarray]:
-    """Return the method's results. A loan that has a mark is calibrated to that, today."""
+    """Return the yield method's result columns.
+
+    A loan that has a mark is calibrated to that mark today. Any other uses its carried margin.
+    """
     margins, prices = margins_and_prices(loans, marks_of(loans), loans.yield_margin, effort)
     lives = np.where(np.isnan(prices), np.nan, np.minimum(loans.assumed_life, loans.maturity))
     figures = lives, (BASIS_POINTS * margins).round(10), prices, loans.valued_at(prices)
@@ -99,7 +109,14 @@ def yield_method_columns(loans: Loans, effort: Effort) -> dict[str, np.ndarray]:
 def findings(
     loans: Loans, results: Mapping[str, np.ndarray], far_apart: float | None
 ) -> tuple[dict[str, np.ndarray], pl.Series, pl.Series]:
-    """Return the loans that each flag is for, each loan's `cross_check`, and its reasons."""
+    """Return the outcome of the cross-check against the yield method.
+
+    A loan is flagged as "far_apart" if its two prices differ by more than `far_apart` points, and
+    as "not_covered" if its loan-to-value ratio is above 1.
+
+    Returns:
+        A mask of the loans for each flag, the column `cross_check`, and each loan's reasons.
+    """
     gaps = results.get("clean_price", results["price"]) - results["yield_method_price"]
     ltvs = loans_to_values(loans, or_of_all_debt=True)
     flags = {
@@ -123,6 +140,6 @@ def findings(
         ),
         "not_covered": pl.format("the enterprise value does not cover {}", pl.Series(debts)),
     }
-    said = (pl.when(pl.Series(flags[name])).then(words) for name, words in reasons.items())
-    words = pl.select(pl.concat_str(*said, separator="; ", ignore_nulls=True)).to_series()
+    sentences = (pl.when(pl.Series(flags[name])).then(words) for name, words in reasons.items())
+    words = pl.select(pl.concat_str(*sentences, separator="; ", ignore_nulls=True)).to_series()
     return flags, verdicts, words.replace("", None)
