@@ -40,39 +40,12 @@ _CREDIT_INPUTS = (
     *(x for x in fields.in_part("credit") if x not in OF_STRUCTURE),
 )
 # These columns say how much is held, or go with a result. No price depends on them.
-_NOT_PRICE_INPUTS = {
-    "face",
-    "undrawn",
-    "drawn_at_default",
-    "mark",
-    "marked_value",
-    "fair_value",
-    "cost",
-}
-_NOT_PRICE_INPUTS |= {
-    "borrower",
-    "borrower_tests_per_year",
-    "has_own_ratio",
-    "has_own_spread",
-    "model_price",
-}
-_NOT_PRICE_INPUTS |= {"market_spread", "carried_price", *MATCHED_CREDIT, *LINKS, *OF_STRUCTURE}
-_NOT_PRICE_INPUTS |= {"on_non_accrual", "written_off", "shortfall", "risk_premium", REAL_WORLD}
-_NOT_PRICE_INPUTS |= {
-    "mark_rate",
-    "fx_rate",
-    "spread_shift",
-    "yield_margin",
-    "assumed_life",
-    "closing_date",
-}
-_NOT_PRICE_INPUTS |= {
-    "closing_price",
-    "closing_ratio",
-    "closing_spread",
-    "closing_discount_margin",
-    "own_cost",
-}
+_IDLE = {"face", "undrawn", "drawn_at_default", "mark", "marked_value", "fair_value", "cost"}
+_IDLE |= {"borrower", "borrower_tests_per_year", "has_own_ratio", "has_own_spread", "model_price"}
+_IDLE |= {"market_spread", "carried_price", *MATCHED_CREDIT, *LINKS, *OF_STRUCTURE}
+_IDLE |= {"on_non_accrual", "written_off", "shortfall", "risk_premium", REAL_WORLD}
+_IDLE |= {"mark_rate", "fx_rate", "spread_shift", "yield_margin", "assumed_life", "closing_date"}
+_IDLE |= {"closing_price", "closing_ratio", "closing_spread", "closing_discount_margin", "own_cost"}
 # These columns hold a list with an entry for each payment date.
 _BY_DATE = ("covenants", "calls", "instalments")
 # A maturity in years may be off by this much through rounding alone, as when both tapes give it to
@@ -126,7 +99,7 @@ class Changes(NamedTuple):
 def changes(market: TwoDates, pairs: Pairs) -> Changes:
     """Return the change in each loan's value between the two dates, split into its parts."""
     versions = [pairs.before, *_after_each_step(market, pairs)]
-    inputs = pairs.before.columns().keys() - _NOT_PRICE_INPUTS
+    inputs = pairs.before.columns().keys() - _IDLE
     # A version of a loan is priced only if some input differs from the version before it.
     is_new = [np.ones(len(pairs.has_same_barriers), bool)]
     is_new += [one.differs_from(other, inputs) for one, other in itertools.pairwise(versions)]

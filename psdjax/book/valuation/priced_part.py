@@ -107,8 +107,7 @@ def price_part(part: Part, request: Request, tick: Callable[[int], object] = int
         groups, flows, match_outcomes = [*lazy_groups] if is_repriced else [], [], None
         kept.enter_context(kept_on_devices(groups))
         if request.match is not None:
-            # `model_price` is the price before matching. A match of credit has worked it out
-            # already.
+            # This is the price before matching, which a match of credit has worked out already.
             results["model_price"][:] = loans.model_price
             for group in groups if request.match != "credit" else ():
                 valuer = GroupValuer(request, loans, group)

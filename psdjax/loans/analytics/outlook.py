@@ -64,7 +64,7 @@ def default_probability(
     *,
     rate: Numbers | None = None,
 ) -> Float[Array, "*batch"]:
-    """Return the probability of default (PD) by a horizon, under the borrower's own drift.
+    """Return the probability of default (PD) by a horizon, under the measure of the ratio's drift.
 
     A `Loan` defaults when its ratio touches the covenant (Mjøs et al. 2011, equation 10), and its
     horizon is not cut off at maturity. A `ScheduledLoan` defaults only on its dates, and not once

@@ -19,7 +19,7 @@ def at_horizon(case: Case, path: Path, revolver: Revolver | None) -> Holding:
     product of those chances, then decides whether the loan has defaulted.
     """
     loan, borrower, step = case.contract.loan, case.borrower, path.horizon / len(path.moves)
-    log_distance, volatility = jnp.log(borrower.level / loan.covenant), borrower.volatility
+    distance, volatility = jnp.log(borrower.level / loan.covenant), borrower.volatility
 
     def advance(carry: tuple[Array, Array, Array], move: Array) -> tuple[tuple, None]:
         years_left, log_move, survival = carry
@@ -29,20 +29,18 @@ def at_horizon(case: Case, path: Path, revolver: Revolver | None) -> Holding:
         share = length / jnp.where(step > 0, step, 1)
         noise = share * move + jnp.sqrt(share * (1 - share)) * path.spare[0]
         trend = borrower.step(length).mean + path.risk_premium * length
-        next_log_move = log_move + trend + volatility * jnp.sqrt(step) * noise
-        # A bridge from a to b, both above a barrier at 0, touches it with the chance exp(−2ab / (σ²
-        # t)).
-        end_distances = jnp.maximum(log_distance + log_move, 0) * jnp.maximum(
-            log_distance + next_log_move, 0
-        )
-        step_survival = 1 - jnp.exp(-2 * end_distances / (volatility**2 * length))
+        next_move = log_move + trend + volatility * jnp.sqrt(step) * noise
+        # A Brownian bridge that runs from a to b in the time t, with both ends above a barrier at
+        # 0, touches that barrier with the chance exp(−2ab / (σ² t)).
+        room = jnp.maximum(distance + log_move, 0) * jnp.maximum(distance + next_move, 0)
+        stays_above = 1 - jnp.exp(-2 * room / (volatility**2 * length))
         return (
             years_left - step,
-            next_log_move,
-            survival * jnp.where(length > 0, step_survival, 1),
+            next_move,
+            survival * jnp.where(length > 0, stays_above, 1),
         ), None
 
-    zero = jnp.zeros_like(log_distance)
+    zero = jnp.zeros_like(distance)
     (_, log_move, survival), _ = lax.scan(advance, (loan.maturity, zero, zero + 1), path.moves)
     # The left side turns a standard normal draw into a uniform one.
     defaulted = 0.5 * lax.erfc(path.spare[1] * 0.5**0.5) > survival
@@ -50,7 +48,7 @@ def at_horizon(case: Case, path: Path, revolver: Revolver | None) -> Holding:
     later_case = case.with_contract(aged).with_borrower(level=borrower.level * jnp.exp(log_move))
     value = jnp.where(defaulted, PAR * loan.recovery, later_case.price())
     # A loan that is in breach today has lost its claim already.
-    claim = jnp.where(defaulted & (log_distance > 0), PAR, zero)
+    claim = jnp.where(defaulted & (distance > 0), PAR, zero)
     claims = claim, claim * (1 - loan.recovery)
     if revolver is None:
         return Holding(value, None, *claims)
