@@ -155,7 +155,7 @@ def test_the_report_and_a_grid_for_a_loan_with_no_covenant(tmp_path):
     rows = DIFFUSING.filter(pl.col("loan_id").str.contains("everything|hazard|leaving"))
     quietly(psd.report.write, rows, tmp_path / "book.html")
     page = (tmp_path / "book.html").read_text("utf-8")
-    nearest = page[page.index("Nearest their covenants") :]
+    nearest = page[page.index("Nearest their covenants") :].partition("</table>")[0]
     assert "leaving_1" in nearest
     assert "hazard_only_1" not in nearest
 
