@@ -18,11 +18,13 @@ _OID = Field(
     Range(
         lambda x: ((x >= -5) & (x <= 50)) | ((x >= LOWEST_OID_AS_PRICE) & (x <= 100)),
         "a discount of -5 to 50 points, or a price from 80 to 100 (write basis points as 200 bp)",
+        has_gaps=True,
     ),
     # 0.98 could be a share of par, and 25 could be basis points.
     Range(
         lambda x: (x == 0) | (abs(x) >= 0.1) & ~((x > 0.9) & (x < 1)) & ~((x > 15) & (x <= 50)),
         "say its unit (write a discount of two points as 2%, 200 bp or 98)",
+        has_gaps=True,
     ),
     meaning="The original issue discount, in place of `issue_price`: `2%`, `200 bp`, `2` and `98` "
     "all mean that the loan was made at 98.",

@@ -87,8 +87,13 @@ class Columns(Cells):
         points = np.array([low, high, *np.clip([-1e-300, 1e-300], low, high)])
 
         def beyond(limits: Range | None) -> np.ndarray:
-            # A range is an interval but for a hole around 0, so a few points speak for the rest.
-            if limits is None or (field.kind is not numbers.COUNT and limits.holds(points).all()):
+            if limits is None:
+                return np.zeros(0, int)
+            # Most ranges are an interval, perhaps with a hole around 0. If the two extremes and the
+            # points nearest to 0 are within such a range, all the values are. That is not so for a
+            # range with other gaps, or for a count, which may allow only a few whole numbers.
+            has_gaps = limits.has_gaps or field.kind is numbers.COUNT
+            if not has_gaps and limits.holds(points).all():
                 return np.zeros(0, int)
             places = np.flatnonzero(~limits.holds(values))
             return places[~np.isnan(values[places])]

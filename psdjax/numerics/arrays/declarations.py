@@ -26,6 +26,7 @@ class Range(NamedTuple):
 
     holds: Callable[[Any], Any]
     wording: str
+    has_gaps: bool = False  # whether it leaves out inner values other than those around 0
 
     def check(self, value: ArrayLike, name: str) -> None:
         """Raise `ValueError` naming the first concrete element that is out of range."""

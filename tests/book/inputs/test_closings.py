@@ -30,6 +30,16 @@ def test_each_way_to_write_an_issue_discount():
 
 
 @pytest.mark.parametrize(
+    ("cell", "words"), [("60", "a price from 80 to 100"), ("25", "must say its unit")]
+)
+def test_a_doubtful_issue_discount_is_refused_between_two_good_ones(cell, words):
+    rows = tape(*({"issue_price": None, "oid": x} for x in ("2", cell, "98")))
+    [(row, message)] = psd.book.check(rows, **FROM_CLOSING).problems.rows()
+    assert row == 2
+    assert words in message
+
+
+@pytest.mark.parametrize(
     ("cells", "words"),
     [
         ({"issue_price": None, "oid": "0.98"}, "column oid: '0.98' must say its unit"),
