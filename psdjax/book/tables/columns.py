@@ -102,10 +102,13 @@ class Columns(Cells):
         probes = np.array([low, high, *np.clip([-1e-300, 1e-300], low, high)])
 
         def places_outside(limits: Range | None) -> np.ndarray:
-            # A range is taken to be an interval, perhaps with a hole around 0. So if the two
-            # extremes and the points nearest to 0 are within it, all the values are. That is not so
-            # for a count, which may allow only a few whole numbers.
-            if limits is None or (field.kind is not numbers.COUNT and limits.holds(probes).all()):
+            if limits is None:
+                return np.zeros(0, int)
+            # Most ranges are an interval, perhaps with a hole around 0. If the two extremes and the
+            # points nearest to 0 are within such a range, all the values are. That is not so for a
+            # range with other gaps, or for a count, which may allow only a few whole numbers.
+            has_gaps = limits.has_gaps or field.kind is numbers.COUNT
+            if not has_gaps and limits.holds(probes).all():
                 return np.zeros(0, int)
             places = np.flatnonzero(~limits.holds(values))
             return places[~np.isnan(values[places])]
