@@ -58,6 +58,12 @@ def test_whatever_python_reads_as_a_number_is_the_same_number_here(text):
         assert found == expected or np.isnan(found)
 
 
+@given(st.from_regex(r"-?(0|[1-9][0-9]{0,8})(\.[0-9]{1,6})?(e-?[0-9])?", fullmatch=True))
+def test_a_plain_number_is_never_refused(text):
+    found = read(text, "1%", kind=DECIMAL, marks=Marks("point", stated=True)).values[0]
+    assert found == float(text)
+
+
 @pytest.mark.parametrize(
     ("cells", "options", "expected"),
     [
