@@ -25,6 +25,7 @@ nav:
   - Models:
       - models/index.md
       - models/scheduled.md
+      - models/scheduled-method.md
       - models/credit.md
       - models/capital-structure.md
       - models/market.md
