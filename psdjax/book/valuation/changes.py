@@ -54,7 +54,7 @@ _ROUNDING = 0.055
 
 
 class Pairs(NamedTuple):
-    """The same loans on an earlier and a later date, in the same order."""
+    """Each loan as the earlier tape gives it, paired row by row with itself on the later tape."""
 
     before: Loans
     after: Loans
